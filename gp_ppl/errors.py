@@ -1,0 +1,34 @@
+"""The one error and the one warning that users need to know."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class FitWarning(UserWarning):
+    """A result that should not be trusted yet."""
+
+
+def warn(message: str) -> None:
+    """Raise a `FitWarning` that points at the caller's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gp_ppl"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def unknown_name(what: str, given: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    names = [str(name) for name in known]
+    by_folded = {name.casefold(): name for name in names}
+    nearest = difflib.get_close_matches(str(given).casefold(), by_folded, n=1)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed or '(there are none)'}.")

@@ -1,0 +1,1 @@
+"""Validation of arrays, frames, dates and files."""
