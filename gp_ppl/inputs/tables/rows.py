@@ -1,0 +1,129 @@
+"""Telling rows of data from the titles, units, notes and totals around them."""
+
+import re
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+import pyarrow.compute as pc
+
+from gp_ppl.inputs.tables.cells import Kind, kind_of
+from gp_ppl.inputs.tables.grid import WHITESPACE, Grid, spread
+from gp_ppl.inputs.tables.units import is_unit
+
+_LABEL = re.compile(
+    r"[^\d:][^:]{0,40}:(\s.*)?|(©|copyright\b|end of\b).*|end|eof|sources?|quelle|notes?|title|author|version"
+    r"|rows|records|(exported|generated|created|printed|downloaded|updated)\b.*",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|mean|average|mittelwert):?", re.IGNORECASE)
+_NEARLY_A_VALUE = re.compile(r"[<>~≈≤≥]?=?\s*[-+−]?[.,]?\d")
+_RULE = re.compile(r"[-=_+: ]+")
+_SAMPLE_CELLS = 20_000
+
+
+class Profile:
+    """The shape of a typical data row, against which single rows are judged."""
+
+    def __init__(self, grid: Grid, own_markers: Collection[str]) -> None:
+        self.grid, self._own_markers = grid, own_markers
+        self._kinds: dict[int, list[Kind]] = {}
+        rows = np.flatnonzero(~self.comments)
+        size = int(np.clip(_SAMPLE_CELLS // grid.reaches.max(), 5, 200))
+        sample = rows[spread(len(rows), size)].tolist()
+        valued = [row for row in sample if Kind.VALUE in self.kinds(row)]
+        # The later rows are the more likely to be data.
+        typical = valued[len(valued) // 3 if len(valued) > 5 else 0 :] or sample[:1]
+        reaches = sorted(int(grid.reaches[row]) for row in typical) or [1]
+        self.width = reaches[(len(reaches) - 1) // 2 if grid.delimiter == WHITESPACE else len(reaches) // 2]
+        self.widest = reaches[-1]
+        self.value_columns: list[int] = []
+        self.text_columns: list[int] = []
+        for position in range(self.widest):
+            kinds = [self.kinds(row)[position] for row in typical if position < grid.reaches[row]]
+            if position < self.width and kinds.count(Kind.VALUE) >= max(1, kinds.count(Kind.TEXT)):
+                self.value_columns.append(position)
+            elif Kind.TEXT in kinds:
+                self.text_columns.append(position)
+
+    @cached_property
+    def comments(self) -> np.ndarray:
+        """Which rows are comments. Rows that begin with cells such as #N/A or #12 are not."""
+        grid = self.grid
+        first_cells = grid.column(0, np.arange(len(grid)))
+        marked = pc.match_substring_regex(first_cells, "^(#|//|% )").to_numpy(zero_copy_only=False).copy()
+        usual_reach = np.median(grid.reaches[~marked] if not marked.all() else grid.reaches)
+        for row in np.flatnonzero(marked).tolist():
+            cell = first_cells[row].as_py()
+            in_sheet_or_quoted = not grid.lines or grid.raw_line(row).lstrip().startswith('"')
+            is_wide = grid.reaches[row] >= usual_reach
+            is_cell = re.fullmatch(r"#[^\s#]+|#{3,}", cell) or (cell == "#" and grid.delimiter != WHITESPACE)
+            if re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", cell) or (is_wide and (is_cell or in_sheet_or_quoted)):
+                marked[row] = False
+        return marked
+
+    def kinds(self, row: int) -> list[Kind]:
+        if row not in self._kinds:
+            cells = self.grid.row(row)
+            self._kinds[row] = [
+                Kind.MISSING if cell in self._own_markers else kind_of(cell) for cell in cells
+            ]
+        return self._kinds[row]
+
+    def count(self, row: int, kind: Kind) -> int:
+        """How many cells of this kind the row has in the columns that hold values."""
+        kinds = self.kinds(row)
+        return sum(kinds[position] is kind for position in self.value_columns if position < len(kinds))
+
+    def is_clean(self, row: int) -> bool:
+        return self.count(row, Kind.VALUE) > 0 and self.count(row, Kind.TEXT) == 0
+
+    def is_labelled(self, row: int) -> bool:
+        """Whether the row begins like 'Source:' or 'Exported on'."""
+        return _LABEL.fullmatch(self.grid.row(row)[0]) is not None
+
+    def is_rule(self, row: int) -> bool:
+        cells = self.grid.row(row)
+        return _RULE.fullmatch("".join(cells)) is not None and all(len(cell) > 2 for cell in cells if cell)
+
+    def share_of_units(self, row: int) -> float:
+        """How much of the text over the columns of values reads as units."""
+        cells, kinds = self.grid.row(row), self.kinds(row)
+        texts = [cells[i] for i in self.value_columns if i < len(cells) and kinds[i] is Kind.TEXT]
+        return sum(map(is_unit, texts)) / max(len(texts), 1)
+
+    def is_description(self, row: int) -> bool:
+        """Whether a row between the names and the data has nothing that a data row would have."""
+        cells, kinds = self.grid.row(row), self.kinds(row)
+        if self.is_rule(row) or (len(cells) > 1 and set(cells) <= {"", "-"}):
+            return True
+        if self.count(row, Kind.VALUE) or not self.count(row, Kind.TEXT):
+            return False
+        if self.share_of_units(row) >= 0.5 or self.is_labelled(row):
+            return True
+        names_an_item = any(kinds[i] is Kind.TEXT for i in self.text_columns if i < len(cells))
+        nearly = [bool(_NEARLY_A_VALUE.match(cells[i])) for i in self.value_columns if i < len(cells)]
+        is_misspelt = nearly[0] or 2 * sum(nearly) > len(nearly)
+        return self.width > 1 and not names_an_item and not is_misspelt
+
+    def is_footer(self, row: int) -> bool:
+        """Whether a row at the end is a note or a total, and not data with a faulty cell."""
+        grid, cells = self.grid, self.grid.row(row)
+        if self.is_rule(row):
+            return True
+        if not self.value_columns or self.kinds(row)[0] is not Kind.TEXT or _NEARLY_A_VALUE.match(cells[0]):
+            return False
+        if _TOTAL.fullmatch(cells[0]):
+            # A label that also occurs higher up is a category.
+            return pc.index(grid.column(0, np.arange(row)), cells[0]).as_py() < 0
+        values, values_first = self.count(row, Kind.VALUE), self.value_columns[0] == 0
+        if self.is_labelled(row) and (values_first or not values):
+            return True
+        if grid.delimiter == WHITESPACE:
+            return len(cells) != self.width and (not values or self.count(row, Kind.TEXT) > values)
+        if values:
+            return False
+        if len(cells[0].split()) > 2 or grid.follows_gap(row):
+            return values_first or (len(cells) == 1 and self.width > 1)
+        is_padded = grid.delimiter is not None and grid.delimiter in grid.raw_line(row)
+        return values_first and len(cells) == 1 and self.width > 1 and not is_padded
