@@ -1,6 +1,7 @@
 """The one error and the one warning that users need to know."""
 
 import difflib
+import numbers
 import sys
 import warnings
 from collections.abc import Iterable
@@ -32,3 +33,10 @@ def unknown_name(what: str, given: object, known: Iterable[object]) -> InputErro
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed or '(there are none)'}.")
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """`value` as an int, or an error that says what `name` accepts."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return int(value)

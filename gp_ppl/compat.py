@@ -1,0 +1,108 @@
+"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+
+import warnings
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gp_ppl.arrays import Floats
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", category=FutureWarning, message=r"\s*ArviZ is undergoing")
+    import arviz as az
+    import nutpie as nutpie  # after ArviZ, which it imports
+
+_ARVIZ_1 = not version("arviz").startswith("0.")
+# The name of the method by which an Op gives its vector-Jacobian product.
+PULLBACK = "L_op" if version("pytensor").startswith("2.") else "pullback"
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    return xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else az.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    if _ARVIZ_1:
+        idata[name] = group
+    else:
+        idata.extend(az.InferenceData(**{name: group}), join="right")
+
+
+def convergence(draws: Floats) -> tuple[float, float, float]:
+    """R-hat, bulk ESS and tail ESS of one (chains, draws) array. One chain is compared with itself by halves."""
+    if draws.shape[1] < 8 or np.ptp(draws) == 0:
+        return np.nan, np.nan, np.nan
+    chains = draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    tail = az.ess(draws, method="tail", prob=(0.05, 0.95))
+    return float(az.rhat(chains)), float(az.ess(draws, method="bulk")), float(tail)
+
+
+def effective_draws(draws: Floats) -> float:
+    """For the mean of one (chains, draws) array."""
+    return float(az.ess(draws, method="mean"))
+
+
+def smoothed_log_weights(log_likelihood: Floats) -> tuple[Floats, Floats]:
+    """Normalised PSIS log weights for leaving out each row of a (rows, draws) array, and each Pareto k."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _ARVIZ_1:
+            from arviz_stats.base import array_stats
+
+            return array_stats.psislw(log_likelihood, r_eff=1.0, axis=-1)
+        return az.psislw(-log_likelihood, reff=1.0)
+
+
+def elpd_data(pointwise: xr.DataArray, pareto_k: xr.DataArray, good_k: float, **totals: Any) -> Any:
+    """`totals` are elpd, se, p, n_samples and n_data_points."""
+    common = {
+        "warning": bool((pareto_k > good_k).any()),
+        "pareto_k": pareto_k,
+        "scale": "log",
+        "good_k": good_k,
+    }
+    if _ARVIZ_1:
+        from arviz_stats import utils
+
+        if hasattr(utils, "ELPDDataLOO"):
+            return utils.ELPDDataLOO(**totals, **common, elpd_i=pointwise)
+        return utils.ELPDData(kind="loo", **totals, **common, elpd_i=pointwise)
+    fields = {"elpd_loo": totals.pop("elpd"), "se": totals.pop("se"), "p_loo": totals.pop("p")} | totals
+    fields |= {"warning": common.pop("warning"), "loo_i": pointwise} | common
+    return az.ELPDData(data=list(fields.values()), index=list(fields))
+
+
+def stacking_table(pointwise: Mapping[str, Floats]) -> pd.DataFrame:
+    """ArviZ's comparison of pointwise scores, best first: `elpd`, `se`, `elpd_diff` (0 or more), `dse`, `weight`."""
+    # Stacking exponentiates the scores; taking off each row's best keeps that safe in any units of y.
+    best = np.max(list(pointwise.values()), axis=0)
+    results = {}
+    for name, scores in pointwise.items():
+        shifted = xr.DataArray(scores - best, dims="row", coords={"row": np.arange(len(best))})
+        totals = {
+            "elpd": float(shifted.sum()),
+            "se": 0.0,
+            "p": 0.0,
+            "n_samples": 1,
+            "n_data_points": len(best),
+        }
+        results[name] = elpd_data(shifted, 0 * shifted, 0.7, **totals)
+    table = pd.DataFrame({"elpd_diff": 0.0, "dse": 0.0, "weight": 1.0}, index=list(results))
+    if len(results) > 1:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            table = az.compare(results, round_to="none") if _ARVIZ_1 else az.compare(results, ic="loo")
+    table = table[["elpd_diff", "dse", "weight"]].astype(float).abs()
+    table.insert(0, "se", [np.sqrt(len(best) * np.var(pointwise[name])) for name in table.index])
+    table.insert(0, "elpd", [pointwise[name].sum() for name in table.index])
+    return table

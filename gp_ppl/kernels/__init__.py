@@ -1,0 +1,1 @@
+"""Covariance functions: the classes users combine, their text form, and their formulas."""

@@ -1,0 +1,195 @@
+"""Kernels that are dot products of finitely many features: Bayesian linear regression."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations_with_replacement, product
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError, whole_number
+from gp_ppl.inputs.dataset import Inputs
+from gp_ppl.kernels.base import ColumnChoice, Leaf
+from gp_ppl.kernels.profiles import DOT_PRODUCT
+from gp_ppl.kernels.scope import FeatureMap, Scope
+from gp_ppl.kernels.table import Factor
+from gp_ppl.priors.hyperparameter import checked_setting
+
+
+class Constant(Leaf):
+    """amplitude²: an unknown level."""
+
+    keyword = "constant"
+
+    def __init__(self, amplitude: Any = None, *, variance: Any = None, name: str | None = None) -> None:
+        super().__init__(amplitude, variance, None, name)
+
+    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+        return {"": ()}
+
+
+class Linear(Leaf):
+    """Σ amplitude² (x − center)(x′ − center): a slope for each input, with `amplitude` as its sd.
+
+    `center` is where the line crosses zero: by default the mean of the training inputs.
+    """
+
+    keyword = "linear"
+
+    def __init__(
+        self,
+        amplitude: Any = None,
+        *,
+        variance: Any = None,
+        center: float | None = None,
+        columns: ColumnChoice = None,
+        name: str | None = None,
+    ) -> None:
+        if center is not None and not (isinstance(center, int | float | np.number) and np.isfinite(center)):
+            raise InputError(
+                f"center is {center!r}. Give a finite number, or None for the mean of the inputs."
+            )
+        super().__init__(amplitude, variance, columns, name, center=None if center is None else float(center))
+
+    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+        return {
+            scope.inputs.names[c]: (slope_factor(scope, c, self._settings["center"]),) for c in scope.columns
+        }
+
+
+def slope_factor(scope: Scope, column: int, center: float | None = None) -> Factor:
+    offset = scope.inputs.columns[column].offset
+    shift = scope.design.training[column].mean() if center is None else center - offset
+    return Factor(DOT_PRODUCT, scope.design.add(partial(_shifted, column, shift)), linear_in=column)
+
+
+def _shifted(column: int, shift: float, x: Floats) -> Floats:
+    return x[column : column + 1] - shift
+
+
+class Features(Leaf):
+    """amplitude² φ(x)·φ(x′): a weighted sum of features, with independent Normal(0, amplitude) weights.
+
+    `function` maps an array (rows, columns) in the user's units, dates in days since 1970, to an array
+    (rows, features). `Fit.weights()` gives the posterior of the weights.
+    """
+
+    keyword = "features"
+
+    def __init__(
+        self,
+        function: Callable[[Floats], Any],
+        amplitude: Any = None,
+        *,
+        variance: Any = None,
+        columns: ColumnChoice = None,
+        name: str | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"Features needs a function from inputs to features, not {function!r}.")
+        super().__init__(amplitude, variance, columns, name)
+        self.function = function
+
+    @staticmethod
+    def polynomial(degree: int, **options: Any) -> Leaf:
+        """All monomials up to `degree`, lowest first, of the inputs scaled to [−1, 1]."""
+        return Polynomial(degree, **options)
+
+    @staticmethod
+    def radial(count: int, width: Any = None, **options: Any) -> Leaf:
+        """Gaussian bumps on an even grid of `count` centres per input; `width` defaults to their spacing."""
+        return RadialBasis(count, width, **options)
+
+    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+        return _dot_product(scope, partial(_user_features, self.function, scope.inputs, scope.columns))
+
+
+def _dot_product(scope: Scope, features: FeatureMap) -> dict[str, tuple[Factor, ...]]:
+    return {"": (Factor(DOT_PRODUCT, scope.design.add(features)),)}
+
+
+def _user_features(
+    function: Callable[[Floats], Any], inputs: Inputs, columns: list[int], x: Floats
+) -> Floats:
+    rows = x.shape[1]
+    features = np.asarray(function(inputs.uncentred(x)[:, columns]), dtype=float)
+    if features.ndim not in (1, 2) or len(features) != rows:
+        raise InputError(
+            f"The feature function returned shape {features.shape} for {rows} rows. "
+            "It must return an array of shape (rows, features)."
+        )
+    if not np.isfinite(features).all():
+        raise InputError("The feature function returned NaN or infinity. It must be finite at every input.")
+    return np.atleast_2d(features.T)
+
+
+def _half_ranges(scope: Scope, features: int) -> Floats:
+    if features > limits.BASIS_FUNCTIONS:
+        raise InputError(f"{features:,} features exceed the limit of {limits.BASIS_FUNCTIONS:,}. Use fewer.")
+    half_ranges = scope.design.half_ranges[scope.columns, None]
+    return np.where(half_ranges > 0, half_ranges, 1.0)
+
+
+class Polynomial(Leaf):
+    keyword = "polynomial"
+
+    def __init__(
+        self,
+        degree: int = 2,
+        *,
+        amplitude: Any = None,
+        variance: Any = None,
+        columns: ColumnChoice = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(amplitude, variance, columns, name, degree=whole_number("degree", degree, 0))
+
+    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+        degree = self._settings["degree"]
+        half_ranges = _half_ranges(scope, comb(degree + len(scope.columns), len(scope.columns)))
+        return _dot_product(scope, partial(_monomials, degree, scope.columns, half_ranges))
+
+
+def _monomials(degree: int, columns: list[int], half_ranges: Floats, x: Floats) -> Floats:
+    scaled = x[columns] / half_ranges
+    choices = (combinations_with_replacement(range(len(columns)), power) for power in range(degree + 1))
+    return np.array([scaled[list(choice)].prod(axis=0) for group in choices for choice in group])
+
+
+class RadialBasis(Leaf):
+    keyword = "radial"
+
+    def __init__(
+        self,
+        count: int = 10,
+        width: Any = None,
+        *,
+        amplitude: Any = None,
+        variance: Any = None,
+        columns: ColumnChoice = None,
+        name: str | None = None,
+    ) -> None:
+        width = checked_setting("width", width)
+        if not isinstance(width, float | None):
+            raise InputError(f"width is {width!r}. Give one number: the features are fixed, not estimated.")
+        super().__init__(
+            amplitude, variance, columns, name, count=whole_number("count", count, 2), width=width
+        )
+
+    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+        count = self._settings["count"]
+        half_ranges = _half_ranges(scope, count ** len(scope.columns))
+        centres = (
+            np.array(list(product(np.linspace(-1, 1, count), repeat=len(scope.columns)))) * half_ranges.T
+        )
+        width = self._settings["width"] or 2 * half_ranges / (count - 1)
+        return _dot_product(scope, partial(_bumps, centres, width, scope.columns))
+
+
+def _bumps(centres: Floats, width: Any, columns: list[int], x: Floats) -> Floats:
+    return np.array(
+        [np.exp(-0.5 * np.sum(((x[columns] - c[:, None]) / width) ** 2, axis=0)) for c in centres]
+    )

@@ -1,0 +1,196 @@
+"""Covariance matrices and their derivatives, compiled once for all kernels.
+
+Points are first embedded: divided by their lengthscale, or wrapped on a circle of radius 1/ℓ for a
+periodic factor. Each factor is then a function of the distance, or the dot product, of coordinates.
+"""
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.profiles import DOT_PRODUCT, correlate
+from gp_ppl.kernels.table import (
+    ABSENT,
+    ALPHA,
+    AMPLITUDE,
+    COORDINATE,
+    FIRST_COORDINATE,
+    FIRST_FACTOR,
+    LENGTHSCALE,
+    PERIOD,
+    PROFILE,
+    ROW,
+    STOP_COORDINATE,
+    STOP_FACTOR,
+    KernelTable,
+)
+from gp_ppl.native.jit import compiled
+
+_VALUE, _SLOPE, _BY_ALPHA = range(3)
+
+
+@compiled
+def embed(table: KernelTable, theta: Floats, design: Floats) -> Floats:
+    """The (coordinates, points) array for a (design rows, points) array."""
+    n = design.shape[1]
+    points = np.empty((table.factors[-1, STOP_COORDINATE] if len(table.factors) else 0, n))
+    for axis in table.axes:
+        x, q = design[axis[ROW]], axis[COORDINATE]
+        scale = 1.0 if axis[LENGTHSCALE] == ABSENT else 1.0 / theta[axis[LENGTHSCALE]]
+        if axis[PERIOD] == ABSENT:
+            for j in range(n):
+                points[q, j] = scale * x[j]
+        else:
+            frequency = 2.0 * np.pi / theta[axis[PERIOD]]
+            for j in range(n):
+                points[q, j] = scale * np.cos(frequency * x[j])
+                points[q + 1, j] = scale * np.sin(frequency * x[j])
+    return points
+
+
+@compiled
+def embed_pullback(
+    table: KernelTable, theta: Floats, design: Floats, points: Floats, by_points: Floats, gradient: Floats
+) -> Floats:
+    """Add to `gradient`, and return the derivative by the design."""
+    by_design = np.zeros(design.shape)
+    for axis in table.axes:
+        row, q = axis[ROW], axis[COORDINATE]
+        outward = turning = 0.0
+        if axis[PERIOD] == ABSENT:
+            scale = 1.0 if axis[LENGTHSCALE] == ABSENT else 1.0 / theta[axis[LENGTHSCALE]]
+            for j in range(design.shape[1]):
+                outward += by_points[q, j] * points[q, j]
+                by_design[row, j] += scale * by_points[q, j]
+        else:
+            frequency = 2.0 * np.pi / theta[axis[PERIOD]]
+            for j in range(design.shape[1]):
+                outward += by_points[q, j] * points[q, j] + by_points[q + 1, j] * points[q + 1, j]
+                by_x = frequency * (by_points[q + 1, j] * points[q, j] - by_points[q, j] * points[q + 1, j])
+                turning += by_x * design[row, j]
+                by_design[row, j] += by_x
+            gradient[axis[PERIOD]] -= turning
+        if axis[LENGTHSCALE] != ABSENT:
+            gradient[axis[LENGTHSCALE]] -= outward
+    return by_design
+
+
+@compiled
+def _factor_row(
+    factor: Floats, theta: Floats, left: Floats, i: int, right: Floats, r2: Floats, work: Floats
+) -> None:
+    """One factor between left point i and the first len(r2) right points, into the rows of `work`."""
+    dotted = factor[PROFILE] == DOT_PRODUCT
+    total = work[_VALUE, : len(r2)] if dotted else r2
+    for j in range(len(total)):
+        total[j] = 0.0
+    for q in range(factor[FIRST_COORDINATE], factor[STOP_COORDINATE]):
+        here, there = left[q, i], right[q]
+        if dotted:
+            for j in range(len(total)):
+                total[j] += here * there[j]
+        else:
+            for j in range(len(total)):
+                total[j] += (there[j] - here) ** 2
+    if not dotted:
+        correlate(factor[PROFILE], theta[factor[ALPHA]], r2, work[_VALUE], work[_SLOPE], work[_BY_ALPHA])
+
+
+@compiled
+def fill_gram(
+    table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool
+) -> None:
+    """out[i, j] ← k(left point i, right point j); with `lower`, only for j ≤ i."""
+    n = right.shape[1]
+    r2, product, work = np.empty(n), np.empty(n), np.empty((3, n))
+    value = work[_VALUE]
+    for i in range(left.shape[1]):
+        count = i + 1 if lower else n
+        row = out[i]
+        for j in range(count):
+            row[j] = 0.0
+        for term in table.terms:
+            variance = theta[term[AMPLITUDE]] ** 2
+            for j in range(count):
+                product[j] = variance
+            for f in range(term[FIRST_FACTOR], term[STOP_FACTOR]):
+                _factor_row(table.factors[f], theta, left, i, right, r2[:count], work)
+                for j in range(count):
+                    product[j] *= value[j]
+            for j in range(count):
+                row[j] += product[j]
+
+
+@compiled
+def _factor_pullback(
+    factor: Floats, left: Floats, i: int, right: Floats, weight: Floats, by_left: Floats, by_right: Floats
+) -> None:
+    """`weight` is the derivative by this factor's r², or by its dot product."""
+    for q in range(factor[FIRST_COORDINATE], factor[STOP_COORDINATE]):
+        here, there, by_there = left[q, i], right[q], by_right[q]
+        by_here = 0.0
+        if factor[PROFILE] == DOT_PRODUCT:
+            for j in range(len(weight)):
+                by_here += weight[j] * there[j]
+                by_there[j] += weight[j] * here
+        else:
+            for j in range(len(weight)):
+                pull = 2.0 * weight[j] * (there[j] - here)
+                by_here -= pull
+                by_there[j] += pull
+        by_left[q, i] += by_here
+
+
+@compiled
+def gram_pullback(
+    table: KernelTable,
+    theta: Floats,
+    left: Floats,
+    right: Floats,
+    by_gram: Floats,
+    lower: bool,
+    gradient: Floats,
+    by_left: Floats,
+    by_right: Floats,
+) -> None:
+    """Pull derivatives by the entries that `fill_gram` writes back to amplitudes, α and the points."""
+    n = right.shape[1]
+    r2, weight, work = np.empty(n), np.empty(n), np.empty((len(table.factors), 3, n))
+    for i in range(left.shape[1]):
+        count = i + 1 if lower else n
+        by_row = by_gram[i]
+        for term in table.terms:
+            first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
+            variance = theta[term[AMPLITUDE]] ** 2
+            for f in range(first, stop):
+                _factor_row(table.factors[f], theta, left, i, right, r2[:count], work[f])
+            # The extra round leaves no factor out, which gives the amplitude's derivative.
+            for f in range(first, stop + 1):
+                for j in range(count):
+                    weight[j] = variance * by_row[j]
+                for other in range(first, stop):
+                    if other != f:
+                        value = work[other, _VALUE]
+                        for j in range(count):
+                            weight[j] *= value[j]
+                total = 0.0
+                if f == stop:
+                    for j in range(count):
+                        total += weight[j]
+                    gradient[term[AMPLITUDE]] += 2.0 * total
+                    continue
+                factor, slope, by_alpha = table.factors[f], work[f, _SLOPE], work[f, _BY_ALPHA]
+                if factor[ALPHA] != ABSENT:
+                    for j in range(count):
+                        total += weight[j] * by_alpha[j]
+                    gradient[factor[ALPHA]] += total
+                if factor[PROFILE] != DOT_PRODUCT:
+                    for j in range(count):
+                        weight[j] *= slope[j]
+                _factor_pullback(factor, left, i, right, weight[:count], by_left, by_right)
+
+
+def gram(table: KernelTable, theta: Floats, left: Floats, right: Floats) -> Floats:
+    """The covariance matrix between two designs."""
+    out = np.empty((left.shape[1], right.shape[1]))
+    fill_gram(table, theta, embed(table, theta, left), embed(table, theta, right), out, False)
+    return out

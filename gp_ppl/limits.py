@@ -1,0 +1,15 @@
+"""The stated limits. Past one, the library refuses before it allocates."""
+
+DENSE_ROWS = 10_000  # 800 MB a chain
+AUTO_DENSE_ROWS = 2_500  # beyond this an exact fit takes hours, so "auto" does not choose it
+BASIS_FUNCTIONS = 8_192  # with settings that the user gives
+REFINED_BASIS_FUNCTIONS = 2_048  # where refinement stops
+INDUCING_POINTS = 4_096
+REFINED_INDUCING_POINTS = 512
+STORED_VALUES = 250_000_000  # rows times functions or points that a gradient holds: 2 GB
+HSGP_INPUTS = 3
+MARKOV_STATES = 12
+JOINT_POINTS = 5_000  # points in a draw that needs their full covariance
+KERNEL_TEXT_LENGTH = 10_000
+KERNEL_TEXT_DEPTH = 32
+KERNEL_TERMS = 256

@@ -1,0 +1,1 @@
+"""Models: likelihoods, log posteriors, and their PyMC form."""

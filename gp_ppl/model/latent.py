@@ -1,0 +1,117 @@
+"""The joint log posterior of hyperparameters and latent GPs, in coordinates that NUTS finds easy.
+
+Each GP is f = F(θ)ᵀv with v standard normal a priori. Normal stand-ins for the observations ("sites") give
+an approximate posterior N(μ(θ), A(θ)⁻¹) of v, and the sampler moves in z with v = μ + M⁻ᵀz, A = MMᵀ.
+So each direction is centred as far as the data inform it, and non-centred where they do not. This is only a
+change of variables: poor sites slow the sampler but do not bias it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.model.specification import Specification
+from gp_ppl.native import lapack
+from gp_ppl.native.jit import compiled
+from gp_ppl.solvers.base import LOG_2PI, Root
+
+
+@compiled
+def _transport(gram: Floats, projection: Floats, z: Floats) -> tuple[Floats, float, Floats, Floats]:
+    """v, the log of its prior density times the Jacobian, M⁻¹, and M⁻¹ times the projection."""
+    lower, shift = gram.copy(), projection.copy()
+    for i in range(len(z)):
+        lower[i, i] += 1.0
+    log_determinant = lapack.cholesky(lower)
+    lapack.solve_vector(lower, shift, np.bool_(False))
+    v = shift + z
+    lapack.solve_vector(lower, v, np.bool_(True))
+    return v, -0.5 * (lapack.dot(v, v) + log_determinant + len(z) * LOG_2PI), lower, shift
+
+
+@compiled
+def _transport_pullback(
+    lower: Floats, shift: Floats, z: Floats, by_v: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Derivatives by z, by the gram matrix and by the projection."""
+    by_z = by_v.copy()
+    lapack.solve_vector(lower, by_z, np.bool_(False))
+    by_projection, projected = by_z.copy(), np.empty(lower.shape)
+    lapack.solve_vector(lower, by_projection, np.bool_(True))
+    for i in range(len(z)):
+        for j in range(i + 1):
+            projected[i, j] = -(z[i] + shift[i]) * by_z[j] - by_z[i] * shift[j]
+        projected[i, i] -= 1.0
+    lapack.invert_lower(lower)
+    return by_z, lapack.cholesky_pullback(lower, projected), by_projection
+
+
+class _Latent(NamedTuple):
+    f: Floats  # less its known mean
+    log_density: float
+    v: Floats
+    factor: Any
+    lower: Floats
+    shift: Floats
+
+
+def transported(root: Root, theta: Floats, z: Floats) -> _Latent:
+    gram, projection, factor = root.products(theta)
+    v, log_density, lower, shift = _transport(gram, projection, z)
+    return _Latent(root.times(factor, v, True), log_density, v, factor, lower, shift)
+
+
+class LatentDensity:
+    """Its argument holds the free hyperparameters of each GP, those of the likelihood, then each GP's z."""
+
+    def __init__(self, specification: Specification, roots: Sequence[Root]) -> None:
+        self.specification, self.roots, self.priors = specification, roots, specification.priors
+        self._means = [problem.mean(problem.x) for problem in specification.problems]
+        edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
+        parts = [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
+        self.size = int(edges[-1])
+
+    def value(self, point: Floats) -> float:
+        return self(point)[0]
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            value, gradient = self._evaluate(point)
+        return value if np.isfinite(value) else -np.inf, gradient
+
+    def _evaluate(self, point: Floats) -> tuple[float, Floats]:
+        specification, gradient = self.specification, np.zeros(self.size)
+        priors = [
+            prior.evaluate(point[part]) for prior, part in zip(self.priors, self.prior_parts, strict=True)
+        ]
+        thetas, value = [prior[0] for prior in priors], sum(prior[1] for prior in priors)
+        if not np.isfinite(value):
+            return -np.inf, gradient
+        latents = [
+            transported(root, thetas[g], point[self.latent_parts[g]]) for g, root in enumerate(self.roots)
+        ]
+        f: Any = [latent.f + mean for latent, mean in zip(latents, self._means, strict=True)]
+        arguments = (specification.data.y, f, thetas[-1], specification.size)
+        value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
+        if not np.isfinite(value):
+            return -np.inf, gradient
+
+        by_f, by_own = specification.likelihood.scores(*arguments)
+        by_log_thetas = []
+        for g, (root, latent) in enumerate(zip(self.roots, latents, strict=True)):
+            part, by_v = self.latent_parts[g], root.times(latent.factor, by_f[g], False) - latent.v
+            gradient[part], by_gram, by_projection = _transport_pullback(
+                latent.lower, latent.shift, point[part], by_v
+            )
+            by_log_thetas.append(
+                root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g])
+            )
+        by_log_thetas.append(np.array([scores.sum() for scores in by_own]))
+        for prior, part, (_, _, own, stretch), by_log in zip(
+            self.priors, self.prior_parts, priors, by_log_thetas, strict=True
+        ):
+            gradient[part] = own + by_log[prior.slots] * stretch
+        return float(value), gradient

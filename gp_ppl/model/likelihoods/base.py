@@ -1,0 +1,63 @@
+"""Distributions of y given latent GPs.
+
+`f` has one leading row per latent GP, `own` holds the likelihood's own hyperparameters, and `size` is the
+exposure or the number of trials. Everything broadcasts.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from gp_ppl.arrays import Floats
+from gp_ppl.inputs.dataset import Dataset
+from gp_ppl.kernels.base import Kernel
+from gp_ppl.priors.defaults import OutputScale
+from gp_ppl.priors.hyperparameter import Hyperparameters
+
+
+class Likelihood(ABC):
+    keyword: ClassVar[str]
+    discrete: ClassVar[bool] = False
+    takes_noise: ClassVar[bool] = False
+    extra: ClassVar[str] = ""  # the per-row argument that it accepts
+    link: ClassVar[str] = "identity"
+    setting: Any = None  # the argument of its constructor
+    further_kernels: tuple[Kernel, ...] = ()  # of further latent GPs
+
+    def __repr__(self) -> str:
+        return self.keyword if self.setting is None else f"{self.keyword}({self.setting})"
+
+    def check(self, data: Dataset) -> None:  # noqa: B027
+        """Raise an error if y cannot come from this distribution."""
+
+    def register(self, own: Hyperparameters) -> None:  # noqa: B027
+        """Add hyperparameters other than the noise."""
+
+    def working(self, y: Floats, size: Floats) -> list[Floats]:
+        """A rough value of each latent GP at each row."""
+        return [y]
+
+    def scale(self, latent: int, residual: Floats) -> OutputScale:
+        return OutputScale.of(residual)
+
+    def response(self, f: Floats) -> Floats:
+        """The inverse link."""
+        return f
+
+    @abstractmethod
+    def log_density(self, y: Floats, f: Floats, own: Any, size: Floats) -> Floats: ...
+
+    @abstractmethod
+    def scores(self, y: Floats, f: Floats, own: Any, size: Floats) -> tuple[list[Floats], list[Floats]]:
+        """Derivatives of the log density by each latent GP, and by the log of each own hyperparameter."""
+
+    @abstractmethod
+    def information(self, y: Floats, f: Floats, own: Any, size: Floats) -> list[Floats]:
+        """A positive stand-in for minus the second derivative by each latent GP."""
+
+    @abstractmethod
+    def in_scipy(self, f: Floats, own: Any, size: Floats) -> tuple[str, tuple[Any, ...]]:
+        """The name and arguments of the same distribution in `scipy.stats`."""
+
+    @abstractmethod
+    def in_pymc(self, pm: Any, f: Any, own: Any, size: Floats) -> tuple[Any, dict[str, Any]]:
+        """The class and arguments of the same distribution in PyMC."""

@@ -1,0 +1,123 @@
+"""A model as the user stated it, bound to the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
+from gp_ppl.inputs.dataset import Dataset
+from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.covariance import bind
+from gp_ppl.model.likelihoods.base import Likelihood
+from gp_ppl.model.likelihoods.continuous import Normal
+from gp_ppl.model.problem import Mean, Problem
+from gp_ppl.priors.defaults import OutputScale
+from gp_ppl.priors.hyperparameter import Hyperparameters, checked_setting
+from gp_ppl.priors.joint import JointPrior
+from gp_ppl.solvers.observations import Observations
+
+ESTIMATED_MEANS = ("constant", "linear")
+
+
+class Specification:
+    """With normal noise there is one `Problem`, whose θ ends in the noise.
+
+    Otherwise there is one for each latent GP, with no noise and with placeholder observations, and `own`
+    holds the hyperparameters of the likelihood. `settings` replaces priors by name, as a saved file does.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        kernel: Kernel,
+        likelihood: Likelihood,
+        mean: Any,
+        noise: Any = None,
+        noise_variance: Any = None,
+        settings: Mapping[str, tuple[Any, ...]] | None = None,
+    ) -> None:
+        if noise is not None and noise_variance is not None:
+            raise InputError("Give noise or noise_variance (its square), not both.")
+        if (noise is not None or noise_variance is not None) and not likelihood.takes_noise:
+            raise InputError(f"A {likelihood.keyword} likelihood has no single noise level. Drop noise.")
+        for name in data.extras.keys() - {likelihood.extra}:
+            raise InputError(
+                f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood."
+            )
+        likelihood.check(data)
+        self.data, self.kernel, self.likelihood, self.mean = data, kernel, likelihood, _checked_mean(mean)
+        self.collapsed = isinstance(likelihood, Normal)
+        self.noise = checked_setting("noise", noise, zero_allowed=self.collapsed)
+        self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.collapsed)
+        self.size = self.size_of(data)
+        self.own = Hyperparameters()
+        self._settings = settings or {}
+        likelihood.register(self.own)
+        working = likelihood.working(data.y, self.size)
+        self.problems = [self._problem(latent, values) for latent, values in enumerate(working)]
+        self.own_prior = self._prior(self.own)
+        names = [parameter.name for group in self.hyperparameters for parameter in group.free]
+        if len(set(names)) < len(names):
+            raise InputError(
+                "A kernel's name clashes with the likelihood's hyperparameters. Rename the kernel."
+            )
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameters]:
+        """Of each GP, then of the likelihood."""
+        return [*(problem.covariance.hyperparameters for problem in self.problems), self.own]
+
+    @property
+    def priors(self) -> list[JointPrior]:
+        return [*(problem.prior for problem in self.problems), self.own_prior]
+
+    def size_of(self, data: Dataset) -> Floats:
+        return data.extras.get(self.likelihood.extra, np.full(len(data), 0.0 if self.collapsed else 1.0))
+
+    def on(self, data: Dataset) -> "Specification":
+        """The same statement for other data, with default priors set from those."""
+        return Specification(data, self.kernel, self.likelihood, self.mean, self.noise, self.noise_variance)
+
+    def _problem(self, latent: int, working: Floats) -> Problem:
+        data, stated = self.data, self.mean if latent == 0 else "constant"
+        estimated = stated if isinstance(stated, str) else None
+        mean = Mean(data.inputs, float(working.mean()) if estimated else stated)
+        residual = working - mean(data.x)
+        output = self.likelihood.scale(latent, residual)
+        kernel = (self.kernel, *self.likelihood.further_kernels)[latent]
+        covariance = bind(kernel, data.inputs, data.x, output, estimated, "noise_" if latent else "")
+
+        if self.collapsed:
+            self._add_noise(covariance.hyperparameters, output)
+        else:
+            covariance.hyperparameters.add(f"no_noise_{latent}", "noise", 0.0, lambda _: output.noise())
+            if self.likelihood.takes_noise:
+                self._add_noise(self.own, output)
+        known_variance = self.size**2 if self.collapsed else np.full(len(data), (0.3 * output.spread) ** 2)
+        observations = Observations(covariance.design.training, residual, known_variance)
+        return Problem(data.inputs, covariance, mean, observations, self._prior(covariance.hyperparameters))
+
+    def _add_noise(self, hyperparameters: Hyperparameters, output: OutputScale) -> None:
+        squared = self.noise_variance is not None
+        setting = self.noise_variance if squared else self.noise
+        if isinstance(setting, list):
+            raise InputError("noise is one value for all rows. For a known error in each row, use y_error.")
+        hyperparameters.add("noise", "noise", setting, lambda _: output.noise(), squared=squared)
+
+    def _prior(self, hyperparameters: Hyperparameters) -> JointPrior:
+        hyperparameters.all = [
+            replace(p, settings=self._settings.get(p.name, p.settings)) for p in hyperparameters.all
+        ]
+        return JointPrior(hyperparameters)
+
+
+def _checked_mean(mean: Any) -> Any:
+    if isinstance(mean, Real) and np.isfinite(float(mean)):
+        return float(mean)
+    if callable(mean) or (isinstance(mean, str) and mean in ESTIMATED_MEANS):
+        return mean
+    raise InputError(f'mean is {mean!r}. Give "constant", "linear", a number, or a function of X.')

@@ -1,0 +1,1 @@
+"""Compiled building blocks: the Numba decorator, LAPACK, threads."""

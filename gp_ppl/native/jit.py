@@ -1,0 +1,53 @@
+"""One way to compile: cached on disk, free of the GIL, and never stale."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numba
+import platformdirs
+
+# Enough to vectorise sums, while NaN and infinity keep their meaning.
+_FAST_MATH = {"arcp", "contract", "nsz", "reassoc"}
+_source_keys: dict[str, str] = {}
+
+
+def _source_key(module_name: str) -> str:
+    """A hash of a module's source and of the compiled modules that it imports.
+
+    Numba inlines callees but only watches the caller's file, so its own check misses upgrades.
+    """
+    if module_name not in _source_keys:
+        module = sys.modules[module_name]
+        origins = {
+            value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
+            for value in vars(module).values()
+        }
+        digest = hashlib.sha256(Path(__file__).read_bytes() + Path(str(module.__file__)).read_bytes())
+        for origin in sorted(origins - {module_name}):
+            if origin.startswith("gp_ppl."):
+                digest.update(_source_key(origin).encode())
+        _source_keys[module_name] = digest.hexdigest()[:16]
+    return _source_keys[module_name]
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """`numba.njit` with the package's settings."""
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gp_ppl")
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(Path(root, _source_key(function.__module__)))
+    try:
+        return numba.njit(
+            cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True
+        )(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that becomes part of each compiled caller."""
+    return numba.njit(inline="always")(function)

@@ -1,0 +1,189 @@
+"""SciPy's BLAS and LAPACK for compiled code, on row-major arrays, in place.
+
+Triangular and symmetric matrices live in the lower triangle, which Fortran sees as the upper one.
+Rows must be contiguous; a block of a larger matrix is fine.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from gp_ppl.arrays import Floats
+from gp_ppl.native.jit import compiled
+
+_UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "ULRNT")
+_SMALL_BLOCK = 16
+
+
+def _fortran(library: str, routine: str) -> Any:
+    """A call that takes one tuple and passes each item by reference.
+
+    The routine is linked by name, not by address, so that its callers can be cached on disk.
+    """
+    symbol = f"gp_ppl_{routine}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", routine))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = []
+        for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            else:
+                target = types.float64 if isinstance(kind, types.Float) else types.int32
+                pointer = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def call(typing_context: Any, arguments: Any) -> Any:
+        return types.void(arguments), generate
+
+    return call
+
+
+_dpotrf, _dtrti2, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dlauum"))
+_dgemm, _dgemv, _dsyrk, _dtrmm, _dtrsm, _dtrsv = (
+    _fortran("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "dtrsv")
+)
+
+
+@compiled
+def _stride(matrix: Floats) -> int:
+    return max(matrix.strides[0] // 8, matrix.shape[1], 1)
+
+
+@compiled
+def _flag(transposed: bool) -> int:
+    return _TRANSPOSED if transposed else _PLAIN
+
+
+@compiled
+def cholesky(matrix: Floats) -> float:
+    """Overwrite the lower triangle with its Cholesky factor; return the log determinant, NaN on failure."""
+    status = np.zeros(1, np.int32)
+    _dpotrf((_UPPER, len(matrix), matrix, _stride(matrix), status))
+    if status[0] != 0:
+        return np.nan
+    total = 0.0
+    for i in range(len(matrix)):
+        total += np.log(matrix[i, i])
+    return 2.0 * total
+
+
+@compiled
+def invert_lower(lower: Floats) -> None:
+    """L ← L⁻¹, by merging ever larger diagonal blocks: OpenBLAS's `trtri` takes about twice as long."""
+    n, stride = len(lower), _stride(lower)
+    status = np.zeros(1, np.int32)
+    for start in range(0, n, _SMALL_BLOCK):
+        _dtrti2((_UPPER, _PLAIN, min(_SMALL_BLOCK, n - start), lower[start:, start:], stride, status))
+    size = _SMALL_BLOCK
+    while size < n:
+        for start in range(0, n - size, 2 * size):
+            middle = start + size
+            rows = min(size, n - middle)
+            first, second, corner = lower[start:, start:], lower[middle:, middle:], lower[middle:, start:]
+            _dtrmm((_LEFT, _UPPER, _PLAIN, _PLAIN, size, rows, 1.0, first, stride, corner, stride))
+            _dtrmm((_RIGHT, _UPPER, _PLAIN, _PLAIN, size, rows, -1.0, second, stride, corner, stride))
+        size *= 2
+
+
+@compiled
+def square_lower(lower: Floats) -> None:
+    """L ← the lower triangle of LᵀL."""
+    _dlauum((_UPPER, len(lower), lower, _stride(lower), np.zeros(1, np.int32)))
+
+
+@compiled
+def mirror_lower(matrix: Floats) -> None:
+    """Copy the lower triangle into the upper."""
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@compiled
+def solve_vector(lower: Floats, vector: Floats, transposed: bool) -> None:
+    """v ← L⁻¹v, or L⁻ᵀv."""
+    _dtrsv((_UPPER, _flag(not transposed), _PLAIN, len(lower), lower, _stride(lower), vector, 1))
+
+
+@compiled
+def solve_lower(lower: Floats, matrix: Floats) -> None:
+    """B ← L⁻¹B."""
+    rows, columns = matrix.shape
+    _dtrsm(
+        (_RIGHT, _UPPER, _PLAIN, _PLAIN, columns, rows, 1.0, lower, _stride(lower), matrix, _stride(matrix))
+    )
+
+
+@compiled
+def multiply_lower(lower: Floats, matrix: Floats, transposed: bool) -> None:
+    """B ← LB, or LᵀB."""
+    rows, columns = matrix.shape
+    form = _flag(transposed)
+    _dtrmm((_RIGHT, _UPPER, form, _PLAIN, columns, rows, 1.0, lower, _stride(lower), matrix, _stride(matrix)))
+
+
+@compiled
+def add_outer(matrix: Floats, total: Floats, transposed: bool) -> None:
+    """The lower triangle of C ← C + AAᵀ, or C + AᵀA."""
+    depth = matrix.shape[0] if transposed else matrix.shape[1]
+    _dsyrk(
+        (
+            _UPPER,
+            _flag(not transposed),
+            len(total),
+            depth,
+            1.0,
+            matrix,
+            _stride(matrix),
+            1.0,
+            total,
+            _stride(total),
+        )
+    )
+
+
+@compiled
+def multiply(left: Floats, right: Floats, out: Floats, right_transposed: bool, keep: float) -> None:
+    """C ← AB + keep·C, or ABᵀ + keep·C."""
+    rows, columns = out.shape
+    shape = (_flag(right_transposed), _PLAIN, columns, rows, left.shape[1], 1.0)
+    _dgemm(shape + (right, _stride(right), left, _stride(left), keep, out, _stride(out)))  # noqa: RUF005
+
+
+@compiled
+def apply(matrix: Floats, vector: Floats, transposed: bool) -> Floats:
+    """Av, or Aᵀv."""
+    rows, columns = matrix.shape
+    out = np.zeros(columns if transposed else rows)
+    _dgemv((_flag(not transposed), columns, rows, 1.0, matrix, _stride(matrix), vector, 1, 0.0, out, 1))
+    return out
+
+
+@compiled
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@compiled
+def cholesky_pullback(inverse: Floats, projected: Floats) -> Floats:
+    """A derivative by A = LLᵀ, given L⁻¹ and the lower triangle of Lᵀ times the derivative by L."""
+    n = len(inverse)
+    out = np.empty((n, n))
+    for i in range(n):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = 0.5 * projected[i, j]
+    multiply_lower(inverse, out, np.bool_(True))
+    _dtrmm((_LEFT, _UPPER, _PLAIN, _PLAIN, n, n, 1.0, inverse, _stride(inverse), out, n))
+    return out

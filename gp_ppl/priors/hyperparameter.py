@@ -1,0 +1,150 @@
+"""Named hyperparameters, and their places in the vector θ that solvers take."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.errors import InputError, unknown_name
+from gp_ppl.inputs.durations import as_duration, is_duration
+from gp_ppl.priors.prior import Prior, per_input
+
+Role = Literal["lengthscale", "smoothness", "period", "shape", "amplitude", "noise"]
+
+
+def is_symbolic(value: object) -> bool:
+    """Whether this is a PyTensor expression, without importing PyTensor."""
+    return hasattr(value, "owner") and hasattr(value, "ndim")
+
+
+def checked_setting(name: str, value: Any, zero_allowed: bool = False) -> Any:
+    """A hyperparameter as the user gave it: None, a number, a duration, a `Prior`, or a list of these."""
+    if value is None or isinstance(value, Prior) or is_symbolic(value):
+        return value
+    if is_duration(value):
+        value = as_duration(value)
+    elif isinstance(value, list | tuple) or np.ndim(value) == 1:
+        items = [checked_setting(name, item, zero_allowed) for item in value]
+        if not items or any(isinstance(item, list) for item in items):
+            raise InputError(f"{name} is {value!r}. Give one value, or a flat list with one for each input.")
+        return items
+    elif isinstance(value, np.generic) or not isinstance(value, float):
+        try:
+            value = float(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} is {value!r}. Give a number, a gp.Prior, or None.") from None
+    if not (0 < value < np.inf or (zero_allowed and value == 0)):
+        raise InputError(f"{name} is {value!r}. Give a positive, finite number.")
+    return value
+
+
+@dataclass(frozen=True)
+class Hyperparameter:
+    name: str
+    role: Role
+    slots: range
+    settings: tuple[Any, ...]  # for each element a Prior, a number or a PyTensor expression
+    labels: tuple[str, ...]  # of the elements; a scalar has none
+    squared: bool  # the settings describe its square, a variance
+    columns: tuple[int, ...]  # the input along which each element is measured, if any
+
+    @property
+    def free(self) -> bool:
+        return not all(isinstance(setting, float) for setting in self.settings)
+
+    @property
+    def dimension(self) -> str:
+        return f"{self.name}_input"
+
+    @property
+    def square_name(self) -> str:
+        return self.name.removesuffix("amplitude") + ("variance" if self.role == "amplitude" else "_variance")
+
+    @property
+    def element_names(self) -> list[str]:
+        return [f"{self.name}[{label}]" for label in self.labels] or [self.name]
+
+    def values(self, theta: Floats) -> Floats:
+        """Its part of θ, along the last axis."""
+        return theta[..., self.slots.start : self.slots.stop] if self.labels else theta[..., self.slots.start]
+
+
+class Hyperparameters:
+    """All hyperparameters of a model, free and fixed, in the order of θ."""
+
+    def __init__(self) -> None:
+        self.all: list[Hyperparameter] = []
+
+    @property
+    def size(self) -> int:
+        return self.all[-1].slots.stop if self.all else 0
+
+    @property
+    def free(self) -> list[Hyperparameter]:
+        return [parameter for parameter in self.all if parameter.free]
+
+    def add(
+        self,
+        name: str,
+        role: Role,
+        setting: Any,
+        default: Callable[[int], Prior],
+        labels: Sequence[str] = (),
+        *,
+        squared: bool = False,
+        columns: Sequence[int] = (),
+    ) -> range:
+        """Register a hyperparameter with an element for each label; `default` gives an element's prior."""
+        count = max(len(labels), 1)
+        if isinstance(setting, Prior):
+            setting = per_input(setting, count)
+        elif is_symbolic(setting) and setting.ndim:
+            setting = [setting[i] for i in range(count)]
+        elif not isinstance(setting, list):
+            setting = [setting] * count
+        if len(setting) != count:
+            raise InputError(f"{name} has {len(setting)} values, but needs {count}: one for each input.")
+        if any(parameter.name == name for parameter in self.all):
+            raise InputError(
+                f"Two hyperparameters would be called {name!r}. Give the kernels distinct names."
+            )
+        settings = tuple(default(i) if item is None else item for i, item in enumerate(setting))
+        slots = range(self.size, self.size + count)
+        shown = tuple(labels) if count > 1 else ()
+        self.all.append(Hyperparameter(name, role, slots, settings, shown, squared, tuple(columns)))
+        return slots
+
+    def slots_of(self, *roles: Role) -> Ints:
+        return np.array([s for p in self.all if p.role in roles for s in p.slots], dtype=np.int64)
+
+    def fixed_theta(self) -> Floats:
+        """θ with its fixed values, and NaN where it is free."""
+        return np.array(
+            [
+                (setting**0.5 if parameter.squared else setting) if isinstance(setting, float) else np.nan
+                for parameter in self.all
+                for setting in parameter.settings
+            ]
+        )
+
+    def theta_from(self, values: Mapping[str, Any]) -> Floats:
+        """θ for named values. An amplitude or the noise may be given as a variance."""
+        theta = self.fixed_theta()
+        known = {parameter.name: (parameter, 1.0) for parameter in self.all}
+        known |= {p.square_name: (p, 0.5) for p in self.all if p.role in ("amplitude", "noise")}
+        for name, value in values.items():
+            if name not in known:
+                raise unknown_name("hyperparameter", name, [parameter.name for parameter in self.free])
+            parameter, exponent = known[name]
+            if not parameter.free:
+                raise InputError(f"{name} is fixed in this model. Build the model with the value you want.")
+            numbers = np.atleast_1d(checked_setting(name, value, zero_allowed=parameter.role == "noise"))
+            if numbers.dtype.kind != "f" or len(numbers) not in (1, len(parameter.slots)):
+                raise InputError(f"{name} is {value!r}. Give {len(parameter.slots)} number(s).")
+            theta[parameter.slots] = numbers**exponent
+        missing = [parameter.name for parameter in self.all if np.isnan(theta[parameter.slots]).any()]
+        if missing:
+            raise InputError(f"No value for {', '.join(missing)}. Give one for every free hyperparameter.")
+        return theta

@@ -1,0 +1,1 @@
+"""GPs as weighted sums of basis functions: HSGP, periodic series and features."""

@@ -1,0 +1,254 @@
+"""Basis functions and the prior variances of their weights.
+
+A term's functions are products with one choice for each axis, given by an order (0 for none):
+a stationary axis has sin(ωⱼ(x + L))/√L with ωⱼ = jπ/2L; a periodic one has 1, cos, sin, cos 2·, sin 2·, …;
+and a dot product has its features. Variances multiply as kernels do, so any product of kernels expands.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.profiles import DOT_PRODUCT, log_harmonic_variances, log_spectral_density
+from gp_ppl.kernels.table import (
+    ABSENT,
+    ALPHA,
+    AMPLITUDE,
+    FIRST_AXIS,
+    FIRST_FACTOR,
+    LENGTHSCALE,
+    PERIOD,
+    PROFILE,
+    ROW,
+    STOP_AXIS,
+    STOP_FACTOR,
+    KernelTable,
+)
+from gp_ppl.native.jit import compiled
+from gp_ppl.solvers.base import CHUNK_VALUES
+
+_BLOCK = 512
+
+
+class Functions(NamedTuple):
+    term: Ints  # (m,)
+    order: Ints  # (m, axes)
+    half_width: Floats  # L of each stationary axis, and 0 for the others
+
+
+@compiled
+def _axis_values(
+    axis: Ints, half_width: float, theta: Floats, x: Floats, top: int, by_period: bool
+) -> Floats:
+    """Rows 1 to `top` are the axis's functions of those orders, or their derivatives by log period."""
+    n = len(x)
+    values = np.empty((top + 2, n))
+    if axis[LENGTHSCALE] == ABSENT:
+        for i in range(n):
+            values[1, i] = x[i]
+        return values
+    periodic = axis[PERIOD] != ABSENT
+    angle, turn_cos, turn_sin, cos, sin = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.zeros(n)
+    for i in range(n):
+        if periodic:
+            angle[i], cos[i] = 2.0 * np.pi * x[i] / theta[axis[PERIOD]], 1.0
+            values[1, i] = 0.0 if by_period else 1.0
+        else:
+            angle[i] = 0.5 * np.pi * (x[i] / half_width + 1.0)
+            cos[i] = half_width**-0.5 if abs(x[i]) < half_width else 0.0
+        turn_cos[i], turn_sin[i] = np.cos(angle[i]), np.sin(angle[i])
+    # Each order is the last one turned once more, which spares the trigonometric calls.
+    for j in range(1, (top // 2 if periodic else top) + 1):
+        for i in range(n):
+            cos[i], sin[i] = (
+                cos[i] * turn_cos[i] - sin[i] * turn_sin[i],
+                sin[i] * turn_cos[i] + cos[i] * turn_sin[i],
+            )
+        if not periodic:
+            for i in range(n):
+                values[j, i] = sin[i]
+        elif by_period:
+            for i in range(n):
+                values[2 * j, i], values[2 * j + 1, i] = j * angle[i] * sin[i], -j * angle[i] * cos[i]
+        else:
+            for i in range(n):
+                values[2 * j, i], values[2 * j + 1, i] = cos[i], sin[i]
+    return values
+
+
+@compiled
+def _top_order(order: Ints, axis: int, first: int) -> int:
+    top = 0
+    for b in range(first, len(order)):
+        top = max(top, order[b, axis])
+    return top
+
+
+@compiled
+def evaluate(
+    table: KernelTable, functions: Functions, first: int, theta: Floats, design: Floats, period_axis: int
+) -> Floats:
+    """(functions from `first` on, points) values; or their derivatives by the log period of one axis."""
+    order, n = functions.order, design.shape[1]
+    out = np.ones((len(order) - first, n))
+    for a in range(len(table.axes)):
+        top = _top_order(order, a, first)
+        for start in range(0, n if top else 0, _BLOCK):
+            x = design[table.axes[a, ROW], start : start + _BLOCK]
+            values = _axis_values(table.axes[a], functions.half_width[a], theta, x, top, a == period_axis)
+            for b in range(first, len(order)):
+                target, source = out[b - first, start : start + _BLOCK], values[order[b, a]]
+                if order[b, a]:
+                    for i in range(len(x)):
+                        target[i] *= source[i]
+                elif a == period_axis:
+                    for i in range(len(x)):
+                        target[i] = 0.0
+    return out
+
+
+@compiled
+def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tuple[Floats, Floats]:
+    """The log prior variance of each weight, and its (m, slots) Jacobian by log θ."""
+    term, order, half_width = functions
+    values, jacobian = np.empty(len(term)), np.zeros((len(term), len(theta)))
+    log_theta = np.log(theta)
+    for b in range(len(term)):
+        slot = table.terms[term[b], AMPLITUDE]
+        values[b], jacobian[b, slot] = 2.0 * log_theta[slot], 2.0
+        for f in range(table.terms[term[b], FIRST_FACTOR], table.terms[term[b], STOP_FACTOR]):
+            first, stop, alpha = (
+                table.factors[f, FIRST_AXIS],
+                table.factors[f, STOP_AXIS],
+                table.factors[f, ALPHA],
+            )
+            if table.factors[f, PROFILE] == DOT_PRODUCT or table.axes[first, PERIOD] != ABSENT:
+                continue
+            s = 0.0
+            for a in range(first, stop):
+                s += (0.5 * np.pi * order[b, a] / half_width[a] * theta[table.axes[a, LENGTHSCALE]]) ** 2
+            density, by_s, by_alpha = log_spectral_density(
+                table.factors[f, PROFILE], theta[alpha], stop - first, s
+            )
+            values[b] += density
+            jacobian[b, alpha] += by_alpha
+            for a in range(first, stop):
+                slot = table.axes[a, LENGTHSCALE]
+                values[b] += log_theta[slot]
+                jacobian[b, slot] += (
+                    1.0 + 2.0 * by_s * (0.5 * np.pi * order[b, a] / half_width[a] * theta[slot]) ** 2
+                )
+    for a in range(len(table.axes)):
+        if table.axes[a, PERIOD] != ABSENT:
+            slot = table.axes[a, LENGTHSCALE]
+            harmonics, slopes = log_harmonic_variances(
+                theta[slot], _top_order(order, a, np.int64(0)) // 2 + 1
+            )
+            for b in range(len(term)):
+                if order[b, a]:
+                    values[b] += harmonics[order[b, a] // 2]
+                    jacobian[b, slot] += slopes[order[b, a] // 2]
+    return values, jacobian
+
+
+@compiled
+def period_pullback(
+    table: KernelTable,
+    functions: Functions,
+    first: int,
+    theta: Floats,
+    design: Floats,
+    by_values: Floats,
+    gradient: Floats,
+) -> None:
+    """Pull derivatives by the values of the functions from `first` on back to their periods."""
+    for a in range(len(table.axes)):
+        if table.axes[a, PERIOD] != ABSENT and _top_order(functions.order, a, first):
+            moved = evaluate(table, functions, first, theta, design, a)
+            total = 0.0
+            for b in range(len(moved)):
+                for i in range(moved.shape[1]):
+                    total += moved[b, i] * by_values[b, i]
+            gradient[table.axes[a, PERIOD]] += total
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions for some terms of a covariance. Those that move with an unknown period come last."""
+
+    covariance: Covariance
+    functions: Functions
+    static: int  # how many do not move
+    shortest_periods: Floats  # θ with each period at the least value that has to be resolved
+
+    @classmethod
+    def of(
+        cls, covariance: Covariance, term: Ints, order: Ints, half_width: Floats, shortest_periods: Floats
+    ) -> "Basis":
+        periods = covariance.table.axes[:, PERIOD]
+        unknown = (periods != ABSENT) & np.isnan(covariance.hyperparameters.fixed_theta()[periods])
+        moving = (order[:, unknown] > 0).any(axis=1)
+        rank = np.argsort(moving, kind="stable")
+        functions = Functions(term[rank], np.ascontiguousarray(order[rank]), np.array(half_width))
+        return cls(covariance, functions, int((~moving).sum()), shortest_periods)
+
+    def __len__(self) -> int:
+        return len(self.functions.term)
+
+    @property
+    def terms(self) -> list[int]:
+        return np.unique(self.functions.term).tolist()
+
+    def within(self, terms: list[int]) -> Mask:
+        return np.isin(self.functions.term, terms)
+
+    def values(self, theta: Floats, design: Floats) -> Floats:
+        return evaluate(self.covariance.table, self.functions, 0, theta, design, ABSENT)
+
+    def static_values(self, design: Floats) -> Floats:
+        term, order, half_width = self.functions
+        static = Functions(term[: self.static], order[: self.static], half_width)
+        return evaluate(
+            self.covariance.table, static, 0, self.covariance.hyperparameters.fixed_theta(), design, ABSENT
+        )
+
+    def log_variances(self, theta: Floats) -> Floats:
+        return log_variances(self.covariance.table, self.functions, theta)[0]
+
+    def prior_weights(self, theta: Floats, rng: np.random.Generator, count: int) -> Floats:
+        return np.exp(0.5 * self.log_variances(theta)) * rng.standard_normal((count, len(self)))
+
+    def combine(self, theta: Floats, weights: Floats, design: Floats) -> Floats:
+        """The function at each point, for each row of `weights`."""
+        out = np.empty((len(weights), design.shape[1]))
+        for chunk in chunks(design.shape[1], CHUNK_VALUES // max(len(self), 1)):
+            out[:, chunk] = weights @ self.values(theta, take_columns(design, chunk))
+        return out
+
+    def top_frequency(self) -> float:
+        """The highest angular frequency of any function, its axes added together."""
+        _, order, half_width = self.functions
+        periods = self.covariance.table.axes[:, PERIOD]
+        sines = order @ np.divide(np.pi / 2, half_width, out=np.zeros_like(half_width), where=half_width > 0)
+        periodic = periods != ABSENT
+        return float(
+            np.max(sines + order[:, periodic] // 2 @ (2 * np.pi / self.shortest_periods[periods[periodic]]))
+        )
+
+    def widened(self, half_width: Floats) -> "Basis":
+        """The same frequencies on a wider domain, where they lie closer together."""
+        term, order, narrow = self.functions
+        static = np.arange(len(term)) < self.static
+        for axis in np.flatnonzero(half_width > narrow):
+            ratio = half_width[axis] / narrow[axis]
+            last = np.ceil(order[:, axis] * ratio).astype(np.int64)
+            copies = np.where(
+                order[:, axis] > 0, last - np.ceil((order[:, axis] - 1) * ratio).astype(np.int64), 1
+            )
+            term, order, static = (np.repeat(array, copies, axis=0) for array in (term, order, static))
+            order[:, axis] = np.repeat(last - np.cumsum(copies) + 1, copies) + np.arange(len(term))
+        functions = Functions(term, order, np.maximum(half_width, narrow))
+        return replace(self, functions=functions, static=int(static.sum()))

@@ -1,0 +1,99 @@
+"""The scaled basis, F = √(prior variances) Φ, as the root of a latent GP."""
+
+from typing import Any
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.table import ABSENT
+from gp_ppl.native import lapack
+from gp_ppl.native.jit import compiled
+from gp_ppl.solvers import base
+from gp_ppl.solvers.base import Colouring, Root
+from gp_ppl.solvers.basis.functions import Basis, evaluate, log_variances, period_pullback
+from gp_ppl.solvers.observations import Observations
+
+
+@compiled
+def _colour(arrays: Any, theta: Floats, w: Floats, centring: Floats) -> tuple[Floats, Floats]:
+    table, functions, design, static = arrays
+    moving = evaluate(table, functions, len(static), theta, design, np.int64(ABSENT))
+    variances = log_variances(table, functions, theta)[0]
+    f, log_sd = np.zeros(design.shape[1]), np.empty(len(w))
+    for b in range(len(w)):
+        log_sd[b] = 0.5 * centring[b] * variances[b]
+        weight = w[b] * np.exp(0.5 * variances[b] - log_sd[b])
+        values = static[b] if b < len(static) else moving[b - len(static)]
+        for i in range(len(f)):
+            f[i] += weight * values[i]
+    return f, log_sd
+
+
+@compiled
+def _colour_pullback(
+    arrays: Any, theta: Floats, w: Floats, centring: Floats, by_f: Floats, by_log_sd: Floats
+) -> tuple[Floats, Floats]:
+    table, functions, design, static = arrays
+    moving = evaluate(table, functions, len(static), theta, design, np.int64(ABSENT))
+    variances, jacobian = log_variances(table, functions, theta)
+    by_w, by_variances, by_moving = np.empty(len(w)), np.empty(len(w)), np.empty(moving.shape)
+    for b in range(len(w)):
+        scale = np.exp(0.5 * (1.0 - centring[b]) * variances[b])
+        by_w[b] = scale * lapack.dot(static[b] if b < len(static) else moving[b - len(static)], by_f)
+        by_variances[b] = 0.5 * (centring[b] * by_log_sd[b] + (1.0 - centring[b]) * by_w[b] * w[b])
+        for i in range(len(by_f) if b >= len(static) else 0):
+            by_moving[b - len(static), i] = scale * w[b] * by_f[i]
+    gradient = lapack.apply(jacobian, by_variances, np.bool_(True))
+    period_pullback(table, functions, len(static), theta, design, by_moving, gradient)
+    return gradient, by_w
+
+
+class BasisRoot(Root):
+    def __init__(self, basis: Basis, observations: Observations) -> None:
+        base.require_storable(len(observations), len(basis), 'Use method="svgp".')
+        self._basis, self._design, self.size = basis, observations.design, len(basis)
+        self._precision = 1 / observations.known_variance
+        self._target = observations.y * self._precision
+        self._static = basis.static_values(self._design)
+        self._moves = basis.static < len(basis)
+        self._fixed = None if self._moves else self._statistics(self._static)
+
+    def _statistics(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        return values, (values * self._precision) @ values.T, values @ self._target
+
+    def products(self, theta: Floats) -> tuple[Floats, Floats, Any]:
+        values, gram, projection = self._fixed or self._statistics(self._basis.values(theta, self._design))
+        variances, jacobian = log_variances(self._basis.covariance.table, self._basis.functions, theta)
+        sd = np.exp(0.5 * np.maximum(variances, variances.max() - 200))  # keeps clear of subnormal numbers
+        gram, projection = gram * sd * sd[:, None], projection * sd
+        return gram, projection, (values, sd, jacobian, gram, projection)
+
+    def times(self, factor: Any, vector: Floats, transposed: bool) -> Floats:
+        values, sd = factor[:2]
+        return (sd * vector) @ values if transposed else sd * (values @ vector)
+
+    def pullback(
+        self, theta: Floats, factor: Any, by_gram: Floats, by_projection: Floats, v: Floats, by_f: Floats
+    ) -> Floats:
+        values, sd, jacobian, gram, projection = factor
+        by_log_sd = 2 * np.einsum("ij,ij->i", by_gram, gram) + by_projection * projection
+        gradient = 0.5 * (by_log_sd + v * self.times(factor, by_f, False)) @ jacobian
+        if self._moves:
+            basis, moving = self._basis, slice(self._basis.static, None)
+            by_root = 2 * (by_gram[moving] * sd) @ values * self._precision
+            by_root += np.outer(by_projection[moving], self._target) + np.outer(v[moving], by_f)
+            by_values = sd[moving, None] * by_root
+            period_pullback(
+                basis.covariance.table,
+                basis.functions,
+                basis.static,
+                theta,
+                self._design,
+                by_values,
+                gradient,
+            )
+        return gradient
+
+    def symbolic(self) -> Colouring:
+        arrays = (self._basis.covariance.table, self._basis.functions, self._design, self._static)
+        return Colouring(arrays, _colour, _colour_pullback)

@@ -1,0 +1,207 @@
+"""The basis solver: after one pass over the data, a gradient costs O(m³) at any n."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints, chunks, take_columns
+from gp_ppl.errors import InputError
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.table import ABSENT, KernelTable, noise_pullback, noise_variance
+from gp_ppl.native import lapack
+from gp_ppl.native.jit import compiled
+from gp_ppl.solvers import base
+from gp_ppl.solvers.base import Normal, Root, Solver
+from gp_ppl.solvers.basis import statistics
+from gp_ppl.solvers.basis.domain import ExpansionSolver
+from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
+from gp_ppl.solvers.basis.root import BasisRoot
+from gp_ppl.solvers.basis.statistics import Nodes
+from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, Regression, regress
+from gp_ppl.solvers.observations import Observations
+
+
+class _Arrays(NamedTuple):
+    table: KernelTable
+    functions: Functions
+    gram: Floats
+    projection: Floats
+    energy: float
+    rows: float
+    log_precision: float
+    known_noise: bool  # the rows' known variances are all the noise there is
+    reads_y: bool
+    # Kept only for functions that move with a period, or for a y that changes:
+    nodes: Nodes
+    static_values: Floats
+
+
+@compiled
+def _regression(
+    arrays: _Arrays, theta: Floats, y: Floats, level: int
+) -> tuple[Regression, Floats, Floats, Floats]:
+    """Also the Jacobian of the log variances, the moving functions at the nodes, and the nodes' targets."""
+    gram, projection, energy = arrays.gram, arrays.projection.copy(), arrays.energy
+    design, weight, target = arrays.nodes.design, arrays.nodes.weight, arrays.nodes.target.copy()
+    static, m = len(arrays.static_values), len(projection)
+    if arrays.reads_y:
+        for i in range(len(y)):
+            target[i] = weight[i] * y[i]
+        energy = lapack.dot(target, y)
+        for b in range(static):
+            projection[b] = lapack.dot(arrays.static_values[b], target)
+    moving = np.empty((0, 0))
+    if static < m:
+        gram = gram.copy()
+        moving = evaluate(arrays.table, arrays.functions, static, theta, design, np.int64(ABSENT))
+        weighted = np.empty(moving.shape)
+        for b in range(len(moving)):
+            projection[static + b] = lapack.dot(moving[b], target)
+            for i in range(len(weight)):
+                weighted[b, i] = moving[b, i] * weight[i]
+        lapack.multiply(weighted, arrays.static_values, gram[static:, :static], np.bool_(True), 0.0)
+        lapack.multiply(weighted, moving, gram[static:, static:], np.bool_(True), 0.0)
+    variances, jacobian = log_variances(arrays.table, arrays.functions, theta)
+    noise = 1.0 if arrays.known_noise else noise_variance(arrays.table, theta)
+    return regress(gram, projection, energy, arrays.rows, variances, noise, level), jacobian, moving, target
+
+
+@compiled
+def _log_likelihood(
+    arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool
+) -> tuple[float, Floats, Floats]:
+    static, m = len(arrays.static_values), len(arrays.projection)
+    level = (POSTERIOR if static < m else GRADIENT) if with_gradient else VALUE
+    fit, jacobian, moving, target = _regression(arrays, theta, y, level)
+    value = fit.value + 0.5 * arrays.log_precision
+    gradient = lapack.apply(jacobian, fit.by_log_variances, np.bool_(True))
+    if not (with_gradient and np.isfinite(value)):
+        return value, gradient, target
+    noise = 1.0
+    if not arrays.known_noise:
+        noise = noise_variance(arrays.table, theta)
+        noise_pullback(arrays.table, theta, fit.by_noise, gradient)
+
+    weight = arrays.nodes.weight
+    by_y = np.zeros(len(weight))
+    for b in range(m if len(weight) else 0):
+        values = arrays.static_values[b] if b < static else moving[b - static]
+        for i in range(len(weight)):
+            by_y[i] += fit.mean[b] * values[i]
+    for i in range(len(weight)):
+        by_y[i] = (weight[i] * by_y[i] - target[i]) / noise
+    if static < m:
+        # The derivative by Φ is (μ residualᵀ − ΣΦ)/σ², of which only the moving rows are needed.
+        covariance = np.zeros((m - static, m))
+        for b in range(static, m):
+            for k in range(b, m):
+                for j in range(k + 1):
+                    covariance[b - static, j] += fit.root[k, b] * fit.root[k, j]
+        by_values = np.zeros(moving.shape)
+        lapack.multiply(covariance[:, :static], arrays.static_values, by_values, np.bool_(False), 0.0)
+        lapack.multiply(covariance[:, static:], moving, by_values, np.bool_(False), 1.0)
+        for b in range(len(moving)):
+            for i in range(len(weight)):
+                by_values[b, i] = -fit.mean[static + b] * by_y[i] - by_values[b, i] * weight[i] / noise
+        period_pullback(
+            arrays.table, arrays.functions, static, theta, arrays.nodes.design, by_values, gradient
+        )
+    return value, gradient, by_y
+
+
+def basis_cost(size: int, moving: int = 0, nodes: int = 0) -> float:
+    flops = 0.7 * size**3 + 4 * moving * size * nodes
+    return 15 + 0.008 * size**2 + flops / base.FLOPS_PER_MICROSECOND + nodes * (0.05 + 0.006 * moving)
+
+
+class BasisSolver(ExpansionSolver):
+    """For noise that is the same in all rows, or known in all rows."""
+
+    keyword = "basis"
+    body = _log_likelihood
+
+    def __init__(self, basis: Basis, observations: Observations, reads_y: bool = False) -> None:
+        super().__init__(basis, observations)
+        nodes = None if reads_y else statistics.compressed_nodes(basis, observations)
+        keeps_nodes = reads_y or basis.static < len(basis)
+        if nodes is None and keeps_nodes:
+            base.require_storable(observations.total_rows, len(basis), "Fix the period, or use fewer rows.")
+            if observations.total_rows > len(observations):
+                raise InputError(
+                    "For data on disk, an unknown period needs a kernel on one input. Fix the period."
+                )
+            nodes = statistics.rows_as_nodes(observations)
+        if nodes is None:
+            gram, projection = observations.summed(partial(statistics.part_statistics, basis))
+        else:
+            gram, projection = statistics.static_statistics(basis, nodes)
+        if nodes is None or not keeps_nodes:
+            nodes = Nodes(np.empty((len(observations.design), 0)), np.empty(0), np.empty(0))
+        energy, log_precision = statistics.totals(observations)
+        self.arrays: _Arrays = _Arrays(
+            self.covariance.table,
+            basis.functions,
+            gram,
+            projection,
+            energy,
+            float(observations.total_rows),
+            log_precision,
+            observations.has_known_variance,
+            reads_y,
+            nodes,
+            basis.static_values(nodes.design),
+        )
+
+    def with_basis(self, basis: Basis, observations: Observations) -> ExpansionSolver:
+        return BasisSolver(basis, observations)
+
+    @classmethod
+    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
+        return cls(Basis.of(covariance, **saved), observations)
+
+    def root(self, theta: Floats) -> Root:
+        return BasisRoot(self.basis, self.observations)
+
+    def read_y(self) -> Floats:
+        return self.observations.y if self.arrays.reads_y else self.arrays.nodes.target
+
+    def for_any_y(self) -> Solver:
+        return BasisSolver(self.basis, self.observations, reads_y=True)
+
+    @property
+    def cost(self) -> float:
+        return basis_cost(len(self.basis), len(self.basis) - self.basis.static, len(self.arrays.nodes.weight))
+
+    def _weights(self, theta: Floats) -> Regression:
+        fit: Regression = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
+        base.require_factorised(fit.value)
+        return fit
+
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+        held = self.observations.subset(rows)
+        fitted = self.marginals(theta, held.design, self.basis.terms)
+        return base.leave_out_low_rank(held.y, fitted, self.noise_variance(theta) + held.known_variance)
+
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+        fit, others = self._weights(theta), ~self.basis.within(list(terms))
+        mean, variance = np.empty(design.shape[1]), self.edge_variance(theta, design, terms)
+        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(self.basis)):
+            values = self.basis.values(theta, take_columns(design, chunk))
+            values[others] = 0.0
+            mean[chunk] = fit.mean @ values
+            lapack.multiply_lower(fit.root, values, False)
+            variance[chunk] += base.sum_of_squares(values)
+        return Normal(mean, variance)
+
+    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
+        fit = self._weights(theta)
+        weights = fit.mean + rng.standard_normal((count, len(self.basis))) @ fit.root
+        return self.basis.combine(theta, weights, design) + self.edge_draws(theta, design, rng, count)
+
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        function = self.basis.combine(
+            theta, self.basis.prior_weights(theta, rng, 1), self.observations.design
+        )[0]
+        return function + np.sqrt(self.row_variance(theta)) * rng.standard_normal(len(function))

@@ -1,0 +1,84 @@
+"""Bayesian linear regression from sufficient statistics, with the weights integrated out.
+
+It factorises A = I + D ΦΦᵀ D with D = √(prior variances)/σ, which survives variances that underflow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.native import lapack
+from gp_ppl.native.jit import compiled
+from gp_ppl.solvers.base import LOG_2PI
+
+# What each level adds to the one before.
+VALUE, GRADIENT, POSTERIOR = range(3)
+# A function whose effect on the log likelihood is surely below this is skipped for that evaluation.
+_NO_EFFECT = 1e-10
+
+
+class Regression(NamedTuple):
+    value: float
+    by_log_variances: Floats
+    by_noise: float  # by the noise variance
+    mean: Floats  # of the weights
+    root: Floats  # lower triangular; the weights have covariance rootᵀ root
+
+
+@compiled
+def regress(
+    gram: Floats,
+    projection: Floats,
+    energy: float,
+    rows: float,
+    log_variances: Floats,
+    noise: float,
+    level: int,
+) -> Regression:
+    """From ΦΦᵀ (its lower triangle), Φy and yᵀy."""
+    m = len(projection)
+    active, scale = np.empty(m, np.int64), np.empty(m)
+    size = 0
+    for j in range(m):
+        ratio = np.exp(log_variances[j]) / noise
+        if level == POSTERIOR or not ratio * gram[j, j] * (1.0 + energy / noise) < _NO_EFFECT:
+            active[size], scale[size] = j, np.sqrt(ratio) if ratio > 1e-100 else 0.0
+            size += 1
+    matrix, solved = np.zeros((size, size)), np.empty(size)
+    for i in range(size):
+        source, target, here = gram[active[i]], matrix[i], scale[i]
+        for j in range(i + 1):
+            target[j] = here * source[active[j]] * scale[j]
+        target[i] += 1.0
+        solved[i] = here * projection[active[i]]
+
+    by_log_variances, mean = np.zeros(m), np.zeros(m)
+    log_determinant = lapack.cholesky(matrix)
+    if not np.isfinite(log_determinant):
+        return Regression(-np.inf, by_log_variances, 0.0, mean, matrix)
+    lapack.solve_vector(matrix, solved, np.bool_(False))
+    misfit = (energy - lapack.dot(solved, solved)) / noise
+    value = -0.5 * (misfit + log_determinant + rows * (LOG_2PI + np.log(noise)))
+    if level == VALUE:
+        return Regression(value, by_log_variances, 0.0, mean, matrix)
+
+    lapack.solve_vector(matrix, solved, np.bool_(True))
+    lapack.invert_lower(matrix)
+    inverse_diagonal = np.zeros(size)
+    for i in range(size):
+        row = matrix[i]
+        for j in range(i + 1):
+            inverse_diagonal[j] += row[j] * row[j]
+    # Scaling all variances and the noise together has a known effect, which gives the noise's share.
+    by_log_noise = 0.5 * (misfit - rows)
+    for i in range(size):
+        by_log_variances[active[i]] = 0.5 * (solved[i] ** 2 / noise + inverse_diagonal[i] - 1.0)
+        by_log_noise -= by_log_variances[active[i]]
+        mean[active[i]] = scale[i] * solved[i]
+    if level == POSTERIOR:
+        sd = np.sqrt(noise)
+        for i in range(size):
+            for j in range(i + 1):
+                matrix[i, j] *= sd * scale[j]
+    return Regression(value, by_log_variances, by_log_noise / noise, mean, matrix)

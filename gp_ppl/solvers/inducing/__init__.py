@@ -1,0 +1,1 @@
+"""Sparse GPs on inducing points: SoR, DTC, FITC and VFE."""

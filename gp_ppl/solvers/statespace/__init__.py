@@ -1,0 +1,1 @@
+"""Matérn terms in one input as a Markov process: exact, in O(n)."""

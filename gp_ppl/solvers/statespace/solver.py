@@ -1,0 +1,282 @@
+"""The state-space solver. Terms that are not Markov ride along as a basis: the filter whitens its
+functions together with y, and the weights are integrated out afterwards."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.table import ABSENT, KernelTable, jitter, noise_pullback, noise_variance
+from gp_ppl.native import lapack
+from gp_ppl.native.jit import compiled
+from gp_ppl.solvers import base
+from gp_ppl.solvers.base import Normal, Solver
+from gp_ppl.solvers.basis.domain import ExpansionSolver
+from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
+from gp_ppl.solvers.basis.weights import POSTERIOR, Regression, regress
+from gp_ppl.solvers.observations import Observations
+from gp_ppl.solvers.statespace.kalman import (
+    Blocks,
+    Gains,
+    System,
+    filter_columns,
+    filter_gains,
+    make_system,
+    smooth,
+)
+
+
+class _Arrays(NamedTuple):
+    """Rows are in the order of the Markov input."""
+
+    table: KernelTable
+    functions: Functions
+    blocks: Blocks
+    order: Ints
+    gaps: Floats
+    design: Floats
+    known_variance: Floats
+    static_values: Floats  # (rows, functions)
+
+
+class _Pass(NamedTuple):
+    value: float
+    weights: Regression
+    jacobian: Floats
+    system: System
+    gains: Gains
+    columns: Floats  # y, then the functions
+    work: Floats  # of the same shape
+    predicted: Floats
+
+
+@compiled
+def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
+    n, static = arrays.static_values.shape
+    d, p = len(arrays.blocks.size) - 1, len(arrays.functions.term) + 1
+    # One allocation: the allocator returns several large ones to the system, and faults them in anew.
+    room = np.empty(n * (d * d + d + 2 + p * (d + 2)))
+    edges = n * np.cumsum(np.array((d * d, d, 1, 1, p, p)))
+    gains = Gains(
+        room[: edges[0]].reshape(n, d, d), room[edges[0] : edges[1]].reshape(n, d), room[edges[1] : edges[2]]
+    )
+    variance, predicted = room[edges[2] : edges[3]], room[edges[5] :].reshape(n, d, p)
+    columns, work = room[edges[3] : edges[4]].reshape(n, p), room[edges[4] : edges[5]].reshape(n, p)
+
+    moving = evaluate(arrays.table, arrays.functions, static, theta, arrays.design, np.int64(ABSENT))
+    noise = noise_variance(arrays.table, theta)
+    for t in range(n):
+        variance[t] = noise + arrays.known_variance[t]
+        work[t, 0] = columns[t, 0] = y[arrays.order[t]]
+        for b in range(static):
+            work[t, 1 + b] = columns[t, 1 + b] = arrays.static_values[t, b]
+        for b in range(len(moving)):
+            work[t, 1 + static + b] = columns[t, 1 + static + b] = moving[b, t]
+    system = make_system(arrays.blocks, theta, arrays.gaps)
+    filter_gains(system, variance, gains.explained, gains.gain, gains.precision)
+    filter_columns(system, gains, work, predicted[:1], np.bool_(False))
+
+    products, gram, projection = np.zeros((p, p)), np.zeros((p - 1, p - 1)), np.empty(p - 1)
+    lapack.add_outer(work, products, np.bool_(True))
+    for i in range(p - 1):
+        projection[i] = products[i + 1, 0]
+        for j in range(i + 1):
+            gram[i, j] = products[i + 1, j + 1]
+    variances, jacobian = log_variances(arrays.table, arrays.functions, theta)
+    weights = regress(gram, projection, products[0, 0], float(n), variances, 1.0, np.int64(POSTERIOR))
+    log_precision = 0.0
+    for t in range(n):
+        log_precision += np.log(gains.precision[t])
+    return _Pass(
+        weights.value + 0.5 * log_precision, weights, jacobian, system, gains, columns, work, predicted
+    )
+
+
+@compiled
+def _mixing(weights: Regression) -> Floats:
+    """Maps (y, Φ) to the residual at the weights' mean, and its deviation along each of their roots."""
+    p = len(weights.mean) + 1
+    mixing = np.zeros((p, p))
+    mixing[0, 0] = 1.0
+    for i in range(1, p):
+        mixing[0, i] = -weights.mean[i - 1]
+        for j in range(1, i + 1):
+            mixing[i, j] = weights.root[i - 1, j - 1]
+    return mixing
+
+
+@compiled
+def _backward(forward: _Pass) -> tuple[Floats, Floats, Floats, float]:
+    """Leaves C⁻¹ times the mixed columns in `work`; returns the diagonal of C⁻¹ and the derivatives.
+
+    The gradient of the marginal is the posterior mean of the gradient given the weights, hence the mixing.
+    """
+    system, gains, work = forward.system, forward.gains, forward.work
+    lapack.multiply(forward.columns, _mixing(forward.weights), work, np.bool_(True), 0.0)
+    filter_columns(system, gains, work, forward.predicted, np.bool_(False))
+    diagonal = np.empty(len(work))
+    by_g, by_rate, by_noise = smooth(system, gains, work, forward.predicted, system.h, diagonal)
+    return diagonal, by_g, by_rate, by_noise
+
+
+@compiled
+def _log_likelihood(
+    arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool
+) -> tuple[float, Floats, Floats]:
+    forward, by_y = _forward(arrays, theta, y), np.zeros(len(y))
+    if not (with_gradient and np.isfinite(forward.value)):
+        return forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y
+    _, by_g, by_rate, by_noise = _backward(forward)
+    gradient = lapack.apply(forward.jacobian, forward.weights.by_log_variances, np.bool_(True))
+    noise_pullback(arrays.table, theta, by_noise, gradient)
+    for i in range(len(by_g)):
+        gradient[arrays.blocks.amplitude[forward.system.block[i]]] += 2.0 * by_g[i]
+        gradient[arrays.blocks.lengthscale[forward.system.block[i]]] -= by_rate[i]
+    for t in range(len(y)):
+        by_y[arrays.order[t]] = -forward.work[t, 0]
+    static, p = arrays.static_values.shape[1], forward.work.shape[1]
+    if static < p - 1:
+        mixing, by_values = _mixing(forward.weights), np.empty((p - 1 - static, len(y)))
+        unmixing = np.empty((len(by_values), p))
+        for b in range(len(unmixing)):
+            for c in range(p):
+                unmixing[b, c] = -mixing[c, 1 + static + b]
+        lapack.multiply(unmixing, forward.work, by_values, np.bool_(True), 0.0)
+        period_pullback(arrays.table, arrays.functions, static, theta, arrays.design, by_values, gradient)
+    return forward.value, gradient, by_y
+
+
+def markov_terms(covariance: Covariance) -> list[int]:
+    """The Matérn terms in one input; where several inputs have some, those of the first."""
+    candidates = {
+        t: term.factors[0].rows
+        for t, term in enumerate(covariance.terms)
+        if len(term.factors) == 1 and term.factors[0].states and len(term.factors[0].rows) == 1
+    }
+    return [t for t, rows in candidates.items() if rows == next(iter(candidates.values()))]
+
+
+def statespace_cost(rows: int, states: int, functions: int) -> float:
+    per_row = 0.04 + 0.004 * states**2 + (functions + 1) * (0.004 + 0.003 * states)
+    return 20 + rows * (per_row + 3 * functions**2 / base.FLOPS_PER_MICROSECOND)
+
+
+class StateSpaceSolver(ExpansionSolver):
+    """With no Markov terms this is a basis solver for noise that differs between rows."""
+
+    keyword = "statespace"
+    body = _log_likelihood
+
+    def __init__(self, basis: Basis, observations: Observations, markov: Sequence[int]) -> None:
+        super().__init__(basis, observations)
+        self.markov = list(markov)
+        terms = [self.covariance.terms[t] for t in markov]
+        states = np.array([term.factors[0].states for term in terms], dtype=np.int64)
+        base.require_storable(
+            len(observations), int(states.sum() + 3) * (len(basis) + 4), 'Use method="hsgp".'
+        )
+        blocks = Blocks(
+            (0,) * (int(states.sum()) + 1),
+            states,
+            np.array([term.amplitude for term in terms], dtype=np.int64),
+            np.array([term.factors[0].lengthscales[0] for term in terms], dtype=np.int64),
+        )
+        self._column = terms[0].factors[0].rows[0] if terms else 0
+        order, gaps = _ordered(observations.design[self._column])
+        self._sorted = observations.subset(order)
+        design, known_variance = self._sorted.design, self._sorted.known_variance
+        values = np.ascontiguousarray(basis.static_values(design).T)
+        self.arrays: _Arrays = _Arrays(
+            self.covariance.table, basis.functions, blocks, order, gaps, design, known_variance, values
+        )
+
+    def with_basis(self, basis: Basis, observations: Observations) -> ExpansionSolver:
+        return StateSpaceSolver(basis, observations, self.markov)
+
+    @classmethod
+    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
+        basis = Basis.of(covariance, **saved)
+        return cls(basis, observations, [t for t in range(len(covariance.terms)) if t not in basis.terms])
+
+    @property
+    def cost(self) -> float:
+        return statespace_cost(len(self.observations), len(self.arrays.blocks.size) - 1, len(self.basis))
+
+    def _forward(self, theta: Floats) -> _Pass:
+        forward: _Pass = _forward(self.arrays, theta, self.observations.y)
+        base.require_factorised(forward.value)
+        return forward
+
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+        forward = self._forward(theta)
+        diagonal = _backward(forward)[0]
+        places = np.empty_like(self.arrays.order)
+        places[self.arrays.order] = np.arange(len(places))
+        solved = forward.work[places[rows]]
+        precision = diagonal[places[rows]] - base.sum_of_squares(solved[:, 1:].T)
+        return base.leave_out(self.observations.y[rows], solved[:, 0], precision)
+
+    def _filter(self, theta: Floats, gaps: Floats, variance: Floats) -> tuple[System, Gains]:
+        n, d = len(gaps), len(self.arrays.blocks.size) - 1
+        system = make_system(self.arrays.blocks, theta, gaps)
+        gains = Gains(np.empty((n, d, d)), np.empty((n, d)), np.empty(n))
+        filter_gains(system, variance, *gains)
+        return system, gains
+
+    def _interpolate(self, theta: Floats, columns: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+        """The posterior of the Markov part of `terms` at new points, given each column as the data."""
+        n, count = len(columns), design.shape[1]
+        order, gaps = _ordered(np.concatenate([self._sorted.design[self._column], design[self._column]]))
+        variance = np.concatenate(
+            [self.noise_variance(theta) + self._sorted.known_variance, np.full(count, np.inf)]
+        )
+        system, gains = self._filter(theta, gaps, variance[order])
+        merged = np.vstack([columns, np.zeros((count, columns.shape[1]))])[order]
+        predicted, diagonal = np.empty((n + count, len(system.h), merged.shape[1])), np.empty(n + count)
+        filter_columns(system, gains, merged, predicted, False)
+        wanted = np.isin(self.markov, terms).astype(float)[system.block]
+        smooth(system, gains, merged, predicted, wanted, diagonal)
+        places = np.argsort(order)[n:]
+        return Normal(merged[places], diagonal[places])
+
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+        forward = self._forward(theta)
+        markov = self._interpolate(theta, forward.columns, design, terms)
+        markov.mean[:, 1:] -= self.basis.values(theta, design).T * self.basis.within(list(terms))
+        mixed = _mixing(forward.weights) @ markov.mean.T
+        variance = markov.variance + base.sum_of_squares(mixed[1:]) + self.edge_variance(theta, design, terms)
+        return Normal(mixed[0], variance)
+
+    def _markov_prior(self, theta: Floats, x: Floats, rng: np.random.Generator, count: int) -> Floats:
+        """(points, count) draws of the Markov terms."""
+        order, gaps = _ordered(x)
+        system, gains = self._filter(theta, gaps, np.full(len(x), jitter(self.covariance.table, theta)))
+        paths = rng.standard_normal((len(x), count))
+        filter_columns(system, gains, paths, np.empty((1, len(system.h), count)), True)
+        return paths[np.argsort(order)]
+
+    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
+        """The weights first; then a prior path, corrected by the posterior mean of its misfit."""
+        forward, n = self._forward(theta), len(self.observations)
+        weights = forward.weights.mean + rng.standard_normal((count, len(self.basis))) @ forward.weights.root
+        x = np.concatenate([self._sorted.design[self._column], design[self._column]])
+        paths = self._markov_prior(theta, x, rng, count)
+        noise = np.sqrt(self.row_variance(theta)[self.arrays.order, None]) * rng.standard_normal((n, count))
+        misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ weights.T - paths[:n] - noise
+        markov = paths[n:] + self._interpolate(theta, misfit, design, self.markov).mean
+        return (
+            markov.T + self.basis.combine(theta, weights, design) + self.edge_draws(theta, design, rng, count)
+        )
+
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        design = self.observations.design
+        function = self.basis.combine(theta, self.basis.prior_weights(theta, rng, 1), design)[0]
+        function += self._markov_prior(theta, design[self._column], rng, 1)[:, 0]
+        return function + np.sqrt(self.row_variance(theta)) * rng.standard_normal(len(function))
+
+
+def _ordered(x: Floats) -> tuple[Ints, Floats]:
+    order = np.argsort(x, kind="stable")
+    return order, np.diff(x[order], prepend=x[order[0]])

@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """Reads a published data set that the project may not redistribute."""
+
+    def read(name, **options):
+        if not (SHARED / name).exists():
+            pytest.skip(f"needs ../shared/data/{name}, which is not part of the project")
+        return pd.read_csv(SHARED / name, **options)
+
+    return read

@@ -1,0 +1,59 @@
+"""Independent formulas, and access to the layers below the public interface."""
+
+import numpy as np
+from scipy import stats
+
+from gp_ppl.inputs.dataset import make_dataset
+from gp_ppl.kernels.gram import gram
+from gp_ppl.kernels.text import as_kernel
+from gp_ppl.model.likelihoods import as_likelihood
+from gp_ppl.model.specification import Specification
+
+
+def specify(X, y, kernel, mean=0, noise=None, likelihood="normal", **extras):
+    return Specification(make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise)
+
+
+def problem_of(*arguments, **options):
+    return specify(*arguments, **options).problems[0]
+
+
+def some_theta(problem, seed=0):
+    """Moderate values for inputs that span a few units."""
+    fixed = problem.covariance.hyperparameters.fixed_theta()
+    theta = np.random.default_rng(seed).uniform(0.7, 1.4, len(fixed))
+    theta[-1] = 0.3
+    return np.where(np.isnan(fixed), theta, fixed)
+
+
+def design_of(problem, X):
+    return problem.covariance.design.at(problem.inputs.encode(X)[0])
+
+
+def kernel_matrix(kernel, X, X2=None):
+    """For a kernel with all values fixed."""
+    problem = problem_of(X, np.arange(len(X)), kernel, noise=1)
+    left, right = design_of(problem, X), design_of(problem, X if X2 is None else X2)
+    return gram(problem.covariance.table, some_theta(problem), left, right)
+
+
+def wiggly(n, inputs=1, seed=0, noise=0.2):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 6, (n, inputs))
+    return X, np.sin(1.5 * X).sum(axis=1) + noise * rng.standard_normal(n)
+
+
+def differences(function, point, step=1e-5):
+    """Central differences by each element."""
+    steps = step * np.eye(point.size).reshape(-1, *point.shape)
+    return np.reshape([(function(point + h) - function(point - h)) / (2 * step) for h in steps], point.shape)
+
+
+def log_normal(y, covariance):
+    return stats.multivariate_normal(np.zeros(len(y)), covariance).logpdf(y)
+
+
+def condition(covariance, cross, prior, y):
+    """The textbook posterior mean and covariance."""
+    solved = np.linalg.solve(covariance, cross)
+    return solved.T @ y, prior - cross.T @ solved
