@@ -88,12 +88,21 @@ class Dataset:
             self, x=take_columns(self.x, rows), y=self.y[rows], extras=extras, rows=self.rows[rows]
         )
 
-    def require(self, valid: Mask, name: str, expected: str) -> None:
-        """Raise an error that names the first row where y, or one of the extras, is not `valid`."""
-        if not valid.all():
-            first = int(np.argmin(valid))
-            value = self.extras.get(name, self.y)[first]
-            raise InputError(f"{name} is {value:g} in row {self.rows[first]}. {expected}.")
+
+def require(values: Floats, rows: Ints, valid: Mask, name: str, expected: str) -> None:
+    """Raise an error that names the first row whose value is not `valid`."""
+    if not valid.all():
+        first = int(np.argmin(valid))
+        raise InputError(f"{name} is {values[first]:g} in row {rows[first]}. {expected}.")
+
+
+def row_numbers(values: Any, name: str, index: pd.Index) -> Floats:
+    """One finite number for each new point, from a column or a scalar."""
+    column = np.full(len(index), values) if np.ndim(values) == 0 else values
+    points = Frame(pd.DataFrame(index=index), False, not index.equals(pd.RangeIndex(len(index))))
+    numbers = _paired_numbers(points, as_frame(column, name), name).to_numpy()
+    require(numbers, np.arange(len(index)), ~np.isnan(numbers), name, "Drop the row or fill it")
+    return numbers
 
 
 def make_dataset(X: Any, y: Any, **extras: Any) -> Dataset:

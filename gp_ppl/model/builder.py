@@ -7,10 +7,8 @@ import pymc as pm
 
 from gp_ppl.arrays import Floats
 from gp_ppl.model import variables
-from gp_ppl.model.specification import Specification
+from gp_ppl.model.specification import LATENT_NAMES, Specification
 from gp_ppl.solvers.base import Solver
-
-LATENT_NAMES = ("f", "log_noise")
 
 
 def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: Sequence[Floats]) -> Any:

@@ -21,6 +21,8 @@ from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.observations import Observations
 
 ESTIMATED_MEANS = ("constant", "linear")
+NO_NOISE = "no_noise"  # the last slot of a latent GP's θ
+LATENT_NAMES = ("f", "log_noise")
 
 
 class Specification:
@@ -48,12 +50,13 @@ class Specification:
             raise InputError(
                 f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood."
             )
-        likelihood.check(data)
         self.data, self.kernel, self.likelihood, self.mean = data, kernel, likelihood, _checked_mean(mean)
         self.collapsed = isinstance(likelihood, Normal)
         self.noise = checked_setting("noise", noise, zero_allowed=self.collapsed)
         self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.collapsed)
         self.size = self.size_of(data)
+        likelihood.check_size(self.size, data.rows)
+        likelihood.check(data)
         self.own = Hyperparameters()
         self._settings = settings or {}
         likelihood.register(self.own)
@@ -94,7 +97,7 @@ class Specification:
         if self.collapsed:
             self._add_noise(covariance.hyperparameters, output)
         else:
-            covariance.hyperparameters.add(f"no_noise_{latent}", "noise", 0.0, lambda _: output.noise())
+            covariance.hyperparameters.add(f"{NO_NOISE}_{latent}", "noise", 0.0, lambda _: output.noise())
             if self.likelihood.takes_noise:
                 self._add_noise(self.own, output)
         known_variance = self.size**2 if self.collapsed else np.full(len(data), (0.3 * output.spread) ** 2)

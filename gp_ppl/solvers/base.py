@@ -73,6 +73,7 @@ class Solver(ABC):
     keyword: ClassVar[str]  # names the solver in saved files
     body: ClassVar[Any]
     arrays: tuple[Any, ...]
+    depends_on_region = False  # whether its settings only suit θ near those they were chosen for
     is_bound = False  # whether the log likelihood is only a lower bound
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
@@ -113,10 +114,10 @@ class Solver(ABC):
         raise InputError('Only method="exact", "hsgp" and "svgp" take a likelihood other than "normal".')
 
     def feature_weights(self, theta: Floats, term: int) -> Normal:
-        """The posterior of the weights of a term that is one dot product."""
-        rows = list(self.covariance.terms[term].factors[0].rows)
+        """The posterior of the weights of a term that is one dot product, or a constant."""
+        rows = [row for factor in self.covariance.terms[term].factors for row in factor.rows]
         # The term's value at a point whose features are a unit vector is that feature's weight.
-        design = np.zeros((len(self.observations.design), len(rows)))
+        design = np.zeros((len(self.observations.design), max(len(rows), 1)))
         design[rows, np.arange(len(rows))] = 1.0
         return self.marginals(theta, design, [term])
 
@@ -144,8 +145,10 @@ class Solver(ABC):
         """The posterior of the sum of `terms` at each point."""
 
     @abstractmethod
-    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
-        """(count, points) joint draws of the function from its posterior."""
+    def draw(
+        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
+    ) -> Floats:
+        """(count, points) joint draws of the sum of `terms` from its posterior."""
 
     @abstractmethod
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:

@@ -69,16 +69,22 @@ def dense_cost(rows: int, factors: int) -> float:
     return 10 + rows**3 / base.FLOPS_PER_MICROSECOND + 0.003 * (1 + factors) * rows**2
 
 
+def dense_obstacle(observations: Observations) -> str | None:
+    if observations.total_rows <= limits.DENSE_ROWS:
+        return None
+    return (
+        f"The exact method takes up to {limits.DENSE_ROWS:,} rows, not {observations.total_rows:,}. "
+        'Use method="auto", which chooses among "statespace", "hsgp" and "vfe".'
+    )
+
+
 class DenseSolver(Solver):
     keyword = "dense"
     body = _log_likelihood
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
-        if observations.total_rows > limits.DENSE_ROWS:
-            raise InputError(
-                f"The exact method takes up to {limits.DENSE_ROWS:,} rows, not {observations.total_rows:,}. "
-                'Use method="auto", which chooses among "statespace", "hsgp" and "vfe".'
-            )
+        if obstacle := dense_obstacle(observations):
+            raise InputError(obstacle)
         super().__init__(covariance, observations)
         self.arrays = (covariance.table, observations.design, observations.known_variance)
 
@@ -117,10 +123,13 @@ class DenseSolver(Solver):
             variance[chunk] -= base.sum_of_squares(cross)
         return Normal(mean, np.maximum(variance, 0.0))
 
-    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
-        prior = base.prior_gram(self.covariance, theta, design)
+    def draw(
+        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
+    ) -> Floats:
+        part = self.covariance.only(terms)
+        prior = base.prior_gram(part, theta, design)
         inverse, white_y = self._whitener(theta)
-        cross = gram(self.covariance.table, theta, self.observations.design, design)
+        cross = gram(part.table, theta, self.observations.design, design)
         lapack.multiply_lower(inverse, cross, False)
         return white_y @ cross + base.draw_normal(prior - cross.T @ cross, rng, count)
 

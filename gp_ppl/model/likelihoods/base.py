@@ -4,10 +4,13 @@
 exposure or the number of trials. Everything broadcasts.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-from gp_ppl.arrays import Floats
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.priors.defaults import OutputScale
@@ -28,6 +31,9 @@ class Likelihood(ABC):
 
     def check(self, data: Dataset) -> None:  # noqa: B027
         """Raise an error if y cannot come from this distribution."""
+
+    def check_size(self, size: Floats, rows: Ints) -> None:  # noqa: B027
+        """The same for the per-row argument."""
 
     def register(self, own: Hyperparameters) -> None:  # noqa: B027
         """Add hyperparameters other than the noise."""
@@ -61,3 +67,11 @@ class Likelihood(ABC):
     @abstractmethod
     def in_pymc(self, pm: Any, f: Any, own: Any, size: Floats) -> tuple[Any, dict[str, Any]]:
         """The class and arguments of the same distribution in PyMC."""
+
+
+@functools.cache
+def normal_quadrature(latents: int) -> tuple[Floats, Floats]:
+    """Gauss-Hermite (latents, count) nodes and their weights, for independent standard normals."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(32 if latents == 1 else 9)
+    grid = np.indices((len(nodes),) * latents).reshape(latents, -1)
+    return nodes[grid], (weights / weights.sum())[grid].prod(axis=0)

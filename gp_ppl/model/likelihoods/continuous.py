@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats
-from gp_ppl.inputs.dataset import Dataset
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.inputs.dataset import require
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.model.likelihoods.base import Likelihood
@@ -43,8 +43,8 @@ class Normal(_Gaussian):
 
     keyword, takes_noise, extra = "normal", True, "y_error"
 
-    def check(self, data: Dataset) -> None:
-        data.require(data.extras.get("y_error", np.zeros(1)) >= 0, "y_error", "Give standard deviations")
+    def check_size(self, size: Floats, rows: Ints) -> None:
+        require(size, rows, size >= 0, "y_error", "Give standard deviations")
 
     def _sd(self, f: Any, own: Any, size: Floats) -> Any:
         return np.hypot(own[0], size)

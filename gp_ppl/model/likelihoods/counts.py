@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.dataset import Dataset
+from gp_ppl.inputs.dataset import Dataset, require
 from gp_ppl.model.likelihoods.base import Likelihood
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, checked_setting
@@ -19,7 +19,9 @@ class _Counts(Likelihood):
     discrete = True
 
     def check(self, data: Dataset) -> None:
-        data.require(
+        require(
+            data.y,
+            data.rows,
             (data.y >= 0) & (data.y % 1 == 0),
             "y",
             f"A {self.keyword} likelihood takes whole counts, 0 or more",
@@ -33,9 +35,8 @@ class _Counts(Likelihood):
 class Poisson(_Counts):
     keyword, extra, link = "poisson", "exposure", "log"
 
-    def check(self, data: Dataset) -> None:
-        super().check(data)
-        data.require(data.extras.get("exposure", np.ones(1)) > 0, "exposure", "It must be positive")
+    def check_size(self, size: Floats, rows: Ints) -> None:
+        require(size, rows, size > 0, "exposure", "It must be positive")
 
     def working(self, y: Floats, size: Floats) -> list[Floats]:
         prior_count = min(0.5, (y.sum() + 0.5) / len(y))
@@ -106,9 +107,10 @@ class Binomial(_Counts):
                 'A binomial likelihood needs trials=, the number tried in each row. Or use "bernoulli".'
             )
         super().check(data)
-        trials = data.extras["trials"]
-        data.require((trials >= 1) & (trials % 1 == 0), "trials", "Give whole numbers, 1 or more")
-        data.require(data.y <= trials, "y", "That is more successes than trials")
+        require(data.y, data.rows, data.y <= data.extras["trials"], "y", "That is more successes than trials")
+
+    def check_size(self, size: Floats, rows: Ints) -> None:
+        require(size, rows, (size >= 1) & (size % 1 == 0), "trials", "Give whole numbers, 1 or more")
 
     def working(self, y: Floats, size: Floats) -> list[Floats]:
         overall = (y.sum() + 0.5) / (size.sum() + 1)
@@ -140,7 +142,13 @@ class Bernoulli(Binomial):
     keyword, extra = "bernoulli", ""
 
     def check(self, data: Dataset) -> None:
-        data.require((data.y == 0) | (data.y == 1), "y", "A bernoulli likelihood takes two classes, 0 and 1")
+        require(
+            data.y,
+            data.rows,
+            (data.y == 0) | (data.y == 1),
+            "y",
+            "A bernoulli likelihood takes two classes, 0 and 1",
+        )
 
     def _log_choices(self, y: Floats, size: Floats) -> Any:
         return 0.0

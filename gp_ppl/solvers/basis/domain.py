@@ -29,6 +29,8 @@ _WIDE_FUNCTIONS = 3072
 class ExpansionSolver(Solver):
     """A solver that holds some or all terms as a basis."""
 
+    depends_on_region = True
+
     def __init__(self, basis: Basis, observations: Observations) -> None:
         super().__init__(basis.covariance, observations)
         self.basis = basis
@@ -100,17 +102,22 @@ class ExpansionSolver(Solver):
         edge[self._sine_columns] = np.clip(design[self._sine_columns], -limit, limit)
         return np.maximum(self._missing(theta, design, terms) - self._missing(theta, edge, terms), 0.0)
 
-    def edge_draws(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
-        """Joint draws with the variance of `edge_variance`."""
-        draws = np.zeros((count, design.shape[1]))
-        variance = self.edge_variance(theta, design, self.basis.terms)
+    def expand(
+        self, theta: Floats, weights: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator
+    ) -> Floats:
+        """Draws of the basis's part of `terms` from draws of the weights, with the edge variance added."""
+        terms = [t for t in self.basis.terms if t in terms]
+        within = self.basis.within(terms)
+        draws = self.basis.combine(theta, weights * within, design)
+        variance = self.edge_variance(theta, design, terms)
         outside = variance > 0
         if outside.any():
             points = take_columns(design, outside)
-            held = self.basis.values(theta, points) * np.exp(0.5 * self.basis.log_variances(theta))[:, None]
-            missing = base.prior_gram(self.covariance.only(self.basis.terms), theta, points) - held.T @ held
+            prior = base.prior_gram(self.covariance.only(terms), theta, points)
+            held = self.basis.values(theta, points).T * np.exp(0.5 * self.basis.log_variances(theta)) * within
+            missing = prior - held @ held.T
             scale = np.sqrt(variance[outside] / np.maximum(np.diag(missing), variance[outside]))
-            draws[:, outside] = scale * base.draw_normal(missing, rng, count)
+            draws[:, outside] += scale * base.draw_normal(missing, rng, len(weights))
         return draws
 
 

@@ -195,10 +195,12 @@ class BasisSolver(ExpansionSolver):
             variance[chunk] += base.sum_of_squares(values)
         return Normal(mean, variance)
 
-    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
+    def draw(
+        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
+    ) -> Floats:
         fit = self._weights(theta)
         weights = fit.mean + rng.standard_normal((count, len(self.basis))) @ fit.root
-        return self.basis.combine(theta, weights, design) + self.edge_draws(theta, design, rng, count)
+        return self.expand(theta, weights, design, terms, rng)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         function = self.basis.combine(

@@ -159,10 +159,13 @@ class InducingSolver(Solver):
         fitted, residual = self._low_rank(theta, design, terms)
         return Normal(fitted.mean, fitted.variance + self.variant.predicts_residual * residual)
 
-    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
-        prior = base.prior_gram(self.covariance, theta, design) if self.variant.predicts_residual else None
+    def draw(
+        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
+    ) -> Floats:
+        part = self.covariance.only(terms)
+        prior = base.prior_gram(part, theta, design) if self.variant.predicts_residual else None
         _, inverse, collapsed = self._posterior(theta)
-        cross = self._whitened(self.covariance, theta, inverse, design)
+        cross = self._whitened(part, theta, inverse, design)
         draws = (collapsed.mean + rng.standard_normal((count, len(inverse))) @ collapsed.root) @ cross
         return draws if prior is None else draws + base.draw_normal(prior - cross.T @ cross, rng, count)
 

@@ -2,7 +2,7 @@
 functions together with y, and the weights are integrated out afterwards."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -158,6 +158,11 @@ def markov_terms(covariance: Covariance) -> list[int]:
     return [t for t, rows in candidates.items() if rows == next(iter(candidates.values()))]
 
 
+def statespace_values(rows: int, states: int, functions: Any) -> Any:
+    """How many floats a gradient holds."""
+    return rows * (states**2 + states + 2 + (functions + 1) * (states + 3))
+
+
 def statespace_cost(rows: int, states: int, functions: int) -> float:
     per_row = 0.04 + 0.004 * states**2 + (functions + 1) * (0.004 + 0.003 * states)
     return 20 + rows * (per_row + 3 * functions**2 / base.FLOPS_PER_MICROSECOND)
@@ -175,7 +180,7 @@ class StateSpaceSolver(ExpansionSolver):
         terms = [self.covariance.terms[t] for t in markov]
         states = np.array([term.factors[0].states for term in terms], dtype=np.int64)
         base.require_storable(
-            len(observations), int(states.sum() + 3) * (len(basis) + 4), 'Use method="hsgp".'
+            len(observations), statespace_values(1, int(states.sum()), len(basis)), 'Use method="svgp".'
         )
         blocks = Blocks(
             (0,) * (int(states.sum()) + 1),
@@ -249,31 +254,39 @@ class StateSpaceSolver(ExpansionSolver):
         variance = markov.variance + base.sum_of_squares(mixed[1:]) + self.edge_variance(theta, design, terms)
         return Normal(mixed[0], variance)
 
-    def _markov_prior(self, theta: Floats, x: Floats, rng: np.random.Generator, count: int) -> Floats:
-        """(points, count) draws of the Markov terms."""
+    def _markov_prior(
+        self, theta: Floats, x: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
+    ) -> Floats:
+        """(points, count) draws of the Markov terms among `terms`."""
+        silent = ~np.isin(self.markov, terms)
+        if silent.all():
+            return np.zeros((len(x), count))
         order, gaps = _ordered(x)
-        system, gains = self._filter(theta, gaps, np.full(len(x), jitter(self.covariance.table, theta)))
+        floor, theta = np.full(len(x), jitter(self.covariance.table, theta)), theta.copy()
+        theta[self.arrays.blocks.amplitude[silent]] = 0.0
+        system, gains = self._filter(theta, gaps, floor)
         paths = rng.standard_normal((len(x), count))
         filter_columns(system, gains, paths, np.empty((1, len(system.h), count)), True)
         return paths[np.argsort(order)]
 
-    def draw(self, theta: Floats, design: Floats, rng: np.random.Generator, count: int) -> Floats:
+    def draw(
+        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
+    ) -> Floats:
         """The weights first; then a prior path, corrected by the posterior mean of its misfit."""
         forward, n = self._forward(theta), len(self.observations)
         weights = forward.weights.mean + rng.standard_normal((count, len(self.basis))) @ forward.weights.root
         x = np.concatenate([self._sorted.design[self._column], design[self._column]])
-        paths = self._markov_prior(theta, x, rng, count)
+        paths = self._markov_prior(theta, x, terms, rng, count)
+        others = self._markov_prior(theta, x[:n], [t for t in self.markov if t not in terms], rng, count)
         noise = np.sqrt(self.row_variance(theta)[self.arrays.order, None]) * rng.standard_normal((n, count))
-        misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ weights.T - paths[:n] - noise
-        markov = paths[n:] + self._interpolate(theta, misfit, design, self.markov).mean
-        return (
-            markov.T + self.basis.combine(theta, weights, design) + self.edge_draws(theta, design, rng, count)
-        )
+        misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ weights.T - paths[:n] - others - noise
+        markov = paths[n:] + self._interpolate(theta, misfit, design, terms).mean
+        return markov.T + self.expand(theta, weights, design, terms, rng)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         design = self.observations.design
         function = self.basis.combine(theta, self.basis.prior_weights(theta, rng, 1), design)[0]
-        function += self._markov_prior(theta, design[self._column], rng, 1)[:, 0]
+        function += self._markov_prior(theta, design[self._column], self.markov, rng, 1)[:, 0]
         return function + np.sqrt(self.row_variance(theta)) * rng.standard_normal(len(function))
 
 

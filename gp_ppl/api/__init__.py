@@ -1,0 +1,1 @@
+"""`build` and `fit`, and the `Model` and `Fit` that they return."""

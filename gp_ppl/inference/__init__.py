@@ -1,0 +1,1 @@
+"""From a model to draws: starting points, choosing and refining an approximation, NUTS and optimisers."""

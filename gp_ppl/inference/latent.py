@@ -1,0 +1,152 @@
+"""Inference for latent GPs: sites and plans first, then NUTS over hyperparameters and functions together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gp_ppl.arrays import Floats
+from gp_ppl.inference import nuts, sites
+from gp_ppl.inference.methods.base import Method
+from gp_ppl.inference.modes import Mode, climb, posterior_cloud, with_curvature
+from gp_ppl.inference.prepare import Prepared, prepare, revise
+from gp_ppl.inference.progress import stage
+from gp_ppl.inference.sampling import REFITS, careful_nuts
+from gp_ppl.inference.starts import pilot_modes
+from gp_ppl.model.latent import LatentDensity, transported
+from gp_ppl.model.problem import Density, Problem
+from gp_ppl.model.specification import Specification
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior import evidence
+from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.solvers.base import Normal, Root, Solver, require_storable
+from gp_ppl.solvers.observations import Observations
+
+_SWEEPS = 8
+_DAMPING = 0.7
+_NUGGET = 0.01  # of the posterior variance
+_MOST_EVIDENCE_DIMENSIONS = 1000
+
+
+@dataclass(frozen=True)
+class LatentPlan:
+    gps: list[Prepared]
+    own: Mode
+
+    def typical(self, specification: Specification) -> list[Floats]:
+        """θ of each GP, then of the likelihood."""
+        modes = [*(gp.modes[0] for gp in self.gps), self.own]
+        return [
+            prior.thetas(mode.z[None])[0] for prior, mode in zip(specification.priors, modes, strict=True)
+        ]
+
+
+def _sweep(
+    specification: Specification, problems: list[Problem], solvers: list[Solver], modes: list[Mode], own: Mode
+) -> tuple[list[Problem], list[Mode], Mode, list[Normal]]:
+    """Improve the sites and the hyperparameters in turn, with the solvers' settings held."""
+    for sweep in range(_SWEEPS):
+        solvers = [solver.on(problem.observations) for solver, problem in zip(solvers, problems, strict=True)]
+        if sweep % 2:
+            modes = [
+                climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(problems, solvers, modes, strict=True)
+            ]
+        latents = [
+            sites.marginals_at_rows(problem, solver, problem.prior.thetas(mode.z[None])[0])
+            for problem, solver, mode in zip(problems, solvers, modes, strict=True)
+        ]
+        own = sites.improved_own(specification, latents, own)
+        own_theta = specification.own_prior.thetas(own.z[None])[0]
+        problems = sites.improved_sites(specification, problems, latents, own_theta, _DAMPING)
+    return problems, modes, own, latents
+
+
+def prepare_latent(
+    specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool
+) -> LatentPlan:
+    """`methods` holds the candidates for each GP."""
+    problems, own = sites.first_sites(specification)
+    found: list[list[Mode]] = [[] for _ in problems]
+    for _ in range(2):
+        # The sites change the landscape, so the search starts afresh beside what it has found.
+        starts = [[*modes, *pilot_modes(problem)] for modes, problem in zip(found, problems, strict=True)]
+        gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, starts, strict=True)]
+        solvers = [gp.plan.solver for gp in gps]
+        problems, modes, own, latents = _sweep(
+            specification, problems, solvers, [gp.modes[0] for gp in gps], own
+        )
+        found = [[mode] for mode in modes]
+    gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, found, strict=True)]
+    return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
+
+
+def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts.Settings, run: Run) -> Draws:
+    rows = len(specification.data)
+    require_storable(rows, settings.chains * settings.draws, 'Lower draws, or use method="svgp".')
+    gps, typical = plan.gps, plan.typical(specification)
+    for refit in range(REFITS + 1):
+        roots = [gp.plan.solver.root(theta) for gp, theta in zip(gps, typical, strict=False)]
+        density, modes = LatentDensity(specification, roots), [*(gp.modes[0] for gp in gps), plan.own]
+        centre = np.concatenate([*(mode.z for mode in modes), np.zeros(sum(root.size for root in roots))])
+        root = block_diag(*(mode.root for mode in modes))
+        points, statistics, _ = careful_nuts(density, centre, root, settings, run)
+        flat = points.reshape(-1, density.size)
+        thetas = [
+            prior.thetas(flat[:, part])
+            for prior, part in zip(density.priors, density.prior_parts, strict=True)
+        ]
+        with stage("Checking the approximation", settings.progress):
+            gps = [
+                gp.measured(posterior_cloud(t, gp.problem.prior.slots, gp.modes[0]))
+                for gp, t in zip(gps, thetas, strict=False)
+            ]
+            revised = [None if gp.accepted or run.incomplete or refit == REFITS else revise(gp) for gp in gps]
+        if not any(revised):
+            break
+        gps = [new or gp for new, gp in zip(revised, gps, strict=True)]
+
+    with stage("Collecting the draws", settings.progress):
+        latents = [
+            _functions(gp.problem, roots[g], thetas[g], flat[:, density.latent_parts[g]])
+            for g, gp in enumerate(gps)
+        ]
+        solvers = [_interpolator(gp, f, root) for gp, f, root in zip(gps, latents, roots, strict=True)]
+        symmetric = any(problem.symmetry.log_orderings for problem in specification.problems)
+        if (
+            points.shape[1] >= evidence.LEAST_DRAWS
+            and density.size <= _MOST_EVIDENCE_DIMENSIONS
+            and not symmetric
+        ):
+            # Now, while the sampler's coordinates are at hand.
+            run.evidence = evidence.bridge(
+                density.value, points, statistics["lp"], run.seed, density.size - len(root)
+            )
+        approximations = [gp.approximation() for gp in gps]
+    shaped = [
+        [array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)
+    ]
+    return Draws(specification, solvers, approximations, shaped[0], run, shaped[1], statistics)
+
+
+def _functions(problem: Problem, root: Root, thetas: Floats, z: Floats) -> Floats:
+    functions = np.empty((len(z), problem.rows))
+
+    def fill(draw: int) -> None:
+        functions[draw] = transported(root, thetas[draw], z[draw].copy()).f
+
+    parallel_map(fill, range(len(z)))
+    functions += problem.mean(problem.x)
+    return functions
+
+
+def nugget(functions: Floats, weights: int) -> Floats:
+    """Variances so small that conditioning on a draw with them adds about 1% to the posterior variance."""
+    variance = functions.var(axis=0) if len(functions) > 1 else np.zeros(functions.shape[1])
+    floor = 1e-8 * (float(np.var(functions)) or 1.0)
+    return _NUGGET * np.maximum(variance, floor) * max(1.0, functions.shape[1] / weights)
+
+
+def _interpolator(gp: Prepared, functions: Floats, root: Root) -> Solver:
+    held = gp.plan.solver.observations
+    return gp.plan.solver.on(Observations(held.design, held.y, nugget(functions, root.size)))

@@ -1,0 +1,134 @@
+"""NUTS by nutpie, on a log density that is already compiled, in coordinates whitened around its mode."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError, probability, whole_number
+from gp_ppl.inference.modes import Objective
+from gp_ppl.native.threads import available_cores, single_blas_thread
+
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "lp": "logp",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "tree_depth": "depth",
+    "acceptance_rate": "mean_tree_accept",
+}
+_LEAST_KEPT = 10  # draws of an interrupted chain
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    tune: int
+    chains: int
+    cores: int | None
+    target_accept: float | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 1), ("tune", 1), ("chains", 1)):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        if self.cores is not None:
+            whole_number("cores", self.cores, 1)
+        if self.target_accept is not None:
+            probability("target_accept", self.target_accept)
+
+
+class Chains(NamedTuple):
+    points: Floats  # (chains, draws, size)
+    statistics: dict[str, Floats]
+    incomplete: bool
+
+
+def sample(
+    density: Objective, centre: Floats, root: Floats, settings: Settings, target_accept: float, seed: int
+) -> Chains:
+    """`root` whitens the leading coordinates; any others are taken to be standard normal already."""
+    size, lead = len(centre), len(root)
+    root = np.ascontiguousarray(root)
+
+    def whole(u: Floats) -> tuple[float, Floats]:
+        value, gradient = density(centre + root.dot(u))
+        return value, gradient.dot(root)
+
+    def leading(u: Floats) -> tuple[float, Floats]:
+        point = centre + u
+        point[:lead] = centre[:lead] + root.dot(u[:lead])
+        value, gradient = density(point)
+        gradient[:lead] = gradient[:lead].dot(root)
+        return value, gradient
+
+    log_density = whole if lead == size else leading
+
+    def start(chain_seed: int) -> Floats:
+        """A draw from the Laplace approximation, pulled in where the density falls off faster than that."""
+        u, peak = np.random.default_rng(chain_seed).standard_normal(size), log_density(np.zeros(size))[0]
+        for _ in range(20):
+            if log_density(u)[0] > peak - u @ u - 5:
+                break
+            u /= 2
+        return u
+
+    model = compat.nutpie.compiled_pyfunc.from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: lambda u: {"u": u},
+        [np.dtype(float)],
+        [(size,)],
+        ["u"],
+        make_initial_point_fn=start,
+    )
+    with single_blas_thread(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="More chains")
+        sampler = compat.nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=min(settings.cores or available_cores(), settings.chains),
+            seed=seed,
+            target_accept=target_accept,
+            progress_bar=settings.progress,
+            save_warmup=False,
+            blocking=False,
+        )
+        trace, interrupted = _wait(sampler)
+    u = trace["posterior"]["u"].to_numpy()
+    kept = _finished(u) if interrupted else (slice(None),)
+    statistics = {
+        ours: trace["sample_stats"][theirs].to_numpy()[kept] for ours, theirs in _STATISTICS.items()
+    }
+    points = centre + u[kept]
+    points[..., :lead] = centre[:lead] + u[kept][..., :lead] @ root.T
+    return Chains(points, statistics, interrupted)
+
+
+def _wait(sampler: Any) -> tuple[Any, bool]:
+    try:
+        return sampler.wait(), False
+    except KeyboardInterrupt:
+        try:
+            return sampler.abort(), True
+        except (ValueError, KeyError, TypeError):  # no chain has a draw yet
+            raise KeyboardInterrupt from None
+    except RuntimeError as error:
+        raise InputError(
+            f"NUTS could not run: {error}. Check that priors and fixed values suit the data."
+        ) from error
+
+
+def _finished(u: Floats) -> tuple[Any, ...]:
+    """The chains and the length that keep the most draws, since all chains must be equally long."""
+    lengths = np.isfinite(u).all(axis=2).sum(axis=1)
+    length = max(lengths, key=lambda length: length * np.sum(lengths >= length), default=0)
+    if length < _LEAST_KEPT:
+        raise KeyboardInterrupt
+    return lengths >= length, slice(length)

@@ -1,0 +1,51 @@
+"""Point estimates of the hyperparameters: type-II maximum likelihood, or MAP."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gp_ppl.inference.methods.base import Method
+from gp_ppl.inference.modes import Mode
+from gp_ppl.inference.prepare import prepare, settle
+from gp_ppl.inference.starts import pilot_modes
+from gp_ppl.model.specification import Specification
+from gp_ppl.posterior.draws import Draws, Run
+
+_REPORTED_WITHIN = 50.0  # nats of the best optimum
+_TOLERANCE = 1e-5
+
+
+def optimise(
+    specification: Specification, methods: Sequence[Method], automatic: bool, restarts: int | None, run: Run
+) -> Draws:
+    stated = specification.problems[0]
+    problem = replace(stated, prior=stated.prior.as_penalty(flat=run.kind == "likelihood"))
+    starts = pilot_modes(problem, restarts, run.seed, _REPORTED_WITHIN)
+    prepared = prepare(problem, methods, sorted(starts, key=lambda mode: -mode.value), automatic)
+    final = settle(problem, prepared.plan, [*prepared.modes, *starts], _TOLERANCE, _REPORTED_WITHIN)
+    optima = _by_value(final.modes)
+    thetas = problem.prior.thetas(np.array([optimum.z for optimum in optima]))
+    solver = prepared.plan.solver
+    run.optima = [
+        {"objective": optimum.value, "log_marginal_likelihood": solver.value(theta)}
+        | dict(zip(problem.prior.names, theta[problem.prior.slots].tolist(), strict=True))
+        for optimum, theta in zip(optima, thetas, strict=True)
+    ]
+    if not optima[0].converged:
+        run.problems.append(
+            'The optimiser reached its limit of steps. Try objective="map", which is better posed.'
+        )
+    if not len(problem.prior):
+        run.kind = "fixed"
+    approximation = replace(final, reason=prepared.reason).approximation()
+    return Draws(specification, [solver], [approximation], [thetas[None, :1], np.empty((1, 1, 0))], run)
+
+
+def _by_value(modes: Sequence[Mode]) -> list[Mode]:
+    """Best first. Ends of one flat ridge have the same value, and count once."""
+    optima: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.value):
+        if not optima or optima[-1].value - mode.value > 1e-3:
+            optima.append(mode)
+    return optima

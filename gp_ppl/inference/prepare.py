@@ -1,0 +1,154 @@
+"""Everything before sampling: find the mode, choose a method, and refine it until it holds around the mode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gp_ppl.errors import InputError
+from gp_ppl.inference.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.inference.modes import NEGLIGIBLE, Cloud, Mode, cloud_around, distinct_modes, rough_cloud
+from gp_ppl.model.problem import Density, Problem
+from gp_ppl.posterior.approximation import Approximation
+
+_ROUNDS = 8
+_SLACK = 0.7  # of the tolerance, before sampling
+# An approximation must promise to be this much cheaper to be preferred to an exact method.
+_PREFERENCE = {"exact": 2.0, "statespace": 2.0}
+
+
+@dataclass(frozen=True)
+class Prepared:
+    problem: Problem
+    plan: Plan
+    modes: list[Mode]
+    cloud: Cloud
+    reason: str = "It was asked for."
+    alternatives: tuple[Method, ...] = ()  # for "auto" to fall back on
+
+    @property
+    def density(self) -> Density:
+        return Density(self.problem.prior, self.plan.solver)
+
+    @property
+    def accepted(self) -> bool:
+        return self.plan.method.accepts(self.problem, self.plan, self.cloud, 1.0)
+
+    def measured(self, cloud: Cloud) -> "Prepared":
+        error = self.plan.method.measure(self.problem, self.plan, cloud)
+        return replace(self, plan=replace(self.plan, error=error), cloud=cloud)
+
+    def approximation(self) -> Approximation:
+        return self.plan.method.describe(self.problem, self.plan, self.cloud, self.reason)
+
+
+def settle(
+    problem: Problem, plan: Plan, modes: Sequence[Mode], tolerance: float = 1e-2, within: float = NEGLIGIBLE
+) -> Prepared:
+    """Move the modes to where this plan has them, and measure the plan there."""
+    density = Density(problem.prior, plan.solver)
+    found = distinct_modes(problem, density, modes, tolerance, within)
+    if not found:
+        raise InputError(
+            f"The {plan.method.keyword} likelihood cannot be computed near the mode, because the noise is too "
+            'small beside the signal. Fix a larger noise, or use method="exact".'
+        )
+    exact = plan.error is NO_ERROR
+    cloud = rough_cloud(problem, found) if exact else cloud_around(problem, density, found)
+    return Prepared(problem, plan, found, cloud).measured(cloud)
+
+
+def prepare_method(
+    problem: Problem, method: Method, modes: Sequence[Mode], budget: float = np.inf
+) -> Prepared:
+    prepared = settle(problem, method.sketch(problem, rough_cloud(problem, modes), budget), modes)
+    # The sketch served every candidate mode, so even one that passes is planned again for those that are left.
+    for attempt in range(_ROUNDS):
+        plan, cloud = prepared.plan, prepared.cloud
+        if plan.error is NO_ERROR or (attempt and method.accepts(problem, plan, cloud, _SLACK)):
+            break
+        if plan.exhausted and (attempt or not plan.state):
+            break
+        refined = settle(problem, method.refine(problem, plan, cloud, budget), prepared.modes)
+        stuck = (
+            attempt
+            and refined.modes[0].value < prepared.modes[0].value + 0.5
+            and refined.plan.excess > 0.7 * plan.excess
+        )
+        prepared = refined
+        if stuck:
+            break
+    return prepared
+
+
+def prepare(problem: Problem, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
+    """The cheapest of `methods` that passes its check, or else the most accurate."""
+    if len(methods) == 1:
+        prepared = prepare_method(problem, methods[0], modes)
+        only = (
+            f"{problem.rows:,} rows are few enough for it."
+            if methods[0].keyword == "exact"
+            else "No other method suits this kernel and size."
+        )
+        return replace(prepared, reason=only) if automatic else prepared
+
+    waiting, tried = list(methods), list[Prepared]()
+    while waiting:
+        cloud = tried[-1].cloud if tried and tried[-1].plan.excess <= 1 else rough_cloud(problem, modes)
+        costs = {method: method.estimate(problem, cloud) for method in waiting}
+        waiting.sort(key=lambda method: costs[method] / _PREFERENCE.get(method.keyword, 1.0))
+        passed = [p for p in tried if p.plan.excess <= 1]
+        if passed and min(map(_weighted_cost, passed)) <= 1.5 * costs[waiting[0]] / _PREFERENCE.get(
+            waiting[0].keyword, 1.0
+        ):
+            break
+        method = waiting.pop(0)
+        rivals = [costs[m] for m in waiting if m.keyword in _PREFERENCE] + [
+            p.plan.solver.cost for p in passed
+        ]
+        budget = np.inf if method.keyword in _PREFERENCE else min(rivals, default=np.inf)
+        tried.append(prepare_method(problem, method, passed[0].modes if passed else modes, budget))
+
+    passed = [p for p in tried if p.plan.excess <= 1]
+    best = min(passed, key=_weighted_cost) if passed else max(tried, key=lambda p: p.modes[0].value)
+    verdict = (
+        "It is the cheapest method that passed its check"
+        if passed
+        else "No method passed its check, and this came closest"
+    )
+    others = [
+        f"{p.plan.method.keyword} {'cost more' if p.plan.excess <= 1 else 'was not accurate enough at a fair cost'}"
+        for p in tried
+        if p is not best
+    ] + [
+        f"{method.keyword} would cost about {max(costs[method] / best.plan.solver.cost, 1):,.1f} times as much"
+        for method in waiting
+    ]
+    reason = f"{verdict} for {problem.rows:,} rows: {'; '.join(others)}."
+    return replace(best, reason=reason, alternatives=tuple(m for m in methods if m is not best.plan.method))
+
+
+def _weighted_cost(prepared: Prepared) -> float:
+    return prepared.plan.solver.cost / _PREFERENCE.get(prepared.plan.method.keyword, 1.0)
+
+
+def revise(prepared: Prepared) -> Prepared | None:
+    """After the check failed at the real draws: a better plan for them, if there is one."""
+    problem, plan, cloud = prepared.problem, prepared.plan, prepared.cloud
+    exact = [method for method in prepared.alternatives if method.keyword in _PREFERENCE]
+    budget = min((2 * method.estimate(problem, cloud) for method in exact), default=np.inf)
+    if not plan.exhausted:
+        refined = plan.method.refine(problem, plan, cloud, budget)
+        if plan.method.accepts(problem, refined, cloud, 1.0):
+            return replace(prepared, plan=refined)
+    if not exact:
+        return None
+    fallback = prepare_method(
+        problem, min(exact, key=lambda method: method.estimate(problem, cloud)), prepared.modes
+    )
+    remaining = tuple(method for method in exact if method is not fallback.plan.method)
+    return replace(
+        fallback,
+        reason=f"{plan.method.keyword} was cheaper, but failed its check at the posterior draws.",
+        alternatives=remaining,
+    )

@@ -1,0 +1,46 @@
+"""Signs of life for the steps that nutpie's own progress bar does not cover."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+
+@contextmanager
+def stage(title: str, show: bool, total: int | None = None) -> Iterator[Callable[[int, str], None]]:
+    """A line on the terminal while the block runs. The block may report how far it is, with a remark."""
+    console = Console(stderr=True)
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description}"),
+        *([BarColumn()] if total else []),
+        TimeElapsedColumn(),
+    )
+    if console.is_jupyter:
+        with _notebook_line(title, show) as update:
+            yield update
+        return
+    with Progress(
+        *columns, console=console, transient=True, disable=not (show and console.is_terminal)
+    ) as bar:
+        task = bar.add_task(escape(title), total=total)
+        yield lambda done, remark: bar.update(task, completed=done, description=escape(f"{title}: {remark}"))
+
+
+@contextmanager
+def _notebook_line(title: str, show: bool) -> Iterator[Callable[[int, str], None]]:
+    """Rich needs ipywidgets to redraw in a notebook; a display handle does not."""
+    from IPython.display import Pretty, display
+
+    handle = display(Pretty(f"{title}..."), display_id=True) if show else None
+
+    def write(text: str) -> None:
+        if handle is not None:
+            handle.update(Pretty(text))
+
+    try:
+        yield lambda done, remark: write(f"{title}: {remark}")
+    finally:
+        write("")

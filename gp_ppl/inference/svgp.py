@@ -1,0 +1,189 @@
+"""Training SVGP: natural gradients for the inducing values, Adam for everything else."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints, chunks, random_rows
+from gp_ppl.errors import InputError
+from gp_ppl.inference import sites
+from gp_ppl.inference.latent import prepare_latent
+from gp_ppl.inference.methods import placement
+from gp_ppl.inference.methods.base import Plan
+from gp_ppl.inference.methods.exact import Exact
+from gp_ppl.inference.methods.sparse import SVGP
+from gp_ppl.inference.modes import Cloud
+from gp_ppl.inference.prepare import Prepared
+from gp_ppl.inference.progress import stage
+from gp_ppl.inference.starts import pilot_modes, pilot_rows, start_at, step_sizes
+from gp_ppl.inference.variational import VariationalGP, lower_bound, own_values
+from gp_ppl.model.problem import Problem
+from gp_ppl.model.specification import Specification
+from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.solvers.base import Normal
+
+_WINDOW = 100  # steps between looks at the bound
+_HALVINGS = 4  # of the step size, each when the bound has stopped rising; then training ends
+_LEARNING_RATE, _NATURAL_RATE = 0.02, 0.3
+_MONITORED_ROWS = 4096
+_LEAST_GAIN = 5e-4  # nats a row in one window
+_WARM_START_ROWS = 4096
+_FINAL_SWEEPS = 4
+
+
+class _Adam:
+    def __init__(self, size: int) -> None:
+        self.first, self.second, self.steps = np.zeros(size), np.zeros(size), 0
+
+    def direction(self, gradient: Floats) -> Floats:
+        self.steps += 1
+        self.first += 0.1 * (gradient - self.first)
+        self.second += 0.01 * (gradient**2 - self.second)
+        return self.first / (1 - 0.9**self.steps) / (np.sqrt(self.second / (1 - 0.99**self.steps)) + 1e-8)
+
+
+class _Trainer:
+    def __init__(self, specification: Specification, method: SVGP, flat: bool, seed: int) -> None:
+        self.specification, self.method, self.rng = specification, method, np.random.default_rng(seed)
+        self.priors = [prior.as_penalty(flat) for prior in specification.priors]
+        self.z, self.gps = _start(specification, method)
+        thetas = self.thetas()
+        # Adam takes steps of about equal size, so each quantity is measured in its own natural unit.
+        self.units = [step_sizes(gp.problem, theta) for gp, theta in zip(self.gps, thetas, strict=False)]
+        self.units.append(np.ones(len(self.z[-1])))
+        self.point_units = [
+            0.2 * placement.input_scales(gp.problem, theta)
+            for gp, theta in zip(self.gps, thetas, strict=False)
+        ]
+        self.optimisers = [_Adam(len(z)) for z in self.z]
+        self.point_optimisers = [_Adam(gp.x.size) for gp in self.gps]
+        for g, gp in enumerate(self.gps):
+            rows, held = self._minibatch(), gp.problem.observations
+            site = Normal(
+                held.y[rows] + gp.known_mean[rows], held.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300
+            )
+            gp.natural_step(gp.batch(thetas[g], rows), rows, site, len(held) / len(rows), 1.0)
+
+    def thetas(self) -> list[Floats]:
+        return [prior.thetas(z[None])[0] for prior, z in zip(self.priors, self.z, strict=True)]
+
+    def _minibatch(self) -> Ints:
+        count, size = len(self.specification.data), self.method.batch_size
+        return np.arange(count) if count <= size else self.rng.integers(count, size=size)
+
+    def step(self, pace: float, learns: bool) -> None:
+        specification, rows = self.specification, self._minibatch()
+        scale = len(specification.data) / len(rows)
+        priors = [prior.evaluate(z) for prior, z in zip(self.priors, self.z, strict=True)]
+        thetas = [prior[0] for prior in priors]
+        batches = [gp.batch(theta, rows) for gp, theta in zip(self.gps, thetas, strict=False)]
+        latents = [gp.marginals(batch, rows) for gp, batch in zip(self.gps, batches, strict=True)]
+        expected = sites.expect(specification, rows, latents, own_values(specification, thetas))
+        if not np.isfinite(expected.value).all():
+            raise InputError("SVGP diverged. Raise batch_size, or give firmer priors or a larger noise.")
+        by_log = [np.zeros(len(theta)) for theta in thetas]
+        own_values(specification, by_log)[:] = scale * expected.by_own
+        rate = 0.5 if scale == 1 else _NATURAL_RATE * pace
+        for g, site in enumerate(sites.sites_from(specification, expected, latents)):
+            gp = self.gps[g]
+            if learns:
+                gradient, by_x = gp.gradients(
+                    batches[g], scale * expected.by_mean[g], scale * expected.by_variance[g]
+                )
+                by_log[g] += gradient
+                if self.method.moves_points:
+                    direction = self.point_optimisers[g].direction((by_x * self.point_units[g]).ravel())
+                    gp.x = gp.x + _LEARNING_RATE * pace * self.point_units[g] * direction.reshape(gp.x.shape)
+            gp.natural_step(batches[g], rows, site, scale, rate)
+        for g, (_, _, by_z, stretch) in enumerate(priors if learns else []):
+            by_z = (by_z + by_log[g][self.priors[g].slots] * stretch) * self.units[g]
+            self.z[g] = self.z[g] + _LEARNING_RATE * pace * self.units[g] * self.optimisers[g].direction(by_z)
+
+    def run(self, progress: bool) -> tuple[int, bool]:
+        """The steps taken, and whether the stopping rule was met."""
+        count = len(self.specification.data)
+        monitored, halvings, best = random_rows(count, _MONITORED_ROWS), 0, -np.inf
+        with stage("Training SVGP", progress, _HALVINGS + 1) as report:
+            for step in range(self.method.max_steps):
+                self.step(0.5**halvings, learns=step >= 20)
+                if (step + 1) % _WINDOW:
+                    continue
+                value = lower_bound(self.specification, self.gps, self.thetas(), monitored) / count
+                halvings += value < best + _LEAST_GAIN
+                best = max(best, value)
+                report(halvings, f"step {step + 1}, bound {value:.4f} a row")
+                if halvings > _HALVINGS:
+                    return step + 1, True
+        return self.method.max_steps, False
+
+
+def _start(specification: Specification, method: SVGP) -> tuple[list[Floats], list[VariationalGP]]:
+    """Hyperparameters and inducing points from a fit to some of the rows."""
+    if specification.collapsed:
+        problems = specification.problems
+        starts = [pilot_modes(problems[0])[0].z, np.empty(0)]
+    else:
+        pilot = specification.on(specification.data.subset(pilot_rows(specification.data.x)))
+        typical = prepare_latent(pilot, [[Exact()]] * len(pilot.problems), False).typical(pilot)
+        problems = sites.first_sites(specification)[0]
+        starts = [
+            prior.unconstrain(theta) for prior, theta in zip(specification.priors, typical, strict=True)
+        ]
+    gps = []
+    for g, problem in enumerate(problems):
+        theta = problem.prior.thetas(starts[g][None])
+        mode = start_at(problem, theta[0])
+        x = method.sketch(problem, Cloud.of(theta, mode), np.inf).solver.saved()["inducing"]
+        if specification.collapsed and method.moves_points:
+            part = problem.observations.subset(random_rows(len(problem.observations), _WARM_START_ROWS))
+            x, starts[g] = placement.optimised(
+                replace(problem, observations=part), replace(mode, root=0.1 * mode.root), x
+            )
+        gps.append(VariationalGP(problem, x))
+    return starts, gps
+
+
+def _final_problems(trainer: _Trainer, thetas: list[Floats]) -> list[Problem]:
+    """Natural-gradient steps on all rows. With normal noise one is exact, and the solver takes it by itself."""
+    specification, problems = trainer.specification, [gp.problem for gp in trainer.gps]
+    if specification.collapsed:
+        return problems
+    latents = []
+    for gp, theta in zip(trainer.gps, thetas, strict=False):
+        parts = [
+            np.arange(chunk.start, chunk.stop) for chunk in chunks(len(specification.data), _MONITORED_ROWS)
+        ]
+        latents.append(Normal(*np.hstack([gp.marginals(gp.batch(theta, rows), rows) for rows in parts])))
+    problems = sites.improved_sites(specification, problems, latents, thetas[-1], 1.0)
+    for _ in range(_FINAL_SWEEPS - 1):
+        latents = [
+            sites.marginals_at_rows(problem, placement.vfe_solver(problem, gp.x), theta)
+            for problem, gp, theta in zip(problems, trainer.gps, thetas, strict=False)
+        ]
+        problems = sites.improved_sites(specification, problems, latents, thetas[-1], 0.7)
+    return problems
+
+
+def train(specification: Specification, method: SVGP, reason: str, run: Run, progress: bool) -> Draws:
+    with stage("Starting SVGP", progress):
+        trainer = _Trainer(specification, method, run.kind == "likelihood", run.seed)
+    try:
+        steps, converged = trainer.run(progress)
+        run.settings |= {"steps": steps}
+        if not converged:
+            run.problems.append(
+                f"SVGP was still improving after {steps:,} steps. Raise max_steps in gp.SVGP."
+            )
+    except KeyboardInterrupt:
+        run.incomplete = True
+    thetas, solvers, approximations = trainer.thetas(), [], []
+    with stage("Conditioning on all rows", progress):
+        for g, problem in enumerate(_final_problems(trainer, thetas)):
+            plan = Plan(method, placement.vfe_solver(problem, trainer.gps[g].x))
+            cloud = Cloud.of(thetas[g][None], start_at(problem, thetas[g]))
+            explained = f"{reason} Its hyperparameters and inducing points are point estimates."
+            approximations.append(
+                Prepared(problem, plan, [cloud.mode], cloud, explained).measured(cloud).approximation()
+            )
+            solvers.append(plan.solver)
+    return Draws(specification, solvers, approximations, [theta[None, None] for theta in thetas], run)

@@ -1,0 +1,1 @@
+"""What a fit knows: predictions, leave-one-out scores, evidence and diagnostics."""

@@ -1,0 +1,108 @@
+"""The record of how a fit was computed, and how far that is from exact."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+# A log likelihood error with sd s over the posterior moves no posterior mean by more than about s sd.
+SPREAD_TOLERANCE = 0.1
+MEAN_TOLERANCE = 1.0
+
+
+class Error(NamedTuple):
+    """Approximate minus reference log likelihood, in nats, over a set of hyperparameter values."""
+
+    spread: float
+    mean: float
+    reference: str
+
+    @property
+    def excess(self) -> float:
+        """1 at the tolerance."""
+        worst = max(self.spread / SPREAD_TOLERANCE, abs(self.mean) / MEAN_TOLERANCE)
+        return worst if self.spread >= 0 else float("inf")
+
+    def __str__(self) -> str:
+        return f"spread {self.spread:.2g}, mean {self.mean:+.2g} nats against {self.reference}"
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The method used, why, its settings and its measured error.
+
+    `error_sd` bounds how far posterior means can be off, in posterior sds; `error_mean` is the error in the
+    log evidence. Both are 0 for an exact method.
+    """
+
+    method: str
+    reason: str
+    error_sd: float = 0.0
+    error_mean: float = 0.0
+    reference: str = ""  # what the error was measured against
+    advice: str = ""  # what to use instead, where the check failed
+    size: int = 0  # basis functions or inducing points, in all
+    rules_error_sd: float | None = None  # of the basis that the Riutort-Mayol rules alone give
+    rules_error_mean: float | None = None
+    _axes: list[dict[str, Any]] = field(default_factory=list)
+    _inducing: pd.DataFrame | None = field(default=None, compare=False)
+
+    @property
+    def ok(self) -> bool:
+        return self._error.excess <= 1
+
+    @property
+    def _error(self) -> Error:
+        return Error(self.error_sd, self.error_mean, self.reference)
+
+    @property
+    def basis(self) -> pd.DataFrame:
+        """For each term and input, m, L and c beside what the rules gave. A periodic axis's m counts harmonics."""
+        columns = ["term", "input", "kind", "m", "L", "c", "rules_m", "rules_c"]
+        return pd.DataFrame(self._axes, columns=columns)
+
+    @property
+    def inducing(self) -> pd.DataFrame | None:
+        """The inducing points, in the units of X."""
+        return self._inducing
+
+    @property
+    def m(self) -> Any:
+        """Inducing points, or sine functions; with several terms or inputs, a dict with one number for each."""
+        return self.size if self._inducing is not None else self._per_axis("m")
+
+    @property
+    def L(self) -> Any:
+        return self._per_axis("L")
+
+    @property
+    def c(self) -> Any:
+        return self._per_axis("c")
+
+    def _per_axis(self, key: str) -> Any:
+        values = {
+            f"{axis['term']}[{axis['input']}]": axis[key] for axis in self._axes if axis["kind"] == "sine"
+        }
+        return values if len(values) > 1 else next(iter(values.values()), None)
+
+    def __repr__(self) -> str:
+        lines = [f"Method: {self.method}. {self.reason}"]
+        if self._inducing is not None:
+            lines.append(f"{self.size} inducing points.")
+        for axis in self._axes:
+            where = f"{axis['term']} on {axis['input']}"
+            if axis["kind"] == "sine":
+                used, rules = (
+                    f"m={axis['m']}, c={axis['c']:.3g}",
+                    f"m={axis['rules_m']}, c={axis['rules_c']:.3g}",
+                )
+            else:
+                used, rules = f"{axis['m']} harmonics", str(axis["rules_m"])
+            lines.append(f"{where}: {used} (the rules: {rules}).")
+        if self.reference:
+            lines.append(f"Log likelihood error: {self._error}: {'passed' if self.ok else 'FAILED'}.")
+        if self.rules_error_sd is not None:
+            lines.append(
+                f"By the rules alone: spread {self.rules_error_sd:.2g}, mean {self.rules_error_mean:+.2g} nats."
+            )
+        return "\n".join([*lines, self.advice]).strip()

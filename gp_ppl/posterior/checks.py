@@ -1,0 +1,108 @@
+"""Does the model describe the data? Calibration, residual correlation, and the weight of the priors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import spatial, special, stats
+
+from gp_ppl.arrays import Floats
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.loo import LeaveOneOut
+
+# A check fails when a departure is both beyond chance and large enough to matter.
+_SIGNIFICANCE = 0.002
+_COVERAGE_SLACK = {0.5: 0.07, 0.8: 0.05, 0.95: 0.025}
+_UNIFORMITY_SLACK = 0.05
+_CORRELATION_SLACK = 0.1
+_WIDTH_RATIO_LIMIT = 0.5
+_PULL_LIMIT = 1.0
+
+
+@dataclass(frozen=True)
+class Checks:
+    problems: list[str]
+    pit: pd.Series  # each row's leave-one-out probability integral transform: uniform if calibrated
+    coverage: pd.Series  # of leave-one-out intervals, by nominal level
+    autocorrelation: float  # of leave-one-out residuals with those of their neighbours
+    # For each hyperparameter, the posterior's width as a share of the prior's, and the prior's pull in sds.
+    sensitivity: pd.DataFrame
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        covered = ", ".join(f"{share:.0%} for {level:.0%}" for level, share in self.coverage.items())
+        lines = [f"Interval coverage: {covered}. Residual autocorrelation: {self.autocorrelation:.2f}."]
+        return "\n".join(lines + ([f"- {problem}" for problem in self.problems] or ["All checks passed."]))
+
+
+def check(draws: Draws, loo: LeaveOneOut) -> Checks:
+    pit, count = loo.transform, len(loo.rows)
+    coverage = pd.Series({level: np.mean(np.abs(pit - 0.5) < level / 2) for level in _COVERAGE_SLACK})
+    problems = _calibration_problems(pit, coverage)
+    residuals = special.ndtri(np.clip(pit, 1e-6, 1 - 1e-6))
+    correlation = _neighbour_correlation(draws.specification.data.x[:, loo.rows], residuals)
+    # Leave-one-out residuals of a sound GP correlate negatively, so only the other sign is a fault.
+    if correlation > max(_CORRELATION_SLACK, 3.5 / np.sqrt(count)):
+        problems.append(
+            f"Neighbouring residuals correlate ({correlation:.2f}), so the kernel misses short-range structure and "
+            "its intervals are too narrow. Add a rough term, such as matern12 or matern32."
+        )
+    sensitivity = _sensitivity(draws)
+    for name, row in sensitivity[sensitivity["role"].isin(["lengthscale", "smoothness"])].iterrows():
+        if row["width_ratio"] > _WIDTH_RATIO_LIMIT or abs(row["pull"]) > _PULL_LIMIT:
+            problems.append(
+                f"The prior, more than the data, sets {name}: its posterior is {row['width_ratio']:.0%} as wide as "
+                f"the prior, which pulls it by {abs(row['pull']):.1f} sd. Do not interpret it, or try another prior."
+            )
+    labelled = pd.Series(pit, index=pd.Index(loo.labels, name="row"), name="pit")
+    return Checks(problems, labelled, coverage, correlation, sensitivity.drop(columns="role"))
+
+
+def _calibration_problems(pit: Floats, coverage: pd.Series) -> list[str]:
+    remedy = 'Try likelihood="student_t" or "heteroscedastic", or another kernel.'
+    for level, slack in reversed(_COVERAGE_SLACK.items()):
+        share = coverage[level]
+        if (
+            abs(share - level) > slack
+            and stats.binomtest(round(share * len(pit)), len(pit), level).pvalue < _SIGNIFICANCE
+        ):
+            return [f"The {level:.0%} leave-one-out intervals hold {share:.0%} of the observations. {remedy}"]
+    test = stats.kstest(pit, "uniform")
+    if test.statistic > _UNIFORMITY_SLACK and test.pvalue < _SIGNIFICANCE:
+        return [f"The leave-one-out residuals do not follow the predicted distribution. {remedy}"]
+    return []
+
+
+def _neighbour_correlation(x: Floats, residuals: Floats) -> float:
+    """Lag one along a single input; otherwise with the nearest point."""
+    if len(residuals) < 4 or np.ptp(residuals) == 0:
+        return 0.0
+    if len(x) == 1:
+        order = np.argsort(x[0], kind="stable")
+        first, second = order[:-1], order[1:]
+    else:
+        spread = x.std(axis=1)
+        points, first = x.T / np.where(spread > 0, spread, 1.0), np.arange(len(residuals))
+        nearest = spatial.KDTree(points).query(points, k=2)[1]
+        second = np.where(nearest[:, 0] == first, nearest[:, 1], nearest[:, 0])
+    centred = residuals - residuals.mean()
+    return float(np.mean(centred[first] * centred[second]) / centred.var())
+
+
+def _sensitivity(draws: Draws) -> pd.DataFrame:
+    """The pull is how far the mean would move if that prior counted twice: its covariance with the log prior."""
+    rows = {}
+    used = draws.thinned(500)
+    for group, prior in enumerate(draws.specification.priors if draws.run.kind == "nuts" else []):
+        if not len(prior):
+            continue
+        z = prior.unconstrain(draws.flat(group)[used])
+        slopes = np.array([prior.evaluate(np.array(point))[2] for point in z])
+        from_prior = prior.unconstrain(prior.draw(np.random.default_rng(0), 4000))
+        for i, name in enumerate(prior.names):
+            ratio = stats.iqr(z[:, i]) / stats.iqr(from_prior[:, i])
+            rows[name] = (prior.roles[i], ratio, z[:, i].std() * slopes[:, i].mean())
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["role", "width_ratio", "pull"])

@@ -1,0 +1,107 @@
+"""R-hat, ESS, divergences and the approximation check, as sentences with remedies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.model.specification import LATENT_NAMES
+from gp_ppl.posterior.approximation import MEAN_TOLERANCE, SPREAD_TOLERANCE, Approximation
+from gp_ppl.posterior.draws import Draws
+
+R_HAT_LIMIT = 1.01
+LEAST_ESS = 400
+_LATENT_ROWS_CHECKED = 12
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`problems` are reasons not to trust the fit, each with its remedy; `notes` only inform."""
+
+    problems: list[str]
+    notes: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdict = "All checks passed." if self.ok else f"{len(self.problems)} problem(s):"
+        return "\n".join([verdict, *(f"- {problem}" for problem in self.problems), *self.notes])
+
+
+def convergence_table(series: dict[str, Floats]) -> pd.DataFrame:
+    rows = [compat.convergence(values) for values in series.values()]
+    return pd.DataFrame(rows, index=list(series), columns=["r_hat", "ess_bulk", "ess_tail"], dtype=float)
+
+
+def summary_table(draws: Draws, prob: float) -> pd.DataFrame:
+    scalars = draws.scalars()
+    if draws.run.is_point_estimate:
+        return pd.DataFrame(
+            {"estimate": {name: values.item() for name, values in scalars.items()}}, dtype=float
+        )
+    levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
+    rows = [[values.mean(), values.std(), *np.quantile(values, levels)] for values in scalars.values()]
+    table = pd.DataFrame(
+        rows, index=list(scalars), columns=["mean", "sd", "lower", "median", "upper"], dtype=float
+    )
+    return table.join(convergence_table(scalars))
+
+
+def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
+    """`series` holds (chains, draws) values by name."""
+    table, problems = convergence_table(series), []
+    r_hat = table["r_hat"].fillna(np.inf)
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    if (r_hat > R_HAT_LIMIT).any():
+        problems.append(
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {R_HAT_LIMIT}. "
+            "Raise draws and tune; if it stays high, terms compete for the same structure, so drop one or "
+            "give it a firmer prior."
+        )
+    if (ess < LEAST_ESS).any():
+        problems.append(
+            f"The effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, below {LEAST_ESS}, so its "
+            "intervals are imprecise. Raise draws."
+        )
+    if diverging.any():
+        problems.append(
+            f"{diverging.sum()} of {diverging.size} draws had a divergence, so part of the posterior may be missed. "
+            "Raise target_accept towards 1, or give firmer priors to what the data do not determine."
+        )
+    return problems
+
+
+def approximation_problems(approximation: Approximation) -> list[str]:
+    if approximation.ok:
+        return []
+    return [
+        f"The {approximation.method.upper()} approximation is not accurate enough: its log likelihood error has "
+        f"{approximation._error}, and the limits are {SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}. {approximation.advice}"
+    ]
+
+
+def diagnose(draws: Draws) -> Diagnosis:
+    problems, notes = [], []
+    if draws.run.incomplete:
+        problems.append(
+            f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again."
+        )
+    if draws.run.kind == "nuts":
+        series = draws.scalars()
+        for name, f in zip(LATENT_NAMES, draws.latents, strict=False):
+            series |= {
+                f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)
+            }
+        problems += mixing_problems(series, draws.statistics["diverging"])
+    for approximation in draws.approximations:
+        problems += approximation_problems(approximation)
+    if draws.run.is_point_estimate:
+        estimate = "maximum a posteriori" if draws.run.kind == "map" else "type-II maximum likelihood"
+        notes.append(
+            f"This is a point estimate ({estimate}): intervals ignore uncertainty in the hyperparameters."
+        )
+    return Diagnosis(problems + draws.run.problems, notes)

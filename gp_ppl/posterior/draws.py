@@ -1,0 +1,151 @@
+"""The raw result of inference, and the predictive distributions that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
+from gp_ppl.model.specification import LATENT_NAMES, Specification
+from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
+from gp_ppl.posterior.process import CHUNK_CELLS, Process
+from gp_ppl.priors.hyperparameter import Hyperparameter
+from gp_ppl.solvers.base import Normal, Solver
+from gp_ppl.solvers.observations import Observations
+
+
+class Evidence(NamedTuple):
+    """log p(y | model) with the hyperparameters integrated out, and its Monte Carlo standard error."""
+
+    value: float
+    se: float
+    is_bound: bool = False  # a lower bound, as from VFE
+    problems: tuple[str, ...] = ()  # why it should not be trusted
+
+
+@dataclass
+class Run:
+    """How the draws came about. Everything here is plain data, and is saved as it is."""
+
+    kind: str  # "nuts", "fixed" (nothing was free), "likelihood" or "map"
+    seed: int
+    settings: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+    problems: list[str] = field(default_factory=list)  # found during inference
+    incomplete: bool = False
+    optima: list[dict[str, float]] = field(default_factory=list)
+    evidence: Evidence | None = None
+    versions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_point_estimate(self) -> bool:
+        return self.kind in ("likelihood", "map")
+
+
+@dataclass
+class Draws:
+    specification: Specification
+    solvers: list[Solver]
+    approximations: list[Approximation]
+    thetas: list[Floats]  # (chains, draws, slots) for each GP, then for the likelihood
+    run: Run
+    # (chains, draws, rows) for each GP that was sampled. Its solver's known variances are then a small nugget.
+    latents: list[Floats] = field(default_factory=list)
+    statistics: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.thetas[0].shape[0], self.thetas[0].shape[1]
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def flat(self, group: int) -> Floats:
+        return self.thetas[group].reshape(len(self), -1)
+
+    def thinned(self, most: int | None) -> Ints:
+        # A sampled GP has all its variance between draws, and so needs more of them.
+        return evenly_spaced(len(self), most or (1000 if self.latents else 250))
+
+    def parameters(self) -> Iterator[tuple[Hyperparameter, Floats]]:
+        """Each free hyperparameter with its (chains, draws, ...) values."""
+        for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
+            for parameter in group.free:
+                yield parameter, parameter.values(thetas)
+
+    def scalars(self) -> dict[str, Floats]:
+        """(chains, draws) values of each free element, by name."""
+        pairs = zip(self.specification.priors, self.thetas, strict=True)
+        return {
+            name: thetas[..., s]
+            for prior, thetas in pairs
+            for name, s in zip(prior.names, prior.slots, strict=True)
+        }
+
+    @cached_property
+    def processes(self) -> list[Process]:
+        return [
+            Process(
+                problem, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None
+            )
+            for g, (problem, solver) in enumerate(zip(self.specification.problems, self.solvers, strict=True))
+        ]
+
+    @cached_property
+    def _known_means(self) -> list[Floats]:
+        return [problem.mean(problem.x) for problem in self.specification.problems]
+
+    def _latent_observations(self, g: int, draw: int) -> Observations:
+        held = self.solvers[g].observations
+        f = self.latents[g].reshape(len(self), -1)[draw]
+        return Observations(held.design, f - self._known_means[g], held.known_variance)
+
+    def outcomes(self, x: Floats, size: Floats, draws: Ints) -> Outcomes:
+        """New observations at x, with `size` their known error, exposure or trials."""
+        latents = [process.marginals(x, draws) for process in self.processes]
+        if not self.specification.collapsed:
+            return LikelihoodMixture(self.specification.likelihood, latents, self.flat(-1)[draws], size)
+        noise = np.array([self.solvers[0].noise_variance(theta) for theta in self.flat(0)[draws]])
+        return NormalMixture(Normal(latents[0].mean, latents[0].variance + noise[:, None] + size**2))
+
+    def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
+        """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""
+        specification = self.specification
+        if self.latents:
+            values = [f.reshape(len(self), -1)[np.ix_(draws, rows)] for f in self.latents]
+            parts = [Normal(f, np.zeros_like(f)) for f in values]
+        else:
+            parts = [process.leave_one_out(draws, rows) for process in self.processes]
+            for (mean, variance), known, solver in zip(parts, self._known_means, self.solvers, strict=True):
+                mean += known[rows]
+                if not specification.collapsed:  # the solver's y is a stand-in; take away its noise
+                    np.maximum(variance - solver.observations.known_variance[rows], 0.0, out=variance)
+        for chunk in chunks(len(rows), CHUNK_CELLS // max(len(draws), 100)):
+            here = [Normal(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
+            if specification.collapsed:
+                yield chunk, NormalMixture(here[0])
+            else:
+                own, size = self.flat(-1)[draws], specification.size[rows[chunk]]
+                yield chunk, LikelihoodMixture(specification.likelihood, here, own, size)
+
+    def inference_data(self) -> Any:
+        data, sample = self.specification.data, ("chain", "draw")
+        coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(sample, self.shape, strict=True)}
+        posterior = xr.Dataset(coords=coords, attrs={"inference_library": "gp_ppl"})
+        for parameter, values in self.parameters():
+            labels = {parameter.dimension: list(parameter.labels)} if parameter.labels else {}
+            posterior[parameter.name] = xr.DataArray(values, dims=(*sample, *labels), coords=labels)
+        for name, values in zip(LATENT_NAMES, self.latents, strict=False):
+            posterior[name] = xr.DataArray(values, dims=(*sample, "row"), coords={"row": data.rows})
+        groups = {
+            "posterior": posterior,
+            "observed_data": xr.Dataset({"y": ("row", data.y)}, {"row": data.rows}),
+        }
+        if self.statistics:
+            groups["sample_stats"] = xr.Dataset({k: (sample, v) for k, v in self.statistics.items()}, coords)
+        return compat.inference_data(groups)

@@ -1,0 +1,84 @@
+"""The log evidence by bridge sampling (Meng and Wong), with Frühwirth-Schnatter's standard error."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
+from gp_ppl.model.problem import Density
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.draws import Draws, Evidence
+
+LEAST_DRAWS = 100  # per chain
+_LARGEST_SE = 0.25
+
+
+def bridge(
+    log_density: Callable[[Floats], float], points: Floats, values: Floats, seed: int, standard: int = 0
+) -> Evidence:
+    """log ∫ exp(log_density), from (chains, draws, size) `points` of the normalised density and their `values`.
+
+    The first half of each chain shapes a normal proposal and the second half is bridged to it. The last
+    `standard` coordinates are taken as uncorrelated, as there are too many to estimate their covariance.
+    """
+    half, size = points.shape[1] // 2, points.shape[2]
+    shaping, points, values = points[:, :half].reshape(-1, size), points[:, half:], values[:, half:]
+    centre, scale = shaping.mean(axis=0), shaping.std(axis=0)
+    correlation, joint = np.eye(size), slice(size - standard)
+    if size - standard > 1:
+        correlation[joint, joint] = np.corrcoef(shaping[:, joint], rowvar=False)
+    proposal = stats.multivariate_normal(np.zeros(size), correlation)
+    fresh = proposal.rvs(values.size, random_state=np.random.default_rng(seed)).reshape(-1, size)
+
+    def log_proposal(standardised: Floats) -> Floats:
+        return proposal.logpdf(standardised.reshape(-1, size)) - np.log(scale).sum()
+
+    at_posterior = values - log_proposal((points - centre) / scale).reshape(values.shape)
+    at_proposal = np.array(parallel_map(log_density, centre + scale * fresh)) - log_proposal(fresh)
+    shift = float(np.median(at_posterior))
+
+    def terms(log_evidence: float) -> tuple[Floats, Floats]:
+        return special.expit(at_proposal - shift - log_evidence), special.expit(
+            shift + log_evidence - at_posterior
+        )
+
+    root = optimize.brentq(lambda value: terms(value)[0].mean() - terms(value)[1].mean(), -1e4, 1e4)
+    from_proposal, from_posterior = terms(root)
+    variance = from_proposal.var() / from_proposal.mean() ** 2 / from_proposal.size
+    variance += from_posterior.var() / from_posterior.mean() ** 2 / compat.effective_draws(from_posterior)
+    se = float(np.sqrt(variance))
+    doubt = (
+        f"The log evidence has a standard error of {se:.2g}, too large to be reliable itself. Raise draws."
+    )
+    return Evidence(float(shift + root), se, problems=() if se <= _LARGEST_SE else (doubt,))
+
+
+def log_evidence(draws: Draws) -> Evidence:
+    run, problem, solver = draws.run, draws.specification.problems[0], draws.solvers[0]
+    if run.evidence is not None:
+        return run.evidence
+    if run.is_point_estimate:
+        raise InputError(
+            "A point estimate has no evidence, which integrates over the hyperparameters. "
+            'Use Model.sample with a method other than "svgp".'
+        )
+    if run.kind == "fixed":
+        return Evidence(solver.value(draws.flat(0)[0]), 0.0, solver.is_bound)
+    if draws.shape[1] < LEAST_DRAWS:
+        raise InputError(f"The evidence needs at least {LEAST_DRAWS} draws a chain. Raise draws.")
+    if not draws.specification.collapsed:
+        raise InputError(
+            "The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead."
+        )
+    density, symmetry = Density(problem.prior, solver), problem.symmetry
+
+    def log_density(z: Floats) -> float:
+        # The draws hold interchangeable terms in order, so they cover one of several equal regions.
+        theta = problem.prior.thetas(z[None])
+        return density.value(z) if np.array_equal(symmetry.ordered(theta), theta) else -np.inf
+
+    found = bridge(log_density, problem.prior.unconstrain(draws.thetas[0]), draws.statistics["lp"], run.seed)
+    return found._replace(value=found.value + symmetry.log_orderings, is_bound=solver.is_bound)

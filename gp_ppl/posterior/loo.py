@@ -1,0 +1,101 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, Ints, evenly_spaced, random_rows
+from gp_ppl.posterior.draws import Draws
+
+MOST_ROWS = 20_000  # beyond this, a random sample of rows stands for all
+_MOST_TERMS = 5_000_000
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    rows: Ints  # of the training data
+    labels: Ints  # their positions in what the user gave
+    total_rows: int
+    draws: int
+    elpd: Floats
+    fitted: Floats  # the same with nothing reweighted; the difference is the effective number of parameters
+    pareto_k: Floats
+    transform: Floats  # the probability integral transform of each y
+
+    @property
+    def good_k(self) -> float:
+        return min(1 - 1 / np.log10(max(self.draws, 100)), 0.7)
+
+    @property
+    def scale(self) -> float:
+        """From sums over the rows used to sums over all rows."""
+        return self.total_rows / len(self.rows)
+
+    @property
+    def subsampling_se(self) -> float:
+        return float(self.scale * np.sqrt(len(self.rows) * np.var(self.elpd) * (1 - 1 / self.scale)))
+
+    def problems(self) -> list[str]:
+        bad = np.flatnonzero(self.pareto_k > self.good_k)
+        if not len(bad):
+            return []
+        worst = bad[np.argsort(-self.pareto_k[bad])]
+        listed = ", ".join(f"{self.labels[i]} (k = {self.pareto_k[i]:.2f})" for i in worst[:8])
+        return [
+            f"The LOO estimate is unreliable for {len(bad)} observation(s) with Pareto k above {self.good_k:.2f}: "
+            f"row {listed}{', ...' if len(bad) > 8 else ''}. Check them for outliers, or refit with gp.KFold."
+        ]
+
+    def elpd_data(self) -> Any:
+        """Totals are for all rows, and the standard error includes that of sampling the rows."""
+        pointwise, pareto_k = (
+            xr.DataArray(v, {"row": self.labels}, "row") for v in (self.elpd, self.pareto_k)
+        )
+        result = compat.elpd_data(
+            pointwise,
+            pareto_k,
+            self.good_k,
+            elpd=float(self.scale * self.elpd.sum()),
+            se=float(self.scale * np.sqrt(len(self.rows) * np.var(self.elpd))),
+            p=float(self.scale * (self.fitted - self.elpd).sum()),
+            n_samples=self.draws,
+            n_data_points=len(self.rows),
+        )
+        object.__setattr__(result, "subsampling_se", self.subsampling_se)
+        return result
+
+
+def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
+    """Normalised log weights of the same (draws, rows) shape, and each row's Pareto k."""
+    draws, rows = log_densities.shape
+    log_weights = -log_densities - logsumexp(-log_densities, axis=0)
+    pareto_k = np.zeros(rows)
+    # Weights that barely vary have no tail to fit, and a fit to their rounding noise would give any k.
+    varied = np.ptp(log_densities, axis=0) > 0.5
+    if draws >= 25 and varied.any():
+        smoothed, pareto_k[varied] = compat.smoothed_log_weights(
+            np.ascontiguousarray(log_densities[:, varied].T)
+        )
+        log_weights[:, varied] = smoothed.T
+    return log_weights, pareto_k
+
+
+def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
+    data = draws.specification.data
+    rows = random_rows(len(data), MOST_ROWS)
+    default = min(4000 if draws.latents else 1000, _MOST_TERMS // len(rows))
+    used = evenly_spaced(len(draws), most_draws or default)
+    elpd, fitted, pareto_k, transform = np.empty((4, len(rows)))
+    for chunk, outcomes in draws.left_out(used, rows):
+        y = data.y[rows[chunk]]
+        log_densities = outcomes.log_densities(y)
+        log_weights, pareto_k[chunk] = smooth(log_densities)
+        elpd[chunk] = logsumexp(log_weights + log_densities, axis=0)
+        fitted[chunk] = logsumexp(log_densities, axis=0) - np.log(len(used))
+        transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
+    total = draws.specification.problems[0].rows
+    return LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)

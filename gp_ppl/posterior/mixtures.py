@@ -1,0 +1,205 @@
+"""Predictive distributions at many points, each an equal mixture over posterior draws."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from gp_ppl.arrays import Floats, chunks
+from gp_ppl.model.likelihoods.base import Likelihood, normal_quadrature
+from gp_ppl.model.likelihoods.continuous import normal_log_density
+from gp_ppl.native.jit import compiled
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.solvers.base import Normal
+
+SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+class Mixture(ABC):
+    @abstractmethod
+    def moments(self) -> Normal: ...
+
+    @abstractmethod
+    def quantile(self, level: float) -> Floats: ...
+
+    @abstractmethod
+    def sample(self, count: int) -> Floats:
+        """(count, points) values, the same at every call. Points are not drawn jointly."""
+
+    def summary(self, prob: float) -> Floats:
+        """(points, 4): the mean, the sd and the central interval."""
+        mean, variance = self.moments()
+        return np.column_stack(
+            [mean, np.sqrt(variance), self.quantile((1 - prob) / 2), self.quantile((1 + prob) / 2)]
+        )
+
+
+class Outcomes(Mixture):
+    """A mixture for observations, which can score them."""
+
+    @abstractmethod
+    def log_densities(self, y: Floats) -> Floats:
+        """(draws, points), under each draw."""
+
+    @abstractmethod
+    def transforms(self, y: Floats) -> Floats:
+        """(draws, points) probabilities of a smaller value, with ties broken at random."""
+
+
+def _mixed(mean: Floats, variance: Floats) -> Normal:
+    return Normal(mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0))
+
+
+def _stratified(count: int, stream: int = 0) -> Floats:
+    """Evenly spread standard normal values in a fixed random order."""
+    return np.random.default_rng(stream).permutation(special.ndtri((np.arange(count) + 0.5) / count))
+
+
+@compiled
+def _normal_quantiles(mean: Floats, sd: Floats, level: float, score: float) -> Floats:
+    """For (points, draws) arrays, by Halley's method inside a shrinking bracket."""
+    out = np.empty(len(mean))
+    for i in range(len(mean)):
+        lower, upper, guess, count = np.inf, -np.inf, 0.0, mean.shape[1]
+        for s in range(count):
+            own = mean[i, s] + score * sd[i, s]
+            lower, upper, guess = min(lower, own), max(upper, own), guess + own / count
+        width = upper - lower
+        for _ in range(100 if width > 0.0 else 0):
+            excess, slope, bend = -level * count, 0.0, 0.0
+            for s in range(count):
+                inverse = 1.0 / max(sd[i, s], 1e-12 * width)
+                z = (guess - mean[i, s]) * inverse
+                density = math.exp(-0.5 * z * z) * inverse / math.sqrt(2.0 * math.pi)
+                excess += 0.5 * math.erfc(-z / math.sqrt(2.0))
+                slope, bend = slope + density, bend - z * inverse * density
+            lower, upper = (lower, guess) if excess > 0.0 else (guess, upper)
+            step = guess - excess / (slope - 0.5 * excess * bend / slope)
+            accepted = lower <= step <= upper
+            guess = step if accepted else 0.5 * (lower + upper)
+            # Halley's method cubes the error, so the step just taken leaves about 1e-9.
+            if (
+                accepted and abs(excess) < 1e-3 * count * min(level, 1.0 - level)
+            ) or upper - lower < 1e-10 * width:
+                break
+        out[i] = guess
+    return out
+
+
+class NormalMixture(Outcomes):
+    def __init__(self, parts: Normal) -> None:
+        self.mean, self.variance = parts
+
+    def moments(self) -> Normal:
+        return _mixed(self.mean, self.variance)
+
+    def quantile(self, level: float) -> Floats:
+        def solve(chunk: slice) -> Floats:
+            mean, sd = self.mean[:, chunk].T.copy(), np.sqrt(self.variance[:, chunk]).T.copy()
+            return _normal_quantiles(mean, sd, level, float(special.ndtri(level)))
+
+        return np.concatenate(parallel_map(solve, chunks(self.mean.shape[1], 512)))
+
+    def sample(self, count: int) -> Floats:
+        draws = np.arange(count) % len(self.mean)
+        return self.mean[draws] + np.sqrt(self.variance[draws]) * _stratified(count)[:, None]
+
+    def log_densities(self, y: Floats) -> Floats:
+        return normal_log_density(y, self.mean, self.variance)
+
+    def transforms(self, y: Floats) -> Floats:
+        return special.ndtr((y - self.mean) / np.sqrt(self.variance))
+
+
+class LinkedMixture(Mixture):
+    """A latent GP through an increasing function."""
+
+    def __init__(self, parts: Normal, response: Callable[[Floats], Floats]) -> None:
+        self.latent, self.response = NormalMixture(parts), response
+
+    def moments(self) -> Normal:
+        mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
+        nodes, weights = normal_quadrature(1)
+        rule = list(zip(nodes[0], weights, strict=True))
+        first = sum(weight * self.response(mean + node * sd) for node, weight in rule)
+        second = sum(weight * (self.response(mean + node * sd) - first) ** 2 for node, weight in rule)
+        return _mixed(first, second)
+
+    def quantile(self, level: float) -> Floats:
+        return self.response(self.latent.quantile(level))
+
+    def sample(self, count: int) -> Floats:
+        return self.response(self.latent.sample(count))
+
+
+class LikelihoodMixture(Outcomes):
+    """Observations given normal latent GPs, integrated by quadrature for one draw and across draws for many."""
+
+    def __init__(self, likelihood: Likelihood, latents: Sequence[Normal], own: Floats, size: Floats) -> None:
+        draws = len(own)
+        if draws == 1:
+            nodes, self.weights = normal_quadrature(len(latents))
+            nodes = nodes[:, :, None]
+        else:
+            nodes, self.weights = np.array([[_stratified(draws, g)] for g in range(len(latents))]), np.ones(1)
+        # (latents, nodes, draws, points)
+        f = np.array(
+            [
+                mean + np.sqrt(variance) * z[..., None]
+                for (mean, variance), z in zip(latents, nodes, strict=True)
+            ]
+        )
+        self.likelihood, self.arguments = likelihood, (f, own.T[:, :, None], size)
+        name, parameters = likelihood.in_scipy(*self.arguments)
+        self.family, self.parameters = getattr(stats, name), np.broadcast_arrays(*parameters)
+
+    def _cdf(self, y: Floats) -> Floats:
+        return np.tensordot(self.weights, self.family.cdf(y, *self.parameters), 1)
+
+    def moments(self) -> Normal:
+        mean, variance = self.family.stats(*self.parameters, moments="mv")
+        # Student's t with ν ≤ 1 has a centre but no mean.
+        mean, variance = (
+            np.where(np.isfinite(mean), mean, self.arguments[0][0]),
+            np.nan_to_num(variance, nan=np.inf, posinf=np.inf),
+        )
+        first = np.tensordot(self.weights, mean, 1)
+        return _mixed(first, np.tensordot(self.weights, variance + (mean - first) ** 2, 1))
+
+    def quantile(self, level: float) -> Floats:
+        """The least value whose probability reaches `level`, by bisection."""
+        discrete, values = self.likelihood.discrete, self.sample(64)
+        lower, upper = values.min(axis=0) - discrete, values.max(axis=0)
+        for _ in range(200):
+            too_high, too_low = self._cdf(lower).mean(axis=0) >= level, self._cdf(upper).mean(axis=0) < level
+            if not (too_high.any() or too_low.any()):
+                break
+            lower, upper = lower - too_high * (upper - lower), upper + too_low * (upper - lower)
+        for _ in range(64 if discrete else 18):
+            middle = np.ceil((lower + upper) / 2) if discrete else (lower + upper) / 2
+            if (middle == upper).all():
+                break
+            reached = self._cdf(middle).mean(axis=0) >= level
+            lower, upper = np.where(reached, lower, middle), np.where(reached, middle, upper)
+        return upper
+
+    def sample(self, count: int) -> Floats:
+        levels = special.ndtr(_stratified(count, 7))[:, None]
+        nodes = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
+        draws = np.arange(count) % self.parameters[0].shape[1]
+        chosen: list[Any] = [parameter[nodes, draws] for parameter in self.parameters]
+        return self.family.ppf(levels, *chosen)
+
+    def log_densities(self, y: Floats) -> Floats:
+        return special.logsumexp(
+            self.likelihood.log_density(y, *self.arguments), axis=0, b=self.weights[:, None, None]
+        )
+
+    def transforms(self, y: Floats) -> Floats:
+        if not self.likelihood.discrete:
+            return self._cdf(y)
+        share = np.random.default_rng(0).uniform(size=len(y))
+        return share * self._cdf(y) + (1 - share) * self._cdf(y - 1)
