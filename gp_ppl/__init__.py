@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gp_ppl.examples import example_data
     from gp_ppl.inference.methods.expansion import HSGP
     from gp_ppl.inference.methods.sparse import DTC, FITC, SVGP, VFE, SoR
+    from gp_ppl.inputs.folds import KFold, LeaveFutureOut
     from gp_ppl.inputs.tables import read_table
     from gp_ppl.kernels.families import (
         LocallyPeriodic,
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
     from gp_ppl.model.likelihoods.counts import NegativeBinomial
     from gp_ppl.priors.prior import Prior
     from gp_ppl.selection.compare import compare
-    from gp_ppl.selection.comparison import Comparison, load
-    from gp_ppl.selection.folds import KFold, LeaveFutureOut
+    from gp_ppl.selection.comparison import Comparison
+    from gp_ppl.selection.loading import load
     from gp_ppl.selection.search import search
 
 __version__ = "0.1.0"
@@ -55,8 +56,9 @@ _HOMES = {
     "model.likelihoods.counts": "NegativeBinomial",
     "priors.prior": "Prior",
     "selection.compare": "compare",
-    "selection.comparison": "Comparison load",
-    "selection.folds": "KFold LeaveFutureOut",
+    "selection.comparison": "Comparison",
+    "selection.loading": "load",
+    "inputs.folds": "KFold LeaveFutureOut",
     "selection.search": "search",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

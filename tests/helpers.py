@@ -11,7 +11,9 @@ from gp_ppl.model.specification import Specification
 
 
 def specify(X, y, kernel, mean=0, noise=None, likelihood="normal", **extras):
-    return Specification(make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise)
+    return Specification(
+        make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise
+    )
 
 
 def problem_of(*arguments, **options):
@@ -57,3 +59,15 @@ def condition(covariance, cross, prior, y):
     """The textbook posterior mean and covariance."""
     solved = np.linalg.solve(covariance, cross)
     return solved.T @ y, prior - cross.T @ solved
+
+
+def pointwise(loo):
+    """The terms of an ELPDData under either ArviZ."""
+    return (loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i).to_numpy()
+
+
+def simulated(n, kernel, noise, seed=0, inputs=1):
+    """Data on the unit interval or square, from a scikit-learn kernel."""
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 1, (n, inputs))
+    return X, np.linalg.cholesky(kernel(X) + noise**2 * np.eye(n)) @ rng.standard_normal(n)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -14,19 +13,21 @@ from gp_ppl.inference import nuts
 from gp_ppl.inference.engine import Engine
 from gp_ppl.inference.methods.auto import as_method
 from gp_ppl.inference.methods.base import Method
-from gp_ppl.inputs.dataset import make_dataset
+from gp_ppl.inference.validation import CrossValidation, cross_validate
+from gp_ppl.inputs.dataset import Dataset, make_dataset
+from gp_ppl.inputs.folds import Folds
+from gp_ppl.inputs.partitions import is_partitioned, partitioned_dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.model.likelihoods import as_likelihood
 from gp_ppl.model.likelihoods.base import Likelihood
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.outputs import PathLike
 from gp_ppl.posterior.description import prior_table
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.solvers.base import draw_normal, prior_gram
-
-DEFAULT_TUNE = 200
 
 
 class Model:
@@ -87,7 +88,7 @@ class Model:
     def sample(
         self,
         draws: int = 1000,
-        tune: int = DEFAULT_TUNE,
+        tune: int = nuts.DEFAULT_TUNE,
         chains: int = 4,
         seed: int | None = None,
         progress: bool = True,
@@ -122,6 +123,18 @@ class Model:
             raise unknown_name("objective", objective, ["likelihood", "map"])
         restarts = None if restarts is None else max(whole_number("restarts", restarts, 0), 1)
         return self._fit(self._engine.optimise(objective, restarts, 0 if seed is None else seed, progress))
+
+    def cross_validate(
+        self, folds: Folds, seed: int | None = None, *, executor: Any = None, progress: bool = True
+    ) -> CrossValidation:
+        """Refit on each training set of `gp.KFold` or `gp.LeaveFutureOut`, and score the rows held out.
+
+        `executor` is any `concurrent.futures` executor or a Dask client.
+        """
+        result = cross_validate(self._specification, self._engine.method, folds, seed, executor, progress)
+        for problem in result.problems:
+            warn(problem)
+        return result
 
     def _fit(self, draws: Draws) -> "Fit":
         fit = Fit(self, draws)
@@ -166,17 +179,17 @@ class Fit(Posterior):
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """The data with the fit and its bands, as a Matplotlib figure. `gp_ppl.plots` has more."""
-        from gp_ppl.report.fit_plots import plot_fit
+        from gp_ppl.report.curves import fit as plot_fit
 
         return plot_fit(self, ax=ax, **options)
 
-    def report(self, path: str | PathLike[str], title: str | None = None) -> None:
+    def report(self, path: PathLike, title: str | None = None) -> None:
         """Write one HTML file that needs no network."""
         from gp_ppl.report.pages import write_fit_report
 
         write_fit_report(self, path, title)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write one netCDF file, for `gp.load` or ArviZ."""
         from gp_ppl.storage.files import save_fit
 
@@ -205,8 +218,18 @@ def build(
     """
     parts = as_kernel(kernel), as_likelihood(likelihood)
     chosen = as_method(method)
-    data = make_dataset(X, y, y_error=y_error, exposure=exposure, trials=trials)
+    data = dataset_of(X, y, y_error=y_error, exposure=exposure, trials=trials)
     return Model(Specification(data, *parts, mean, noise, noise_variance), chosen)
+
+
+def dataset_of(X: Any, y: Any, **extras: Any) -> Dataset:
+    if isinstance(X, Dataset):  # already checked, for several models
+        return X
+    if not is_partitioned(X):
+        return make_dataset(X, y, **extras)
+    for name in (name for name, values in extras.items() if values is not None):
+        raise InputError(f"Data on disk take no {name}. Load them into memory.")
+    return partitioned_dataset(X, y)
 
 
 SAMPLE_OPTIONS = ("draws", "tune", "chains", "seed", "progress", "cores", "target_accept")

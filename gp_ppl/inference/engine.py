@@ -64,6 +64,10 @@ class Engine:
                     f"The {method.keyword} method needs normal noise. For a {specification.likelihood.keyword} "
                     'likelihood use method="auto", "exact", "hsgp" or "svgp".'
                 )
+        if self.stochastic and specification.data.total_rows:
+            raise InputError(
+                'Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.'
+            )
         for problem, options in zip(specification.problems, self.candidates, strict=True):
             if obstacle := options[0].obstacle(problem):
                 raise InputError(obstacle)

@@ -12,7 +12,7 @@ from gp_ppl.inference.methods.base import Method
 from gp_ppl.inference.modes import Mode, climb, posterior_cloud, with_curvature
 from gp_ppl.inference.prepare import Prepared, prepare, revise
 from gp_ppl.inference.progress import stage
-from gp_ppl.inference.sampling import REFITS, careful_nuts
+from gp_ppl.inference.sampling import MOST_RUNS, Sampler
 from gp_ppl.inference.starts import pilot_modes
 from gp_ppl.model.latent import LatentDensity, transported
 from gp_ppl.model.problem import Density, Problem
@@ -85,12 +85,14 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     rows = len(specification.data)
     require_storable(rows, settings.chains * settings.draws, 'Lower draws, or use method="svgp".')
     gps, typical = plan.gps, plan.typical(specification)
-    for refit in range(REFITS + 1):
+    modes = [*(gp.modes[0] for gp in gps), plan.own]
+    sampler = Sampler(
+        settings, run, np.concatenate([mode.z for mode in modes]), block_diag(*(m.root for m in modes))
+    )
+    for runs_left in reversed(range(MOST_RUNS)):
         roots = [gp.plan.solver.root(theta) for gp, theta in zip(gps, typical, strict=False)]
-        density, modes = LatentDensity(specification, roots), [*(gp.modes[0] for gp in gps), plan.own]
-        centre = np.concatenate([*(mode.z for mode in modes), np.zeros(sum(root.size for root in roots))])
-        root = block_diag(*(mode.root for mode in modes))
-        points, statistics, _ = careful_nuts(density, centre, root, settings, run)
+        density, standard = LatentDensity(specification, roots), sum(root.size for root in roots)
+        points, statistics, _ = sampler.run(density, standard)
         flat = points.reshape(-1, density.size)
         thetas = [
             prior.thetas(flat[:, part])
@@ -101,8 +103,10 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
                 gp.measured(posterior_cloud(t, gp.problem.prior.slots, gp.modes[0]))
                 for gp, t in zip(gps, thetas, strict=False)
             ]
-            revised = [None if gp.accepted or run.incomplete or refit == REFITS else revise(gp) for gp in gps]
-        if not any(revised):
+            if run.incomplete or not runs_left:
+                break
+            revised = [None if gp.accepted else revise(gp) for gp in gps]
+        if not sampler.adapt(points, statistics["diverging"]) and not any(revised):
             break
         gps = [new or gp for new, gp in zip(revised, gps, strict=True)]
 
@@ -119,9 +123,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
             and not symmetric
         ):
             # Now, while the sampler's coordinates are at hand.
-            run.evidence = evidence.bridge(
-                density.value, points, statistics["lp"], run.seed, density.size - len(root)
-            )
+            run.evidence = evidence.bridge(density.value, points, statistics["lp"], run.seed, standard)
         approximations = [gp.approximation() for gp in gps]
     shaped = [
         [array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)

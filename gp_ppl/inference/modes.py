@@ -43,6 +43,7 @@ class Cloud:
     thetas: Floats
     weights: Floats
     mode: Mode
+    shrunk: float = 1.0  # its size as a share of the posterior's, by which an error's spread is divided
     references: dict[Any, Floats] = field(
         default_factory=dict, compare=False
     )  # log likelihoods already computed
@@ -118,8 +119,9 @@ def distinct_modes(
     starts: Sequence[Mode],
     tolerance: float = 1e-2,
     within: float = NEGLIGIBLE,
+    known: Sequence[Mode] = (),
 ) -> list[Mode]:
-    """Climb from each start; return the different summits that matter, the heaviest first."""
+    """Climb from each start; return the different summits that matter, the heaviest first, less those `known`."""
     summits = sorted(
         parallel_map(lambda start: climb(density, start, tolerance), starts), key=lambda m: -m.value
     )
@@ -127,16 +129,18 @@ def distinct_modes(
         return []
     modes: list[Mode] = []
     for summit in summits:
-        if not summit.value > summits[0].value - within - 4:
+        if not summit.value > max(mode.value for mode in (summits[0], *known)) - within - 4:
             break
         z = problem.prior.unconstrain(problem.symmetry.ordered(problem.prior.thetas(summit.z[None]))[0])
-        if all(mode.distance(z[None])[0] > 1 for mode in modes):
+        if all(mode.distance(z[None])[0] > 1 for mode in modes) and all(
+            mode.distance(z[None])[0] > 3 for mode in known
+        ):
             modes.append(with_curvature(density, Mode(z, summit.root, summit.value, summit.converged)))
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - within]
 
 
-def cloud_around(problem: Problem, density: Density, modes: Sequence[Mode]) -> Cloud:
+def cloud_around(problem: Problem, density: Density, modes: Sequence[Mode], shrunk: float = 1.0) -> Cloud:
     """A little wider than the Laplace approximations, less the points that the density itself rules out."""
     size, points, weights = len(modes[0].z), [], []
     half = np.random.default_rng(0).standard_normal((8, size))
@@ -145,7 +149,7 @@ def cloud_around(problem: Problem, density: Density, modes: Sequence[Mode]) -> C
         share = np.exp(mode.log_mass - modes[0].log_mass)
         if share < 0.02:
             continue
-        around = mode.z + spread @ mode.root.T
+        around = mode.z + shrunk * spread @ mode.root.T
         floor = mode.value - 1.25**2 * 0.5 * stats.chi2.isf(0.01, max(size, 1)) - 2
         for _ in range(4):
             low = np.array(parallel_map(density.value, around)) < floor
@@ -155,15 +159,15 @@ def cloud_around(problem: Problem, density: Density, modes: Sequence[Mode]) -> C
         points.append(around)
         weights.append(np.full(len(around), share))
     weight = np.concatenate(weights)
-    return Cloud(problem.prior.thetas(np.vstack(points)), weight / weight.sum(), modes[0])
+    return Cloud(problem.prior.thetas(np.vstack(points)), weight / weight.sum(), modes[0], shrunk)
 
 
-def rough_cloud(problem: Problem, modes: Sequence[Mode]) -> Cloud:
+def rough_cloud(problem: Problem, modes: Sequence[Mode], factor: float = 1.3) -> Cloud:
     """For modes that are only guesses: each with somewhat longer and shorter lengthscales."""
     thetas = problem.prior.thetas(np.array([mode.z for mode in modes]))
     slots = problem.prior.slots[np.isin(problem.prior.roles, ["lengthscale", "smoothness"])]
     stretch = np.ones(thetas.shape[1])
-    stretch[slots] = 1.3
+    stretch[slots] = factor
     return Cloud.of(np.vstack([thetas, thetas * stretch, thetas / stretch]), modes[0])
 
 

@@ -21,17 +21,18 @@ _STATISTICS = {
     "tree_depth": "depth",
     "acceptance_rate": "mean_tree_accept",
 }
+DEFAULT_TUNE = 200  # short, because the chains start whitened and near the mode
 _LEAST_KEPT = 10  # draws of an interrupted chain
 
 
 @dataclass(frozen=True)
 class Settings:
-    draws: int
-    tune: int
-    chains: int
-    cores: int | None
-    target_accept: float | None
-    progress: bool
+    draws: int = 1000
+    tune: int = DEFAULT_TUNE
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float | None = None
+    progress: bool = True
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("tune", 1), ("chains", 1)):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gp_ppl.inference.methods.base import Method
-from gp_ppl.inference.modes import Mode
+from gp_ppl.inference.modes import Mode, cloud_around
 from gp_ppl.inference.prepare import prepare, settle
 from gp_ppl.inference.starts import pilot_modes
 from gp_ppl.model.specification import Specification
@@ -38,7 +38,11 @@ def optimise(
         )
     if not len(problem.prior):
         run.kind = "fixed"
-    approximation = replace(final, reason=prepared.reason).approximation()
+    # What matters to a point estimate is how far the error tilts the optimum itself.
+    near = (
+        cloud_around(problem, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
+    )
+    approximation = replace(final, reason=prepared.reason).measured(near).approximation()
     return Draws(specification, [solver], [approximation], [thetas[None, :1], np.empty((1, 1, 0))], run)
 
 

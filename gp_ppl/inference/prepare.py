@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gp_ppl.errors import InputError
-from gp_ppl.inference.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.inference.methods.base import Method, Plan
 from gp_ppl.inference.modes import NEGLIGIBLE, Cloud, Mode, cloud_around, distinct_modes, rough_cloud
+from gp_ppl.inference.starts import probes_around
 from gp_ppl.model.problem import Density, Problem
 from gp_ppl.posterior.approximation import Approximation
 
-_ROUNDS = 8
+_ROUNDS, _PROBE_ROUNDS = 8, 3
+# A gradient of the search for rival modes may cost this many times that of the plan, or this much.
+_PROBE_FACTOR, _PROBE_COST = 4.0, 2000.0
 _SLACK = 0.7  # of the tolerance, before sampling
 # An approximation must promise to be this much cheaper to be preferred to an exact method.
 _PREFERENCE = {"exact": 2.0, "statespace": 2.0}
@@ -53,19 +56,16 @@ def settle(
             f"The {plan.method.keyword} likelihood cannot be computed near the mode, because the noise is too "
             'small beside the signal. Fix a larger noise, or use method="exact".'
         )
-    exact = plan.error is NO_ERROR
-    cloud = rough_cloud(problem, found) if exact else cloud_around(problem, density, found)
+    cloud = rough_cloud(problem, found) if plan.exact else cloud_around(problem, density, found)
     return Prepared(problem, plan, found, cloud).measured(cloud)
 
 
-def prepare_method(
-    problem: Problem, method: Method, modes: Sequence[Mode], budget: float = np.inf
-) -> Prepared:
+def _converge(problem: Problem, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
     prepared = settle(problem, method.sketch(problem, rough_cloud(problem, modes), budget), modes)
     # The sketch served every candidate mode, so even one that passes is planned again for those that are left.
     for attempt in range(_ROUNDS):
         plan, cloud = prepared.plan, prepared.cloud
-        if plan.error is NO_ERROR or (attempt and method.accepts(problem, plan, cloud, _SLACK)):
+        if plan.exact or (attempt and method.accepts(problem, plan, cloud, _SLACK)):
             break
         if plan.exhausted and (attempt or not plan.state):
             break
@@ -77,6 +77,36 @@ def prepare_method(
         )
         prepared = refined
         if stuck:
+            break
+    return prepared
+
+
+def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
+    """Modes at other lengthscales that only all the rows reveal, sought with a plan that can resolve them."""
+    problem, method, best = prepared.problem, prepared.plan.method, prepared.modes[0]
+    probes = probes_around(problem, best)
+    if not probes:
+        return []
+    allowed = min(budget, max(_PROBE_FACTOR * prepared.plan.solver.cost, _PROBE_COST))
+    solver = method.sketch(problem, rough_cloud(problem, [best, *probes], 1.0), allowed).solver
+    found = distinct_modes(
+        problem, Density(problem.prior, solver), probes, tolerance=0.1, known=prepared.modes
+    )
+    return [mode for mode in found if mode.log_mass > best.log_mass - NEGLIGIBLE]
+
+
+def prepare_method(
+    problem: Problem, method: Method, modes: Sequence[Mode], budget: float = np.inf
+) -> Prepared:
+    prepared = _converge(problem, method, modes, budget)
+    for _ in range(_PROBE_ROUNDS):
+        rivals = (
+            _rival_modes(prepared, budget) if prepared.plan.excess <= 1 or not np.isfinite(budget) else []
+        )
+        if not rivals:
+            break
+        before, prepared = prepared, _converge(problem, method, [*prepared.modes, *rivals], budget)
+        if before.modes[0].distance(prepared.modes[0].z[None])[0] < 3:
             break
     return prepared
 

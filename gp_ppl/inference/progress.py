@@ -1,11 +1,19 @@
 """Signs of life for the steps that nutpie's own progress bar does not cover."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+
+def announce(text: str, show: bool) -> None:
+    """A heading for the progress bars that follow."""
+    if show:
+        console = Console(stderr=True)
+        print(f"Fitting {text}", file=sys.stdout if console.is_jupyter else sys.stderr)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Sample, check, and sample again where a check shows what to change."""
 
 import time
-from collections.abc import Callable
 
 import numpy as np
 from scipy import stats
@@ -15,45 +14,54 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
 from gp_ppl.posterior.draws import Draws, Run
 
-_TARGETS = (0.8, 0.95, 0.99)
 _CHEAP = 100.0  # below this cost of a gradient, smaller steps are cheaper than the risk of a second run
-REFITS = 3
+MOST_RUNS = 5
 
 
-def careful_nuts(
-    density: Objective,
-    centre: Floats,
-    root: Floats,
-    settings: nuts.Settings,
-    run: Run,
-    ordered: Callable[[Floats], Floats] = lambda points: points,
-    cheap: bool = False,
-) -> nuts.Chains:
-    """NUTS, run again with smaller steps and a better whitening if it diverges or mixes badly.
+class Sampler:
+    """Runs of NUTS that learn from each other: a better whitening, and smaller steps after divergences.
 
-    A `target_accept` from the user means one run, as given.
+    A `target_accept` from the user is kept, and then a run is not repeated for its own sake.
     """
-    targets = (
-        [settings.target_accept] if settings.target_accept else [0.9 if cheap else _TARGETS[0], *_TARGETS[1:]]
-    )
-    lead = len(root)
-    for attempt, target in enumerate(targets):
-        began = time.perf_counter()
-        chains = nuts.sample(density, centre, root, settings, target, run.seed)
-        chains = chains._replace(points=ordered(chains.points))
-        run.seconds += time.perf_counter() - began
-        run.settings |= {"target_accept": target, "nuts_runs": run.settings.get("nuts_runs", 0) + 1}
-        diverging = chains.statistics["diverging"]
+
+    def __init__(
+        self, settings: nuts.Settings, run: Run, centre: Floats, root: Floats, cheap: bool = False
+    ) -> None:
+        self.settings, self.record, self.centre, self.root = settings, run, centre, root
+        self._targets = (
+            [settings.target_accept] if settings.target_accept else [0.9 if cheap else 0.8, 0.95, 0.99]
+        )
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
-        may_mix_better = attempt == 0 and diverging.size >= 5 * LEAST_ESS
-        series = {str(i): chains.points[..., i] for i in range(lead if may_mix_better else 0)}
-        if chains.incomplete or not mixing_problems(series, diverging):
-            break
-        flat = chains.points.reshape(diverging.size, -1)[:, :lead]
-        if lead and len(flat) > 20 * lead and flat.std(axis=0).all():
-            root = whitening(np.atleast_2d(np.cov(flat, rowvar=False)))
-    run.incomplete = chains.incomplete
-    return chains
+        self._may_mix_better = (
+            not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
+        )
+
+    def run(self, density: Objective, standard: int = 0) -> nuts.Chains:
+        """`standard` further coordinates follow the hyperparameters, and need no whitening."""
+        began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
+        chains = nuts.sample(density, centre, self.root, self.settings, self._targets[0], self.record.seed)
+        self.record.seconds += time.perf_counter() - began
+        self.record.settings |= {
+            "target_accept": self._targets[0],
+            "runs": self.record.settings.get("runs", 0) + 1,
+        }
+        self.record.incomplete = chains.incomplete
+        return chains
+
+    def adapt(self, points: Floats, diverging: Floats) -> bool:
+        """Learn from a run, and say whether another promises to be better."""
+        size = len(self.root)
+        flat = points.reshape(diverging.size, -1)[:, :size]
+        if size and len(flat) > 20 * size and flat.std(axis=0).all():
+            self.root = whitening(np.atleast_2d(np.cov(flat, rowvar=False)))
+        if diverging.any() and len(self._targets) > 1:
+            del self._targets[0]
+            return True
+        series = {str(i): points[..., i] for i in range(size if self._may_mix_better else 0)}
+        if not mixing_problems(series, np.zeros(1)):
+            return False
+        self._may_mix_better = False
+        return True
 
 
 def sample_collapsed(
@@ -69,24 +77,25 @@ def sample_collapsed(
             problem.symmetry.ordered(prior.thetas(points.reshape(-1, len(prior))))
         ).reshape(points.shape)
 
-    for refit in range(REFITS + 1):
-        mode = prepared.modes[0]
+    mode = prepared.modes[0]
+    sampler = Sampler(settings, run, mode.z, mode.root, cheap=prepared.plan.solver.cost < _CHEAP)
+    for runs_left in reversed(range(MOST_RUNS)):
         if len(prior):
-            cheap = prepared.plan.solver.cost < _CHEAP
-            points, statistics, _ = careful_nuts(
-                prepared.density, mode.z, mode.root, settings, run, ordered, cheap
-            )
+            points, statistics, _ = sampler.run(prepared.density)
+            points = ordered(points)
         else:
             points, statistics, run.kind = np.empty((1, 1, 0)), {}, "fixed"
         flat = points.reshape(points.shape[0] * points.shape[1], -1)
         thetas = prior.thetas(flat)
         with stage("Checking the approximation", settings.progress):
             prepared = prepared.measured(posterior_cloud(thetas, prior.slots, mode))
-            revised = None if prepared.accepted or run.incomplete or refit == REFITS else revise(prepared)
-            if revised is None:
-                approximation = prepared.approximation()
+            if run.incomplete or not runs_left:
                 break
-        prepared = revised
+            revised = None if prepared.accepted else revise(prepared)
+        if not (statistics and sampler.adapt(points, statistics["diverging"])) and revised is None:
+            break
+        prepared = revised or prepared
+    approximation = prepared.approximation()
     run.problems += missed_modes(prepared, flat)
     groups = [thetas.reshape(*points.shape[:2], -1), np.empty((*points.shape[:2], 0))]
     return Draws(specification, [prepared.plan.solver], [approximation], groups, run, statistics=statistics)

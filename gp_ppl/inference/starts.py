@@ -20,6 +20,7 @@ from gp_ppl.solvers.dense import DenseSolver
 PILOT_ROWS = 320
 _CLUSTERS, _CLUSTER_ROWS = 6, 30
 _PERIODS = 4
+_PROBE_FACTORS = (1 / 6, 1 / 2.5, 3.0)
 _MOST_CANDIDATES = 3
 
 
@@ -68,6 +69,17 @@ def step_sizes(problem: Problem, theta: Floats) -> Floats:
 
 def start_at(problem: Problem, theta: Floats) -> Mode:
     return Mode(problem.prior.unconstrain(theta), np.diag(step_sizes(problem, theta)))
+
+
+def probes_around(problem: Problem, mode: Mode) -> list[Mode]:
+    """Starts with one term's lengthscales much shorter or longer. Smooth kernels often have several modes."""
+    theta, probes = problem.prior.thetas(mode.z[None])[0], []
+    for parameter in problem.covariance.hyperparameters.free:
+        for factor in _PROBE_FACTORS if parameter.role == "lengthscale" else ():
+            moved = theta.copy()
+            moved[parameter.slots] *= factor
+            probes.append(start_at(problem, moved))
+    return probes
 
 
 def _guesses(problem: Problem, count: int, seed: int, periods: dict[int, list[float]]) -> Floats:

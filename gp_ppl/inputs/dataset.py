@@ -78,6 +78,10 @@ class Dataset:
     y_name: str
     extras: dict[str, Floats]  # further numbers for each row: y_error, exposure or trials
     rows: Ints  # the position of each row in what the user gave
+    given_rows: int  # how many that was
+    # Set where these rows are a sample of data on disk. A loaded fit has the count without the source.
+    total_rows: int | None = None
+    source: Any = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -85,7 +89,13 @@ class Dataset:
     def subset(self, rows: Ints | Mask) -> "Dataset":
         extras = {name: values[rows] for name, values in self.extras.items()}
         return replace(
-            self, x=take_columns(self.x, rows), y=self.y[rows], extras=extras, rows=self.rows[rows]
+            self,
+            x=take_columns(self.x, rows),
+            y=self.y[rows],
+            extras=extras,
+            rows=self.rows[rows],
+            total_rows=None,
+            source=None,
         )
 
 
@@ -131,6 +141,7 @@ def make_dataset(X: Any, y: Any, **extras: Any) -> Dataset:
         targets.table.columns[0] if targets.named else "y",
         {name: values.to_numpy()[complete] for name, values in zip(given, numbers[1:], strict=True)},
         np.flatnonzero(complete),
+        len(complete),
     )
 
 

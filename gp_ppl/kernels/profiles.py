@@ -12,6 +12,9 @@ from gp_ppl.native.exponential import decay
 from gp_ppl.native.jit import compiled
 
 SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, DOT_PRODUCT = range(6)
+_EULER = np.array(
+    [2 * (-1) ** j * sum(math.comb(32, k) for k in range(max(j - 7, 0), 33)) / 2**32 for j in range(40)]
+)
 
 
 @compiled
@@ -106,6 +109,27 @@ def log_harmonic_variances(lengthscale: float, count: int) -> tuple[Floats, Floa
         slopes[j] = -2.0 * (j + z * (ratios[j + 1] - 1.0))
         running += math.log(ratios[j + 1])
     return values, slopes
+
+
+@compiled
+def log_boundary_loss(profile: int, alpha: float, width: float) -> tuple[float, float, float]:
+    """The log of the variance that sines lose at the centre of a domain `width` lengthscales wide.
+
+    It is the alternating sum 2(k(w) − k(2w) + …) over mirror images, taken by Euler's method so that it also
+    holds when the kernel outreaches them all. With its derivatives by log ℓ and by log α.
+    """
+    r2 = np.empty(len(_EULER))
+    for j in range(len(r2)):
+        r2[j] = ((j + 1) * width) ** 2
+    value, slope, by_alpha = np.empty(len(r2)), np.empty(len(r2)), np.zeros(len(r2))
+    correlate(profile, alpha, r2, value, slope, by_alpha)
+    loss = by_length = by_shape = 0.0
+    for j in range(len(r2)):
+        loss += _EULER[j] * value[j]
+        by_length -= _EULER[j] * 2.0 * r2[j] * slope[j]
+        by_shape += _EULER[j] * by_alpha[j]
+    loss = max(loss, 0.0) + 1e-30
+    return math.log(loss), by_length / loss, by_shape / loss
 
 
 def reach(profile: int, alpha: float, correlation: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,13 +13,15 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.covariance import bind
+from gp_ppl.kernels.scope import Design
 from gp_ppl.model.likelihoods.base import Likelihood
 from gp_ppl.model.likelihoods.continuous import Normal
 from gp_ppl.model.problem import Mean, Problem
+from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, checked_setting
 from gp_ppl.priors.joint import JointPrior
-from gp_ppl.solvers.observations import Observations
+from gp_ppl.solvers.observations import Observations, SampledObservations, Statistics
 
 ESTIMATED_MEANS = ("constant", "linear")
 NO_NOISE = "no_noise"  # the last slot of a latent GP's θ
@@ -30,6 +33,7 @@ class Specification:
 
     Otherwise there is one for each latent GP, with no noise and with placeholder observations, and `own`
     holds the hyperparameters of the likelihood. `settings` replaces priors by name, as a saved file does.
+    `sampled` keeps the GP latent even under normal noise.
     """
 
     def __init__(
@@ -41,20 +45,25 @@ class Specification:
         noise: Any = None,
         noise_variance: Any = None,
         settings: Mapping[str, tuple[Any, ...]] | None = None,
+        sampled: bool = False,
     ) -> None:
         if noise is not None and noise_variance is not None:
             raise InputError("Give noise or noise_variance (its square), not both.")
         if (noise is not None or noise_variance is not None) and not likelihood.takes_noise:
             raise InputError(f"A {likelihood.keyword} likelihood has no single noise level. Drop noise.")
+        if data.total_rows and not isinstance(likelihood, Normal):
+            raise InputError(
+                'Data on disk take the normal likelihood. Load them into memory and use method="svgp".'
+            )
         for name in data.extras.keys() - {likelihood.extra}:
             raise InputError(
                 f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood."
             )
         self.data, self.kernel, self.likelihood, self.mean = data, kernel, likelihood, _checked_mean(mean)
-        self.collapsed = isinstance(likelihood, Normal)
+        self.collapsed = isinstance(likelihood, Normal) and not sampled
         self.noise = checked_setting("noise", noise, zero_allowed=self.collapsed)
         self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.collapsed)
-        self.size = self.size_of(data)
+        self.size = data.extras.get(likelihood.extra, np.full(len(data), likelihood.usual_size))
         likelihood.check_size(self.size, data.rows)
         likelihood.check(data)
         self.own = Hyperparameters()
@@ -78,9 +87,6 @@ class Specification:
     def priors(self) -> list[JointPrior]:
         return [*(problem.prior for problem in self.problems), self.own_prior]
 
-    def size_of(self, data: Dataset) -> Floats:
-        return data.extras.get(self.likelihood.extra, np.full(len(data), 0.0 if self.collapsed else 1.0))
-
     def on(self, data: Dataset) -> "Specification":
         """The same statement for other data, with default priors set from those."""
         return Specification(data, self.kernel, self.likelihood, self.mean, self.noise, self.noise_variance)
@@ -102,6 +108,11 @@ class Specification:
                 self._add_noise(self.own, output)
         known_variance = self.size**2 if self.collapsed else np.full(len(data), (0.3 * output.spread) ** 2)
         observations = Observations(covariance.design.training, residual, known_variance)
+        if data.total_rows:
+            reduce = data.source and partial(_reduce_source, data.source, covariance.design, mean)
+            observations = SampledObservations(
+                observations.design, residual, known_variance, {}, data.total_rows, reduce
+            )
         return Problem(data.inputs, covariance, mean, observations, self._prior(covariance.hyperparameters))
 
     def _add_noise(self, hyperparameters: Hyperparameters, output: OutputScale) -> None:
@@ -124,3 +135,12 @@ def _checked_mean(mean: Any) -> Any:
     if callable(mean) or (isinstance(mean, str) and mean in ESTIMATED_MEANS):
         return mean
     raise InputError(f'mean is {mean!r}. Give "constant", "linear", a number, or a function of X.')
+
+
+def _reduce_source(source: Any, design: Design, mean: Mean, statistics: Statistics) -> tuple[Any, ...]:
+    return tuple(source.summed(partial(_of_part, design, mean, statistics)))
+
+
+def _of_part(design: Design, mean: Mean, statistics: Statistics, x: Floats, y: Floats) -> tuple[Any, ...]:
+    with single_blas_thread():
+        return statistics(Observations(design.at(x), y - mean(x), np.zeros(len(y))))

@@ -42,13 +42,13 @@ def summary_table(draws: Draws, prob: float) -> pd.DataFrame:
     if draws.run.is_point_estimate:
         return pd.DataFrame(
             {"estimate": {name: values.item() for name, values in scalars.items()}}, dtype=float
-        )
+        ).rename_axis("hyperparameter")
     levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
     rows = [[values.mean(), values.std(), *np.quantile(values, levels)] for values in scalars.values()]
     table = pd.DataFrame(
         rows, index=list(scalars), columns=["mean", "sd", "lower", "median", "upper"], dtype=float
     )
-    return table.join(convergence_table(scalars))
+    return table.join(convergence_table(scalars)).rename_axis("hyperparameter")
 
 
 def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:

@@ -88,6 +88,16 @@ class Draws:
         }
 
     @cached_property
+    def prior_draws(self) -> dict[str, Floats]:
+        """Of each free element, by name."""
+        found = {}
+        for prior in self.specification.priors:
+            found |= dict(
+                zip(prior.names, prior.draw(np.random.default_rng(0), 20_000)[:, prior.slots].T, strict=True)
+            )
+        return found
+
+    @cached_property
     def processes(self) -> list[Process]:
         return [
             Process(

@@ -84,6 +84,18 @@ def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
     return log_weights, pareto_k
 
 
+def _scores(log_densities: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    log_weights, pareto_k = smooth(log_densities)
+    fitted = logsumexp(log_densities, axis=0) - np.log(len(log_densities))
+    return log_weights, logsumexp(log_weights + log_densities, axis=0), fitted, pareto_k
+
+
+def from_terms(log_densities: Floats) -> LeaveOneOut:
+    """From (draws, rows) terms alone, and so without the transforms."""
+    rows = np.arange(log_densities.shape[1])
+    return LeaveOneOut(rows, rows, len(rows), len(log_densities), *_scores(log_densities)[1:], np.empty(0))
+
+
 def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     data = draws.specification.data
     rows = random_rows(len(data), MOST_ROWS)
@@ -92,10 +104,7 @@ def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     elpd, fitted, pareto_k, transform = np.empty((4, len(rows)))
     for chunk, outcomes in draws.left_out(used, rows):
         y = data.y[rows[chunk]]
-        log_densities = outcomes.log_densities(y)
-        log_weights, pareto_k[chunk] = smooth(log_densities)
-        elpd[chunk] = logsumexp(log_weights + log_densities, axis=0)
-        fitted[chunk] = logsumexp(log_densities, axis=0) - np.log(len(used))
+        log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk] = _scores(outcomes.log_densities(y))
         transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
     total = draws.specification.problems[0].rows
     return LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)

@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from gp_ppl.arrays import Floats, chunks
-from gp_ppl.model.likelihoods.base import Likelihood, normal_quadrature
+from gp_ppl.model.likelihoods.base import LINKS, Likelihood, normal_quadrature
 from gp_ppl.model.likelihoods.continuous import normal_log_density
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
@@ -24,6 +24,9 @@ class Mixture(ABC):
 
     @abstractmethod
     def quantile(self, level: float) -> Floats: ...
+
+    @abstractmethod
+    def cdf(self, values: Floats) -> Floats: ...
 
     @abstractmethod
     def sample(self, count: int) -> Floats:
@@ -103,6 +106,9 @@ class NormalMixture(Outcomes):
 
         return np.concatenate(parallel_map(solve, chunks(self.mean.shape[1], 512)))
 
+    def cdf(self, values: Floats) -> Floats:
+        return self.transforms(values).mean(axis=0)
+
     def sample(self, count: int) -> Floats:
         draws = np.arange(count) % len(self.mean)
         return self.mean[draws] + np.sqrt(self.variance[draws]) * _stratified(count)[:, None]
@@ -111,14 +117,15 @@ class NormalMixture(Outcomes):
         return normal_log_density(y, self.mean, self.variance)
 
     def transforms(self, y: Floats) -> Floats:
-        return special.ndtr((y - self.mean) / np.sqrt(self.variance))
+        return special.ndtr((y - self.mean) / np.sqrt(np.maximum(self.variance, 1e-300)))
 
 
 class LinkedMixture(Mixture):
     """A latent GP through an increasing function."""
 
-    def __init__(self, parts: Normal, response: Callable[[Floats], Floats]) -> None:
-        self.latent, self.response = NormalMixture(parts), response
+    def __init__(self, parts: Normal, link: str) -> None:
+        self.latent = NormalMixture(parts)
+        self.link, self.response = LINKS[link]
 
     def moments(self) -> Normal:
         mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
@@ -130,6 +137,9 @@ class LinkedMixture(Mixture):
 
     def quantile(self, level: float) -> Floats:
         return self.response(self.latent.quantile(level))
+
+    def cdf(self, values: Floats) -> Floats:
+        return self.latent.cdf(self.link(values))
 
     def sample(self, count: int) -> Floats:
         return self.response(self.latent.sample(count))
@@ -169,22 +179,18 @@ class LikelihoodMixture(Outcomes):
         first = np.tensordot(self.weights, mean, 1)
         return _mixed(first, np.tensordot(self.weights, variance + (mean - first) ** 2, 1))
 
+    def cdf(self, values: Floats) -> Floats:
+        return self._cdf(values).mean(axis=0)
+
     def quantile(self, level: float) -> Floats:
-        """The least value whose probability reaches `level`, by bisection."""
         discrete, values = self.likelihood.discrete, self.sample(64)
         lower, upper = values.min(axis=0) - discrete, values.max(axis=0)
         for _ in range(200):
-            too_high, too_low = self._cdf(lower).mean(axis=0) >= level, self._cdf(upper).mean(axis=0) < level
+            too_high, too_low = self.cdf(lower) >= level, self.cdf(upper) < level
             if not (too_high.any() or too_low.any()):
                 break
             lower, upper = lower - too_high * (upper - lower), upper + too_low * (upper - lower)
-        for _ in range(64 if discrete else 18):
-            middle = np.ceil((lower + upper) / 2) if discrete else (lower + upper) / 2
-            if (middle == upper).all():
-                break
-            reached = self._cdf(middle).mean(axis=0) >= level
-            lower, upper = np.where(reached, lower, middle), np.where(reached, middle, upper)
-        return upper
+        return _bisect(self, level, lower, upper, discrete)
 
     def sample(self, count: int) -> Floats:
         levels = special.ndtr(_stratified(count, 7))[:, None]
@@ -203,3 +209,43 @@ class LikelihoodMixture(Outcomes):
             return self._cdf(y)
         share = np.random.default_rng(0).uniform(size=len(y))
         return share * self._cdf(y) + (1 - share) * self._cdf(y - 1)
+
+
+class WeightedMixture(Mixture):
+    """Several models' predictions, averaged."""
+
+    def __init__(self, parts: Sequence[Mixture], weights: Floats, discrete: bool) -> None:
+        self.parts, self.weights, self.discrete = parts, weights / weights.sum(), discrete
+
+    def moments(self) -> Normal:
+        means, variances = np.swapaxes([part.moments() for part in self.parts], 0, 1)
+        mean = self.weights @ means
+        return Normal(mean, self.weights @ (variances + (means - mean) ** 2))
+
+    def cdf(self, values: Floats) -> Floats:
+        return self.weights @ np.array([part.cdf(values) for part in self.parts])
+
+    def quantile(self, level: float) -> Floats:
+        own = np.array([part.quantile(level) for part in self.parts])
+        return (
+            own[0]
+            if len(own) == 1
+            else _bisect(self, level, own.min(axis=0) - self.discrete, own.max(axis=0), self.discrete)
+        )
+
+    def sample(self, count: int) -> Floats:
+        counts = np.diff(np.round(count * np.cumsum(self.weights)).astype(int), prepend=0)
+        return np.vstack(
+            [part.sample(share) for part, share in zip(self.parts, counts, strict=True) if share]
+        )
+
+
+def _bisect(mixture: Mixture, level: float, lower: Floats, upper: Floats, discrete: bool) -> Floats:
+    """The least value in (lower, upper] whose probability reaches `level`."""
+    for _ in range(64 if discrete else 18):
+        middle = np.ceil((lower + upper) / 2) if discrete else (lower + upper) / 2
+        if (middle == upper).all():
+            break
+        reached = mixture.cdf(middle) >= level
+        lower, upper = np.where(reached, lower, middle), np.where(reached, middle, upper)
+    return upper

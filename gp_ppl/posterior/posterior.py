@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from gp_ppl import compat, limits
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl import compat, limits, outputs
+from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.errors import InputError, probability, unknown_name, warn, whole_number
 from gp_ppl.inputs.dataset import row_numbers
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.profiles import DOT_PRODUCT
+from gp_ppl.model.likelihoods.base import LINKS
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior import checks, decisions, description, diagnostics, evidence, loo
 from gp_ppl.posterior.approximation import Approximation
@@ -22,6 +23,20 @@ from gp_ppl.posterior.draws import Draws, Evidence
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, LinkedMixture, Mixture, NormalMixture
 from gp_ppl.posterior.process import Process, point_chunks
 from gp_ppl.solvers.base import Normal
+
+
+class Request(NamedTuple):
+    """Points to predict at, and what to predict there."""
+
+    x: Floats
+    labels: pd.Index
+    size: Floats
+    noise: bool
+    process: int
+    link: str
+
+    def within(self, chunk: slice) -> "Request":
+        return self._replace(x=take_columns(self.x, chunk), labels=self.labels[chunk], size=self.size[chunk])
 
 
 class Posterior:
@@ -62,6 +77,13 @@ class Posterior:
         """A row for each free hyperparameter, with a central interval, R-hat and ESS."""
         return diagnostics.summary_table(self._draws, probability("prob", prob))
 
+    def to_csv(self, path: outputs.PathLike) -> None:
+        """Write `summary()`."""
+        outputs.write_csv(self.summary(), path)
+
+    def to_json(self, path: outputs.PathLike) -> None:
+        outputs.write_json(self.summary(), path)
+
     def diagnose(self) -> diagnostics.Diagnosis:
         """Whether the computation can be trusted. `check` asks whether the model suits the data."""
         return self._diagnosis
@@ -100,11 +122,9 @@ class Posterior:
         probability; with `scale="noise"`, the sd of heteroscedastic noise). `noise=True` gives a new observation,
         for which `per_row` may hold `y_error`, `exposure` or `trials`. `draws` is how many posterior draws to mix.
         """
-        prob = probability("prob", prob)
-        values, index = self._apply(
-            lambda mixture: mixture.summary(prob), X_new, noise, scale, draws, per_row
-        )
-        return pd.DataFrame(values.reshape(-1, 4), index, SUMMARY_COLUMNS)
+        prob, request = probability("prob", prob), self._request(X_new, noise, scale, per_row)
+        values = self._apply(lambda mixture: mixture.summary(prob), request, draws)
+        return pd.DataFrame(values.reshape(-1, 4), request.labels, SUMMARY_COLUMNS)
 
     def decide(
         self,
@@ -119,9 +139,8 @@ class Posterior:
 
         `loss` is "squared", "absolute", "quantile" (with `quantile=`), or a function `loss(outcome, prediction)`.
         """
-        rule = decisions.rule_for(loss, quantile)
-        values, index = self._apply(rule, X_new, noise, "response", None, per_row, decisions.SAMPLES)
-        return pd.Series(values, index, name="decision")
+        rule, request = decisions.rule_for(loss, quantile), self._request(X_new, noise, "response", per_row)
+        return pd.Series(self._apply(rule, request, None, decisions.SAMPLES), request.labels, name="decision")
 
     def log_density(self, X_new: Any, y_new: Any, **per_row: Any) -> pd.Series:
         """The log predictive density of each new observation."""
@@ -141,46 +160,46 @@ class Posterior:
         name = specification.likelihood.extra
         for given in per_row.keys() - {name}:
             raise unknown_name("argument", given, [name] if name else [])
-        size = row_numbers(per_row.get(name, 0.0 if specification.collapsed else 1.0), name, index)
+        size = row_numbers(per_row.get(name, specification.likelihood.usual_size), name, index)
         specification.likelihood.check_size(size, np.arange(len(size)))
         return size
 
-    def _mixture(self, x: Floats, size: Floats, used: Ints, noise: bool, scale: str) -> Mixture:
-        if noise:
-            return self._draws.outcomes(x, size, used)
-        if scale == "noise":
-            return LinkedMixture(self._draws.processes[1].marginals(x, used), np.exp)
-        likelihood, latent = self._draws.specification.likelihood, self._draws.processes[0].marginals(x, used)
-        linked = scale == "response" and likelihood.link != "identity"
-        return LinkedMixture(latent, likelihood.response) if linked else NormalMixture(latent)
-
-    def _apply(
-        self,
-        rule: Callable[[Mixture], Floats],
-        X_new: Any,
-        noise: bool,
-        scale: str,
-        draws: int | None,
-        per_row: dict[str, Any],
-        width: int = 100,
-    ) -> tuple[Floats, pd.Index]:
-        """`rule` on the predictive distribution, in chunks. `width` is how many values it holds for a point."""
-        self._check_scale(scale)
+    def _request(self, X_new: Any, noise: bool, scale: str, per_row: dict[str, Any]) -> Request:
         x, index = self._data.inputs.encode(X_new)
         size = self._size(per_row, index)
         if per_row and not noise:
             raise InputError(f"{', '.join(per_row)} describes a new observation. Add noise=True.")
+        return Request(x, index, size, noise, int(scale == "noise"), self._link(scale))
+
+    def _mixture(self, request: Request, used: Ints) -> Mixture:
+        if request.noise:
+            return self._draws.outcomes(request.x, request.size, used)
+        latent = self._draws.processes[request.process].marginals(request.x, used)
+        return NormalMixture(latent) if request.link == "identity" else LinkedMixture(latent, request.link)
+
+    def _link(self, scale: str) -> str:
+        links = {"latent": "identity", "response": self._draws.specification.likelihood.link}
+        links |= {"noise": "log"} if len(self._draws.processes) > 1 else {}
+        if scale not in links:
+            raise unknown_name("scale", scale, links)
+        return links[scale]
+
+    def _apply(
+        self, rule: Callable[[Mixture], Floats], request: Request, draws: int | None, width: int = 100
+    ) -> Floats:
+        """`rule` on the predictive distribution, in chunks. `width` is how many values it holds for a point."""
         used = self._draws.thinned(None if draws is None else whole_number("draws", draws, 1))
         parts = [
-            rule(self._mixture(points, size[chunk], used, noise, scale))
-            for chunk, points in point_chunks(x, max(len(used), width))
+            rule(self._mixture(request.within(c), used))
+            for c, _ in point_chunks(request.x, max(len(used), width))
         ]
-        return np.concatenate(parts or [np.empty(0)]), index
+        return np.concatenate(parts or [np.empty(0)])
 
-    def _check_scale(self, scale: str) -> None:
-        scales = ["latent", "response", "noise"][: 1 + len(self._draws.processes)]
-        if scale not in scales:
-            raise unknown_name("scale", scale, scales)
+    def _summary_at(self, x: Floats, noise: bool, scale: str, prob: float) -> Floats:
+        """`predict` at centred points, to the precision of a plot."""
+        index = pd.RangeIndex(x.shape[1])
+        request = Request(x, index, self._size({}, index), noise, int(scale == "noise"), self._link(scale))
+        return self._apply(lambda mixture: mixture.summary(prob), request, 400 if self._draws.latents else 60)
 
     def draw(
         self,
@@ -195,14 +214,13 @@ class Posterior:
 
         Without a `seed`, each call gives new draws.
         """
-        self._check_scale(scale)
+        response = LINKS[self._link(scale)][1]
         if component is not None and component not in self._component_names:
             raise unknown_name("component", component, self._component_names)
         x, count = self._data.inputs.encode(X_new)[0], whole_number("draws", draws, 1)
         used = np.resize(self._draws.thinned(min(count, len(self._draws.thinned(None)))), count)
         functions = self._draws.processes[scale == "noise"].draw(x, used, seed, component)
-        link = {"response": self._draws.specification.likelihood.response, "noise": np.exp}
-        return link[scale](functions) if scale in link else functions
+        return response(functions)
 
     @cached_property
     def _component_names(self) -> list[str]:

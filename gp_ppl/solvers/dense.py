@@ -70,7 +70,7 @@ def dense_cost(rows: int, factors: int) -> float:
 
 
 def dense_obstacle(observations: Observations) -> str | None:
-    if observations.total_rows <= limits.DENSE_ROWS:
+    if observations.total_rows <= limits.DENSE_ROWS and not observations.on_disk:
         return None
     return (
         f"The exact method takes up to {limits.DENSE_ROWS:,} rows, not {observations.total_rows:,}. "

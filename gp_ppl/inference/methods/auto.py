@@ -37,16 +37,15 @@ def as_method(method: Method | str) -> Method | None:
 def candidates(problem: Problem, latent: bool) -> list[Method]:
     """The methods that can serve. If there are none, only SVGP is left."""
     rows = problem.rows
-    if rows <= (100 if latent else _PLAINLY_EXACT_ROWS):
+    if not problem.observations.on_disk and rows <= (100 if latent else _PLAINLY_EXACT_ROWS):
         return [Exact()]
     if latent:
         options = [(Exact(), rows <= _LATENT_EXACT_ROWS), (HSGP(), rows <= _LATENT_BASIS_ROWS)]
     else:
-        on_disk = rows > len(problem.observations)
         options = [
             (Exact(), rows <= limits.AUTO_DENSE_ROWS),
             (StateSpace(), True),
             (HSGP(), True),
-            (VFE(), rows <= _STOCHASTIC_ROWS and not on_disk),
+            (VFE(), rows <= _STOCHASTIC_ROWS),
         ]
     return [method for method, allowed in options if allowed and method.obstacle(problem) is None]

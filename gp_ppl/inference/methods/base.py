@@ -30,6 +30,10 @@ class Plan:
     exhausted: bool = False  # it cannot be refined further
 
     @property
+    def exact(self) -> bool:
+        return self.error == NO_ERROR
+
+    @property
     def excess(self) -> float:
         return np.inf if self.error is None else self.error.excess
 
@@ -98,11 +102,8 @@ def error_against(
     if not usable.any() or not np.isfinite(differences).all():
         return Error(np.inf, -np.inf, name)
     mean = np.average(differences, weights=cloud.weights[usable])
-    return Error(
-        float(np.sqrt(np.average((differences - mean) ** 2, weights=cloud.weights[usable]))),
-        float(mean),
-        name,
-    )
+    spread = np.sqrt(np.average((differences - mean) ** 2, weights=cloud.weights[usable])) / cloud.shrunk
+    return Error(float(spread), float(mean), name)
 
 
 def dense_error(problem: Problem, solver: Solver, cloud: Cloud) -> Error:

@@ -20,4 +20,7 @@ class Exact(Method):
         return DenseSolver(problem.covariance, problem.observations)
 
     def sketch(self, problem: Problem, cloud: Cloud, budget: float) -> Plan:
+        return self.plan(problem)
+
+    def plan(self, problem: Problem) -> Plan:
         return Plan(self, self.fixed_solver(problem), NO_ERROR, exhausted=True)

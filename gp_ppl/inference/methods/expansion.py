@@ -61,19 +61,24 @@ def _solver(problem: Problem, basis: Basis, markov: Sequence[int]) -> Solver:
     return BasisSolver(basis, problem.observations)
 
 
-def _cost(problem: Problem, markov: Sequence[int], size: int) -> float:
+def _cost(problem: Problem, markov: Sequence[int], basis: Basis) -> float:
+    size, rank = len(basis), basis.likely_rank()
     if markov or _uneven_noise(problem):
-        return statespace_cost(problem.rows, _states(problem, markov), size)
-    return basis_cost(size)
+        return statespace_cost(problem.rows, _states(problem, markov), size, rank)
+    nodes = min(problem.rows, 25 * size) if basis.static < size else 0
+    return basis_cost(size, rank, size - basis.static, nodes)
 
 
-def _largest(problem: Problem, markov: Sequence[int], budget: float, cap: int) -> int:
-    sizes = np.unique(np.geomspace(8, cap, 80).round().astype(int))
-    if markov or _uneven_noise(problem):
-        sizes = sizes[
-            statespace_values(problem.rows, _states(problem, markov), sizes) <= limits.STORED_VALUES
-        ]
-    return max([8, *(int(size) for size in sizes if _cost(problem, markov, size) <= budget)])
+def _storable(problem: Problem, markov: Sequence[int], cap: int) -> int:
+    """`cap`, or fewer functions if a gradient could not hold so many."""
+    filtered = markov or _uneven_noise(problem)
+    while (
+        filtered
+        and cap > 8
+        and statespace_values(problem.rows, _states(problem, markov), cap) > limits.STORED_VALUES
+    ):
+        cap = int(0.9 * cap)
+    return cap
 
 
 def is_markov(problem: Problem) -> bool:
@@ -93,8 +98,8 @@ def measured_error(
     finer = Level(max(level.depth, FIRST_LEVEL.depth) + (8 if exact else 3), max(level.width, 1) + 1)
 
     def reference() -> Solver:
-        cap = _largest(
-            problem, markov, np.inf, min(max(3 * size, 1024), 2 * max(size, limits.REFINED_BASIS_FUNCTIONS))
+        cap = _storable(
+            problem, markov, min(max(3 * size, 1024), 2 * max(size, limits.REFINED_BASIS_FUNCTIONS))
         )
         return _solver(
             problem, Sizer(problem, _others(problem, markov), cloud, Fixed()).size(finer, cap).basis, markov
@@ -127,8 +132,17 @@ class _Expansion(Method):
     def _sizer(self, problem: Problem, cloud: Cloud) -> Sizer:
         return Sizer(problem, _others(problem, self._markov(problem)), cloud, self._fixed(problem))
 
-    def _cap(self, problem: Problem, budget: float) -> int:
-        return _largest(problem, self._markov(problem), budget, limits.REFINED_BASIS_FUNCTIONS)
+    def _cap(self, problem: Problem) -> int:
+        return _storable(problem, self._markov(problem), limits.REFINED_BASIS_FUNCTIONS)
+
+    def _sized(self, sizer: Sizer, level: Level, budget: float) -> Sized:
+        """The basis of that level, cut to its weightiest functions where it would cost more than `budget`."""
+        problem, cap = sizer.problem, self._cap(sizer.problem)
+        sized = sizer.size(level, cap)
+        while cap > 16 and (excess := _cost(problem, self._markov(problem), sized.basis) / budget) > 1:
+            cap = int(min(cap, len(sized.basis)) * min(0.9, excess ** (-1 / 3)))
+            sized = sizer.size(level, max(cap, 16))
+        return sized
 
     def _plan(self, problem: Problem, level: Level, sized: Sized) -> Plan:
         solver = _solver(problem, sized.basis, self._markov(problem))
@@ -148,12 +162,12 @@ class _Expansion(Method):
         return self.sketch(problem, anywhere, np.inf).solver
 
     def estimate(self, problem: Problem, cloud: Cloud) -> float:
-        sized = self._sizer(problem, cloud).size(FIRST_LEVEL, self._cap(problem, np.inf))
-        return _cost(problem, self._markov(problem), len(sized.basis) * (2 if sized.capped else 1))
+        sized = self._sized(self._sizer(problem, cloud), FIRST_LEVEL, np.inf)
+        return _cost(problem, self._markov(problem), sized.basis) * (8 if sized.capped else 1)
 
     def sketch(self, problem: Problem, cloud: Cloud, budget: float) -> Plan:
         level = self._first_level()
-        return self._plan(problem, level, self._sizer(problem, cloud).size(level, self._cap(problem, budget)))
+        return self._plan(problem, level, self._sized(self._sizer(problem, cloud), level, budget))
 
     def measure(self, problem: Problem, plan: Plan, cloud: Cloud) -> Error:
         level, sized = plan.state
@@ -163,26 +177,26 @@ class _Expansion(Method):
 
     def refine(self, problem: Problem, plan: Plan, cloud: Cloud, budget: float, aim: float = AIM) -> Plan:
         """Step deeper, wider or both, whichever helps most, until the error is small or nothing helps."""
-        sizer, cap = self._sizer(problem, cloud), self._cap(problem, budget)
-        best = self._plan(problem, self._first_level(), sizer.size(self._first_level(), cap))
+        sizer = self._sizer(problem, cloud)
+        best = self._plan(problem, self._first_level(), self._sized(sizer, self._first_level(), budget))
         for step in range(_MOST_STEPS + 1):
             best = replace(best, error=self.measure(problem, best, cloud))
             if best.excess <= (aim / 4 if best.solver.cost < _CHEAP else aim):
                 return best
-            better = self._step(problem, best, cloud, sizer, cap) if step < _MOST_STEPS else None
+            better = self._step(problem, best, cloud, sizer, budget) if step < _MOST_STEPS else None
             if better is None:
                 break
             best = better
         return replace(best, exhausted=best.excess > 1)
 
-    def _step(self, problem: Problem, plan: Plan, cloud: Cloud, sizer: Sizer, cap: int) -> Plan | None:
+    def _step(self, problem: Problem, plan: Plan, cloud: Cloud, sizer: Sizer, budget: float) -> Plan | None:
         (depth, width), current = plan.state
         if current.capped or not depth:
             return None
         tried = [plan]
         for levels in ([(depth + 1, width), (depth, width + 1)], [(depth + 2, width + 1)]):
             for level in map(Level._make, levels):
-                sized = sizer.size(level, cap)
+                sized = self._sized(sizer, level, budget)
                 if not any(_same(sized.basis, other.state.sized.basis) for other in tried):
                     option = self._plan(problem, level, sized)
                     error = measured_error(
@@ -209,9 +223,7 @@ class _Expansion(Method):
         error, by_rules = plan.error or NO_ERROR, None
         if any(axis["kind"] == "sine" for axis in sized.axes):
             markov = self._markov(problem)
-            rules = Sizer(problem, _others(problem, markov), cloud, Fixed()).size(
-                RULES, self._cap(problem, np.inf)
-            )
+            rules = Sizer(problem, _others(problem, markov), cloud, Fixed()).size(RULES, self._cap(problem))
             by_rules = measured_error(
                 problem, _solver(problem, rules.basis, markov), cloud, level, len(sized.basis)
             )
@@ -239,7 +251,7 @@ class _Expansion(Method):
         better = "statespace" if is_markov(problem) and self.keyword != "statespace" else "exact"
         better = better if better != "exact" or problem.rows <= limits.DENSE_ROWS else "vfe"
         return (
-            f"Refinement stops at {self._cap(problem, np.inf):,} functions. "
+            f"Refinement stops at {self._cap(problem):,} functions. "
             f'Use method="{better}", a smoother kernel, or a prior that rules out extreme lengthscales.'
         )
 
@@ -316,7 +328,7 @@ class HSGP(_Expansion):
             return super().accepts(problem, plan, cloud, slack)
         # The rules' own check, at the estimate: ℓ ≥ a₂cS/m, with c large enough for ℓ.
         estimate = Cloud.of(cloud.quantile(0.5)[None], cloud.mode)
-        needed = self._sizer(problem, estimate).size(RULES, self._cap(problem, np.inf)).axes
+        needed = self._sizer(problem, estimate).size(RULES, self._cap(problem)).axes
         return all(
             has["m"] / has.get("L", 1) >= (needs["m"] - 1) / needs.get("L", 1)
             and has.get("L", 0) >= needs.get("L", 0)
@@ -342,8 +354,10 @@ class StateSpace(_Expansion):
             )
         if _states(problem, markov) > limits.MARKOV_STATES:
             return f'The state-space method carries up to {limits.MARKOV_STATES} states. Use method="hsgp".'
-        held = len(problem.observations) == problem.rows
-        if not held or statespace_values(problem.rows, _states(problem, markov), 1) > limits.STORED_VALUES:
+        if (
+            problem.observations.on_disk
+            or statespace_values(problem.rows, _states(problem, markov), 1) > limits.STORED_VALUES
+        ):
             return f'The state-space method cannot hold {problem.rows:,} rows in memory. Use method="hsgp".'
         return super().obstacle(problem)
 
@@ -351,7 +365,7 @@ class StateSpace(_Expansion):
         if not is_markov(problem):
             return super().at(problem, cloud, prepared)
         level = Level(20, 0)  # harmonics down to rounding error
-        plan = self._plan(problem, level, self._sizer(problem, cloud).size(level, self._cap(problem, np.inf)))
+        plan = self._plan(problem, level, self._sizer(problem, cloud).size(level, self._cap(problem)))
         return replace(
             plan, error=self.measure(problem, plan, cloud) if plan.state.sized.capped else NO_ERROR
         )

@@ -100,11 +100,17 @@ class Sizer:
         required = int(np.isposinf(ratio).sum())
         _require_allowed(required)
         kept = np.sort(np.argsort(-ratio, kind="stable")[: max(cap, required)])
-        basis = Basis.of(
-            self.problem.covariance, term[kept], order[kept], half_width, self.cloud.thetas.min(axis=0) / 1.5
-        )
+        basis = Basis.of(self.problem.covariance, term[kept], order[kept], half_width, self._typical())
         rows = [self._row(t, axis, basis) for t in self.terms for axis in axes[t] if axis.kind != "features"]
         return Sized(basis, capped or len(kept) < len(term), rows)
+
+    def _typical(self) -> Floats:
+        hyperparameters, typical = self.problem.covariance.hyperparameters, self.cloud.thetas.min(axis=0)
+        # A basis of a given size is used as it is, at any θ.
+        typical[hyperparameters.slots_of("amplitude")] = (
+            np.nan if self.fixed.m else self.long[hyperparameters.slots_of("amplitude")]
+        )
+        return typical
 
     def _axes(self, t: int, level: Level) -> list[_Axis]:
         axes = []
@@ -129,7 +135,11 @@ class Sizer:
         if fixed.L or fixed.c:
             half_width = fixed.L[column] if fixed.L else fixed.c[column] * half_range  # type: ignore[index]
         elif level.width:
-            half_width = max(by_rules, half_range + 0.6 * for_c * self.long[slot] * 1.4 ** (level.width - 1))
+            # A long tail is mostly flat in the likelihood, and the constant function serves it.
+            reach = for_c * min(self.long[slot], max(4 * self.short[slot], half_range))
+            half_width = max(
+                _LEAST_C * half_range, reach, half_range + 0.6 * reach * 1.4 ** (level.width - 1)
+            )
         rule = math.ceil(min(for_m * half_width / self.short[slot], 1e6))
         return _Axis("sine", place, column, rule, fixed.m[column] if fixed.m else 0, half_width, by_rules)
 
@@ -181,7 +191,12 @@ class Sizer:
         by_rules = np.sum(((leading - 1) / rules[:, None]) ** 2, axis=0) < 1
         ratios[(leading == 1).all(axis=0)] = np.inf
         kept = by_rules | (ratios > threshold)
-        return self._orders(axes, grid[:, kept]), ratios[kept], cut
+        grid, ratios = grid[:, kept], ratios[kept]
+        for i in np.flatnonzero([level.depth and axis.kind == "sine" and not axis.given for axis in axes]):
+            constants, first = grid[:, grid[i] == 1], ratios[grid[i] == 1]
+            constants[i] = 0
+            grid, ratios = np.hstack([grid, constants]), np.concatenate([ratios, first])
+        return self._orders(axes, grid), ratios, cut
 
     def _row(self, t: int, axis: _Axis, basis: Basis) -> dict[str, Any]:
         top = int(basis.functions.order[:, axis.place].max())

@@ -81,7 +81,8 @@ class Inducing(Method):
         return affordable if budget < _SLOWEST and affordable else _COUNTS[: max(len(affordable), 5)]
 
     def estimate(self, problem: Problem, cloud: Cloud) -> float:
-        return inducing_cost(problem.rows, _COUNTS[5])
+        # How many points it needs shows only by trying, and where a basis fits it is rarely fewer.
+        return inducing_cost(problem.rows, _COUNTS[8])
 
     def _place(self, problem: Problem, cloud: Cloud, count: int) -> Plan:
         if self._given:
@@ -124,11 +125,12 @@ class Inducing(Method):
             plan = replace(plan, error=self.measure(problem, plan, cloud))
             if plan.excess <= AIM:
                 break
-        if self.moves_points and (self._count or plan.excess > AIM):
+        hopeless = plan.excess > 10 and np.isfinite(budget)  # and another method is waiting
+        if self.moves_points and (self._count or plan.excess > AIM) and not hopeless:
             x = placement.optimised(problem, cloud.mode, plan.solver.saved()["inducing"])[0]
             plan = Plan(self, self._solver(problem, x))
             return replace(plan, error=self.measure(problem, plan, cloud), exhausted=True)
-        return replace(plan, exhausted=self._given)
+        return replace(plan, exhausted=self._given or hopeless)
 
     def describe(self, problem: Problem, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         x, error = plan.solver.saved()["inducing"], plan.error or NO_ERROR

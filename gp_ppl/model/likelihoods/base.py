@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.dataset import Dataset
@@ -16,12 +17,20 @@ from gp_ppl.kernels.base import Kernel
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters
 
+# Each link with its inverse.
+LINKS: dict[str, tuple[Any, Any]] = {
+    "identity": (np.positive, np.positive),
+    "log": (np.log, np.exp),
+    "logit": (special.logit, special.expit),
+}
+
 
 class Likelihood(ABC):
     keyword: ClassVar[str]
     discrete: ClassVar[bool] = False
     takes_noise: ClassVar[bool] = False
     extra: ClassVar[str] = ""  # the per-row argument that it accepts
+    usual_size: ClassVar[float] = 1.0  # its default
     link: ClassVar[str] = "identity"
     setting: Any = None  # the argument of its constructor
     further_kernels: tuple[Kernel, ...] = ()  # of further latent GPs
@@ -44,10 +53,6 @@ class Likelihood(ABC):
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
         return OutputScale.of(residual)
-
-    def response(self, f: Floats) -> Floats:
-        """The inverse link."""
-        return f
 
     @abstractmethod
     def log_density(self, y: Floats, f: Floats, own: Any, size: Floats) -> Floats: ...

@@ -42,6 +42,7 @@ class Normal(_Gaussian):
     """Here `size` is the known error of each row."""
 
     keyword, takes_noise, extra = "normal", True, "y_error"
+    usual_size = 0.0
 
     def check_size(self, size: Floats, rows: Ints) -> None:
         require(size, rows, size >= 0, "y_error", "Give standard deviations")

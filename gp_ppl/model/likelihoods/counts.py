@@ -42,9 +42,6 @@ class Poisson(_Counts):
         prior_count = min(0.5, (y.sum() + 0.5) / len(y))
         return [np.log((y + prior_count * size / size.mean()) / size)]
 
-    def response(self, f: Floats) -> Floats:
-        return np.exp(f)
-
     def log_density(self, y: Floats, f: Floats, own: Any, size: Floats) -> Floats:
         return y * (f[0] + np.log(size)) - size * np.exp(f[0]) - special.gammaln(y + 1)
 
@@ -115,9 +112,6 @@ class Binomial(_Counts):
     def working(self, y: Floats, size: Floats) -> list[Floats]:
         overall = (y.sum() + 0.5) / (size.sum() + 1)
         return [special.logit((y + overall) / (size + 1))]
-
-    def response(self, f: Floats) -> Floats:
-        return special.expit(f)
 
     def log_density(self, y: Floats, f: Floats, own: Any, size: Floats) -> Floats:
         return y * f[0] - size * np.logaddexp(0, f[0]) + self._log_choices(y, size)

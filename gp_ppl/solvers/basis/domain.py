@@ -49,7 +49,7 @@ class ExpansionSolver(Solver):
         return other
 
     def saved(self) -> dict[str, Floats]:
-        return self.basis.functions._asdict() | {"shortest_periods": self.basis.shortest_periods}
+        return self.basis.functions._asdict() | {"typical": self.basis.typical}
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:
         half_width, half_range = self.basis.functions.half_width[self._sine_axes], self._half_ranges

@@ -3,6 +3,9 @@
 A term's functions are products with one choice for each axis, given by an order (0 for none):
 a stationary axis has sin(ωⱼ(x + L))/√L with ωⱼ = jπ/2L; a periodic one has 1, cos, sin, cos 2·, sin 2·, …;
 and a dot product has its features. Variances multiply as kernels do, so any product of kernels expands.
+
+Order 0 on a stationary axis is a constant that holds the variance the sines lose to their boundary. Without it
+a term would vanish as its lengthscale outgrew L, and the posterior would silently lose that tail.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +15,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.profiles import DOT_PRODUCT, log_harmonic_variances, log_spectral_density
+from gp_ppl.kernels.profiles import log_boundary_loss, log_harmonic_variances, log_spectral_density
 from gp_ppl.kernels.table import (
     ABSENT,
     ALPHA,
@@ -29,8 +32,10 @@ from gp_ppl.kernels.table import (
 )
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers.base import CHUNK_VALUES
+from gp_ppl.solvers.basis.reduction import LEAST_FUNCTIONS, Reduction, reduce
 
 _BLOCK = 512
+_PERIOD_MARGIN = 1.5  # how much shorter than typical a period may turn out
 
 
 class Functions(NamedTuple):
@@ -116,6 +121,14 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
     term, order, half_width = functions
     values, jacobian = np.empty(len(term)), np.zeros((len(term), len(theta)))
     log_theta = np.log(theta)
+    losses = np.zeros((len(table.axes), 3))
+    for factor in table.factors:
+        for a in range(factor[FIRST_AXIS], factor[STOP_AXIS]):
+            if half_width[a] > 0.0:
+                width = 2.0 * half_width[a] / theta[table.axes[a, LENGTHSCALE]]
+                losses[a, 0], losses[a, 1], losses[a, 2] = log_boundary_loss(
+                    factor[PROFILE], theta[factor[ALPHA]], width
+                )
     for b in range(len(term)):
         slot = table.terms[term[b], AMPLITUDE]
         values[b], jacobian[b, slot] = 2.0 * log_theta[slot], 2.0
@@ -125,22 +138,30 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
                 table.factors[f, STOP_AXIS],
                 table.factors[f, ALPHA],
             )
-            if table.factors[f, PROFILE] == DOT_PRODUCT or table.axes[first, PERIOD] != ABSENT:
+            if half_width[first] == 0.0:
                 continue
-            s = 0.0
+            s, inputs = 0.0, 0
             for a in range(first, stop):
                 s += (0.5 * np.pi * order[b, a] / half_width[a] * theta[table.axes[a, LENGTHSCALE]]) ** 2
-            density, by_s, by_alpha = log_spectral_density(
-                table.factors[f, PROFILE], theta[alpha], stop - first, s
-            )
+                inputs += order[b, a] > 0
+            density = by_s = by_alpha = 0.0
+            if inputs:
+                density, by_s, by_alpha = log_spectral_density(
+                    table.factors[f, PROFILE], theta[alpha], inputs, s
+                )
             values[b] += density
             jacobian[b, alpha] += by_alpha
             for a in range(first, stop):
                 slot = table.axes[a, LENGTHSCALE]
-                values[b] += log_theta[slot]
-                jacobian[b, slot] += (
-                    1.0 + 2.0 * by_s * (0.5 * np.pi * order[b, a] / half_width[a] * theta[slot]) ** 2
-                )
+                if order[b, a]:
+                    values[b] += log_theta[slot]
+                    jacobian[b, slot] += (
+                        1.0 + 2.0 * by_s * (0.5 * np.pi * order[b, a] / half_width[a] * theta[slot]) ** 2
+                    )
+                else:
+                    values[b] += losses[a, 0]
+                    jacobian[b, slot] += losses[a, 1]
+                    jacobian[b, alpha] += losses[a, 2]
     for a in range(len(table.axes)):
         if table.axes[a, PERIOD] != ABSENT:
             slot = table.axes[a, LENGTHSCALE]
@@ -182,18 +203,19 @@ class Basis:
     covariance: Covariance
     functions: Functions
     static: int  # how many do not move
-    shortest_periods: Floats  # θ with each period at the least value that has to be resolved
+    # A value of θ on the short side of those that the basis is meant for; NaN if it must serve any.
+    typical: Floats
 
     @classmethod
     def of(
-        cls, covariance: Covariance, term: Ints, order: Ints, half_width: Floats, shortest_periods: Floats
+        cls, covariance: Covariance, term: Ints, order: Ints, half_width: Floats, typical: Floats
     ) -> "Basis":
         periods = covariance.table.axes[:, PERIOD]
         unknown = (periods != ABSENT) & np.isnan(covariance.hyperparameters.fixed_theta()[periods])
         moving = (order[:, unknown] > 0).any(axis=1)
         rank = np.argsort(moving, kind="stable")
         functions = Functions(term[rank], np.ascontiguousarray(order[rank]), np.array(half_width))
-        return cls(covariance, functions, int((~moving).sum()), shortest_periods)
+        return cls(covariance, functions, int((~moving).sum()), typical)
 
     def __len__(self) -> int:
         return len(self.functions.term)
@@ -218,6 +240,21 @@ class Basis:
     def log_variances(self, theta: Floats) -> Floats:
         return log_variances(self.covariance.table, self.functions, theta)[0]
 
+    def reduction(self, gram: Floats, noise: float, largest_share: float) -> Reduction | None:
+        if self.static < len(self) or np.isnan(self.typical).any():
+            return None
+        return reduce(gram, np.exp(self.log_variances(self.typical)) / noise, largest_share)
+
+    def likely_rank(self) -> int:
+        """About how many dimensions the functions span over the data, without looking at them."""
+        _, order, half_width = self.functions
+        if len(self) < LEAST_FUNCTIONS or self.static < len(self) or np.isnan(self.typical).any():
+            return len(self)
+        axes = np.flatnonzero(half_width)
+        covered = self.covariance.design.half_ranges[self.covariance.table.axes[axes, ROW]] / half_width[axes]
+        shares = np.minimum(1.1 * covered + 6 / np.maximum(order[:, axes].max(axis=0), 1), 1.0)
+        return int(np.where(order[:, axes] > 0, shares, 1.0).prod(axis=1).sum())
+
     def prior_weights(self, theta: Floats, rng: np.random.Generator, count: int) -> Floats:
         return np.exp(0.5 * self.log_variances(theta)) * rng.standard_normal((count, len(self)))
 
@@ -235,7 +272,10 @@ class Basis:
         sines = order @ np.divide(np.pi / 2, half_width, out=np.zeros_like(half_width), where=half_width > 0)
         periodic = periods != ABSENT
         return float(
-            np.max(sines + order[:, periodic] // 2 @ (2 * np.pi / self.shortest_periods[periods[periodic]]))
+            np.max(
+                sines
+                + order[:, periodic] // 2 @ (2 * np.pi * _PERIOD_MARGIN / self.typical[periods[periodic]])
+            )
         )
 
     def widened(self, half_width: Floats) -> "Basis":

@@ -17,16 +17,18 @@ from gp_ppl.solvers.base import Normal, Root, Solver
 from gp_ppl.solvers.basis import statistics
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
+from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_reduced
 from gp_ppl.solvers.basis.root import BasisRoot
 from gp_ppl.solvers.basis.statistics import Nodes
-from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, Regression, regress
-from gp_ppl.solvers.observations import Observations
+from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, Regression, Weights, regress
+from gp_ppl.solvers.observations import Observations, key_of
 
 
 class _Arrays(NamedTuple):
     table: KernelTable
     functions: Functions
     gram: Floats
+    loadings: Floats  # in its place, if the basis is reduced
     projection: Floats
     energy: float
     rows: float
@@ -45,7 +47,7 @@ def _regression(
     """Also the Jacobian of the log variances, the moving functions at the nodes, and the nodes' targets."""
     gram, projection, energy = arrays.gram, arrays.projection.copy(), arrays.energy
     design, weight, target = arrays.nodes.design, arrays.nodes.weight, arrays.nodes.target.copy()
-    static, m = len(arrays.static_values), len(projection)
+    static, m = len(arrays.static_values), len(arrays.functions.term)
     if arrays.reads_y:
         for i in range(len(y)):
             target[i] = weight[i] * y[i]
@@ -65,14 +67,18 @@ def _regression(
         lapack.multiply(weighted, moving, gram[static:, static:], np.bool_(True), 0.0)
     variances, jacobian = log_variances(arrays.table, arrays.functions, theta)
     noise = 1.0 if arrays.known_noise else noise_variance(arrays.table, theta)
-    return regress(gram, projection, energy, arrays.rows, variances, noise, level), jacobian, moving, target
+    if len(arrays.loadings):
+        fit = regress_reduced(arrays.loadings, projection, energy, arrays.rows, variances, noise, level)
+    else:
+        fit = regress(gram, projection, energy, arrays.rows, variances, noise, level)
+    return fit, jacobian, moving, target
 
 
 @compiled
 def _log_likelihood(
     arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool
 ) -> tuple[float, Floats, Floats]:
-    static, m = len(arrays.static_values), len(arrays.projection)
+    static, m = len(arrays.static_values), len(arrays.functions.term)
     level = (POSTERIOR if static < m else GRADIENT) if with_gradient else VALUE
     fit, jacobian, moving, target = _regression(arrays, theta, y, level)
     value = fit.value + 0.5 * arrays.log_precision
@@ -111,9 +117,13 @@ def _log_likelihood(
     return value, gradient, by_y
 
 
-def basis_cost(size: int, moving: int = 0, nodes: int = 0) -> float:
-    flops = 0.7 * size**3 + 4 * moving * size * nodes
-    return 15 + 0.008 * size**2 + flops / base.FLOPS_PER_MICROSECOND + nodes * (0.05 + 0.006 * moving)
+def basis_cost(size: int, rank: int, moving: int = 0, nodes: int = 0) -> float:
+    algebra = min(0.7 * size**3 + 240 * size**2, 2 * rank**2 * size + 0.7 * rank**3 + 240 * rank * size)
+    return (
+        15
+        + (algebra + 4 * moving * size * nodes) / base.FLOPS_PER_MICROSECOND
+        + nodes * (0.05 + 0.006 * moving)
+    )
 
 
 class BasisSolver(ExpansionSolver):
@@ -128,22 +138,29 @@ class BasisSolver(ExpansionSolver):
         keeps_nodes = reads_y or basis.static < len(basis)
         if nodes is None and keeps_nodes:
             base.require_storable(observations.total_rows, len(basis), "Fix the period, or use fewer rows.")
-            if observations.total_rows > len(observations):
+            if observations.on_disk:
                 raise InputError(
                     "For data on disk, an unknown period needs a kernel on one input. Fix the period."
                 )
             nodes = statistics.rows_as_nodes(observations)
         if nodes is None:
-            gram, projection = observations.summed(partial(statistics.part_statistics, basis))
+            gram, projection = observations.summed(
+                partial(statistics.part_statistics, basis), key_of("basis", *basis.functions)
+            )
         else:
             gram, projection = statistics.static_statistics(basis, nodes)
         if nodes is None or not keeps_nodes:
             nodes = Nodes(np.empty((len(observations.design), 0)), np.empty(0), np.empty(0))
+        noise = 1.0 if observations.has_known_variance else self.noise_variance(basis.typical)
+        reduction = None if reads_y else basis.reduction(gram, noise, 0.5)
+        if reduction is not None:
+            gram, projection = NOT_REDUCED, reduction.coordinates(projection)
         energy, log_precision = statistics.totals(observations)
         self.arrays: _Arrays = _Arrays(
             self.covariance.table,
             basis.functions,
             gram,
+            NOT_REDUCED if reduction is None else reduction.loadings,
             projection,
             energy,
             float(observations.total_rows),
@@ -172,12 +189,14 @@ class BasisSolver(ExpansionSolver):
 
     @property
     def cost(self) -> float:
-        return basis_cost(len(self.basis), len(self.basis) - self.basis.static, len(self.arrays.nodes.weight))
+        size = len(self.basis)
+        return basis_cost(
+            size, len(self.arrays.projection), size - self.basis.static, len(self.arrays.nodes.weight)
+        )
 
-    def _weights(self, theta: Floats) -> Regression:
-        fit: Regression = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
-        base.require_factorised(fit.value)
-        return fit
+    def _weights(self, theta: Floats) -> Weights:
+        fit = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
+        return Weights(fit, self.basis.log_variances(theta))
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
         held = self.observations.subset(rows)
@@ -191,15 +210,13 @@ class BasisSolver(ExpansionSolver):
             values = self.basis.values(theta, take_columns(design, chunk))
             values[others] = 0.0
             mean[chunk] = fit.mean @ values
-            lapack.multiply_lower(fit.root, values, False)
-            variance[chunk] += base.sum_of_squares(values)
+            variance[chunk] += fit.variance(values)
         return Normal(mean, variance)
 
     def draw(
         self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
     ) -> Floats:
-        fit = self._weights(theta)
-        weights = fit.mean + rng.standard_normal((count, len(self.basis))) @ fit.root
+        weights = self._weights(theta).draw(rng, count)
         return self.expand(theta, weights, design, terms, rng)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:

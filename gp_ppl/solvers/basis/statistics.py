@@ -43,9 +43,7 @@ def rows_as_nodes(observations: Observations) -> Nodes:
 
 def totals(observations: Observations) -> tuple[float, ...]:
     """yᵀy, weighted, and the sum of the log precisions."""
-    if "totals" not in observations.cache:
-        observations.cache["totals"] = observations.summed(_totals)
-    return tuple(observations.cache["totals"])
+    return tuple(map(float, observations.summed(_totals, "totals", keep=True)))
 
 
 def _totals(part: Observations) -> tuple[float, float]:
@@ -62,16 +60,17 @@ def compressed_nodes(basis: Basis, observations: Observations) -> Nodes | None:
     column = read.pop()
     reach = float(basis.covariance.design.half_ranges[column])
     # Powers of two let the bases that refinement tries share one pass over the data.
-    intervals = 2 ** max(4, int(np.ceil(np.log2(1 + 4 * basis.top_frequency() * reach / _PHASE))))
+    least = 8 if observations.on_disk else 4
+    intervals = 2 ** max(least, int(np.ceil(np.log2(1 + 4 * basis.top_frequency() * reach / _PHASE))))
     if reach == 0 or 2 * intervals * _NODES > observations.total_rows:
         return None
-    key = ("moments", column, intervals)
-    if key not in observations.cache:
-        (observations.cache[key],) = observations.summed(partial(_part_moments, column, reach, intervals))
+    (moments,) = observations.summed(
+        partial(_part_moments, column, reach, intervals), f"moments-{column}-{intervals}", keep=True
+    )
     angles = (np.arange(_NODES) + 0.5) * np.pi / _NODES
     to_nodes = np.cos(np.outer(np.arange(_NODES), angles)) * 2 / _NODES
     to_nodes[0] /= 2
-    weight, target = (observations.cache[key] @ to_nodes).reshape(2, -1)
+    weight, target = (moments @ to_nodes).reshape(2, -1)
     x = np.zeros((basis.covariance.design.inputs, len(weight)))
     x[column] = (
         (np.arange(intervals)[:, None] + (1 + np.cos(angles)) / 2) * 2 / intervals - 1

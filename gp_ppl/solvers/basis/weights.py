@@ -10,7 +10,7 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
-from gp_ppl.solvers.base import LOG_2PI
+from gp_ppl.solvers.base import LOG_2PI, require_factorised, sum_of_squares
 
 # What each level adds to the one before.
 VALUE, GRADIENT, POSTERIOR = range(3)
@@ -23,7 +23,22 @@ class Regression(NamedTuple):
     by_log_variances: Floats
     by_noise: float  # by the noise variance
     mean: Floats  # of the weights
-    root: Floats  # lower triangular; the weights have covariance rootᵀ root
+    # With no whitener, `root` is lower triangular and the weights have covariance rootᵀ root. With one,
+    # the basis was reduced, and weights over their prior sds have covariance I − rootᵀ root.
+    root: Floats
+    whitener: Floats
+
+
+@compiled
+def gaussian_value(misfit: float, log_determinant: float, rows: float, noise: float) -> float:
+    value = -0.5 * (misfit + log_determinant + rows * (LOG_2PI + np.log(noise)))
+    return value if np.isfinite(value) else -np.inf
+
+
+@compiled
+def only_value(value: float, size: int) -> Regression:
+    """A result with nothing but its value."""
+    return Regression(value, np.zeros(size), 0.0, np.zeros(size), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 @compiled
@@ -55,13 +70,11 @@ def regress(
 
     by_log_variances, mean = np.zeros(m), np.zeros(m)
     log_determinant = lapack.cholesky(matrix)
-    if not np.isfinite(log_determinant):
-        return Regression(-np.inf, by_log_variances, 0.0, mean, matrix)
     lapack.solve_vector(matrix, solved, np.bool_(False))
     misfit = (energy - lapack.dot(solved, solved)) / noise
-    value = -0.5 * (misfit + log_determinant + rows * (LOG_2PI + np.log(noise)))
-    if level == VALUE:
-        return Regression(value, by_log_variances, 0.0, mean, matrix)
+    value = gaussian_value(misfit, log_determinant, rows, noise)
+    if level == VALUE or not np.isfinite(value):
+        return only_value(value, m)
 
     lapack.solve_vector(matrix, solved, np.bool_(True))
     lapack.invert_lower(matrix)
@@ -81,4 +94,28 @@ def regress(
         for i in range(size):
             for j in range(i + 1):
                 matrix[i, j] *= sd * scale[j]
-    return Regression(value, by_log_variances, by_log_noise / noise, mean, matrix)
+    return Regression(value, by_log_variances, by_log_noise / noise, mean, matrix, np.zeros((0, 0)))
+
+
+class Weights:
+    """The posterior of the weights."""
+
+    def __init__(self, fit: Regression, log_variances: Floats) -> None:
+        require_factorised(fit.value)
+        self.mean, self._root, self._whitener = fit.mean, fit.root, fit.whitener
+        self._prior_sd = np.exp(0.5 * log_variances)
+
+    def variance(self, values: Floats) -> Floats:
+        """Of the weighted sum down each column of `values`, which it overwrites."""
+        if not self._whitener.size:
+            lapack.multiply_lower(self._root, values, False)
+            return sum_of_squares(values)
+        values *= self._prior_sd[:, None]
+        return np.maximum(sum_of_squares(values) - sum_of_squares(self._root @ values), 0.0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        white = rng.standard_normal((count, len(self.mean)))
+        if not self._whitener.size:
+            return self.mean + white @ self._root
+        noise = rng.standard_normal((count, len(self._whitener))) @ self._whitener.T
+        return self.mean + self._prior_sd * (white - (white @ self._root.T + noise) @ self._root)

@@ -14,7 +14,7 @@ from gp_ppl.solvers import base
 from gp_ppl.solvers.base import Normal, Solver
 from gp_ppl.solvers.inducing import bound
 from gp_ppl.solvers.inducing.bound import Collapsed, Rows, Setup, Sums
-from gp_ppl.solvers.observations import Observations
+from gp_ppl.solvers.observations import Observations, key_of
 
 
 class Variant(NamedTuple):
@@ -90,8 +90,10 @@ class InducingSolver(Solver):
         return inducing_cost(self.observations.total_rows, self.x.shape[1])
 
     def _collapse(self, theta: Floats) -> Collapsed:
-        sums = self.observations.summed(partial(_part_sums, self.covariance, self.setup, theta))
-        collapsed: Collapsed = bound.collapse(Sums(*sums))
+        sums = self.observations.summed(
+            partial(_part_sums, self.covariance, self.setup, theta), key_of("inducing", self.x, theta)
+        )
+        collapsed: Collapsed = bound.collapse(Sums(sums[0], sums[1], float(sums[2])))
         return collapsed
 
     def value(self, theta: Floats) -> float:
@@ -106,7 +108,7 @@ class InducingSolver(Solver):
         return value, gradient, self.covariance.design.pullback(self.x, by_design)
 
     def _derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        if self.observations.total_rows == len(self.observations):
+        if not self.observations.on_disk:
             base.require_storable(len(self.observations), self.x.shape[1], 'Use method="svgp".')
             value, gradient, _, by_design = bound.with_positions(
                 self.arrays, theta, self.observations.y, True
@@ -114,7 +116,7 @@ class InducingSolver(Solver):
             return value, gradient, by_design
         collapsed = self._collapse(theta)
         pull = partial(_part_derivatives, self.covariance, self.setup, theta, collapsed)
-        gradient, by_points, curvature = self.observations.summed(pull)
+        gradient, by_points, curvature = self.observations.summed(pull, "derivatives")
         points, inverse, _ = bound.whitener(self.setup, theta)
         by_white = bound.by_whitened_prior(collapsed, curvature)
         by_design = bound.pull_whitener(self.setup, theta, points, inverse, by_white, gradient, by_points)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, chunks, take_columns
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.table import ABSENT, KernelTable, jitter, noise_pullback, noise_variance
 from gp_ppl.native import lapack
@@ -15,7 +15,8 @@ from gp_ppl.solvers import base
 from gp_ppl.solvers.base import Normal, Solver
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
-from gp_ppl.solvers.basis.weights import POSTERIOR, Regression, regress
+from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_whitened
+from gp_ppl.solvers.basis.weights import POSTERIOR, Regression, Weights, regress
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.statespace.kalman import (
     Blocks,
@@ -24,8 +25,8 @@ from gp_ppl.solvers.statespace.kalman import (
     filter_columns,
     filter_gains,
     make_system,
-    smooth,
 )
+from gp_ppl.solvers.statespace.smoother import smooth_columns, smooth_information
 
 
 class _Arrays(NamedTuple):
@@ -38,12 +39,14 @@ class _Arrays(NamedTuple):
     gaps: Floats
     design: Floats
     known_variance: Floats
-    static_values: Floats  # (rows, functions)
+    static_values: Floats  # (rows, functions); or U of a reduced basis, with its loadings
+    loadings: Floats
 
 
 class _Pass(NamedTuple):
     value: float
     weights: Regression
+    mixing: Floats
     jacobian: Floats
     system: System
     gains: Gains
@@ -55,7 +58,8 @@ class _Pass(NamedTuple):
 @compiled
 def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
     n, static = arrays.static_values.shape
-    d, p = len(arrays.blocks.size) - 1, len(arrays.functions.term) + 1
+    m, reduced = len(arrays.functions.term), len(arrays.loadings) > 0
+    d, p = len(arrays.blocks.size) - 1, 1 + (static if reduced else m)
     # One allocation: the allocator returns several large ones to the system, and faults them in anew.
     room = np.empty(n * (d * d + d + 2 + p * (d + 2)))
     edges = n * np.cumsum(np.array((d * d, d, 1, 1, p, p)))
@@ -65,7 +69,9 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
     variance, predicted = room[edges[2] : edges[3]], room[edges[5] :].reshape(n, d, p)
     columns, work = room[edges[3] : edges[4]].reshape(n, p), room[edges[4] : edges[5]].reshape(n, p)
 
-    moving = evaluate(arrays.table, arrays.functions, static, theta, arrays.design, np.int64(ABSENT))
+    moving = evaluate(
+        arrays.table, arrays.functions, m if reduced else static, theta, arrays.design, np.int64(ABSENT)
+    )
     noise = noise_variance(arrays.table, theta)
     for t in range(n):
         variance[t] = noise + arrays.known_variance[t]
@@ -76,7 +82,7 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
             work[t, 1 + static + b] = columns[t, 1 + static + b] = moving[b, t]
     system = make_system(arrays.blocks, theta, arrays.gaps)
     filter_gains(system, variance, gains.explained, gains.gain, gains.precision)
-    filter_columns(system, gains, work, predicted[:1], np.bool_(False))
+    filter_columns(system, gains, work, predicted[:0], np.bool_(False))
 
     products, gram, projection = np.zeros((p, p)), np.zeros((p - 1, p - 1)), np.empty(p - 1)
     lapack.add_outer(work, products, np.bool_(True))
@@ -85,40 +91,48 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
         for j in range(i + 1):
             gram[i, j] = products[i + 1, j + 1]
     variances, jacobian = log_variances(arrays.table, arrays.functions, theta)
-    weights = regress(gram, projection, products[0, 0], float(n), variances, 1.0, np.int64(POSTERIOR))
+    if reduced:
+        weights, mean, root = regress_whitened(
+            arrays.loadings, gram, projection, products[0, 0], float(n), variances
+        )
+    else:
+        weights = regress(gram, projection, products[0, 0], float(n), variances, 1.0, np.int64(POSTERIOR))
+        mean, root = weights.mean, weights.root
+    # Maps the columns to the residual at the weights' mean, and to its deviation along each of their roots.
+    mixing = np.zeros((p, p))
+    mixing[0, 0] = 1.0
+    for i in range(len(root)):
+        mixing[0, i + 1] = -mean[i]
+        for j in range(len(root)):
+            mixing[i + 1, j + 1] = root[i, j]
     log_precision = 0.0
     for t in range(n):
         log_precision += np.log(gains.precision[t])
     return _Pass(
-        weights.value + 0.5 * log_precision, weights, jacobian, system, gains, columns, work, predicted
+        weights.value + 0.5 * log_precision,
+        weights,
+        mixing,
+        jacobian,
+        system,
+        gains,
+        columns,
+        work,
+        predicted,
     )
 
 
 @compiled
-def _mixing(weights: Regression) -> Floats:
-    """Maps (y, Φ) to the residual at the weights' mean, and its deviation along each of their roots."""
-    p = len(weights.mean) + 1
-    mixing = np.zeros((p, p))
-    mixing[0, 0] = 1.0
-    for i in range(1, p):
-        mixing[0, i] = -weights.mean[i - 1]
-        for j in range(1, i + 1):
-            mixing[i, j] = weights.root[i - 1, j - 1]
-    return mixing
-
-
-@compiled
-def _backward(forward: _Pass) -> tuple[Floats, Floats, Floats, float]:
+def _backward(forward: _Pass) -> tuple[Floats, Floats]:
     """Leaves C⁻¹ times the mixed columns in `work`; returns the diagonal of C⁻¹ and the derivatives.
 
     The gradient of the marginal is the posterior mean of the gradient given the weights, hence the mixing.
     """
     system, gains, work = forward.system, forward.gains, forward.work
-    lapack.multiply(forward.columns, _mixing(forward.weights), work, np.bool_(True), 0.0)
+    lapack.multiply(forward.columns, forward.mixing, work, np.bool_(True), 0.0)
     filter_columns(system, gains, work, forward.predicted, np.bool_(False))
-    diagonal = np.empty(len(work))
-    by_g, by_rate, by_noise = smooth(system, gains, work, forward.predicted, system.h, diagonal)
-    return diagonal, by_g, by_rate, by_noise
+    derivatives = np.zeros((3, len(system.size)))
+    smooth_columns(system, gains, work, forward.predicted, system.h, derivatives)
+    return smooth_information(system, gains, system.h, derivatives), derivatives
 
 
 @compiled
@@ -128,17 +142,19 @@ def _log_likelihood(
     forward, by_y = _forward(arrays, theta, y), np.zeros(len(y))
     if not (with_gradient and np.isfinite(forward.value)):
         return forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y
-    _, by_g, by_rate, by_noise = _backward(forward)
+    derivatives = _backward(forward)[1]
     gradient = lapack.apply(forward.jacobian, forward.weights.by_log_variances, np.bool_(True))
-    noise_pullback(arrays.table, theta, by_noise, gradient)
-    for i in range(len(by_g)):
-        gradient[arrays.blocks.amplitude[forward.system.block[i]]] += 2.0 * by_g[i]
-        gradient[arrays.blocks.lengthscale[forward.system.block[i]]] -= by_rate[i]
+    noise_pullback(arrays.table, theta, derivatives[2, 0], gradient)
+    for i in range(len(forward.system.g)):
+        gradient[arrays.blocks.amplitude[forward.system.block[i]]] += (
+            2.0 * derivatives[0, i] * forward.system.g[i]
+        )
+        gradient[arrays.blocks.lengthscale[forward.system.block[i]]] -= derivatives[1, i]
     for t in range(len(y)):
         by_y[arrays.order[t]] = -forward.work[t, 0]
     static, p = arrays.static_values.shape[1], forward.work.shape[1]
     if static < p - 1:
-        mixing, by_values = _mixing(forward.weights), np.empty((p - 1 - static, len(y)))
+        mixing, by_values = forward.mixing, np.empty((p - 1 - static, len(y)))
         unmixing = np.empty((len(by_values), p))
         for b in range(len(unmixing)):
             for c in range(p):
@@ -163,9 +179,9 @@ def statespace_values(rows: int, states: int, functions: Any) -> Any:
     return rows * (states**2 + states + 2 + (functions + 1) * (states + 3))
 
 
-def statespace_cost(rows: int, states: int, functions: int) -> float:
-    per_row = 0.04 + 0.004 * states**2 + (functions + 1) * (0.004 + 0.003 * states)
-    return 20 + rows * (per_row + 3 * functions**2 / base.FLOPS_PER_MICROSECOND)
+def statespace_cost(rows: int, states: int, size: int, rank: int) -> float:
+    per_row = 0.06 + 0.006 * states**2 + (rank + 1) * (0.004 + 0.003 * states)
+    return 20 + rows * per_row + 3 * rank**2 * (rows + size) / base.FLOPS_PER_MICROSECOND
 
 
 class StateSpaceSolver(ExpansionSolver):
@@ -192,10 +208,27 @@ class StateSpaceSolver(ExpansionSolver):
         order, gaps = _ordered(observations.design[self._column])
         self._sorted = observations.subset(order)
         design, known_variance = self._sorted.design, self._sorted.known_variance
-        values = np.ascontiguousarray(basis.static_values(design).T)
+        values, loadings = self._static_columns(basis.static_values(design))
         self.arrays: _Arrays = _Arrays(
-            self.covariance.table, basis.functions, blocks, order, gaps, design, known_variance, values
+            self.covariance.table,
+            basis.functions,
+            blocks,
+            order,
+            gaps,
+            design,
+            known_variance,
+            values,
+            loadings,
         )
+
+    def _static_columns(self, values: Floats) -> tuple[Floats, Floats]:
+        reduction = None
+        if self.basis.likely_rank() < len(self.basis):
+            noise = float(self.row_variance(self.basis.typical).min())
+            reduction = self.basis.reduction(values @ values.T, noise, 0.8)
+        if reduction is None:
+            return np.ascontiguousarray(values.T), NOT_REDUCED
+        return np.ascontiguousarray(reduction.coordinates(values).T), reduction.loadings
 
     def with_basis(self, basis: Basis, observations: Observations) -> ExpansionSolver:
         return StateSpaceSolver(basis, observations, self.markov)
@@ -207,7 +240,12 @@ class StateSpaceSolver(ExpansionSolver):
 
     @property
     def cost(self) -> float:
-        return statespace_cost(len(self.observations), len(self.arrays.blocks.size) - 1, len(self.basis))
+        return statespace_cost(
+            len(self.observations),
+            len(self.arrays.blocks.size) - 1,
+            len(self.basis),
+            len(self.arrays.loadings) or len(self.basis),
+        )
 
     def _forward(self, theta: Floats) -> _Pass:
         forward: _Pass = _forward(self.arrays, theta, self.observations.y)
@@ -239,20 +277,35 @@ class StateSpaceSolver(ExpansionSolver):
         )
         system, gains = self._filter(theta, gaps, variance[order])
         merged = np.vstack([columns, np.zeros((count, columns.shape[1]))])[order]
-        predicted, diagonal = np.empty((n + count, len(system.h), merged.shape[1])), np.empty(n + count)
+        predicted, unused = (
+            np.empty((n + count, len(system.h), merged.shape[1])),
+            np.zeros((3, len(system.size))),
+        )
         filter_columns(system, gains, merged, predicted, False)
         wanted = np.isin(self.markov, terms).astype(float)[system.block]
-        smooth(system, gains, merged, predicted, wanted, diagonal)
+        smooth_columns(system, gains, merged, predicted, wanted, unused)
+        diagonal = smooth_information(system, gains, wanted, unused)
         places = np.argsort(order)[n:]
         return Normal(merged[places], diagonal[places])
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
         forward = self._forward(theta)
         markov = self._interpolate(theta, forward.columns, design, terms)
-        markov.mean[:, 1:] -= self.basis.values(theta, design).T * self.basis.within(list(terms))
-        mixed = _mixing(forward.weights) @ markov.mean.T
-        variance = markov.variance + base.sum_of_squares(mixed[1:]) + self.edge_variance(theta, design, terms)
-        return Normal(mixed[0], variance)
+        weights, within = (
+            Weights(forward.weights, self.basis.log_variances(theta)),
+            self.basis.within(list(terms)),
+        )
+        mean, variance = markov.mean[:, 0].copy(), markov.variance + self.edge_variance(theta, design, terms)
+        for chunk in chunks(len(mean) if len(within) else 0, base.CHUNK_VALUES // max(len(within), 1)):
+            # A weight acts directly, and through what it leaves for the Markov terms to explain.
+            values = self.basis.values(theta, take_columns(design, chunk)) * within[:, None]
+            values -= self._per_function(markov.mean[chunk, 1:]).T
+            mean[chunk] += weights.mean @ values
+            variance[chunk] += weights.variance(values)
+        return Normal(mean, variance)
+
+    def _per_function(self, per_column: Floats) -> Floats:
+        return per_column @ self.arrays.loadings if len(self.arrays.loadings) else per_column
 
     def _markov_prior(
         self, theta: Floats, x: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
@@ -266,7 +319,7 @@ class StateSpaceSolver(ExpansionSolver):
         theta[self.arrays.blocks.amplitude[silent]] = 0.0
         system, gains = self._filter(theta, gaps, floor)
         paths = rng.standard_normal((len(x), count))
-        filter_columns(system, gains, paths, np.empty((1, len(system.h), count)), True)
+        filter_columns(system, gains, paths, np.empty((0, 0, 0)), True)
         return paths[np.argsort(order)]
 
     def draw(
@@ -274,12 +327,13 @@ class StateSpaceSolver(ExpansionSolver):
     ) -> Floats:
         """The weights first; then a prior path, corrected by the posterior mean of its misfit."""
         forward, n = self._forward(theta), len(self.observations)
-        weights = forward.weights.mean + rng.standard_normal((count, len(self.basis))) @ forward.weights.root
+        weights = Weights(forward.weights, self.basis.log_variances(theta)).draw(rng, count)
+        coefficients = self.arrays.loadings @ weights.T if len(self.arrays.loadings) else weights.T
         x = np.concatenate([self._sorted.design[self._column], design[self._column]])
         paths = self._markov_prior(theta, x, terms, rng, count)
         others = self._markov_prior(theta, x[:n], [t for t in self.markov if t not in terms], rng, count)
         noise = np.sqrt(self.row_variance(theta)[self.arrays.order, None]) * rng.standard_normal((n, count))
-        misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ weights.T - paths[:n] - others - noise
+        misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ coefficients - paths[:n] - others - noise
         markov = paths[n:] + self._interpolate(theta, misfit, design, terms).mean
         return markov.T + self.expand(theta, weights, design, terms, rng)
 

@@ -1,0 +1,37 @@
+"""The `gp-ppl` command. Nothing heavy is imported until the arguments have been read."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gp_ppl.cli.arguments import parser
+from gp_ppl.errors import FitWarning, InputError
+
+INPUT_ERROR, CHECKS_FAILED, INTERRUPTED = 2, 3, 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"gp-ppl: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    from gp_ppl.cli import commands
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = _show_warning
+            outcome = commands.run(arguments)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, OSError) as error:
+        print("gp-ppl: error:", " ".join(str(error).split()), file=sys.stderr)
+        return INPUT_ERROR
+    except KeyboardInterrupt:
+        print("gp-ppl: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return INTERRUPTED if outcome.incomplete else CHECKS_FAILED if arguments.strict and not outcome.ok else 0

@@ -1,0 +1,150 @@
+"""The command's arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+from gp_ppl import __version__
+
+_EXAMPLE = 'gp-ppl compare co2.csv --x date --y co2 --kernel matern32 --kernel "se + periodic(period=1y)" --report out.html'
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could become ambiguous in a later release.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gp-ppl: error: {message}. See {self.prog} --help.\n")
+
+
+def _file_options(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading the file")
+    add = group.add_argument
+    add(
+        "--na-values",
+        action="append",
+        metavar="TEXT",
+        help="a code for a missing value, as in --na-values=-99.99",
+    )
+    add("--real-values", action="append", metavar="NUMBER", help="a real value that looks like such a code")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2024 is 2 January")
+    add("--decimal", metavar="CHAR", help="the decimal mark")
+    add("--delimiter", metavar="CHAR", help="what separates the columns")
+    add("--encoding", help="such as cp1252")
+    add(
+        "--header",
+        type=int,
+        default=argparse.SUPPRESS,
+        metavar="LINE",
+        help="the line with the names, from 1",
+    )
+    add(
+        "--no-header",
+        action="store_const",
+        const=None,
+        dest="header",
+        default=argparse.SUPPRESS,
+        help="the columns have no names",
+    )
+    add("--sheet", help="the sheet of a workbook")
+
+
+def _model_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="a CSV, TSV, text, xlsx or Parquet file, or a folder of Parquet files")
+    add(
+        "--x",
+        action="append",
+        required=True,
+        metavar="COLUMN",
+        help="an input, by name or position from 1; repeat for more",
+    )
+    add("--y", required=True, metavar="COLUMN", help="the column to explain")
+    add = command.add_argument_group("the model").add_argument
+    add(
+        "--method",
+        default="auto",
+        help="auto (default), exact, statespace, hsgp, vfe, fitc, dtc, sor or svgp",
+    )
+    add(
+        "--likelihood",
+        default="normal",
+        help="normal (default), student_t, heteroscedastic, poisson, negative_binomial, bernoulli or binomial",
+    )
+    add("--mean", default="constant", help="constant (default), linear, or a number")
+    add("--noise", help='the noise sd: a number, or a prior such as "HalfNormal(sigma=1)"')
+    add("--y-error", metavar="COLUMN", help="the known sd of each measurement")
+    add("--exposure", metavar="COLUMN", help="for counts")
+    add("--trials", metavar="COLUMN", help="for a binomial likelihood")
+    add = command.add_argument_group("sampling").add_argument
+    add("--draws", type=int, help="for each chain (default 1000)")
+    add("--tune", type=int, help="warm-up draws for each chain (default 200)")
+    add("--chains", type=int, help="default 4")
+    add("--cores", type=int, help="default: all")
+    add("--target-accept", type=float, help="default: raised until there are no divergences")
+    add("--seed", type=int, help="repeats a run")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    add = command.add_argument_group("output").add_argument
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--save", metavar="FILE", help="write a netCDF file, for gp-ppl predict")
+    add(
+        "--table", metavar="FILE", help="write the printed table as CSV, or as JSON if the name ends in .json"
+    )
+    add("--quiet", action="store_true", help="show no progress")
+    add("--strict", action="store_true", help="exit with code 3 if the checks fail")
+    _file_options(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="gp-ppl",
+        description="Fully Bayesian Gaussian-process regression.",
+        epilog=f"example:\n  {_EXAMPLE}",
+    )
+    top.add_argument("--version", action="version", version=f"gp-ppl {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+
+    fit = command("fit", "fit one kernel")
+    fit.add_argument(
+        "--kernel", action="append", help='such as "se + periodic(period=1y)" (default matern52)'
+    )
+    fit.add_argument("--optimize", action="store_true", help="a point estimate, with no sampling")
+    _model_options(fit)
+
+    compare = command("compare", "fit several kernels and rank them")
+    compare.add_argument(
+        "--kernel", action="append", help="repeat for each (default: se, matern52 and matern32)"
+    )
+    ranking = compare.add_mutually_exclusive_group().add_argument
+    ranking("--rank-by", choices=["loo", "evidence", "likelihood"], default="loo", help="default loo")
+    ranking("--horizon", help="rank by forecasts this far ahead along the first input, such as 1y")
+    ranking(
+        "--folds", type=int, metavar="K", help="rank by K-fold cross-validation over blocks of the inputs"
+    )
+    compare.add_argument("--resume", metavar="FOLDER", help="keep finished fits here, and pick them up")
+    _model_options(compare)
+
+    search = command("search", "find a kernel that describes the data")
+    search.add_argument("--time-budget", type=float, default=180.0, metavar="SECONDS", help="default 180")
+    search.add_argument("--max-terms", type=int, default=4, help="default 4")
+    _model_options(search)
+
+    predict = command("predict", "predict from a saved fit or comparison")
+    predict.add_argument("model", help="a file from --save; a comparison predicts with its best model")
+    predict.add_argument("file", help="a table with the model's input columns")
+    predict.add_argument(
+        "--x", action="append", metavar="COLUMN", help="the inputs in order, if their names differ"
+    )
+    predict.add_argument("--noise", action="store_true", help="a new observation, not the function")
+    predict.add_argument("--prob", type=float, default=0.95, help="of the interval (default 0.95)")
+    predict.add_argument(
+        "--scale", choices=["latent", "response", "noise"], default="response", help="default response"
+    )
+    predict.add_argument("--out", metavar="FILE", help="write the CSV here, not to the screen")
+    predict.set_defaults(strict=False)
+    _file_options(predict)
+    return top

@@ -1,0 +1,70 @@
+"""Slices through a fitted function, for people to look at."""
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.table import ABSENT, Factor
+from gp_ppl.posterior.draws import Draws
+
+_POINTS_PER_CYCLE = 16
+_FUNCTIONS = 300
+
+
+def _factors(draws: Draws, component: str | None) -> list[Factor]:
+    terms = draws.specification.problems[0].covariance.terms
+    return [factor for term in terms if component in (None, term.component) for factor in term.factors]
+
+
+def columns_of(draws: Draws, component: str) -> list[int]:
+    """The inputs on which a component depends; for features, whose inputs are hidden, all of them."""
+    every, read = range(len(draws.specification.data.x)), []
+    for factor in _factors(draws, component):
+        read += (
+            factor.rows
+            if factor.lengthscales
+            else every
+            if factor.linear_in == ABSENT
+            else [factor.linear_in]
+        )
+    return sorted(set(read))
+
+
+def at_medians(draws: Draws, count: int) -> Floats:
+    return np.repeat(np.median(draws.specification.data.x, axis=1, keepdims=True), count, axis=1)
+
+
+def grid(
+    draws: Draws, column: int, lower: float, upper: float, component: str | None = None, most: int = 1600
+) -> Floats:
+    """Points along one input, close enough to follow the function, with the other inputs at their medians."""
+    theta, steps = np.median(draws.flat(0), axis=0), [np.inf]
+    for factor in _factors(draws, component):
+        if factor.lengthscales and column in factor.rows:
+            i = factor.rows.index(column)
+            length = theta[factor.lengthscales[i]]
+            steps.append(
+                theta[factor.periods[i]] * min(length, 1) / _POINTS_PER_CYCLE
+                if factor.periods
+                else length / 8
+            )
+    x = at_medians(draws, int(np.clip((upper - lower) / min(steps), 200, most)))
+    x[column] = np.linspace(lower, upper, x.shape[1])
+    return x
+
+
+def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats, Floats]:
+    """Its first input, a grid along that, and the mean, sd and interval of the component about its average.
+
+    Terms can trade a constant among themselves, and that uncertainty would hide what is known of their shapes.
+    """
+    column, factors = columns_of(draws, name)[0], _factors(draws, name)
+    values = draws.specification.data.x[column]
+    lower, upper = values.min(), values.max()
+    if len(factors) == 1 and factors[0].periods:
+        period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
+        lower = max(lower, upper - 2 * period)
+    x = grid(draws, column, lower, upper, name, most=800)
+    functions = draws.processes[0].draw(x, np.resize(draws.thinned(50), _FUNCTIONS), 0, name)
+    functions -= functions.mean(axis=1, keepdims=True)
+    bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    return column, x[column], np.column_stack([functions.mean(axis=0), functions.std(axis=0), *bounds])

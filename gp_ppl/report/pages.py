@@ -1,0 +1,174 @@
+"""HTML reports, and the cards that notebooks show."""
+
+import functools
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+
+from gp_ppl.outputs import PathLike, writable, write_atomically
+from gp_ppl.posterior.description import figure, prior_table
+from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.report import pictures, summaries
+
+_PLACES = {"weight": 2, "probability": 2, "evidence_se": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}
+_HEADINGS = {
+    "elpd_loo": "elpd (LOO)",
+    "se": "± se",
+    "elpd_diff": "behind by",
+    "dse": "± se",
+    "elpd_cv": "elpd (held out)",
+    "cv_se": "± se",
+    "cv_diff": "behind by",
+    "cv_dse": "± se",
+    "log_likelihood": "max. log likelihood",
+    "log_evidence": "log evidence",
+    "evidence_se": "± se",
+    "laplace_evidence": "Laplace log evidence",
+    "ok": "checks",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "r_hat": "R-hat",
+    "ess_bulk": "bulk ESS",
+    "ess_tail": "tail ESS",
+    "rules_m": "m by the rules",
+    "rules_c": "c by the rules",
+}
+_RANKING_ORDER = [
+    *("ok", "elpd_cv", "cv_se", "cv_diff", "cv_dse", "log_likelihood"),
+    *("elpd_loo", "se", "elpd_diff", "dse", "weight", "log_evidence", "evidence_se", "probability"),
+]
+
+
+class Ranking(NamedTuple):
+    table: pd.DataFrame
+    fits: Mapping[str, Posterior]
+    verdict: list[str]
+    cautions: list[str]
+    rank_by: str
+    screening: pd.DataFrame | None
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("gp_ppl.report")
+    return jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+
+
+def _cell(value: Any, places: int | None, digits: int) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "passed" if value else "failed"
+    if isinstance(value, str):
+        return value
+    return "–" if pd.isna(value) else figure(value, digits) if places is None else f"{value:,.{places}f}"
+
+
+def _table(frame: pd.DataFrame, places: int | None = None) -> dict[str, Any]:
+    rows = []
+    for name, row in zip(frame.index, frame.to_dict("records"), strict=True):
+        # Enough digits to show the width of a narrow interval.
+        digits = (
+            int(np.clip(np.log10(abs(row["mean"]) / row["sd"]) + 2, 3, 9))
+            if row.get("sd")
+            else 3 + ("estimate" in row)
+        )
+        cells = [_cell(v, _PLACES.get(k, places), 2 if k == "sd" else digits) for k, v in row.items()]
+        rows.append([str(name), *cells])
+    return {
+        "headings": [frame.index.name or "", *(_HEADINGS.get(name, name) for name in frame.columns)],
+        "rows": rows,
+    }
+
+
+def _ranking(view: Ranking) -> dict[str, Any]:
+    shown = view.table[[name for name in _RANKING_ORDER if name in view.table]].dropna(axis=1, how="all")
+    return _table(shown, 1)
+
+
+def _overview(fit: Posterior) -> dict[str, Any]:
+    specification, data = fit._draws.specification, fit._data
+    return {
+        "y": data.y_name,
+        "inputs": ", ".join(data.inputs.names),
+        "rows": f"{specification.problems[0].rows:,}",
+        "kernel": str(specification.kernel),
+        "likelihood": str(specification.likelihood),
+        "mean": "a given function" if callable(specification.mean) else str(specification.mean),
+        "in_days": any(column.in_days for column in data.inputs.columns),
+        "diagnosis": fit.diagnose(),
+        "summary": _table(fit.summary()),
+        "approximations": fit._draws.approximations,
+    }
+
+
+def _details(fit: Posterior) -> dict[str, Any]:
+    run, sentences, checks = fit._draws.run, fit.describe(), fit._checks
+    basis = fit.approximation.basis.set_index("term").drop(columns="L")
+    return _overview(fit) | {
+        "sentences": sentences,
+        "function": pictures.of_function(fit),
+        "components": pictures.of_components(fit, sentences),
+        "hyperparameters": pictures.of_hyperparameters(fit),
+        "calibration": pictures.of_calibration(fit),
+        "checks": checks,
+        "cautions": [*checks.problems, *fit._loo(None).problems()],
+        "basis": _table(basis),
+        "priors": _table(prior_table(fit._draws.specification).rename_axis("hyperparameter").to_frame()),
+        "run": run,
+        "divergences": int(fit._draws.statistics["diverging"].sum()) if run.kind == "nuts" else None,
+    }
+
+
+@contextmanager
+def _plain_plots() -> Iterator[None]:
+    """A report looks the same whatever style the user has set."""
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        yield
+
+
+def _write(path: PathLike, template: str, **values: Any) -> None:
+    write_atomically(path, _environment().get_template(template).render(**values).encode())
+
+
+def write_fit_report(fit: Posterior, path: PathLike, title: str | None) -> None:
+    writable(path)
+    with _plain_plots():
+        details = _details(fit)
+    _write(path, "fit.html", fit=details, title=title or f"A Gaussian-process model of {details['y']}")
+
+
+def write_comparison_report(view: Ranking, path: PathLike, title: str | None) -> None:
+    writable(path)
+    with _plain_plots():
+        fits = {name: _details(fit) for name, fit in view.fits.items()}
+        plot = functools.partial(summaries.ranking_table, view.table, view.rank_by)
+        picture = pictures.picture("Further right is worse.", summaries.ranking_size(view.table), plot)
+    best = next((name for name in fits if view.table.loc[name, "ok"]), None)
+    _write(
+        path,
+        "comparison.html",
+        title=title or f"Which Gaussian-process model describes {next(iter(fits.values()))['y']}?",
+        view=view,
+        fits=fits,
+        best=best,
+        ranking=_ranking(view),
+        picture=picture,
+        screening=None if view.screening is None else _table(view.screening.head(12), 1),
+    )
+
+
+def fit_card(fit: Posterior) -> str:
+    return _environment().get_template("fit_card.html").render(fit=_overview(fit))
+
+
+def comparison_card(view: Ranking) -> str:
+    return _environment().get_template("comparison_card.html").render(view=view, ranking=_ranking(view))

@@ -1,0 +1,1 @@
+"""Comparing kernels, and searching among them."""

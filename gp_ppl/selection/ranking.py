@@ -1,0 +1,209 @@
+"""The table of a comparison, and its verdict in words."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from gp_ppl import compat
+from gp_ppl.errors import InputError
+from gp_ppl.inference.validation import CrossValidation, clustered_se
+from gp_ppl.posterior.draws import Evidence
+from gp_ppl.posterior.posterior import Posterior
+
+SCORES = {"loo": "elpd_loo", "evidence": "log_evidence", "likelihood": "log_likelihood", "folds": "elpd_cv"}
+COLUMNS = [
+    "elpd_loo",
+    "se",
+    "elpd_diff",
+    "dse",
+    "weight",
+    "log_evidence",
+    "probability",
+    "ok",
+    "evidence_se",
+    "method",
+]
+# A smaller difference in elpd does not matter in practice, and its standard error is itself unreliable.
+_LEAST_ELPD = 4.0
+_LEAST_LOG_ODDS = np.log(10)
+
+
+@dataclass
+class Terms:
+    """How a comparison is to be ranked, and what happened on the way."""
+
+    rank_by: str = "loo"
+    prior: dict[str, float] | None = None
+    validations: dict[str, CrossValidation] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)
+    incomplete: bool = False
+    remarks: list[str] = field(default_factory=list)
+    screening: pd.DataFrame | None = None
+
+    def record(self) -> dict[str, Any]:
+        """As plain data, for a saved file."""
+        validations = {
+            n: [v.scheme, v.pointwise.to_dict("tight"), v.problems] for n, v in self.validations.items()
+        }
+        screening = None if self.screening is None else self.screening.to_dict("tight")
+        return vars(self) | {"validations": validations, "screening": screening}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any]) -> "Terms":
+        frame = partial(pd.DataFrame.from_dict, orient="tight")
+        validations = {
+            n: CrossValidation(s, frame(rows), p) for n, (s, rows, p) in record["validations"].items()
+        }
+        screening = record["screening"] and frame(record["screening"])
+        return cls(**(record | {"validations": validations, "screening": screening}))
+
+
+def evidence_of(fit: Posterior) -> Evidence | None:
+    try:
+        return fit._evidence
+    except InputError:
+        return None
+
+
+def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
+    names = list(fits)
+    passed = {
+        n: fits[n].diagnose().ok and not (n in terms.validations and terms.validations[n].problems)
+        for n in names
+    }
+    trusted = [name for name in names if passed[name]] or names
+    pointwise = {name: fit._loo(None).elpd for name, fit in fits.items()}
+    table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})
+    table[["elpd_loo", "se", "elpd_diff", "dse"]] *= fits[names[0]]._loo(None).scale
+    if len(trusted) < len(names):
+        table["weight"] = compat.stacking_table({name: pointwise[name] for name in trusted})["weight"]
+    table["weight"] = table["weight"].fillna(0.0) / table["weight"].sum()
+
+    evidence = {name: found for name, fit in fits.items() if (found := evidence_of(fit)) is not None}
+    table["log_evidence"] = pd.Series({name: found.value for name, found in evidence.items()}, dtype=float)
+    table["evidence_se"] = pd.Series({name: found.se for name, found in evidence.items()}, dtype=float)
+    table["probability"] = np.nan
+    if all(name in evidence for name in trusted):
+        with np.errstate(divide="ignore"):
+            log_odds = [evidence[name].value + np.log((terms.prior or {}).get(name, 1.0)) for name in trusted]
+        table["probability"] = pd.Series(softmax(log_odds), trusted).reindex(table.index, fill_value=0.0)
+    table["ok"] = pd.Series(passed)
+    table["method"] = pd.Series({name: fit.approximation.method for name, fit in fits.items()})
+    table = table[COLUMNS].join(_other_scores(fits, terms))
+
+    order = [SCORES[terms.rank_by], "elpd_loo"]
+    table = table.sort_values(
+        ["probability", *order] if terms.rank_by == "evidence" else order, ascending=False, kind="stable"
+    )
+    table = table.reindex([*table.index, *terms.errors])
+    return table.assign(ok=table["ok"].eq(True)).rename_axis("kernel")
+
+
+def _other_scores(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
+    scores: dict[str, Any] = {}
+    if terms.rank_by == "likelihood":
+        scores["log_likelihood"] = {
+            name: fit._draws.solvers[0].value(fit._draws.flat(0)[0]) for name, fit in fits.items()
+        }
+    if terms.rank_by == "folds":
+        results = terms.validations
+        best = max(results.values(), key=lambda result: result.elpd).pointwise
+        gaps = {
+            name: (best["log_density"] - result.pointwise["log_density"]).to_numpy()
+            for name, result in results.items()
+        }
+        scores["elpd_cv"] = {name: result.elpd for name, result in results.items()}
+        scores["cv_se"] = {name: result.se for name, result in results.items()}
+        scores["cv_diff"] = {name: gap.sum() for name, gap in gaps.items()}
+        scores["cv_dse"] = {name: clustered_se(gap, best["fold"].to_numpy()) for name, gap in gaps.items()}
+    return pd.DataFrame(scores, index=list(fits))
+
+
+def _gap(
+    table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms, best: str, other: str
+) -> tuple[str, bool]:
+    """How far `other` is behind `best`, and whether that is beyond doubt."""
+    score = SCORES[terms.rank_by]
+    gap = table.loc[best, score] - table.loc[other, score]
+    if terms.rank_by == "likelihood":
+        return f"{gap:.1f} nats", gap > _LEAST_ELPD
+    if terms.rank_by == "evidence":
+        gap += np.log((terms.prior or {}).get(best, 1.0) / max((terms.prior or {}).get(other, 1.0), 1e-300))
+        error = np.hypot(*table.loc[[best, other], "evidence_se"])
+        return f"{gap:.1f} ± {error:.2g} in log odds", gap > _LEAST_LOG_ODDS + 2 * error
+    if terms.rank_by == "loo":
+        first, second = fits[best]._loo(None), fits[other]._loo(None)
+        error = first.scale * np.sqrt(len(first.rows) * np.var(first.elpd - second.elpd))
+    else:
+        ahead, behind = terms.validations[best].pointwise, terms.validations[other].pointwise
+        error = clustered_se(
+            (ahead["log_density"] - behind["log_density"]).to_numpy(), ahead["fold"].to_numpy()
+        )
+    return f"{gap:.1f} ± {error:.1f} in elpd", gap > max(2 * error, _LEAST_ELPD)
+
+
+def criterion(terms: Terms) -> str:
+    if terms.rank_by == "folds":
+        return next(iter(terms.validations.values())).scheme
+    return {
+        "loo": "leave-one-out cross-validation",
+        "evidence": "the evidence (marginal likelihood)",
+        "likelihood": "the maximised marginal likelihood, a quick screen that does not penalise extra hyperparameters",
+    }[terms.rank_by]
+
+
+def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
+    good = list(table.index[table["ok"]])
+    sentences = ["The comparison was interrupted, and is incomplete."] if terms.incomplete else []
+    if not good:
+        sentences.append("No model passed its checks, so none is recommended.")
+    elif len(good) == 1:
+        sentences.append(
+            f"“{good[0]}” is the only model here{'' if len(table) == 1 else ' that passed its checks'}."
+        )
+    else:
+        sentences.append(f"“{good[0]}” ranks first, by {criterion(terms)}.")
+        gaps = {other: _gap(table, fits, terms, good[0], other) for other in good[1:]}
+        close = [other for other, (_, clear) in gaps.items() if not clear]
+        if close:
+            listed = " or ".join(f"“{other}” ({gaps[other][0]} behind)" for other in close)
+            within = (
+                "too small to decide"
+                if terms.rank_by in ("evidence", "likelihood")
+                else "within its error, or too small to matter"
+            )
+            sentences.append(f"The data do not separate it from {listed}: the difference is {within}.")
+        else:
+            sentences.append(f"It is clearly ahead of the next, “{good[1]}”, by {gaps[good[1]][0]}.")
+    sentences += [
+        f"“{name}” failed its checks and is not recommended." for name in fits if good and name not in good
+    ]
+    sentences += [f"“{name}” could not be fitted: {error}" for name, error in terms.errors.items()]
+    return [*terms.remarks, *sentences]
+
+
+def cautions(fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
+    """What limits the figures in the table, beyond the diagnostics."""
+    found = []
+    for name, fit in fits.items():
+        evidence = evidence_of(fit)
+        own = [
+            *fit._loo(None).problems(),
+            *(terms.validations[name].problems if name in terms.validations else []),
+        ]
+        if evidence is not None:
+            own += evidence.problems if fit.diagnose().ok else []
+        if fit._draws.solvers[0].is_bound and (evidence is not None or terms.rank_by == "likelihood"):
+            own.append("Its marginal likelihood is a lower bound (VFE), so it may be understated.")
+        found += [f"“{name}”: {caution}" for caution in own]
+    loo = next(iter(fits.values()))._loo(None)
+    if loo.scale > 1:
+        found.append(
+            f"LOO used {len(loo.rows):,} random rows of {loo.total_rows:,}; its standard errors include that."
+        )
+    return found

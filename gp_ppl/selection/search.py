@@ -1,0 +1,219 @@
+"""A greedy search over sums of products of simple kernels."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gp_ppl.api.model import Model, build, dataset_of, split_options
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError, whole_number
+from gp_ppl.inference import nuts
+from gp_ppl.inference.modes import rough_cloud
+from gp_ppl.inference.progress import stage
+from gp_ppl.inference.starts import pilot_modes, pilot_rows, start_at
+from gp_ppl.inference.tasks import outcomes
+from gp_ppl.inputs.dataset import Dataset
+from gp_ppl.inputs.durations import Duration
+from gp_ppl.kernels.text import as_kernel
+from gp_ppl.native.threads import available_cores, single_blas_thread
+from gp_ppl.selection.compare import compare_models
+from gp_ppl.selection.comparison import Comparison
+
+NO_STRUCTURE = "constant"
+_SCREENING_SHARE = 0.4  # of the time budget
+_LEAST_GAIN = 3.0  # in log evidence, for a more complex kernel: odds of 20 to 1
+_GRADIENTS_PER_DRAW = 12  # with a margin for planning, scoring and the error of cost estimates
+_MOST_FACTORS = 2
+
+
+class Atom(NamedTuple):
+    kind: str
+    column: int  # −1 for all together
+
+
+Structure = tuple[tuple[Atom, ...], ...]
+
+
+@dataclass(frozen=True)
+class _Screened:
+    log_evidence: float
+    theta: Floats
+
+
+def _text(structure: Structure, data: Dataset, periods: Iterator[float] | None = None) -> str:
+    def atom_text(atom: Atom) -> str:
+        kernel: Any = as_kernel(atom.kind)
+        options: dict[str, Any] = (
+            {"columns": data.inputs.names[atom.column]} if len(data.x) > 1 and atom.column >= 0 else {}
+        )
+        if atom.kind == "periodic" and periods is not None:
+            period = float(f"{next(periods):.6g}")
+            options["period"] = Duration(period) if data.inputs.columns[atom.column].in_days else period
+        return repr(type(kernel)(**options))
+
+    return " + ".join(" * ".join(map(atom_text, term)) for term in structure) or NO_STRUCTURE
+
+
+def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -> list[Structure]:
+    """One more term, one more factor, another smoothness, or one term fewer."""
+    atoms = [Atom(kind, column) for column in columns for kind in ("se", "periodic", "linear", "matern32")]
+    joint = [Atom("se", -1), Atom("matern32", -1)] if len(columns) > 1 else []
+    drifting = [(Atom("periodic", column), Atom("se", column)) for column in columns]
+    options = [
+        (*structure, term)
+        for term in [*((atom,) for atom in joint + atoms), *drifting]
+        if len(structure) < most_terms
+    ]
+    for i, term in enumerate(structure):
+        others, first = (*structure[:i], *structure[i + 1 :]), term[0]
+        for atom in atoms if len(term) < _MOST_FACTORS else []:
+            # Two stationary factors on one input are again stationary, and add nothing new.
+            alike = atom.column == first.column or first.column < 0
+            if atom.kind != "matern32" and not (
+                alike and {atom.kind, first.kind} <= {"se", "matern32", "matern12"}
+            ):
+                options.append((*others, (*term, atom)))
+        if len(term) == 1 and first.kind in ("se", "matern32", "matern12"):
+            options += [(*others, (first._replace(kind=kind),)) for kind in ("se", "matern32", "matern12")]
+        options.append(others)
+    canonical = (tuple(sorted(tuple(sorted(term)) for term in option)) for option in options)
+    return list(dict.fromkeys(canonical))
+
+
+def _screen(data: Dataset, text: str, options: dict[str, Any]) -> _Screened:
+    """The Laplace evidence of the exact GP, with periods started from the periodogram."""
+    problem = build(data, None, text, **(options | {"method": "exact"}))._specification.problems[0]
+    with single_blas_thread():
+        mode = pilot_modes(problem)[0]
+    return _Screened(mode.log_mass + problem.symmetry.log_orderings, problem.prior.thetas(mode.z[None])[0])
+
+
+def _explore(
+    data: Dataset, options: dict[str, Any], most_terms: int, deadline: float, executor: Any, progress: bool
+) -> tuple[dict[Structure, _Screened], Structure, bool]:
+    """All that was screened, the winner, and whether time ran out."""
+    columns = [column for column, values in enumerate(data.x) if np.ptp(values)]
+    best: Structure = ()
+    screened, seen = {best: _screen(data, NO_STRUCTURE, options)}, {best}
+    with stage("Screening kernels", progress) as report:
+        while True:
+            fresh = [option for option in _neighbours(best, columns, most_terms) if option not in seen]
+            seen |= set(fresh)
+            out_of_time = False
+            for position, result in outcomes(
+                _screen, [(data, _text(s, data), options) for s in fresh], executor
+            ):
+                if isinstance(result, _Screened):
+                    screened[fresh[position]] = result
+                elif not isinstance(result, InputError):
+                    raise result
+                report(0, f"{len(screened)} tried")
+                if out_of_time := time.monotonic() > deadline:
+                    break
+            winner = max(sorted(screened), key=lambda structure: _merit(structure, screened[structure]))
+            if winner == best or out_of_time:
+                return screened, winner, out_of_time
+            best = winner
+
+
+def _merit(structure: Structure, screened: _Screened) -> float:
+    return screened.log_evidence - _LEAST_GAIN * sum(map(len, structure))
+
+
+def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
+    problem = model._specification.problems[0]
+    cloud = rough_cloud(problem, [start_at(problem, theta)])
+    cost = min(
+        method.estimate(problem, cloud)
+        for method in model._engine.candidates[0]
+        if method.keyword != "vfe" or len(model._engine.candidates[0]) == 1
+    )
+    chains = settings.chains / min(settings.cores or available_cores(), settings.chains)
+    return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
+
+
+def _finalist(
+    structure: Structure,
+    found: _Screened,
+    data: Dataset,
+    options: dict[str, Any],
+    settings: nuts.Settings,
+    allowed: float,
+) -> tuple[Model, float, bool]:
+    """Its model and likely time. Periods are fixed at their estimates where sampling them would take too long."""
+    model = build(data, None, _text(structure, data), **options)
+    seconds = _seconds(model, found.theta, settings)
+    periods = found.theta[model._specification.hyperparameters[0].slots_of("period")]
+    if seconds <= allowed or not len(periods):
+        return model, seconds, False
+    fixed = build(data, None, _text(structure, data, iter(periods)), **options)
+    faster = _seconds(fixed, found.theta, settings)
+    return (fixed, faster, True) if faster < 0.7 * seconds else (model, seconds, False)
+
+
+def search(
+    X: Any,
+    y: Any,
+    *,
+    time_budget: float = 180.0,
+    max_terms: int = 4,
+    finalists: int = 3,
+    executor: Any = None,
+    **options: Any,
+) -> Comparison:
+    """Find the structure of the data, and sample the best few kernels with the `options` of `gp.fit`.
+
+    Kernels are screened by their Laplace evidence on up to 320 rows; each further factor must raise it by 3 nats.
+    `time_budget` is in seconds. It stops the screening and limits the finalists, of which one is always sampled.
+    """
+    began = time.monotonic()
+    if not isinstance(time_budget, int | float) or not time_budget > 0:
+        raise InputError(f"time_budget is {time_budget!r}. Give a positive number of seconds.")
+    most_terms, wanted = whole_number("max_terms", max_terms, 1), whole_number("finalists", finalists, 1)
+    for_build, for_sample = split_options(options)
+    settings = nuts.Settings(**{name: value for name, value in for_sample.items() if name != "seed"})
+    data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in ("y_error", "exposure", "trials")})
+    if not build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))._specification.collapsed:
+        raise InputError(
+            "search needs normal noise. Search on a transformed y, then compare under your likelihood."
+        )
+    sample = data.subset(pilot_rows(data.x))
+    deadline = began + _SCREENING_SHARE * time_budget
+    screened, winner, out_of_time = _explore(
+        sample, for_build, most_terms, deadline, executor, settings.progress
+    )
+
+    ranked = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))
+    remarks = (
+        []
+        if winner
+        else [
+            "No structure was found: no kernel explains these data clearly better than a constant with noise."
+        ]
+    )
+    remarks += ["The time budget ended the screening early."] if out_of_time else []
+    # From the budget, not the clock, so that the choice does not depend on the machine or the workers.
+    left, models = (1 - _SCREENING_SHARE) * time_budget, dict[str, Model]()
+    contenders = [s for s in ranked[: 4 * wanted] if s] if winner else [winner]
+    options_of = [_finalist(s, screened[s], data, for_build, settings, left / wanted) for s in contenders]
+    for model, seconds, fixed in options_of:
+        if len(models) < wanted and seconds <= left:
+            models[repr(model.kernel)], left = model, left - seconds
+            remarks += ["Some periods were fixed at their estimates to save time."] if fixed else []
+    if not models:
+        cheapest = min(options_of, key=lambda option: option[1])[0]
+        models[repr(cheapest.kernel)] = cheapest
+    if repr(options_of[0][0].kernel) not in models:
+        remarks.append(f"“{_text(winner, data)}” screened best, but would not fit in the time budget.")
+
+    comparison = compare_models(models, "loo", None, for_sample, executor, None)
+    table = pd.DataFrame({"laplace_evidence": {_text(s, data): screened[s].log_evidence for s in ranked}})
+    comparison._terms.screening, comparison._terms.remarks = (
+        table.rename_axis("kernel"),
+        list(dict.fromkeys(remarks)),
+    )
+    return comparison

@@ -1,0 +1,170 @@
+"""The backward pass: the score r and information N of the state (Durbin and Koopman).
+
+Predictions, leave-one-out terms and the gradient all follow from those.
+"""
+
+import numpy as np
+from numba import carray
+
+from gp_ppl.arrays import Floats
+from gp_ppl.native.jit import compiled, inlined
+from gp_ppl.solvers.statespace.kalman import LANES, Gains, System, in_lanes, on_stack, transition
+
+
+@inlined
+def _drift(d: int, system: System, explained: Floats, t: int, out: Floats) -> None:
+    """out ← F D, by which the derivative of A D Aᵀ by log τ is τ(FD + DFᵀ)."""
+    for i in range(d):
+        for j in range(d):
+            out[i, j] = system.linked[i] * explained[t, min(i + 1, d - 1), j] - explained[t, i, j]
+
+
+@inlined
+def _cross(d: int, system: System, explained: Floats, t: int, wanted: Floats, out: Floats) -> None:
+    """out ← the covariance of the state with the wanted function, given the earlier rows."""
+    for i in range(d):
+        out[i] = wanted[i] * system.g[i]
+        for j in range(d):
+            out[i] -= explained[t, i, j] * wanted[j] * system.h[j]
+
+
+@compiled
+def smooth_information(system: System, gains: Gains, wanted: Floats, derivatives: Floats) -> Floats:
+    """The part of the smoother that does not depend on y.
+
+    Returns the diagonal of C⁻¹ at observed rows, and at the others the variance of the blocks marked `wanted`.
+    Adds the derivatives of −log |C|/2 to the rows of `derivatives`: by g, by log τ, and (first item) by the noise.
+    """
+    size, h = system.size, system.h
+    d = len(size) - 1
+    a, half, information = (
+        carray(on_stack(size), (d, d)),
+        carray(on_stack(size), (d, d)),
+        carray(on_stack(size), (d, d)),
+    )
+    pulled, by_g, by_rate = (
+        carray(on_stack(size), (d,)),
+        carray(on_stack(size), (d,)),
+        carray(on_stack(size), (d,)),
+    )
+    diagonal, by_noise = np.empty(len(gains.precision)), 0.0
+    for i in range(d):
+        by_g[i] = by_rate[i] = 0.0
+        for j in range(d):
+            information[i, j] = 0.0
+    for t in range(len(diagonal) - 1, -1, -1):
+        inverse = gains.precision[t]
+        if inverse > 0.0:
+            for i in range(d):
+                pulled[i] = 0.0
+                for j in range(d):
+                    pulled[i] += information[i, j] * gains.gain[t, j]
+                inverse += gains.gain[t, i] * pulled[i]
+            for i in range(d):
+                by_g[i] += pulled[i] - 0.5 * inverse * h[i]
+                for j in range(d):
+                    information[i, j] += inverse * h[i] * h[j] - h[i] * pulled[j] - pulled[i] * h[j]
+            diagonal[t] = inverse
+            by_noise -= 0.5 * inverse
+        else:
+            _cross(d, system, gains.explained, t, wanted, pulled)
+            variance = 0.0
+            for i in range(d):
+                variance += wanted[i] * h[i] * pulled[i]
+                for j in range(d):
+                    variance -= pulled[i] * information[i, j] * pulled[j]
+            diagonal[t] = max(variance, 0.0)
+
+        _drift(d, system, gains.explained, t, half)
+        for i in range(d):
+            for j in range(d):
+                by_rate[i] += information[i, j] * half[i, j] * system.gaps[t]
+        transition(d, system, t, a)
+        for i in range(d):
+            for j in range(d):
+                total = 0.0
+                for k in range(min(3, i + 1)):
+                    total += a[i - k, k] * information[i - k, j]
+                half[i, j] = total
+        for i in range(d):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(min(3, j + 1)):
+                    total += half[i, j - k] * a[j - k, k]
+                information[i, j] = information[j, i] = total
+    for i in range(d):
+        derivatives[0, i] += by_g[i]
+        derivatives[1, i] += by_rate[i] * system.rate[i]
+    derivatives[2, 0] += by_noise
+    return diagonal
+
+
+@compiled
+def smooth_columns(
+    system: System, gains: Gains, columns: Floats, predicted: Floats, wanted: Floats, derivatives: Floats
+) -> None:
+    """Run backwards over standardised innovations, in place.
+
+    An observed row receives C⁻¹·column, and any other the posterior mean of the blocks marked `wanted`.
+    Adds the derivatives of −Σ columnᵀC⁻¹column/2, as `smooth_information` does.
+    """
+    size = system.size
+    d = len(size) - 1
+    a, drift = carray(on_stack(size), (d, d)), carray(on_stack(size), (d, d))
+    gain, h, linked = carray(on_stack(size), (d,)), carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
+    score, new = carray(in_lanes(size), (d, LANES)), carray(in_lanes(size), (d, LANES))
+    by_g, by_rate, energy = (
+        carray(in_lanes(size), (d, LANES)),
+        carray(in_lanes(size), (d, LANES)),
+        carray(in_lanes(size), (LANES,)),
+    )
+    for start in range(0, columns.shape[1], LANES):
+        count = min(LANES, columns.shape[1] - start)
+        for c in range(count):
+            energy[c] = 0.0
+            for i in range(d):
+                h[i], linked[i] = system.h[i], system.linked[i]
+                score[i, c] = by_g[i, c] = by_rate[i, c] = 0.0
+        for t in range(len(columns) - 1, -1, -1):
+            root, gap = np.sqrt(gains.precision[t]), system.gaps[t]
+            if root > 0.0:
+                for i in range(d):
+                    gain[i] = gains.gain[t, i]
+                for c in range(count):
+                    solved = columns[t, np.uint64(start + c)] * root
+                    for i in range(d):
+                        solved -= gain[i] * score[i, c]
+                    columns[t, np.uint64(start + c)] = solved
+                    energy[c] += solved * solved
+                    for i in range(d):
+                        by_g[i, c] += solved * score[i, c]
+                        new[i, c] = score[i, c] + h[i] * solved
+            else:
+                _cross(d, system, gains.explained, t, wanted, gain)
+                for c in range(count):
+                    mean = 0.0
+                    for i in range(d):
+                        mean += (
+                            wanted[i] * h[i] * predicted[t, i, np.uint64(start + c)] + gain[i] * score[i, c]
+                        )
+                        new[i, c] = score[i, c]
+                    columns[t, np.uint64(start + c)] = mean
+
+            transition(d, system, t, a)
+            _drift(d, system, gains.explained, t, drift)
+            for c in range(count):
+                column = np.uint64(start + c)
+                for i in range(d):
+                    change = linked[i] * predicted[t, min(i + 1, d - 1), column] - predicted[t, i, column]
+                    for j in range(d):
+                        change -= drift[i, j] * new[j, c]
+                    by_rate[i, c] += gap * new[i, c] * change
+                    total = 0.0
+                    for k in range(min(3, i + 1)):
+                        total += a[i - k, k] * new[i - k, c]
+                    score[i, c] = total
+        for c in range(count):
+            derivatives[2, 0] += 0.5 * energy[c]
+            for i in range(d):
+                derivatives[0, i] += by_g[i, c] + 0.5 * energy[c] * h[i]
+                derivatives[1, i] += by_rate[i, c] * system.rate[i]

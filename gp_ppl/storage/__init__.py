@@ -1,0 +1,1 @@
+"""Fits and comparisons as netCDF files. docs/storage.md describes the format."""

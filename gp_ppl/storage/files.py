@@ -1,0 +1,97 @@
+"""The netCDF container."""
+
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gp_ppl import compat
+from gp_ppl.errors import InputError
+from gp_ppl.inference.methods.base import Method
+from gp_ppl.model.specification import LATENT_NAMES
+from gp_ppl.outputs import PathLike, writable, write_atomically
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.storage.records import Functions, Record, fit_record, restore
+
+FORMAT = 1
+Saved = tuple[Draws, Method | None]
+_OWN_GROUP = "gp_ppl"
+
+
+def _groups(draws: Draws, method: Method | None, prefix: str) -> dict[str, xr.Dataset]:
+    record, arrays = fit_record(draws, method)
+    # Flat arrays need no shared dimensions, and empty ones, which netCDF handles badly, need only a shape.
+    record["shapes"] = {name: [values.dtype.name, list(values.shape)] for name, values in arrays.items()}
+    variables = {name: (f"{name}.index", values.ravel()) for name, values in arrays.items() if values.size}
+    groups = compat.groups_of(draws.inference_data()) | {
+        _OWN_GROUP: xr.Dataset(variables, attrs={"record": json.dumps(record)})
+    }
+    return {prefix + name: group for name, group in groups.items()}
+
+
+def _write(path: PathLike, groups: dict[str, xr.Dataset], attributes: dict[str, Any]) -> None:
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"gp_ppl_format": FORMAT} | attributes)} | groups)
+    for node in tree.subtree:
+        for variable in node.data_vars.values():
+            variable.encoding = {"fletcher32": True}
+    # Built in memory, because HDF5 does not recover well from a write that fails.
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
+    write_atomically(path, buffer.getbuffer())
+
+
+def save_fit(draws: Draws, method: Method | None, path: PathLike) -> None:
+    _write(writable(path), _groups(draws, method, "/"), {})
+
+
+def save_comparison(fits: Sequence[Saved], record: Record, path: PathLike) -> None:
+    groups: dict[str, xr.Dataset] = {}
+    for position, (draws, method) in enumerate(fits):
+        groups |= _groups(draws, method, f"/fit_{position}/" if position else "/")
+    _write(writable(path), groups, {"comparison": json.dumps(record)})
+
+
+def read(path: PathLike, functions: Functions) -> tuple[list[Saved], Record | None]:
+    """The fits in a file, and the record of their comparison if it is one."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"There is no file {source}. Check the path.")
+    damaged = f"{source} is not a whole gp_ppl file: it is truncated, damaged or of another kind. Save the fit again."
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", phony_dims="sort") as opened:
+            tree = opened.load()
+    except Exception as error:  # HDF5 reports damage with many kinds of error
+        raise InputError(damaged) from error
+    version = tree.attrs.get("gp_ppl_format")
+    if not isinstance(version, int | np.integer):
+        raise InputError(
+            f"{source} is a netCDF file, but gp_ppl did not write it. Open it with ArviZ or xarray."
+        )
+    if version > FORMAT:
+        raise InputError(
+            f"{source} has format {version}, newer than this gp_ppl reads ({FORMAT}). Upgrade gp_ppl."
+        )
+    try:
+        comparison = json.loads(tree.attrs["comparison"]) if "comparison" in tree.attrs else None
+        count = 1 if comparison is None else len(comparison["names"])
+        return [_restore(tree[f"fit_{i}"] if i else tree, functions) for i in range(count)], comparison
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(damaged) from error
+
+
+def _restore(node: Any, functions: Functions) -> Saved:
+    own = node[_OWN_GROUP]
+    record = json.loads(own.attrs["record"])
+    arrays = {
+        name: np.array(own[name].values, dtype).reshape(shape) if all(shape) else np.empty(shape, dtype)
+        for name, (dtype, shape) in record["shapes"].items()
+    }
+    latents = [node["posterior"][name].to_numpy() for name in LATENT_NAMES if name in node["posterior"]]
+    statistics = {k: v.to_numpy() for k, v in node["sample_stats"].items()} if "sample_stats" in node else {}
+    return restore(record, arrays, latents, statistics, functions)
