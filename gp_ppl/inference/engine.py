@@ -25,6 +25,7 @@ from gp_ppl.inference.starts import pilot_modes, start_at
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.priors.hyperparameter import is_symbolic
 from gp_ppl.solvers.base import Solver
 
 _RECORDED = ("gp_ppl", "pymc", "nutpie", "arviz", "numpy", "scipy", "numba")
@@ -52,6 +53,12 @@ class Engine:
 
     def __init__(self, specification: Specification, method: Method | None) -> None:
         self.specification, self.method, self.automatic = specification, method, method is None
+        if any(
+            is_symbolic(s) for group in specification.hyperparameters for p in group.all for s in p.settings
+        ):
+            raise InputError(
+                "A hyperparameter is a PyMC expression. Use gp.Prior, or gp.marginal_likelihood in your model."
+            )
         latent = not specification.collapsed
         if method is None:
             self.candidates = [candidates(problem, latent) for problem in specification.problems]

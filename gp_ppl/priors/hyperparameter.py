@@ -16,7 +16,7 @@ Role = Literal["lengthscale", "smoothness", "period", "shape", "amplitude", "noi
 
 def is_symbolic(value: object) -> bool:
     """Whether this is a PyTensor expression, without importing PyTensor."""
-    return hasattr(value, "owner") and hasattr(value, "ndim")
+    return hasattr(type(value), "owner") and hasattr(value, "ndim")
 
 
 def checked_setting(name: str, value: Any, zero_allowed: bool = False) -> Any:

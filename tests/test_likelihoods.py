@@ -1,0 +1,173 @@
+"""Observations that are not normal."""
+
+import warnings
+
+import numpy as np
+import pytest
+from helpers import differences, specify, wiggly
+from scipy import special, stats
+
+import gp_ppl as gp
+from gp_ppl.inference import sites
+from gp_ppl.inference.methods.exact import Exact
+from gp_ppl.inference.methods.expansion import HSGP
+from gp_ppl.inference.modes import Cloud
+from gp_ppl.inference.starts import start_at
+from gp_ppl.model.latent import LatentDensity
+from gp_ppl.model.likelihoods import LIKELIHOODS
+
+
+def data_for(name, n=14, seed=0):
+    rng = np.random.default_rng(seed)
+    x = np.linspace(0, 6, n)
+    f, size = np.sin(1.5 * x), rng.integers(1, 9, n)
+    if name in ("poisson", "negative_binomial"):
+        return x, rng.poisson(size * np.exp(f)), {"exposure": size}
+    if name == "binomial":
+        return x, rng.binomial(size, special.expit(f)), {"trials": size}
+    return (
+        x,
+        rng.uniform(size=n) < special.expit(2 * f)
+        if name == "bernoulli"
+        else f + 0.3 * rng.standard_normal(n),
+        {},
+    )
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_densities_match_scipy(name):
+    x, y, extras = data_for(name)
+    specification = specify(x, y, "se", likelihood=name, **extras)
+    likelihood, f = specification.likelihood, np.array([np.cos(x), -x / 6])
+    arguments = f, np.array([3.0, 0.7]), specification.size
+    family, parameters = likelihood.in_scipy(*arguments)
+    scored = getattr(getattr(stats, family), "logpmf" if likelihood.discrete else "logpdf")
+    np.testing.assert_allclose(
+        likelihood.log_density(specification.data.y, *arguments), scored(y, *parameters), rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize("method", [Exact(), HSGP(m=8, c=2, harmonics=2)], ids=["exact", "hsgp"])
+@pytest.mark.parametrize("name", [name for name in LIKELIHOODS if name != "normal"])
+def test_joint_gradient_matches_finite_differences(name, method):
+    x, y, extras = data_for(name)
+    specification = specify(x, y, "matern32 + periodic", mean="constant", likelihood=name, **extras)
+    roots = []
+    for problem in sites.first_sites(specification)[0]:
+        theta = problem.prior.thetas(np.zeros((1, len(problem.prior))))
+        roots.append(
+            method.sketch(problem, Cloud.of(theta, start_at(problem, theta[0])), np.inf).solver.root(theta[0])
+        )
+    density = LatentDensity(specification, roots)
+    point = 0.3 * np.random.default_rng(0).standard_normal(density.size)
+    np.testing.assert_allclose(
+        density(point)[1], differences(density.value, point, 1e-6), rtol=1e-4, atol=1e-5
+    )
+
+
+def test_two_counts_against_quadrature():
+    fit = gp.fit(
+        [0, 1], [0, 6], gp.SquaredExponential(1, 1.5), mean=0.5, likelihood="poisson", exposure=[1, 2], seed=1
+    )
+    grid = np.stack(np.meshgrid(*[np.linspace(-7, 4, 400)] * 2), axis=-1).reshape(-1, 2)
+    covariance = 2.25 * np.exp(-0.5 * np.array([[0, 1], [1, 0]]))
+    terms = stats.poisson.logpmf([0, 6], [1, 2] * np.exp(grid))
+    joint = stats.multivariate_normal([0.5, 0.5], covariance).logpdf(grid) + terms.sum(axis=1)
+    assert fit.log_evidence().value == pytest.approx(
+        special.logsumexp(joint) + 2 * np.log(11 / 399), abs=0.02
+    )
+
+    weights, cross = special.softmax(joint), 2.25 * np.exp(-0.5 * np.array([1.5, 0.5]) ** 2)
+    solved = np.linalg.solve(covariance, cross)
+    mean, variance = 0.5 + (grid - 0.5) @ solved, 2.25 - cross @ solved
+    found = fit.predict([1.5], draws=4000).iloc[0]
+    assert found["mean"] == pytest.approx(weights @ mean, abs=0.03)
+    assert found["sd"] ** 2 == pytest.approx(variance + weights @ mean**2 - (weights @ mean) ** 2, rel=0.06)
+    rate = fit.predict([1.5], scale="response", draws=4000).iloc[0]
+    assert rate["mean"] == pytest.approx(weights @ np.exp(mean + variance / 2), rel=0.04)
+    assert rate["upper"] == pytest.approx(np.exp(found["upper"]))
+
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(3 * np.exp(rng.normal(rng.choice(mean, 200_000, p=weights), np.sqrt(variance))))
+    new = fit.predict([1.5], noise=True, prob=0.8, exposure=3, draws=4000).iloc[0]
+    np.testing.assert_allclose(new[["lower", "upper"]], np.quantile(counts, [0.1, 0.9]), atol=1.5)
+
+
+@pytest.mark.parametrize("rate", [0.5, 5000])
+def test_hsgp_and_exact_agree_without_divergences_at_low_and_high_noise(rate):
+    x = np.linspace(0, 6, 60)
+    y = np.random.default_rng(0).poisson(rate * np.exp(np.sin(1.5 * x)))
+    kernel = gp.SquaredExponential(gp.Prior("InverseGamma", alpha=8, beta=8))
+    exact, hsgp = (
+        gp.fit(x, y, kernel, likelihood="poisson", method=method, seed=1) for method in ("exact", "hsgp")
+    )
+    assert exact.diagnose().ok and hsgp.diagnose().ok
+    found, expected = (fit.predict([1, 3, 6, 6.5, 8, 30]) for fit in (hsgp, exact))
+    np.testing.assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.2)
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.2)
+    assert hsgp.log_evidence().value == pytest.approx(exact.log_evidence().value, abs=0.25)
+
+
+def test_student_t_ignores_outliers():
+    X, y = wiggly(120, noise=0.1)
+    y[::20] += 5
+    kernels = {"t": {"kernel": "se", "likelihood": "student_t"}, "normal": "se"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*Pareto k")
+        comparison = gp.compare(X, y, kernels, seed=1)
+    errors = {
+        name: np.abs(fit.predict(X)["mean"] - np.sin(1.5 * X[:, 0])).max()
+        for name, fit in comparison.fits.items()
+    }
+    assert errors["t"] < 0.12 < 0.3 < errors["normal"]
+    assert comparison.table.index[0] == "t" and "clearly ahead" in comparison.verdict
+
+
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the run is short
+def test_heteroscedastic_noise_on_the_motorcycle_data(reference_data):
+    table = reference_data("mcycle.csv")
+    kernels = {"varying": {"kernel": "se", "likelihood": gp.Heteroscedastic("se")}, "constant": "se"}
+    comparison = gp.compare(
+        table["times"], table["accel"], kernels, draws=250, chains=2, target_accept=0.9, seed=1
+    )
+    assert comparison.table.loc["constant", "elpd_diff"] > 3 * comparison.table.loc["constant", "dse"]
+    noise = comparison.fits["varying"].predict([6, 32], scale="noise")["mean"]
+    assert noise[0] < 4 and 20 < noise[1] < 45
+
+
+@pytest.mark.filterwarnings("ignore:.*not accurate enough")
+@pytest.mark.parametrize("name", ["bernoulli", "negative_binomial", "heteroscedastic"])
+def test_svgp_recovers_the_function(name):
+    x, y, extras = data_for(name, 4000)
+    fit = gp.fit(x, y, "se", likelihood=name, method=gp.SVGP(16, batch_size=200), seed=1, **extras)
+    found = fit.predict(x[::100])
+    assert (
+        np.abs((found["mean"] - (1 + (name == "bernoulli")) * np.sin(1.5 * x[::100])) / found["sd"]).max()
+        < 3.5
+    )
+    assert found["sd"].median() < 0.15
+    assert fit._checks.coverage[0.95] == pytest.approx(0.95, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("name", "y", "extras", "message"),
+    [
+        ("poisson", [1, 2, -1, -3], {}, "y is -1 in row 2"),
+        ("negative_binomial", [1, 2.5, 1, 3], {}, "y is 2.5 in row 1"),
+        ("bernoulli", [0, 1, 1, 2], {}, "y is 2 in row 3.*two classes"),
+        ("binomial", [0, 1, 1, 2], {}, "needs trials"),
+        ("binomial", [0, 4, 1, 2], {"trials": 3}, "y is 4 in row 1"),
+        ("poisson", [0, 4, 1, 2], {"exposure": [1, 1, 0, 1]}, "exposure is 0 in row 2"),
+        ("poisson", [0, 4, 1, 2], {"noise": 1}, "no single noise"),
+        ("normal", [0, 4, 1, 2], {"trials": 5}, "takes no trials"),
+        ("poisson", [0, 4, 1, 2], {"method": "vfe"}, "needs normal noise"),
+    ],
+)
+def test_wrong_data_name_the_first_bad_row(name, y, extras, message):
+    with pytest.raises(gp.InputError, match=message):
+        gp.build([1, 2, 3, 4], y, likelihood=name, **extras)
+
+
+def test_counts_and_measurements_are_not_compared():
+    with pytest.raises(gp.InputError, match="cannot be compared"):
+        gp.compare([1, 2, 3], [0, 4, 1], {"a": "se", "b": {"likelihood": "poisson"}})
