@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -15,6 +16,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Each pytest-xdist worker keeps to one core, so that chains and workers do not compete.
+if hasattr(os, "sched_setaffinity") and int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1)) > 1:
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(cores)]})
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 

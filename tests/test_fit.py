@@ -112,7 +112,7 @@ def test_evidence_and_its_standard_error_over_seeds(model):
 
 
 def test_a_seed_repeats_a_fit_on_any_number_of_cores(model, fit):
-    pd.testing.assert_frame_equal(model.sample(seed=1, cores=1).summary(), fit.summary())
+    pd.testing.assert_frame_equal(model.sample(seed=1, cores=3).summary(), fit.summary())
     assert not model.sample(seed=2).summary().equals(fit.summary())
     assert fit.idata["posterior"]["lengthscale"].shape == (4, 1000)
     assert az.summary(fit.idata).shape[0] == 2

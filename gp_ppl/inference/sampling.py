@@ -14,7 +14,8 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
 from gp_ppl.posterior.draws import Draws, Run
 
-_CHEAP = 100.0  # below this cost of a gradient, smaller steps are cheaper than the risk of a second run
+# A posterior this wide in a log is rarely close to normal, and smaller steps cost less than a second run.
+_BROAD_SD = 0.35
 MOST_RUNS = 5
 
 
@@ -24,12 +25,11 @@ class Sampler:
     A `target_accept` from the user is kept, and then a run is not repeated for its own sake.
     """
 
-    def __init__(
-        self, settings: nuts.Settings, run: Run, centre: Floats, root: Floats, cheap: bool = False
-    ) -> None:
+    def __init__(self, settings: nuts.Settings, run: Run, centre: Floats, root: Floats) -> None:
         self.settings, self.record, self.centre, self.root = settings, run, centre, root
+        broad = np.sum(root**2, axis=1).max(initial=0.0) > _BROAD_SD**2
         self._targets = (
-            [settings.target_accept] if settings.target_accept else [0.9 if cheap else 0.8, 0.95, 0.99]
+            [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
         )
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = (
@@ -78,7 +78,7 @@ def sample_collapsed(
         ).reshape(points.shape)
 
     mode = prepared.modes[0]
-    sampler = Sampler(settings, run, mode.z, mode.root, cheap=prepared.plan.solver.cost < _CHEAP)
+    sampler = Sampler(settings, run, mode.z, mode.root)
     for runs_left in reversed(range(MOST_RUNS)):
         if len(prior):
             points, statistics, _ = sampler.run(prepared.density)

@@ -23,7 +23,7 @@ from gp_ppl.kernels.table import (
     STOP_FACTOR,
     KernelTable,
 )
-from gp_ppl.native.jit import compiled
+from gp_ppl.native.jit import compiled, uncounted
 
 _VALUE, _SLOPE, _BY_ALPHA = range(3)
 
@@ -74,7 +74,7 @@ def embed_pullback(
     return by_design
 
 
-@compiled
+@uncounted
 def _factor_row(
     factor: Floats, theta: Floats, left: Floats, i: int, right: Floats, r2: Floats, work: Floats
 ) -> None:
@@ -100,9 +100,14 @@ def fill_gram(
     table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool
 ) -> None:
     """out[i, j] ← k(left point i, right point j); with `lower`, only for j ≤ i."""
-    n = right.shape[1]
-    r2, product, work = np.empty(n), np.empty(n), np.empty((3, n))
-    value = work[_VALUE]
+    _fill_rows(table, theta, left, right, out, lower, np.empty((5, right.shape[1])))
+
+
+@uncounted
+def _fill_rows(
+    table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool, work: Floats
+) -> None:
+    n, value, r2, product = right.shape[1], work[_VALUE], work[3], work[4]
     for i in range(left.shape[1]):
         count = i + 1 if lower else n
         row = out[i]
@@ -120,7 +125,7 @@ def fill_gram(
                 row[j] += product[j]
 
 
-@compiled
+@uncounted
 def _factor_pullback(
     factor: Floats, left: Floats, i: int, right: Floats, weight: Floats, by_left: Floats, by_right: Floats
 ) -> None:
@@ -153,8 +158,23 @@ def gram_pullback(
     by_right: Floats,
 ) -> None:
     """Pull derivatives by the entries that `fill_gram` writes back to amplitudes, α and the points."""
-    n = right.shape[1]
-    r2, weight, work = np.empty(n), np.empty(n), np.empty((len(table.factors), 3, n))
+    work = np.empty((len(table.factors) + 1, 3, right.shape[1]))
+    _pull_rows(table, theta, left, right, by_gram, lower, (gradient, by_left, by_right), work)
+
+
+@uncounted
+def _pull_rows(
+    table: KernelTable,
+    theta: Floats,
+    left: Floats,
+    right: Floats,
+    by_gram: Floats,
+    lower: bool,
+    sums: tuple[Floats, Floats, Floats],
+    work: Floats,
+) -> None:
+    gradient, by_left, by_right = sums
+    n, r2, weight = right.shape[1], work[-1, 0], work[-1, 1]
     for i in range(left.shape[1]):
         count = i + 1 if lower else n
         by_row = by_gram[i]

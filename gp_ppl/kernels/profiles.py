@@ -9,7 +9,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.native.exponential import decay
-from gp_ppl.native.jit import compiled
+from gp_ppl.native.jit import compiled, uncounted
 
 SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, DOT_PRODUCT = range(6)
 _EULER = np.array(
@@ -17,7 +17,7 @@ _EULER = np.array(
 )
 
 
-@compiled
+@uncounted
 def correlate(profile: int, alpha: float, r2: Floats, value: Floats, slope: Floats, by_alpha: Floats) -> None:
     """Fill in the correlation at each r², with its derivatives by r² and (where it has one) by log α."""
     if profile == SQUARED_EXPONENTIAL:

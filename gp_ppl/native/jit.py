@@ -35,17 +35,31 @@ def _source_key(module_name: str) -> str:
     return _source_keys[module_name]
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """`numba.njit` with the package's settings."""
+    settings = {
+        "nogil": True,
+        "fastmath": _FAST_MATH,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    } | options
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gp_ppl")
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(root, _source_key(function.__module__)))
     try:
-        return numba.njit(
-            cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True
-        )(function)
+        return numba.njit(cache=True, **settings)(function)
     finally:
         numba.config.CACHE_DIR = previous
+
+
+def uncounted(function: Callable[..., Any]) -> Any:
+    """For code that allocates nothing. Counting references to its views would cost more than a short row does."""
+    return compiled(function, _nrt=False)
+
+
+def brief(function: Callable[..., Any]) -> Any:
+    """For code so short that giving up the GIL, and queueing for it again, would take longer."""
+    return compiled(function, nogil=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

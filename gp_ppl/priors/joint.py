@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints
-from gp_ppl.native.jit import compiled
+from gp_ppl.native.jit import brief
 from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.priors.prior import LogForm, Prior, log_form, pymc_variable, support
 
 _LOWER, _UPPER, _ROOT, _FORM = 0, 1, 2, 3
 
 
-@compiled
+@brief
 def _constrain(
     z: Floats, table: Floats, slots: Ints, fixed: Floats, jacobian: float
 ) -> tuple[Floats, float, Floats, Floats]:

@@ -62,11 +62,15 @@ def regress(
             size += 1
     matrix, solved = np.zeros((size, size)), np.empty(size)
     for i in range(size):
-        source, target, here = gram[active[i]], matrix[i], scale[i]
-        for j in range(i + 1):
-            target[j] = here * source[active[j]] * scale[j]
-        target[i] += 1.0
-        solved[i] = here * projection[active[i]]
+        row, here = active[i], scale[i]
+        if row == i:  # nothing before it is skipped, so the loop can run straight
+            for j in range(i + 1):
+                matrix[i, j] = here * gram[i, j] * scale[j]
+        else:
+            for j in range(i + 1):
+                matrix[i, j] = here * gram[row, np.uint64(active[j])] * scale[j]
+        matrix[i, i] += 1.0
+        solved[i] = here * projection[row]
 
     by_log_variances, mean = np.zeros(m), np.zeros(m)
     log_determinant = lapack.cholesky(matrix)
@@ -80,9 +84,8 @@ def regress(
     lapack.invert_lower(matrix)
     inverse_diagonal = np.zeros(size)
     for i in range(size):
-        row = matrix[i]
         for j in range(i + 1):
-            inverse_diagonal[j] += row[j] * row[j]
+            inverse_diagonal[j] += matrix[i, j] ** 2
     # Scaling all variances and the noise together has a known effect, which gives the noise's share.
     by_log_noise = 0.5 * (misfit - rows)
     for i in range(size):

@@ -1,0 +1,203 @@
+"""Whole jobs, as a user meets them."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import ROOT, in_process, published, timed
+
+DEMO_KERNELS = ["matern32", "se + periodic(period=1y)", "matern32 + periodic(period=1y)"]
+SIX_KERNELS = ["se", "matern52", "matern32", "matern12", "rq", "se + linear"]
+GRID = np.linspace(0, 6, 500)
+
+
+def snelson_ours():
+    import gp_ppl as gp
+
+    table = published("snelson.csv")
+    return {"mean_at_3": gp.fit(table["x"], table["y"], seed=1, progress=False).predict(GRID)["mean"][250]}
+
+
+def snelson_pymc(priors):
+    """Our default model, with PyMC's defaults and nutpie; then the marginals at as many draws as we mix."""
+    import pymc as pm
+
+    table = published("snelson.csv")
+    X, y = table[["x"]].to_numpy(), table["y"].to_numpy()
+    with pm.Model():
+        lengthscale, amplitude, noise = (
+            getattr(pm, family)(name, **values) for name, (family, values) in priors.items()
+        )
+        covariance = amplitude**2 * pm.gp.cov.Matern52(1, ls=lengthscale) + pm.gp.cov.Constant(4 * y.var())
+        process = pm.gp.Marginal(mean_func=pm.gp.mean.Constant(y.mean()), cov_func=covariance)
+        process.marginal_likelihood("y", X, y, sigma=noise)
+        trace = pm.sample(chains=4, cores=2, nuts_sampler="nutpie", random_seed=1, progressbar=False)
+        predict = pm.compile([lengthscale, amplitude, noise], process._predict_at(GRID[:, None], diag=True))
+    draws = np.array([trace["posterior"][name].to_numpy().ravel()[::16] for name in priors]).T
+    return {"mean_at_3": float(np.mean([predict(*draw)[0][250] for draw in draws]))}
+
+
+def _empty_caches(folder):
+    return {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
+
+
+def snelson():
+    import gp_ppl as gp
+
+    table = published("snelson.csv")
+    prior = gp.build(table["x"], table["y"])._specification.problems[0].prior
+    priors = {name: (p.distribution, p.parameters) for name, p in zip(prior.names, prior.priors, strict=True)}
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for state in ("cold", "warm"):
+            caches = _empty_caches(folder)
+            results[f"gp_ppl, {state}"] = in_process(snelson_ours, environment=caches)
+            results[f"PyMC, {state}"] = in_process(
+                snelson_pymc, priors, environment=caches | {"OPENBLAS_NUM_THREADS": "1"}
+            )
+            results[f"ratio, {state}"] = (
+                results[f"PyMC, {state}"]["process_seconds"] / results[f"gp_ppl, {state}"]["process_seconds"]
+            )
+    return results
+
+
+def _command(*arguments, environment=None):
+    command = [Path(sys.executable).with_name("gp-ppl"), *arguments]
+    return timed(
+        lambda: subprocess.run(
+            command, cwd=ROOT, env=os.environ | (environment or {}), check=True, capture_output=True
+        )
+    )[1]
+
+
+def _kernels(texts):
+    return [part for text in texts for part in ("--kernel", text)]
+
+
+def commands():
+    results = {"help_seconds": min(_command("--help") for _ in range(5))}
+    with tempfile.TemporaryDirectory() as folder:
+        demo = [
+            "compare",
+            "data/mauna_loa_co2.csv",
+            "--x",
+            "date",
+            "--y",
+            "co2",
+            "--seed",
+            "1",
+            "--strict",
+            *_kernels(DEMO_KERNELS),
+        ]
+        for state in ("cold", "warm"):
+            results[f"demo_{state}_seconds"] = _command(
+                *demo, "--report", f"{folder}/report.html", environment=_empty_caches(folder)
+            )
+    nile = ["data/nile.csv", "--x", "year", "--y", "volume", "--seed", "1"]
+    _command("fit", *nile)
+    results["one_fit_seconds"] = _command("fit", *nile)
+    results["six_kernels_seconds"] = _command("compare", *nile, *_kernels(SIX_KERNELS))
+    return results | {"six_over_one": results["six_kernels_seconds"] / results["one_fit_seconds"]}
+
+
+def _outcome(fit):
+    return {
+        "method": fit.approximation.method,
+        "size": fit.approximation.size,
+        "ok": fit.diagnose().ok,
+        "runs": fit._draws.run.settings.get("runs"),
+    }
+
+
+def births():
+    import gp_ppl as gp
+
+    table = published("births_usa_1969.csv")
+    dates = pd.to_datetime(table[["year", "month", "day"]])
+    kernel = "se(name=trend) + periodic(period=1y, name=year) + periodic(period=7d, name=week)"
+    fit = gp.fit(dates, table["births"], kernel, seed=1, progress=False)
+    parts = fit.components(dates)
+    weekdays = table["births"].groupby(dates.dt.dayofweek).transform("mean")
+    spreads = {name: float(part["mean"].std()) for name, part in parts.items()}
+    return _outcome(fit) | {
+        "component_sd": spreads,
+        "week_correlation": float(parts["week"]["mean"].corr(weekdays)),
+    }
+
+
+def motorcycle():
+    import gp_ppl as gp
+
+    table = published("mcycle.csv")
+    kernels = {"varying": {"likelihood": "heteroscedastic"}, "constant": {}}
+    comparison = gp.compare(table["times"], table["accel"], kernels, seed=1, progress=False)
+    return (
+        _outcome(comparison.fits["varying"])
+        | comparison.table.loc["constant", ["elpd_diff", "dse"]].to_dict()
+    )
+
+
+def coal():
+    import gp_ppl as gp
+
+    years = published("coal.txt", header=None)[0].astype(int)
+    counts = years.value_counts().reindex(range(years.min(), years.max() + 1), fill_value=0)
+    fit = gp.fit(counts.index, counts.to_numpy(), likelihood="poisson", seed=1, progress=False)
+    return _outcome(fit) | {
+        "rate_1860_and_1920": fit.predict([1860, 1920], scale="response")["mean"].tolist()
+    }
+
+
+def outliers():
+    import gp_ppl as gp
+
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.1 * rng.standard_normal(200) + 4 * (np.arange(200) % 20 == 7)
+    fit = gp.fit(x, y, likelihood="student_t", seed=1, progress=False)
+    return _outcome(fit) | {"largest_error": float(np.abs(fit.predict(x)["mean"] - np.sin(x)).max())}
+
+
+def real_data():
+    published("coal.txt")
+    return {job.__name__: in_process(job) for job in (births, motorcycle, coal, outliers)}
+
+
+def power_plant():
+    import gp_ppl as gp
+
+    table = published("power_plant.csv")
+    train, test = (table[table["split"] == part].drop(columns="split") for part in ("train", "test"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gp.FitWarning)  # they are recorded below
+        fit, seconds = timed(
+            lambda: gp.fit(train.drop(columns="power"), train["power"], draws=500, chains=2, seed=1)
+        )
+    scores = {
+        "rmse": float(np.sqrt(np.mean((fit.predict(test)["mean"] - test["power"]) ** 2))),
+        "mean_log_density": float(fit.log_density(test, test["power"]).mean()),
+    }
+    return _outcome(fit) | scores | {"seconds": seconds, "problems": fit.diagnose().problems}
+
+
+def searched(name):
+    import gp_ppl as gp
+
+    table = published("airline-passengers.csv") if name == "airline" else gp.example_data(name)
+    comparison = gp.search(table.iloc[:, 0], table.iloc[:, 1], seed=1, progress=False)
+    return {
+        "verdict": comparison.verdict,
+        "ok": comparison.table["ok"].tolist(),
+        "terms": comparison.best.describe(),
+    }
+
+
+def search():
+    published("airline-passengers.csv")
+    return {name: in_process(searched, name) for name in ("mauna_loa_co2", "airline", "sunspots")}
