@@ -1,0 +1,23 @@
+"""The rate of events over time, from counts and the exposure behind each. The data are simulated."""
+
+import numpy as np
+
+import gp_ppl as gp
+
+
+def build(time, counts, exposure):
+    # The GP is the log of the rate, so an amplitude near 0.7 means that the rate may double or halve.
+    kernel = gp.Matern52(amplitude=gp.Prior("InverseGamma", alpha=4, beta=2.5))
+    return gp.build(time, counts, kernel, likelihood="poisson", exposure=exposure)
+
+
+def main(report="poisson_rate.html", rows=100, **sampling):
+    rng, time = np.random.default_rng(0), np.linspace(0, 10, rows)
+    exposure = rng.uniform(2, 8, rows)
+    fit = build(time, rng.poisson(exposure * np.exp(np.sin(time))), exposure).sample(seed=1, **sampling)
+    fit.report(report, "A simulated rate")
+    return fit
+
+
+if __name__ == "__main__":
+    print(main())

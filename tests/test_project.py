@@ -1,0 +1,108 @@
+"""The docs run, the notebooks run, and the layout is as the docs say."""
+
+import ast
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import nbformat
+import pytest
+from matplotlib import pyplot
+
+import gp_ppl as gp
+from gp_ppl.cli import main
+from gp_ppl.inference import nuts
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models" / "README.md"]
+FLOORS = [
+    "errors limits arrays",
+    "outputs compat examples native",
+    "inputs",
+    "priors",
+    "kernels",
+    "solvers",
+    "model",
+    "posterior",
+    "inference",
+    "report storage",
+    "api",
+    "selection",
+    "cli estimator plots",
+    "__init__ __main__",
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def short_runs(monkeypatch, tmp_path):
+    """Examples are run for their code, so their chains are cut short."""
+    checked = nuts.Settings.__post_init__
+
+    def shortened(settings):
+        for name, value in {"draws": 100, "tune": 50, "chains": 1, "target_accept": 0.8}.items():
+            object.__setattr__(settings, name, value)
+        checked(settings)
+
+    monkeypatch.setattr(nuts.Settings, "__post_init__", shortened)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    yield
+    pyplot.close("all")
+
+
+def execute(sources, folder):
+    (folder / "example.py").write_text("\n".join(sources), encoding="utf-8")
+    return runpy.run_path(str(folder / "example.py"))
+
+
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p.name != "files.md"], ids=lambda page: page.name)
+def test_snippets_run(page, short_runs, tmp_path):
+    assert execute(blocks(page, "python"), tmp_path)["gp"] is gp
+
+
+def test_the_documented_commands_run(short_runs):
+    lines = blocks(ROOT / "docs" / "command.md", "sh")[0].splitlines()
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 4
+
+
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_their_plots(path):
+    outputs = [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output["output_type"] == "error" for output in outputs) and path.stat().st_size < 400_000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_everything_public_is_documented():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    members = [name for public in (gp.Model, gp.Fit, gp.Comparison) for name in dir(public) if not name.startswith("_")]
+    assert [name for name in gp.__all__ if getattr(gp, name) and f"gp.{name}" not in text] == []
+    assert [name for name in [*members, *gp.plots.__all__] if f"`{name}" not in text] == []
+
+
+def test_imports_run_one_way():
+    floor = {name: level for level, names in enumerate(FLOORS) for name in names.split()}
+    for path in (ROOT / "gp_ppl").rglob("*.py"):
+        own = path.relative_to(ROOT / "gp_ppl").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gp_ppl"):
+                others = node.module.split(".")[1:2] or [alias.name for alias in node.names if alias.name in floor]
+                assert all(other == own or floor[other] < floor[own] for other in others), f"{path.name} imports {others}"
+            if isinstance(node, ast.Import | ast.ImportFrom) and own == "solvers":
+                assert not re.search("pymc|pytensor", ast.unparse(node))
