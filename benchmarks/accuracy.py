@@ -23,9 +23,7 @@ def _gap(fit, exact):
     """The largest difference between posterior means of the logs, in sds, beyond three Monte Carlo errors."""
     errors = np.sqrt(1 / fit.summary()["ess_bulk"] + 1 / exact.summary()["ess_bulk"])
     ours, theirs = ({name: np.log(v) for name, v in f._draws.scalars().items()} for f in (fit, exact))
-    return max(
-        abs(ours[name].mean() - theirs[name].mean()) / theirs[name].std() - 3 * errors[name] for name in ours
-    )
+    return max(abs(ours[name].mean() - theirs[name].mean()) / theirs[name].std() - 3 * errors[name] for name in ours)
 
 
 def grid():
@@ -53,21 +51,14 @@ def grid():
                 else:
                     fit = model.sample(seed=2, target_accept=0.9, **run)
                     case[method] = (
-                        "flagged"
-                        if not fit.approximation.ok
-                        else "right"
-                        if _gap(fit, exact) < 0.1
-                        else "wrong"
+                        "flagged" if not fit.approximation.ok else "right" if _gap(fit, exact) < 0.1 else "wrong"
                     )
         print(case, flush=True)
         cases.append(case)
     counts = {
-        m: {v: sum(case[m] == v for case in cases) for v in ("right", "flagged", "wrong")}
-        for m in ("hsgp", "auto")
+        m: {v: sum(case[m] == v for case in cases) for v in ("right", "flagged", "wrong")} for m in ("hsgp", "auto")
     }
-    return counts | {
-        "not_right": [case for case in cases if (case["hsgp"], case["auto"]) != ("right", "right")]
-    }
+    return counts | {"not_right": [case for case in cases if (case["hsgp"], case["auto"]) != ("right", "right")]}
 
 
 def inducing():
@@ -92,8 +83,6 @@ def inducing():
                 for s, m in methods.items()
             }
             results[name] = {
-                selection: bounds["exact"] - bound
-                for selection, bound in bounds.items()
-                if selection != "exact"
+                selection: bounds["exact"] - bound for selection, bound in bounds.items() if selection != "exact"
             }
     return results

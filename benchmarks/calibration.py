@@ -30,9 +30,7 @@ def one(method, seed):
     ] ** 2 * np.eye(len(X))
     y = np.linalg.cholesky(covariance) @ rng.standard_normal(len(X))
 
-    priors = {
-        name: gp.Prior("InverseGamma", alpha=alpha, beta=beta) for name, (alpha, beta) in PRIORS.items()
-    }
+    priors = {name: gp.Prior("InverseGamma", alpha=alpha, beta=beta) for name, (alpha, beta) in PRIORS.items()}
     kernel = f"{KERNELS[method]}(lengthscale={priors['lengthscale']}, amplitude={priors['amplitude']})"
     run = {
         "draws": 3 * RANKS,
@@ -45,9 +43,7 @@ def one(method, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gp.FitWarning)  # one short chain never has the ESS that is asked for
         fit = gp.fit(X[:ROWS], y[:ROWS], kernel, mean=0, noise=priors["noise"], method=method, **run)
-    ranks = [
-        int((fit.idata["posterior"][name].to_numpy()[0, ::3] < value).sum()) for name, value in truth.items()
-    ]
+    ranks = [int((fit.idata["posterior"][name].to_numpy()[0, ::3] < value).sum()) for name, value in truth.items()]
     bands = [fit.predict(X[ROWS:], noise=True, prob=prob, draws=40) for prob in (0.5, 0.95)]
     return [
         *ranks,
@@ -61,14 +57,10 @@ def run():
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for method in KERNELS:
             table = np.array(list(pool.map(one, [method] * DATA_SETS, range(DATA_SETS))), dtype=float)
-            counts = [
-                np.bincount(ranks.astype(int) * BINS // (RANKS + 1), minlength=BINS) for ranks in table.T[:3]
-            ]
+            counts = [np.bincount(ranks.astype(int) * BINS // (RANKS + 1), minlength=BINS) for ranks in table.T[:3]]
             results[method] = {
                 "ranks": {name: " ".join(map(str, bins)) for name, bins in zip(PRIORS, counts, strict=True)},
-                "uniformity_p": {
-                    name: stats.chisquare(bins).pvalue for name, bins in zip(PRIORS, counts, strict=True)
-                },
+                "uniformity_p": {name: stats.chisquare(bins).pvalue for name, bins in zip(PRIORS, counts, strict=True)},
                 "coverage": {
                     level: [column.mean(), stats.sem(column)]
                     for level, column in zip(("50", "95"), table.T[3:5], strict=True)

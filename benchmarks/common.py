@@ -56,9 +56,7 @@ def in_process(function, *arguments, environment=None, one_core=False):
     call = json.dumps([function.__module__, function.__name__, arguments, one_core])
     command = [sys.executable, "-m", "benchmarks.common", call]
     done, seconds = timed(
-        lambda: subprocess.run(
-            command, cwd=ROOT, env=os.environ | (environment or {}), capture_output=True, text=True
-        )
+        lambda: subprocess.run(command, cwd=ROOT, env=os.environ | (environment or {}), capture_output=True, text=True)
     )
     if done.returncode:
         raise RuntimeError(done.stderr[-3000:])

@@ -20,9 +20,7 @@ def ranks(results):
             ax.axhspan(*stats.binom.interval(0.99, counts.sum(), 1 / len(counts)), color="0.88")
             ax.bar(range(len(counts)), counts, width=0.9, color="#1f63a8")
             ax.set(xticks=[], ylabel=name if ax in axes[:, 0] else "", title=method if ax in axes[0] else "")
-    figure.supxlabel(
-        "rank of the true value among the draws (grey: 99% range of a uniform bin)", fontsize="medium"
-    )
+    figure.supxlabel("rank of the true value among the draws (grey: 99% range of a uniform bin)", fontsize="medium")
     figure.savefig(IMAGES / "calibration.png", dpi=90)
 
 

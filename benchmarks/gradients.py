@@ -48,9 +48,7 @@ def _tinygp(X, y, quasiseparable):
         theta = jax.numpy.exp(log_theta)
         if quasiseparable:
             kernel = tinygp.kernels.quasisep.Matern52(theta[0], theta[1])
-            return tinygp.GaussianProcess(
-                kernel, X[:, 0], diag=theta[-1] ** 2, assume_sorted=True
-            ).log_probability(y)
+            return tinygp.GaussianProcess(kernel, X[:, 0], diag=theta[-1] ** 2, assume_sorted=True).log_probability(y)
         kernel = theta[-2] ** 2 * tinygp.kernels.Matern52(distance=tinygp.kernels.distance.L2Distance())
         return tinygp.GaussianProcess(kernel, X / theta[:-2], diag=theta[-1] ** 2).log_probability(y)
 
@@ -102,7 +100,4 @@ def measure(case, n):
 
 def run():
     cases = [("exact", 200), ("exact", 1000), ("vfe", 10_000), ("statespace", 100_000)]
-    return {
-        f"{case}, n={n}": in_process(measure, case, n, environment=ONE_THREAD, one_core=True)
-        for case, n in cases
-    }
+    return {f"{case}, n={n}": in_process(measure, case, n, environment=ONE_THREAD, one_core=True) for case, n in cases}

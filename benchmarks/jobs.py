@@ -70,9 +70,7 @@ def snelson():
 def _command(*arguments, environment=None):
     command = [Path(sys.executable).with_name("gp-ppl"), *arguments]
     return timed(
-        lambda: subprocess.run(
-            command, cwd=ROOT, env=os.environ | (environment or {}), check=True, capture_output=True
-        )
+        lambda: subprocess.run(command, cwd=ROOT, env=os.environ | (environment or {}), check=True, capture_output=True)
     )[1]
 
 
@@ -137,10 +135,7 @@ def motorcycle():
     table = published("mcycle.csv")
     kernels = {"varying": {"likelihood": "heteroscedastic"}, "constant": {}}
     comparison = gp.compare(table["times"], table["accel"], kernels, seed=1, progress=False)
-    return (
-        _outcome(comparison.fits["varying"])
-        | comparison.table.loc["constant", ["elpd_diff", "dse"]].to_dict()
-    )
+    return _outcome(comparison.fits["varying"]) | comparison.table.loc["constant", ["elpd_diff", "dse"]].to_dict()
 
 
 def coal():
@@ -149,9 +144,7 @@ def coal():
     years = published("coal.txt", header=None)[0].astype(int)
     counts = years.value_counts().reindex(range(years.min(), years.max() + 1), fill_value=0)
     fit = gp.fit(counts.index, counts.to_numpy(), likelihood="poisson", seed=1, progress=False)
-    return _outcome(fit) | {
-        "rate_1860_and_1920": fit.predict([1860, 1920], scale="response")["mean"].tolist()
-    }
+    return _outcome(fit) | {"rate_1860_and_1920": fit.predict([1860, 1920], scale="response")["mean"].tolist()}
 
 
 def outliers():
@@ -176,9 +169,7 @@ def power_plant():
     train, test = (table[table["split"] == part].drop(columns="split") for part in ("train", "test"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gp.FitWarning)  # they are recorded below
-        fit, seconds = timed(
-            lambda: gp.fit(train.drop(columns="power"), train["power"], draws=500, chains=2, seed=1)
-        )
+        fit, seconds = timed(lambda: gp.fit(train.drop(columns="power"), train["power"], draws=500, chains=2, seed=1))
     scores = {
         "rmse": float(np.sqrt(np.mean((fit.predict(test)["mean"] - test["power"]) ** 2))),
         "mean_log_density": float(fit.log_density(test, test["power"]).mean()),

@@ -60,9 +60,7 @@ def pymc(parametrization, rows=ROWS, family="Matern52", functions=FUNCTIONS):
         pm.Normal("y", f, pm.HalfNormal("noise", 1), observed=y)
     compiled = nutpie.compile_pymc_model(model, var_names=NAMES)  # so that it does not store f
     trace, seconds = timed(lambda: nutpie.sample(compiled, **PEER_RUN, cores=2, seed=1, progress_bar=False))
-    return _result(
-        trace["posterior"], seconds, trace["sample_stats"]["n_steps"], trace["sample_stats"]["diverging"]
-    )
+    return _result(trace["posterior"], seconds, trace["sample_stats"]["n_steps"], trace["sample_stats"]["diverging"])
 
 
 def numpyro(non_centred, rows=ROWS):
@@ -76,9 +74,7 @@ def numpyro(non_centred, rows=ROWS):
 
     X, y = wave(rows)
     half_width = float(C * np.ptp(X) / 2)
-    basis = laplacian.eigenfunctions(
-        X[:, 0] - (X.max() + X.min()) / 2, half_width, FUNCTIONS
-    )  # once, not at each step
+    basis = laplacian.eigenfunctions(X[:, 0] - (X.max() + X.min()) / 2, half_width, FUNCTIONS)  # once, not at each step
 
     def model(basis, y):
         lengthscale = numpyro.sample("lengthscale", distributions.InverseGamma(5, 2))
@@ -87,9 +83,7 @@ def numpyro(non_centred, rows=ROWS):
             2.5, amplitude**2, lengthscale, half_width, FUNCTIONS, 1
         )
         f = approximation.linear_approximation(basis, density**0.5, FUNCTIONS, non_centred)
-        numpyro.sample(
-            "y", distributions.Normal(f, numpyro.sample("noise", distributions.HalfNormal(1))), obs=y
-        )
+        numpyro.sample("y", distributions.Normal(f, numpyro.sample("noise", distributions.HalfNormal(1))), obs=y)
 
     def sample(tune, draws):
         sampler = numpyro.infer.MCMC(
@@ -116,8 +110,6 @@ def run():
     own = results["gp_ppl"]
     for result in results.values():
         result["ratio"] = own["ess_per_second"] / result["ess_per_second"]
-        gaps = [
-            abs(result["posterior"][name][0] - mean) / sd for name, (mean, sd) in own["posterior"].items()
-        ]
+        gaps = [abs(result["posterior"][name][0] - mean) / sd for name, (mean, sd) in own["posterior"].items()]
         result["largest_gap_in_sd"] = max(gaps)
     return results

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gp_ppl.api.model import Fit, Model, build, fit
     from gp_ppl.estimator import GPRegressor
     from gp_ppl.examples import example_data
-    from gp_ppl.inference.methods.expansion import HSGP
+    from gp_ppl.inference.methods.hsgp import HSGP
     from gp_ppl.inference.methods.sparse import DTC, FITC, SVGP, VFE, SoR
     from gp_ppl.inputs.folds import KFold, LeaveFutureOut
     from gp_ppl.inputs.tables import read_table
@@ -47,7 +47,7 @@ _HOMES = {
     "api.model": "Fit Model build fit",
     "estimator": "GPRegressor",
     "examples": "example_data",
-    "inference.methods.expansion": "HSGP",
+    "inference.methods.hsgp": "HSGP",
     "inference.methods.sparse": "DTC FITC SVGP VFE SoR",
     "inputs.tables": "read_table",
     "kernels.families": "LocallyPeriodic Matern12 Matern32 Matern52 Periodic RationalQuadratic SquaredExponential",

@@ -56,9 +56,7 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             raise unknown_name("inference", self.inference, ["sample", "optimize"])
         options = {name: getattr(self, name) for name in ("method", "likelihood", "mean", "noise")}
         # scikit-learn pairs rows by position, whatever their indexes.
-        model = build(
-            self._checked(X, reset=True), None if y is None else np.asarray(y), self.kernel, **options
-        )
+        model = build(self._checked(X, reset=True), None if y is None else np.asarray(y), self.kernel, **options)
         state = self.random_state
         seed = int(state.randint(2**31)) if isinstance(state, np.random.RandomState) else state
         if self.inference == "optimize":

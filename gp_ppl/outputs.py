@@ -19,9 +19,7 @@ def writable(path: PathLike) -> Path:
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
     if not target.parent.is_dir():
-        raise InputError(
-            f"Cannot write {target}: the folder {target.parent} does not exist. Create it first."
-        )
+        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"Cannot write {target}: the folder is read-only. Choose another.")
     return target
@@ -63,6 +61,4 @@ def write_csv(table: pd.DataFrame, path: PathLike, index: bool = True) -> None:
 
 def write_json(table: pd.DataFrame, path: PathLike) -> None:
     """A list with an object for each row; what is missing is null."""
-    write_atomically(
-        path, table.reset_index().to_json(orient="records", double_precision=15, indent=2).encode()
-    )
+    write_atomically(path, table.reset_index().to_json(orient="records", double_precision=15, indent=2).encode())

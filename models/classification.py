@@ -9,7 +9,12 @@ def build(X, labels):
     # The GP is the log odds. Past about ±5 a class is certain, so the data cannot bound the amplitude
     # from above, and the prior must. Labels carry little information each, so it also rules out tiny regions.
     lengthscale = gp.Prior("InverseGamma", alpha=5, beta=1.5 * np.ptp(X, axis=0))
-    return gp.build(X, labels, gp.SquaredExponential(lengthscale, gp.Prior("Gamma", alpha=4, beta=1.5)), likelihood="bernoulli")
+    return gp.build(
+        X,
+        labels,
+        gp.SquaredExponential(lengthscale, gp.Prior("Gamma", alpha=4, beta=1.5)),
+        likelihood="bernoulli",
+    )
 
 
 def main(report="classification.html", rows=150, **sampling):

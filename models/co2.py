@@ -11,7 +11,9 @@ def build(dates, co2):
     # Decades, not years: left free, the trend could take over the work of the irregularities.
     trend = gp.SquaredExponential(gp.Prior("LogNormal", mu=np.log(50 * YEAR), sigma=0.4), name="trend")
     # The period is known. The record shows that the shape lasts, but cannot tell a century from for ever.
-    season = gp.LocallyPeriodic(period="1y", decay=gp.Prior("LogNormal", mu=np.log(90 * YEAR), sigma=0.4), name="season")
+    season = gp.LocallyPeriodic(
+        period="1y", decay=gp.Prior("LogNormal", mu=np.log(90 * YEAR), sigma=0.4), name="season"
+    )
     # Weather and El Niño: rough, and over within a year or two.
     irregular = gp.Matern32(gp.Prior("LogNormal", mu=np.log(0.5 * YEAR), sigma=0.7), name="irregular")
     return gp.build(dates, co2, trend + season + irregular)

@@ -24,7 +24,9 @@ def build(groups):
 
 def main(report="hierarchical.html", rows=40, groups=5, **sampling):
     rng, x = np.random.default_rng(0), np.linspace(0, 8, rows)
-    data = {f"site_{g}": (x, np.sin(rng.uniform(1, 2) * x + g) + 0.2 * rng.standard_normal(rows)) for g in range(groups)}
+    data = {
+        f"site_{g}": (x, np.sin(rng.uniform(1, 2) * x + g) + 0.2 * rng.standard_normal(rows)) for g in range(groups)
+    }
     model, handles = build(data)
     trace = pm.sample(model=model, random_seed=1, **({"nuts_sampler": "nutpie", "target_accept": 0.9} | sampling))
     summary = pm.stats.summary(trace, var_names=["lengthscales", "spread", "amplitude", "noise"])

@@ -11,9 +11,7 @@ from gp_ppl.model.specification import Specification
 
 
 def specify(X, y, kernel, mean=0, noise=None, likelihood="normal", **extras):
-    return Specification(
-        make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise
-    )
+    return Specification(make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise)
 
 
 def problem_of(*arguments, **options):

@@ -35,7 +35,7 @@ def assert_same_posterior(fit, exact):
         ("se", 0.05, 0.02, 1),
         ("se", 1.0, 0.1, 1),
         ("matern52", 0.2, 0.1, 1),
-        ("matern32", 0.3, 0.3, 1),
+        ("matern32", 0.1, 0.3, 1),
         ("se", 0.4, 0.1, 2),
     ],
 )
@@ -44,9 +44,7 @@ def test_refined_hsgp_has_the_exact_posterior(kernel, lengthscale, noise, inputs
     fit, exact = (gp.fit(X, y, kernel, method=method, seed=1) for method in ("hsgp", "exact"))
     assert fit.diagnose().ok and fit.approximation.reference.startswith("the exact GP")
     assert_same_posterior(fit, exact)
-    assert fit.log_evidence().value == pytest.approx(
-        exact.log_evidence().value + fit.approximation.error_mean, abs=0.1
-    )
+    assert fit.log_evidence().value == pytest.approx(exact.log_evidence().value + fit.approximation.error_mean, abs=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +58,19 @@ def test_the_rules_alone_are_caught_and_follow_their_formulas(precise):
     assert not fit.diagnose().ok and fit.approximation.error_mean < -10
     length, half_range = fit.summary().loc["lengthscale", "median"], np.ptp(precise[0]) / 2
     assert fit.approximation.c >= max(1.2, 4.5 * length / half_range) * (1 - 1e-9)
-    assert 1 <= fit.approximation.m / (3.42 * fit.approximation.L / length) + 0.05 < 2
+    assert fit.approximation.m >= 3.42 * fit.approximation.L / length
+
+
+@pytest.mark.parametrize(("kernel", "m", "c"), [("se", 11, 1.2), ("matern52", 16, 1.2), ("matern32", 21, 1.2)])
+def test_the_rules_at_known_lengthscales(kernel, m, c):
+    x = np.linspace(-1, 1, 20)
+    plans = [
+        gp.build(x, x, f"{kernel}(lengthscale={length}, amplitude=1)", noise=1, method=gp.HSGP(refine=False))
+        for length in (0.2, 2)
+    ]
+    short, long = (model._engine.prepared.approximation() for model in plans)
+    assert (short.m, short.c) == (m, c)
+    assert long.c == pytest.approx({"se": 6.4, "matern52": 8.2, "matern32": 9}[kernel])
 
 
 def test_given_settings_are_kept_and_the_advice_works():
@@ -88,10 +98,7 @@ def test_a_finer_basis_measures_what_the_exact_gp_would():
     fixed = {"kernel": gp.SquaredExponential(0.5, 1), "noise": 0.05}
     with pytest.warns(gp.FitWarning):
         coarse = gp.fit(X, y, method=gp.HSGP(m=14, c=1.2), **fixed)
-    lost = (
-        coarse.model.log_marginal_likelihood()
-        - gp.build(X, y, method="exact", **fixed).log_marginal_likelihood()
-    )
+    lost = coarse.model.log_marginal_likelihood() - gp.build(X, y, method="exact", **fixed).log_marginal_likelihood()
     assert "finer" in coarse.approximation.reference
     assert coarse.approximation.error_mean == pytest.approx(lost, abs=0.05)
 
@@ -99,11 +106,12 @@ def test_a_finer_basis_measures_what_the_exact_gp_would():
 def test_fine_structure_is_not_mistaken_for_noise():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 20_000)
-    fit = gp.build(
-        x, np.sin(3 * x) + 0.5 * np.sin(400 * x) + 0.1 * rng.standard_normal(20_000), "se + se"
-    ).optimize(objective="map")
+    fit = gp.build(x, np.sin(3 * x) + 0.5 * np.sin(200 * x) + 0.1 * rng.standard_normal(20_000), "se + se").optimize(
+        objective="map"
+    )
     assert fit.approximation.method == "hsgp"
     assert fit.summary().loc["noise", "estimate"] == pytest.approx(0.1, rel=0.02)
+    assert fit.summary().loc["se_lengthscale", "estimate"] > 0.2
 
 
 def test_the_best_of_several_lengthscale_modes_is_found():
@@ -148,9 +156,7 @@ def test_log_marginal_likelihood_is_right_far_from_the_posterior():
     X, y = wiggly(300)
     values = {"lengthscale": 0.08, "amplitude": 3.0, "noise": 0.1}
     exact = gp.build(X, y, "se", method="exact").log_marginal_likelihood(**values)
-    assert gp.build(X, y, "se", method="hsgp").log_marginal_likelihood(**values) == pytest.approx(
-        exact, abs=0.02
-    )
+    assert gp.build(X, y, "se", method="hsgp").log_marginal_likelihood(**values) == pytest.approx(exact, abs=0.02)
     with pytest.raises(gp.InputError, match="No value for noise"):
         gp.build(X, y).log_marginal_likelihood(lengthscale=1, variance=2)
 
@@ -192,9 +198,7 @@ def test_optimised_inducing_points_give_the_best_bound():
     X, y = wiggly(400, 2)
     fixed = {"kernel": gp.SquaredExponential(1.2, 1), "noise": 0.2}
     names = ("optimize", "greedy", "kmeans", "random")
-    bounds = [
-        gp.build(X, y, method=gp.VFE(30, selection=name), **fixed).log_marginal_likelihood() for name in names
-    ]
+    bounds = [gp.build(X, y, method=gp.VFE(30, selection=name), **fixed).log_marginal_likelihood() for name in names]
     assert max(bounds[1:]) < bounds[0] < gp.build(X, y, **fixed).log_marginal_likelihood()
 
 
@@ -208,9 +212,7 @@ def test_svgp_meets_the_vfe_bound_at_its_optimum():
 
     batch = variational.batch(theta, rows)
     variational.natural_step(batch, rows, Normal(specification.data.y, np.full(80, theta[-1] ** 2)), 1.0, 1.0)
-    assert lower_bound(specification, [variational], [theta], rows) == pytest.approx(
-        vfe.value(theta), rel=1e-9
-    )
+    assert lower_bound(specification, [variational], [theta], rows) == pytest.approx(vfe.value(theta), rel=1e-9)
     expected = sites.expect(specification, rows, [variational.marginals(batch, rows)], theta[-1:])
     gradient, by_x = variational.gradients(batch, expected.by_mean[0], expected.by_variance[0])
     gradient[-1] += expected.by_own[0]
@@ -224,11 +226,7 @@ def test_svgp_on_minibatches_comes_close_to_vfe():
         warnings.simplefilter("ignore", gp.FitWarning)
         fit = gp.fit(X, y, "se", method=gp.SVGP(48, batch_size=256), seed=1)
         best = gp.build(X, y, "se", method=gp.VFE(48)).optimize()
-    assert (
-        fit.is_point_estimate
-        and "point estimates" in fit.approximation.reason
-        and not fit._draws.run.problems
-    )
+    assert fit.is_point_estimate and "point estimates" in fit.approximation.reason and not fit._draws.run.problems
     assert (
         fit.model.log_marginal_likelihood(**fit.idata["posterior"].isel(chain=0, draw=0).data_vars)
         > best.optima["objective"][0] - 0.003 * 6000

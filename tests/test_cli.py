@@ -17,9 +17,7 @@ from gp_ppl.inference.engine import Engine
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y = wiggly(40)
-    frame = pd.DataFrame(
-        {"=Day": pd.Timestamp("2024-01-01") + pd.to_timedelta(np.round(10 * X[:, 0]), "D"), "Höhe": y}
-    )
+    frame = pd.DataFrame({"=Day": pd.Timestamp("2024-01-01") + pd.to_timedelta(np.round(10 * X[:, 0]), "D"), "Höhe": y})
     frame.to_csv("data.csv", index=False, sep=";", decimal=",", encoding="utf-8-sig")
     return frame
 
@@ -31,7 +29,8 @@ def run(line):
 def test_fit_then_predict_gives_what_the_library_does(table, capsys):
     assert (
         run(
-            "fit data.csv --x 1 --y höhe --kernel se --noise HalfNormal(sigma=1) --seed 1 --save fit.nc --table fit.json --strict"
+            "fit data.csv --x 1 --y höhe --kernel se --noise HalfNormal(sigma=1) --seed 1 "
+            "--save fit.nc --table fit.json --strict"
         )
         == 0
     )
@@ -47,9 +46,7 @@ def test_fit_then_predict_gives_what_the_library_does(table, capsys):
 
 def test_compare_writes_a_report_and_a_table(table, tmp_path, capsys):
     assert (
-        run(
-            "compare data.csv --x =Day --y 2 --kernel linear --kernel se --seed 1 --report out.html --table out.csv"
-        )
+        run("compare data.csv --x =Day --y 2 --kernel linear --kernel se --seed 1 --report out.html --table out.csv")
         == 0
     )
     assert "“se” ranks first" in capsys.readouterr().out
@@ -88,7 +85,4 @@ def test_errors_are_one_line_and_come_before_sampling(table, capsys, monkeypatch
 
 def test_help_imports_nothing_heavy():
     code = "import sys; from gp_ppl.cli import parser; parser().format_help(); print('numpy' in sys.modules)"
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-        == "False\n"
-    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "False\n"

@@ -46,8 +46,7 @@ def test_the_table(comparison):
         return np.log(weights @ np.exp(list(terms.values()))).sum()
 
     assert (
-        score(table["weight"].to_numpy())
-        > max(map(score, np.random.default_rng(0).dirichlet([0.3] * 3, 500))) - 1e-3
+        score(table["weight"].to_numpy()) > max(map(score, np.random.default_rng(0).dirichlet([0.3] * 3, 500))) - 1e-3
     )
     assert "do not separate it from “matern52”" in comparison.verdict
 
@@ -59,7 +58,7 @@ def test_averaged_prediction_is_the_mixture():
         comparison.table["probability"][list(fits)],
         comparison.predict([20], weights="evidence").iloc[0],
     )
-    assert 0.05 < shares.min()
+    assert shares.min() > 0.05
     assert found["mean"] == pytest.approx(shares @ [-1, 1])
     assert found["sd"] ** 2 == pytest.approx(2 - found["mean"] ** 2)
     assert shares @ stats.norm.cdf(found["upper"], [-1, 1]) == pytest.approx(0.975, abs=1e-5)

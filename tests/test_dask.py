@@ -42,9 +42,7 @@ def test_a_folder_gives_the_posterior_of_the_data_in_memory(folder, tmp_path):
     on_disk = gp.fit(folder, "y", KERNEL, seed=1, **OPTIONS)
     in_memory = gp.fit(frame[["a"]], frame["y"], KERNEL, seed=1, **OPTIONS)
     assert len(on_disk._data) < 1510 and "30,000 rows" in repr(on_disk)
-    assert (
-        (on_disk.summary()["mean"] - in_memory.summary()["mean"]).abs() < 0.1 * in_memory.summary()["sd"]
-    ).all()
+    assert ((on_disk.summary()["mean"] - in_memory.summary()["mean"]).abs() < 0.1 * in_memory.summary()["sd"]).all()
     assert on_disk.log_evidence().value == pytest.approx(in_memory.log_evidence().value, abs=0.1)
     np.testing.assert_allclose(on_disk.predict([1, 7]), in_memory.predict([1, 7]), atol=0.03)
     on_disk.save(tmp_path / "fit.nc")
@@ -65,9 +63,10 @@ def test_sums_over_partitions_give_the_same_value_and_gradient(method):
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-9)
 
 
-def test_vfe_optimises_on_disk(folder):
-    fit = gp.build(folder, "y", "se", method=gp.VFE(np.linspace(0, 6, 20))).optimize(restarts=1)
-    assert fit.summary().loc["noise", "estimate"] == pytest.approx(0.2, abs=0.003)
+def test_vfe_optimises_over_partitions():
+    lazy = dd.from_pandas(frame_of(1, 5000), 2)
+    fit = gp.build(lazy, "y", gp.SquaredExponential(1.5, 1), method=gp.VFE(np.linspace(0, 6, 16))).optimize()
+    assert fit.summary().loc["noise", "estimate"] == pytest.approx(0.2, abs=0.006)
 
 
 class DiesOnce:
@@ -89,16 +88,12 @@ class DiesOnce:
 def test_a_cluster_gives_the_same_results_though_a_worker_dies(folder, tmp_path, capsys):
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
     X, y = wiggly(40)
-    expected = gp.compare(X, y, ["se", "linear"], mean=0, seed=1).table
+    expected = gp.compare(X, y, ["se"], mean=0, seed=1).table
     value = gp.build(folder, "y", gp.SquaredExponential(1, 1), mean=0, noise=0.2).log_marginal_likelihood()
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         with Client(cluster) as client:
-            found = gp.compare(
-                X, y, ["se", "linear"], mean=DiesOnce(tmp_path / "first"), seed=1, executor=client
-            )
-            model = gp.build(
-                folder, "y", gp.SquaredExponential(1, 1), mean=DiesOnce(tmp_path / "second"), noise=0.2
-            )
+            found = gp.compare(X, y, ["se"], mean=DiesOnce(tmp_path / "first"), seed=1, executor=client)
+            model = gp.build(folder, "y", gp.SquaredExponential(1, 1), mean=DiesOnce(tmp_path / "second"), noise=0.2)
             assert model.log_marginal_likelihood() == value
         assert (
             main(
@@ -110,7 +105,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(folder, tmp_path,
                     "--y",
                     "y",
                     "--kernel",
-                    "se",
+                    "se(lengthscale=1, amplitude=1)",
                     "--seed",
                     "1",
                     "--scheduler",

@@ -26,6 +26,8 @@ def test_it_predicts_as_the_library_does():
 
 def test_in_a_pipeline_under_cross_validation():
     pipeline = make_pipeline(StandardScaler(), gp.GPRegressor("se", inference="optimize"))
-    assert cross_val_score(pipeline, X, Y, cv=3).min() > 0.85
+    assert -cross_val_score(pipeline, X, Y, cv=3, scoring="neg_root_mean_squared_error").mean() == pytest.approx(
+        0.2, abs=0.04
+    )  # the noise
     mean, sd = pipeline.fit(X, Y).predict(X[:2], return_std=True)
     assert np.abs(mean - np.sin(1.5 * X[:2, 0])).max() < 3 * sd.min()

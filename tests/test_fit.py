@@ -27,9 +27,7 @@ class Grid:
     def __init__(self):
         axes = np.linspace(-2.5, 2, 70), np.linspace(-3, 1, 70)
         self.length, self.noise = (np.exp(values).ravel() for values in np.meshgrid(*axes))
-        self.log_prior = stats.norm.logpdf(np.log(self.length), 0, 0.6) + stats.norm.logpdf(
-            np.log(self.noise), -1, 0.5
-        )
+        self.log_prior = stats.norm.logpdf(np.log(self.length), 0, 0.6) + stats.norm.logpdf(np.log(self.noise), -1, 0.5)
         self.log_prior += np.log(np.diff(axes[0])[0] * np.diff(axes[1])[0])
 
     def kernel(self, left, right):
@@ -69,13 +67,9 @@ def test_predictions_mix_over_the_posterior(fit, noise):
     weights, mean, sd = Grid().predictive(noise)
     found = fit.predict(NEW, noise, prob=0.9, draws=4000)
     np.testing.assert_allclose(found["mean"], weights @ mean, atol=0.01)
-    np.testing.assert_allclose(
-        found["sd"] ** 2, weights @ (sd**2 + mean**2) - (weights @ mean) ** 2, rtol=0.03
-    )
+    np.testing.assert_allclose(found["sd"] ** 2, weights @ (sd**2 + mean**2) - (weights @ mean) ** 2, rtol=0.03)
     for end, level in (("lower", 0.05), ("upper", 0.95)):
-        np.testing.assert_allclose(
-            weights @ stats.norm.cdf(found[end].to_numpy(), mean, sd), level, atol=0.003
-        )
+        np.testing.assert_allclose(weights @ stats.norm.cdf(found[end].to_numpy(), mean, sd), level, atol=0.003)
 
 
 def test_joint_draws_agree_with_the_marginals(fit):
@@ -87,13 +81,9 @@ def test_joint_draws_agree_with_the_marginals(fit):
 
 def test_loo_matches_refitting_with_the_hyperparameters(fit):
     grid = Grid()
-    refitted = [
-        grid.log_evidence(X, Y) - grid.log_evidence(np.delete(X, i, 0), np.delete(Y, i)) for i in range(20)
-    ]
+    refitted = [grid.log_evidence(X, Y) - grid.log_evidence(np.delete(X, i, 0), np.delete(Y, i)) for i in range(20)]
     np.testing.assert_allclose(pointwise(fit.loo(draws=4000)), refitted, atol=0.05)
-    np.testing.assert_allclose(
-        pointwise(az.loo(fit.compute_log_likelihood(), pointwise=True)), refitted, atol=0.05
-    )
+    np.testing.assert_allclose(pointwise(az.loo(fit.compute_log_likelihood(), pointwise=True)), refitted, atol=0.05)
     assert isinstance(fit.loo(), az.ELPDData) and "elpd_loo" in str(fit.loo())
 
 
@@ -103,9 +93,7 @@ def test_log_density_of_new_data_is_a_ratio_of_evidences(fit):
 
 
 def test_evidence_and_its_standard_error_over_seeds(model):
-    found = np.array(
-        [model.sample(seed=seed, draws=600, target_accept=0.85).log_evidence()[:2] for seed in range(20)]
-    )
+    found = np.array([model.sample(seed=seed, draws=600, target_accept=0.85).log_evidence()[:2] for seed in range(20)])
     scores = (found[:, 0] - Grid().log_evidence(X, Y)) / found[:, 1]
     assert found[:, 1].max() < 0.02
     assert abs(scores.mean()) < 0.7 and 0.55 < scores.std() < 1.5
@@ -121,9 +109,7 @@ def test_a_seed_repeats_a_fit_on_any_number_of_cores(model, fit):
 def test_decisions(fit):
     median = fit.decide(NEW, "absolute")
     np.testing.assert_allclose(fit.decide(NEW, "squared"), fit.predict(NEW)["mean"])
-    np.testing.assert_allclose(
-        fit.decide(NEW, "quantile", quantile=0.975), fit.predict(NEW, noise=True)["upper"]
-    )
+    np.testing.assert_allclose(fit.decide(NEW, "quantile", quantile=0.975), fit.predict(NEW, noise=True)["upper"])
     np.testing.assert_allclose(fit.decide(NEW, lambda y, guess: np.abs(y - guess)), median, atol=0.03)
     pinball = fit.decide(NEW, lambda y, guess: np.where(y > guess, 9 * (y - guess), guess - y))
     np.testing.assert_allclose(pinball, fit.decide(NEW, "quantile", quantile=0.9), atol=0.04)
@@ -178,9 +164,7 @@ def test_components_add_up_and_recover_the_parts():
     fit = gp.fit(x, y, "linear + periodic", method="hsgp", seed=1)
     parts = fit.components(x)
     assert list(parts) == ["linear", "periodic", "mean"]
-    np.testing.assert_allclose(
-        sum(part["mean"] for part in parts.values()), fit.predict(x)["mean"], atol=1e-8
-    )
+    np.testing.assert_allclose(sum(part["mean"] for part in parts.values()), fit.predict(x)["mean"], atol=1e-8)
     assert np.std(parts["periodic"]["mean"] - cycle) < 0.04
     assert fit.summary().loc["periodic_period", "mean"] == pytest.approx(2.7, abs=0.01)
     assert fit.weights().loc["linear", "mean"] == pytest.approx(0.5, abs=0.005)
@@ -201,16 +185,15 @@ def test_features_are_bayesian_linear_regression(method):
 def test_a_mean_function_is_added_back():
     fixed = {"kernel": gp.Matern32(1, 1), "noise": 0.3}
     shifted = gp.fit(X, Y + 3 * X[:, 0], mean=lambda X: 3 * X[:, 0], **fixed).predict(NEW)
-    np.testing.assert_allclose(
-        shifted["mean"], gp.fit(X, Y, mean=0, **fixed).predict(NEW)["mean"] + 3 * NEW[:, 0]
-    )
+    np.testing.assert_allclose(shifted["mean"], gp.fit(X, Y, mean=0, **fixed).predict(NEW)["mean"] + 3 * NEW[:, 0])
 
 
 def test_checks_pass_a_right_model_and_name_what_is_wrong_with_others():
     X, y = simulated(600, Matern(0.1, nu=1.5), 0.05)
     assert gp.fit(X, y, "matern32", seed=1).check().ok
-    with pytest.warns(gp.FitWarning, match="Neighbouring residuals correlate"):
-        gp.fit(X, y, gp.SquaredExponential(0.3, 1), noise=float(np.std(y)) / 2.5).check()
+    with pytest.warns(gp.FitWarning):
+        too_smooth = gp.fit(X, y, gp.SquaredExponential(0.3, 1), noise=0.3).check()
+    assert any("Neighbouring residuals correlate" in problem for problem in too_smooth.problems)
     with pytest.warns(gp.FitWarning, match="intervals hold"):
         assert gp.fit(X, y, gp.Matern32(0.1, 1), noise=0.02).check().coverage[0.95] < 0.8
     with pytest.warns(gp.FitWarning, match="prior, more than the data, sets lengthscale"):

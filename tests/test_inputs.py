@@ -61,9 +61,7 @@ def test_columns_are_matched_by_name():
     frame = pd.DataFrame({"a": X, "b": 1000 + X[::-1] ** 2})
     fit = gp.fit(frame, Y, gp.Matern52(20, 1.5, columns="b"), noise=0.3)
     new = pd.DataFrame({"other": ["u", "v"], "b": [1003.0, 1050], "a": [0.0, 99]}, index=["p", "q"])
-    np.testing.assert_allclose(
-        fit.predict(new), predicted(frame["b"], Y, new["b"], kernel=gp.Matern52(20, 1.5))
-    )
+    np.testing.assert_allclose(fit.predict(new), predicted(frame["b"], Y, new["b"], kernel=gp.Matern52(20, 1.5)))
     assert list(fit.predict(new).index) == ["p", "q"]
     with pytest.raises(gp.InputError, match="no column 'b'"):
         fit.predict(new.drop(columns="b"))
@@ -119,9 +117,7 @@ def test_units_and_offsets_do_not_matter(method, scale):
         clean.summary()["estimate"] * [100, scale, scale / 100, scale],
         rtol=10 * tolerance,
     )
-    assert pointwise(moved.loo()).sum() + 120 * np.log(scale) == pytest.approx(
-        pointwise(clean.loo()).sum(), abs=0.05
-    )
+    assert pointwise(moved.loo()).sum() + 120 * np.log(scale) == pytest.approx(pointwise(clean.loo()).sum(), abs=0.05)
 
 
 def test_the_posterior_does_not_depend_on_units_for_map_coordinates():
@@ -130,9 +126,7 @@ def test_the_posterior_does_not_depend_on_units_for_map_coordinates():
     clean, metres = gp.fit(X, y, "se", seed=1), gp.fit(1000 * X + [181_000, 5_330_000], 1e9 * y, "se", seed=1)
     gaps = metres.summary()["median"] / [1000, 1000, 1e9, 1e9] - clean.summary()["median"]
     assert (gaps.abs() < 0.15 * clean.summary()["sd"]).all()
-    assert metres.log_evidence().value + 60 * np.log(1e9) == pytest.approx(
-        clean.log_evidence().value, abs=0.05
-    )
+    assert metres.log_evidence().value + 60 * np.log(1e9) == pytest.approx(clean.log_evidence().value, abs=0.05)
 
 
 def test_missing_rows_are_dropped_and_counted():
@@ -204,9 +198,7 @@ def test_limits_refuse_before_allocating(inputs, method, message):
 @pytest.mark.parametrize(("noise", "method"), [(0, "exact"), (None, "exact"), (0, "hsgp"), (0, "vfe")])
 def test_noise_free_data_are_interpolated(noise, method):
     x, between = np.linspace(0, 6, 30), np.linspace(0.1, 5.9, 11)
-    fit = gp.fit(
-        x, np.sin(x), "se", noise=noise, method=method, seed=1, draws=200, chains=2, target_accept=0.8
-    )
+    fit = gp.fit(x, np.sin(x), "se", noise=noise, method=method, seed=1, draws=200, chains=2, target_accept=0.8)
     np.testing.assert_allclose(fit.predict(between)["mean"], np.sin(between), atol=1e-4)
 
 

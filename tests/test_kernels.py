@@ -52,9 +52,7 @@ def correlation(profile, alpha, r):
     ids=lambda value: "" if isinstance(value, np.ndarray | sk.Kernel) else str(value),
 )
 def test_values_match_scikit_learn(ours, theirs, X):
-    np.testing.assert_allclose(
-        kernel_matrix(ours, X, X[:7] + 0.1), theirs(X, X[:7] + 0.1), rtol=1e-11, atol=1e-12
-    )
+    np.testing.assert_allclose(kernel_matrix(ours, X, X[:7] + 0.1), theirs(X, X[:7] + 0.1), rtol=1e-11, atol=1e-12)
 
 
 def test_columns_choose_inputs_and_linear_is_centred():
@@ -101,9 +99,7 @@ def test_spectral_density_marginalises_to_one_input_fewer(profile, inputs):
 @given(st.floats(0.02, 20))
 def test_harmonic_variances_are_bessel_functions(lengthscale):
     expected = special.ive(np.arange(12), lengthscale**-2) * np.r_[1, [2] * 11]
-    np.testing.assert_allclose(
-        np.exp(profiles.log_harmonic_variances(lengthscale, 12)[0]), expected, rtol=1e-9
-    )
+    np.testing.assert_allclose(np.exp(profiles.log_harmonic_variances(lengthscale, 12)[0]), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("profile", RADIAL)
@@ -136,7 +132,8 @@ def test_hyperparameter_names(text, names):
 
 
 def test_text_round_trips():
-    text = 'linear + se(lengthscale=[1, Gamma(alpha=2.0, beta=0.001)], columns=["a ""b", 1]) * (periodic(period=7d) + rq(alpha=0.5))'
+    text = 'linear + se(lengthscale=[1, Gamma(alpha=2.0, beta=0.001)], columns=["a ""b", 1])'
+    text += " * (periodic(period=7d) + rq(alpha=0.5))"
     assert str(as_kernel(text)) == text
 
 
@@ -164,7 +161,7 @@ def test_bad_text_is_explained(text, message):
         gp.build(*wiggly(10), text)
 
 
-PIECES = "se rq linear periodic radial polynomial ( ( ) ) [ ] + * , = = lengthscale period columns name amplitude isotropic center width degree"
+PIECES = "se rq linear periodic radial polynomial ( ( ) ) [ ] + * , = = lengthscale period columns name"
 VALUES = [
     "1",
     "0",

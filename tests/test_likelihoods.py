@@ -10,7 +10,7 @@ from scipy import special, stats
 import gp_ppl as gp
 from gp_ppl.inference import sites
 from gp_ppl.inference.methods.exact import Exact
-from gp_ppl.inference.methods.expansion import HSGP
+from gp_ppl.inference.methods.hsgp import HSGP
 from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.starts import start_at
 from gp_ppl.model.latent import LatentDensity
@@ -27,9 +27,7 @@ def data_for(name, n=14, seed=0):
         return x, rng.binomial(size, special.expit(f)), {"trials": size}
     return (
         x,
-        rng.uniform(size=n) < special.expit(2 * f)
-        if name == "bernoulli"
-        else f + 0.3 * rng.standard_normal(n),
+        rng.uniform(size=n) < special.expit(2 * f) if name == "bernoulli" else f + 0.3 * rng.standard_normal(n),
         {},
     )
 
@@ -51,31 +49,24 @@ def test_densities_match_scipy(name):
 @pytest.mark.parametrize("name", [name for name in LIKELIHOODS if name != "normal"])
 def test_joint_gradient_matches_finite_differences(name, method):
     x, y, extras = data_for(name)
+    x[3] = x[9]
     specification = specify(x, y, "matern32 + periodic", mean="constant", likelihood=name, **extras)
     roots = []
     for problem in sites.first_sites(specification)[0]:
         theta = problem.prior.thetas(np.zeros((1, len(problem.prior))))
-        roots.append(
-            method.sketch(problem, Cloud.of(theta, start_at(problem, theta[0])), np.inf).solver.root(theta[0])
-        )
+        roots.append(method.sketch(problem, Cloud.of(theta, start_at(problem, theta[0])), np.inf).solver.root(theta[0]))
     density = LatentDensity(specification, roots)
     point = 0.3 * np.random.default_rng(0).standard_normal(density.size)
-    np.testing.assert_allclose(
-        density(point)[1], differences(density.value, point, 1e-6), rtol=1e-4, atol=1e-5
-    )
+    np.testing.assert_allclose(density(point)[1], differences(density.value, point, 1e-6), rtol=1e-4, atol=1e-5)
 
 
 def test_two_counts_against_quadrature():
-    fit = gp.fit(
-        [0, 1], [0, 6], gp.SquaredExponential(1, 1.5), mean=0.5, likelihood="poisson", exposure=[1, 2], seed=1
-    )
+    fit = gp.fit([0, 1], [0, 6], gp.SquaredExponential(1, 1.5), mean=0.5, likelihood="poisson", exposure=[1, 2], seed=1)
     grid = np.stack(np.meshgrid(*[np.linspace(-7, 4, 400)] * 2), axis=-1).reshape(-1, 2)
     covariance = 2.25 * np.exp(-0.5 * np.array([[0, 1], [1, 0]]))
     terms = stats.poisson.logpmf([0, 6], [1, 2] * np.exp(grid))
     joint = stats.multivariate_normal([0.5, 0.5], covariance).logpdf(grid) + terms.sum(axis=1)
-    assert fit.log_evidence().value == pytest.approx(
-        special.logsumexp(joint) + 2 * np.log(11 / 399), abs=0.02
-    )
+    assert fit.log_evidence().value == pytest.approx(special.logsumexp(joint) + 2 * np.log(11 / 399), abs=0.02)
 
     weights, cross = special.softmax(joint), 2.25 * np.exp(-0.5 * np.array([1.5, 0.5]) ** 2)
     solved = np.linalg.solve(covariance, cross)
@@ -98,9 +89,7 @@ def test_hsgp_and_exact_agree_without_divergences_at_low_and_high_noise(rate):
     x = np.linspace(0, 6, 60)
     y = np.random.default_rng(0).poisson(rate * np.exp(np.sin(1.5 * x)))
     kernel = gp.SquaredExponential(gp.Prior("InverseGamma", alpha=8, beta=8))
-    exact, hsgp = (
-        gp.fit(x, y, kernel, likelihood="poisson", method=method, seed=1) for method in ("exact", "hsgp")
-    )
+    exact, hsgp = (gp.fit(x, y, kernel, likelihood="poisson", method=method, seed=1) for method in ("exact", "hsgp"))
     assert exact.diagnose().ok and hsgp.diagnose().ok
     found, expected = (fit.predict([1, 3, 6, 6.5, 8, 30]) for fit in (hsgp, exact))
     np.testing.assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.2)
@@ -116,8 +105,7 @@ def test_student_t_ignores_outliers():
         warnings.filterwarnings("ignore", message=".*Pareto k")
         comparison = gp.compare(X, y, kernels, seed=1)
     errors = {
-        name: np.abs(fit.predict(X)["mean"] - np.sin(1.5 * X[:, 0])).max()
-        for name, fit in comparison.fits.items()
+        name: np.abs(fit.predict(X)["mean"] - np.sin(1.5 * X[:, 0])).max() for name, fit in comparison.fits.items()
     }
     assert errors["t"] < 0.12 < 0.3 < errors["normal"]
     assert comparison.table.index[0] == "t" and "clearly ahead" in comparison.verdict
@@ -127,9 +115,7 @@ def test_student_t_ignores_outliers():
 def test_heteroscedastic_noise_on_the_motorcycle_data(reference_data):
     table = reference_data("mcycle.csv")
     kernels = {"varying": {"kernel": "se", "likelihood": gp.Heteroscedastic("se")}, "constant": "se"}
-    comparison = gp.compare(
-        table["times"], table["accel"], kernels, draws=250, chains=2, target_accept=0.9, seed=1
-    )
+    comparison = gp.compare(table["times"], table["accel"], kernels, draws=250, chains=2, target_accept=0.9, seed=1)
     assert comparison.table.loc["constant", "elpd_diff"] > 3 * comparison.table.loc["constant", "dse"]
     noise = comparison.fits["varying"].predict([6, 32], scale="noise")["mean"]
     assert noise[0] < 4 and 20 < noise[1] < 45
@@ -141,10 +127,7 @@ def test_svgp_recovers_the_function(name):
     x, y, extras = data_for(name, 4000)
     fit = gp.fit(x, y, "se", likelihood=name, method=gp.SVGP(16, batch_size=200), seed=1, **extras)
     found = fit.predict(x[::100])
-    assert (
-        np.abs((found["mean"] - (1 + (name == "bernoulli")) * np.sin(1.5 * x[::100])) / found["sd"]).max()
-        < 3.5
-    )
+    assert np.abs((found["mean"] - (1 + (name == "bernoulli")) * np.sin(1.5 * x[::100])) / found["sd"]).max() < 3.5
     assert found["sd"].median() < 0.15
     assert fit._checks.coverage[0.95] == pytest.approx(0.95, abs=0.015)
 

@@ -22,9 +22,15 @@ CASES = {
     "daily_counts": (400, lambda fit: 80 < median(fit, "noise") < 110),
     "heteroscedastic": (50, lambda fit: fit.predict([0, 6], scale="noise")["mean"].diff()[1] > 0.2),
     "poisson_rate": (30, lambda fit: 2 < fit.predict([1.57], scale="response")["mean"][0] < 3.6),
-    "classification": (50, lambda fit: fit.predict([[2, 2], [0, 0]], scale="response")["mean"].diff()[1] > 0.5),
+    "classification": (
+        50,
+        lambda fit: fit.predict([[2, 2], [0, 0]], scale="response")["mean"].diff()[1] > 0.5,
+    ),
     "spatial": (60, lambda fit: 400 < median(fit, "lengthscale") < 3000),
-    "many_inputs": (150, lambda fit: median(fit, "lengthscale[idle_1]") > 3 * median(fit, "lengthscale[heat]")),
+    "many_inputs": (
+        150,
+        lambda fit: median(fit, "lengthscale[idle_1]") > 3 * median(fit, "lengthscale[heat]"),
+    ),
     "million_rows": (3000, lambda fit: 0.48 < median(fit, "noise") < 0.52),
 }
 

@@ -61,7 +61,9 @@ def execute(sources, folder):
 
 
 @pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p.name != "files.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p.name != "files.md"], ids=lambda page: page.name
+)
 def test_snippets_run(page, short_runs, tmp_path):
     assert execute(blocks(page, "python"), tmp_path)["gp"] is gp
 
@@ -103,6 +105,8 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gp_ppl"):
                 others = node.module.split(".")[1:2] or [alias.name for alias in node.names if alias.name in floor]
-                assert all(other == own or floor[other] < floor[own] for other in others), f"{path.name} imports {others}"
+                assert all(other == own or floor[other] < floor[own] for other in others), (
+                    f"{path.name} imports {others}"
+                )
             if isinstance(node, ast.Import | ast.ImportFrom) and own == "solvers":
                 assert not re.search("pymc|pytensor", ast.unparse(node))

@@ -99,20 +99,14 @@ def test_prior_predictive_draws_and_the_graph():
         model.sample()
 
 
-@pytest.mark.parametrize(
-    "method", [gp.HSGP(m=12, c=1.7), gp.VFE(X[:7]), gp.FITC(X[:7]), gp.DTC(X[:7])], ids=repr
-)
+@pytest.mark.parametrize("method", [gp.HSGP(m=12, c=1.7), gp.VFE(X[:7]), gp.FITC(X[:7]), gp.DTC(X[:7])], ids=repr)
 def test_approximations_match_pymcs(method):
     covariance = 1.3**2 * pm.gp.cov.Matern52(1, ls=0.9)
     found = gp.build(X, Y, gp.Matern52(0.9, 1.3), mean=0, noise=0.25, method=method).log_marginal_likelihood()
     with pm.Model() as model:
         if isinstance(method, gp.HSGP):
-            basis, sd = (
-                part.eval() for part in pm.gp.HSGP(m=[12], c=1.7, cov_func=covariance).prior_linearized(X)
-            )
-            expected = stats.multivariate_normal(cov=(basis * sd**2) @ basis.T + 0.25**2 * np.eye(40)).logpdf(
-                Y
-            )
+            basis, sd = (part.eval() for part in pm.gp.HSGP(m=[12], c=1.7, cov_func=covariance).prior_linearized(X))
+            expected = stats.multivariate_normal(cov=(basis * sd**2) @ basis.T + 0.25**2 * np.eye(40)).logpdf(Y)
         else:
             theirs = pm.gp.MarginalApprox(cov_func=covariance, approx=type(method).__name__)
             theirs.marginal_likelihood("y", X, X[:7], Y, sigma=np.float64(0.25), jitter=1e-12)
@@ -186,9 +180,7 @@ def test_noise_may_differ_between_rows():
         handle = gp.marginal_likelihood("y", X, Y, gp.Matern32(pm.LogNormal("length"), 1), noise)
     evaluate, z = value_and_gradient(model)[0], np.array([-0.1, 0.2])
     known = gp.fit(X, Y, gp.Matern32(np.exp(0.2), 1), mean=0, noise=0, y_error=np.exp(-0.1 * X[:, 0] - 1))
-    assert evaluate(z)[0] == pytest.approx(
-        known.model.log_marginal_likelihood() + stats.norm.logpdf(z).sum(), rel=1e-7
-    )
+    assert evaluate(z)[0] == pytest.approx(known.model.log_marginal_likelihood() + stats.norm.logpdf(z).sum(), rel=1e-7)
     np.testing.assert_allclose(evaluate(z)[1], differences(lambda z: evaluate(z)[0], z), rtol=1e-6)
     np.testing.assert_allclose(
         handle.predict(trace_of(growth=[-0.1], length=[np.exp(0.2)]), X), known.predict(X), rtol=1e-6
@@ -216,9 +208,7 @@ def test_a_latent_gp_has_its_prior_however_it_is_centred(method, informed):
     x = np.linspace(0, 2, 5)
     hint = {"y": [3, 40, 90, 20, 5], "likelihood": "poisson"} if informed else {}
     with pm.Model():
-        gp.latent(
-            "f", x, gp.SquaredExponential(1, pm.LogNormal("amplitude", 0, 0.01)), method, mean=2.0, **hint
-        )
+        gp.latent("f", x, gp.SquaredExponential(1, pm.LogNormal("amplitude", 0, 0.01)), method, mean=2.0, **hint)
         f = pm.sample_prior_predictive(1500, random_seed=1)["prior"]["f"].to_numpy()[0]
     np.testing.assert_allclose(f.mean(axis=0), 2, atol=0.1)
     np.testing.assert_allclose(np.cov(f.T), np.exp(-0.5 * (x - x[:, None]) ** 2), atol=0.12)
@@ -228,17 +218,13 @@ def test_a_latent_gp_has_its_prior_however_it_is_centred(method, informed):
 def test_a_latent_gp_under_nutpie_matches_our_own_sampler():
     x = np.linspace(0, 6, 40)
     y = np.random.default_rng(0).poisson(np.exp(2 + np.sin(1.5 * x)))
-    kernel = gp.SquaredExponential(
-        gp.Prior("InverseGamma", alpha=8, beta=8), gp.Prior("LogNormal", mu=0, sigma=0.3)
-    )
+    kernel = gp.SquaredExponential(gp.Prior("InverseGamma", alpha=8, beta=8), gp.Prior("LogNormal", mu=0, sigma=0.3))
     ours = gp.fit(x, y, kernel, mean=2, likelihood="poisson", seed=1)
     with pm.Model():
         handle = gp.latent("f", x, kernel, "hsgp", mean=2.0, y=y, likelihood="poisson")
         pm.Poisson("y", pt.exp(handle.f), observed=y)
         with pytensor.config.change_flags(mode="FAST_RUN"):
-            trace = pm.sample(
-                500, tune=400, chains=2, nuts_sampler="nutpie", random_seed=1, progressbar=False
-            )
+            trace = pm.sample(500, tune=400, chains=2, nuts_sampler="nutpie", random_seed=1, progressbar=False)
         again = pm.sample_posterior_predictive(trace.isel(draw=slice(100)), random_seed=1, progressbar=False)
     found, expected = handle.predict(trace, [1, 4, 7]), ours.predict([1, 4, 7])
     np.testing.assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.2)

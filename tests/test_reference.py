@@ -32,9 +32,7 @@ def test_three_points():
 
 def test_posteriordb_regression(reference_data):
     table = reference_data("posteriordb_gp.csv")
-    fit = gp.fit(
-        table["x"], table["y"], POSTERIORDB, mean=0, noise_variance=gp.Prior("HalfNormal", sigma=1), seed=1
-    )
+    fit = gp.fit(table["x"], table["y"], POSTERIORDB, mean=0, noise_variance=gp.Prior("HalfNormal", sigma=1), seed=1)
     posterior = fit.idata["posterior"]
     assert_moments(posterior["lengthscale"], 6.874, 1.266)
     assert_moments(posterior["amplitude"], 2.442, 0.782)
@@ -60,9 +58,7 @@ def test_snelson_posterior_and_evidence(snelson):
     comparison = gp.compare(*snelson, kernels, mean=0, noise=noise, rank_by="evidence", seed=1)
     expected = np.array([-64.087, -67.257, -69.411])
     np.testing.assert_allclose(comparison.table["log_evidence"], expected, atol=0.05)
-    np.testing.assert_allclose(
-        comparison.table["probability"], np.exp(expected) / np.exp(expected).sum(), atol=0.005
-    )
+    np.testing.assert_allclose(comparison.table["probability"], np.exp(expected) / np.exp(expected).sum(), atol=0.005)
     posterior = comparison.best.idata["posterior"]
     assert_moments(posterior["lengthscale"], 0.5108, 0.0664)
     assert_moments(posterior["amplitude"], 0.6303, 0.1118)

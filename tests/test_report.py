@@ -126,9 +126,7 @@ def test_maps_and_partial_effects(inputs, expected, tmp_path):
 @pytest.mark.parametrize("likelihood", ["poisson", "heteroscedastic"])
 def test_reports_for_other_likelihoods(likelihood, tmp_path):
     dates = pd.date_range("2024-01-01", periods=25, tz="Asia/Tokyo")
-    fit = gp.fit(
-        dates, np.random.default_rng(0).poisson(5 + np.arange(25)), "se", likelihood=likelihood, **SHORT
-    )
+    fit = gp.fit(dates, np.random.default_rng(0).poisson(5 + np.arange(25)), "se", likelihood=likelihood, **SHORT)
     fit.report(tmp_path / "fit.html")
     assert f"{likelihood}" in (tmp_path / "fit.html").read_text(encoding="utf-8")
     with pytest.raises(gp.InputError, match="does not exist"):

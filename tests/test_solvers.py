@@ -6,8 +6,9 @@ from helpers import condition, design_of, differences, log_normal, problem_of, s
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gp_ppl.inference.methods.expansion import HSGP, StateSpace
+from gp_ppl.inference.methods.hsgp import HSGP
 from gp_ppl.inference.methods.sizing import Fixed, Level, Sizer
+from gp_ppl.inference.methods.statespace import StateSpace
 from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.starts import start_at
 from gp_ppl.kernels.gram import gram
@@ -34,9 +35,7 @@ def statespace(problem, theta):
 
 
 def deep_basis(problem, theta, level=Level(14, 3)):  # noqa: B008
-    sized = Sizer(problem, range(len(problem.covariance.terms)), cloud_at(problem, theta), Fixed()).size(
-        level, 2000
-    )
+    sized = Sizer(problem, range(len(problem.covariance.terms)), cloud_at(problem, theta), Fixed()).size(level, 2000)
     return HSGP()._plan(problem, level, sized).solver
 
 
@@ -114,16 +113,12 @@ def test_matches_the_dense_formulas(name):
         draws = solver.draw(theta, new, terms, np.random.default_rng(0), 8000)
         sd = np.sqrt(np.diag(posterior))
         np.testing.assert_allclose(draws.mean(axis=0) / sd, mean / sd, atol=0.05)
-        np.testing.assert_allclose(
-            np.cov(draws.T) / np.outer(sd, sd), posterior / np.outer(sd, sd), atol=0.07
-        )
+        np.testing.assert_allclose(np.cov(draws.T) / np.outer(sd, sd), posterior / np.outer(sd, sd), atol=0.07)
 
     rows = np.array([0, 6, 31])
     for row, mean, variance in zip(rows, *solver.leave_one_out(theta, rows), strict=True):
         rest = np.arange(len(y)) != row
-        refit = condition(
-            covariance[rest][:, rest], covariance[rest][:, [row]], covariance[row, row], y[rest]
-        )
+        refit = condition(covariance[rest][:, rest], covariance[rest][:, [row]], covariance[row, row], y[rest])
         np.testing.assert_allclose([mean, variance], [refit[0].item(), refit[1].item()], atol=100 * tolerance)
 
 
@@ -132,17 +127,13 @@ def test_gradients_match_finite_differences(name):
     make, (problem, theta) = (EXACT | APPROXIMATE)[name][:2]
     solver, free, y = make(problem, theta), problem.prior.slots, problem.observations.y
     expected = differences(lambda shift: solver.value(theta * np.exp(shift)), np.zeros(len(theta)), 3e-6)
-    np.testing.assert_allclose(
-        solver.value_and_gradient(theta)[1][free], expected[free], rtol=2e-5, atol=2e-5
-    )
+    np.testing.assert_allclose(solver.value_and_gradient(theta)[1][free], expected[free], rtol=2e-5, atol=2e-5)
 
     reader, direction = solver.for_any_y(), np.cos(np.arange(len(y)))
     along = differences(
         lambda t: type(reader).body(reader.arrays, theta, y + t * direction, False)[0], np.zeros(1), 1e-3
     )
-    assert type(reader).body(reader.arrays, theta, y, True)[2] @ direction == pytest.approx(
-        along[0], rel=1e-6
-    )
+    assert type(reader).body(reader.arrays, theta, y, True)[2] @ direction == pytest.approx(along[0], rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["dense, error bars", "sum, moving period", "basis"])
@@ -170,9 +161,7 @@ def test_a_moving_period_on_compressed_rows():
     solver = deep_basis(problem, theta, Level(4, 1))
     whole = BasisSolver(solver.basis, problem.observations, reads_y=True)
     assert len(solver.arrays.nodes.weight) < len(whole.arrays.nodes.weight)
-    for found, expected in zip(
-        solver.value_and_gradient(theta), whole.value_and_gradient(theta), strict=True
-    ):
+    for found, expected in zip(solver.value_and_gradient(theta), whole.value_and_gradient(theta), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-6)
 
 
@@ -188,9 +177,7 @@ def sparse_formulas(name, problem, theta, solver, new):
     table, design, z = problem.covariance.table, problem.observations.design, solver.setup.inducing
 
     def explained(left, right):
-        return gram(table, theta, left, z) @ np.linalg.solve(
-            gram(table, theta, z, z), gram(table, theta, z, right)
-        )
+        return gram(table, theta, left, z) @ np.linalg.solve(gram(table, theta, z, z), gram(table, theta, z, right))
 
     y, noise = problem.observations.y, theta[-1] ** 2 + problem.observations.known_variance
     residual = np.diag(gram(table, theta, design, design) - explained(design, design))

@@ -27,9 +27,7 @@ MODELS = {
     "statespace": lambda: gp.fit(X, Y, "matern32 + polynomial(degree=2)", method="statespace", **SHORT),
     "fitc": lambda: gp.build(X, Y, method=gp.FITC(X[:9])).optimize(),
     "conditioned": lambda: gp.fit(X, Y, gp.Matern12(1, 1), noise=0, mean=0.5),
-    "poisson": lambda: gp.fit(
-        X, np.round(3 + Y), "se", likelihood="poisson", exposure=2, method="hsgp", **SHORT
-    ),
+    "poisson": lambda: gp.fit(X, np.round(3 + Y), "se", likelihood="poisson", exposure=2, method="hsgp", **SHORT),
     "heteroscedastic": lambda: gp.fit(X[:20], Y[:20], "se", likelihood=gp.Heteroscedastic("linear"), **SHORT),
     "svgp": lambda: gp.fit(X, Y, "se", likelihood=gp.StudentT(4), method=gp.SVGP(10, max_steps=50), seed=1),
 }
@@ -50,9 +48,7 @@ def test_a_fit_comes_back_whole(name, tmp_path):
     pd.testing.assert_series_equal(loaded.model.priors, fit.model.priors)
     if not fit.is_point_estimate:
         assert loaded.log_evidence() == fit.log_evidence()
-    assert set(az.from_netcdf(tmp_path / "fit.nc")["posterior"].data_vars) == set(
-        fit.idata["posterior"].data_vars
-    )
+    assert set(az.from_netcdf(tmp_path / "fit.nc")["posterior"].data_vars) == set(fit.idata["posterior"].data_vars)
 
 
 def test_a_comparison_predicts_the_same_in_a_new_process(tmp_path):
@@ -62,9 +58,7 @@ def test_a_comparison_predicts_the_same_in_a_new_process(tmp_path):
     pd.testing.assert_frame_equal(loaded.table, comparison.table)
     assert loaded.verdict == comparison.verdict
     code = "import sys, gp_ppl as gp; print(gp.load(sys.argv[1]).predict([3.0])['mean'].item())"
-    printed = subprocess.run(
-        [sys.executable, "-c", code, tmp_path / "both.nc"], capture_output=True, check=True
-    ).stdout
+    printed = subprocess.run([sys.executable, "-c", code, tmp_path / "both.nc"], capture_output=True, check=True).stdout
     assert float(printed) == pytest.approx(comparison.predict([3.0])["mean"].item(), rel=1e-10)
 
 
@@ -82,7 +76,7 @@ def test_functions_are_asked_for_by_name(tmp_path):
 
     fit = gp.fit(X, Y, gp.Features(np.sin, 1, name="wave") + gp.Matern32(1, 1), mean=slope, noise=0.2)
     fit.save(tmp_path / "fit.nc")
-    with pytest.raises(gp.InputError, match="functions={'wave': sin, 'mean': slope}"):
+    with pytest.raises(gp.InputError, match="'wave': sin, 'mean': slope"):
         gp.load(tmp_path / "fit.nc")
     with pytest.raises(gp.InputError, match="other values"):
         gp.load(tmp_path / "fit.nc", {"wave": np.cos, "mean": slope})
@@ -120,7 +114,7 @@ def test_bad_files_are_explained(tmp_path):
     fit.save(path)
     with h5netcdf.File(path, "a") as file:
         file.attrs["gp_ppl_format"] = 99
-    with pytest.raises(gp.InputError, match="format 99.*Upgrade"):
+    with pytest.raises(gp.InputError, match=r"format 99.*Upgrade"):
         gp.load(path)
 
 

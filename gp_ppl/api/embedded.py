@@ -41,9 +41,7 @@ _UNINFORMED_FUNCTIONS = 300
 
 def _current_model(name: Any) -> Any:
     if not isinstance(name, str):
-        raise InputError(
-            f"The first argument is the GP's name, as for any PyMC variable, not {type(name).__name__}."
-        )
+        raise InputError(f"The first argument is the GP's name, as for any PyMC variable, not {type(name).__name__}.")
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         raise InputError("There is no PyMC model here. Call this inside `with pm.Model():`, or use gp.fit.")
@@ -52,9 +50,7 @@ def _current_model(name: Any) -> Any:
 
 def _prior_draws(expression: Any, count: int = _PRIOR_DRAWS) -> Floats | None:
     try:
-        return np.asarray(
-            pm.draw(pt.as_tensor(expression), count, random_seed=0, mode="FAST_COMPILE"), dtype=float
-        )
+        return np.asarray(pm.draw(pt.as_tensor(expression), count, random_seed=0, mode="FAST_COMPILE"), dtype=float)
     except NotImplementedError:  # a flat prior has no draws
         return None
 
@@ -64,9 +60,7 @@ def _stand_in_prior(expression: Any) -> Prior:
     if draws is None:
         return Prior("LogNormal", mu=0, sigma=5)
     if draws.size != _PRIOR_DRAWS:
-        raise InputError(
-            f"The expression {expression} has shape {draws.shape[1:]}. Give one value for each input."
-        )
+        raise InputError(f"The expression {expression} has shape {draws.shape[1:]}. Give one value for each input.")
     if np.mean(draws <= 0) > 0.05:
         raise InputError(
             f"The prior of {expression} allows values of 0 or less, but hyperparameters are positive. Use pm.LogNormal."
@@ -86,9 +80,7 @@ def _stand_in(stated: Specification) -> Specification:
 
 def _mean_function(mean: Any, data: Dataset) -> Callable[[Floats | None], Any]:
     if isinstance(mean, str):
-        raise InputError(
-            "Inside your own model, give mean as a number, a PyMC expression or a function of X."
-        )
+        raise InputError("Inside your own model, give mean as a number, a PyMC expression or a function of X.")
 
     def at(x: Floats | None) -> Any:
         is_function = callable(mean) and not is_symbolic(mean)
@@ -110,9 +102,7 @@ def _less_mean(y: Floats, mean: Any) -> Floats:
     if draws is None:
         return y - y.mean()
     if draws[0].size not in (1, len(y)):
-        raise InputError(
-            f"The mean has {draws[0].size} values for {len(y)} rows. Give one, or one for each row."
-        )
+        raise InputError(f"The mean has {draws[0].size} values for {len(y)} rows. Give one, or one for each row.")
     draws = np.broadcast_to(draws.reshape(len(draws), -1), (len(draws), len(y)))
     residual = y - draws.mean(axis=0)
     _, sizes, directions = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
@@ -122,9 +112,7 @@ def _less_mean(y: Floats, mean: Any) -> Floats:
 
 def _whole(data: Dataset) -> Dataset:
     if len(data) < data.given_rows:
-        raise InputError(
-            "Some rows have missing values, and dropping them would misalign your model. Drop them first."
-        )
+        raise InputError("Some rows have missing values, and dropping them would misalign your model. Drop them first.")
     return data
 
 
@@ -132,9 +120,7 @@ def _plan(engine: Engine) -> tuple[Problem, Plan, str]:
     """Exact methods need no stand-in fit."""
     problem, options = engine.specification.problems[0], engine.candidates[0]
     if engine.stochastic:
-        raise InputError(
-            'SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.'
-        )
+        raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
     if len(options) == 1 and isinstance(options[0], Exact):
         return problem, options[0].plan(problem), "It is exact."
     return problem, engine.prepared.plan, engine.prepared.reason
@@ -160,26 +146,20 @@ def marginal_likelihood(
     mean_at, chosen, row_variance = _mean_function(mean, data), as_method(method), None
     if np.ndim(noise) if not is_symbolic(noise) else noise.ndim:
         if not isinstance(chosen, Exact | None):
-            raise InputError(
-                'Noise with a value for each row needs method="exact". For known errors, use y_error.'
-            )
+            raise InputError('Noise with a value for each row needs method="exact". For known errors, use y_error.')
         row_variance, noise, chosen = (
             pt.as_tensor(noise) ** 2 + data.extras.get("y_error", 0.0) ** 2,
             0.0,
             Exact(),
         )
-    stated = Specification(
-        replace(data, y=_less_mean(data.y, mean_at(None))), as_kernel(kernel), Normal(), 0.0, noise
-    )
+    stated = Specification(replace(data, y=_less_mean(data.y, mean_at(None))), as_kernel(kernel), Normal(), 0.0, noise)
     problem, plan, reason = _plan(Engine(_stand_in(stated), chosen))
 
     theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
     if row_variance is None:
         observed = variables.marginal_variable(name, plan.solver, theta, mean_at(None), data.y)
     else:
-        observed = variables.uneven_noise_variable(
-            name, plan.solver, theta, mean_at(None), row_variance, data.y
-        )
+        observed = variables.uneven_noise_variable(name, plan.solver, theta, mean_at(None), row_variance, data.y)
     return MarginalGP(name, model, problem, plan, reason, theta, mean_at, observed, data.y, row_variance)
 
 
@@ -206,16 +186,12 @@ def latent(
     family = as_likelihood(likelihood)
     if family.further_kernels:
         raise InputError('For a GP of the log noise, give no y; for the other, give likelihood="normal".')
-    data = _whole(
-        make_dataset(X, y if informed else np.resize([-1.0, 1.0], len(as_frame(X, "X").table)), **per_row)
-    )
+    data = _whole(make_dataset(X, y if informed else np.resize([-1.0, 1.0], len(as_frame(X, "X").table)), **per_row))
     level = float(family.working(data.y, data.extras.get(family.extra, np.ones(len(data))))[0].mean())
     stated = Specification(data, as_kernel(kernel), family, level, sampled=True)
     engine = Engine(_stand_in(stated), chosen)
     if engine.stochastic:
-        raise InputError(
-            'This GP has too many rows and inputs to sample. Give method="exact" to do so anyway.'
-        )
+        raise InputError('This GP has too many rows and inputs to sample. Give method="exact" to do so anyway.')
     if informed:
         gp, typical = engine.latent_plan.gps[0], engine.latent_plan.typical(engine.specification)[0]
         problem, plan, reason = gp.problem, gp.plan, gp.reason

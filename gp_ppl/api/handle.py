@@ -46,9 +46,7 @@ class Handle:
     _plan: Plan
     _reason: str
     _theta: Any
-    _mean: Callable[
-        [Floats | None], Any
-    ]  # an expression at new centred points, or with None at the training rows
+    _mean: Callable[[Floats | None], Any]  # an expression at new centred points, or with None at the training rows
 
     def __repr__(self) -> str:
         return f"GP {self.name!r} on {', '.join(self._problem.inputs.names)}, by {self._plan.method.keyword}"
@@ -57,18 +55,14 @@ class Handle:
         sizes = _posterior(idata).sizes
         return evenly_spaced(sizes["chain"] * sizes["draw"], most or sizes["chain"] * sizes["draw"])
 
-    def _evaluate(
-        self, idata: Any, draws: Ints, outputs: Sequence[Any], given: Sequence[Any] = ()
-    ) -> list[Floats]:
+    def _evaluate(self, idata: Any, draws: Ints, outputs: Sequence[Any], given: Sequence[Any] = ()) -> list[Floats]:
         """Expressions of the model at each draw. The Deterministics `given` are read from the trace."""
         posterior, outputs = _posterior(idata), [pt.as_tensor(output) for output in outputs]
         needed = set(ancestors(outputs, blockers=[*self._model.free_RVs, *given]))
         inputs = [variable for variable in (*self._model.free_RVs, *given) if variable in needed]
         for variable in inputs:
             if variable.name not in posterior:
-                raise InputError(
-                    f"The trace has no variable {variable.name!r}. Give the trace of this model, whole."
-                )
+                raise InputError(f"The trace has no variable {variable.name!r}. Give the trace of this model, whole.")
         function = pytensor.function(inputs, outputs, mode="FAST_COMPILE")
         arrays = [posterior[variable.name].transpose("chain", "draw", ...).to_numpy() for variable in inputs]
         results = [function(*(a[divmod(draw, a.shape[1])] for a in arrays)) for draw in draws]
@@ -84,9 +78,7 @@ class Handle:
             else np.zeros((1, 1))
         )
 
-    def _predict(
-        self, idata: Any, X_new: Any, prob: float, include_mean: bool, noise: bool, most: int
-    ) -> pd.DataFrame:
+    def _predict(self, idata: Any, X_new: Any, prob: float, include_mean: bool, noise: bool, most: int) -> pd.DataFrame:
         (x, index), prob = self._problem.inputs.encode(X_new), probability("prob", prob)
         draws, parts = self._draws(idata, most), [np.empty((0, 4))]
         process = self._process(idata, draws)
@@ -94,9 +86,7 @@ class Handle:
             offsets = self._means_at(idata, draws, points, include_mean)
             mean, variance = process.marginals(points, np.arange(len(draws)))
             parts.append(
-                NormalMixture(Normal(mean + offsets, variance + noise * process.thetas[:, -1:] ** 2)).summary(
-                    prob
-                )
+                NormalMixture(Normal(mean + offsets, variance + noise * process.thetas[:, -1:] ** 2)).summary(prob)
             )
         return pd.DataFrame(np.vstack(parts), index, SUMMARY_COLUMNS)
 
@@ -106,9 +96,7 @@ class Handle:
         """A (draws, points) array of joint draws of the function."""
         x, used = self._problem.inputs.encode(X_new)[0], self._draws(idata, 1000)
         chosen = np.resize(evenly_spaced(len(used), whole_number("draws", draws, 1)), draws)
-        return self._process(idata, used).draw(x, chosen, seed) + self._means_at(
-            idata, used[chosen], x, include_mean
-        )
+        return self._process(idata, used).draw(x, chosen, seed) + self._means_at(idata, used[chosen], x, include_mean)
 
     def _typical_data(self, idata: Any) -> tuple[Floats, Floats]:
         """The y and the known variances of a problem with normal noise that stands for this GP's."""
@@ -122,9 +110,7 @@ class Handle:
         mode = start_at(problem, np.median(thetas, axis=0))
         cloud = posterior_cloud(thetas, np.flatnonzero(np.ptp(thetas, axis=0)), mode)
         with single_blas_thread():
-            approximation = (
-                Prepared(problem, plan, [mode], cloud, self._reason).measured(cloud).approximation()
-            )
+            approximation = Prepared(problem, plan, [mode], cloud, self._reason).measured(cloud).approximation()
         for text in approximation_problems(approximation):
             warn(f"{self.name}: {text}")
         return approximation
@@ -135,9 +121,7 @@ class Handle:
     def log_likelihood(self, idata: Any) -> xr.DataArray:
         """The (chain, draw, row) terms that PSIS-LOO needs."""
         posterior, terms = _posterior(idata), self._log_likelihood(idata, self._draws(idata, None))
-        coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")} | {
-            "row": np.arange(terms.shape[1])
-        }
+        coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")} | {"row": np.arange(terms.shape[1])}
         return xr.DataArray(
             terms.reshape(len(coords["chain"]), len(coords["draw"]), -1), coords, list(coords), self.name
         )
@@ -183,14 +167,12 @@ class MarginalGP(Handle):
     ) -> pd.DataFrame:
         """As `Fit.predict`. With `include_mean=False` it is the GP alone."""
         if noise and self._row_variance is not None:
-            raise InputError(
-                "The noise differs between rows, and is unknown at new ones. Predict with noise=False."
-            )
+            raise InputError("The noise differs between rows, and is unknown at new ones. Predict with noise=False.")
         return self._predict(idata, X_new, prob, include_mean, noise, 250)
 
     def _log_likelihood(self, idata: Any, draws: Ints) -> Floats:
         process, order = self._process(idata, draws), np.arange(len(draws))
-        residuals = np.array([process.observations_of(i).y for i in order])  # type: ignore[misc]
+        residuals = self._data(idata, draws)[1]
         return normal_log_density(residuals, *process.leave_one_out(order, np.arange(len(self._y))))
 
 
@@ -208,9 +190,7 @@ class LatentGP(Handle):
         solver = self._plan.solver.on(Observations(design, f[0], variance))
         return Process(self._problem, solver, thetas, lambda i: Observations(design, f[i], variance))
 
-    def predict(
-        self, idata: Any, X_new: Any, prob: float = 0.95, *, include_mean: bool = True
-    ) -> pd.DataFrame:
+    def predict(self, idata: Any, X_new: Any, prob: float = 0.95, *, include_mean: bool = True) -> pd.DataFrame:
         """The latent function, as from `Fit.predict`. With `include_mean=False` it is the GP alone."""
         return self._predict(idata, X_new, prob, include_mean, False, 1000)
 

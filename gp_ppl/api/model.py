@@ -74,9 +74,7 @@ class Model:
     def log_marginal_likelihood(self, **values: Any) -> float:
         """log p(y | hyperparameters), for values of the free ones. For VFE and SVGP it is the lower bound."""
         if not self._specification.collapsed:
-            raise InputError(
-                "Only a normal likelihood has a marginal likelihood in closed form. Use Fit.log_evidence."
-            )
+            raise InputError("Only a normal likelihood has a marginal likelihood in closed form. Use Fit.log_evidence.")
         theta = self._specification.hyperparameters[0].theta_from(values)
         if self._fitted is not None and not self._fitted.solvers[0].depends_on_region:
             return self._fitted.solvers[0].value(theta)
@@ -101,9 +99,7 @@ class Model:
         Without a `target_accept`, a run that diverges or mixes badly is repeated with smaller steps.
         """
         if "pymc" in vars(self) and set(self.pymc.named_vars) != self._pymc_names:
-            raise InputError(
-                "Variables were added to Model.pymc, which Model.sample would ignore. Use pm.sample."
-            )
+            raise InputError("Variables were added to Model.pymc, which Model.sample would ignore. Use pm.sample.")
         settings = nuts.Settings(draws, tune, chains, cores, target_accept, progress)
         return self._fit(self._engine.sample(settings, seed))
 
@@ -165,11 +161,7 @@ class Fit(Posterior):
         vars(self.model).update(model.__getstate__(), _fitted=draws)
 
     def __repr__(self) -> str:
-        table = (
-            self.summary().to_string(float_format="{:.4g}".format)
-            if self._draws.scalars()
-            else "Nothing is free."
-        )
+        table = self.summary().to_string(float_format="{:.4g}".format) if self._draws.scalars() else "Nothing is free."
         return f"{self.model}\n{table}\nMethod: {self.approximation.method}. {self.diagnose()}"
 
     def _repr_html_(self) -> str:

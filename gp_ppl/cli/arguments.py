@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from gp_ppl import __version__
 
-_EXAMPLE = 'gp-ppl compare co2.csv --x date --y co2 --kernel matern32 --kernel "se + periodic(period=1y)" --report out.html'
+_EXAMPLE = 'gp-ppl compare co2.csv --x date --y co2 --kernel se --kernel "se + periodic(period=1y)" --report out.html'
 
 
 class _Parser(argparse.ArgumentParser):
@@ -88,9 +88,7 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("output").add_argument
     add("--report", metavar="FILE", help="write an HTML report")
     add("--save", metavar="FILE", help="write a netCDF file, for gp-ppl predict")
-    add(
-        "--table", metavar="FILE", help="write the printed table as CSV, or as JSON if the name ends in .json"
-    )
+    add("--table", metavar="FILE", help="write the printed table as CSV, or as JSON if the name ends in .json")
     add("--quiet", action="store_true", help="show no progress")
     add("--strict", action="store_true", help="exit with code 3 if the checks fail")
     _file_options(command)
@@ -109,22 +107,16 @@ def parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
 
     fit = command("fit", "fit one kernel")
-    fit.add_argument(
-        "--kernel", action="append", help='such as "se + periodic(period=1y)" (default matern52)'
-    )
+    fit.add_argument("--kernel", action="append", help='such as "se + periodic(period=1y)" (default matern52)')
     fit.add_argument("--optimize", action="store_true", help="a point estimate, with no sampling")
     _model_options(fit)
 
     compare = command("compare", "fit several kernels and rank them")
-    compare.add_argument(
-        "--kernel", action="append", help="repeat for each (default: se, matern52 and matern32)"
-    )
+    compare.add_argument("--kernel", action="append", help="repeat for each (default: se, matern52 and matern32)")
     ranking = compare.add_mutually_exclusive_group().add_argument
     ranking("--rank-by", choices=["loo", "evidence", "likelihood"], default="loo", help="default loo")
     ranking("--horizon", help="rank by forecasts this far ahead along the first input, such as 1y")
-    ranking(
-        "--folds", type=int, metavar="K", help="rank by K-fold cross-validation over blocks of the inputs"
-    )
+    ranking("--folds", type=int, metavar="K", help="rank by K-fold cross-validation over blocks of the inputs")
     compare.add_argument("--resume", metavar="FOLDER", help="keep finished fits here, and pick them up")
     _model_options(compare)
 
@@ -136,9 +128,7 @@ def parser() -> argparse.ArgumentParser:
     predict = command("predict", "predict from a saved fit or comparison")
     predict.add_argument("model", help="a file from --save; a comparison predicts with its best model")
     predict.add_argument("file", help="a table with the model's input columns")
-    predict.add_argument(
-        "--x", action="append", metavar="COLUMN", help="the inputs in order, if their names differ"
-    )
+    predict.add_argument("--x", action="append", metavar="COLUMN", help="the inputs in order, if their names differ")
     predict.add_argument("--noise", action="store_true", help="a new observation, not the function")
     predict.add_argument("--prob", type=float, default=0.95, help="of the interval (default 0.95)")
     predict.add_argument(

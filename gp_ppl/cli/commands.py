@@ -69,9 +69,7 @@ def _check_outputs(targets: list[str | None], sources: list[str]) -> None:
     for target in filter(None, targets):
         path = outputs.writable(target).resolve()
         if path in taken and (path.is_file() or not path.exists()):
-            raise InputError(
-                f"Writing {target} would overwrite an input or another output. Choose another name."
-            )
+            raise InputError(f"Writing {target} would overwrite an input or another output. Choose another name.")
         taken.append(path)
 
 
@@ -92,9 +90,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _fit(
-    arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any
-) -> Any:
+def _fit(arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any) -> Any:
     built = gp.build(X, y, *(arguments.kernel or []), **model)
     fit = (
         built.optimize(seed=arguments.seed, progress=sampling["progress"])
@@ -143,9 +139,7 @@ def _predict(arguments: Namespace) -> Outcome:
     columns = _columns(arguments, [*(arguments.x or names), *extra])
     X = pd.concat(columns[: len(names)], axis=1, keys=names)
     per_row = dict(zip(extra, columns[len(names) :], strict=True))
-    table = pd.concat(
-        [X, fit.predict(X, arguments.noise, arguments.prob, scale=arguments.scale, **per_row)], axis=1
-    )
+    table = pd.concat([X, fit.predict(X, arguments.noise, arguments.prob, scale=arguments.scale, **per_row)], axis=1)
     if arguments.out:
         outputs.write_csv(table, arguments.out, index=False)
     else:

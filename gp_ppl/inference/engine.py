@@ -13,9 +13,10 @@ from gp_ppl.inference import nuts, svgp
 from gp_ppl.inference.latent import LatentPlan, prepare_latent, sample_latent
 from gp_ppl.inference.methods.auto import candidates
 from gp_ppl.inference.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.inference.methods.bases import is_markov
 from gp_ppl.inference.methods.exact import Exact
-from gp_ppl.inference.methods.expansion import StateSpace, is_markov
 from gp_ppl.inference.methods.sparse import SVGP
+from gp_ppl.inference.methods.statespace import StateSpace
 from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.optimisation import optimise
 from gp_ppl.inference.prepare import Prepared, prepare
@@ -53,9 +54,7 @@ class Engine:
 
     def __init__(self, specification: Specification, method: Method | None) -> None:
         self.specification, self.method, self.automatic = specification, method, method is None
-        if any(
-            is_symbolic(s) for group in specification.hyperparameters for p in group.all for s in p.settings
-        ):
+        if any(is_symbolic(s) for group in specification.hyperparameters for p in group.all for s in p.settings):
             raise InputError(
                 "A hyperparameter is a PyMC expression. Use gp.Prior, or gp.marginal_likelihood in your model."
             )
@@ -111,17 +110,11 @@ class Engine:
         run, stochastic = _new_run(kind, seed), self.stochastic
         if not self.specification.collapsed and not stochastic:
             if not self.automatic:
-                raise InputError(
-                    'With this likelihood, optimize needs method="svgp" or "auto". Or use sample.'
-                )
+                raise InputError('With this likelihood, optimize needs method="svgp" or "auto". Or use sample.')
             stochastic = SVGP()
         with single_blas_thread():
             if stochastic:
-                reason = (
-                    "No other method suits this size and likelihood."
-                    if self.automatic
-                    else "It was asked for."
-                )
+                reason = "No other method suits this size and likelihood." if self.automatic else "It was asked for."
                 return svgp.train(self.specification, stochastic, reason, run, progress)
             with stage("Optimising", progress):
                 return optimise(self.specification, self.candidates[0], self.automatic, restarts, run)
@@ -129,13 +122,9 @@ class Engine:
     def solvers_and_starts(self) -> tuple[list[Solver], list[Floats]]:
         """What a PyMC model is built from."""
         if self.stochastic:
-            raise InputError(
-                'SVGP trains on minibatches, so it has no PyMC model. Use method="vfe" or "hsgp".'
-            )
+            raise InputError('SVGP trains on minibatches, so it has no PyMC model. Use method="vfe" or "hsgp".')
         if not self.specification.collapsed:
-            return [gp.plan.solver for gp in self.latent_plan.gps], self.latent_plan.typical(
-                self.specification
-            )
+            return [gp.plan.solver for gp in self.latent_plan.gps], self.latent_plan.typical(self.specification)
         theta = self.specification.problems[0].prior.thetas(self.prepared.modes[0].z[None])[0]
         return [self.prepared.plan.solver], [theta, np.empty(0)]
 
@@ -154,6 +143,4 @@ class Engine:
             return Plan(self.method or Exact(), self._fixed_solver, NO_ERROR)
         method = self.method or (StateSpace() if is_markov(problem) else self.prepared.plan.method)
         with single_blas_thread():
-            return method.at(
-                problem, Cloud.of(theta[None], start_at(problem, theta)), lambda: self.prepared.plan
-            )
+            return method.at(problem, Cloud.of(theta[None], start_at(problem, theta)), lambda: self.prepared.plan)

@@ -37,9 +37,7 @@ class LatentPlan:
     def typical(self, specification: Specification) -> list[Floats]:
         """θ of each GP, then of the likelihood."""
         modes = [*(gp.modes[0] for gp in self.gps), self.own]
-        return [
-            prior.thetas(mode.z[None])[0] for prior, mode in zip(specification.priors, modes, strict=True)
-        ]
+        return [prior.thetas(mode.z[None])[0] for prior, mode in zip(specification.priors, modes, strict=True)]
 
 
 def _sweep(
@@ -49,9 +47,7 @@ def _sweep(
     for sweep in range(_SWEEPS):
         solvers = [solver.on(problem.observations) for solver, problem in zip(solvers, problems, strict=True)]
         if sweep % 2:
-            modes = [
-                climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(problems, solvers, modes, strict=True)
-            ]
+            modes = [climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(problems, solvers, modes, strict=True)]
         latents = [
             sites.marginals_at_rows(problem, solver, problem.prior.thetas(mode.z[None])[0])
             for problem, solver, mode in zip(problems, solvers, modes, strict=True)
@@ -62,9 +58,7 @@ def _sweep(
     return problems, modes, own, latents
 
 
-def prepare_latent(
-    specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool
-) -> LatentPlan:
+def prepare_latent(specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool) -> LatentPlan:
     """`methods` holds the candidates for each GP."""
     problems, own = sites.first_sites(specification)
     found: list[list[Mode]] = [[] for _ in problems]
@@ -73,9 +67,7 @@ def prepare_latent(
         starts = [[*modes, *pilot_modes(problem)] for modes, problem in zip(found, problems, strict=True)]
         gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, starts, strict=True)]
         solvers = [gp.plan.solver for gp in gps]
-        problems, modes, own, latents = _sweep(
-            specification, problems, solvers, [gp.modes[0] for gp in gps], own
-        )
+        problems, modes, own, latents = _sweep(specification, problems, solvers, [gp.modes[0] for gp in gps], own)
         found = [[mode] for mode in modes]
     gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, found, strict=True)]
     return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
@@ -86,18 +78,13 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     require_storable(rows, settings.chains * settings.draws, 'Lower draws, or use method="svgp".')
     gps, typical = plan.gps, plan.typical(specification)
     modes = [*(gp.modes[0] for gp in gps), plan.own]
-    sampler = Sampler(
-        settings, run, np.concatenate([mode.z for mode in modes]), block_diag(*(m.root for m in modes))
-    )
+    sampler = Sampler(settings, run, np.concatenate([mode.z for mode in modes]), block_diag(*(m.root for m in modes)))
     for runs_left in reversed(range(MOST_RUNS)):
         roots = [gp.plan.solver.root(theta) for gp, theta in zip(gps, typical, strict=False)]
         density, standard = LatentDensity(specification, roots), sum(root.size for root in roots)
         points, statistics, _ = sampler.run(density, standard)
         flat = points.reshape(-1, density.size)
-        thetas = [
-            prior.thetas(flat[:, part])
-            for prior, part in zip(density.priors, density.prior_parts, strict=True)
-        ]
+        thetas = [prior.thetas(flat[:, part]) for prior, part in zip(density.priors, density.prior_parts, strict=True)]
         with stage("Checking the approximation", settings.progress):
             gps = [
                 gp.measured(posterior_cloud(t, gp.problem.prior.slots, gp.modes[0]))
@@ -112,22 +99,15 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
 
     with stage("Collecting the draws", settings.progress):
         latents = [
-            _functions(gp.problem, roots[g], thetas[g], flat[:, density.latent_parts[g]])
-            for g, gp in enumerate(gps)
+            _functions(gp.problem, roots[g], thetas[g], flat[:, density.latent_parts[g]]) for g, gp in enumerate(gps)
         ]
         solvers = [_interpolator(gp, f, root) for gp, f, root in zip(gps, latents, roots, strict=True)]
         symmetric = any(problem.symmetry.log_orderings for problem in specification.problems)
-        if (
-            points.shape[1] >= evidence.LEAST_DRAWS
-            and density.size <= _MOST_EVIDENCE_DIMENSIONS
-            and not symmetric
-        ):
+        if points.shape[1] >= evidence.LEAST_DRAWS and density.size <= _MOST_EVIDENCE_DIMENSIONS and not symmetric:
             # Now, while the sampler's coordinates are at hand.
             run.evidence = evidence.bridge(density.value, points, statistics["lp"], run.seed, standard)
         approximations = [gp.approximation() for gp in gps]
-    shaped = [
-        [array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)
-    ]
+    shaped = [[array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)]
     return Draws(specification, solvers, approximations, shaped[0], run, shaped[1], statistics)
 
 

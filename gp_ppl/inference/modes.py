@@ -44,9 +44,7 @@ class Cloud:
     weights: Floats
     mode: Mode
     shrunk: float = 1.0  # its size as a share of the posterior's, by which an error's spread is divided
-    references: dict[Any, Floats] = field(
-        default_factory=dict, compare=False
-    )  # log likelihoods already computed
+    references: dict[Any, Floats] = field(default_factory=dict, compare=False)  # log likelihoods already computed
 
     @classmethod
     def of(cls, thetas: Floats, mode: Mode) -> "Cloud":
@@ -122,9 +120,7 @@ def distinct_modes(
     known: Sequence[Mode] = (),
 ) -> list[Mode]:
     """Climb from each start; return the different summits that matter, the heaviest first, less those `known`."""
-    summits = sorted(
-        parallel_map(lambda start: climb(density, start, tolerance), starts), key=lambda m: -m.value
-    )
+    summits = sorted(parallel_map(lambda start: climb(density, start, tolerance), starts), key=lambda m: -m.value)
     if not np.isfinite(summits[0].value):
         return []
     modes: list[Mode] = []

@@ -104,9 +104,7 @@ def sample(
         trace, interrupted = _wait(sampler)
     u = trace["posterior"]["u"].to_numpy()
     kept = _finished(u) if interrupted else (slice(None),)
-    statistics = {
-        ours: trace["sample_stats"][theirs].to_numpy()[kept] for ours, theirs in _STATISTICS.items()
-    }
+    statistics = {ours: trace["sample_stats"][theirs].to_numpy()[kept] for ours, theirs in _STATISTICS.items()}
     points = centre + u[kept]
     points[..., :lead] = centre[:lead] + u[kept][..., :lead] @ root.T
     return Chains(points, statistics, interrupted)
@@ -121,9 +119,7 @@ def _wait(sampler: Any) -> tuple[Any, bool]:
         except (ValueError, KeyError, TypeError):  # no chain has a draw yet
             raise KeyboardInterrupt from None
     except RuntimeError as error:
-        raise InputError(
-            f"NUTS could not run: {error}. Check that priors and fixed values suit the data."
-        ) from error
+        raise InputError(f"NUTS could not run: {error}. Check that priors and fixed values suit the data.") from error
 
 
 def _finished(u: Floats) -> tuple[Any, ...]:

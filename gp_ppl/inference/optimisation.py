@@ -33,15 +33,11 @@ def optimise(
         for optimum, theta in zip(optima, thetas, strict=True)
     ]
     if not optima[0].converged:
-        run.problems.append(
-            'The optimiser reached its limit of steps. Try objective="map", which is better posed.'
-        )
+        run.problems.append('The optimiser reached its limit of steps. Try objective="map", which is better posed.')
     if not len(problem.prior):
         run.kind = "fixed"
     # What matters to a point estimate is how far the error tilts the optimum itself.
-    near = (
-        cloud_around(problem, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
-    )
+    near = cloud_around(problem, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
     approximation = replace(final, reason=prepared.reason).measured(near).approximation()
     return Draws(specification, [solver], [approximation], [thetas[None, :1], np.empty((1, 1, 0))], run)
 

@@ -11,13 +11,14 @@ from gp_ppl.inference.modes import NEGLIGIBLE, Cloud, Mode, cloud_around, distin
 from gp_ppl.inference.starts import probes_around
 from gp_ppl.model.problem import Density, Problem
 from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.description import figure
 
 _ROUNDS, _PROBE_ROUNDS = 8, 3
 # A gradient of the search for rival modes may cost this many times that of the plan, or this much.
 _PROBE_FACTOR, _PROBE_COST = 4.0, 2000.0
 _SLACK = 0.7  # of the tolerance, before sampling
 # An approximation must promise to be this much cheaper to be preferred to an exact method.
-_PREFERENCE = {"exact": 2.0, "statespace": 2.0}
+_EXACT_PREFERENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -89,20 +90,14 @@ def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
         return []
     allowed = min(budget, max(_PROBE_FACTOR * prepared.plan.solver.cost, _PROBE_COST))
     solver = method.sketch(problem, rough_cloud(problem, [best, *probes], 1.0), allowed).solver
-    found = distinct_modes(
-        problem, Density(problem.prior, solver), probes, tolerance=0.1, known=prepared.modes
-    )
+    found = distinct_modes(problem, Density(problem.prior, solver), probes, tolerance=0.1, known=prepared.modes)
     return [mode for mode in found if mode.log_mass > best.log_mass - NEGLIGIBLE]
 
 
-def prepare_method(
-    problem: Problem, method: Method, modes: Sequence[Mode], budget: float = np.inf
-) -> Prepared:
+def prepare_method(problem: Problem, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
     prepared = _converge(problem, method, modes, budget)
     for _ in range(_PROBE_ROUNDS):
-        rivals = (
-            _rival_modes(prepared, budget) if prepared.plan.excess <= 1 or not np.isfinite(budget) else []
-        )
+        rivals = _rival_modes(prepared, budget) if prepared.plan.excess <= 1 or not np.isfinite(budget) else []
         if not rivals:
             break
         before, prepared = prepared, _converge(problem, method, [*prepared.modes, *rivals], budget)
@@ -112,60 +107,65 @@ def prepare_method(
 
 
 def prepare(problem: Problem, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
-    """The cheapest of `methods` that passes its check, or else the most accurate."""
+    """The cheapest of `methods` that passes its check, or else the closest."""
     if len(methods) == 1:
-        prepared = prepare_method(problem, methods[0], modes)
+        prepared, rows = prepare_method(problem, methods[0], modes), f"{problem.rows:,} rows"
         only = (
-            f"{problem.rows:,} rows are few enough for it."
-            if methods[0].keyword == "exact"
-            else "No other method suits this kernel and size."
+            f"{rows} are few enough for it." if methods[0].is_exact else f"No other method suits this kernel at {rows}."
         )
         return replace(prepared, reason=only) if automatic else prepared
 
-    waiting, tried = list(methods), list[Prepared]()
+    waiting, tried, passed = list(methods), list[Prepared](), list[Prepared]()
     while waiting:
-        cloud = tried[-1].cloud if tried and tried[-1].plan.excess <= 1 else rough_cloud(problem, modes)
+        cloud = passed[-1].cloud if passed else rough_cloud(problem, modes)
         costs = {method: method.estimate(problem, cloud) for method in waiting}
-        waiting.sort(key=lambda method: costs[method] / _PREFERENCE.get(method.keyword, 1.0))
-        passed = [p for p in tried if p.plan.excess <= 1]
-        if passed and min(map(_weighted_cost, passed)) <= 1.5 * costs[waiting[0]] / _PREFERENCE.get(
-            waiting[0].keyword, 1.0
-        ):
+        waiting.sort(key=lambda method: _weighted(method, costs[method]))
+        if passed and min(map(_weighted_cost, passed)) <= 1.5 * _weighted(waiting[0], costs[waiting[0]]):
             break
         method = waiting.pop(0)
-        rivals = [costs[m] for m in waiting if m.keyword in _PREFERENCE] + [
-            p.plan.solver.cost for p in passed
-        ]
-        budget = np.inf if method.keyword in _PREFERENCE else min(rivals, default=np.inf)
+        rivals = [costs[other] for other in waiting if other.is_exact] + [p.plan.solver.cost for p in passed]
+        budget = np.inf if method.is_exact else min(rivals, default=np.inf)
         tried.append(prepare_method(problem, method, passed[0].modes if passed else modes, budget))
+        passed = [p for p in tried if p.plan.excess <= 1]
 
-    passed = [p for p in tried if p.plan.excess <= 1]
     best = min(passed, key=_weighted_cost) if passed else max(tried, key=lambda p: p.modes[0].value)
+    reason = _explanation(best, tried, {method: costs[method] for method in waiting})
+    return replace(best, reason=reason, alternatives=tuple(m for m in methods if m is not best.plan.method))
+
+
+def _weighted(method: Method, cost: float) -> float:
+    return cost / _EXACT_PREFERENCE if method.is_exact else cost
+
+
+def _weighted_cost(prepared: Prepared) -> float:
+    return _weighted(prepared.plan.method, prepared.plan.solver.cost)
+
+
+def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method, float]) -> str:
+    passed = best.plan.excess <= 1
     verdict = (
         "It is the cheapest method that passed its check"
         if passed
         else "No method passed its check, and this came closest"
     )
     others = [
-        f"{p.plan.method.keyword} {'cost more' if p.plan.excess <= 1 else 'was not accurate enough at a fair cost'}"
-        for p in tried
-        if p is not best
-    ] + [
-        f"{method.keyword} would cost about {max(costs[method] / best.plan.solver.cost, 1):,.1f} times as much"
-        for method in waiting
+        f"{other.plan.method.keyword} {'saved too little' if other.plan.excess <= 1 else 'was too slow or too coarse'}"
+        for other in tried
+        if other is not best
     ]
-    reason = f"{verdict} for {problem.rows:,} rows: {'; '.join(others)}."
-    return replace(best, reason=reason, alternatives=tuple(m for m in methods if m is not best.plan.method))
-
-
-def _weighted_cost(prepared: Prepared) -> float:
-    return prepared.plan.solver.cost / _PREFERENCE.get(prepared.plan.method.keyword, 1.0)
+    for method, cost in untried.items():
+        ratio = cost / best.plan.solver.cost
+        others.append(
+            f"{method.keyword} would "
+            + (f"cost about {figure(ratio, 2)} times as much" if ratio > 1.5 else "save little")
+        )
+    return f"{verdict} for {best.problem.rows:,} rows: {'; '.join(others)}."
 
 
 def revise(prepared: Prepared) -> Prepared | None:
     """After the check failed at the real draws: a better plan for them, if there is one."""
     problem, plan, cloud = prepared.problem, prepared.plan, prepared.cloud
-    exact = [method for method in prepared.alternatives if method.keyword in _PREFERENCE]
+    exact = [method for method in prepared.alternatives if method.is_exact]
     budget = min((2 * method.estimate(problem, cloud) for method in exact), default=np.inf)
     if not plan.exhausted:
         refined = plan.method.refine(problem, plan, cloud, budget)
@@ -173,9 +173,7 @@ def revise(prepared: Prepared) -> Prepared | None:
             return replace(prepared, plan=refined)
     if not exact:
         return None
-    fallback = prepare_method(
-        problem, min(exact, key=lambda method: method.estimate(problem, cloud)), prepared.modes
-    )
+    fallback = prepare_method(problem, min(exact, key=lambda method: method.estimate(problem, cloud)), prepared.modes)
     remaining = tuple(method for method in exact if method is not fallback.plan.method)
     return replace(
         fallback,

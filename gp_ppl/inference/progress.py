@@ -30,9 +30,7 @@ def stage(title: str, show: bool, total: int | None = None) -> Iterator[Callable
         with _notebook_line(title, show) as update:
             yield update
         return
-    with Progress(
-        *columns, console=console, transient=True, disable=not (show and console.is_terminal)
-    ) as bar:
+    with Progress(*columns, console=console, transient=True, disable=not (show and console.is_terminal)) as bar:
         task = bar.add_task(escape(title), total=total)
         yield lambda done, remark: bar.update(task, completed=done, description=escape(f"{title}: {remark}"))
 

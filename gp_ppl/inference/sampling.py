@@ -28,13 +28,9 @@ class Sampler:
     def __init__(self, settings: nuts.Settings, run: Run, centre: Floats, root: Floats) -> None:
         self.settings, self.record, self.centre, self.root = settings, run, centre, root
         broad = np.sum(root**2, axis=1).max(initial=0.0) > _BROAD_SD**2
-        self._targets = (
-            [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
-        )
+        self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
-        self._may_mix_better = (
-            not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
-        )
+        self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
 
     def run(self, density: Objective, standard: int = 0) -> nuts.Chains:
         """`standard` further coordinates follow the hyperparameters, and need no whitening."""
@@ -64,18 +60,16 @@ class Sampler:
         return True
 
 
-def sample_collapsed(
-    specification: Specification, prepared: Prepared, settings: nuts.Settings, run: Run
-) -> Draws:
+def sample_collapsed(specification: Specification, prepared: Prepared, settings: nuts.Settings, run: Run) -> Draws:
     """With normal noise, NUTS sees only the hyperparameters."""
     problem, prior = prepared.problem, prepared.problem.prior
 
     def ordered(points: Floats) -> Floats:
         if not problem.symmetry.log_orderings:
             return points
-        return prior.unconstrain(
-            problem.symmetry.ordered(prior.thetas(points.reshape(-1, len(prior))))
-        ).reshape(points.shape)
+        return prior.unconstrain(problem.symmetry.ordered(prior.thetas(points.reshape(-1, len(prior))))).reshape(
+            points.shape
+        )
 
     mode = prepared.modes[0]
     sampler = Sampler(settings, run, mode.z, mode.root)

@@ -33,9 +33,7 @@ class Expectation(NamedTuple):
 def expect(specification: Specification, rows: Ints, latents: Sequence[Normal], own: Floats) -> Expectation:
     """By Gauss-Hermite quadrature. `latents` include their means."""
     likelihood = specification.likelihood
-    nodes, weights = (
-        (_TWO_POINTS, np.full(2, 0.5)) if specification.collapsed else normal_quadrature(len(latents))
-    )
+    nodes, weights = (_TWO_POINTS, np.full(2, 0.5)) if specification.collapsed else normal_quadrature(len(latents))
     sds = np.sqrt([np.maximum(variance, 1e-300) for _, variance in latents])
     f = np.array([mean for mean, _ in latents])[:, None] + nodes[:, :, None] * sds[:, None]
     arguments = (specification.data.y[rows], f, own, specification.size[rows])
@@ -52,18 +50,14 @@ def expect(specification: Specification, rows: Ints, latents: Sequence[Normal], 
 _TWO_POINTS = np.array([[-1.0, 1.0]])  # exact for a normal likelihood
 
 
-def sites_from(
-    specification: Specification, expectation: Expectation, latents: Sequence[Normal]
-) -> list[Normal]:
+def sites_from(specification: Specification, expectation: Expectation, latents: Sequence[Normal]) -> list[Normal]:
     """A Fisher scoring step, as the mean and variance of a stand-in for each row."""
     sites = []
-    for g, (mean, variance) in enumerate(latents):
+    for g, (mean, _) in enumerate(latents):
         precision = expectation.information[g]
         if g or specification.likelihood.link != "identity":
             # Far from the optimum a row asks for a wild step; more weight shortens it and keeps its score.
-            precision = np.maximum(
-                precision, np.maximum(np.abs(expectation.by_mean[g]) / (4 * _LARGEST_STEP), 1e-6)
-            )
+            precision = np.maximum(precision, np.maximum(np.abs(expectation.by_mean[g]) / (4 * _LARGEST_STEP), 1e-6))
         sites.append(Normal(mean + expectation.by_mean[g] / precision, 1 / precision))
     return sites
 
@@ -75,19 +69,15 @@ def first_sites(specification: Specification) -> tuple[list[Problem], Mode]:
         specification.likelihood.working(specification.data.y, specification.size),
     )
     own = np.median(prior.draw(np.random.default_rng(0), 501), axis=0)
-    information = specification.likelihood.information(
-        specification.data.y, np.array(working), own, specification.size
-    )
-    problems = [
-        p.observing(p.observations.y, 1 / i) for p, i in zip(specification.problems, information, strict=True)
-    ]
+    # Begin with much noise: with little, the GP would run through the outliers and never let go.
+    own[prior.slots[prior.roles == "noise"]] = np.std(working[0])
+    information = specification.likelihood.information(specification.data.y, np.array(working), own, specification.size)
+    problems = [p.observing(p.observations.y, 1 / i) for p, i in zip(specification.problems, information, strict=True)]
     return problems, Mode(prior.unconstrain(own), 0.3 * np.eye(len(prior)))
 
 
 def marginals_at_rows(problem: Problem, solver: Solver, theta: Floats) -> Normal:
-    mean, variance = solver.marginals(
-        theta, problem.observations.design, range(len(problem.covariance.terms))
-    )
+    mean, variance = solver.marginals(theta, problem.observations.design, range(len(problem.covariance.terms)))
     return Normal(mean + problem.mean(problem.x), variance)
 
 
@@ -101,9 +91,7 @@ def own_objective(specification: Specification, latents: Sequence[Normal]) -> Ob
         own, log_prior, gradient, stretch = prior.evaluate(z)
         with np.errstate(all="ignore"):
             expectation = expect(specification, rows, held, own)
-        return scale * expectation.value.sum() + log_prior, gradient + scale * expectation.by_own[
-            prior.slots
-        ] * stretch
+        return scale * expectation.value.sum() + log_prior, gradient + scale * expectation.by_own[prior.slots] * stretch
 
     return objective
 
@@ -124,9 +112,7 @@ def improved_sites(
     means, variances = np.empty((2, len(problems), count))
     for chunk in chunks(count, 20_000):
         held = [Normal(mean[chunk], variance[chunk]) for mean, variance in latents]
-        sites = sites_from(
-            specification, expect(specification, np.arange(chunk.start, chunk.stop), held, own), held
-        )
+        sites = sites_from(specification, expect(specification, np.arange(chunk.start, chunk.stop), held, own), held)
         means[:, chunk], variances[:, chunk] = np.swapaxes(sites, 0, 1)
     moved = []
     for problem, mean, variance in zip(problems, means, variances, strict=True):

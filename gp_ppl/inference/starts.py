@@ -60,9 +60,7 @@ def step_sizes(problem: Problem, theta: Floats) -> Floats:
     for parameter in problem.covariance.hyperparameters.free:
         if parameter.role == "period":
             half_ranges = problem.covariance.design.half_ranges[list(parameter.columns)]
-            steps[parameter.slots] = np.minimum(
-                0.05 * theta[parameter.slots] / np.maximum(half_ranges, 1e-300), 0.1
-            )
+            steps[parameter.slots] = np.minimum(0.05 * theta[parameter.slots] / np.maximum(half_ranges, 1e-300), 0.1)
     stretch = problem.prior.evaluate(problem.prior.unconstrain(theta))[3]
     return np.minimum(steps[problem.prior.slots] / stretch, 1.0)
 
@@ -74,10 +72,17 @@ def start_at(problem: Problem, theta: Floats) -> Mode:
 def probes_around(problem: Problem, mode: Mode) -> list[Mode]:
     """Starts with one term's lengthscales much shorter or longer. Smooth kernels often have several modes."""
     theta, probes = problem.prior.thetas(mode.z[None])[0], []
-    for parameter in problem.covariance.hyperparameters.free:
-        for factor in _PROBE_FACTORS if parameter.role == "lengthscale" else ():
+    scales = [parameter for parameter in problem.covariance.hyperparameters.free if parameter.role == "lengthscale"]
+    for parameter in scales:
+        for factor in _PROBE_FACTORS:
             moved = theta.copy()
             moved[parameter.slots] *= factor
+            probes.append(start_at(problem, moved))
+        if len(scales) > 1:  # and as the trend
+            moved = theta.copy()
+            moved[parameter.slots] = np.maximum(
+                problem.covariance.design.half_ranges[list(parameter.columns)], theta[parameter.slots]
+            )
             probes.append(start_at(problem, moved))
     return probes
 
@@ -90,11 +95,7 @@ def _guesses(problem: Problem, count: int, seed: int, periods: dict[int, list[fl
     thetas = np.tile(typical, (count, 1))
     spread = float(np.std(problem.observations.y)) or 1.0
     scales = [p for p in hyperparameters.free if p.role == "lengthscale"]
-    levels = (
-        qmc.LatinHypercube(len(scales), scramble=False, rng=seed).random(count)
-        if scales
-        else np.empty((count, 0))
-    )
+    levels = qmc.LatinHypercube(len(scales), scramble=False, rng=seed).random(count) if scales else np.empty((count, 0))
     for parameter, level in zip(scales, levels.T, strict=True):
         spans = 2 * covariance.design.half_ranges[list(parameter.columns)]
         finest = min(max(problem.rows ** (-1 / len(spans)), 1e-3), 0.2)
@@ -113,9 +114,7 @@ def _guesses(problem: Problem, count: int, seed: int, periods: dict[int, list[fl
     return thetas
 
 
-def pilot_modes(
-    problem: Problem, restarts: int | None = None, seed: int = 0, within: float = NEGLIGIBLE
-) -> list[Mode]:
+def pilot_modes(problem: Problem, restarts: int | None = None, seed: int = 0, within: float = NEGLIGIBLE) -> list[Mode]:
     """Candidates for the modes of the whole posterior, the likeliest first."""
     if not len(problem.prior):
         return [Mode(np.empty(0), np.empty((0, 0)))]
@@ -139,9 +138,7 @@ def pilot_modes(
     ]
 
 
-def _with_best_periods(
-    problem: Problem, modes: Sequence[Mode], guess: Floats, slots: list[int]
-) -> list[Mode]:
+def _with_best_periods(problem: Problem, modes: Sequence[Mode], guess: Floats, slots: list[int]) -> list[Mode]:
     """A weak cycle may show in the periodogram of all rows, and not in the pilot's."""
     thetas = problem.prior.thetas(np.array([mode.z for mode in modes[:_MOST_CANDIDATES]]))
     if any(np.allclose(np.sort(theta[slots]), np.sort(guess[slots]), rtol=0.01) for theta in thetas):

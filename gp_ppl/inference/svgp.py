@@ -52,16 +52,13 @@ class _Trainer:
         self.units = [step_sizes(gp.problem, theta) for gp, theta in zip(self.gps, thetas, strict=False)]
         self.units.append(np.ones(len(self.z[-1])))
         self.point_units = [
-            0.2 * placement.input_scales(gp.problem, theta)
-            for gp, theta in zip(self.gps, thetas, strict=False)
+            0.2 * placement.input_scales(gp.problem, theta) for gp, theta in zip(self.gps, thetas, strict=False)
         ]
         self.optimisers = [_Adam(len(z)) for z in self.z]
         self.point_optimisers = [_Adam(gp.x.size) for gp in self.gps]
         for g, gp in enumerate(self.gps):
             rows, held = self._minibatch(), gp.problem.observations
-            site = Normal(
-                held.y[rows] + gp.known_mean[rows], held.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300
-            )
+            site = Normal(held.y[rows] + gp.known_mean[rows], held.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300)
             gp.natural_step(gp.batch(thetas[g], rows), rows, site, len(held) / len(rows), 1.0)
 
     def thetas(self) -> list[Floats]:
@@ -87,9 +84,7 @@ class _Trainer:
         for g, site in enumerate(sites.sites_from(specification, expected, latents)):
             gp = self.gps[g]
             if learns:
-                gradient, by_x = gp.gradients(
-                    batches[g], scale * expected.by_mean[g], scale * expected.by_variance[g]
-                )
+                gradient, by_x = gp.gradients(batches[g], scale * expected.by_mean[g], scale * expected.by_variance[g])
                 by_log[g] += gradient
                 if self.method.moves_points:
                     direction = self.point_optimisers[g].direction((by_x * self.point_units[g]).ravel())
@@ -126,9 +121,7 @@ def _start(specification: Specification, method: SVGP) -> tuple[list[Floats], li
         pilot = specification.on(specification.data.subset(pilot_rows(specification.data.x)))
         typical = prepare_latent(pilot, [[Exact()]] * len(pilot.problems), False).typical(pilot)
         problems = sites.first_sites(specification)[0]
-        starts = [
-            prior.unconstrain(theta) for prior, theta in zip(specification.priors, typical, strict=True)
-        ]
+        starts = [prior.unconstrain(theta) for prior, theta in zip(specification.priors, typical, strict=True)]
     gps = []
     for g, problem in enumerate(problems):
         theta = problem.prior.thetas(starts[g][None])
@@ -150,9 +143,7 @@ def _final_problems(trainer: _Trainer, thetas: list[Floats]) -> list[Problem]:
         return problems
     latents = []
     for gp, theta in zip(trainer.gps, thetas, strict=False):
-        parts = [
-            np.arange(chunk.start, chunk.stop) for chunk in chunks(len(specification.data), _MONITORED_ROWS)
-        ]
+        parts = [np.arange(chunk.start, chunk.stop) for chunk in chunks(len(specification.data), _MONITORED_ROWS)]
         latents.append(Normal(*np.hstack([gp.marginals(gp.batch(theta, rows), rows) for rows in parts])))
     problems = sites.improved_sites(specification, problems, latents, thetas[-1], 1.0)
     for _ in range(_FINAL_SWEEPS - 1):
@@ -171,9 +162,7 @@ def train(specification: Specification, method: SVGP, reason: str, run: Run, pro
         steps, converged = trainer.run(progress)
         run.settings |= {"steps": steps}
         if not converged:
-            run.problems.append(
-                f"SVGP was still improving after {steps:,} steps. Raise max_steps in gp.SVGP."
-            )
+            run.problems.append(f"SVGP was still improving after {steps:,} steps. Raise max_steps in gp.SVGP.")
     except KeyboardInterrupt:
         run.incomplete = True
     thetas, solvers, approximations = trainer.thetas(), [], []

@@ -58,9 +58,7 @@ def _score(
     draws = Engine(specification.on(data.subset(train)), method).sample(_SHORT_RUN, seed)
     if draws.run.incomplete:
         raise KeyboardInterrupt
-    problems = [
-        problem for approximation in draws.approximations for problem in approximation_problems(approximation)
-    ]
+    problems = [problem for approximation in draws.approximations for problem in approximation_problems(approximation)]
     if draws.run.kind == "nuts" and (convergence_table(draws.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
         problems.append(f"The chains disagree (R-hat above {_SHORT_RUN_R_HAT}). Give firmer priors.")
     scores = Posterior(draws)._log_density(take_columns(data.x, test), data.y[test], specification.size[test])
@@ -80,9 +78,7 @@ def cross_validate(
     splits, seed = folds.splits(specification.data), checked_seed(seed)
     results = {}
     with stage("Cross-validating", progress, len(splits)) as report:
-        for fold, result in outcomes(
-            _score, [(specification, method, *split, seed) for split in splits], executor
-        ):
+        for fold, result in outcomes(_score, [(specification, method, *split, seed) for split in splits], executor):
             if isinstance(result, BaseException):
                 raise result
             results[fold] = result

@@ -44,8 +44,7 @@ class VariationalGP:
     def divergence(self) -> float:
         """KL(q(v) ‖ N(0, I))."""
         return float(
-            0.5 * (np.sum(self.root**2) + self.mean @ self.mean - len(self.mean))
-            - np.log(np.diag(self.root)).sum()
+            0.5 * (np.sum(self.root**2) + self.mean @ self.mean - len(self.mean)) - np.log(np.diag(self.root)).sum()
         )
 
     def batch(self, theta: Floats, rows: Ints) -> Batch:
@@ -62,9 +61,7 @@ class VariationalGP:
         spread = batch.cross.copy()
         lapack.multiply_lower(self.root, spread, False)
         residual = self.problem.covariance.variance(batch.theta, batch.design) - sum_of_squares(batch.cross)
-        return Normal(
-            self.mean @ batch.cross + self.known_mean[rows], np.maximum(residual, 0) + sum_of_squares(spread)
-        )
+        return Normal(self.mean @ batch.cross + self.known_mean[rows], np.maximum(residual, 0) + sum_of_squares(spread))
 
     def natural_step(self, batch: Batch, rows: Ints, site: Normal, scale: float, rate: float) -> None:
         precision = rate * scale / site.variance
@@ -84,9 +81,7 @@ class VariationalGP:
 
         gradient, by_points, by_here = np.zeros(len(theta)), np.zeros(points.shape), np.zeros(here.shape)
         for term in covariance.terms:
-            gradient[term.amplitude] += (
-                2 * theta[term.amplitude] ** 2 * term.unit_variance(design) @ by_variance
-            )
+            gradient[term.amplitude] += 2 * theta[term.amplitude] ** 2 * term.unit_variance(design) @ by_variance
         lapack.multiply_lower(inverse, by_cross, True)
         gram_pullback(table, theta, points, here, by_cross, False, gradient, by_points, by_here)
         embed_pullback(table, theta, design, here, by_here, gradient)

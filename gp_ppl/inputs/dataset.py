@@ -154,9 +154,7 @@ def _paired_numbers(partner: Frame, frame: Frame, role: str) -> pd.Series:
     if table.shape[1] != 1:
         raise InputError(f"{role} has {table.shape[1]} columns. Give one, and fit each target by itself.")
     if len(table) != len(partner.table):
-        raise InputError(
-            f"X has {len(partner.table):,} rows but {role} has {len(table):,}. Give one for each."
-        )
+        raise InputError(f"X has {len(partner.table):,} rows but {role} has {len(table):,}. Give one for each.")
     if partner.indexed and frame.indexed and not partner.table.index.equals(table.index):
         raise InputError(
             f"X and {role} have different indexes, so their rows may not belong together. "

@@ -23,9 +23,7 @@ class Folds(ABC):
             raise InputError("Cross-validation needs the data in memory. Use loo for data on disk.")
         splits = [(train, test) for train, test in self._splits(data) if test.any()]
         if not splits or min(train.sum() for train, _ in splits) < _LEAST_TRAINING_ROWS:
-            raise InputError(
-                f"{self} leaves fewer than {_LEAST_TRAINING_ROWS} rows to fit in a fold. Hold out less."
-            )
+            raise InputError(f"{self} leaves fewer than {_LEAST_TRAINING_ROWS} rows to fit in a fold. Hold out less.")
         return splits
 
     @abstractmethod
@@ -64,9 +62,7 @@ class KFold(Folds):
     def _by_group(self, data: Dataset) -> Any:
         labels = np.asarray(self.groups)
         if labels.shape != (data.given_rows,):
-            raise InputError(
-                f"groups has shape {labels.shape}. Give one label for each of the {data.given_rows} rows."
-            )
+            raise InputError(f"groups has shape {labels.shape}. Give one label for each of the {data.given_rows} rows.")
         codes = pd.factorize(labels[data.rows], use_na_sentinel=False)[0]
         sizes, loads = np.bincount(codes), np.zeros(self.k)
         homes = np.empty(len(sizes), np.int64)

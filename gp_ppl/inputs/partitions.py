@@ -53,9 +53,7 @@ def _reduce_part(inputs: Inputs, statistics: Callable[[Floats, Floats], Any], fr
     frame = _complete(frame)
     if frame.empty:
         return None
-    return tuple(
-        statistics(inputs.encode(frame.iloc[:, :-1], "X")[0], np.array(frame.iloc[:, -1], dtype=float))
-    )
+    return tuple(statistics(inputs.encode(frame.iloc[:, :-1], "X")[0], np.array(frame.iloc[:, -1], dtype=float)))
 
 
 def _survey(most: int, frame: pd.DataFrame) -> tuple[int, int, pd.DataFrame, pd.DataFrame]:
@@ -74,9 +72,7 @@ def _survey(most: int, frame: pd.DataFrame) -> tuple[int, int, pd.DataFrame, pd.
 def read_folder(folder: str | os.PathLike[str]) -> Any:
     path = Path(folder).expanduser()
     if not (path.suffix == ".parquet" and path.exists()) and not any(path.glob("**/*.parq*")):
-        raise InputError(
-            f"The path {str(folder)!r} holds no Parquet files. For one table, use gp.read_table."
-        )
+        raise InputError(f"The path {str(folder)!r} holds no Parquet files. For one table, use gp.read_table.")
     try:
         import dask.dataframe as dd
     except ImportError as error:
@@ -90,9 +86,7 @@ def _frame(X: Any, y: Any) -> Any:
     if not isinstance(y, str | os.PathLike) and is_partitioned(y) and y.ndim == 1:
         return frame.assign(**{y.name if isinstance(y.name, str) and y.name not in frame.columns else "y": y})
     if not isinstance(y, str):
-        raise InputError(
-            "With X on disk or in Dask, y must be the name of one of its columns, or a Dask Series."
-        )
+        raise InputError("With X on disk or in Dask, y must be the name of one of its columns, or a Dask Series.")
     if y not in frame.columns:
         raise unknown_name("column", y, frame.columns)
     return frame[[*(name for name in frame.columns if name != y), y]]

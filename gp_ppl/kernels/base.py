@@ -64,9 +64,7 @@ class Leaf(Kernel):
 
     keyword: ClassVar[str]
 
-    def __init__(
-        self, amplitude: Any, variance: Any, columns: ColumnChoice, name: str | None, **settings: Any
-    ) -> None:
+    def __init__(self, amplitude: Any, variance: Any, columns: ColumnChoice, name: str | None, **settings: Any) -> None:
         if amplitude is not None and variance is not None:
             raise InputError("A kernel takes amplitude or variance (its square), not both. Drop one.")
         if name is not None and not (isinstance(name, str) and re.fullmatch(r"[^/]+", name)):

@@ -89,9 +89,7 @@ def bind(
     terms = [term for group in groups for term in _terms_of(group, uses, whole, output, composite)]
     if estimated_mean is not None:
         terms += _mean_terms(estimated_mean, whole, output)
-    return Covariance(
-        tuple(terms), make_table(terms, whole.design.training), whole.design, whole.hyperparameters
-    )
+    return Covariance(tuple(terms), make_table(terms, whole.design.training), whole.design, whole.hyperparameters)
 
 
 def leaf_names(kernel: Kernel) -> list[str]:
@@ -137,9 +135,7 @@ def _terms_of(
 ) -> list[Term]:
     """A product of leaves, with its one amplitude (a vector of them for a slope on several inputs)."""
     if math.prod(len(member.products) for member in group) > limits.KERNEL_TERMS:
-        raise InputError(
-            f"The kernel expands to more than {limits.KERNEL_TERMS} products. Use fewer columns."
-        )
+        raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Use fewer columns.")
     choices = list(product(*(member.products.items() for member in group)))
     labels = ["*".join(label for label, _ in choice if label) for choice in choices]
     products = [tuple(factor for _, factors in choice for factor in factors) for choice in choices]
@@ -153,9 +149,7 @@ def _terms_of(
     def default(i: int) -> Prior:
         unit = math.sqrt(unit_variance(products[i], whole.design.training).mean())
         if unit == 0:
-            raise InputError(
-                f"Term {component!r} is zero at every row: is {labels[i] or 'an input'} constant?"
-            )
+            raise InputError(f"Term {component!r} is zero at every row: is {labels[i] or 'an input'} constant?")
         return output.amplitude(unit)
 
     setting, squared = _amplitude_setting(group)
@@ -174,9 +168,7 @@ def _amplitude_setting(group: tuple[_Member, ...]) -> tuple[object, bool]:
     if len(settings) > 1 and all(isinstance(value, float) for value, _ in settings):
         return math.prod(value**0.5 if squared else value for value, squared in settings), False
     if len(settings) > 1:
-        settings = [
-            (value, squared) for value, squared in settings if not (isinstance(value, float) and value == 1)
-        ]
+        settings = [(value, squared) for value, squared in settings if not (isinstance(value, float) and value == 1)]
     if len(settings) > 1:
         names = " and ".join(member.name for member in group if member.sets_amplitude)
         raise InputError(f"A product has one amplitude, but {names} each set it. Set it on one factor.")
@@ -192,7 +184,5 @@ def _mean_terms(estimated_mean: str, whole: Scope, output: OutputScale) -> list[
             products.append((slope_factor(whole, column),))
             amplitudes.append(width / spread)
     labels = [str(i) for i in range(len(products))]
-    slots = whole.hyperparameters.add(
-        f"{whole.prefix}mean_prior_sd", "amplitude", amplitudes, output.amplitude, labels
-    )
+    slots = whole.hyperparameters.add(f"{whole.prefix}mean_prior_sd", "amplitude", amplitudes, output.amplitude, labels)
     return [Term(MEAN, slot, factors) for slot, factors in zip(slots, products, strict=True)]

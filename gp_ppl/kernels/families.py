@@ -92,9 +92,7 @@ class RationalQuadratic(_Radial):
         name: str | None = None,
         isotropic: bool = False,
     ) -> None:
-        super().__init__(
-            lengthscale, amplitude, variance=variance, columns=columns, name=name, isotropic=isotropic
-        )
+        super().__init__(lengthscale, amplitude, variance=variance, columns=columns, name=name, isotropic=isotropic)
         self._settings["alpha"] = checked_setting("alpha", alpha)
 
     def _alpha_slot(self, scope: Scope) -> int:

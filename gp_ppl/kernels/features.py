@@ -49,15 +49,11 @@ class Linear(Leaf):
         name: str | None = None,
     ) -> None:
         if center is not None and not (isinstance(center, int | float | np.number) and np.isfinite(center)):
-            raise InputError(
-                f"center is {center!r}. Give a finite number, or None for the mean of the inputs."
-            )
+            raise InputError(f"center is {center!r}. Give a finite number, or None for the mean of the inputs.")
         super().__init__(amplitude, variance, columns, name, center=None if center is None else float(center))
 
     def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
-        return {
-            scope.inputs.names[c]: (slope_factor(scope, c, self._settings["center"]),) for c in scope.columns
-        }
+        return {scope.inputs.names[c]: (slope_factor(scope, c, self._settings["center"]),) for c in scope.columns}
 
 
 def slope_factor(scope: Scope, column: int, center: float | None = None) -> Factor:
@@ -111,9 +107,7 @@ def _dot_product(scope: Scope, features: FeatureMap) -> dict[str, tuple[Factor, 
     return {"": (Factor(DOT_PRODUCT, scope.design.add(features)),)}
 
 
-def _user_features(
-    function: Callable[[Floats], Any], inputs: Inputs, columns: list[int], x: Floats
-) -> Floats:
+def _user_features(function: Callable[[Floats], Any], inputs: Inputs, columns: list[int], x: Floats) -> Floats:
     rows = x.shape[1]
     features = np.asarray(function(inputs.uncentred(x)[:, columns]), dtype=float)
     if features.ndim not in (1, 2) or len(features) != rows:
@@ -175,21 +169,15 @@ class RadialBasis(Leaf):
         width = checked_setting("width", width)
         if not isinstance(width, float | None):
             raise InputError(f"width is {width!r}. Give one number: the features are fixed, not estimated.")
-        super().__init__(
-            amplitude, variance, columns, name, count=whole_number("count", count, 2), width=width
-        )
+        super().__init__(amplitude, variance, columns, name, count=whole_number("count", count, 2), width=width)
 
     def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
         count = self._settings["count"]
         half_ranges = _half_ranges(scope, count ** len(scope.columns))
-        centres = (
-            np.array(list(product(np.linspace(-1, 1, count), repeat=len(scope.columns)))) * half_ranges.T
-        )
+        centres = np.array(list(product(np.linspace(-1, 1, count), repeat=len(scope.columns)))) * half_ranges.T
         width = self._settings["width"] or 2 * half_ranges / (count - 1)
         return _dot_product(scope, partial(_bumps, centres, width, scope.columns))
 
 
 def _bumps(centres: Floats, width: Any, columns: list[int], x: Floats) -> Floats:
-    return np.array(
-        [np.exp(-0.5 * np.sum(((x[columns] - c[:, None]) / width) ** 2, axis=0)) for c in centres]
-    )
+    return np.array([np.exp(-0.5 * np.sum(((x[columns] - c[:, None]) / width) ** 2, axis=0)) for c in centres])

@@ -75,9 +75,7 @@ def embed_pullback(
 
 
 @uncounted
-def _factor_row(
-    factor: Floats, theta: Floats, left: Floats, i: int, right: Floats, r2: Floats, work: Floats
-) -> None:
+def _factor_row(factor: Floats, theta: Floats, left: Floats, i: int, right: Floats, r2: Floats, work: Floats) -> None:
     """One factor between left point i and the first len(r2) right points, into the rows of `work`."""
     dotted = factor[PROFILE] == DOT_PRODUCT
     total = work[_VALUE, : len(r2)] if dotted else r2
@@ -96,9 +94,7 @@ def _factor_row(
 
 
 @compiled
-def fill_gram(
-    table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool
-) -> None:
+def fill_gram(table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool) -> None:
     """out[i, j] ← k(left point i, right point j); with `lower`, only for j ≤ i."""
     _fill_rows(table, theta, left, right, out, lower, np.empty((5, right.shape[1])))
 

@@ -12,9 +12,7 @@ from gp_ppl.native.exponential import decay
 from gp_ppl.native.jit import compiled, uncounted
 
 SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, DOT_PRODUCT = range(6)
-_EULER = np.array(
-    [2 * (-1) ** j * sum(math.comb(32, k) for k in range(max(j - 7, 0), 33)) / 2**32 for j in range(40)]
-)
+_EULER = np.array([2 * (-1) ** j * sum(math.comb(32, k) for k in range(max(j - 7, 0), 33)) / 2**32 for j in range(40)])
 
 
 @uncounted
@@ -137,4 +135,4 @@ def reach(profile: int, alpha: float, correlation: float) -> float:
     distances = np.geomspace(0.5, 1e4, 400)
     value, slope, by_alpha = np.empty((3, len(distances)))
     correlate(profile, alpha, distances**2, value, slope, by_alpha)
-    return float(distances[min(np.count_nonzero(value > correlation), len(distances) - 1)])
+    return float(distances[min(int(np.sum(value > correlation)), len(distances) - 1)])

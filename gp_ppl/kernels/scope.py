@@ -58,9 +58,7 @@ class Scope:
     def scalar(self, name: str, role: Role, setting: Any, default: Callable[[], Prior]) -> int:
         return self.hyperparameters.add(self.prefix + name, role, setting, lambda _: default())[0]
 
-    def per_input(
-        self, name: str, role: Role, setting: Any, default: Callable[[int], Prior]
-    ) -> tuple[int, ...]:
+    def per_input(self, name: str, role: Role, setting: Any, default: Callable[[int], Prior]) -> tuple[int, ...]:
         """Slots for a hyperparameter with an element for each column; `default` takes the column."""
         self._check_durations(name, setting)
         slots = self.hyperparameters.add(

@@ -76,9 +76,7 @@ def make_table(terms: Sequence[Term], design: Floats) -> KernelTable:
             first_axis, first_coordinate = len(axis_rows), coordinate
             for i, row in enumerate(factor.rows):
                 lengthscale = factor.lengthscales[i] if factor.lengthscales else ABSENT
-                axis_rows.append(
-                    (row, lengthscale, factor.periods[i] if factor.periods else ABSENT, coordinate)
-                )
+                axis_rows.append((row, lengthscale, factor.periods[i] if factor.periods else ABSENT, coordinate))
                 coordinate += 2 if factor.periods else 1
             spans = (first_axis, len(axis_rows), first_coordinate, coordinate)
             factor_rows.append((factor.profile, factor.alpha, *spans))

@@ -65,9 +65,7 @@ def _folded(word: str) -> str:
 class _Parser:
     def __init__(self, source: str, feature_maps: Callable[..., Leaf] | None) -> None:
         if len(source) > limits.KERNEL_TEXT_LENGTH:
-            raise InputError(
-                f"Kernel text may have {limits.KERNEL_TEXT_LENGTH:,} characters. Use kernel objects."
-            )
+            raise InputError(f"Kernel text may have {limits.KERNEL_TEXT_LENGTH:,} characters. Use kernel objects.")
         self.source, self.feature_maps = source, feature_maps
         self.tokens = [
             _Token(kind, match[kind], match.start(kind))

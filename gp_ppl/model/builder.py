@@ -21,9 +21,7 @@ def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: 
             variables.marginal_variable("y", solvers[0], thetas[0], means[0], y)
         else:
             f = [
-                variables.latent_variable(
-                    LATENT_NAMES[g], solver, thetas[g], means[g], starts[g], informed=True
-                )
+                variables.latent_variable(LATENT_NAMES[g], solver, thetas[g], means[g], starts[g], informed=True)
                 for g, solver in enumerate(solvers)
             ]
             distribution, arguments = likelihood.in_pymc(pm, f, own, specification.size)

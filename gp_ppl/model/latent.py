@@ -7,6 +7,7 @@ change of variables: poor sites slow the sampler but do not bias it.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,9 +33,7 @@ def _transport(gram: Floats, projection: Floats, z: Floats) -> tuple[Floats, flo
 
 
 @compiled
-def _transport_pullback(
-    lower: Floats, shift: Floats, z: Floats, by_v: Floats
-) -> tuple[Floats, Floats, Floats]:
+def _transport_pullback(lower: Floats, shift: Floats, z: Floats, by_v: Floats) -> tuple[Floats, Floats, Floats]:
     """Derivatives by z, by the gram matrix and by the projection."""
     by_z = by_v.copy()
     lapack.solve_vector(lower, by_z, np.bool_(False))
@@ -70,7 +69,7 @@ class LatentDensity:
         self.specification, self.roots, self.priors = specification, roots, specification.priors
         self._means = [problem.mean(problem.x) for problem in specification.problems]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
-        parts = [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
         self.size = int(edges[-1])
 
@@ -84,15 +83,11 @@ class LatentDensity:
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats]:
         specification, gradient = self.specification, np.zeros(self.size)
-        priors = [
-            prior.evaluate(point[part]) for prior, part in zip(self.priors, self.prior_parts, strict=True)
-        ]
+        priors = [prior.evaluate(point[part]) for prior, part in zip(self.priors, self.prior_parts, strict=True)]
         thetas, value = [prior[0] for prior in priors], sum(prior[1] for prior in priors)
         if not np.isfinite(value):
             return -np.inf, gradient
-        latents = [
-            transported(root, thetas[g], point[self.latent_parts[g]]) for g, root in enumerate(self.roots)
-        ]
+        latents = [transported(root, thetas[g], point[self.latent_parts[g]]) for g, root in enumerate(self.roots)]
         f: Any = [latent.f + mean for latent, mean in zip(latents, self._means, strict=True)]
         arguments = (specification.data.y, f, thetas[-1], specification.size)
         value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
@@ -103,12 +98,8 @@ class LatentDensity:
         by_log_thetas = []
         for g, (root, latent) in enumerate(zip(self.roots, latents, strict=True)):
             part, by_v = self.latent_parts[g], root.times(latent.factor, by_f[g], False) - latent.v
-            gradient[part], by_gram, by_projection = _transport_pullback(
-                latent.lower, latent.shift, point[part], by_v
-            )
-            by_log_thetas.append(
-                root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g])
-            )
+            gradient[part], by_gram, by_projection = _transport_pullback(latent.lower, latent.shift, point[part], by_v)
+            by_log_thetas.append(root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g]))
         by_log_thetas.append(np.array([scores.sum() for scores in by_own]))
         for prior, part, (_, _, own, stretch), by_log in zip(
             self.priors, self.prior_parts, priors, by_log_thetas, strict=True

@@ -56,9 +56,7 @@ class CompiledOp(Op):
     def backward(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return [grad_undefined(self, i, value) for i, value in enumerate(inputs)]
 
-    def _pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
+    def _pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         filled = [
             pt.zeros(shape) if isinstance(cotangent.type, DisconnectedType) else cotangent
             for cotangent, shape in zip(cotangents, self.shapes, strict=True)
@@ -116,9 +114,7 @@ class Gram(CompiledOp):
     def __init__(self, solver: Solver) -> None:
         rows, arrays = len(solver.observations), (solver.covariance.table, solver.observations.design)
         super().__init__(jittered_gram, arrays, [(rows, rows)])
-        self._backward = CompiledOp(
-            jittered_gram_pullback, arrays, [(solver.covariance.hyperparameters.size,)]
-        )
+        self._backward = CompiledOp(jittered_gram_pullback, arrays, [(solver.covariance.hyperparameters.size,)])
 
     def backward(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return [self._backward(inputs[0], cotangents[0])]

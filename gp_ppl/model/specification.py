@@ -52,13 +52,9 @@ class Specification:
         if (noise is not None or noise_variance is not None) and not likelihood.takes_noise:
             raise InputError(f"A {likelihood.keyword} likelihood has no single noise level. Drop noise.")
         if data.total_rows and not isinstance(likelihood, Normal):
-            raise InputError(
-                'Data on disk take the normal likelihood. Load them into memory and use method="svgp".'
-            )
+            raise InputError('Data on disk take the normal likelihood. Load them into memory and use method="svgp".')
         for name in data.extras.keys() - {likelihood.extra}:
-            raise InputError(
-                f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood."
-            )
+            raise InputError(f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood.")
         self.data, self.kernel, self.likelihood, self.mean = data, kernel, likelihood, _checked_mean(mean)
         self.collapsed = isinstance(likelihood, Normal) and not sampled
         self.noise = checked_setting("noise", noise, zero_allowed=self.collapsed)
@@ -74,9 +70,7 @@ class Specification:
         self.own_prior = self._prior(self.own)
         names = [parameter.name for group in self.hyperparameters for parameter in group.free]
         if len(set(names)) < len(names):
-            raise InputError(
-                "A kernel's name clashes with the likelihood's hyperparameters. Rename the kernel."
-            )
+            raise InputError("A kernel's name clashes with the likelihood's hyperparameters. Rename the kernel.")
 
     @property
     def hyperparameters(self) -> list[Hyperparameters]:
@@ -92,7 +86,8 @@ class Specification:
         return Specification(data, self.kernel, self.likelihood, self.mean, self.noise, self.noise_variance)
 
     def _problem(self, latent: int, working: Floats) -> Problem:
-        data, stated = self.data, self.mean if latent == 0 else "constant"
+        data = self.data
+        stated: Any = self.mean if latent == 0 else "constant"
         estimated = stated if isinstance(stated, str) else None
         mean = Mean(data.inputs, float(working.mean()) if estimated else stated)
         residual = working - mean(data.x)
@@ -123,9 +118,7 @@ class Specification:
         hyperparameters.add("noise", "noise", setting, lambda _: output.noise(), squared=squared)
 
     def _prior(self, hyperparameters: Hyperparameters) -> JointPrior:
-        hyperparameters.all = [
-            replace(p, settings=self._settings.get(p.name, p.settings)) for p in hyperparameters.all
-        ]
+        hyperparameters.all = [replace(p, settings=self._settings.get(p.name, p.settings)) for p in hyperparameters.all]
         return JointPrior(hyperparameters)
 
 

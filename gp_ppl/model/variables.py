@@ -29,9 +29,7 @@ def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> A
     dims = prefix + parameter.dimension if parameter.labels and has_prior else None
     if dims:
         pm.modelcontext(None).add_coord(dims, parameter.labels)
-    initial = (
-        np.full(len(settings), None) if start is None else start[parameter.slots] ** (1 + parameter.squared)
-    )
+    initial = np.full(len(settings), None) if start is None else start[parameter.slots] ** (1 + parameter.squared)
     joint = stacked(settings)
     if joint is not None:
         initval = None if start is None else initial.squeeze()
@@ -39,9 +37,7 @@ def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> A
     else:
         names = [f"{name}[{label}]" for label in parameter.labels]
         elements = [
-            pymc_variable(setting, names[i], initval=initial[i])
-            if isinstance(setting, Prior)
-            else _tensor(setting)
+            pymc_variable(setting, names[i], initval=initial[i]) if isinstance(setting, Prior) else _tensor(setting)
             for i, setting in enumerate(settings)
         ]
         value = pt.stack(elements) if parameter.labels else elements[0]
@@ -64,9 +60,7 @@ class _Marginal:
         self._ops: dict[bool, LogLikelihood] = {}
 
     def logp(self, value: Any, theta: Any, mean: Any) -> Any:
-        observed = (
-            self.known_mean is not None and isinstance(value, Constant) and np.array_equal(value.data, self.y)
-        )
+        observed = self.known_mean is not None and isinstance(value, Constant) and np.array_equal(value.data, self.y)
         solver = self.solver if observed else self.solver.for_any_y()
         residual = solver.read_y() if observed else value - mean
         if observed not in self._ops:

@@ -118,9 +118,7 @@ def solve_vector(lower: Floats, vector: Floats, transposed: bool) -> None:
 def solve_lower(lower: Floats, matrix: Floats) -> None:
     """B ← L⁻¹B."""
     rows, columns = matrix.shape
-    _dtrsm(
-        (_RIGHT, _UPPER, _PLAIN, _PLAIN, columns, rows, 1.0, lower, _stride(lower), matrix, _stride(matrix))
-    )
+    _dtrsm((_RIGHT, _UPPER, _PLAIN, _PLAIN, columns, rows, 1.0, lower, _stride(lower), matrix, _stride(matrix)))
 
 
 @compiled

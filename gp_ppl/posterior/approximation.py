@@ -80,9 +80,7 @@ class Approximation:
         return self._per_axis("c")
 
     def _per_axis(self, key: str) -> Any:
-        values = {
-            f"{axis['term']}[{axis['input']}]": axis[key] for axis in self._axes if axis["kind"] == "sine"
-        }
+        values = {f"{axis['term']}[{axis['input']}]": axis[key] for axis in self._axes if axis["kind"] == "sine"}
         return values if len(values) > 1 else next(iter(values.values()), None)
 
     def __repr__(self) -> str:

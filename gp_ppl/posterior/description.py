@@ -70,8 +70,7 @@ def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bo
                     else (24 * value, "hours")
                 )
                 parts.append(
-                    f"{figure(value, digits)} {unit}"
-                    + (f" in {column.name}" if len(inputs.columns) > 1 else "")
+                    f"{figure(value, digits)} {unit}" + (f" in {column.name}" if len(inputs.columns) > 1 else "")
                 )
             else:
                 parts.append(f"{figure(value, digits)} in {column.name}")
@@ -80,18 +79,12 @@ def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bo
     phrases: list[str] = []
     for factor in sorted(factors, key=lambda f: (not f.periods, not f.radial)):
         if factor.periods:
-            phrases.append(
-                f"{'modulated by ' if phrases else ''}a cycle of {distances(factor, factor.periods, 4)}"
-            )
+            phrases.append(f"{'modulated by ' if phrases else ''}a cycle of {distances(factor, factor.periods, 4)}")
         elif factor.radial:
             reach = distances(factor, factor.lengthscales, 2)
-            slow = all(
-                theta[s] > 0.4 * half_ranges[r] for r, s in zip(factor.rows, factor.lengthscales, strict=True)
-            )
+            slow = all(theta[s] > 0.4 * half_ranges[r] for r, s in zip(factor.rows, factor.lengthscales, strict=True))
             texture = _TEXTURE[factor.profile]
-            first = (
-                f"a {texture} trend, bending over {reach}" if slow else f"{texture} variation over {reach}"
-            )
+            first = f"a {texture} trend, bending over {reach}" if slow else f"{texture} variation over {reach}"
             phrases.append(f"whose shape drifts over {reach}" if phrases else first)
         elif factor.linear_in != ABSENT:
             along = "the inputs" if several else inputs.names[factor.linear_in]

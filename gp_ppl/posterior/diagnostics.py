@@ -45,9 +45,7 @@ def summary_table(draws: Draws, prob: float) -> pd.DataFrame:
         ).rename_axis("hyperparameter")
     levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
     rows = [[values.mean(), values.std(), *np.quantile(values, levels)] for values in scalars.values()]
-    table = pd.DataFrame(
-        rows, index=list(scalars), columns=["mean", "sd", "lower", "median", "upper"], dtype=float
-    )
+    table = pd.DataFrame(rows, index=list(scalars), columns=["mean", "sd", "lower", "median", "upper"], dtype=float)
     return table.join(convergence_table(scalars)).rename_axis("hyperparameter")
 
 
@@ -87,21 +85,15 @@ def approximation_problems(approximation: Approximation) -> list[str]:
 def diagnose(draws: Draws) -> Diagnosis:
     problems, notes = [], []
     if draws.run.incomplete:
-        problems.append(
-            f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again."
-        )
+        problems.append(f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again.")
     if draws.run.kind == "nuts":
         series = draws.scalars()
         for name, f in zip(LATENT_NAMES, draws.latents, strict=False):
-            series |= {
-                f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)
-            }
+            series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
         problems += mixing_problems(series, draws.statistics["diverging"])
     for approximation in draws.approximations:
         problems += approximation_problems(approximation)
     if draws.run.is_point_estimate:
         estimate = "maximum a posteriori" if draws.run.kind == "map" else "type-II maximum likelihood"
-        notes.append(
-            f"This is a point estimate ({estimate}): intervals ignore uncertainty in the hyperparameters."
-        )
+        notes.append(f"This is a point estimate ({estimate}): intervals ignore uncertainty in the hyperparameters.")
     return Diagnosis(problems + draws.run.problems, notes)

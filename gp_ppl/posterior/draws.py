@@ -82,27 +82,21 @@ class Draws:
         """(chains, draws) values of each free element, by name."""
         pairs = zip(self.specification.priors, self.thetas, strict=True)
         return {
-            name: thetas[..., s]
-            for prior, thetas in pairs
-            for name, s in zip(prior.names, prior.slots, strict=True)
+            name: thetas[..., s] for prior, thetas in pairs for name, s in zip(prior.names, prior.slots, strict=True)
         }
 
     @cached_property
     def prior_draws(self) -> dict[str, Floats]:
         """Of each free element, by name."""
-        found = {}
+        found: dict[str, Floats] = {}
         for prior in self.specification.priors:
-            found |= dict(
-                zip(prior.names, prior.draw(np.random.default_rng(0), 20_000)[:, prior.slots].T, strict=True)
-            )
+            found |= dict(zip(prior.names, prior.draw(np.random.default_rng(0), 20_000)[:, prior.slots].T, strict=True))
         return found
 
     @cached_property
     def processes(self) -> list[Process]:
         return [
-            Process(
-                problem, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None
-            )
+            Process(problem, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None)
             for g, (problem, solver) in enumerate(zip(self.specification.problems, self.solvers, strict=True))
         ]
 

@@ -17,15 +17,9 @@ def _factors(draws: Draws, component: str | None) -> list[Factor]:
 
 def columns_of(draws: Draws, component: str) -> list[int]:
     """The inputs on which a component depends; for features, whose inputs are hidden, all of them."""
-    every, read = range(len(draws.specification.data.x)), []
+    every, read = range(len(draws.specification.data.x)), list[int]()
     for factor in _factors(draws, component):
-        read += (
-            factor.rows
-            if factor.lengthscales
-            else every
-            if factor.linear_in == ABSENT
-            else [factor.linear_in]
-        )
+        read += factor.rows if factor.lengthscales else every if factor.linear_in == ABSENT else [factor.linear_in]
     return sorted(set(read))
 
 
@@ -43,9 +37,7 @@ def grid(
             i = factor.rows.index(column)
             length = theta[factor.lengthscales[i]]
             steps.append(
-                theta[factor.periods[i]] * min(length, 1) / _POINTS_PER_CYCLE
-                if factor.periods
-                else length / 8
+                theta[factor.periods[i]] * min(length, 1) / _POINTS_PER_CYCLE if factor.periods else length / 8
             )
     x = at_medians(draws, int(np.clip((upper - lower) / min(steps), 200, most)))
     x[column] = np.linspace(lower, upper, x.shape[1])

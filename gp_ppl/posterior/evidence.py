@@ -41,18 +41,14 @@ def bridge(
     shift = float(np.median(at_posterior))
 
     def terms(log_evidence: float) -> tuple[Floats, Floats]:
-        return special.expit(at_proposal - shift - log_evidence), special.expit(
-            shift + log_evidence - at_posterior
-        )
+        return special.expit(at_proposal - shift - log_evidence), special.expit(shift + log_evidence - at_posterior)
 
     root = optimize.brentq(lambda value: terms(value)[0].mean() - terms(value)[1].mean(), -1e4, 1e4)
     from_proposal, from_posterior = terms(root)
     variance = from_proposal.var() / from_proposal.mean() ** 2 / from_proposal.size
     variance += from_posterior.var() / from_posterior.mean() ** 2 / compat.effective_draws(from_posterior)
     se = float(np.sqrt(variance))
-    doubt = (
-        f"The log evidence has a standard error of {se:.2g}, too large to be reliable itself. Raise draws."
-    )
+    doubt = f"The log evidence has a standard error of {se:.2g}, too large to be reliable itself. Raise draws."
     return Evidence(float(shift + root), se, problems=() if se <= _LARGEST_SE else (doubt,))
 
 
@@ -70,9 +66,7 @@ def log_evidence(draws: Draws) -> Evidence:
     if draws.shape[1] < LEAST_DRAWS:
         raise InputError(f"The evidence needs at least {LEAST_DRAWS} draws a chain. Raise draws.")
     if not draws.specification.collapsed:
-        raise InputError(
-            "The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead."
-        )
+        raise InputError("The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead.")
     density, symmetry = Density(problem.prior, solver), problem.symmetry
 
     def log_density(z: Floats) -> float:

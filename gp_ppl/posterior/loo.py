@@ -52,9 +52,7 @@ class LeaveOneOut:
 
     def elpd_data(self) -> Any:
         """Totals are for all rows, and the standard error includes that of sampling the rows."""
-        pointwise, pareto_k = (
-            xr.DataArray(v, {"row": self.labels}, "row") for v in (self.elpd, self.pareto_k)
-        )
+        pointwise, pareto_k = (xr.DataArray(v, {"row": self.labels}, "row") for v in (self.elpd, self.pareto_k))
         result = compat.elpd_data(
             pointwise,
             pareto_k,
@@ -77,9 +75,7 @@ def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
     # Weights that barely vary have no tail to fit, and a fit to their rounding noise would give any k.
     varied = np.ptp(log_densities, axis=0) > 0.5
     if draws >= 25 and varied.any():
-        smoothed, pareto_k[varied] = compat.smoothed_log_weights(
-            np.ascontiguousarray(log_densities[:, varied].T)
-        )
+        smoothed, pareto_k[varied] = compat.smoothed_log_weights(np.ascontiguousarray(log_densities[:, varied].T))
         log_weights[:, varied] = smoothed.T
     return log_weights, pareto_k
 

@@ -35,9 +35,7 @@ class Mixture(ABC):
     def summary(self, prob: float) -> Floats:
         """(points, 4): the mean, the sd and the central interval."""
         mean, variance = self.moments()
-        return np.column_stack(
-            [mean, np.sqrt(variance), self.quantile((1 - prob) / 2), self.quantile((1 + prob) / 2)]
-        )
+        return np.column_stack([mean, np.sqrt(variance), self.quantile((1 - prob) / 2), self.quantile((1 + prob) / 2)])
 
 
 class Outcomes(Mixture):
@@ -84,9 +82,7 @@ def _normal_quantiles(mean: Floats, sd: Floats, level: float, score: float) -> F
             accepted = lower <= step <= upper
             guess = step if accepted else 0.5 * (lower + upper)
             # Halley's method cubes the error, so the step just taken leaves about 1e-9.
-            if (
-                accepted and abs(excess) < 1e-3 * count * min(level, 1.0 - level)
-            ) or upper - lower < 1e-10 * width:
+            if (accepted and abs(excess) < 1e-3 * count * min(level, 1.0 - level)) or upper - lower < 1e-10 * width:
                 break
         out[i] = guess
     return out
@@ -131,8 +127,8 @@ class LinkedMixture(Mixture):
         mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
         nodes, weights = normal_quadrature(1)
         rule = list(zip(nodes[0], weights, strict=True))
-        first = sum(weight * self.response(mean + node * sd) for node, weight in rule)
-        second = sum(weight * (self.response(mean + node * sd) - first) ** 2 for node, weight in rule)
+        first: Any = sum(weight * self.response(mean + node * sd) for node, weight in rule)
+        second: Any = sum(weight * (self.response(mean + node * sd) - first) ** 2 for node, weight in rule)
         return _mixed(first, second)
 
     def quantile(self, level: float) -> Floats:
@@ -157,10 +153,7 @@ class LikelihoodMixture(Outcomes):
             nodes, self.weights = np.array([[_stratified(draws, g)] for g in range(len(latents))]), np.ones(1)
         # (latents, nodes, draws, points)
         f = np.array(
-            [
-                mean + np.sqrt(variance) * z[..., None]
-                for (mean, variance), z in zip(latents, nodes, strict=True)
-            ]
+            [mean + np.sqrt(variance) * z[..., None] for (mean, variance), z in zip(latents, nodes, strict=True)]
         )
         self.likelihood, self.arguments = likelihood, (f, own.T[:, :, None], size)
         name, parameters = likelihood.in_scipy(*self.arguments)
@@ -200,9 +193,7 @@ class LikelihoodMixture(Outcomes):
         return self.family.ppf(levels, *chosen)
 
     def log_densities(self, y: Floats) -> Floats:
-        return special.logsumexp(
-            self.likelihood.log_density(y, *self.arguments), axis=0, b=self.weights[:, None, None]
-        )
+        return special.logsumexp(self.likelihood.log_density(y, *self.arguments), axis=0, b=self.weights[:, None, None])
 
     def transforms(self, y: Floats) -> Floats:
         if not self.likelihood.discrete:
@@ -235,9 +226,7 @@ class WeightedMixture(Mixture):
 
     def sample(self, count: int) -> Floats:
         counts = np.diff(np.round(count * np.cumsum(self.weights)).astype(int), prepend=0)
-        return np.vstack(
-            [part.sample(share) for part, share in zip(self.parts, counts, strict=True) if share]
-        )
+        return np.vstack([part.sample(share) for part, share in zip(self.parts, counts, strict=True) if share])
 
 
 def _bisect(mixture: Mixture, level: float, lower: Floats, upper: Floats, discrete: bool) -> Floats:

@@ -190,8 +190,7 @@ class Posterior:
         """`rule` on the predictive distribution, in chunks. `width` is how many values it holds for a point."""
         used = self._draws.thinned(None if draws is None else whole_number("draws", draws, 1))
         parts = [
-            rule(self._mixture(request.within(c), used))
-            for c, _ in point_chunks(request.x, max(len(used), width))
+            rule(self._mixture(request.within(c), used)) for c, _ in point_chunks(request.x, max(len(used), width))
         ]
         return np.concatenate(parts or [np.empty(0)])
 
@@ -236,13 +235,11 @@ class Posterior:
 
     def weights(self, prob: float = 0.95) -> pd.DataFrame:
         """The posterior of each weight of the `Features`, `Linear` and `Constant` terms, and of an estimated mean."""
-        process, prob, rows = self._draws.processes[0], probability("prob", prob), {}
+        process, prob, rows = self._draws.processes[0], probability("prob", prob), dict[str, Floats]()
         for name, terms in process.problem.covariance.components().items():
             factors = process.problem.covariance.terms[terms[0]].factors
             if len(factors) <= 1 and all(factor.profile == DOT_PRODUCT for factor in factors):
-                table = np.vstack(
-                    [_weights(process, term, self._draws.thinned(None)).summary(prob) for term in terms]
-                )
+                table = np.vstack([_weights(process, term, self._draws.thinned(None)).summary(prob) for term in terms])
                 if name == MEAN:
                     table[0, [0, 2, 3]] += process.problem.mean.known
                 rows |= {f"{name}[{i}]" if len(table) > 1 else name: row for i, row in enumerate(table)}
@@ -267,9 +264,7 @@ class Posterior:
         """Add the leave-one-out terms of all draws to `idata`, for `az.loo` and `az.compare`, and return it."""
         draws, data = self._draws, self._data
         if len(draws) * len(data) > limits.STORED_VALUES:
-            raise InputError(
-                f"{len(draws):,} draws by {len(data):,} rows are too many to hold. Use Fit.loo()."
-            )
+            raise InputError(f"{len(draws):,} draws by {len(data):,} rows are too many to hold. Use Fit.loo().")
         parts = draws.left_out(np.arange(len(draws)), np.arange(len(data)))
         terms = np.hstack([outcomes.log_densities(data.y[chunk]) for chunk, outcomes in parts])
         coords = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1]), "row": data.rows}
@@ -290,9 +285,7 @@ class Posterior:
     def _evidence(self) -> Evidence:
         found = evidence.log_evidence(self._draws)
         doubt = (
-            ()
-            if self.diagnose().ok
-            else ("The log evidence rests on a fit that failed its checks: see diagnose().",)
+            () if self.diagnose().ok else ("The log evidence rests on a fit that failed its checks: see diagnose().",)
         )
         return found._replace(problems=(*found.problems, *doubt))
 

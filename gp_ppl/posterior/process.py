@@ -30,9 +30,7 @@ class Process:
 
     def _terms(self, component: str | None) -> Sequence[int]:
         covariance = self.problem.covariance
-        return (
-            range(len(covariance.terms)) if component is None else covariance.components().get(component, [])
-        )
+        return range(len(covariance.terms)) if component is None else covariance.components().get(component, [])
 
     def _known_mean(self, x: Floats, component: str | None) -> Floats:
         return self.problem.mean(x) if component in (None, MEAN) else np.zeros(x.shape[1])
@@ -64,9 +62,7 @@ class Process:
         def fill(task: tuple[int, np.random.Generator]) -> None:
             draw, rng = task
             rows = draws == draw
-            functions[rows] = self.conditioned(solver, draw).draw(
-                self.thetas[draw], design, terms, rng, rows.sum()
-            )
+            functions[rows] = self.conditioned(solver, draw).draw(self.thetas[draw], design, terms, rng, rows.sum())
 
         if terms and x.shape[1]:
             parallel_map(fill, zip(distinct, np.random.default_rng(seed).spawn(len(distinct)), strict=True))
@@ -77,9 +73,7 @@ class Process:
         mean, variance = np.empty((2, len(draws), len(rows)))
 
         def fill(i: int) -> None:
-            mean[i], variance[i] = self.conditioned(self.solver, draws[i]).leave_one_out(
-                self.thetas[draws[i]], rows
-            )
+            mean[i], variance[i] = self.conditioned(self.solver, draws[i]).leave_one_out(self.thetas[draws[i]], rows)
 
         parallel_map(fill, range(len(draws)))
         return Normal(mean, variance)

@@ -16,7 +16,7 @@ Role = Literal["lengthscale", "smoothness", "period", "shape", "amplitude", "noi
 
 def is_symbolic(value: object) -> bool:
     """Whether this is a PyTensor expression, without importing PyTensor."""
-    return hasattr(type(value), "owner") and hasattr(value, "ndim")
+    return hasattr(value, "owner") and hasattr(value, "broadcastable")
 
 
 def checked_setting(name: str, value: Any, zero_allowed: bool = False) -> Any:
@@ -107,9 +107,7 @@ class Hyperparameters:
         if len(setting) != count:
             raise InputError(f"{name} has {len(setting)} values, but needs {count}: one for each input.")
         if any(parameter.name == name for parameter in self.all):
-            raise InputError(
-                f"Two hyperparameters would be called {name!r}. Give the kernels distinct names."
-            )
+            raise InputError(f"Two hyperparameters would be called {name!r}. Give the kernels distinct names.")
         settings = tuple(default(i) if item is None else item for i, item in enumerate(setting))
         slots = range(self.size, self.size + count)
         shown = tuple(labels) if count > 1 else ()

@@ -38,9 +38,7 @@ def _constrain(
         tail = rate * np.exp(power * u)
         total += constant + (slope - 1.0) * u - tail - 0.5 * precision * (u - centre) ** 2
         total += jacobian * np.log(speed)
-        gradient[i] = (
-            slope - 1.0 - power * tail - precision * (u - centre)
-        ) * speed / value + jacobian * bend
+        gradient[i] = (slope - 1.0 - power * tail - precision * (u - centre)) * speed / value + jacobian * bend
         theta[slots[i]] = value**root
         stretch[i] = root * speed / value
     return theta, total, gradient, stretch
@@ -124,9 +122,7 @@ class JointPrior:
         thetas = np.tile(self._fixed, (size, 1))
         for slot, prior, root in zip(self.slots, self.priors, self._table[:, _ROOT], strict=True):
             form = log_form(prior)
-            thetas[:, slot] = (
-                _pymc_draws(prior, rng, size) if form is None else form.draw(rng, size)
-            ) ** root
+            thetas[:, slot] = (_pymc_draws(prior, rng, size) if form is None else form.draw(rng, size)) ** root
         return thetas
 
 

@@ -87,9 +87,7 @@ class Prior:
 
     def _per_input(self, count: int) -> list["Prior"]:
         if any(np.ndim(value) and len(value) != count for value in self.parameters.values()):
-            raise InputError(
-                f"The prior {self} needs one value of each parameter, or {count}: one per input."
-            )
+            raise InputError(f"The prior {self} needs one value of each parameter, or {count}: one per input.")
         priors = [object.__new__(Prior) for _ in range(count)]
         for i, prior in enumerate(priors):
             prior.distribution = self.distribution
@@ -162,9 +160,7 @@ def support(prior: Prior) -> tuple[float, float]:
         negative = np.exp(pm.logcdf(variable, 0.0).eval(mode="FAST_COMPILE")) if lower < 0 else 0.0
     except Exception as error:  # PyMC reports bad parameters with many kinds of error
         reason = str(error).splitlines()[0].rstrip(".")
-        raise InputError(
-            f"PyMC cannot use the prior {prior}: {reason}. Check pm.{family.__name__}."
-        ) from error
+        raise InputError(f"PyMC cannot use the prior {prior}: {reason}. Check pm.{family.__name__}.") from error
     if negative > _NEGATIVE_MASS_IGNORED:
         raise InputError(
             f"The prior {prior} puts {negative:.0%} of its mass on negative values, but hyperparameters are "

@@ -28,9 +28,7 @@ def _observed(fit: Posterior) -> Floats:
 
 
 def _band(ax: Any, x: Floats, summary: Floats, name: str, line: str | None = None) -> None:
-    ax.fill_between(
-        x, summary[:, 2], summary[:, 3], color=BLUE, alpha=0.35 if line else 0.14, lw=0, label=name
-    )
+    ax.fill_between(x, summary[:, 2], summary[:, 3], color=BLUE, alpha=0.35 if line else 0.14, lw=0, label=name)
     if line:
         ax.plot(x, summary[:, 0], color=BLUE, lw=1.3, label=line, zorder=3)
 
@@ -51,9 +49,7 @@ def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
     return panels[0].figure
 
 
-def curve(
-    fit: Posterior, ax: Any = None, *, between: Any = None, prob: float = 0.95, scale: str = "response"
-) -> Any:
+def curve(fit: Posterior, ax: Any = None, *, between: Any = None, prob: float = 0.95, scale: str = "response") -> Any:
     """For one input: the data, the function, and bands for it and for new observations.
 
     `between` is the first and last x to show, and may reach past the data. `scale` is as in `Fit.predict`.
@@ -79,7 +75,7 @@ def curve(
         f"{prob:.0%}, function",
         "mean",
     )
-    if scale == "response" or specification.likelihood.link == "identity" and scale == "latent":
+    if scale == "response" or (specification.likelihood.link == "identity" and scale == "latent"):
         inside = np.flatnonzero((data.x[0] >= ends.min()) & (data.x[0] <= ends.max()))
         rows = inside[random_rows(len(inside), style.MOST_POINTS)]
         x, y = style.positions(column, data.x[0, rows], ax.xaxis), _observed(fit)[rows]
@@ -116,11 +112,7 @@ def surface(fit: Posterior, ax: Any = None, *, columns: Any = (0, 1), show: str 
     across, up = data.inputs.columns[first], data.inputs.columns[second]
     places = style.positions(across, mesh[0][0], ax.xaxis), style.positions(up, mesh[1][:, 0], ax.yaxis)
     image = ax.pcolormesh(*places, values, shading="gouraud", cmap="viridis" if show == "mean" else "magma_r")
-    colours = (
-        {"c": _observed(fit)[rows], "norm": image.norm, "cmap": image.cmap}
-        if show == "mean"
-        else {"c": "white"}
-    )
+    colours = {"c": _observed(fit)[rows], "norm": image.norm, "cmap": image.cmap} if show == "mean" else {"c": "white"}
     points = (
         style.positions(across, data.x[first, rows], ax.xaxis),
         style.positions(up, data.x[second, rows], ax.yaxis),

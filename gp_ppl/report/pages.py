@@ -57,9 +57,7 @@ class Ranking(NamedTuple):
 @functools.cache
 def _environment() -> jinja2.Environment:
     loader = jinja2.PackageLoader("gp_ppl.report")
-    return jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
+    return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
 
 
 def _cell(value: Any, places: int | None, digits: int) -> str:
@@ -75,9 +73,7 @@ def _table(frame: pd.DataFrame, places: int | None = None) -> dict[str, Any]:
     for name, row in zip(frame.index, frame.to_dict("records"), strict=True):
         # Enough digits to show the width of a narrow interval.
         digits = (
-            int(np.clip(np.log10(abs(row["mean"]) / row["sd"]) + 2, 3, 9))
-            if row.get("sd")
-            else 3 + ("estimate" in row)
+            int(np.clip(np.log10(abs(row["mean"]) / row["sd"]) + 2, 3, 9)) if row.get("sd") else 3 + ("estimate" in row)
         )
         cells = [_cell(v, _PLACES.get(k, places), 2 if k == "sd" else digits) for k, v in row.items()]
         rows.append([str(name), *cells])

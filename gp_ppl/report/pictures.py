@@ -32,9 +32,7 @@ def picture(caption: str, size: tuple[float, float], *plots: Callable[..., Any])
     for plot, ax in zip(plots, panels, strict=True):
         plot(ax=ax)
     drawn, packed = io.BytesIO(), io.BytesIO()
-    panels[0].figure.savefig(
-        drawn, format="png", dpi=_DPI, facecolor="white", pil_kwargs={"compress_level": 1}
-    )
+    panels[0].figure.savefig(drawn, format="png", dpi=_DPI, facecolor="white", pil_kwargs={"compress_level": 1})
     Image.open(drawn).convert("RGB").save(packed, "WEBP", quality=88, method=2)
     source = "data:image/webp;base64," + base64.b64encode(packed.getvalue()).decode()
     return Picture(source, caption, size[0] * len(plots) > 6.5)
@@ -50,9 +48,7 @@ def of_function(fit: Posterior) -> list[Picture]:
                 _MAP,
                 partial(curves.surface, fit),
             ),
-            picture(
-                "Its uncertainty, as a standard deviation.", _MAP, partial(curves.surface, fit, show="sd")
-            ),
+            picture("Its uncertainty, as a standard deviation.", _MAP, partial(curves.surface, fit, show="sd")),
         ]
     if len(names) > 2:
         return [picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))] + [
@@ -75,18 +71,14 @@ def of_function(fit: Posterior) -> list[Picture]:
                 )
             )
     if len(fit._draws.processes) > 1:
-        pictures.append(
-            picture("How the noise changes.", style.WIDE, partial(curves.curve, fit, scale="noise"))
-        )
+        pictures.append(picture("How the noise changes.", style.WIDE, partial(curves.curve, fit, scale="noise")))
     return pictures
 
 
 def of_components(fit: Posterior, sentences: dict[str, str]) -> list[Picture]:
     names = curves.drawable_components(fit)[:_MOST_PANELS]
     return [
-        picture(sentences[name], (4.6, 2.6), partial(curves.component, fit, name))
-        for name in names
-        if len(names) > 1
+        picture(sentences[name], (4.6, 2.6), partial(curves.component, fit, name)) for name in names if len(names) > 1
     ]
 
 

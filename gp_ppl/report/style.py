@@ -22,7 +22,7 @@ def panels(count: int, size: tuple[float, float], columns: int = 1, detached: bo
     """Axes of the given size each. A `detached` figure is unknown to pyplot, and so is never shown."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    options = {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
+    options: dict[str, Any] = {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
     if detached:
         figure = Figure(**options)
     else:
@@ -65,7 +65,7 @@ def plain_log_axis(ax: Any, lower: float, upper: float) -> None:
     ax.set_xscale("log")
     ax.set_xlim(lower, upper)
     if upper / lower < 8:
-        locator = ticker.MaxNLocator(4)
+        locator: Any = ticker.MaxNLocator(4)
     else:
         locator = ticker.LogLocator(subs=(1.0, 3.0) if upper / lower < 300 else (1.0,), numticks=6)
     ax.xaxis.set_major_locator(locator)

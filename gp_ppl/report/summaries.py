@@ -25,9 +25,7 @@ _GAPS = {
 def _chains(fit: Posterior, name: str | None) -> tuple[str, Floats]:
     scalars = fit._draws.scalars()
     if fit._draws.run.kind != "nuts" or not scalars:
-        raise InputError(
-            "This fit has no draws of hyperparameters to plot. Use Model.sample with some of them free."
-        )
+        raise InputError("This fit has no draws of hyperparameters to plot. Use Model.sample with some of them free.")
     name = name or next(iter(scalars))
     if name not in scalars:
         raise unknown_name("hyperparameter", name, scalars)
@@ -61,15 +59,11 @@ def prior_posterior(fit: Posterior, name: str | None = None, ax: Any = None) -> 
     )
     heights = np.interp(centres, (whole[1:] + whole[:-1]) / 2, _smoothed(prior, whole))
     ax.plot(np.exp(centres), heights, color=ORANGE, lw=1.3, ls="--", label="prior")
-    ax.fill_between(
-        np.exp(centres), _smoothed(posterior, edges), color=BLUE, alpha=0.6, lw=0, label="posterior"
-    )
+    ax.fill_between(np.exp(centres), _smoothed(posterior, edges), color=BLUE, alpha=0.6, lw=0, label="posterior")
     style.plain_log_axis(ax, *np.exp(edges[[0, -1]]))
     ax.set(yticks=[], ylim=(0, 1.3))
     ax.spines["left"].set_visible(False)
-    ax.legend(
-        frameon=False, fontsize="x-small", ncols=2, loc="upper center", borderaxespad=0, columnspacing=1
-    )
+    ax.legend(frameon=False, fontsize="x-small", ncols=2, loc="upper center", borderaxespad=0, columnspacing=1)
     return style.label(ax, title=name)
 
 

@@ -53,9 +53,7 @@ def compare(
 def _models(X: Any, y: Any, kernels: Kernels, options: dict[str, Any]) -> dict[str, Model]:
     if isinstance(kernels, str | Kernel) or not len(kernels):
         raise InputError('kernels must be a list with at least one, such as ["se", "matern32"].')
-    pairs = (
-        list(kernels.items()) if isinstance(kernels, Mapping) else [(kernel, kernel) for kernel in kernels]
-    )
+    pairs = list(kernels.items()) if isinstance(kernels, Mapping) else [(kernel, kernel) for kernel in kernels]
     data = dataset_of(X, y, **{name: options.pop(name, None) for name in _PER_ROW})
     models = {}
     for label, entry in pairs:
@@ -99,9 +97,7 @@ def _work(
         screen = rank_by == "likelihood"
         fit = Fit(
             model,
-            engine.optimise(rank_by, None, seed, settings.progress)
-            if screen
-            else engine.sample(settings, seed),
+            engine.optimise("likelihood", None, seed, settings.progress) if screen else engine.sample(settings, seed),
         )
     with stage("Scoring", settings.progress):
         fit._loo(None)
@@ -124,9 +120,7 @@ def compare_models(
     if isinstance(rank_by, Folds):
         rank_by.splits(next(iter(models.values()))._specification.data)
     elif rank_by not in ("loo", "evidence", "likelihood"):
-        raise unknown_name(
-            "rank_by", rank_by, ["loo", "evidence", "likelihood", "gp.KFold()", "gp.LeaveFutureOut()"]
-        )
+        raise unknown_name("rank_by", rank_by, ["loo", "evidence", "likelihood", "gp.KFold()", "gp.LeaveFutureOut()"])
     if rank_by == "likelihood" and not all(model._specification.collapsed for model in models.values()):
         raise InputError('Only normal noise has a marginal likelihood to maximise. Use rank_by="loo".')
     executor, given_seed = checked_executor(executor), options.pop("seed", None)
@@ -143,25 +137,19 @@ def compare_models(
             rank_by == "likelihood",
         ]
         paths = {
-            name: _checkpoint(folder, m, [*how, None if given_seed is None else seed])
-            for name, m in models.items()
+            name: _checkpoint(folder, m, [*how, None if given_seed is None else seed]) for name, m in models.items()
         }
 
     names, fits = list(models), dict[str, Fit]()
     terms = Terms("folds" if isinstance(rank_by, Folds) else rank_by, prior)
-    tasks = [
-        (name, model, _resumed(model, paths.get(name)), settings, seed, rank_by)
-        for name, model in models.items()
-    ]
+    tasks = [(name, model, _resumed(model, paths.get(name)), settings, seed, rank_by) for name, model in models.items()]
     try:
         with closing(outcomes(_work, tasks, executor)) as finished:
             for position, result in finished:
                 name = names[position]
                 if isinstance(result, BaseException):
                     terms.errors[name] = (
-                        str(result)
-                        if isinstance(result, InputError)
-                        else f"{type(result).__name__}: {result}"
+                        str(result) if isinstance(result, InputError) else f"{type(result).__name__}: {result}"
                     )
                     continue
                 fits[name] = result[0]

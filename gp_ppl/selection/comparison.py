@@ -22,16 +22,12 @@ Prior = Mapping[str, float] | Sequence[float] | None
 def require_comparable(specifications: Sequence[Specification]) -> None:
     first = specifications[0]
     for other in specifications[1:]:
-        if not (
-            np.array_equal(first.data.y, other.data.y) and np.array_equal(first.data.rows, other.data.rows)
-        ):
-            raise InputError(
-                "The models were fitted to different rows or values of y. Compare them on the same data."
-            )
+        if not (np.array_equal(first.data.y, other.data.y) and np.array_equal(first.data.rows, other.data.rows)):
+            raise InputError("The models were fitted to different rows or values of y. Compare them on the same data.")
         if first.likelihood.discrete != other.likelihood.discrete:
             raise InputError(
-                f"A {first.likelihood.keyword} and a {other.likelihood.keyword} likelihood cannot be compared: one gives "
-                "probabilities and the other densities. Compare counts with counts, and measurements with measurements."
+                f"A {first.likelihood.keyword} and a {other.likelihood.keyword} likelihood cannot be compared: "
+                "one gives probabilities and the other densities. Compare counts only with counts."
             )
 
 
@@ -41,9 +37,7 @@ def checked_prior(prior: Prior, names: list[str]) -> dict[str, float] | None:
     if isinstance(prior, Mapping) and set(prior) != set(names):
         raise InputError(f"prior needs a weight for each of {names}, and no other.")
     weights = np.array([prior[name] for name in names] if isinstance(prior, Mapping) else prior, dtype=float)
-    if weights.shape != (len(names),) or not (
-        np.isfinite(weights).all() and weights.min() >= 0 < weights.max()
-    ):
+    if weights.shape != (len(names),) or not (np.isfinite(weights).all() and weights.min() >= 0 < weights.max()):
         raise InputError(f"prior needs {len(names)} weights, none negative and not all zero.")
     return dict(zip(names, weights.tolist(), strict=True))
 
@@ -56,11 +50,7 @@ class Comparison:
     """
 
     def __init__(self, fits: Mapping[str, Fit], *, rank_by: str = "loo", prior: Prior = None) -> None:
-        if (
-            not isinstance(fits, Mapping)
-            or not fits
-            or not all(isinstance(fit, Fit) for fit in fits.values())
-        ):
+        if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
             raise InputError("A Comparison takes a dict of fits by name, with at least one.")
         if rank_by not in ("loo", "evidence"):
             raise unknown_name("rank_by", rank_by, ["loo", "evidence"])
@@ -141,16 +131,13 @@ class Comparison:
         used = [fit._draws.thinned(None) for fit in fits]
         for chunk, _ in point_chunks(requests[0].x, sum(map(len, used)) + 100):
             mixtures = [
-                fit._mixture(r.within(chunk), draws)
-                for fit, r, draws in zip(fits, requests, used, strict=True)
+                fit._mixture(r.within(chunk), draws) for fit, r, draws in zip(fits, requests, used, strict=True)
             ]
             parts.append(WeightedMixture(mixtures, shares.to_numpy(), discrete).summary(prob))
         return pd.DataFrame(np.vstack(parts), requests[0].labels, SUMMARY_COLUMNS)
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(float_format='{:.2f}'.format)}\n\n" + "\n".join(
-            [self.verdict, *self.cautions]
-        )
+        return f"{self.table.to_string(float_format='{:.2f}'.format)}\n\n" + "\n".join([self.verdict, *self.cautions])
 
     def _view(self) -> Any:
         from gp_ppl.report.pages import Ranking

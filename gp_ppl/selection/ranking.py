@@ -1,7 +1,7 @@
 """The table of a comparison, and its verdict in words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -47,20 +47,16 @@ class Terms:
 
     def record(self) -> dict[str, Any]:
         """As plain data, for a saved file."""
-        validations = {
-            n: [v.scheme, v.pointwise.to_dict("tight"), v.problems] for n, v in self.validations.items()
-        }
+        validations = {n: [v.scheme, v.pointwise.to_dict("tight"), v.problems] for n, v in self.validations.items()}
         screening = None if self.screening is None else self.screening.to_dict("tight")
         return vars(self) | {"validations": validations, "screening": screening}
 
     @classmethod
     def restored(cls, record: dict[str, Any]) -> "Terms":
         frame = partial(pd.DataFrame.from_dict, orient="tight")
-        validations = {
-            n: CrossValidation(s, frame(rows), p) for n, (s, rows, p) in record["validations"].items()
-        }
+        validations = {n: CrossValidation(s, frame(rows), p) for n, (s, rows, p) in record["validations"].items()}
         screening = record["screening"] and frame(record["screening"])
-        return cls(**(record | {"validations": validations, "screening": screening}))
+        return replace(cls(**record), validations=validations, screening=screening)
 
 
 def evidence_of(fit: Posterior) -> Evidence | None:
@@ -73,8 +69,7 @@ def evidence_of(fit: Posterior) -> Evidence | None:
 def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     names = list(fits)
     passed = {
-        n: fits[n].diagnose().ok and not (n in terms.validations and terms.validations[n].problems)
-        for n in names
+        n: fits[n].diagnose().ok and not (n in terms.validations and terms.validations[n].problems) for n in names
     }
     trusted = [name for name in names if passed[name]] or names
     pointwise = {name: fit._loo(None).elpd for name, fit in fits.items()}
@@ -114,8 +109,7 @@ def _other_scores(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
         results = terms.validations
         best = max(results.values(), key=lambda result: result.elpd).pointwise
         gaps = {
-            name: (best["log_density"] - result.pointwise["log_density"]).to_numpy()
-            for name, result in results.items()
+            name: (best["log_density"] - result.pointwise["log_density"]).to_numpy() for name, result in results.items()
         }
         scores["elpd_cv"] = {name: result.elpd for name, result in results.items()}
         scores["cv_se"] = {name: result.se for name, result in results.items()}
@@ -124,9 +118,7 @@ def _other_scores(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     return pd.DataFrame(scores, index=list(fits))
 
 
-def _gap(
-    table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms, best: str, other: str
-) -> tuple[str, bool]:
+def _gap(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms, best: str, other: str) -> tuple[str, bool]:
     """How far `other` is behind `best`, and whether that is beyond doubt."""
     score = SCORES[terms.rank_by]
     gap = table.loc[best, score] - table.loc[other, score]
@@ -141,9 +133,7 @@ def _gap(
         error = first.scale * np.sqrt(len(first.rows) * np.var(first.elpd - second.elpd))
     else:
         ahead, behind = terms.validations[best].pointwise, terms.validations[other].pointwise
-        error = clustered_se(
-            (ahead["log_density"] - behind["log_density"]).to_numpy(), ahead["fold"].to_numpy()
-        )
+        error = clustered_se((ahead["log_density"] - behind["log_density"]).to_numpy(), ahead["fold"].to_numpy())
     return f"{gap:.1f} ± {error:.1f} in elpd", gap > max(2 * error, _LEAST_ELPD)
 
 
@@ -163,9 +153,7 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) ->
     if not good:
         sentences.append("No model passed its checks, so none is recommended.")
     elif len(good) == 1:
-        sentences.append(
-            f"“{good[0]}” is the only model here{'' if len(table) == 1 else ' that passed its checks'}."
-        )
+        sentences.append(f"“{good[0]}” is the only model here{'' if len(table) == 1 else ' that passed its checks'}.")
     else:
         sentences.append(f"“{good[0]}” ranks first, by {criterion(terms)}.")
         gaps = {other: _gap(table, fits, terms, good[0], other) for other in good[1:]}
@@ -180,9 +168,7 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) ->
             sentences.append(f"The data do not separate it from {listed}: the difference is {within}.")
         else:
             sentences.append(f"It is clearly ahead of the next, “{good[1]}”, by {gaps[good[1]][0]}.")
-    sentences += [
-        f"“{name}” failed its checks and is not recommended." for name in fits if good and name not in good
-    ]
+    sentences += [f"“{name}” failed its checks and is not recommended." for name in fits if good and name not in good]
     sentences += [f"“{name}” could not be fitted: {error}" for name, error in terms.errors.items()]
     return [*terms.remarks, *sentences]
 
@@ -203,7 +189,5 @@ def cautions(fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
         found += [f"“{name}”: {caution}" for caution in own]
     loo = next(iter(fits.values()))._loo(None)
     if loo.scale > 1:
-        found.append(
-            f"LOO used {len(loo.rows):,} random rows of {loo.total_rows:,}; its standard errors include that."
-        )
+        found.append(f"LOO used {len(loo.rows):,} random rows of {loo.total_rows:,}; its standard errors include that.")
     return found

@@ -59,26 +59,25 @@ def _text(structure: Structure, data: Dataset, periods: Iterator[float] | None =
 
 
 def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -> list[Structure]:
-    """One more term, one more factor, another smoothness, or one term fewer."""
+    """One more term, one more factor, another smoothness, a product as a sum, or one term fewer."""
     atoms = [Atom(kind, column) for column in columns for kind in ("se", "periodic", "linear", "matern32")]
     joint = [Atom("se", -1), Atom("matern32", -1)] if len(columns) > 1 else []
     drifting = [(Atom("periodic", column), Atom("se", column)) for column in columns]
     options = [
-        (*structure, term)
-        for term in [*((atom,) for atom in joint + atoms), *drifting]
-        if len(structure) < most_terms
+        (*structure, term) for term in [*((atom,) for atom in joint + atoms), *drifting] if len(structure) < most_terms
     ]
     for i, term in enumerate(structure):
         others, first = (*structure[:i], *structure[i + 1 :]), term[0]
         for atom in atoms if len(term) < _MOST_FACTORS else []:
             # Two stationary factors on one input are again stationary, and add nothing new.
             alike = atom.column == first.column or first.column < 0
-            if atom.kind != "matern32" and not (
-                alike and {atom.kind, first.kind} <= {"se", "matern32", "matern12"}
-            ):
+            if atom.kind != "matern32" and not (alike and {atom.kind, first.kind} <= {"se", "matern32", "matern12"}):
                 options.append((*others, (*term, atom)))
         if len(term) == 1 and first.kind in ("se", "matern32", "matern12"):
             options += [(*others, (first._replace(kind=kind),)) for kind in ("se", "matern32", "matern12")]
+            options += [(*others, (first._replace(kind="linear"),))] if first.column >= 0 else []
+        if len(term) > 1 and len(structure) < most_terms:
+            options.append((*others, *((atom,) for atom in term)))
         options.append(others)
     canonical = (tuple(sorted(tuple(sorted(term)) for term in option)) for option in options)
     return list(dict.fromkeys(canonical))
@@ -104,9 +103,7 @@ def _explore(
             fresh = [option for option in _neighbours(best, columns, most_terms) if option not in seen]
             seen |= set(fresh)
             out_of_time = False
-            for position, result in outcomes(
-                _screen, [(data, _text(s, data), options) for s in fresh], executor
-            ):
+            for position, result in outcomes(_screen, [(data, _text(s, data), options) for s in fresh], executor):
                 if isinstance(result, _Screened):
                     screened[fresh[position]] = result
                 elif not isinstance(result, InputError):
@@ -127,11 +124,7 @@ def _merit(structure: Structure, screened: _Screened) -> float:
 def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
     problem = model._specification.problems[0]
     cloud = rough_cloud(problem, [start_at(problem, theta)])
-    cost = min(
-        method.estimate(problem, cloud)
-        for method in model._engine.candidates[0]
-        if method.keyword != "vfe" or len(model._engine.candidates[0]) == 1
-    )
+    cost = min(method.estimate(problem, cloud) for method in model._engine.candidates[0])
     chains = settings.chains / min(settings.cores or available_cores(), settings.chains)
     return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
 
@@ -178,22 +171,16 @@ def search(
     settings = nuts.Settings(**{name: value for name, value in for_sample.items() if name != "seed"})
     data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in ("y_error", "exposure", "trials")})
     if not build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))._specification.collapsed:
-        raise InputError(
-            "search needs normal noise. Search on a transformed y, then compare under your likelihood."
-        )
+        raise InputError("search needs normal noise. Search on a transformed y, then compare under your likelihood.")
     sample = data.subset(pilot_rows(data.x))
     deadline = began + _SCREENING_SHARE * time_budget
-    screened, winner, out_of_time = _explore(
-        sample, for_build, most_terms, deadline, executor, settings.progress
-    )
+    screened, winner, out_of_time = _explore(sample, for_build, most_terms, deadline, executor, settings.progress)
 
     ranked = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))
     remarks = (
         []
         if winner
-        else [
-            "No structure was found: no kernel explains these data clearly better than a constant with noise."
-        ]
+        else ["No structure was found: no kernel explains these data clearly better than a constant with noise."]
     )
     remarks += ["The time budget ended the screening early."] if out_of_time else []
     # From the budget, not the clock, so that the choice does not depend on the machine or the workers.

@@ -104,9 +104,7 @@ class Solver(ABC):
         return {}
 
     @classmethod
-    def restored(
-        cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]
-    ) -> "Solver":
+    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> "Solver":
         return cls(covariance, observations)
 
     def root(self, theta: Floats) -> "Root":
@@ -145,9 +143,7 @@ class Solver(ABC):
         """The posterior of the sum of `terms` at each point."""
 
     @abstractmethod
-    def draw(
-        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
-    ) -> Floats:
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         """(count, points) joint draws of the sum of `terms` from its posterior."""
 
     @abstractmethod
@@ -181,13 +177,14 @@ def prior_gram(covariance: Covariance, theta: Floats, design: Floats) -> Floats:
     return gram(covariance.table, theta, design, design)
 
 
-def draw_normal(covariance: Floats, rng: np.random.Generator, count: int) -> Floats:
-    """(count, n) draws with mean zero. Pivoting copes with singular matrices, so no jitter is added."""
-    factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=1)
+def draw_normal(covariance: Floats, rng: np.random.Generator, count: int, less: Floats | float = 0.0) -> Floats:
+    """(count, n) draws from N(0, covariance − less).
+
+    Pivoting stops where only rounding error is left, so singular matrices need no jitter.
+    """
+    factor, pivots, rank, _ = lapack.dpstrf(covariance - less, tol=1e-12 * np.diag(covariance).max(), lower=1)
     draws = np.empty((count, len(covariance)))
-    draws[:, pivots - 1] = (
-        rng.standard_normal((count, len(covariance)))[:, :rank] @ np.tril(factor)[:, :rank].T
-    )
+    draws[:, pivots - 1] = rng.standard_normal((count, len(covariance)))[:, :rank] @ np.tril(factor)[:, :rank].T
     return draws
 
 

@@ -33,9 +33,7 @@ def _factorise(arrays: Any, theta: Floats) -> tuple[Floats, Floats, float]:
 
 
 @compiled
-def _log_likelihood(
-    arrays: Any, theta: Floats, y: Floats, with_gradient: bool
-) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
     table, design, _ = arrays
     gradient, solved = np.zeros(len(theta)), y.copy()
     points, matrix, log_determinant = _factorise(arrays, theta)
@@ -123,15 +121,13 @@ class DenseSolver(Solver):
             variance[chunk] -= base.sum_of_squares(cross)
         return Normal(mean, np.maximum(variance, 0.0))
 
-    def draw(
-        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
-    ) -> Floats:
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         part = self.covariance.only(terms)
         prior = base.prior_gram(part, theta, design)
         inverse, white_y = self._whitener(theta)
         cross = gram(part.table, theta, self.observations.design, design)
         lapack.multiply_lower(inverse, cross, False)
-        return white_y @ cross + base.draw_normal(prior - cross.T @ cross, rng, count)
+        return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         design = self.observations.design

@@ -64,12 +64,14 @@ def _factor_pullback(arrays: Any, theta: Floats, lower: Floats, projected: Float
 
 @compiled
 def _colour(arrays: Any, theta: Floats, w: Floats, centring: Floats) -> tuple[Floats, Floats]:
-    lower, order = _lower_factor(arrays, theta), arrays[2]
-    log_sd, v, f = np.empty(len(w)), np.empty(len(w)), np.empty(len(w))
+    lower, places = _lower_factor(arrays, theta), arrays[2]
+    log_sd, v = np.empty(len(w)), np.empty(len(w))
     for j in range(len(w)):
         log_sd[j] = centring[j] * np.log(lower[j, j])
         v[j] = w[j] * np.exp(-log_sd[j])
-        f[order[j]] = lapack.dot(v[: j + 1], lower[j])
+    distinct, f = lapack.apply(lower, v, np.bool_(False)), np.empty(len(places))
+    for i in range(len(f)):
+        f[i] = distinct[places[i]]
     return f, log_sd
 
 
@@ -77,10 +79,10 @@ def _colour(arrays: Any, theta: Floats, w: Floats, centring: Floats) -> tuple[Fl
 def _colour_pullback(
     arrays: Any, theta: Floats, w: Floats, centring: Floats, by_f: Floats, by_log_sd: Floats
 ) -> tuple[Floats, Floats]:
-    lower, order, n = _lower_factor(arrays, theta), arrays[2], len(w)
-    ordered, v, by_w = np.empty(n), np.empty(n), np.empty(n)
-    for j in range(n):
-        ordered[j] = by_f[order[j]]
+    lower, places, n = _lower_factor(arrays, theta), arrays[2], len(w)
+    ordered, v, by_w = np.zeros(n), np.empty(n), np.empty(n)
+    for i in range(len(places)):
+        ordered[places[i]] += by_f[i]
     by_v, projected = lapack.apply(lower, ordered, np.bool_(True)), np.zeros((n, n))
     for i in range(n):
         shrink = lower[i, i] ** -centring[i]
@@ -92,18 +94,21 @@ def _colour_pullback(
 
 
 class CholeskyRoot(Root):
-    """F = Lᵀ. The points are put in pivot order at a typical θ, so that L changes smoothly with θ."""
+    """F = Lᵀ over the distinct points. They are put in pivot order at a typical θ, so that L changes smoothly."""
 
     def __init__(self, covariance: Covariance, observations: Observations, theta: Floats) -> None:
-        design, table = observations.design, covariance.table
+        design, inverse = np.unique(observations.design, axis=1, return_inverse=True)
+        table, design, self.size = covariance.table, np.ascontiguousarray(design), design.shape[1]
         # With the jitter the matrix has full rank, so every point gets a pivot.
-        matrix = gram(table, theta, design, design) + jitter(table, theta) * np.eye(len(observations))
-        self._order = dpstrf(matrix, lower=1)[1].astype(np.int64) - 1
-        self._places = np.argsort(self._order)
-        self._arrays = (table, take_columns(design, self._order), self._order)
-        self._weight = observations.known_variance[self._order] ** -0.5
-        self._target = (observations.y / observations.known_variance)[self._order]
-        self.size = len(observations)
+        matrix = gram(table, theta, design, design) + jitter(table, theta) * np.eye(self.size)
+        order = dpstrf(matrix, lower=1)[1] - 1
+        self._places = np.argsort(order)[inverse.ravel()]
+        self._arrays = (table, take_columns(design, order), self._places)
+        self._weight = np.sqrt(self._by_point(1 / observations.known_variance))
+        self._target = self._by_point(observations.y / observations.known_variance)
+
+    def _by_point(self, by_row: Floats) -> Floats:
+        return np.bincount(self._places, by_row)
 
     def products(self, theta: Floats) -> tuple[Floats, Floats, Any]:
         lower = _lower_factor(self._arrays, theta)
@@ -114,7 +119,7 @@ class CholeskyRoot(Root):
         return weighted, projection, (lower, weighted, projection)
 
     def times(self, factor: Any, vector: Floats, transposed: bool) -> Floats:
-        return (factor[0] @ vector)[self._places] if transposed else vector[self._order] @ factor[0]
+        return (factor[0] @ vector)[self._places] if transposed else self._by_point(vector) @ factor[0]
 
     def pullback(
         self, theta: Floats, factor: Any, by_gram: Floats, by_projection: Floats, v: Floats, by_f: Floats

@@ -68,13 +68,9 @@ def read(path: PathLike, functions: Functions) -> tuple[list[Saved], Record | No
         raise InputError(damaged) from error
     version = tree.attrs.get("gp_ppl_format")
     if not isinstance(version, int | np.integer):
-        raise InputError(
-            f"{source} is a netCDF file, but gp_ppl did not write it. Open it with ArviZ or xarray."
-        )
+        raise InputError(f"{source} is a netCDF file, but gp_ppl did not write it. Open it with ArviZ or xarray.")
     if version > FORMAT:
-        raise InputError(
-            f"{source} has format {version}, newer than this gp_ppl reads ({FORMAT}). Upgrade gp_ppl."
-        )
+        raise InputError(f"{source} has format {version}, newer than this gp_ppl reads ({FORMAT}). Upgrade gp_ppl.")
     try:
         comparison = json.loads(tree.attrs["comparison"]) if "comparison" in tree.attrs else None
         count = 1 if comparison is None else len(comparison["names"])

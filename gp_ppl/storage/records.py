@@ -32,14 +32,12 @@ from gp_ppl.solvers.statespace.solver import StateSpaceSolver
 Record = dict[str, Any]
 Arrays = dict[str, Floats]
 Functions = Mapping[str, Callable[..., Any]]
-_SOLVERS: dict[str, type[Solver]] = {
-    s.keyword: s for s in (DenseSolver, BasisSolver, StateSpaceSolver, InducingSolver)
-}
+_SOLVERS: dict[str, type[Solver]] = {s.keyword: s for s in (DenseSolver, BasisSolver, StateSpaceSolver, InducingSolver)}
 
 
 def user_functions(specification: Specification) -> dict[str, Callable[..., Any]]:
     """By the name of the term that uses each, in order, and "mean"."""
-    functions = {}
+    functions: dict[str, Callable[..., Any]] = {}
     for prefix, kernel in zip(
         ("", "noise_"), (specification.kernel, *specification.likelihood.further_kernels), strict=False
     ):
@@ -61,19 +59,13 @@ def _column_record(column: Column) -> Record:
 
 
 def _column(record: Record) -> Column:
-    centre = {"numbers": float, "dates": pd.Timestamp, "durations": pd.Timedelta}[record["kind"]](
-        record["centre"]
-    )
-    return Column(
-        record["name"], record["kind"], centre.tz_convert(record["zone"]) if record["zone"] else centre
-    )
+    centre = {"numbers": float, "dates": pd.Timestamp, "durations": pd.Timedelta}[record["kind"]](record["centre"])
+    return Column(record["name"], record["kind"], centre.tz_convert(record["zone"]) if record["zone"] else centre)
 
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
     data = specification.data
-    arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {
-        f"extras.{k}": v for k, v in data.extras.items()
-    }
+    arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {f"extras.{k}": v for k, v in data.extras.items()}
     settings = {} if method is None else method.settings()
     if np.ndim(settings.get("inducing", 0)):
         arrays["given_inducing"] = data.inputs.encode(settings.pop("inducing"))[0]
@@ -90,12 +82,8 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "mean": None if callable(specification.mean) else specification.mean,
         "noise": repr(specification.noise),
         "noise_variance": repr(specification.noise_variance),
-        "priors": {
-            p.name: list(map(repr, p.settings)) for group in specification.hyperparameters for p in group.all
-        },
-        "functions": [
-            [name, getattr(f, "__name__", name)] for name, f in user_functions(specification).items()
-        ],
+        "priors": {p.name: list(map(repr, p.settings)) for group in specification.hyperparameters for p in group.all},
+        "functions": [[name, getattr(f, "__name__", name)] for name, f in user_functions(specification).items()],
         "method": None if method is None else [method.keyword, settings],
     }
     return record, arrays
@@ -112,11 +100,7 @@ def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
         if isinstance(held, SampledObservations):
             used: dict[str, tuple[Any, ...]] = {}
             solver.on(replace(held, used=used)).value(draws.flat(g)[0])
-            arrays |= {
-                f"gp{g}.sums.{key}.{i}": np.asarray(v)
-                for key, sums in used.items()
-                for i, v in enumerate(sums)
-            }
+            arrays |= {f"gp{g}.sums.{key}.{i}": np.asarray(v) for key, sums in used.items() for i, v in enumerate(sums)}
     approximations = [{k: v for k, v in vars(a).items() if k != "_inducing"} for a in draws.approximations]
     solvers = [solver.keyword for solver in draws.solvers]
     return {
@@ -169,10 +153,7 @@ def _specification(record: Record, arrays: Arrays, given: Functions) -> Specific
     specification = Specification(data, kernel, likelihood, mean, *noise, priors)
     for g, problem in enumerate(specification.problems):
         now, then = _fingerprint(problem), arrays[f"gp{g}.fingerprint"]
-        if (
-            now.shape != then.shape
-            or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any()
-        ):
+        if now.shape != then.shape or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any():
             raise InputError(
                 "A function given to load returns other values than when the fit was saved. Pass the same one."
             )
@@ -195,9 +176,7 @@ def restore(
     for g, problem in enumerate(specification.problems):
         own = _within(arrays, f"gp{g}.")
         saved = _within(own, "solver.")
-        solvers.append(
-            _SOLVERS[record["solvers"][g]].restored(problem.covariance, _observations(problem, own), saved)
-        )
+        solvers.append(_SOLVERS[record["solvers"][g]].restored(problem.covariance, _observations(problem, own), saved))
         inducing = inputs.decode(saved["inducing"]) if "inducing" in saved else None
         approximations.append(Approximation(**record["approximations"][g], _inducing=inducing))
     run = Run(**record["run"])

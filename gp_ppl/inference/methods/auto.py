@@ -6,14 +6,13 @@ from gp_ppl import limits
 from gp_ppl.errors import unknown_name
 from gp_ppl.inference.methods.base import Method
 from gp_ppl.inference.methods.exact import Exact
-from gp_ppl.inference.methods.expansion import HSGP, StateSpace
+from gp_ppl.inference.methods.hsgp import HSGP
 from gp_ppl.inference.methods.sparse import DTC, FITC, SVGP, VFE, SoR
+from gp_ppl.inference.methods.statespace import StateSpace
 from gp_ppl.model.problem import Problem
 
 AUTO = "auto"
-METHODS: dict[str, Any] = {
-    method.keyword: method for method in (Exact, StateSpace, HSGP, VFE, FITC, DTC, SoR, SVGP)
-}
+METHODS: dict[str, Any] = {method.keyword: method for method in (Exact, StateSpace, HSGP, VFE, FITC, DTC, SoR, SVGP)}
 # Up to here an exact fit takes seconds, and trying anything else would take longer than it saves.
 _PLAINLY_EXACT_ROWS = 250
 _LATENT_EXACT_ROWS, _LATENT_BASIS_ROWS = 600, 20_000

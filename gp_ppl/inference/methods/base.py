@@ -40,6 +40,7 @@ class Plan:
 
 class Method(ABC):
     keyword: ClassVar[str]
+    is_exact: ClassVar[bool] = False  # as a rule, so that "auto" prefers it and falls back on it
     takes_latent: ClassVar[bool] = False  # whether NUTS can sample the GP itself with it
 
     def settings(self) -> dict[str, Any]:
@@ -47,9 +48,7 @@ class Method(ABC):
         return {}
 
     def __repr__(self) -> str:
-        arguments = ", ".join(
-            f"{k}={v!r}" if np.ndim(v) < 2 else f"{k}=..." for k, v in self.settings().items()
-        )
+        arguments = ", ".join(f"{k}={v!r}" if np.ndim(v) < 2 else f"{k}=..." for k, v in self.settings().items())
         return f"{type(self).__name__}({arguments})" if arguments else self.keyword
 
     @abstractmethod
@@ -91,9 +90,7 @@ def values_over(solver: Solver, cloud: Cloud) -> Floats:
     return np.array(parallel_map(solver.value, cloud.thetas))
 
 
-def error_against(
-    solver: Solver, cloud: Cloud, key: Any, name: str, reference: Callable[[], Solver]
-) -> Error:
+def error_against(solver: Solver, cloud: Cloud, key: Any, name: str, reference: Callable[[], Solver]) -> Error:
     """The reference is built and evaluated once for each `key` and cloud."""
     if key not in cloud.references:
         cloud.references[key] = values_over(reference(), cloud)

@@ -8,7 +8,7 @@ from gp_ppl.solvers.dense import DenseSolver, dense_cost, dense_obstacle
 
 
 class Exact(Method):
-    keyword, takes_latent = "exact", True
+    keyword, is_exact, takes_latent = "exact", True, True
 
     def obstacle(self, problem: Problem) -> str | None:
         return dense_obstacle(problem.observations)

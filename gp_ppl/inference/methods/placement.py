@@ -43,9 +43,7 @@ def greedy(problem: Problem, theta: Floats, count: int, first: Floats | None = N
         pivot = step if step < kept else int(np.argmax(residual >= residual.max() * (1 - 1e-9)))
         if step >= max(kept, 1) and residual[pivot] <= floor:
             break
-        fill_gram(
-            covariance.table, theta, take_columns(points, slice(pivot, pivot + 1)), points, row[None], False
-        )
+        fill_gram(covariance.table, theta, take_columns(points, slice(pivot, pivot + 1)), points, row[None], False)
         row -= factor[:step, pivot] @ factor[:step]
         row /= np.sqrt(max(row[pivot], 0.0) + floor)
         residual -= row**2
@@ -77,12 +75,9 @@ def k_means(problem: Problem, theta: Floats, count: int) -> Floats:
 def best_random(problem: Problem, theta: Floats, count: int) -> Floats:
     x, rng = _distinct_rows(problem), np.random.default_rng(0)
     subsets = [
-        take_columns(x, rng.choice(x.shape[1], min(count, x.shape[1]), replace=False))
-        for _ in range(_RANDOM_SUBSETS)
+        take_columns(x, rng.choice(x.shape[1], min(count, x.shape[1]), replace=False)) for _ in range(_RANDOM_SUBSETS)
     ]
-    return subsets[
-        int(np.argmax(parallel_map(lambda points: vfe_solver(problem, points).value(theta), subsets)))
-    ]
+    return subsets[int(np.argmax(parallel_map(lambda points: vfe_solver(problem, points).value(theta), subsets)))]
 
 
 def input_scales(problem: Problem, theta: Floats) -> Floats:

@@ -75,8 +75,7 @@ class Sizer:
         self.short, self.long = cloud.quantile(0.05), cloud.quantile(0.95)
         known = problem.observations.known_variance[random_rows(len(problem.observations), 2000)]
         self.log_precisions = [
-            math.log(problem.rows * np.mean(1 / (noise_variance(self.table, theta) + known)))
-            for theta in cloud.thetas
+            math.log(problem.rows * np.mean(1 / (noise_variance(self.table, theta) + known))) for theta in cloud.thetas
         ]
 
     def size(self, level: Level, cap: int) -> Sized:
@@ -114,9 +113,7 @@ class Sizer:
 
     def _axes(self, t: int, level: Level) -> list[_Axis]:
         axes = []
-        for f, factor in enumerate(
-            self.problem.covariance.terms[t].factors, self.table.terms[t, FIRST_FACTOR]
-        ):
+        for f, factor in enumerate(self.problem.covariance.terms[t].factors, self.table.terms[t, FIRST_FACTOR]):
             first = int(self.table.factors[f, FIRST_AXIS])
             if not factor.lengthscales:
                 axes.append(_Axis("features", first, 0, len(factor.rows), len(factor.rows)))
@@ -137,9 +134,7 @@ class Sizer:
         elif level.width:
             # A long tail is mostly flat in the likelihood, and the constant function serves it.
             reach = for_c * min(self.long[slot], max(4 * self.short[slot], half_range))
-            half_width = max(
-                _LEAST_C * half_range, reach, half_range + 0.6 * reach * 1.4 ** (level.width - 1)
-            )
+            half_width = max(_LEAST_C * half_range, reach, half_range + 0.6 * reach * 1.4 ** (level.width - 1))
         rule = math.ceil(min(for_m * half_width / self.short[slot], 1e6))
         return _Axis("sine", place, column, rule, fixed.m[column] if fixed.m else 0, half_width, by_rules)
 
@@ -178,14 +173,14 @@ class Sizer:
         for i in np.flatnonzero(free):
             probes = np.ones((len(axes), len(_PROBES)), np.int64)
             probes[i] = _PROBES
-            passing = np.count_nonzero(self._log_ratios(t, axes, half_width, probes) > threshold)
+            passing = int(np.sum(self._log_ratios(t, axes, half_width, probes) > threshold))
             tops[i] = max(rules[i], _PROBES[min(passing, len(_PROBES) - 1)] if level.depth else 1)
         cut = False
         while free.any() and math.prod(tops.tolist()) > max(_GRID_FACTOR * cap, given):
             widest = np.argmax(tops * free)
             tops[widest], cut = tops[widest] * 0.9, True
 
-        grid = np.indices(tops).reshape(len(axes), -1) + 1 if axes else np.empty((0, 1), np.int64)
+        grid = np.indices(tops.tolist()).reshape(len(axes), -1) + 1 if axes else np.empty((0, 1), np.int64)
         leading = np.where(free[:, None], grid, 1)
         ratios = self._log_ratios(t, axes, half_width, leading) if free.any() else np.zeros(given)
         by_rules = np.sum(((leading - 1) / rules[:, None]) ** 2, axis=0) < 1

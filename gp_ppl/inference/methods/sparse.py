@@ -10,7 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, unknown_name, whole_number
 from gp_ppl.inference.methods import base, placement
 from gp_ppl.inference.methods.base import AIM, NO_ERROR, Method, Plan
-from gp_ppl.inference.methods.expansion import is_markov, measured_error
+from gp_ppl.inference.methods.bases import is_markov, measured_error
 from gp_ppl.inference.modes import Cloud
 from gp_ppl.model.problem import Problem
 from gp_ppl.posterior.approximation import Approximation, Error
@@ -54,9 +54,7 @@ class Inducing(Method):
         return x
 
     def obstacle(self, problem: Problem) -> str | None:
-        count = (
-            self._points(problem).shape[1] if self._given else min(self._count or _COUNTS[0], problem.rows)
-        )
+        count = self._points(problem).shape[1] if self._given else min(self._count or _COUNTS[0], problem.rows)
         if count > limits.INDUCING_POINTS:
             return f'{count:,} inducing points exceed the limit of {limits.INDUCING_POINTS:,}. Use fewer, or "hsgp".'
         return self._storage_obstacle(len(problem.observations), count)
@@ -75,9 +73,7 @@ class Inducing(Method):
     def _counts(self, problem: Problem, budget: float) -> list[int]:
         if self._count:
             return [self._count]
-        affordable = [
-            count for count in _COUNTS if inducing_cost(problem.rows, count) <= min(budget, _SLOWEST)
-        ]
+        affordable = [count for count in _COUNTS if inducing_cost(problem.rows, count) <= min(budget, _SLOWEST)]
         return affordable if budget < _SLOWEST and affordable else _COUNTS[: max(len(affordable), 5)]
 
     def estimate(self, problem: Problem, cloud: Cloud) -> float:
@@ -106,13 +102,9 @@ class Inducing(Method):
 
         def larger() -> Solver:
             count = max(2 * x.shape[1], 128)
-            return placement.vfe_solver(
-                problem, placement.greedy(problem, cloud.quantile(0.2), count, first=x)
-            )
+            return placement.vfe_solver(problem, placement.greedy(problem, cloud.quantile(0.2), count, first=x))
 
-        return base.error_against(
-            plan.solver, cloud, x.tobytes(), "VFE with at least twice the points", larger
-        )
+        return base.error_against(plan.solver, cloud, x.tobytes(), "VFE with at least twice the points", larger)
 
     def refine(self, problem: Problem, plan: Plan, cloud: Cloud, budget: float) -> Plan:
         centre = Cloud.of(problem.prior.thetas(cloud.mode.z[None]), cloud.mode)

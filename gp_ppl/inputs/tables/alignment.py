@@ -14,9 +14,7 @@ from gp_ppl.inputs.tables.layout import names_in
 from gp_ppl.inputs.tables.rows import Profile
 
 
-def named_columns(
-    profile: Profile, names_row: int | None, rows: np.ndarray
-) -> tuple[list[str], list[pa.Array]]:
+def named_columns(profile: Profile, names_row: int | None, rows: np.ndarray) -> tuple[list[str], list[pa.Array]]:
     """The names, empty where there is none, and the cells below each."""
     grid = profile.grid
     names = [] if names_row is None else names_in(profile, names_row)

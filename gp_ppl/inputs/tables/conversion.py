@@ -43,9 +43,7 @@ class Converter:
 
     def _from_text(self, cells: pa.Array, label: str) -> pd.Series:
         # 20240131 is a number, unless its column is named as a date.
-        is_compact = (
-            _DATE_NAME.search(label) and pc.all(pc.match_substring_regex(cells, _COMPACT_DATE)).as_py()
-        )
+        is_compact = _DATE_NAME.search(label) and pc.all(pc.match_substring_regex(cells, _COMPACT_DATE)).as_py()
         if is_compact and (dates := to_dates(cells, self.dayfirst)) is not None:
             return dates
         if (spellings := number_spellings(cells)) is not None:
@@ -65,10 +63,6 @@ class Converter:
 
     @cached_property
     def _proven_marks(self) -> set[str]:
-        tops = (
-            blank_missing(cells[:5000], self.na_values)
-            for cells in self.columns
-            if isinstance(cells, pa.Array)
-        )
+        tops = (blank_missing(cells[:5000], self.na_values) for cells in self.columns if isinstance(cells, pa.Array))
         numbers = (spellings for spellings in map(number_spellings, tops) if spellings is not None)
         return set().union(*map(decimal_marks, numbers))

@@ -151,9 +151,7 @@ def _read_days(texts: list[str], dayfirst: bool | None) -> np.ndarray | None:
             f"{'day' if dayfirst else 'month'} first. Check dayfirst= (--dayfirst or --monthfirst)."
         )
     if len(possible) == 2 and readings[True] != readings[False]:
-        example = next(
-            text for text, day in zip(texts, days, strict=True) if day.date(True) != day.date(False)
-        )
+        example = next(text for text, day in zip(texts, days, strict=True) if day.date(True) != day.date(False))
         raise InputError(
             f"{example!r} may have the day or the month first. "
             "Pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."

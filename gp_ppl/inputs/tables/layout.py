@@ -22,9 +22,7 @@ def locate(profile: Profile, header: Header) -> tuple[int | None, np.ndarray]:
     names_row = None
     if isinstance(header, int):
         if header not in grid.line_numbers:
-            raise InputError(
-                f"header={header} (--header={header}) names a line that is blank or past the end."
-            )
+            raise InputError(f"header={header} (--header={header}) names a line that is blank or past the end.")
         names_row = int(np.searchsorted(grid.line_numbers, header))
     elif header == "auto" and rows.size:
         names_row = _find_names(profile, rows)

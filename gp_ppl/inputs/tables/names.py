@@ -20,8 +20,7 @@ def unique_labels(names: Sequence[str]) -> list[str]:
     labels = [_tidy(name) or str(position) for position, name in enumerate(names, 1)]
     while len(counts := Counter(labels)) < len(labels):
         labels = [
-            f"{label} (column {position})" if counts[label] > 1 else label
-            for position, label in enumerate(labels, 1)
+            f"{label} (column {position})" if counts[label] > 1 else label for position, label in enumerate(labels, 1)
         ]
     return labels
 

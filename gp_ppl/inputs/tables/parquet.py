@@ -13,9 +13,7 @@ def read_parquet(content: bytes) -> pd.DataFrame:
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
         if file.metadata.num_rows * file.metadata.num_columns > MAX_CELLS:
-            raise InputError(
-                f"The table has over {MAX_CELLS:,} cells. Read the columns you need with pandas."
-            )
+            raise InputError(f"The table has over {MAX_CELLS:,} cells. Read the columns you need with pandas.")
         table = file.read()
         table.validate(full=True)
         for position, field in enumerate(table.schema):

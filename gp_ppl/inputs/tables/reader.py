@@ -103,19 +103,13 @@ def read_table(
     return frame
 
 
-def _check_options(
-    dayfirst: object, decimal: object, delimiter: object, encoding: object, header: object
-) -> None:
+def _check_options(dayfirst: object, decimal: object, delimiter: object, encoding: object, header: object) -> None:
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst must be True (--dayfirst) or False (--monthfirst), not {dayfirst!r}.")
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}.")
-    if delimiter is not None and not (
-        isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
-    ):
-        raise InputError(
-            f"delimiter (--delimiter) must be one character, 'tab' or 'space', not {delimiter!r}."
-        )
+    if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):
+        raise InputError(f"delimiter (--delimiter) must be one character, 'tab' or 'space', not {delimiter!r}.")
     if not isinstance(encoding, str | None):
         raise InputError(f"encoding (--encoding) must be a name such as 'cp1252', not {encoding!r}.")
     if header not in ("auto", None) and not (type(header) is int and header >= 1):
@@ -151,9 +145,7 @@ def _select(names: list[str], converter: Converter, columns: object) -> pd.DataF
         if not wanted:
             raise InputError("columns is empty. Name at least one column, or leave it out.")
         positions = {label: positions[label] for label in wanted}
-    frame = pd.DataFrame(
-        {label: converter.convert(position - 1, label) for label, position in positions.items()}
-    )
+    frame = pd.DataFrame({label: converter.convert(position - 1, label) for label, position in positions.items()})
     if columns is not None:
         frame.attrs[POSITIONS] = positions
     return frame

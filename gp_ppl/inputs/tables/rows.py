@@ -65,9 +65,7 @@ class Profile:
     def kinds(self, row: int) -> list[Kind]:
         if row not in self._kinds:
             cells = self.grid.row(row)
-            self._kinds[row] = [
-                Kind.MISSING if cell in self._own_markers else kind_of(cell) for cell in cells
-            ]
+            self._kinds[row] = [Kind.MISSING if cell in self._own_markers else kind_of(cell) for cell in cells]
         return self._kinds[row]
 
     def count(self, row: int, kind: Kind) -> int:

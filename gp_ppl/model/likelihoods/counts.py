@@ -71,19 +71,12 @@ class NegativeBinomial(Poisson):
 
     def log_density(self, y: Floats, f: Floats, own: Any, size: Floats) -> Floats:
         odds = f[0] + np.log(size / own[0])
-        return (
-            y * odds
-            - (y + own[0]) * np.logaddexp(0, odds)
-            - special.betaln(own[0], y + 1)
-            - np.log(own[0] + y)
-        )
+        return y * odds - (y + own[0]) * np.logaddexp(0, odds) - special.betaln(own[0], y + 1) - np.log(own[0] + y)
 
     def scores(self, y: Floats, f: Floats, own: Any, size: Floats) -> tuple[list[Floats], list[Floats]]:
         mean, alpha = size * np.exp(f[0]), own[0]
         by_f = alpha * (y - mean) / (alpha + mean)
-        return [by_f], [
-            alpha * (special.digamma(y + alpha) - special.digamma(alpha) - np.log1p(mean / alpha)) - by_f
-        ]
+        return [by_f], [alpha * (special.digamma(y + alpha) - special.digamma(alpha) - np.log1p(mean / alpha)) - by_f]
 
     def information(self, y: Floats, f: Floats, own: Any, size: Floats) -> list[Floats]:
         return [1 / (np.exp(-f[0]) / size + 1 / own[0])]
@@ -100,9 +93,7 @@ class Binomial(_Counts):
 
     def check(self, data: Dataset) -> None:
         if "trials" not in data.extras:
-            raise InputError(
-                'A binomial likelihood needs trials=, the number tried in each row. Or use "bernoulli".'
-            )
+            raise InputError('A binomial likelihood needs trials=, the number tried in each row. Or use "bernoulli".')
         super().check(data)
         require(data.y, data.rows, data.y <= data.extras["trials"], "y", "That is more successes than trials")
 

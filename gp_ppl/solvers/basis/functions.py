@@ -45,9 +45,7 @@ class Functions(NamedTuple):
 
 
 @compiled
-def _axis_values(
-    axis: Ints, half_width: float, theta: Floats, x: Floats, top: int, by_period: bool
-) -> Floats:
+def _axis_values(axis: Ints, half_width: float, theta: Floats, x: Floats, top: int, by_period: bool) -> Floats:
     """Rows 1 to `top` are the axis's functions of those orders, or their derivatives by log period."""
     n = len(x)
     values = np.empty((top + 2, n))
@@ -146,9 +144,7 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
                 inputs += order[b, a] > 0
             density = by_s = by_alpha = 0.0
             if inputs:
-                density, by_s, by_alpha = log_spectral_density(
-                    table.factors[f, PROFILE], theta[alpha], inputs, s
-                )
+                density, by_s, by_alpha = log_spectral_density(table.factors[f, PROFILE], theta[alpha], inputs, s)
             values[b] += density
             jacobian[b, alpha] += by_alpha
             for a in range(first, stop):
@@ -165,9 +161,7 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
     for a in range(len(table.axes)):
         if table.axes[a, PERIOD] != ABSENT:
             slot = table.axes[a, LENGTHSCALE]
-            harmonics, slopes = log_harmonic_variances(
-                theta[slot], _top_order(order, a, np.int64(0)) // 2 + 1
-            )
+            harmonics, slopes = log_harmonic_variances(theta[slot], _top_order(order, a, np.int64(0)) // 2 + 1)
             for b in range(len(term)):
                 if order[b, a]:
                     values[b] += harmonics[order[b, a] // 2]
@@ -207,9 +201,7 @@ class Basis:
     typical: Floats
 
     @classmethod
-    def of(
-        cls, covariance: Covariance, term: Ints, order: Ints, half_width: Floats, typical: Floats
-    ) -> "Basis":
+    def of(cls, covariance: Covariance, term: Ints, order: Ints, half_width: Floats, typical: Floats) -> "Basis":
         periods = covariance.table.axes[:, PERIOD]
         unknown = (periods != ABSENT) & np.isnan(covariance.hyperparameters.fixed_theta()[periods])
         moving = (order[:, unknown] > 0).any(axis=1)
@@ -233,9 +225,7 @@ class Basis:
     def static_values(self, design: Floats) -> Floats:
         term, order, half_width = self.functions
         static = Functions(term[: self.static], order[: self.static], half_width)
-        return evaluate(
-            self.covariance.table, static, 0, self.covariance.hyperparameters.fixed_theta(), design, ABSENT
-        )
+        return evaluate(self.covariance.table, static, 0, self.covariance.hyperparameters.fixed_theta(), design, ABSENT)
 
     def log_variances(self, theta: Floats) -> Floats:
         return log_variances(self.covariance.table, self.functions, theta)[0]
@@ -272,10 +262,7 @@ class Basis:
         sines = order @ np.divide(np.pi / 2, half_width, out=np.zeros_like(half_width), where=half_width > 0)
         periodic = periods != ABSENT
         return float(
-            np.max(
-                sines
-                + order[:, periodic] // 2 @ (2 * np.pi * _PERIOD_MARGIN / self.typical[periods[periodic]])
-            )
+            np.max(sines + order[:, periodic] // 2 @ (2 * np.pi * _PERIOD_MARGIN / self.typical[periods[periodic]]))
         )
 
     def widened(self, half_width: Floats) -> "Basis":
@@ -285,9 +272,7 @@ class Basis:
         for axis in np.flatnonzero(half_width > narrow):
             ratio = half_width[axis] / narrow[axis]
             last = np.ceil(order[:, axis] * ratio).astype(np.int64)
-            copies = np.where(
-                order[:, axis] > 0, last - np.ceil((order[:, axis] - 1) * ratio).astype(np.int64), 1
-            )
+            copies = np.where(order[:, axis] > 0, last - np.ceil((order[:, axis] - 1) * ratio).astype(np.int64), 1)
             term, order, static = (np.repeat(array, copies, axis=0) for array in (term, order, static))
             order[:, axis] = np.repeat(last - np.cumsum(copies) + 1, copies) + np.arange(len(term))
         functions = Functions(term, order, np.maximum(half_width, narrow))

@@ -41,9 +41,7 @@ class _Arrays(NamedTuple):
 
 
 @compiled
-def _regression(
-    arrays: _Arrays, theta: Floats, y: Floats, level: int
-) -> tuple[Regression, Floats, Floats, Floats]:
+def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[Regression, Floats, Floats, Floats]:
     """Also the Jacobian of the log variances, the moving functions at the nodes, and the nodes' targets."""
     gram, projection, energy = arrays.gram, arrays.projection.copy(), arrays.energy
     design, weight, target = arrays.nodes.design, arrays.nodes.weight, arrays.nodes.target.copy()
@@ -75,9 +73,7 @@ def _regression(
 
 
 @compiled
-def _log_likelihood(
-    arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool
-) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
     static, m = len(arrays.static_values), len(arrays.functions.term)
     level = (POSTERIOR if static < m else GRADIENT) if with_gradient else VALUE
     fit, jacobian, moving, target = _regression(arrays, theta, y, level)
@@ -111,19 +107,13 @@ def _log_likelihood(
         for b in range(len(moving)):
             for i in range(len(weight)):
                 by_values[b, i] = -fit.mean[static + b] * by_y[i] - by_values[b, i] * weight[i] / noise
-        period_pullback(
-            arrays.table, arrays.functions, static, theta, arrays.nodes.design, by_values, gradient
-        )
+        period_pullback(arrays.table, arrays.functions, static, theta, arrays.nodes.design, by_values, gradient)
     return value, gradient, by_y
 
 
 def basis_cost(size: int, rank: int, moving: int = 0, nodes: int = 0) -> float:
     algebra = min(0.7 * size**3 + 240 * size**2, 2 * rank**2 * size + 0.7 * rank**3 + 240 * rank * size)
-    return (
-        15
-        + (algebra + 4 * moving * size * nodes) / base.FLOPS_PER_MICROSECOND
-        + nodes * (0.05 + 0.006 * moving)
-    )
+    return 15 + (algebra + 4 * moving * size * nodes) / base.FLOPS_PER_MICROSECOND + nodes * (0.05 + 0.006 * moving)
 
 
 class BasisSolver(ExpansionSolver):
@@ -139,9 +129,7 @@ class BasisSolver(ExpansionSolver):
         if nodes is None and keeps_nodes:
             base.require_storable(observations.total_rows, len(basis), "Fix the period, or use fewer rows.")
             if observations.on_disk:
-                raise InputError(
-                    "For data on disk, an unknown period needs a kernel on one input. Fix the period."
-                )
+                raise InputError("For data on disk, an unknown period needs a kernel on one input. Fix the period.")
             nodes = statistics.rows_as_nodes(observations)
         if nodes is None:
             gram, projection = observations.summed(
@@ -190,9 +178,7 @@ class BasisSolver(ExpansionSolver):
     @property
     def cost(self) -> float:
         size = len(self.basis)
-        return basis_cost(
-            size, len(self.arrays.projection), size - self.basis.static, len(self.arrays.nodes.weight)
-        )
+        return basis_cost(size, len(self.arrays.projection), size - self.basis.static, len(self.arrays.nodes.weight))
 
     def _weights(self, theta: Floats) -> Weights:
         fit = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
@@ -213,14 +199,10 @@ class BasisSolver(ExpansionSolver):
             variance[chunk] += fit.variance(values)
         return Normal(mean, variance)
 
-    def draw(
-        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
-    ) -> Floats:
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         weights = self._weights(theta).draw(rng, count)
         return self.expand(theta, weights, design, terms, rng)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
-        function = self.basis.combine(
-            theta, self.basis.prior_weights(theta, rng, 1), self.observations.design
-        )[0]
+        function = self.basis.combine(theta, self.basis.prior_weights(theta, rng, 1), self.observations.design)[0]
         return function + np.sqrt(self.row_variance(theta)) * rng.standard_normal(len(function))

@@ -72,9 +72,7 @@ def compressed_nodes(basis: Basis, observations: Observations) -> Nodes | None:
     to_nodes[0] /= 2
     weight, target = (moments @ to_nodes).reshape(2, -1)
     x = np.zeros((basis.covariance.design.inputs, len(weight)))
-    x[column] = (
-        (np.arange(intervals)[:, None] + (1 + np.cos(angles)) / 2) * 2 / intervals - 1
-    ).ravel() * reach
+    x[column] = ((np.arange(intervals)[:, None] + (1 + np.cos(angles)) / 2) * 2 / intervals - 1).ravel() * reach
     return Nodes(basis.covariance.design.at(x), weight, target)
 
 

@@ -234,9 +234,7 @@ def pull_whitener(
     lapack.multiply(by_white, inverse, by_gram, np.bool_(False), 0.0)
     lapack.multiply_lower(inverse, by_gram, np.bool_(True))
     by_others, by_jitter = np.zeros(points.shape), 0.0
-    gram_pullback(
-        setup.table, theta, points, points, by_gram, np.bool_(False), gradient, by_points, by_others
-    )
+    gram_pullback(setup.table, theta, points, points, by_gram, np.bool_(False), gradient, by_points, by_others)
     for u in range(m):
         by_jitter += by_gram[u, u]
     jitter_pullback(setup.table, theta, by_jitter, gradient)
@@ -255,9 +253,7 @@ def by_whitened_prior(collapsed: Collapsed, curvature: Floats) -> Floats:
 
 
 @compiled
-def with_positions(
-    arrays: Any, theta: Floats, y: Floats, with_gradient: bool
-) -> tuple[float, Floats, Floats, Floats]:
+def with_positions(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats, Floats]:
     """The value, and its derivatives by log θ, by y and by the design of the inducing points."""
     setup, rows = arrays
     points, inverse, log_determinant = whitener(setup, theta)
@@ -267,9 +263,7 @@ def with_positions(
         collapsed = collapse(kept[0])
         value = collapsed.value
         if with_gradient and np.isfinite(value):
-            gradient, by_points, by_y, curvature = pull_rows(
-                setup, rows, theta, y, points, inverse, kept, collapsed
-            )
+            gradient, by_points, by_y, curvature = pull_rows(setup, rows, theta, y, points, inverse, kept, collapsed)
             by_white = by_whitened_prior(collapsed, curvature)
             return (
                 value,
@@ -281,8 +275,6 @@ def with_positions(
 
 
 @compiled
-def log_likelihood(
-    arrays: Any, theta: Floats, y: Floats, with_gradient: bool
-) -> tuple[float, Floats, Floats]:
+def log_likelihood(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
     value, gradient, by_y, _ = with_positions(arrays, theta, y, with_gradient)
     return value, gradient, by_y

@@ -55,9 +55,7 @@ def _part_derivatives(
 ) -> tuple[Floats, Floats, Floats]:
     rows, (points, inverse, _) = _rows(covariance, part), bound.whitener(setup, theta)
     kept = bound.accumulate(setup, rows, theta, part.y, points, inverse, True)
-    gradient, by_points, _, curvature = bound.pull_rows(
-        setup, rows, theta, part.y, points, inverse, kept, collapsed
-    )
+    gradient, by_points, _, curvature = bound.pull_rows(setup, rows, theta, part.y, points, inverse, kept, collapsed)
     return gradient, by_points, curvature
 
 
@@ -65,9 +63,7 @@ class InducingSolver(Solver):
     keyword = "inducing"
     body = bound.log_likelihood
 
-    def __init__(
-        self, covariance: Covariance, observations: Observations, x: Floats, variant: Variant
-    ) -> None:
+    def __init__(self, covariance: Covariance, observations: Observations, x: Floats, variant: Variant) -> None:
         """`x` holds the inducing points as centred (columns, m)."""
         super().__init__(covariance, observations)
         self.x, self.variant, self.is_bound = x, variant, variant.charges_residual
@@ -110,9 +106,7 @@ class InducingSolver(Solver):
     def _derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         if not self.observations.on_disk:
             base.require_storable(len(self.observations), self.x.shape[1], 'Use method="svgp".')
-            value, gradient, _, by_design = bound.with_positions(
-                self.arrays, theta, self.observations.y, True
-            )
+            value, gradient, _, by_design = bound.with_positions(self.arrays, theta, self.observations.y, True)
             return value, gradient, by_design
         collapsed = self._collapse(theta)
         pull = partial(_part_derivatives, self.covariance, self.setup, theta, collapsed)
@@ -126,9 +120,7 @@ class InducingSolver(Solver):
         # A point estimate asks for the same θ again and again, and each answer is a pass over the data.
         last = self._last
         if last is None or not np.array_equal(last.theta, theta):
-            last = self._last = _Posterior(
-                theta.copy(), bound.whitener(self.setup, theta)[1], self._collapse(theta)
-            )
+            last = self._last = _Posterior(theta.copy(), bound.whitener(self.setup, theta)[1], self._collapse(theta))
         base.require_factorised(last.collapsed.value)
         return last
 
@@ -161,15 +153,13 @@ class InducingSolver(Solver):
         fitted, residual = self._low_rank(theta, design, terms)
         return Normal(fitted.mean, fitted.variance + self.variant.predicts_residual * residual)
 
-    def draw(
-        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
-    ) -> Floats:
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         part = self.covariance.only(terms)
         prior = base.prior_gram(part, theta, design) if self.variant.predicts_residual else None
         _, inverse, collapsed = self._posterior(theta)
         cross = self._whitened(part, theta, inverse, design)
         draws = (collapsed.mean + rng.standard_normal((count, len(inverse))) @ collapsed.root) @ cross
-        return draws if prior is None else draws + base.draw_normal(prior - cross.T @ cross, rng, count)
+        return draws if prior is None else draws + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         design = self.observations.design

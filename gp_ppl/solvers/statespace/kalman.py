@@ -94,9 +94,7 @@ def transition(d: int, system: System, t: int, a: Floats) -> None:
 
 
 @compiled
-def filter_gains(
-    system: System, variance: Floats, explained: Floats, gain: Floats, precision: Floats
-) -> None:
+def filter_gains(system: System, variance: Floats, explained: Floats, gain: Floats, precision: Floats) -> None:
     """The part of the filter that does not depend on y. An infinite variance marks an unobserved row."""
     size, h, g = system.size, system.h, system.g
     d = len(size) - 1

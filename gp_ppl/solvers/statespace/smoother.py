@@ -144,9 +144,7 @@ def smooth_columns(
                 for c in range(count):
                     mean = 0.0
                     for i in range(d):
-                        mean += (
-                            wanted[i] * h[i] * predicted[t, i, np.uint64(start + c)] + gain[i] * score[i, c]
-                        )
+                        mean += wanted[i] * h[i] * predicted[t, i, np.uint64(start + c)] + gain[i] * score[i, c]
                         new[i, c] = score[i, c]
                     columns[t, np.uint64(start + c)] = mean
 

@@ -63,15 +63,11 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
     # One allocation: the allocator returns several large ones to the system, and faults them in anew.
     room = np.empty(n * (d * d + d + 2 + p * (d + 2)))
     edges = n * np.cumsum(np.array((d * d, d, 1, 1, p, p)))
-    gains = Gains(
-        room[: edges[0]].reshape(n, d, d), room[edges[0] : edges[1]].reshape(n, d), room[edges[1] : edges[2]]
-    )
+    gains = Gains(room[: edges[0]].reshape(n, d, d), room[edges[0] : edges[1]].reshape(n, d), room[edges[1] : edges[2]])
     variance, predicted = room[edges[2] : edges[3]], room[edges[5] :].reshape(n, d, p)
     columns, work = room[edges[3] : edges[4]].reshape(n, p), room[edges[4] : edges[5]].reshape(n, p)
 
-    moving = evaluate(
-        arrays.table, arrays.functions, m if reduced else static, theta, arrays.design, np.int64(ABSENT)
-    )
+    moving = evaluate(arrays.table, arrays.functions, m if reduced else static, theta, arrays.design, np.int64(ABSENT))
     noise = noise_variance(arrays.table, theta)
     for t in range(n):
         variance[t] = noise + arrays.known_variance[t]
@@ -92,9 +88,7 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
             gram[i, j] = products[i + 1, j + 1]
     variances, jacobian = log_variances(arrays.table, arrays.functions, theta)
     if reduced:
-        weights, mean, root = regress_whitened(
-            arrays.loadings, gram, projection, products[0, 0], float(n), variances
-        )
+        weights, mean, root = regress_whitened(arrays.loadings, gram, projection, products[0, 0], float(n), variances)
     else:
         weights = regress(gram, projection, products[0, 0], float(n), variances, 1.0, np.int64(POSTERIOR))
         mean, root = weights.mean, weights.root
@@ -136,9 +130,7 @@ def _backward(forward: _Pass) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _log_likelihood(
-    arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool
-) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
     forward, by_y = _forward(arrays, theta, y), np.zeros(len(y))
     if not (with_gradient and np.isfinite(forward.value)):
         return forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y
@@ -146,9 +138,7 @@ def _log_likelihood(
     gradient = lapack.apply(forward.jacobian, forward.weights.by_log_variances, np.bool_(True))
     noise_pullback(arrays.table, theta, derivatives[2, 0], gradient)
     for i in range(len(forward.system.g)):
-        gradient[arrays.blocks.amplitude[forward.system.block[i]]] += (
-            2.0 * derivatives[0, i] * forward.system.g[i]
-        )
+        gradient[arrays.blocks.amplitude[forward.system.block[i]]] += 2.0 * derivatives[0, i] * forward.system.g[i]
         gradient[arrays.blocks.lengthscale[forward.system.block[i]]] -= derivatives[1, i]
     for t in range(len(y)):
         by_y[arrays.order[t]] = -forward.work[t, 0]
@@ -272,9 +262,7 @@ class StateSpaceSolver(ExpansionSolver):
         """The posterior of the Markov part of `terms` at new points, given each column as the data."""
         n, count = len(columns), design.shape[1]
         order, gaps = _ordered(np.concatenate([self._sorted.design[self._column], design[self._column]]))
-        variance = np.concatenate(
-            [self.noise_variance(theta) + self._sorted.known_variance, np.full(count, np.inf)]
-        )
+        variance = np.concatenate([self.noise_variance(theta) + self._sorted.known_variance, np.full(count, np.inf)])
         system, gains = self._filter(theta, gaps, variance[order])
         merged = np.vstack([columns, np.zeros((count, columns.shape[1]))])[order]
         predicted, unused = (
@@ -322,9 +310,7 @@ class StateSpaceSolver(ExpansionSolver):
         filter_columns(system, gains, paths, np.empty((0, 0, 0)), True)
         return paths[np.argsort(order)]
 
-    def draw(
-        self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
-    ) -> Floats:
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         """The weights first; then a prior path, corrected by the posterior mean of its misfit."""
         forward, n = self._forward(theta), len(self.observations)
         weights = Weights(forward.weights, self.basis.log_variances(theta)).draw(rng, count)
