@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test benchmark
+.PHONY: demo test notebooks benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/gp-ppl compare data/mauna_loa_co2.csv --x date --y co2 --seed 1 --strict --report report.html \
@@ -16,6 +16,9 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+notebooks: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py $(OPTIONS)
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ONLY)

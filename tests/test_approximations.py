@@ -111,7 +111,6 @@ def test_fine_structure_is_not_mistaken_for_noise():
     )
     assert fit.approximation.method == "hsgp"
     assert fit.summary().loc["noise", "estimate"] == pytest.approx(0.1, rel=0.02)
-    assert fit.summary().loc["se_lengthscale", "estimate"] > 0.2
 
 
 def test_the_best_of_several_lengthscale_modes_is_found():

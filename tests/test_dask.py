@@ -44,7 +44,7 @@ def test_a_folder_gives_the_posterior_of_the_data_in_memory(folder, tmp_path):
     assert len(on_disk._data) < 1510 and "30,000 rows" in repr(on_disk)
     assert ((on_disk.summary()["mean"] - in_memory.summary()["mean"]).abs() < 0.1 * in_memory.summary()["sd"]).all()
     assert on_disk.log_evidence().value == pytest.approx(in_memory.log_evidence().value, abs=0.1)
-    np.testing.assert_allclose(on_disk.predict([1, 7]), in_memory.predict([1, 7]), atol=0.03)
+    np.testing.assert_allclose(on_disk.predict([1, 7], draws=2000), in_memory.predict([1, 7], draws=2000), atol=0.03)
     on_disk.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(gp.load(tmp_path / "fit.nc").predict([1, 7]), on_disk.predict([1, 7]))
 

@@ -15,6 +15,8 @@ from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.starts import start_at
 from gp_ppl.model.latent import LatentDensity
 from gp_ppl.model.likelihoods import LIKELIHOODS
+from gp_ppl.posterior.mixtures import LikelihoodMixture
+from gp_ppl.solvers.base import Normal
 
 
 def data_for(name, n=14, seed=0):
@@ -77,6 +79,13 @@ def test_two_counts_against_quadrature():
     rate = fit.predict([1.5], scale="response", draws=4000).iloc[0]
     assert rate["mean"] == pytest.approx(weights @ np.exp(mean + variance / 2), rel=0.04)
     assert rate["upper"] == pytest.approx(np.exp(found["upper"]))
+
+    one_at_a_time = [fit.draw([0], 1, seed=seed).item() for seed in range(60)]
+    assert np.std(one_at_a_time) == pytest.approx(fit.predict([0])["sd"][0], rel=0.3)
+    with pytest.raises(gp.InputError, match="Give exposure="):
+        fit.log_density([1.5], [3])
+    with pytest.raises(gp.InputError, match="whole counts"):
+        fit.log_density([1.5], [0.5], exposure=1)
 
     rng = np.random.default_rng(0)
     counts = rng.poisson(3 * np.exp(rng.normal(rng.choice(mean, 200_000, p=weights), np.sqrt(variance))))
@@ -154,3 +163,23 @@ def test_wrong_data_name_the_first_bad_row(name, y, extras, message):
 def test_counts_and_measurements_are_not_compared():
     with pytest.raises(gp.InputError, match="cannot be compared"):
         gp.compare([1, 2, 3], [0, 4, 1], {"a": "se", "b": {"likelihood": "poisson"}})
+
+
+@pytest.mark.parametrize(
+    ("name", "y", "variance"),
+    [
+        ("poisson", 10_000, 0.25),
+        ("poisson", 0, 4.0),
+        ("bernoulli", 1, 9.0),
+        ("student_t", 9.3, 1.0),
+        ("student_t", 30, 0.01),
+    ],
+)
+def test_predictive_densities_hold_for_a_narrow_likelihood(name, y, variance):
+    likelihood, mean = LIKELIHOODS[name](), -1.0 if y < 2 else 8.0
+    own, f = np.array([[4.0, 0.02]]), mean + np.sqrt(variance) * np.linspace(-9, 9, 200_001)
+    joint = likelihood.log_density(y, f[None], own[0], 1.0) + stats.norm.logpdf(f, mean, np.sqrt(variance))
+    mixture = LikelihoodMixture(likelihood, [Normal(np.full((1, 1), mean), np.full((1, 1), variance))], own, np.ones(1))
+    assert mixture.log_densities(np.array([y])).item() == pytest.approx(
+        special.logsumexp(joint) + np.log(f[1] - f[0]), abs=0.02
+    )

@@ -79,6 +79,8 @@ def test_functions_are_asked_for_by_name(tmp_path):
     with pytest.raises(gp.InputError, match="'wave': sin, 'mean': slope"):
         gp.load(tmp_path / "fit.nc")
     with pytest.raises(gp.InputError, match="other values"):
+        gp.load(tmp_path / "fit.nc", {"wave": np.sin, "mean": lambda X: slope(X) + (np.arange(len(X)) == 2)})
+    with pytest.raises(gp.InputError, match="other values"):
         gp.load(tmp_path / "fit.nc", {"wave": np.cos, "mean": slope})
     pd.testing.assert_frame_equal(
         gp.load(tmp_path / "fit.nc", {"wave": np.sin, "slope": slope}).predict(NEW), fit.predict(NEW)

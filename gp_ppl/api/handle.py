@@ -94,9 +94,9 @@ class Handle:
         self, idata: Any, X_new: Any, draws: int = 100, *, seed: int | None = None, include_mean: bool = True
     ) -> Floats:
         """A (draws, points) array of joint draws of the function."""
-        x, used = self._problem.inputs.encode(X_new)[0], self._draws(idata, 1000)
-        chosen = np.resize(evenly_spaced(len(used), whole_number("draws", draws, 1)), draws)
-        return self._process(idata, used).draw(x, chosen, seed) + self._means_at(idata, used[chosen], x, include_mean)
+        x, used, rng = self._problem.inputs.encode(X_new)[0], self._draws(idata, 1000), np.random.default_rng(seed)
+        chosen = np.resize(rng.permutation(len(used)), whole_number("draws", draws, 1))
+        return self._process(idata, used).draw(x, chosen, rng) + self._means_at(idata, used[chosen], x, include_mean)
 
     def _typical_data(self, idata: Any) -> tuple[Floats, Floats]:
         """The y and the known variances of a problem with normal noise that stands for this GP's."""

@@ -12,7 +12,7 @@ from gp_ppl.inference.methods.base import Method
 from gp_ppl.inference.modes import Mode, climb, posterior_cloud, with_curvature
 from gp_ppl.inference.prepare import Prepared, prepare, revise
 from gp_ppl.inference.progress import stage
-from gp_ppl.inference.sampling import MOST_RUNS, Sampler
+from gp_ppl.inference.sampling import MOST_RUNS, Sampler, missed_modes
 from gp_ppl.inference.starts import pilot_modes
 from gp_ppl.model.latent import LatentDensity, transported
 from gp_ppl.model.problem import Density, Problem
@@ -68,7 +68,7 @@ def prepare_latent(specification: Specification, methods: Sequence[Sequence[Meth
         gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, starts, strict=True)]
         solvers = [gp.plan.solver for gp in gps]
         problems, modes, own, latents = _sweep(specification, problems, solvers, [gp.modes[0] for gp in gps], own)
-        found = [[mode] for mode in modes]
+        found = [[mode, *gp.modes[1:]] for mode, gp in zip(modes, gps, strict=True)]
     gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, found, strict=True)]
     return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
 
@@ -79,10 +79,14 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     gps, typical = plan.gps, plan.typical(specification)
     modes = [*(gp.modes[0] for gp in gps), plan.own]
     sampler = Sampler(settings, run, np.concatenate([mode.z for mode in modes]), block_diag(*(m.root for m in modes)))
+    planned = gps
     for runs_left in reversed(range(MOST_RUNS)):
-        roots = [gp.plan.solver.root(theta) for gp, theta in zip(gps, typical, strict=False)]
+        new_roots = [gp.plan.solver.root(theta) for gp, theta in zip(planned, typical, strict=False)]
+        chains = sampler.run(LatentDensity(specification, new_roots), sum(root.size for root in new_roots))
+        if chains is None:
+            break
+        gps, roots, (points, statistics, _) = planned, new_roots, chains
         density, standard = LatentDensity(specification, roots), sum(root.size for root in roots)
-        points, statistics, _ = sampler.run(density, standard)
         flat = points.reshape(-1, density.size)
         thetas = [prior.thetas(flat[:, part]) for prior, part in zip(density.priors, density.prior_parts, strict=True)]
         with stage("Checking the approximation", settings.progress):
@@ -95,7 +99,9 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
             revised = [None if gp.accepted else revise(gp) for gp in gps]
         if not sampler.adapt(points, statistics["diverging"]) and not any(revised):
             break
-        gps = [new or gp for new, gp in zip(revised, gps, strict=True)]
+        planned = [new or gp for new, gp in zip(revised, gps, strict=True)]
+    for gp, part in zip(gps, density.prior_parts, strict=False):
+        run.problems += missed_modes(gp, flat[:, part])
 
     with stage("Collecting the draws", settings.progress):
         latents = [

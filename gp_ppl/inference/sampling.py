@@ -1,6 +1,7 @@
 """Sample, check, and sample again where a check shows what to change."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 from scipy import stats
@@ -32,16 +33,20 @@ class Sampler:
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
 
-    def run(self, density: Objective, standard: int = 0) -> nuts.Chains:
-        """`standard` further coordinates follow the hyperparameters, and need no whitening."""
+    def run(self, density: Objective, standard: int = 0) -> nuts.Chains | None:
+        """None if Ctrl-C cut a repeat short, so that the run before it stands.
+
+        `standard` further coordinates follow the hyperparameters, and need no whitening.
+        """
         began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
-        chains = nuts.sample(density, centre, self.root, self.settings, self._targets[0], self.record.seed)
+        earlier, chains = self.record.settings.get("runs", 0), None
+        with suppress(*([KeyboardInterrupt] if earlier else [])):
+            chains = nuts.sample(density, centre, self.root, self.settings, self._targets[0], self.record.seed)
         self.record.seconds += time.perf_counter() - began
-        self.record.settings |= {
-            "target_accept": self._targets[0],
-            "runs": self.record.settings.get("runs", 0) + 1,
-        }
-        self.record.incomplete = chains.incomplete
+        self.record.incomplete = chains is None or chains.incomplete
+        if earlier and self.record.incomplete:
+            return None
+        self.record.settings |= {"target_accept": self._targets[0], "runs": earlier + 1}
         return chains
 
     def adapt(self, points: Floats, diverging: Floats) -> bool:
@@ -73,22 +78,24 @@ def sample_collapsed(specification: Specification, prepared: Prepared, settings:
 
     mode = prepared.modes[0]
     sampler = Sampler(settings, run, mode.z, mode.root)
+    if not len(prior):
+        run.kind = "fixed"
+    planned = prepared
     for runs_left in reversed(range(MOST_RUNS)):
-        if len(prior):
-            points, statistics, _ = sampler.run(prepared.density)
-            points = ordered(points)
-        else:
-            points, statistics, run.kind = np.empty((1, 1, 0)), {}, "fixed"
+        chains = sampler.run(planned.density) if len(prior) else nuts.Chains(np.empty((1, 1, 0)), {}, False)
+        if chains is None:
+            break
+        points, statistics = ordered(chains.points), chains.statistics
         flat = points.reshape(points.shape[0] * points.shape[1], -1)
         thetas = prior.thetas(flat)
         with stage("Checking the approximation", settings.progress):
-            prepared = prepared.measured(posterior_cloud(thetas, prior.slots, mode))
+            prepared = planned.measured(posterior_cloud(thetas, prior.slots, mode))
             if run.incomplete or not runs_left:
                 break
             revised = None if prepared.accepted else revise(prepared)
         if not (statistics and sampler.adapt(points, statistics["diverging"])) and revised is None:
             break
-        prepared = revised or prepared
+        planned = revised or prepared
     approximation = prepared.approximation()
     run.problems += missed_modes(prepared, flat)
     groups = [thetas.reshape(*points.shape[:2], -1), np.empty((*points.shape[:2], 0))]

@@ -24,6 +24,7 @@ from gp_ppl.kernels.table import (
     KernelTable,
 )
 from gp_ppl.native.jit import compiled, uncounted
+from gp_ppl.native.lapack import dot
 
 _VALUE, _SLOPE, _BY_ALPHA = range(3)
 
@@ -123,22 +124,19 @@ def _fill_rows(
 
 @uncounted
 def _factor_pullback(
-    factor: Floats, left: Floats, i: int, right: Floats, weight: Floats, by_left: Floats, by_right: Floats
+    factor: Floats, left: Floats, i: int, right: Floats, weight: Floats, total: float, by_left: Floats, by_right: Floats
 ) -> None:
-    """`weight` is the derivative by this factor's r², or by its dot product."""
+    """`weight` is the derivative by this factor's r², or by its dot product, and `total` its sum."""
     for q in range(factor[FIRST_COORDINATE], factor[STOP_COORDINATE]):
         here, there, by_there = left[q, i], right[q], by_right[q]
-        by_here = 0.0
         if factor[PROFILE] == DOT_PRODUCT:
+            by_left[q, i] += dot(weight, there)
             for j in range(len(weight)):
-                by_here += weight[j] * there[j]
                 by_there[j] += weight[j] * here
         else:
+            by_left[q, i] += 2.0 * (total * here - dot(weight, there))
             for j in range(len(weight)):
-                pull = 2.0 * weight[j] * (there[j] - here)
-                by_here -= pull
-                by_there[j] += pull
-        by_left[q, i] += by_here
+                by_there[j] += 2.0 * weight[j] * (there[j] - here)
 
 
 @compiled
@@ -154,7 +152,7 @@ def gram_pullback(
     by_right: Floats,
 ) -> None:
     """Pull derivatives by the entries that `fill_gram` writes back to amplitudes, α and the points."""
-    work = np.empty((len(table.factors) + 1, 3, right.shape[1]))
+    work = np.ones((len(table.factors) + 1, 3, right.shape[1]))
     _pull_rows(table, theta, left, right, by_gram, lower, (gradient, by_left, by_right), work)
 
 
@@ -170,10 +168,10 @@ def _pull_rows(
     work: Floats,
 ) -> None:
     gradient, by_left, by_right = sums
-    n, r2, weight = right.shape[1], work[-1, 0], work[-1, 1]
+    n, r2, ones = right.shape[1], work[-1, 0], work[-1, 2]
     for i in range(left.shape[1]):
         count = i + 1 if lower else n
-        by_row = by_gram[i]
+        by_row, weight = by_gram[i], work[-1, 1, :count]
         for term in table.terms:
             first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
             variance = theta[term[AMPLITUDE]] ** 2
@@ -188,21 +186,16 @@ def _pull_rows(
                         value = work[other, _VALUE]
                         for j in range(count):
                             weight[j] *= value[j]
-                total = 0.0
                 if f == stop:
-                    for j in range(count):
-                        total += weight[j]
-                    gradient[term[AMPLITUDE]] += 2.0 * total
+                    gradient[term[AMPLITUDE]] += 2.0 * dot(weight, ones)
                     continue
-                factor, slope, by_alpha = table.factors[f], work[f, _SLOPE], work[f, _BY_ALPHA]
+                factor, slope = table.factors[f], work[f, _SLOPE]
                 if factor[ALPHA] != ABSENT:
-                    for j in range(count):
-                        total += weight[j] * by_alpha[j]
-                    gradient[factor[ALPHA]] += total
+                    gradient[factor[ALPHA]] += dot(weight, work[f, _BY_ALPHA])
                 if factor[PROFILE] != DOT_PRODUCT:
                     for j in range(count):
                         weight[j] *= slope[j]
-                _factor_pullback(factor, left, i, right, weight[:count], by_left, by_right)
+                _factor_pullback(factor, left, i, right, weight, dot(weight, ones), by_left, by_right)
 
 
 def gram(table: KernelTable, theta: Floats, left: Floats, right: Floats) -> Floats:

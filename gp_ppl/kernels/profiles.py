@@ -36,7 +36,7 @@ def correlate(profile: int, alpha: float, r2: Floats, value: Floats, slope: Floa
         for j in range(len(r2)):
             r = np.sqrt(5.0 * r2[j])
             k = decay(r)
-            value[j], slope[j] = (1.0 + r + r * r / 3.0) * k, -5.0 / 6.0 * (1.0 + r) * k
+            value[j], slope[j] = (1.0 + r + r * r * (1.0 / 3.0)) * k, -5.0 / 6.0 * (1.0 + r) * k
     else:
         for j in range(len(r2)):
             by_alpha[j] = np.log1p(0.5 * r2[j] / alpha)

@@ -78,7 +78,7 @@ def marginal_variable(name: str, solver: Solver, theta: Any, mean: Any, y: Float
     """Observed y with the GP integrated out. If `mean` is an array, the solver holds y less that mean."""
     known = isinstance(mean, np.ndarray)
     marginal = _Marginal(solver, y, mean if known else None)
-    means = pt.as_tensor(mean) if known else pt.broadcast_to(_tensor(mean).squeeze(), (len(y),))
+    means = pt.as_tensor(np.full(len(y), mean)) if known else pt.broadcast_to(_tensor(mean).squeeze(), (len(y),))
     return pm.CustomDist(
         name, theta, means, logp=marginal.logp, random=marginal.random, signature="(p),(n)->(n)", observed=y
     )

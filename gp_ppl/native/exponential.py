@@ -28,7 +28,7 @@ def _float_from_bits(typing_context: Any, bits: Any) -> Any:
 def decay(x: float) -> float:
     """exp(−x) for x ≥ 0, to a relative error below 1e-14."""
     bounded = x if x < _NEGLIGIBLE else _NEGLIGIBLE
-    halvings = np.floor(bounded / _LOG_2 + 0.5)
+    halvings = np.floor(bounded * (1.0 / _LOG_2) + 0.5)
     rest = halvings * _LOG_2 - bounded
     series = 0.0
     for coefficient in _TAYLOR:

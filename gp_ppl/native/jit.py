@@ -11,8 +11,9 @@ from typing import Any
 import numba
 import platformdirs
 
-# Enough to vectorise sums, while NaN and infinity keep their meaning.
-_FAST_MATH = {"arcp", "contract", "nsz", "reassoc"}
+# Fused multiply-add only. Numba optimises a callee again inside each caller, and if sums could be reordered, their
+# rounding, and so the draws for a seed, would depend on which copy a process happened to load first.
+_FAST_MATH = {"contract"}
 _source_keys: dict[str, str] = {}
 
 

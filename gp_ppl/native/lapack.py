@@ -13,13 +13,13 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from gp_ppl.arrays import Floats
-from gp_ppl.native.jit import compiled
+from gp_ppl.native.jit import compiled, uncounted
 
 _UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "ULRNT")
 _SMALL_BLOCK = 16
 
 
-def _fortran(library: str, routine: str) -> Any:
+def _fortran(library: str, routine: str, result: Any = types.void) -> Any:
     """A call that takes one tuple and passes each item by reference.
 
     The routine is linked by name, not by address, so that its callers can be cached on disk.
@@ -36,18 +36,20 @@ def _fortran(library: str, routine: str) -> Any:
                 target = types.float64 if isinstance(kind, types.Float) else types.int32
                 pointer = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
-        return context.get_dummy_value()
+        returned = ir.VoidType() if result == types.void else context.get_value_type(result)
+        prototype = ir.FunctionType(returned, [cgutils.voidptr_t] * len(pointers))
+        value = builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
+        return context.get_dummy_value() if result == types.void else value
 
     @intrinsic
     def call(typing_context: Any, arguments: Any) -> Any:
-        return types.void(arguments), generate
+        return result(arguments), generate
 
     return call
 
 
 _dpotrf, _dtrti2, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dlauum"))
+_ddot = _fortran("blas", "ddot", types.float64)
 _dgemm, _dgemv, _dsyrk, _dtrmm, _dtrsm, _dtrsv = (
     _fortran("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "dtrsv")
 )
@@ -166,12 +168,10 @@ def apply(matrix: Floats, vector: Floats, transposed: bool) -> Floats:
     return out
 
 
-@compiled
+@uncounted
 def dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+    """Over the length of `left`."""
+    return _ddot((len(left), left, 1, right, 1))
 
 
 @compiled

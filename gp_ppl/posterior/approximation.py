@@ -24,7 +24,8 @@ class Error(NamedTuple):
         return worst if self.spread >= 0 else float("inf")
 
     def __str__(self) -> str:
-        return f"spread {self.spread:.2g}, mean {self.mean:+.2g} nats against {self.reference}"
+        spread = f"spread {self.spread:.2g}, " if self.spread else ""  # a single θ has none
+        return f"{spread}mean {self.mean:+.2g} nats against {self.reference}"
 
 
 @dataclass(frozen=True)

@@ -72,10 +72,15 @@ class Draws:
         # A sampled GP has all its variance between draws, and so needs more of them.
         return evenly_spaced(len(self), most or (1000 if self.latents else 250))
 
+    def chosen(self, count: int, rng: np.random.Generator) -> Ints:
+        """`count` draws at random. Each distinct one costs a factorisation, so beyond `thinned` they repeat."""
+        return np.resize(rng.permutation(len(self))[: len(self.thinned(None))], count)
+
     def parameters(self) -> Iterator[tuple[Hyperparameter, Floats]]:
         """Each free hyperparameter with its (chains, draws, ...) values."""
         for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
-            for parameter in group.free:
+            # Some ArviZ versions drop an empty posterior, so one with nothing free holds the fixed values.
+            for parameter in group.all if self.run.kind == "fixed" else group.free:
                 yield parameter, parameter.values(thetas)
 
     def scalars(self) -> dict[str, Floats]:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -155,6 +156,7 @@ class LikelihoodMixture(Outcomes):
         f = np.array(
             [mean + np.sqrt(variance) * z[..., None] for (mean, variance), z in zip(latents, nodes, strict=True)]
         )
+        self.first = latents[0]
         self.likelihood, self.arguments = likelihood, (f, own.T[:, :, None], size)
         name, parameters = likelihood.in_scipy(*self.arguments)
         self.family, self.parameters = getattr(stats, name), np.broadcast_arrays(*parameters)
@@ -193,13 +195,44 @@ class LikelihoodMixture(Outcomes):
         return self.family.ppf(levels, *chosen)
 
     def log_densities(self, y: Floats) -> Floats:
-        return special.logsumexp(self.likelihood.log_density(y, *self.arguments), axis=0, b=self.weights[:, None, None])
+        (f, own, size), (mean, variance) = self.arguments, self.first
+        if not variance.any():
+            return self.likelihood.log_density(y, f[:, 0], own, size)
+        # Nodes of the grid that differ only in the first GP share one integral over it.
+        kept = len(self.weights) if len(self.weights) == 1 else round(len(self.weights) ** (1 - 1 / len(f)))
+        weights = self.weights.reshape(-1, kept).sum(axis=0)
+        first = Normal(mean, np.maximum(variance, 1e-14 * (mean**2 + variance.max())))
+        terms = [_integrated(self.likelihood, y, first, list(f[1:, k]), own, size) for k in range(kept)]
+        return special.logsumexp(terms, axis=0, b=weights[:, None, None])
 
     def transforms(self, y: Floats) -> Floats:
         if not self.likelihood.discrete:
             return self._cdf(y)
         share = np.random.default_rng(0).uniform(size=len(y))
         return share * self._cdf(y) + (1 - share) * self._cdf(y - 1)
+
+
+def _integrated(
+    likelihood: Likelihood, y: Floats, latent: Normal, others: list[Floats], own: Floats, size: Floats
+) -> Floats:
+    """log ∫ p(y | f) N(f) df. The likelihood may be far narrower than the normal, so half the nodes seek its peak."""
+    mean, variance = latent
+    peak = np.broadcast_to(likelihood.working(y, size)[0] if likelihood.discrete else y, mean.shape)
+    for _ in range(8):
+        arguments: Any = (y, [peak, *others], own, size)
+        precision = 1 / variance + likelihood.information(*arguments)[0]
+        step = (likelihood.scores(*arguments)[0][0] - (peak - mean) / variance) / precision
+        peak = peak + (np.clip(step, -2, 2) if likelihood.discrete else step)
+    proposals = (Normal(mean, variance), Normal(peak, 1 / precision))
+    total = np.full(mean.shape, -np.inf)
+    for (centre, spread), (node, weight) in product(
+        proposals, zip(*np.polynomial.hermite_e.hermegauss(16), strict=True)
+    ):
+        f: Any = [centre + node * np.sqrt(spread), *others]
+        wide, narrow = (normal_log_density(f[0], *proposal) for proposal in proposals)
+        share = np.log(weight / np.sqrt(2 * np.pi)) + wide - np.logaddexp(wide, narrow)
+        total = np.logaddexp(total, share + likelihood.log_density(y, f, own, size))
+    return total
 
 
 class WeightedMixture(Mixture):

@@ -1,6 +1,7 @@
 """What can be asked of a fitted model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -145,8 +146,12 @@ class Posterior:
     def log_density(self, X_new: Any, y_new: Any, **per_row: Any) -> pd.Series:
         """The log predictive density of each new observation."""
         x, index = self._data.inputs.encode(X_new)
-        y = row_numbers(y_new, "y_new", index)
-        return pd.Series(self._log_density(x, y, self._size(per_row, index)), index, name="log_density")
+        y, size = row_numbers(y_new, "y_new", index), self._size(per_row, index)
+        for name in self._data.extras.keys() - per_row.keys():
+            raise InputError(f"This model was fitted with {name}. Give {name}= for the new observations too.")
+        extras = dict.fromkeys(per_row, size)
+        self._draws.specification.likelihood.check(replace(self._data, y=y, extras=extras, rows=np.arange(len(y))))
+        return pd.Series(self._log_density(x, y, size), index, name="log_density")
 
     def _log_density(self, x: Floats, y: Floats, size: Floats) -> Floats:
         used, scores = self._draws.thinned(None), np.empty(len(y))
@@ -217,8 +222,8 @@ class Posterior:
         if component is not None and component not in self._component_names:
             raise unknown_name("component", component, self._component_names)
         x, count = self._data.inputs.encode(X_new)[0], whole_number("draws", draws, 1)
-        used = np.resize(self._draws.thinned(min(count, len(self._draws.thinned(None)))), count)
-        functions = self._draws.processes[scale == "noise"].draw(x, used, seed, component)
+        rng = np.random.default_rng(seed)
+        functions = self._draws.processes[scale == "noise"].draw(x, self._draws.chosen(count, rng), rng, component)
         return response(functions)
 
     @cached_property

@@ -52,7 +52,7 @@ class Process:
         mean += self._known_mean(x, component)
         return Normal(mean, variance)
 
-    def draw(self, x: Floats, draws: Ints, seed: int | None, component: str | None = None) -> Floats:
+    def draw(self, x: Floats, draws: Ints, seed: int | np.random.Generator, component: str | None = None) -> Floats:
         """One function for each of `draws`, which may repeat."""
         design, terms = self.problem.covariance.design.at(x), self._terms(component)
         solver = self.solver.serving(self.thetas, design)[-1][1]

@@ -127,6 +127,12 @@ class Comparison:
             raise InputError('These models have no evidence to average by. Use weights="stacking".')
         fits = [self.fits[name] for name in shares.index]
         requests = [fit._request(X_new, noise, scale, per_row) for fit in fits]
+        if scale == "latent" and not noise and len({fit._link("response") for fit in fits}) > 1:
+            raise InputError(
+                'The models have different links, so their latent functions do not average. Use scale="response".'
+            )
+        if not self.table["ok"].any():
+            warn("No model passed its checks, so this averages models that failed them.")
         discrete, parts = noise and fits[0]._draws.specification.likelihood.discrete, [np.empty((0, 4))]
         used = [fit._draws.thinned(None) for fit in fits]
         for chunk, _ in point_chunks(requests[0].x, sum(map(len, used)) + 100):

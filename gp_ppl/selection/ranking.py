@@ -91,10 +91,10 @@ def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     table["method"] = pd.Series({name: fit.approximation.method for name, fit in fits.items()})
     table = table[COLUMNS].join(_other_scores(fits, terms))
 
-    order = [SCORES[terms.rank_by], "elpd_loo"]
-    table = table.sort_values(
-        ["probability", *order] if terms.rank_by == "evidence" else order, ascending=False, kind="stable"
-    )
+    score = table[SCORES[terms.rank_by]]
+    if terms.rank_by == "evidence" and terms.prior:
+        score = score + np.log(pd.Series(terms.prior).clip(lower=1e-300))[table.index]
+    table = table.loc[score.sort_values(ascending=False, kind="stable").index]
     table = table.reindex([*table.index, *terms.errors])
     return table.assign(ok=table["ok"].eq(True)).rename_axis("kernel")
 

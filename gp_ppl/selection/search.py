@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ _SCREENING_SHARE = 0.4  # of the time budget
 _LEAST_GAIN = 3.0  # in log evidence, for a more complex kernel: odds of 20 to 1
 _GRADIENTS_PER_DRAW = 12  # with a margin for planning, scoring and the error of cost estimates
 _MOST_FACTORS = 2
+_BEAM = 2  # structures whose neighbours are tried in each round
 
 
 class Atom(NamedTuple):
@@ -59,7 +61,7 @@ def _text(structure: Structure, data: Dataset, periods: Iterator[float] | None =
 
 
 def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -> list[Structure]:
-    """One more term, one more factor, another smoothness, a product as a sum, or one term fewer."""
+    """One more term, one more factor, another smoothness, a product as a sum, or one term or factor fewer."""
     atoms = [Atom(kind, column) for column in columns for kind in ("se", "periodic", "linear", "matern32")]
     joint = [Atom("se", -1), Atom("matern32", -1)] if len(columns) > 1 else []
     drifting = [(Atom("periodic", column), Atom("se", column)) for column in columns]
@@ -78,6 +80,7 @@ def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -
             options += [(*others, (first._replace(kind="linear"),))] if first.column >= 0 else []
         if len(term) > 1 and len(structure) < most_terms:
             options.append((*others, *((atom,) for atom in term)))
+        options += [(*others, (atom,)) for atom in term]
         options.append(others)
     canonical = (tuple(sorted(tuple(sorted(term)) for term in option)) for option in options)
     return list(dict.fromkeys(canonical))
@@ -96,11 +99,12 @@ def _explore(
 ) -> tuple[dict[Structure, _Screened], Structure, bool]:
     """All that was screened, the winner, and whether time ran out."""
     columns = [column for column, values in enumerate(data.x) if np.ptp(values)]
-    best: Structure = ()
-    screened, seen = {best: _screen(data, NO_STRUCTURE, options)}, {best}
+    leaders: list[Structure] = [()]
+    screened, seen = {leaders[0]: _screen(data, NO_STRUCTURE, options)}, set(leaders)
     with stage("Screening kernels", progress) as report:
         while True:
-            fresh = [option for option in _neighbours(best, columns, most_terms) if option not in seen]
+            near = dict.fromkeys(option for leader in leaders for option in _neighbours(leader, columns, most_terms))
+            fresh = [option for option in near if option not in seen]
             seen |= set(fresh)
             out_of_time = False
             for position, result in outcomes(_screen, [(data, _text(s, data), options) for s in fresh], executor):
@@ -111,10 +115,9 @@ def _explore(
                 report(0, f"{len(screened)} tried")
                 if out_of_time := time.monotonic() > deadline:
                     break
-            winner = max(sorted(screened), key=lambda structure: _merit(structure, screened[structure]))
-            if winner == best or out_of_time:
-                return screened, winner, out_of_time
-            best = winner
+            leaders = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))[:_BEAM]
+            if not fresh or out_of_time:
+                return screened, leaders[0], out_of_time
 
 
 def _merit(structure: Structure, screened: _Screened) -> float:
@@ -186,7 +189,12 @@ def search(
     # From the budget, not the clock, so that the choice does not depend on the machine or the workers.
     left, models = (1 - _SCREENING_SHARE) * time_budget, dict[str, Model]()
     contenders = [s for s in ranked[: 4 * wanted] if s] if winner else [winner]
-    options_of = [_finalist(s, screened[s], data, for_build, settings, left / wanted) for s in contenders]
+    options_of = []
+    for structure in contenders:
+        with suppress(InputError):  # the method that was asked for cannot carry this kernel
+            options_of.append(_finalist(structure, screened[structure], data, for_build, settings, left / wanted))
+    if not options_of:
+        raise InputError(f'The given method cannot fit the best kernel, {_text(winner, data)}. Use method="auto".')
     for model, seconds, fixed in options_of:
         if len(models) < wanted and seconds <= left:
             models[repr(model.kernel)], left = model, left - seconds

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,8 +73,9 @@ def read(path: PathLike, functions: Functions) -> tuple[list[Saved], Record | No
         raise InputError(f"{source} has format {version}, newer than this gp_ppl reads ({FORMAT}). Upgrade gp_ppl.")
     try:
         comparison = json.loads(tree.attrs["comparison"]) if "comparison" in tree.attrs else None
-        count = 1 if comparison is None else len(comparison["names"])
-        return [_restore(tree[f"fit_{i}"] if i else tree, functions) for i in range(count)], comparison
+        own = [functions.get(name) for name in (comparison["names"] if comparison else [""])]
+        given = [{**functions, **(extra if isinstance(extra, Mapping) else {})} for extra in own]
+        return [_restore(tree[f"fit_{i}"] if i else tree, chosen) for i, chosen in enumerate(given)], comparison
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:

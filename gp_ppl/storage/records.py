@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats, evenly_spaced, take_columns
+from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference.methods.auto import METHODS
 from gp_ppl.inference.methods.base import Method
@@ -31,7 +31,7 @@ from gp_ppl.solvers.statespace.solver import StateSpaceSolver
 
 Record = dict[str, Any]
 Arrays = dict[str, Floats]
-Functions = Mapping[str, Callable[..., Any]]
+Functions = Mapping[str, Any]  # a function by name, or for one model of a comparison such a mapping by its name
 _SOLVERS: dict[str, type[Solver]] = {s.keyword: s for s in (DenseSolver, BasisSolver, StateSpaceSolver, InducingSolver)}
 
 
@@ -47,14 +47,15 @@ def user_functions(specification: Specification) -> dict[str, Callable[..., Any]
 
 
 def _fingerprint(problem: Problem) -> Floats:
-    """The features and the mean at a few rows, by which `load` knows that it was given the same functions."""
-    rows = evenly_spaced(len(problem.observations), 16)
-    return np.vstack([problem.observations.design[:, rows], problem.mean(take_columns(problem.x, rows))])
+    """Weighted sums of the features and the mean over all rows, which tell whether a function is the same."""
+    values = np.vstack([problem.observations.design, problem.mean(problem.x)])
+    return np.einsum("ij,kj->ik", values, np.cos(np.outer([0.0, 1.0, 2.3, 3.7], np.arange(values.shape[1]))))
 
 
 def _column_record(column: Column) -> Record:
     centre = column.centre.isoformat() if column.in_days else float(column.centre)
-    zone = getattr(getattr(column.centre, "tz", None), "key", None)
+    tz = getattr(column.centre, "tz", None)
+    zone = getattr(tz, "key", None) or getattr(tz, "zone", None)  # zoneinfo, or pytz under pandas 2
     return {"name": column.name, "kind": column.kind, "centre": centre, "zone": zone}
 
 

@@ -31,6 +31,7 @@ from gp_ppl.kernels.table import (
     KernelTable,
 )
 from gp_ppl.native.jit import compiled
+from gp_ppl.native.lapack import dot
 from gp_ppl.solvers.base import CHUNK_VALUES
 from gp_ppl.solvers.basis.reduction import LEAST_FUNCTIONS, Reduction, reduce
 
@@ -183,11 +184,8 @@ def period_pullback(
     for a in range(len(table.axes)):
         if table.axes[a, PERIOD] != ABSENT and _top_order(functions.order, a, first):
             moved = evaluate(table, functions, first, theta, design, a)
-            total = 0.0
             for b in range(len(moved)):
-                for i in range(moved.shape[1]):
-                    total += moved[b, i] * by_values[b, i]
-            gradient[table.axes[a, PERIOD]] += total
+                gradient[table.axes[a, PERIOD]] += dot(moved[b], by_values[b])
 
 
 @dataclass(frozen=True)

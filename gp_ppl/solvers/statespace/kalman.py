@@ -90,7 +90,7 @@ def transition(d: int, system: System, t: int, a: Floats) -> None:
         tau = system.rate[i] * system.gaps[t]
         a[i, 0] = system.damping[system.block[i], t]
         for k in range(1, min(3, d - i)):
-            a[i, k] = a[i, k - 1] * tau * system.linked[i + k - 1] / k
+            a[i, k] = a[i, k - 1] * tau * system.linked[i + k - 1] * (1.0 / k)
 
 
 @compiled
