@@ -95,7 +95,7 @@ def commands():
         ]
         for state in ("cold", "warm"):
             results[f"demo_{state}_seconds"] = _command(
-                *demo, "--report", f"{folder}/report.html", environment=_empty_caches(folder)
+                *demo, "--report", "report.html", environment=_empty_caches(folder)
             )
     nile = ["data/nile.csv", "--x", "year", "--y", "volume", "--seed", "1"]
     _command("fit", *nile)

@@ -12,7 +12,7 @@ from benchmarks.common import in_process, timed, wave
 
 ROWS, FUNCTIONS, C = 10_000, 100, 1.5
 NAMES = ("lengthscale", "amplitude", "noise")
-PEER_RUN = {"draws": 1000, "tune": 500, "chains": 2}  # one chain a core, so no warm-up is paid twice
+PEER_RUN = {"draws": 800, "tune": 300, "chains": 2}  # one chain a core, so no warm-up is paid twice
 
 
 def _result(draws, seconds, steps, divergences):

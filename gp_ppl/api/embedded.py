@@ -122,7 +122,7 @@ def _plan(engine: Engine) -> tuple[Problem, Plan, str]:
     if engine.stochastic:
         raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
     if len(options) == 1 and isinstance(options[0], Exact):
-        return problem, options[0].plan(problem), "It is exact."
+        return problem, options[0].plan(problem), "It was asked for, or the rows are few."
     return problem, engine.prepared.plan, engine.prepared.reason
 
 

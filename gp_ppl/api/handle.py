@@ -196,7 +196,8 @@ class LatentGP(Handle):
 
     def _log_densities(self) -> list[Any]:
         """Of the observed variables that depend on this GP."""
-        observed = [rv for rv in self._model.observed_RVs if self.f in set(ancestors([rv]))]
+        # PyMC 5 lists a variable twice once it has drawn from the posterior predictive.
+        observed = [rv for rv in dict.fromkeys(self._model.observed_RVs) if self.f in set(ancestors([rv]))]
         if not observed:
             raise InputError(f"No observed variable depends on {self.name!r}. Use its .f in a likelihood.")
         return [pm.logp(rv, self._model.rvs_to_values[rv], warn_rvs=False) for rv in observed]
