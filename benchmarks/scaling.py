@@ -40,15 +40,14 @@ def scikit_learn(n):
 
 
 def rows():
-    ours = {n: in_process(in_memory, n, "se") for n in (100, 1000, 10_000, 100_000, 1_000_000)}
+    ours = {n: in_process(in_memory, n, "se") for n in (1000, 10_000, 1_000_000)}
     one_thread = {"OPENBLAS_NUM_THREADS": "1"}
     return {
         "gp_ppl": ours,
         "pm.gp.HSGP, centred": {
-            n: in_process(sampling.pymc, "centered", n, "ExpQuad", 30, environment=one_thread)
-            for n in (100, 1000, 10_000)
+            n: in_process(sampling.pymc, "centered", n, "ExpQuad", 30, environment=one_thread) for n in (1000, 10_000)
         },
-        "scikit-learn (point estimate)": {n: in_process(scikit_learn, n) for n in (100, 1000, 3000)},
+        "scikit-learn (point estimate)": {n: in_process(scikit_learn, n) for n in (1000, 2000)},
         "million_over_ten_thousand": ours[1_000_000]["seconds"] / ours[10_000]["seconds"],
     }
 

@@ -180,3 +180,13 @@ def test_search_finds_a_trend_and_a_cycle():
     assert list(comparison.fits) == ["linear + periodic"] and len(comparison.screening) > 10
     assert comparison.best.describe()["periodic"].startswith("A cycle of 36")
     assert comparison.best.summary().loc["periodic_period", "mean"] == pytest.approx(365.25, abs=1.5)
+
+
+def test_the_verdict_says_when_the_evidence_disagrees():
+    co2 = gp.example_data()
+    kernels = [
+        "matern32(lengthscale=460, amplitude=15)",
+        "matern32(lengthscale=2100, amplitude=17) + periodic(period=1y, lengthscale=1.2, amplitude=2.5)",
+    ]
+    comparison = gp.compare(co2["date"], co2["co2"], dict(zip(["rough", "seasonal"], kernels, strict=True)), noise=0.31)
+    assert comparison.table.index[0] == "rough" and "disagrees: it favours “seasonal”" in comparison.verdict

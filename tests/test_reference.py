@@ -55,7 +55,7 @@ def test_snelson_posterior_and_evidence(snelson):
         for name, family in {"se": gp.SquaredExponential, "m52": gp.Matern52, "m32": gp.Matern32}.items()
     }
     noise = gp.Prior("HalfNormal", sigma=1)
-    comparison = gp.compare(*snelson, kernels, mean=0, noise=noise, rank_by="evidence", seed=1)
+    comparison = gp.compare(*snelson, kernels, mean=0, noise=noise, rank_by="evidence", draws=500, seed=1)
     expected = np.array([-64.087, -67.257, -69.411])
     np.testing.assert_allclose(comparison.table["log_evidence"], expected, atol=0.05)
     np.testing.assert_allclose(comparison.table["probability"], np.exp(expected) / np.exp(expected).sum(), atol=0.005)

@@ -14,7 +14,7 @@ from gp_ppl.inference.prepare import Prepared, prepare, revise
 from gp_ppl.inference.progress import stage
 from gp_ppl.inference.sampling import MOST_RUNS, Sampler, missed_modes
 from gp_ppl.inference.starts import pilot_modes
-from gp_ppl.model.latent import LatentDensity, transported
+from gp_ppl.model.latent import LatentDensity
 from gp_ppl.model.problem import Density, Problem
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
@@ -104,9 +104,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
         run.problems += missed_modes(gp, flat[:, part])
 
     with stage("Collecting the draws", settings.progress):
-        latents = [
-            _functions(gp.problem, roots[g], thetas[g], flat[:, density.latent_parts[g]]) for g, gp in enumerate(gps)
-        ]
+        latents = _functions(density, flat, rows)
         solvers = [_interpolator(gp, f, root) for gp, f, root in zip(gps, latents, roots, strict=True)]
         symmetric = any(problem.symmetry.log_orderings for problem in specification.problems)
         if points.shape[1] >= evidence.LEAST_DRAWS and density.size <= _MOST_EVIDENCE_DIMENSIONS and not symmetric:
@@ -117,14 +115,14 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     return Draws(specification, solvers, approximations, shaped[0], run, shaped[1], statistics)
 
 
-def _functions(problem: Problem, root: Root, thetas: Floats, z: Floats) -> Floats:
-    functions = np.empty((len(z), problem.rows))
+def _functions(density: LatentDensity, points: Floats, rows: int) -> Floats:
+    """(GPs, draws, rows)."""
+    functions = np.empty((len(density.roots), len(points), rows))
 
     def fill(draw: int) -> None:
-        functions[draw] = transported(root, thetas[draw], z[draw].copy()).f
+        functions[:, draw] = density.functions(points[draw])
 
-    parallel_map(fill, range(len(z)))
-    functions += problem.mean(problem.x)
+    parallel_map(fill, range(len(points)))
     return functions
 
 

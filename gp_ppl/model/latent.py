@@ -3,9 +3,11 @@
 Each GP is f = F(θ)ᵀv with v standard normal a priori. Normal stand-ins for the observations ("sites") give
 an approximate posterior N(μ(θ), A(θ)⁻¹) of v, and the sampler moves in z with v = μ + M⁻ᵀz, A = MMᵀ.
 So each direction is centred as far as the data inform it, and non-centred where they do not. This is only a
-change of variables: poor sites slow the sampler but do not bias it.
+change of variables: poor sites slow the sampler but do not bias it. Where a second GP sets the noise, the
+first one's sites follow it exactly, which removes the funnel between the two.
 """
 
+import copy
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -48,7 +50,8 @@ def _transport_pullback(lower: Floats, shift: Floats, z: Floats, by_v: Floats) -
 
 
 class _Latent(NamedTuple):
-    f: Floats  # less its known mean
+    root: Root
+    f: Floats
     log_density: float
     v: Floats
     factor: Any
@@ -56,10 +59,10 @@ class _Latent(NamedTuple):
     shift: Floats
 
 
-def transported(root: Root, theta: Floats, z: Floats) -> _Latent:
+def _transported(root: Root, theta: Floats, z: Floats, mean: Floats) -> _Latent:
     gram, projection, factor = root.products(theta)
     v, log_density, lower, shift = _transport(gram, projection, z)
-    return _Latent(root.times(factor, v, True), log_density, v, factor, lower, shift)
+    return _Latent(root, mean + root.times(factor, v, True), log_density, v, factor, lower, shift)
 
 
 class LatentDensity:
@@ -68,10 +71,26 @@ class LatentDensity:
     def __init__(self, specification: Specification, roots: Sequence[Root]) -> None:
         self.specification, self.roots, self.priors = specification, roots, specification.priors
         self._means = [problem.mean(problem.x) for problem in specification.problems]
+        self._residual = specification.data.y - self._means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
         self.size = int(edges[-1])
+
+    def _latents(self, thetas: Sequence[Floats], point: Floats) -> list[_Latent]:
+        latents: list[_Latent] = []
+        for g in reversed(range(len(self.roots))):
+            root = self.roots[g]
+            if latents and self.specification.likelihood.noise_is_latent:
+                root = copy.copy(root)  # chains share the original
+                root.observe(self._residual, np.exp(-2 * latents[0].f))
+            latents.insert(0, _transported(root, thetas[g], point[self.latent_parts[g]], self._means[g]))
+        return latents
+
+    def functions(self, point: Floats) -> list[Floats]:
+        """Each GP at the training rows."""
+        thetas = [prior.evaluate(point[part])[0] for prior, part in zip(self.priors, self.prior_parts, strict=True)]
+        return [latent.f for latent in self._latents(thetas, point)]
 
     def value(self, point: Floats) -> float:
         return self(point)[0]
@@ -87,8 +106,8 @@ class LatentDensity:
         thetas, value = [prior[0] for prior in priors], sum(prior[1] for prior in priors)
         if not np.isfinite(value):
             return -np.inf, gradient
-        latents = [transported(root, thetas[g], point[self.latent_parts[g]]) for g, root in enumerate(self.roots)]
-        f: Any = [latent.f + mean for latent, mean in zip(latents, self._means, strict=True)]
+        latents = self._latents(thetas, point)
+        f: Any = [latent.f for latent in latents]
         arguments = (specification.data.y, f, thetas[-1], specification.size)
         value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
         if not np.isfinite(value):
@@ -96,10 +115,14 @@ class LatentDensity:
 
         by_f, by_own = specification.likelihood.scores(*arguments)
         by_log_thetas = []
-        for g, (root, latent) in enumerate(zip(self.roots, latents, strict=True)):
+        for g, latent in enumerate(latents):
+            root = latent.root
             part, by_v = self.latent_parts[g], root.times(latent.factor, by_f[g], False) - latent.v
             gradient[part], by_gram, by_projection = _transport_pullback(latent.lower, latent.shift, point[part], by_v)
             by_log_thetas.append(root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g]))
+            if g == 0 and specification.likelihood.noise_is_latent:
+                along = self._residual * root.times(latent.factor, by_projection, True)
+                by_f[1] = by_f[1] - 2 * np.exp(-2 * f[1]) * (root.quadratic(latent.factor, by_gram) + along)
         by_log_thetas.append(np.array([scores.sum() for scores in by_own]))
         for prior, part, (_, _, own, stretch), by_log in zip(
             self.priors, self.prior_parts, priors, by_log_thetas, strict=True

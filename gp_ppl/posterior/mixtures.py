@@ -215,7 +215,7 @@ class LikelihoodMixture(Outcomes):
 def _integrated(
     likelihood: Likelihood, y: Floats, latent: Normal, others: list[Floats], own: Floats, size: Floats
 ) -> Floats:
-    """log ∫ p(y | f) N(f) df. The likelihood may be far narrower than the normal, so half the nodes seek its peak."""
+    """log ∫ p(y | f) N(f) df. The likelihood may be far narrower than the normal, so some nodes seek its peak."""
     mean, variance = latent
     peak = np.broadcast_to(likelihood.working(y, size)[0] if likelihood.discrete else y, mean.shape)
     for _ in range(8):
@@ -223,14 +223,17 @@ def _integrated(
         precision = 1 / variance + likelihood.information(*arguments)[0]
         step = (likelihood.scores(*arguments)[0][0] - (peak - mean) / variance) / precision
         peak = peak + (np.clip(step, -2, 2) if likelihood.discrete else step)
-    proposals = (Normal(mean, variance), Normal(peak, 1 / precision))
+    # The third spans the shoulders of a likelihood with heavy tails.
+    proposals = [Normal(mean, variance), Normal(peak, 1 / precision)] + [
+        Normal(peak, 36 / precision)
+    ] * likelihood.takes_noise
     total = np.full(mean.shape, -np.inf)
     for (centre, spread), (node, weight) in product(
         proposals, zip(*np.polynomial.hermite_e.hermegauss(16), strict=True)
     ):
         f: Any = [centre + node * np.sqrt(spread), *others]
-        wide, narrow = (normal_log_density(f[0], *proposal) for proposal in proposals)
-        share = np.log(weight / np.sqrt(2 * np.pi)) + wide - np.logaddexp(wide, narrow)
+        heights = [normal_log_density(f[0], *proposal) for proposal in proposals]
+        share = np.log(weight / np.sqrt(2 * np.pi)) + heights[0] - np.logaddexp.reduce(heights)
         total = np.logaddexp(total, share + likelihood.log_density(y, f, own, size))
     return total
 

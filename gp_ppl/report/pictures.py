@@ -95,5 +95,5 @@ def of_hyperparameters(fit: Posterior) -> list[Picture]:
 
 
 def of_calibration(fit: Posterior) -> Picture:
-    caption = "Calibration: for a model that suits the data, the line stays in the grey band."
+    caption = "Calibration: chance alone keeps the line in the grey band. Departures under 0.05 rarely matter."
     return picture(caption, style.SMALL, partial(summaries.calibration, fit))

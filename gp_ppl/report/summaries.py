@@ -98,7 +98,7 @@ def ranking(comparison: Any, ax: Any = None) -> Any:
 
 
 def ranking_size(table: pd.DataFrame) -> tuple[float, float]:
-    return 7.0, 1.0 + 0.5 * len(table)
+    return 8.5, 0.8 + 0.45 * len(table)
 
 
 def ranking_table(table: pd.DataFrame, rank_by: str, ax: Any = None) -> Any:

@@ -30,6 +30,7 @@ COLUMNS = [
 ]
 # A smaller difference in elpd does not matter in practice, and its standard error is itself unreliable.
 _LEAST_ELPD = 4.0
+_DISAGREEMENT = 0.01  # the probability of the first by LOO, below which the verdict says so
 _LEAST_LOG_ODDS = np.log(10)
 
 
@@ -168,6 +169,13 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) ->
             sentences.append(f"The data do not separate it from {listed}: the difference is {within}.")
         else:
             sentences.append(f"It is clearly ahead of the next, “{good[1]}”, by {gaps[good[1]][0]}.")
+    if good and terms.rank_by == "loo" and table.loc[good[0], "probability"] < _DISAGREEMENT:
+        favourite = table["probability"].idxmax()
+        gap = table.loc[favourite, "log_evidence"] - table.loc[good[0], "log_evidence"]
+        sentences.append(
+            f"The evidence disagrees: it favours “{favourite}” by {gap:.0f} nats. Leaving one out only judges filling "
+            "gaps, so to forecast or to explain, prefer that model, or rank by forecasts."
+        )
     sentences += [f"“{name}” failed its checks and is not recommended." for name in fits if good and name not in good]
     sentences += [f"“{name}” could not be fitted: {error}" for name, error in terms.errors.items()]
     return [*terms.remarks, *sentences]

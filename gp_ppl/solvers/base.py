@@ -41,6 +41,14 @@ class Root(ABC):
         """FΛFᵀ, FΛy, and a `factor` for the other methods."""
 
     @abstractmethod
+    def observe(self, y: Floats, precision: Floats) -> None:
+        """Replace y and Λ."""
+
+    @abstractmethod
+    def quadratic(self, factor: Any, matrix: Floats) -> Floats:
+        """The diagonal of Fᵀ M F."""
+
+    @abstractmethod
     def times(self, factor: Any, vector: Floats, transposed: bool) -> Floats:
         """Fv, or Fᵀv."""
 

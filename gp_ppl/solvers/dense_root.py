@@ -104,8 +104,13 @@ class CholeskyRoot(Root):
         order = dpstrf(matrix, lower=1)[1] - 1
         self._places = np.argsort(order)[inverse.ravel()]
         self._arrays = (table, take_columns(design, order), self._places)
-        self._weight = np.sqrt(self._by_point(1 / observations.known_variance))
-        self._target = self._by_point(observations.y / observations.known_variance)
+        self.observe(observations.y, 1 / observations.known_variance)
+
+    def observe(self, y: Floats, precision: Floats) -> None:
+        self._weight, self._target = np.sqrt(self._by_point(precision)), self._by_point(y * precision)
+
+    def quadratic(self, factor: Any, matrix: Floats) -> Floats:
+        return np.einsum("ij,ij->i", factor[0] @ matrix, factor[0])[self._places]
 
     def _by_point(self, by_row: Floats) -> Floats:
         return np.bincount(self._places, by_row)

@@ -32,6 +32,8 @@ class Likelihood(ABC):
     extra: ClassVar[str] = ""  # the per-row argument that it accepts
     usual_size: ClassVar[float] = 1.0  # its default
     link: ClassVar[str] = "identity"
+    # Whether y is normal around the first GP with the second as its log sd.
+    noise_is_latent: ClassVar[bool] = False
     setting: Any = None  # the argument of its constructor
     further_kernels: tuple[Kernel, ...] = ()  # of further latent GPs
 

@@ -62,7 +62,7 @@ class Normal(_Gaussian):
 class Heteroscedastic(_Gaussian):
     """Normal noise whose log sd is a second GP, with a `kernel` of its own."""
 
-    keyword = "heteroscedastic"
+    keyword, noise_is_latent = "heteroscedastic", True
 
     def __init__(self, kernel: Kernel | str = "matern52") -> None:
         self.setting = as_kernel(kernel)

@@ -52,11 +52,17 @@ class BasisRoot(Root):
     def __init__(self, basis: Basis, observations: Observations) -> None:
         base.require_storable(len(observations), len(basis), 'Use method="svgp".')
         self._basis, self._design, self.size = basis, observations.design, len(basis)
-        self._precision = 1 / observations.known_variance
-        self._target = observations.y * self._precision
         self._static = basis.static_values(self._design)
         self._moves = basis.static < len(basis)
+        self.observe(observations.y, 1 / observations.known_variance)
+
+    def observe(self, y: Floats, precision: Floats) -> None:
+        self._precision, self._target = precision, y * precision
         self._fixed = None if self._moves else self._statistics(self._static)
+
+    def quadratic(self, factor: Any, matrix: Floats) -> Floats:
+        values, sd = factor[:2]
+        return np.einsum("ij,ij->j", (matrix * sd * sd[:, None]) @ values, values)
 
     def _statistics(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         return values, (values * self._precision) @ values.T, values @ self._target
