@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.errors import InputError, probability, warn, whole_number
 from gp_ppl.inference.latent import nugget
@@ -33,8 +34,8 @@ from gp_ppl.solvers.observations import Observations
 
 def _posterior(idata: Any) -> Any:
     try:
-        return idata["posterior"]
-    except (KeyError, TypeError, IndexError):
+        return compat.groups_of(idata)["posterior"]
+    except (KeyError, TypeError, AttributeError):
         raise InputError("Give the trace that pm.sample returned: it needs a posterior group.") from None
 
 
