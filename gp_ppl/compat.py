@@ -1,8 +1,11 @@
-"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and between nutpie's versions."""
 
+import dataclasses
+import sys
 import warnings
 from collections.abc import Mapping
 from importlib.metadata import version
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,27 @@ with warnings.catch_warnings():
 _ARVIZ_1 = not version("arviz").startswith("0.")
 # The name of the method by which an Op gives its vector-Jacobian product.
 PULLBACK = "L_op" if version("pytensor").startswith("2.") else "pullback"
+# The C interface that nutpie offers to PyMC is not documented, so it is used only in versions that were tested.
+NUTPIE_TAKES_CALLBACKS = version("nutpie").startswith("0.16.") and sys.maxsize > 2**32
+
+
+def callback_model(size: int, log_density: int, keep_draw: int, room: Any, start: Any, owner: Any) -> Any:
+    """A model of one vector "u" from the addresses of two C functions that take `room`. It keeps `owner` alive."""
+    kind = nutpie.compile_pymc.CompiledPyMCModel
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(kind)) | {
+        "compiled_logp_func": SimpleNamespace(address=log_density),
+        "compiled_expand_func": SimpleNamespace(address=keep_draw),
+        "initial_point_func": start,
+        "user_data": room,
+        "logp_func": owner,
+        "n_expanded": size,
+        "shape_info": (["u"], [slice(size)], [(size,)]),
+        "dims": {},
+        "_n_dim": size,
+        "_shapes": {"u": (size,)},
+        "_coords": {},
+    }
+    return kind(**fields)
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:

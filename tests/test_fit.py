@@ -217,30 +217,27 @@ def test_loo_on_a_sample_of_rows_states_its_error(monkeypatch):
     assert abs(10 * pointwise(sampled).sum() - whole) < 3 * sampled.subsampling_se < 600
 
 
-def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
+@pytest.mark.parametrize("callbacks", [True, False])
+def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, callbacks):
     model, wait = gp.build(*simulated(30, RBF(0.2), 0.1), "se"), nuts._wait
 
-    def interrupt_once_there_are_draws(sampler):
-        def watch():
-            while calls[0] < 6000:
-                threading.Event().wait(0.01)
-            _thread.interrupt_main()
+    def drawn(sampler):
+        try:
+            return sampler.inspect()["posterior"].sizes["draw"]
+        except (ValueError, KeyError, TypeError):
+            return 0
 
-        threading.Thread(target=watch, daemon=True).start()
+    def interrupt_once_there_are_draws(sampler):
+        while drawn(sampler) < 50:
+            threading.Event().wait(0.01)
+        threading.Timer(0.3, _thread.interrupt_main).start()
         return wait(sampler)
 
-    calls, solver = [0], model._engine.prepared.plan.solver
-    evaluate = solver.value_and_gradient
-
-    def counted(theta):
-        calls[0] += 1
-        return evaluate(theta)
-
-    monkeypatch.setattr(solver, "value_and_gradient", counted)
+    monkeypatch.setattr(compat, "NUTPIE_TAKES_CALLBACKS", callbacks)
     monkeypatch.setattr(nuts, "_wait", interrupt_once_there_are_draws)
     with pytest.warns(gp.FitWarning):
-        fit = model.sample(draws=1_000_000, seed=1)
+        fit = model.sample(draws=10_000_000, seed=1)
     assert fit.incomplete and "interrupted" in fit.diagnose().problems[0]
     lengthscale = compat.groups_of(fit.idata)["posterior"]["lengthscale"]
-    assert 10 <= lengthscale.size < 1_000_000 and np.isfinite(lengthscale).all()
+    assert 10 <= lengthscale.size < 10_000_000 and np.isfinite(lengthscale).all()
     assert np.isfinite(fit.predict([0.5])).all(axis=None)

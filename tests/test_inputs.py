@@ -126,7 +126,11 @@ def test_the_posterior_does_not_depend_on_units_for_map_coordinates():
     clean, metres = gp.fit(X, y, "se", seed=1), gp.fit(1000 * X + [181_000, 5_330_000], 1e9 * y, "se", seed=1)
     gaps = metres.summary()["median"] / [1000, 1000, 1e9, 1e9] - clean.summary()["median"]
     assert (gaps.abs() < 0.15 * clean.summary()["sd"]).all()
-    assert metres.log_evidence().value + 60 * np.log(1e9) == pytest.approx(clean.log_evidence().value, abs=0.05)
+    # The Laplace evidence is deterministic; the sampled one has Monte Carlo error, as rounding sends chains apart.
+    laplace = [fit.model._engine.prepared.modes[0].log_mass for fit in (clean, metres)]
+    assert laplace[1] + 60 * np.log(1e9) == pytest.approx(laplace[0], abs=1e-6)
+    first, second = clean.log_evidence(), metres.log_evidence()
+    assert abs(second.value + 60 * np.log(1e9) - first.value) < 4 * np.hypot(first.se, second.se) < 0.15
 
 
 def test_missing_rows_are_dropped_and_counted():

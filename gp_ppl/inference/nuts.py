@@ -10,6 +10,7 @@ from gp_ppl import compat
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, probability, whole_number
 from gp_ppl.inference.modes import Objective
+from gp_ppl.inference.targets import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, single_blas_thread
 
 _STATISTICS = {
@@ -48,26 +49,23 @@ class Chains(NamedTuple):
     statistics: dict[str, Floats]
     incomplete: bool
 
+    def thinned(self, step: int) -> "Chains":
+        """Every `step`th draw, with the steps and divergences of those before it."""
+        if self.points.shape[1] < step * _LEAST_KEPT:
+            return self
+        kept = np.arange(step - 1, self.points.shape[1], step)
+        statistics = {name: values[:, kept] for name, values in self.statistics.items()}
+        for name, gather in (("diverging", np.any), ("n_steps", np.sum)):
+            statistics[name] = gather([self.statistics[name][:, kept - back] for back in range(step)], axis=0)
+        return Chains(self.points[:, kept], statistics, self.incomplete)
+
 
 def sample(
     density: Objective, centre: Floats, root: Floats, settings: Settings, target_accept: float, seed: int
 ) -> Chains:
     """`root` whitens the leading coordinates; any others are taken to be standard normal already."""
     size, lead = len(centre), len(root)
-    root = np.ascontiguousarray(root)
-
-    def whole(u: Floats) -> tuple[float, Floats]:
-        value, gradient = density(centre + root.dot(u))
-        return value, gradient.dot(root)
-
-    def leading(u: Floats) -> tuple[float, Floats]:
-        point = centre + u
-        point[:lead] = centre[:lead] + root.dot(u[:lead])
-        value, gradient = density(point)
-        gradient[:lead] = gradient[:lead].dot(root)
-        return value, gradient
-
-    log_density = whole if lead == size else leading
+    log_density = whitened(density, centre, root)
 
     def start(chain_seed: int) -> Floats:
         """A draw from the Laplace approximation, pulled in where the density falls off faster than that."""
@@ -78,15 +76,7 @@ def sample(
             u /= 2
         return u
 
-    model = compat.nutpie.compiled_pyfunc.from_pyfunc(
-        size,
-        lambda: log_density,
-        lambda *_: lambda u: {"u": u},
-        [np.dtype(float)],
-        [(size,)],
-        ["u"],
-        make_initial_point_fn=start,
-    )
+    model = nutpie_model(density, centre, root, start)
     with single_blas_thread(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="More chains")
         sampler = compat.nutpie.sample(

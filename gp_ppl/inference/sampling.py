@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -18,10 +19,12 @@ from gp_ppl.posterior.draws import Draws, Run
 # A posterior this wide in a log is rarely close to normal, and smaller steps cost less than a second run.
 _BROAD_SD = 0.35
 MOST_RUNS = 5
+# Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
+_MOST_THINNING, _THINNING_COST = 5, 1e7
 
 
 class Sampler:
-    """Runs of NUTS that learn from each other: a better whitening, and smaller steps after divergences.
+    """Runs of NUTS that learn from each other: a better whitening, smaller steps, and longer chains.
 
     A `target_accept` from the user is kept, and then a run is not repeated for its own sake.
     """
@@ -32,6 +35,7 @@ class Sampler:
         self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
+        self._thinning = 1
 
     def run(self, density: Objective, standard: int = 0) -> nuts.Chains | None:
         """None if Ctrl-C cut a repeat short, so that the run before it stands.
@@ -41,16 +45,18 @@ class Sampler:
         began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
         earlier, chains = self.record.settings.get("runs", 0), None
         with suppress(*([KeyboardInterrupt] if earlier else [])):
-            chains = nuts.sample(density, centre, self.root, self.settings, self._targets[0], self.record.seed)
+            settings = replace(self.settings, draws=self.settings.draws * self._thinning)
+            chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.record.seed)
+            chains = chains.thinned(self._thinning)
         self.record.seconds += time.perf_counter() - began
         self.record.incomplete = chains is None or chains.incomplete
         if earlier and self.record.incomplete:
             return None
-        self.record.settings |= {"target_accept": self._targets[0], "runs": earlier + 1}
+        self.record.settings |= {"target_accept": self._targets[0], "thinning": self._thinning, "runs": earlier + 1}
         return chains
 
-    def adapt(self, points: Floats, diverging: Floats) -> bool:
-        """Learn from a run, and say whether another promises to be better."""
+    def adapt(self, points: Floats, diverging: Floats, cost: float = np.inf) -> bool:
+        """Learn from a run that took `cost` µs, and say whether another promises to be better."""
         size = len(self.root)
         flat = points.reshape(diverging.size, -1)[:, :size]
         if size and len(flat) > 20 * size and flat.std(axis=0).all():
@@ -62,6 +68,7 @@ class Sampler:
         if not mixing_problems(series, np.zeros(1)):
             return False
         self._may_mix_better = False
+        self._thinning = int(np.clip(_THINNING_COST / cost, 1, _MOST_THINNING))
         return True
 
 
@@ -93,7 +100,8 @@ def sample_collapsed(specification: Specification, prepared: Prepared, settings:
             if run.incomplete or not runs_left:
                 break
             revised = None if prepared.accepted else revise(prepared)
-        if not (statistics and sampler.adapt(points, statistics["diverging"])) and revised is None:
+        cost = planned.plan.solver.cost * np.sum(statistics.get("n_steps", 0))
+        if not (statistics and sampler.adapt(points, statistics["diverging"], cost)) and revised is None:
             break
         planned = revised or prepared
     approximation = prepared.approximation()

@@ -3,6 +3,7 @@
 import functools
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +14,9 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# Threads with tasks this short spend longer queueing for the GIL than they save.
+_MANY, _BRIEF_SECONDS = 100, 5e-4
 
 _lock = threading.Lock()
 _limits: list[Any] = []
@@ -43,9 +47,18 @@ def single_blas_thread() -> Iterator[None]:
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map` on threads, in order. Compiled code releases the GIL, so the threads run side by side."""
+    waiting, results = list(items), list[Result]()
     with single_blas_thread():
-        pool = ThreadPoolExecutor(available_cores())
+        threads = min(available_cores(), len(waiting))
+        if len(waiting) > _MANY:
+            results.append(function(waiting[0]))  # this one may load compiled code
+            began = time.perf_counter()
+            results.append(function(waiting[1]))
+            threads = 1 if time.perf_counter() - began < _BRIEF_SECONDS else threads
+        if threads < 2:
+            return [*results, *map(function, waiting[len(results) :])]
+        pool = ThreadPoolExecutor(threads)
         try:
-            return list(pool.map(function, items))
+            return [*results, *pool.map(function, waiting[len(results) :])]
         finally:
             pool.shutdown(cancel_futures=True)

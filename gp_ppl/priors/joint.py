@@ -19,7 +19,7 @@ _LOWER, _UPPER, _ROOT, _FORM = 0, 1, 2, 3
 
 
 @brief
-def _constrain(
+def constrain(
     z: Floats, table: Floats, slots: Ints, fixed: Floats, jacobian: float
 ) -> tuple[Floats, float, Floats, Floats]:
     """θ, the log density of the priors that have a `LogForm`, its gradient, and d log θ/dz."""
@@ -83,6 +83,11 @@ class JointPrior:
     def __len__(self) -> int:
         return len(self.slots)
 
+    @property
+    def arguments(self) -> tuple[Floats, Ints, Floats, float] | None:
+        """With which `constrain` is all of `evaluate`; None if a density comes from PyMC."""
+        return None if self._from_pymc else (self._table, self.slots, self._fixed, self._jacobian)
+
     def as_penalty(self, flat: bool) -> "JointPrior":
         """For optimisers: the density of the values themselves, not of z; or none, with only the bounds."""
         penalty = copy.copy(self)
@@ -94,7 +99,7 @@ class JointPrior:
 
     def evaluate(self, z: Floats) -> tuple[Floats, float, Floats, Floats]:
         """θ, the log density, its gradient in z, and d log θ/dz."""
-        theta, total, gradient, stretch = _constrain(z, self._table, self.slots, self._fixed, self._jacobian)
+        theta, total, gradient, stretch = constrain(z, self._table, self.slots, self._fixed, self._jacobian)
         for i in self._from_pymc:
             root = self._table[i, _ROOT]
             value = theta[self.slots[i]] ** (1 / root)
@@ -106,7 +111,7 @@ class JointPrior:
     def thetas(self, points: Floats) -> Floats:
         """θ for each row of `points`."""
         rows = np.array(points, order="C")
-        return np.array([_constrain(z, self._table, self.slots, self._fixed, 0.0)[0] for z in rows])
+        return np.array([constrain(z, self._table, self.slots, self._fixed, 0.0)[0] for z in rows])
 
     def unconstrain(self, theta: Floats) -> Floats:
         """z for θ, along the last axis. Values outside a prior's bounds move just inside."""

@@ -13,8 +13,8 @@ from gp_ppl.model.problem import Problem
 
 AUTO = "auto"
 METHODS: dict[str, Any] = {method.keyword: method for method in (Exact, StateSpace, HSGP, VFE, FITC, DTC, SoR, SVGP)}
-# Up to here an exact fit takes seconds, and trying anything else would take longer than it saves.
-_PLAINLY_EXACT_ROWS = 250
+# Up to here an exact fit takes a second or two, and another solver would first have to be compiled.
+_PLAINLY_EXACT_ROWS = 80
 _LATENT_EXACT_ROWS, _LATENT_BASIS_ROWS = 600, 20_000
 _STOCHASTIC_ROWS = 100_000
 
