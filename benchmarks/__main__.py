@@ -11,6 +11,7 @@ BENCHMARKS = {
     "hsgp": sampling.run,
     "snelson": jobs.snelson,
     "commands": jobs.commands,
+    "six-kernels": jobs.six_kernels,
     "rows": scaling.rows,
     "parquet": scaling.parquet,
     "svgp": scaling.svgp,

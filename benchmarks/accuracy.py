@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import published, wave
 
-ROWS = 260  # just past the size up to which "auto" is always exact
+ROWS = 260  # enough for "auto" to prefer an approximation, and few enough for an exact reference
 
 
 def _simulate(kernel, lengthscale, noise, inputs, seed):
@@ -34,7 +34,7 @@ def grid():
     import gp_ppl as gp
 
     cases, run = [], {"draws": 600, "chains": 2, "progress": False}
-    settings = itertools.product((1, 2), ("se", "matern52", "matern32"), (0.3, 0.02), (0.02, 0.2, 1.0))
+    settings = itertools.product((1, 2), ("se", "matern52", "matern32"), (0.3, 0.1, 0.02), (0.02, 0.2, 1.0))
     for seed, (inputs, kernel, noise, lengthscale) in enumerate(settings):
         X, y = _simulate(kernel, lengthscale, noise, inputs, seed)
         case = {"inputs": inputs, "kernel": kernel, "noise": noise, "lengthscale": lengthscale}

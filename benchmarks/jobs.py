@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import ROOT, in_process, published, timed
+from benchmarks.common import PUBLISHED, ROOT, in_process, published, timed
 
 DEMO_KERNELS = ["matern32", "se + periodic(period=1y)", "matern32 + periodic(period=1y)"]
 SIX_KERNELS = ["se", "matern52", "matern32", "matern12", "rq", "se + linear"]
@@ -95,13 +95,21 @@ def commands():
         ]
         for state in ("cold", "warm"):
             results[f"demo_{state}_seconds"] = _command(
-                *demo, "--report", "report.html", environment=_empty_caches(folder)
+                *demo, "--report", f"{folder}/report.html", environment=_empty_caches(folder)
             )
-    nile = ["data/nile.csv", "--x", "year", "--y", "volume", "--seed", "1"]
-    _command("fit", *nile)
-    results["one_fit_seconds"] = _command("fit", *nile)
-    results["six_kernels_seconds"] = _command("compare", *nile, *_kernels(SIX_KERNELS))
-    return results | {"six_over_one": results["six_kernels_seconds"] / results["one_fit_seconds"]}
+    return results
+
+
+def six_kernels():
+    """Whole commands: `compare` of six kernels over `fit` of the default one, each the better of two runs."""
+    published("snelson.csv")
+    results = {}
+    for path, x, y in ((PUBLISHED / "snelson.csv", "x", "y"), (ROOT / "data" / "nile.csv", "year", "volume")):
+        data = [path, "--x", x, "--y", y, "--seed", "1"]
+        runs = [(_command("fit", *data), _command("compare", *data, *_kernels(SIX_KERNELS))) for _ in range(2)]
+        one, six = np.min(runs, axis=0)
+        results[path.stem] = {"one_fit_seconds": one, "six_kernels_seconds": six, "ratio": six / one}
+    return results
 
 
 def _outcome(fit):
@@ -121,7 +129,7 @@ def births():
     kernel = "se(name=trend) + periodic(period=1y, name=year) + periodic(period=7d, name=week)"
     fit = gp.fit(dates, table["births"], kernel, seed=1, progress=False)
     parts = fit.components(dates)
-    weekdays = table["births"].groupby(dates.dt.dayofweek).transform("mean")
+    weekdays = table["births"].groupby(dates.dt.day_of_week).transform("mean")
     spreads = {name: float(part["mean"].std()) for name, part in parts.items()}
     return _outcome(fit) | {
         "component_sd": spreads,

@@ -40,7 +40,7 @@ def scikit_learn(n):
 
 
 def rows():
-    ours = {n: in_process(in_memory, n, "se") for n in (1000, 10_000, 1_000_000)}
+    ours = {n: in_process(in_memory, n, "se") for n in (1000, 10_000, 100_000, 1_000_000)}
     one_thread = {"OPENBLAS_NUM_THREADS": "1"}
     return {
         "gp_ppl": ours,

@@ -22,7 +22,7 @@ def build(dates, counts):
 
 def simulated(days):
     dates, t = pd.Series(pd.date_range("2015-01-01", periods=days), name="date"), np.arange(days)
-    level = 9000 + 400 * np.sin(t / 500) + 350 * np.sin(2 * np.pi * t / 365.25) - 1200 * (dates.dt.dayofweek >= 5)
+    level = 9000 + 400 * np.sin(t / 500) + 350 * np.sin(2 * np.pi * t / 365.25) - 1200 * (dates.dt.day_of_week >= 5)
     return dates, pd.Series(np.random.default_rng(0).poisson(level), name="simulated counts")
 
 

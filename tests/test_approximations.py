@@ -163,7 +163,7 @@ def test_log_marginal_likelihood_is_right_far_from_the_posterior():
 @pytest.mark.parametrize(
     ("n", "inputs", "kernel", "method"),
     [
-        (100, 1, "se", "exact"),
+        (60, 1, "se", "exact"),
         (3000, 1, "se", "hsgp"),
         (3000, 1, "matern12", "statespace"),
         (2500, 4, "se", "vfe"),
