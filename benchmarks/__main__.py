@@ -21,6 +21,7 @@ BENCHMARKS = {
     "grid": accuracy.grid,
     "inducing": accuracy.inducing,
     "calibration": calibration.run,
+    "picture": figures.picture,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,4 +1,4 @@
-"""The plots of docs/benchmarks.md."""
+"""The plots of the README and docs/benchmarks.md."""
 
 import json
 
@@ -35,6 +35,16 @@ def time_against_rows(_):
     ax.set(xlabel="rows", ylabel="seconds to fit (SE kernel, one input)")
     ax.legend(frameon=False, fontsize="small")
     figure.savefig(IMAGES / "time.png", dpi=90)
+
+
+def picture():
+    import gp_ppl as gp
+
+    co2, figure = gp.example_data("mauna_loa_co2"), Figure(figsize=(8, 3), layout="constrained")
+    fit = gp.fit(co2["date"], co2["co2"], "se + matern32 + periodic(period=1y)", seed=1, progress=False)
+    gp.plots.curve(fit, figure.subplots(), between=("1990-01-01", "2008-01-01"))
+    figure.savefig(IMAGES / "co2.png", dpi=100)
+    return {"ok": fit.diagnose().ok}
 
 
 FIGURES = {"calibration": ranks, "rows": time_against_rows, "parquet": time_against_rows}

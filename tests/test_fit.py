@@ -171,6 +171,14 @@ def test_components_add_up_and_recover_the_parts():
     assert fit.describe()["periodic"].startswith("A cycle of 2.")
 
 
+@pytest.mark.parametrize(("slope", "size"), [(0, "amplitude 3"), (5, "amplitude 3, on a trend covering a range of 45")])
+def test_a_trend_carried_by_a_drifting_cycle_is_not_called_its_amplitude(slope, size):
+    x = np.linspace(0, 10, 150)
+    kernel = "locally_periodic(period=1, lengthscale=2, decay=20, amplitude=30)"
+    fit = gp.fit(x, slope * x + 3 * np.sin(2 * np.pi * x), kernel, noise=0.05, method="exact")
+    assert next(iter(fit.describe().values())).endswith(f"with {size} in y.")
+
+
 @pytest.mark.parametrize("method", ["exact", "hsgp"])
 def test_features_are_bayesian_linear_regression(method):
     def cubic(X):

@@ -13,7 +13,7 @@ from gp_ppl.inference.methods.exact import Exact
 from gp_ppl.inference.methods.hsgp import HSGP
 from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.starts import start_at
-from gp_ppl.model.latent import LatentDensity
+from gp_ppl.model.latent import LatentDensity, _Latent
 from gp_ppl.model.likelihoods import LIKELIHOODS
 from gp_ppl.posterior.mixtures import LikelihoodMixture
 from gp_ppl.solvers.base import Normal
@@ -57,9 +57,22 @@ def test_joint_gradient_matches_finite_differences(name, method):
     for problem in sites.first_sites(specification)[0]:
         theta = problem.prior.thetas(np.zeros((1, len(problem.prior))))
         roots.append(method.sketch(problem, Cloud.of(theta, start_at(problem, theta[0])), np.inf).solver.root(theta[0]))
-    density = LatentDensity(specification, roots)
-    point = 0.3 * np.random.default_rng(0).standard_normal(density.size)
-    np.testing.assert_allclose(density(point)[1], differences(density.value, point, 1e-6), rtol=1e-4, atol=1e-5)
+    for step in (1, 2):  # all weights transported, then every other
+        density = LatentDensity(specification, roots, [np.arange(0, root.size, step) for root in roots])
+        point = 0.3 * np.random.default_rng(0).standard_normal(density.size)
+        np.testing.assert_allclose(density(point)[1], differences(density.value, point, 1e-6), rtol=1e-4, atol=1e-5)
+
+
+def test_transporting_some_weights_is_only_a_change_of_variables():
+    x, y, extras = data_for("poisson")
+    problem = sites.first_sites(specify(x, y, "matern32", likelihood="poisson", **extras))[0][0]
+    theta = problem.prior.thetas(np.zeros((1, len(problem.prior))))[0]
+    root = Exact().fixed_solver(problem).root(theta)
+    z = np.random.default_rng(0).standard_normal(root.size)
+    here, *moved = (_Latent(root, np.array([0, 1, 4]), theta, z + shift, 0.0) for shift in [0, *np.eye(root.size)])
+    log_jacobian = np.linalg.slogdet([other.v - here.v for other in moved])[1]
+    assert log_jacobian < -0.1
+    assert here.log_density == pytest.approx(stats.norm.logpdf(here.v).sum() + log_jacobian, abs=1e-9)
 
 
 def test_two_counts_against_quadrature():

@@ -14,7 +14,7 @@ from gp_ppl.inference.prepare import Prepared, prepare, revise
 from gp_ppl.inference.progress import stage
 from gp_ppl.inference.sampling import MOST_RUNS, Sampler, missed_modes
 from gp_ppl.inference.starts import pilot_modes
-from gp_ppl.model.latent import LatentDensity
+from gp_ppl.model.latent import LatentDensity, informed_weights
 from gp_ppl.model.problem import Density, Problem
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
@@ -78,15 +78,18 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     require_storable(rows, settings.chains * settings.draws, 'Lower draws, or use method="svgp".')
     gps, typical = plan.gps, plan.typical(specification)
     modes = [*(gp.modes[0] for gp in gps), plan.own]
-    sampler = Sampler(settings, run, np.concatenate([mode.z for mode in modes]), block_diag(*(m.root for m in modes)))
+    centre, root = np.concatenate([mode.z for mode in modes]), block_diag(*(mode.root for mode in modes))
+    sampler = Sampler(settings, run, centre, root, latent=True)
     planned = gps
     for runs_left in reversed(range(MOST_RUNS)):
         new_roots = [gp.plan.solver.root(theta) for gp, theta in zip(planned, typical, strict=False)]
-        chains = sampler.run(LatentDensity(specification, new_roots), sum(root.size for root in new_roots))
+        informed = [informed_weights(root, gp.cloud.thetas) for root, gp in zip(new_roots, planned, strict=True)]
+        attempt = LatentDensity(specification, new_roots, informed)
+        chains = sampler.run(attempt, sum(root.size for root in new_roots))
         if chains is None:
             break
-        gps, roots, (points, statistics, _) = planned, new_roots, chains
-        density, standard = LatentDensity(specification, roots), sum(root.size for root in roots)
+        gps, roots, density, (points, statistics, _) = planned, new_roots, attempt, chains
+        standard = sum(root.size for root in roots)
         flat = points.reshape(-1, density.size)
         thetas = [prior.thetas(flat[:, part]) for prior, part in zip(density.priors, density.prior_parts, strict=True)]
         with stage("Checking the approximation", settings.progress):

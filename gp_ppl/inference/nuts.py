@@ -76,15 +76,15 @@ def sample(
             u /= 2
         return u
 
-    model = nutpie_model(density, centre, root, start)
     with single_blas_thread(), warnings.catch_warnings():
+        model, parallel = nutpie_model(density, centre, root, start)
         warnings.filterwarnings("ignore", message="More chains")
         sampler = compat.nutpie.sample(
             model,
             draws=settings.draws,
             tune=settings.tune,
             chains=settings.chains,
-            cores=min(settings.cores or available_cores(), settings.chains),
+            cores=min(settings.cores or (available_cores() if parallel else 1), settings.chains),
             seed=seed,
             target_accept=target_accept,
             progress_bar=settings.progress,

@@ -4,6 +4,7 @@ Chains queue for the GIL around every call of a Python function. For a gradient 
 half as fast as one, so cheap densities never enter Python.
 """
 
+import timeit
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from gp_ppl.native.jit import compiled
 from gp_ppl.priors.joint import constrain
 
 _CHEAP = 3000.0  # µs a gradient
+_MOSTLY_PYTHON = 1e-3  # seconds a gradient
 _ACCEPTED, _REJECTED = 0, 4  # nutpie takes any positive status for a divergence
 
 
@@ -101,13 +103,13 @@ def whitened(density: Objective, centre: Floats, root: Floats) -> Objective:
     return log_density
 
 
-def nutpie_model(density: Objective, centre: Floats, root: Floats, start: Callable[[int], Floats]) -> Any:
-    """Its one variable is "u"."""
+def nutpie_model(density: Objective, centre: Floats, root: Floats, start: Callable[[int], Floats]) -> tuple[Any, bool]:
+    """A model whose one variable is "u", and whether its chains gain by running side by side."""
     size = len(centre)
     if compat.NUTPIE_TAKES_CALLBACKS and (native := as_callbacks(density, centre, root)):
-        return compat.callback_model(size, native.log_density, native.keep_draw, native.room, start, native.state)
+        return compat.callback_model(size, native.log_density, native.keep_draw, native.room, start, native.state), True
     log_density = whitened(density, centre, root)
-    return compat.nutpie.compiled_pyfunc.from_pyfunc(
+    model = compat.nutpie.compiled_pyfunc.from_pyfunc(
         size,
         lambda: log_density,
         lambda *_: lambda u: {"u": u},
@@ -116,3 +118,5 @@ def nutpie_model(density: Objective, centre: Floats, root: Floats, start: Callab
         ["u"],
         make_initial_point_fn=start,
     )
+    # The clock may decide this, as the draws do not depend on it.
+    return model, min(timeit.repeat(lambda: density(centre), number=1, repeat=3)) > _MOSTLY_PYTHON

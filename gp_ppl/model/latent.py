@@ -10,15 +10,17 @@ first one's sites follow it exactly, which removes the funnel between the two.
 import copy
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.model.specification import Specification
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers.base import LOG_2PI, Root
+
+_INFORMED = 0.1  # the data's precision for a weight, as a share of the prior's
 
 
 @compiled
@@ -49,26 +51,41 @@ def _transport_pullback(lower: Floats, shift: Floats, z: Floats, by_v: Floats) -
     return by_z, lapack.cholesky_pullback(lower, projected), by_projection
 
 
-class _Latent(NamedTuple):
-    root: Root
-    f: Floats
-    log_density: float
-    v: Floats
-    factor: Any
-    lower: Floats
-    shift: Floats
+def informed_weights(root: Root, thetas: Floats) -> Ints:
+    """Those that the data narrow at any of `thetas`. The others can stay non-centred, which costs nothing."""
+    precisions = [np.diag(root.products(theta)[0]) for theta in thetas]
+    informed = np.flatnonzero(np.max(precisions, axis=0) > _INFORMED)
+    return informed if 0 < len(informed) < 0.9 * root.size else np.arange(root.size)
 
 
-def _transported(root: Root, theta: Floats, z: Floats, mean: Floats) -> _Latent:
-    gram, projection, factor = root.products(theta)
-    v, log_density, lower, shift = _transport(gram, projection, z)
-    return _Latent(root, mean + root.times(factor, v, True), log_density, v, factor, lower, shift)
+class _Latent:
+    """One GP at one point, with only its `informed` weights transported."""
+
+    def __init__(self, root: Root, informed: Ints, theta: Floats, z: Floats, mean: Floats) -> None:
+        gram, projection, self.factor = root.products(theta)
+        self.root, self.v, self._z, self._informed = root, z.copy(), z[informed], informed
+        self._block = ... if len(informed) == len(z) else np.ix_(informed, informed)
+        self.v[informed], transported, self._lower, self._shift = _transport(
+            gram[self._block], projection[informed], self._z
+        )
+        self.log_density = transported - 0.5 * (z @ z - self._z @ self._z + (len(z) - len(informed)) * LOG_2PI)
+        self.f = mean + root.times(self.factor, self.v, True)
+
+    def pullback(self, by_f: Floats) -> tuple[Floats, Floats, Floats]:
+        """Derivatives by z, by the gram matrix and by the projection."""
+        by_z, informed, size = self.root.times(self.factor, by_f, False) - self.v, self._informed, len(self.v)
+        by_gram, by_projection = np.zeros((size, size)), np.zeros(size)
+        by_z[informed], by_gram[self._block], by_projection[informed] = _transport_pullback(
+            self._lower, self._shift, self._z, by_z[informed]
+        )
+        return by_z, by_gram, by_projection
 
 
 class LatentDensity:
     """Its argument holds the free hyperparameters of each GP, those of the likelihood, then each GP's z."""
 
-    def __init__(self, specification: Specification, roots: Sequence[Root]) -> None:
+    def __init__(self, specification: Specification, roots: Sequence[Root], informed: Sequence[Ints]) -> None:
+        self._informed = informed
         self.specification, self.roots, self.priors = specification, roots, specification.priors
         self._means = [problem.mean(problem.x) for problem in specification.problems]
         self._residual = specification.data.y - self._means[0]
@@ -84,7 +101,7 @@ class LatentDensity:
             if latents and self.specification.likelihood.noise_is_latent:
                 root = copy.copy(root)  # chains share the original
                 root.observe(self._residual, np.exp(-2 * latents[0].f))
-            latents.insert(0, _transported(root, thetas[g], point[self.latent_parts[g]], self._means[g]))
+            latents.insert(0, _Latent(root, self._informed[g], thetas[g], point[self.latent_parts[g]], self._means[g]))
         return latents
 
     def functions(self, point: Floats) -> list[Floats]:
@@ -117,8 +134,7 @@ class LatentDensity:
         by_log_thetas = []
         for g, latent in enumerate(latents):
             root = latent.root
-            part, by_v = self.latent_parts[g], root.times(latent.factor, by_f[g], False) - latent.v
-            gradient[part], by_gram, by_projection = _transport_pullback(latent.lower, latent.shift, point[part], by_v)
+            gradient[self.latent_parts[g]], by_gram, by_projection = latent.pullback(by_f[g])
             by_log_thetas.append(root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g]))
             if g == 0 and specification.likelihood.noise_is_latent:
                 along = self._residual * root.times(latent.factor, by_projection, True)

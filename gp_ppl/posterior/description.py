@@ -1,5 +1,8 @@
 """Each term of a fit in a sentence."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +21,7 @@ _TEXTURE = {
     profiles.MATERN12: "jagged",
     profiles.RATIONAL_QUADRATIC: "multi-scale",
 }
+_PHASES = 8  # at which a cycle is averaged to find its level
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -40,17 +44,34 @@ def describe(draws: Draws) -> dict[str, str]:
     for name, terms in covariance.components().items():
         if name == MEAN:
             continue
-        curve = process.marginals(x, draws.thinned(20), name).mean.mean(axis=0)
-        factors = covariance.terms[terms[0]].factors
+        mean, factors = partial(_mean_curve, draws, name), covariance.terms[terms[0]].factors
         shape = _shape(draws, factors, theta, several=len(terms) > 1)
         if not factors:
-            size = f"of {figure(curve.mean(), 2)}"
+            size = f"of {figure(mean(x).mean(), 2)}"
         elif any(factor.periods for factor in factors):
-            size = f"with amplitude {figure(np.ptp(np.quantile(curve, [0.01, 0.99])) / 2, 2)}"
+            size = _cycle_size(mean, x, factors, theta)
         else:
-            size = f"covering a range of {figure(np.ptp(curve), 2)}"
+            size = f"covering a range of {figure(np.ptp(mean(x)), 2)}"
         sentences[name] = f"{shape[0].upper()}{shape[1:]}, {size} in {target}."
     return sentences
+
+
+def _mean_curve(draws: Draws, component: str, x: Floats) -> Floats:
+    return draws.processes[0].marginals(x, draws.thinned(20), component).mean.mean(axis=0)
+
+
+def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:
+    """The level of a cycle drifts along with its shape, and may carry a whole trend, which is no part of its swing."""
+    cycle = next(factor for factor in factors if factor.periods)
+    row, period, level = cycle.rows[0], theta[cycle.periods[0]], np.zeros(1)
+    if len(factors) > 1 and np.ptp(x[row]) > 2 * period:
+        x = x.copy()
+        x[row] = np.clip(x[row], x[row].min() + period / 2, x[row].max() - period / 2)
+        shifts = np.outer((np.arange(_PHASES) + 0.5) / _PHASES - 0.5, period * np.eye(len(x))[row])
+        level = mean(np.hstack([x + shift[:, None] for shift in shifts])).reshape(_PHASES, -1).mean(axis=0)
+    swing = np.ptp(np.quantile(mean(x) - level, [0.01, 0.99]))
+    trend = f", on a trend covering a range of {figure(np.ptp(level), 2)}" if np.ptp(level) > swing else ""
+    return f"with amplitude {figure(swing / 2, 2)}{trend}"
 
 
 def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bool) -> str:

@@ -126,9 +126,9 @@ class Inducing(Method):
 
     def describe(self, problem: Problem, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         x, error = plan.solver.saved()["inducing"], plan.error or NO_ERROR
-        exact = ' or method="exact"' if problem.rows <= limits.DENSE_ROWS else ""
+        exact = 'method="exact", ' if problem.rows <= limits.DENSE_ROWS else ""
         more = f"gp.{'SVGP' if self.keyword == 'svgp' else 'VFE'}(inducing={2 * x.shape[1]})"
-        advice = f"Use more points, as in {more}, a smoother kernel{exact}." if error.excess > 1 else ""
+        advice = f"Use more points, as in {more}, {exact}or a smoother kernel." if error.excess > 1 else ""
         return Approximation(
             self.keyword, reason, *error, advice=advice, size=x.shape[1], _inducing=problem.inputs.decode(x)
         )
