@@ -16,7 +16,10 @@ from gp_ppl.arrays import Floats
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", category=FutureWarning, message=r"\s*ArviZ is undergoing")
-    import arviz as az
+    try:
+        import arviz as az
+    except FileNotFoundError:  # ArviZ 0.23 stamps a file once a day, and processes that start together race for it
+        import arviz as az
     import nutpie as nutpie  # after ArviZ, which it imports
 
 _ARVIZ_1 = not version("arviz").startswith("0.")

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+import gp_ppl.compat  # noqa: F401  (before any test imports ArviZ in several workers at once)
+
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
