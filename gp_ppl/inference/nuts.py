@@ -11,7 +11,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, probability, whole_number
 from gp_ppl.inference.modes import Objective
 from gp_ppl.inference.targets import nutpie_model, whitened
-from gp_ppl.native.threads import available_cores, single_blas_thread
+from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -69,6 +69,7 @@ def sample(
 
     def start(chain_seed: int) -> Floats:
         """A draw from the Laplace approximation, pulled in where the density falls off faster than that."""
+        limit_new_thread()  # nutpie calls this first, on the chain's thread
         u, peak = np.random.default_rng(chain_seed).standard_normal(size), log_density(np.zeros(size))[0]
         for _ in range(20):
             if log_density(u)[0] > peak - u @ u - 5:

@@ -86,7 +86,8 @@ def as_callbacks(density: Objective, centre: Floats, root: Floats) -> Callbacks 
     theta, y = density.prior.evaluate(centre)[0], solver.observations.y
     body = callbacks.address_of(type(solver).body, (solver.arrays, theta, y, True), (0.0, theta, theta))
     state = _State(np.array(centre), np.array(root, order="C"), density.prior.arguments, body, solver.arrays, y)
-    return Callbacks(*_bind(state), state)
+    log_density, keep_draw, room = _bind(state)
+    return Callbacks(log_density, keep_draw, room, state)
 
 
 def whitened(density: Objective, centre: Floats, root: Floats) -> Objective:

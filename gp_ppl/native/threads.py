@@ -33,16 +33,26 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Also makes results independent of the number of cores. The last user out restores the setting."""
+    """Also makes results independent of the number of cores. The last user out restores the setting.
+
+    threadpoolctl 3.8 ignores every thread but the one that set a limit, until that one leaves a `with` block.
+    """
     with _lock:
         _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
     try:
-        yield
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
         with _lock:
-            limit = _limits.pop()
+            first = _limits.pop()
             if not _limits:
-                limit.restore_original_limits()
+                with first:
+                    pass
+
+
+def limit_new_thread() -> None:
+    """MKL and OpenMP keep a limit for each thread, so those started within `single_blas_thread` set their own."""
+    _controller().select(internal_api="mkl", threading_layer="openmp").limit(limits=1)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -57,7 +67,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
             threads = 1 if time.perf_counter() - began < _BRIEF_SECONDS else threads
         if threads < 2:
             return [*results, *map(function, waiting[len(results) :])]
-        pool = ThreadPoolExecutor(threads)
+        pool = ThreadPoolExecutor(threads, initializer=limit_new_thread)
         try:
             return [*results, *pool.map(function, waiting[len(results) :])]
         finally:

@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+# In a process of its own, because the setting and its owner are global.
+OVERLAPPING_USERS = """
+from concurrent.futures import ThreadPoolExecutor
+
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from gp_ppl.native.threads import single_blas_thread
+
+
+def show():
+    print(*{library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"})
+
+
+threadpool_limits(2, "blas")
+with single_blas_thread():
+    show()
+show()
+with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+    first, second = single_blas_thread(), single_blas_thread()
+    one.submit(first.__enter__).result()
+    one.submit(show).result()
+    other.submit(second.__enter__).result()
+    one.submit(first.__exit__, None, None, None).result()
+    other.submit(show).result()
+    other.submit(second.__exit__, None, None, None).result()
+    show()
+"""
+
+
+def test_blas_has_one_thread_until_its_last_user_leaves():
+    done = subprocess.run([sys.executable, "-c", OVERLAPPING_USERS], capture_output=True, text=True, check=True)
+    assert done.stdout.splitlines() == ["1", "2", "1", "1", "2"]
