@@ -39,10 +39,12 @@ def time_against_rows(_):
 
 def picture():
     import gp_ppl as gp
+    from models.co2 import build
 
     co2, figure = gp.example_data("mauna_loa_co2"), Figure(figsize=(8, 3), layout="constrained")
-    fit = gp.fit(co2["date"], co2["co2"], "se + matern32 + periodic(period=1y)", seed=1, progress=False)
+    fit = build(co2["date"], co2["co2"]).sample(seed=1, progress=False)
     gp.plots.curve(fit, figure.subplots(), between=("1990-01-01", "2008-01-01"))
+    figure.axes[0].set(xlabel="", ylabel="CO₂ (ppm)")
     figure.savefig(IMAGES / "co2.png", dpi=100)
     return {"ok": fit.diagnose().ok}
 

@@ -127,11 +127,12 @@ def births():
     table = published("births_usa_1969.csv")
     dates = pd.to_datetime(table[["year", "month", "day"]])
     kernel = "se(name=trend) + periodic(period=1y, name=year) + periodic(period=7d, name=week)"
-    fit = gp.fit(dates, table["births"], kernel, seed=1, progress=False)
+    fit, seconds = timed(lambda: gp.fit(dates, table["births"], kernel, seed=1, progress=False))
     parts = fit.components(dates)
     weekdays = table["births"].groupby(dates.dt.day_of_week).transform("mean")
     spreads = {name: float(part["mean"].std()) for name, part in parts.items()}
     return _outcome(fit) | {
+        "fit_seconds": seconds,
         "component_sd": spreads,
         "week_correlation": float(parts["week"]["mean"].corr(weekdays)),
     }

@@ -9,11 +9,12 @@ from scipy import special, stats
 
 import gp_ppl as gp
 from gp_ppl.inference import sites
+from gp_ppl.inference.latent import _with_long_tail
 from gp_ppl.inference.methods.exact import Exact
 from gp_ppl.inference.methods.hsgp import HSGP
 from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.starts import start_at
-from gp_ppl.model.latent import LatentDensity, _Latent
+from gp_ppl.model.latent import LatentDensity, _Latent, informed_weights
 from gp_ppl.model.likelihoods import LIKELIHOODS
 from gp_ppl.posterior.mixtures import LikelihoodMixture
 from gp_ppl.solvers.base import Normal
@@ -117,6 +118,17 @@ def test_hsgp_and_exact_agree_without_divergences_at_low_and_high_noise(rate):
     np.testing.assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.2)
     np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.2)
     assert hsgp.log_evidence().value == pytest.approx(exact.log_evidence().value, abs=0.25)
+
+
+def test_a_weight_that_only_long_lengthscales_wake_is_centred():
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(200) + 4 * (np.arange(200) % 20 == 7)
+    planned = gp.build(x, y, likelihood="student_t", method="hsgp")._engine.latent_plan.gps[0]
+    solver, far = planned.plan.solver, planned.cloud.thetas[0].copy()
+    far[planned.problem.prior.slots] = 5.0
+    root = solver.root(far)
+    woken = np.flatnonzero(np.diag(root.products(far)[0]) > 100)
+    assert set(woken) <= set(informed_weights(root, _with_long_tail(planned)))
 
 
 def test_student_t_ignores_outliers():

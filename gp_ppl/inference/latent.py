@@ -25,6 +25,7 @@ from gp_ppl.solvers.observations import Observations
 
 _SWEEPS = 8
 _DAMPING = 0.7
+_LONG_TAIL = 10.0
 _NUGGET = 0.01  # of the posterior variance
 _MOST_EVIDENCE_DIMENSIONS = 1000
 
@@ -83,7 +84,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     planned = gps
     for runs_left in reversed(range(MOST_RUNS)):
         new_roots = [gp.plan.solver.root(theta) for gp, theta in zip(planned, typical, strict=False)]
-        informed = [informed_weights(root, gp.cloud.thetas) for root, gp in zip(new_roots, planned, strict=True)]
+        informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(new_roots, planned, strict=True)]
         attempt = LatentDensity(specification, new_roots, informed)
         chains = sampler.run(attempt, sum(root.size for root in new_roots))
         if chains is None:
@@ -116,6 +117,13 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
         approximations = [gp.approximation() for gp in gps]
     shaped = [[array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)]
     return Draws(specification, solvers, approximations, shaped[0], run, shaped[1], statistics)
+
+
+def _with_long_tail(gp: Prepared) -> Floats:
+    """The cloud, and its copy at longer lengthscales: a basis's constant function gains weight very steeply there."""
+    longer = gp.cloud.thetas.copy()
+    longer[:, gp.problem.covariance.hyperparameters.slots_of("lengthscale")] *= _LONG_TAIL
+    return np.vstack([gp.cloud.thetas, longer])
 
 
 def _functions(density: LatentDensity, points: Floats, rows: int) -> Floats:

@@ -31,10 +31,9 @@ class Sampler:
 
     def __init__(self, settings: nuts.Settings, run: Run, centre: Floats, root: Floats, latent: bool = False) -> None:
         self.settings, self.record, self.centre, self.root = settings, run, centre, root
-        broad = np.sum(root**2, axis=1).max(initial=0.0) > _BROAD_SD**2
-        # With latent values, longer steps often diverge and seldom save a doubling of the path.
-        first = [] if latent else [0.9 if broad else 0.8]
-        self._targets = [settings.target_accept] if settings.target_accept else [*first, 0.95, 0.99]
+        # Many latent values shorten the steps as it is.
+        broad = not latent and np.sum(root**2, axis=1).max(initial=0.0) > _BROAD_SD**2
+        self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
         self._thinning = 1

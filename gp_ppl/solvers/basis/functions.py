@@ -217,6 +217,11 @@ class Basis:
     def within(self, terms: list[int]) -> Mask:
         return np.isin(self.functions.term, terms)
 
+    def only(self, kept: Mask) -> "Basis":
+        term, order, half_width = self.functions
+        functions = Functions(term[kept], order[kept], half_width)
+        return replace(self, functions=functions, static=int(kept[: self.static].sum()))
+
     def values(self, theta: Floats, design: Floats) -> Floats:
         return evaluate(self.covariance.table, self.functions, 0, theta, design, ABSENT)
 

@@ -190,11 +190,11 @@ class BasisSolver(ExpansionSolver):
         return base.leave_out_low_rank(held.y, fitted, self.noise_variance(theta) + held.known_variance)
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
-        fit, others = self._weights(theta), ~self.basis.within(list(terms))
+        within = self.basis.within(list(terms))
+        fit, basis = self._weights(theta).only(within), self.basis.only(within)
         mean, variance = np.empty(design.shape[1]), self.edge_variance(theta, design, terms)
-        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(self.basis)):
-            values = self.basis.values(theta, take_columns(design, chunk))
-            values[others] = 0.0
+        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(basis)):
+            values = basis.values(theta, take_columns(design, chunk))
             mean[chunk] = fit.mean @ values
             variance[chunk] += fit.variance(values)
         return Normal(mean, variance)

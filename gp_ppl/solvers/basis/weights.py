@@ -3,11 +3,12 @@
 It factorises A = I + D ΦΦᵀ D with D = √(prior variances)/σ, which survives variances that underflow.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Mask
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers.base import LOG_2PI, require_factorised, sum_of_squares
@@ -107,6 +108,15 @@ class Weights:
         require_factorised(fit.value)
         self.mean, self._root, self._whitener = fit.mean, fit.root, fit.whitener
         self._prior_sd = np.exp(0.5 * log_variances)
+
+    def only(self, kept: Mask) -> "Weights":
+        """The marginal posterior of some weights."""
+        part = copy.copy(self)
+        if not kept.all():
+            part.mean, part._prior_sd, part._root = self.mean[kept], self._prior_sd[kept], self._root[:, kept]
+            if not self._whitener.size:  # lower triangular again
+                part._root = np.linalg.qr(part._root[:, ::-1], mode="r")[::-1, ::-1].copy()
+        return part
 
     def variance(self, values: Floats) -> Floats:
         """Of the weighted sum down each column of `values`, which it overwrites."""
