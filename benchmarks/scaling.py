@@ -44,8 +44,10 @@ def rows():
     one_thread = {"OPENBLAS_NUM_THREADS": "1"}
     return {
         "gp_ppl": ours,
-        "pm.gp.HSGP, centred": {
-            n: in_process(sampling.pymc, "centered", n, "ExpQuad", 30, environment=one_thread) for n in (1000, 10_000)
+        # Centred, half of its draws diverge: most weights of an SE kernel have almost no prior variance.
+        "pm.gp.HSGP, m = 30": {
+            n: in_process(sampling.pymc, "noncentered", n, "ExpQuad", 30, environment=one_thread)
+            for n in (1000, 10_000)
         },
         "scikit-learn (point estimate)": {n: in_process(scikit_learn, n) for n in (1000, 2000)},
         "million_over_ten_thousand": ours[1_000_000]["seconds"] / ours[10_000]["seconds"],
@@ -61,7 +63,7 @@ def parquet():
     gp.fit(*wave(5000, seed=1), "se", seed=1, progress=False)
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
-        for n in (1_000_000, 10_000_000, 100_000_000):
+        for n in (1_000_000, 1_000_000, 10_000_000, 100_000_000):  # the first only loads the workers' libraries
             with tempfile.TemporaryDirectory() as folder:
                 for part in range(max(n // PART_ROWS, 2)):
                     X, y = wave(min(PART_ROWS, n // 2), seed=part)
