@@ -115,7 +115,7 @@ class Weights:
         if not kept.all():
             part.mean, part._prior_sd, part._root = self.mean[kept], self._prior_sd[kept], self._root[:, kept]
             if not self._whitener.size:  # lower triangular again
-                part._root = np.linalg.qr(part._root[:, ::-1], mode="r")[::-1, ::-1].copy()
+                part._root = np.flip(np.linalg.qr(part._root[:, ::-1], mode="r")).copy()
         return part
 
     def variance(self, values: Floats) -> Floats:
