@@ -1,6 +1,7 @@
 """Sampling, prediction and scores, against quadrature and brute force."""
 
 import _thread
+import signal
 import threading
 
 import arviz as az
@@ -225,8 +226,16 @@ def test_loo_on_a_sample_of_rows_states_its_error(monkeypatch):
     assert abs(10 * pointwise(sampled).sum() - whole) < 3 * sampled.subsampling_se < 600
 
 
+@pytest.fixture
+def interruptible():
+    """A run that a shell starts in the background ignores Ctrl-C, and would sample on."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("callbacks", [True, False])
-def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, callbacks):
+def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, interruptible, callbacks):
     model, wait = gp.build(*simulated(30, RBF(0.2), 0.1), "se"), nuts._wait
 
     def drawn(sampler):
