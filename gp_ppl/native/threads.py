@@ -31,6 +31,10 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _limit_blas() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Also makes results independent of the number of cores. The last user out restores the setting.
@@ -38,15 +42,15 @@ def single_blas_thread() -> Iterator[None]:
     threadpoolctl 3.8 ignores every thread but the one that set a limit, until that one leaves a `with` block.
     """
     with _lock:
-        _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
+        _limits.append(_limits[0] if _limits else _limit_blas())
     try:
-        with _controller().limit(limits=1, user_api="blas"):
+        with _limit_blas():
             yield
     finally:
         with _lock:
             first = _limits.pop()
             if not _limits:
-                with first:
+                with first:  # leaving it restores the setting, and frees it for other threads
                     pass
 
 

@@ -226,9 +226,8 @@ class Basis:
         return evaluate(self.covariance.table, self.functions, 0, theta, design, ABSENT)
 
     def static_values(self, design: Floats) -> Floats:
-        term, order, half_width = self.functions
-        static = Functions(term[: self.static], order[: self.static], half_width)
-        return evaluate(self.covariance.table, static, 0, self.covariance.hyperparameters.fixed_theta(), design, ABSENT)
+        static = self.only(np.arange(len(self)) < self.static)
+        return static.values(self.covariance.hyperparameters.fixed_theta(), design)
 
     def log_variances(self, theta: Floats) -> Floats:
         return log_variances(self.covariance.table, self.functions, theta)[0]
