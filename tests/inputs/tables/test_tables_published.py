@@ -7,7 +7,7 @@ import pytest
 from gp_ppl import InputError
 from gp_ppl.inputs.tables import find_column, read_table
 
-FOLDER = Path(__file__).parents[2] / "shared" / "files-as-published"
+FOLDER = Path(__file__).parents[4] / "shared" / "files-as-published"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the published files are not part of the project")
 
 
