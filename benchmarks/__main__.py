@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from benchmarks import accuracy, calibration, figures, gradients, jobs, sampling, scaling
+from benchmarks import accuracy, calibration, figures, gradients, jobs, sampling, scaling, tables
 from benchmarks.common import RESULTS, MissingData
 
 BENCHMARKS = {
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "six-kernels": jobs.six_kernels,
     "rows": scaling.rows,
     "parquet": scaling.parquet,
+    "tables": tables.run,
     "svgp": scaling.svgp,
     "real": jobs.real_data,
     "power-plant": jobs.power_plant,

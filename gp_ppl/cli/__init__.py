@@ -18,12 +18,17 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-    from gp_ppl.cli import commands
-
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = _show_warning
+            if arguments.command == "inspect":  # which needs none of the modelling libraries
+                from gp_ppl.cli.inspection import inspect_file
+
+                inspect_file(arguments)
+                return 0
+            from gp_ppl.cli import commands
+
             outcome = commands.run(arguments)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

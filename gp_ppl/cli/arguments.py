@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from gp_ppl import __version__
 
 _EXAMPLE = 'gp-ppl compare co2.csv --x date --y co2 --kernel se --kernel "se + periodic(period=1y)" --report out.html'
+_FILE = "a text, Excel or Parquet file (compressed or not), - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,17 +49,21 @@ def _file_options(command: argparse.ArgumentParser) -> None:
         help="the columns have no names",
     )
     add("--sheet", help="the sheet of a workbook")
+    add("--member", metavar="NAME", help="the file in a zip archive")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="keep only these rows; repeat for more")
+    add("--long", action="store_true", help="turn months, years or dates across into rows, with a column 'value'")
+    add("--across", metavar="FIRST:LAST", help="as --long, for these columns")
 
 
 def _model_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="a CSV, TSV, text, xlsx or Parquet file, or a folder of Parquet files")
+    add("file", help=f"{_FILE}, or a folder of Parquet files")
     add(
         "--x",
         action="append",
         required=True,
         metavar="COLUMN",
-        help="an input, by name or position from 1; repeat for more",
+        help="an input, by name or position from 1, or a date as in year+month+day; repeat for more",
     )
     add("--y", required=True, metavar="COLUMN", help="the column to explain")
     add = command.add_argument_group("the model").add_argument
@@ -137,4 +142,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--out", metavar="FILE", help="write the CSV here, not to the screen")
     predict.set_defaults(strict=False)
     _file_options(predict)
+
+    inspect = command("inspect", "show how a file is read")
+    inspect.add_argument("file", help=_FILE)
+    _file_options(inspect)
     return top

@@ -11,20 +11,10 @@ import pandas as pd
 
 import gp_ppl as gp
 from gp_ppl import outputs
+from gp_ppl.cli.reading import lines_in_errors, read_columns, refuse_reshaping
 from gp_ppl.errors import InputError, unknown_name, warn
-from gp_ppl.inputs.tables import find_column
 from gp_ppl.kernels.text import as_kernel, parse_setting
 
-_FILE_OPTIONS = (
-    "na_values",
-    "real_values",
-    "dayfirst",
-    "decimal",
-    "delimiter",
-    "encoding",
-    "header",
-    "sheet",
-)
 _PER_ROW = ("y_error", "exposure", "trials")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "seed")
 
@@ -38,21 +28,16 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
 
 
-def _columns(arguments: Namespace, wanted: list[str]) -> list[pd.Series]:
-    options = {name: getattr(arguments, name) for name in _FILE_OPTIONS if hasattr(arguments, name)}
-    table = gp.read_table(arguments.file, columns=wanted, **options)
-    return [table[find_column(table, name)] for name in wanted]
-
-
-def _data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
+def _data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any], pd.Index | None]:
     per_row = _given(arguments, _PER_ROW)
     if Path(arguments.file).is_dir():
-        return _parquet_folder(arguments.file, [*arguments.x, arguments.y]), arguments.y, per_row
-    columns = _columns(arguments, [*arguments.x, arguments.y, *per_row.values()])
+        refuse_reshaping(arguments)
+        return _parquet_folder(arguments.file, [*arguments.x, arguments.y]), arguments.y, per_row, None
+    columns, lines = read_columns(arguments, [*arguments.x, arguments.y, *per_row.values()])
     inputs, (y, *extras) = columns[: len(arguments.x)], columns[len(arguments.x) :]
     if y.name in [column.name for column in inputs]:
         raise InputError(f"Column {y.name!r} is both --x and --y. Choose different columns.")
-    return pd.concat(inputs, axis=1), y, dict(zip(per_row, extras, strict=True))
+    return pd.concat(inputs, axis=1), y, dict(zip(per_row, extras, strict=True)), lines
 
 
 def _parquet_folder(folder: str, wanted: list[str]) -> Any:
@@ -136,10 +121,12 @@ def _predict(arguments: Namespace) -> Outcome:
     names, extra = fit._data.inputs.names, list(fit._data.extras) if arguments.noise else []
     if arguments.x and len(arguments.x) != len(names):
         raise InputError(f"The model has {len(names)} input(s): {', '.join(names)}. Give --x once for each.")
-    columns = _columns(arguments, [*(arguments.x or names), *extra])
+    columns, lines = read_columns(arguments, [*(arguments.x or names), *extra])
     X = pd.concat(columns[: len(names)], axis=1, keys=names)
     per_row = dict(zip(extra, columns[len(names) :], strict=True))
-    table = pd.concat([X, fit.predict(X, arguments.noise, arguments.prob, scale=arguments.scale, **per_row)], axis=1)
+    with lines_in_errors(lines):
+        predictions = fit.predict(X, arguments.noise, arguments.prob, scale=arguments.scale, **per_row)
+    table = pd.concat([X, predictions], axis=1)
     if arguments.out:
         outputs.write_csv(table, arguments.out, index=False)
     else:
@@ -163,9 +150,10 @@ def run(arguments: Namespace) -> Outcome:
     sampling = _given(arguments, _SAMPLING) | {"progress": not arguments.quiet}
     command = {"fit": _fit, "compare": _compare, "search": _search}[arguments.command]
     with _cluster(arguments.scheduler) as client:
-        X, y, per_row = _data(arguments)
+        X, y, per_row, lines = _data(arguments)
         # With data on disk the workers are busy with its partitions, so the models take turns here.
-        result = command(arguments, X, y, model | per_row, sampling, None if isinstance(y, str) else client)
+        with lines_in_errors(lines):
+            result = command(arguments, X, y, model | per_row, sampling, None if isinstance(y, str) else client)
         # The draws first: they cost the most to lose.
         if arguments.save:
             result.save(arguments.save)

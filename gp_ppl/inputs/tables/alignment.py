@@ -10,7 +10,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.tables.cells import Kind, kind_of
 from gp_ppl.inputs.tables.dates import is_date
 from gp_ppl.inputs.tables.grid import WHITESPACE, Grid
-from gp_ppl.inputs.tables.layout import names_in
+from gp_ppl.inputs.tables.header import names_in
 from gp_ppl.inputs.tables.rows import Profile
 
 

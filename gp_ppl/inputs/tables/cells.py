@@ -7,6 +7,7 @@ from gp_ppl.inputs.tables.dates import is_date
 from gp_ppl.inputs.tables.missing import MARKERS
 from gp_ppl.inputs.tables.numbers import is_number
 
+COMMENT_MARK = "#|%|//"
 _DIGIT = re.compile(r"\d")
 
 
@@ -17,7 +18,7 @@ class Kind(enum.Enum):
 
 
 def kind_of(cell: str) -> Kind:
-    if cell.lower() in MARKERS:
+    if cell.lower() in MARKERS or (len(cell) > 1 and not cell.strip("*")):
         return Kind.MISSING
     if cell.lower().lstrip("+-") == "inf" or (_DIGIT.search(cell) and (is_number(cell) or is_date(cell))):
         return Kind.VALUE

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.cells import Kind, kind_of
+from gp_ppl.inputs.tables.cells import COMMENT_MARK, Kind, kind_of
 from gp_ppl.inputs.tables.dates import is_date
+from gp_ppl.inputs.tables.fixed_width import cut, right_edges
 from gp_ppl.inputs.tables.grid import WHITESPACE, Grid, spread
 from gp_ppl.inputs.tables.numbers import is_number
 
@@ -15,8 +16,11 @@ from gp_ppl.inputs.tables.numbers import is_number
 _DELIMITERS = ("\t", ";", "|", ",")
 _ONE_COLUMN = "\x1f"
 _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
+# One no-break space binds a name or groups digits. Beside other spaces, or between numbers, it sets cells apart.
+_NO_BREAK_GAP = re.compile(r"\s{2,}|^\s|\s$|(?<=\d)\s(?=[-+−]?[\d.])(?!\d{3}(?!\d))")
 _QUOTED_PROSE = re.compile(r'"[^"]* "\w[^"]*"[^"]*"')
-_SAMPLE_CHARACTERS = 2000
+_COMMENT = re.compile(rf"\s*({COMMENT_MARK})")
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 2000  # ample to tell a delimiter
 
 
 class _Trial(NamedTuple):
@@ -24,6 +28,7 @@ class _Trial(NamedTuple):
 
     split_lines: int
     lines_with_values: int
+    value_cells: int
     text_cells: int
 
 
@@ -34,14 +39,28 @@ def split_lines(lines: list[str], delimiter: str | None, decimal: str | None) ->
     lines = ["" if line.startswith("```") else line for line in lines]
     delimiter = delimiter or _find_delimiter(lines, decimal)
     if delimiter == WHITESPACE:
-        return Grid.from_rows(enumerate(map(_words, lines), 1), delimiter, lines)
+        return Grid.from_rows(enumerate(_spaced_rows(lines), 1), delimiter, lines)
     return Grid.from_rows(_records(lines, delimiter), delimiter, lines)
 
 
-def _words(line: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of one line, read alone."""
+    if delimiter == WHITESPACE:
+        return words(line)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def words(line: str) -> list[str]:
     if line.isascii() and '"' not in line:
         return line.split()
-    return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    return [quoted or bare for quoted, bare in _WORD.findall(line if '"' in line else _NO_BREAK_GAP.sub(" ", line))]
+
+
+def _spaced_rows(lines: list[str]) -> Iterator[list[str]]:
+    edges = right_edges(_sample(lines))
+    for line in lines:
+        row = words(line)
+        yield row if len(row) >= len(edges) else cut(line, edges) or row
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -66,20 +85,24 @@ def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]
             if _QUOTED_PROSE.fullmatch(line):
                 yield done, [line[1:-1]]
             else:
-                yield done, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                yield done, split_line(line, delimiter)
 
 
 def _lines_from(lines: list[str], start: int) -> Iterator[str]:
     for index in range(start, len(lines)):
         line = lines[index]
         # A quote in a comment must not open a cell.
-        yield (line.replace('"', "") if line[:1] == "#" and line.count('"') % 2 else line) + "\n"
+        yield (line.replace('"', "") if line[:1] in "#%" and line.count('"') % 2 else line) + "\n"
+
+
+def _sample(lines: list[str]) -> list[str]:
+    filled = [line for line in lines if line and not line.isspace()]
+    filled = [line for line in filled if not _COMMENT.match(line)] or filled
+    return [filled[index][:_SAMPLE_CHARACTERS] for index in spread(len(filled), _SAMPLE_LINES)]
 
 
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:
-    filled = [line for line in lines if line and not line.isspace()]
-    filled = [line for line in filled if not line.lstrip().startswith("#")] or filled
-    sample = [filled[index][:_SAMPLE_CHARACTERS] for index in spread(len(filled), 100)]
+    sample = _sample(lines)
     if not sample or _is_one_column(sample, decimal):
         return _ONE_COLUMN
     trials = {delimiter: _try(sample, delimiter) for delimiter in (*_DELIMITERS, WHITESPACE)}
@@ -96,23 +119,22 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
         return WHITESPACE if plausible else _ONE_COLUMN
     best = min(marks, key=lambda mark: (trials[mark].lines_with_values == 0, -trials[mark].split_lines))
     spaced, marked = trials[WHITESPACE], trials[best]
-    if spaced.split_lines >= marked.split_lines and spaced.text_cells < marked.text_cells:
+    splits_as_well = spaced.split_lines >= marked.split_lines and spaced.value_cells >= marked.value_cells
+    if splits_as_well and spaced.text_cells < marked.text_cells:
         return WHITESPACE
     return best
 
 
 def _try(sample: list[str], delimiter: str) -> _Trial:
-    split = with_values = text_cells = 0
+    split = with_values = value_cells = text_cells = 0
     for line in sample:
-        if delimiter == WHITESPACE:
-            row = _words(line)
-        else:
-            row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        row = split_line(line, delimiter)
         kinds = [kind_of(cell.strip()) for cell in row]
         split += len(row) > 1
         with_values += len(row) > 1 and Kind.VALUE in kinds
+        value_cells += kinds.count(Kind.VALUE)
         text_cells += kinds.count(Kind.TEXT) if re.search(r"\d", line) else 0
-    return _Trial(split, with_values, text_cells)
+    return _Trial(split, with_values, value_cells, text_cells)
 
 
 def _is_one_column(sample: list[str], decimal: str | None) -> bool:

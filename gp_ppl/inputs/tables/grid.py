@@ -9,9 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gp_ppl.errors import InputError
+from gp_ppl.inputs.tables.limits import MAX_CELLS, MAX_COLUMNS
 
-MAX_COLUMNS = 20_000
-MAX_CELLS = 200_000_000
 WHITESPACE = " "
 _CELLS_PER_CHUNK = 200_000
 
@@ -53,11 +52,7 @@ class Grid:
         filled_so_far = np.searchsorted(filled, ends)
         kept = np.diff(filled_so_far, prepend=0) > 0
         reaches = (filled[filled_so_far - 1] + 1 - starts)[kept]
-        if reaches.max() > MAX_COLUMNS or reaches.max() * len(reaches) > MAX_CELLS:
-            raise InputError(
-                f"The table has {len(reaches):,} rows of up to {reaches.max():,} cells; the limits are "
-                f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Read the columns you need with pandas."
-            )
+        refuse_overfull(len(reaches), reaches.max())
         return cls(cells, starts[kept], reaches, np.array(line_numbers)[kept], delimiter, lines)
 
     def __len__(self) -> int:
@@ -69,6 +64,9 @@ class Grid:
     def raw_line(self, index: int) -> str:
         return self.lines[self.line_numbers[index] - 1] if self.lines else ""
 
+    def text(self, index: int) -> str:
+        return self.raw_line(index).strip() if self.lines else "  ".join(self.row(index))
+
     def follows_gap(self, index: int) -> bool:
         return index > 0 and self.line_numbers[index] > self.line_numbers[index - 1] + 1
 
@@ -76,6 +74,14 @@ class Grid:
         """One cell from each of `rows`: empty where the row ends earlier."""
         indices = pa.array(self.starts[rows] + position, mask=self.reaches[rows] <= position)
         return self.cells.take(indices).fill_null("")
+
+
+def refuse_overfull(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"The table has {rows:,} rows of up to {columns:,} cells; the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Read the columns you need with pandas."
+        )
 
 
 def spread(count: int, size: int) -> np.ndarray:

@@ -1,20 +1,16 @@
-"""Missing values: the usual markers, the user's own, and numbers that look like codes."""
+"""Words and signs that mean "missing"."""
 
-import re
 from collections.abc import Collection
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gp_ppl.errors import InputError
+from gp_ppl.inputs.tables.notes import Remark
 
 MARKERS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "nat", "null", "none", "\\n"}
-    | {"?", ".", "..", "...", "…", "-", "--", "---", "----", "–", "—"}
+    | {"?", ":", ".", "..", "...", "…", "-", "--", "---", "----", "–", "—"}
 )
-_CODE = re.compile(r"(-99|-?9{3,})(\.0|\.9+)|99\.99+|-32768\.0")
 
 
 def blank_missing(cells: pa.Array, own_markers: Collection[str]) -> pa.Array:
@@ -24,50 +20,19 @@ def blank_missing(cells: pa.Array, own_markers: Collection[str]) -> pa.Array:
     return pc.if_else(pc.or_(usual, own), None, cells)
 
 
-def suspected_codes(column: pd.Series) -> list[float]:
-    """Numbers such as -999 that stand apart from the rest of the column."""
-    values = column.dropna().to_numpy()
-    if values.dtype.kind not in "if":
-        return []
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if not distinct.size:
-        return []
-    # Going through text gives -99.99 for its nearest float32 too.
-    ends = {0, 1, 2, len(distinct) - 2, len(distinct) - 1, int(counts.argmax())}
-    numbers = {index: float(str(distinct[index])) for index in sorted(ends) if 0 <= index < len(distinct)}
-    codes = {index: number for index, number in numbers.items() if _CODE.fullmatch(repr(number))}
-    rest = np.delete(distinct, list(codes))
-    if not rest.size:
-        return [code for code in codes.values() if code < 0]
-    low, high = float(rest[0]), float(rest[-1])
-    commonest = np.delete(counts, list(codes)).max()
-    return [
-        code
-        for index, code in codes.items()
-        if code < 0 <= low
-        or code < low - (high - low) / 4
-        or code > high + 2 * (high - low)
-        or counts[index] > 3 * commonest
-    ]
+def blank_asterisks(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
+    """The cells with nulls for the asterisks that Fortran prints in place of a number."""
+    if not pc.any(pc.starts_with(cells, "*")).as_py():
+        return cells
+    starred = pc.match_substring_regex(cells, r"^\*+$")
+    if pc.any(starred).as_py():
+        remarks.append(Remark("asterisks were read as missing values", cells.filter(starred)[0].as_py()))
+    return pc.if_else(starred, None, cells)
 
 
-def refuse_codes(frame: pd.DataFrame, na_values: Collection[str], real_values: Collection[float]) -> None:
-    """Ask about every suspected code at once, so that one answer settles the file."""
-    found = {name: set(suspected_codes(column)).difference(real_values) for name, column in frame.items()}
-    names = [repr(name) for name, codes in found.items() if codes]
-    if not names:
-        return
-    codes = [f"{code:.15g}" for code in sorted(set().union(*found.values()))]
-    where = f"column {names[0]}" + (f" and {len(names) - 1} more" if names[1:] else "")
-    missing = [*na_values, *codes]
-    real = [*(f"{value:.15g}" for value in real_values), *codes]
-    raise InputError(
-        f"In {where}, {' and '.join(codes)} may be a code for a missing value. "
-        f"If so, pass {_option('na_values', missing)}; if not, {_option('real_values', real)}."
-    )
-
-
-def _option(name: str, values: list[str]) -> str:
-    literals = ", ".join(value if re.fullmatch(r"-?\d+(\.\d+)?", value) else repr(value) for value in values)
-    flags = " ".join(f"--{name.replace('_', '-')}={value}" for value in values)
-    return f"{name}=[{literals}] ({flags})"
+def markers_like_words(cells: pa.Array, blanked: pa.Array, own_markers: Collection[str]) -> list[Remark]:
+    """Among text, "None" may be a category, and "NA" among two-letter codes may be Namibia."""
+    lost = [cell for cell in cells.filter(blanked.is_null()).unique().to_pylist() if cell and cell not in own_markers]
+    among_codes = "NA" in lost and pc.all(pc.match_substring_regex(blanked, "^[A-Z]{2}$")).as_py()
+    doubtful = [cell for cell in lost if cell.lower() == "none" or (cell == "NA" and among_codes)]
+    return [Remark(f"{cell!r} was read as a missing value", cell) for cell in doubtful]

@@ -39,23 +39,29 @@ def find_column(frame: pd.DataFrame, name: str) -> Hashable:
 
 def find_label(labels: Mapping[int, Hashable], name: str | int) -> Hashable:
     """As `find_column`, among labels keyed by position. An integer is always a position."""
-    if isinstance(name, str):
-        matches = [position for position, label in labels.items() if str(label) == name] or [
-            position for position, label in labels.items() if _fold(name) in _spellings(str(label))
-        ]
-        if len(matches) > 1:
-            raise InputError(
-                f"The name {name!r} is repeated, in columns {', '.join(map(str, matches))}. Choose by "
-                f"position, as in columns=[{matches[0]}] (--x={matches[0]} or --y={matches[0]})."
-            )
-        if matches:
-            return labels[matches[0]]
+    matches = namesakes(labels, name)
+    if len(matches) > 1:
+        raise InputError(
+            f"The name {name!r} is repeated, in columns {', '.join(map(str, matches))}. Choose by "
+            f"position, as in columns=[{matches[0]}] (--x={matches[0]} or --y={matches[0]})."
+        )
+    if matches:
+        return labels[matches[0]]
     text = str(name).strip()
     if not re.fullmatch(r"\d{1,9}", text):
         raise unknown_name("column", name, labels.values())
     if int(text) not in labels:
         raise InputError(f"{unknown_name('column', name, labels.values())} Positions count from 1.")
     return labels[int(text)]
+
+
+def namesakes(labels: Mapping[int, Hashable], name: str | int) -> list[int]:
+    """The positions of the columns that go by this name."""
+    if not isinstance(name, str):
+        return []
+    return [position for position, label in labels.items() if str(label) == name] or [
+        position for position, label in labels.items() if _fold(name) in _spellings(str(label))
+    ]
 
 
 def _tidy(name: str) -> str:

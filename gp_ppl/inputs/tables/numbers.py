@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gp_ppl.errors import InputError
+from gp_ppl.inputs.tables.notes import CellError, OddCell, Remark
 from gp_ppl.inputs.tables.units import attached_unit
 
 # These patterns must mean the same to Python and to Arrow.
@@ -17,17 +17,16 @@ _WITH_POINT = (
 )
 _WITH_COMMA = r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+|[1-9]\d{0,2}(?:[ '’]\d{3})+)(?:,\d+)?|,\d+)(?:[eE][-+]?\d+)?"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+# Each has a pattern, its replacement, and what to tell the user if that is more than a matter of type.
 _RESPELLINGS = [
-    (re.compile(pattern), replacement)
-    for pattern, replacement in [
-        ("[−–]", "-"),
-        ("[\u00a0\u2009\u202f]", " "),
-        (r"^(.*\d)[*#†]+$", r"\1"),  # a footnote mark
-        (r"^\(([\d., ]+)\)$", r"-\1"),  # an accountant's negative
-        (r"^([\d., ]+)-$", r"-\1"),
-        (r"^([-+]?\d*\.\d+)[dD]([-+]\d+)$", r"\1e\2"),  # Fortran's exponent
-    ]
+    ("[−–]", "-", None),
+    ("[\u00a0\u2007\u2009\u202f]", " ", None),
+    (r"^(.*\d)[*#†]+$", r"\1", "footnote marks were dropped"),
+    (r"^\(([\d., ]+)\)$", r"-\1", "numbers in brackets were read as negative"),
+    (r"^([\d., ]+)-$", r"-\1", "numbers with a dash after them were read as negative"),
+    (r"^([-+]?\d*\.\d+)[dD]([-+]\d+)$", r"\1e\2", None),  # Fortran's exponent
 ]
+_TRIAL_CELLS = 100  # A cast that fails on every cell is slow, so a few are tried first.
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _NUMBER = re.compile(f"{_WITH_POINT}|{_WITH_COMMA}", re.ASCII)
 
@@ -38,28 +37,41 @@ def is_number(cell: str) -> bool:
     if _NUMBER.fullmatch(cell):
         return True
     cell = cell.removeprefix(attached_unit(cell)).removesuffix(attached_unit(cell)).strip()
-    for pattern, replacement in _RESPELLINGS:
-        cell = pattern.sub(replacement, cell)
+    for pattern, replacement, _ in _RESPELLINGS:
+        cell = re.sub(pattern, replacement, cell)
     return _NUMBER.fullmatch(cell.translate(_FULL_WIDTH)) is not None
 
 
-def number_spellings(cells: pa.Array) -> pa.Array | None:
-    """The cells with plain signs and no units or footnote marks; None unless all are numbers."""
-    if _cast(cells, pa.float64()) is not None:
+def number_spellings(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
+    """The cells with plain signs and no units or footnote marks. Raises `OddCell` unless all are numbers."""
+    if cast_or_none(cells, pa.float64()) is not None:
+        if code := padded_code(cells):
+            remarks.append(Remark("leading zeros were dropped", code))
         return cells
-    first = cells.drop_null()[0].as_py()
+    written, first = cells, cells.drop_null()[0].as_py()
     if not is_number(first):
-        return None
+        raise OddCell(first)
     if unit := attached_unit(first):
         beside = f"^{re.escape(unit)}|{re.escape(unit)}$"
         cells = pc.utf8_trim_whitespace(pc.replace_substring_regex(cells, beside, ""))
-    if _all_numbers(cells):
-        return cells
-    for pattern, replacement in _RESPELLINGS:
-        cells = pc.replace_substring_regex(cells, pattern.pattern, replacement)
-    if pc.any(pc.match_substring_regex(cells, "[０-９]")).as_py():
-        cells = pa.array([cell and cell.translate(_FULL_WIDTH) for cell in cells.to_pylist()], pa.string())
-    return cells if _all_numbers(cells) else None
+        remarks.append(Remark(f"the unit {unit!r} was dropped", first))
+    # Only the few cells that need it are respelled.
+    unusual = pc.invert(_matches(cells, _NUMBER.pattern)).fill_null(False)
+    written, respelled = written.filter(unusual), cells.filter(unusual)
+    for pattern, replacement, message in _RESPELLINGS:
+        if message and (example := _first(written, pc.match_substring_regex(respelled, pattern))):
+            remarks.append(Remark(message, example))
+        respelled = pc.replace_substring_regex(respelled, pattern, replacement)
+    if pc.any(pc.match_substring_regex(respelled, "[０-９]")).as_py():
+        respelled = pa.array([cell.translate(_FULL_WIDTH) for cell in respelled.to_pylist()], pa.string())
+    if odd := _first(written, pc.invert(_matches(respelled, _NUMBER.pattern))):
+        raise OddCell(odd)
+    return pc.replace_with_mask(cells, unusual, respelled)
+
+
+def padded_code(cells: pa.Array) -> str | None:
+    """A cell near the top such as 01594440, which is too long to be a month or a time of day."""
+    return _first(cells[:_TRIAL_CELLS], _matches(cells[:_TRIAL_CELLS], r"0\d{4,}"))
 
 
 def decimal_marks(spellings: pa.Array) -> set[str]:
@@ -68,28 +80,33 @@ def decimal_marks(spellings: pa.Array) -> set[str]:
     return {mark for mark, other in proofs.items() if pc.all(_matches(spellings, other)).as_py() is False}
 
 
-def to_numbers(spellings: pa.Array, decimal: str | None, usual_mark: Callable[[str], str | None]) -> pa.Array:
+def to_numbers(
+    spellings: pa.Array, decimal: str | None, usual_mark: Callable[[str], str | None], remarks: list[Remark]
+) -> pa.Array:
     """Integers or floats. `usual_mark` says what the rest of the file makes of a cell such as 1.234."""
     mark = decimal or "."
-    if decimal is None and len(doubtful := spellings.filter(_matches(spellings, _EITHER))):
-        example = doubtful[0].as_py()
+    if decimal is None and (example := _first(spellings, _matches(spellings, _EITHER))):
         proven = decimal_marks(spellings[:1000]) or decimal_marks(spellings)
+        from_other_columns = not proven
         settled = proven.pop() if len(proven) == 1 else None if proven else usual_mark(example)
         if settled is None:
             written, other = (".", ",") if "." in example else (",", ".")
-            raise InputError(
+            raise CellError(
                 f"{example!r} may mean {example.replace(',', '.')} or {example.replace(written, '')}. "
                 f"Pass decimal='{written}' (--decimal={written}) for the first, "
-                f"or decimal='{other}' (--decimal={other}) for the second."
+                f"or decimal='{other}' (--decimal={other}) for the second.",
+                example,
             )
         mark = settled
-    if mark == "," or _cast(spellings, pa.float64()) is None:
+        if from_other_columns and mark not in example:
+            remarks.append(Remark("separators were read as marking thousands, as the other columns suggest", example))
+    if mark == "," or cast_or_none(spellings, pa.float64()) is None:
         has_comma = _matches(spellings, _WITH_COMMA)
         if mark == ".":
             has_comma = pc.and_not(has_comma, _matches(spellings, _WITH_POINT))
         pointed = pc.replace_substring(pc.replace_substring(spellings, ".", ""), ",", ".")
         spellings = pc.replace_substring_regex(pc.if_else(has_comma, pointed, spellings), "[, '’]", "")
-    whole = _cast(spellings, pa.int64())
+    whole = cast_or_none(spellings, pa.int64())
     return spellings.cast(pa.float64()) if whole is None else whole
 
 
@@ -105,13 +122,14 @@ def _matches(cells: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(cells, f"^(?:{pattern})$")
 
 
-def _all_numbers(cells: pa.Array) -> bool:
-    return bool(pc.all(_matches(cells, _NUMBER.pattern)).as_py())
+def _first(cells: pa.Array, chosen: pa.Array) -> str | None:
+    row = pc.index(chosen, True).as_py()
+    return cells[row].as_py() if row >= 0 else None
 
 
-def _cast(cells: pa.Array, to: pa.DataType) -> pa.Array | None:
+def cast_or_none(cells: pa.Array, to: pa.DataType) -> pa.Array | None:
     try:
-        cells[:100].cast(to)  # A cast that fails on every cell is slow.
+        cells[:_TRIAL_CELLS].cast(to)
         return cells.cast(to)
     except pa.ArrowInvalid:
         return None

@@ -1,19 +1,38 @@
 """The columns of a Parquet file."""
 
+from typing import IO
+
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.grid import MAX_CELLS
+from gp_ppl.inputs.tables.conversion import Converter
+from gp_ppl.inputs.tables.grid import refuse_overfull
+from gp_ppl.inputs.tables.names import unique_labels
+from gp_ppl.inputs.tables.options import Options
+from gp_ppl.inputs.tables.table import Table
 
 
-def read_parquet(content: bytes) -> pd.DataFrame:
+def read_parquet(file: IO[bytes], options: Options) -> Table:
+    """Typed columns stay as they are; text is read like that of any other file."""
+    frame = _stored_frame(file.read())
+    cells = [
+        pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
+        if pd.api.types.infer_dtype(column) == "string"
+        else column.copy()  # Arrow may lend its own memory, which cannot be written to.
+        for _, column in frame.items()
+    ]
+    labelled = dict(zip(unique_labels([str(name) for name in frame.columns]), cells, strict=True))
+    return Table(labelled, pd.RangeIndex(1, len(frame) + 1, name="row"), Converter(cells, None, options), "Parquet")
+
+
+def _stored_frame(content: bytes) -> pd.DataFrame:
     """The stored columns, with a stored index in front."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
-        if file.metadata.num_rows * file.metadata.num_columns > MAX_CELLS:
-            raise InputError(f"The table has over {MAX_CELLS:,} cells. Read the columns you need with pandas.")
+        refuse_overfull(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
         table.validate(full=True)
         for position, field in enumerate(table.schema):

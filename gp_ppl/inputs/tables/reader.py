@@ -1,52 +1,51 @@
-"""`read_table`: its options, and the steps from a path to a DataFrame."""
+"""`read_table`, and the steps from a path to a table."""
 
-import math
+import io
 import os
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any, Literal
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import IO, Literal
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.alignment import named_columns
-from gp_ppl.inputs.tables.conversion import Converter
-from gp_ppl.inputs.tables.delimited import split_lines
-from gp_ppl.inputs.tables.grid import WHITESPACE
-from gp_ppl.inputs.tables.layout import Header, locate
-from gp_ppl.inputs.tables.missing import refuse_codes
-from gp_ppl.inputs.tables.names import POSITIONS, find_label, unique_labels
-from gp_ppl.inputs.tables.numbers import as_float
+from gp_ppl.inputs.tables.bulk import read_in_bulk
+from gp_ppl.inputs.tables.names import POSITIONS
+from gp_ppl.inputs.tables.notes import ReadWarning, listed
+from gp_ppl.inputs.tables.options import Header, Options, Values, as_list
 from gp_ppl.inputs.tables.parquet import read_parquet
-from gp_ppl.inputs.tables.rows import Profile
-from gp_ppl.inputs.tables.source import decode_lines, read_bytes
-from gp_ppl.inputs.tables.workbook import read_sheet
+from gp_ppl.inputs.tables.source import ZIP, Source, opened, signature
+from gp_ppl.inputs.tables.table import Table
+from gp_ppl.inputs.tables.text import read_grid, read_text
+from gp_ppl.inputs.tables.workbook import XLS, read_sheet
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
+_MOST_SEPARATE_COLUMNS = 90  # pandas complains of a frame in over 100 pieces
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
     columns: Iterable[str | int] | str | int | None = None,
-    na_values: Iterable[str | float] | str | float | None = None,
-    real_values: Iterable[str | float] | str | float | None = None,
+    na_values: Values = None,
+    real_values: Values = None,
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     header: Header = "auto",
     sheet: str | int | None = None,
+    member: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, whitespace, xlsx or Parquet table as people save it.
+    """Read a text, Excel or Parquet table as people save and publish it.
 
     A column becomes numeric or datetime if every cell that is present allows it, and is text otherwise.
     Titles, comments, units and footers are left out.
 
     Parameters
     ----------
+    path
+        A path, or a file opened in binary mode. The content may be packed with gzip, zip, bzip2 or xz.
     columns
         Names or positions (from 1) of the columns to return. Doubts about the others are ignored.
     na_values
@@ -66,86 +65,87 @@ def read_table(
         The number (from 1) of the line with the column names, or None if there is none.
     sheet
         The name or position (from 1) of a sheet in a workbook.
+    member
+        The name of a file in a zip archive.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each row of data, numbered from 0.
 
     Raises
     ------
     InputError
         If the file is not a table, or is ambiguous. The message names the option that settles it.
+
+    Warns
+    -----
+    ReadWarning
+        For each guess that leaves out or changes a value.
+
+    Examples
+    --------
+    >>> import io
+    >>> import gp_ppl as gp
+    >>> file = io.BytesIO(b"Lake levels\\n\\nyear;level\\n2020;3,25\\n2021;-999\\n")
+    >>> gp.read_table(file, na_values=[-999])
+       year  level
+    0  2020   3.25
+    1  2021    NaN
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
-    delimiter = _DELIMITER_NAMES.get(str(delimiter), delimiter)
-    _check_options(dayfirst, decimal, delimiter, encoding, header)
-    markers = [str(value).strip() for value in _as_list(na_values)]
-    real_numbers = [as_float(value) for value in _as_list(real_values)]
-    if any(map(math.isnan, real_numbers)):
-        raise InputError(f"real_values (--real-values) takes numbers, not {real_values!r}.")
-    try:
-        content = read_bytes(Path(os.path.expanduser(path)))  # noqa: PTH111 (Path's version can raise)
-        is_workbook = content.startswith(b"PK\x03\x04")
-        if sheet is not None and not is_workbook:
-            raise InputError("The file is not an xlsx workbook. Leave out sheet= (--sheet).")
-        if content.startswith(b"PAR1") and b"\x00" in content:
-            names, cells = _stored_columns(read_parquet(content))
-        else:
-            if is_workbook:
-                grid = read_sheet(content, sheet)
-            else:
-                grid = split_lines(decode_lines(content, encoding), delimiter, decimal)
-            profile = Profile(grid, [marker for marker in markers if math.isnan(as_float(marker))])
-            names, cells = named_columns(profile, *locate(profile, header))
-            delimiter = grid.delimiter
-        frame = _select(names, Converter(cells, delimiter, markers, decimal, dayfirst), columns)
-        if na_values is None or markers:
-            refuse_codes(frame, markers, real_numbers)
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
-    return frame
-
-
-def _check_options(dayfirst: object, decimal: object, delimiter: object, encoding: object, header: object) -> None:
-    if dayfirst not in (None, True, False):
-        raise InputError(f"dayfirst must be True (--dayfirst) or False (--monthfirst), not {dayfirst!r}.")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}.")
-    if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):
-        raise InputError(f"delimiter (--delimiter) must be one character, 'tab' or 'space', not {delimiter!r}.")
-    if not isinstance(encoding, str | None):
-        raise InputError(f"encoding (--encoding) must be a name such as 'cp1252', not {encoding!r}.")
-    if header not in ("auto", None) and not (type(header) is int and header >= 1):
-        raise InputError(
-            f"header (--header) must be a line number counted from 1, or None (--no-header), not {header!r}."
-        )
-
-
-def _as_list(given: Any) -> list[Any]:
-    if isinstance(given, dict):
-        raise InputError("Give a list, not a dict: options apply to every column that is read.")
-    if given is None:
-        return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-
-
-def _stored_columns(frame: pd.DataFrame) -> tuple[list[str], list[pa.Array | pd.Series]]:
-    """Typed columns stay as they are; text is read like that of any other file."""
-    cells = [
-        pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
-        if pd.api.types.infer_dtype(column) == "string"
-        else column
-        for _, column in frame.items()
-    ]
-    return [str(name) for name in frame.columns], cells
-
-
-def _select(names: list[str], converter: Converter, columns: object) -> pd.DataFrame:
-    labels = dict(enumerate(unique_labels(names), 1))
-    positions = {label: position for position, label in labels.items()}
-    if columns is not None:
-        wanted = [str(find_label(labels, name)) for name in _as_list(columns)]
-        if not wanted:
+    options = Options(na_values, real_values, dayfirst, decimal, delimiter, encoding, header, sheet, member)
+    with reading(path, options) as table:
+        labels = list(table.cells) if columns is None else [table.find(name) for name in as_list(columns)]
+        if not labels:
             raise InputError("columns is empty. Name at least one column, or leave it out.")
-        positions = {label: positions[label] for label in wanted}
-    frame = pd.DataFrame({label: converter.convert(position - 1, label) for label, position in positions.items()})
+        frame = pd.DataFrame(table.read(labels), copy=len(labels) > _MOST_SEPARATE_COLUMNS)
     if columns is not None:
-        frame.attrs[POSITIONS] = positions
+        positions = {label: position for position, label in enumerate(table.cells, 1)}
+        frame.attrs[POSITIONS] = {label: positions[label] for label in labels}
+    for note in table.notes:
+        warnings.warn(f"{source_name(path)}: {note}", ReadWarning, stacklevel=2)
     return frame
+
+
+def source_name(source: Source) -> str:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "<stream>"))
+
+
+@contextmanager
+def reading(source: Source, options: Options) -> Iterator[Table]:
+    """The table in a file. Errors raised while it is in use are given the name of the file."""
+    if isinstance(source, io.TextIOBase) or not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
+        raise InputError(f"read_table takes a path, or a file opened in binary mode, not {type(source).__name__}.")
+    notes: list[str] = []
+    try:
+        with opened(source, options.member, notes) as file:
+            table = _read_format(file, options)
+        table.notes = notes + _left_out(table) + table.notes
+        yield table
+    except InputError as error:
+        raise InputError(f"{source_name(source)}: {error}") from error.__cause__
+
+
+def _read_format(file: IO[bytes], options: Options) -> Table:
+    start = signature(file)
+    if start.startswith((ZIP, XLS)):
+        title, grid = read_sheet(file.read(), options.sheet)
+        return read_grid(grid, options.header, options, f"sheet {title!r} of a workbook")
+    if options.sheet is not None:
+        raise InputError("The file is not a workbook. Leave out sheet= (--sheet).")
+    if start.startswith(b"PAR1") and b"\x00" in start:
+        return read_parquet(file, options)
+    if table := read_in_bulk(file, options):
+        return table
+    file.seek(0)
+    return read_text(file.read(), options)
+
+
+def _left_out(table: Table) -> list[str]:
+    if not (doubtful := [skipped for skipped in table.skipped if skipped.is_doubtful]):
+        return []
+    where = listed(str(table.lines.name), [skipped.line for skipped in doubtful])
+    return [
+        f"Left out {where}, starting {doubtful[0].text[:50]!r}, as not data. "
+        "gp-ppl inspect lists all that is left out, and header= (--header) sets the line with the names."
+    ]

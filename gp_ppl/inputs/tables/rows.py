@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pyarrow.compute as pc
 
-from gp_ppl.inputs.tables.cells import Kind, kind_of
+from gp_ppl.inputs.tables.cells import COMMENT_MARK, Kind, kind_of
 from gp_ppl.inputs.tables.grid import WHITESPACE, Grid, spread
-from gp_ppl.inputs.tables.units import is_unit
+from gp_ppl.inputs.tables.units import are_formats, is_unit
 
 _LABEL = re.compile(
     r"[^\d:][^:]{0,40}:(\s.*)?|(©|copyright\b|end of\b).*|end|eof|sources?|quelle|notes?|title|author|version"
@@ -18,7 +18,7 @@ _LABEL = re.compile(
 )
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|mean|average|mittelwert):?", re.IGNORECASE)
 _NEARLY_A_VALUE = re.compile(r"[<>~≈≤≥]?=?\s*[-+−]?[.,]?\d")
-_RULE = re.compile(r"[-=_+: ]+")
+_RULE = re.compile(r"[-=_+:* ]+")
 _SAMPLE_CELLS = 20_000
 
 
@@ -29,6 +29,11 @@ class Profile:
         self.grid, self._own_markers = grid, own_markers
         self._kinds: dict[int, list[Kind]] = {}
         rows = np.flatnonzero(~self.comments)
+        # "15s" would pass for fifteen seconds, but for its place under the names.
+        second, third = (grid.row(rows[offset]) if offset < len(rows) else [] for offset in (1, 2))
+        self.formats_row = int(rows[1]) if are_formats(second) and not are_formats(third) else None
+        if self.formats_row is not None:
+            self._kinds[self.formats_row] = [Kind.TEXT] * len(second)
         size = int(np.clip(_SAMPLE_CELLS // grid.reaches.max(), 5, 200))
         sample = rows[spread(len(rows), size)].tolist()
         valued = [row for row in sample if Kind.VALUE in self.kinds(row)]
@@ -48,13 +53,16 @@ class Profile:
 
     @cached_property
     def comments(self) -> np.ndarray:
-        """Which rows are comments. Rows that begin with cells such as #N/A or #12 are not."""
+        """Which rows are comments. Rows that begin with cells such as #N/A, #12 or %RH are not."""
         grid = self.grid
         first_cells = grid.column(0, np.arange(len(grid)))
-        marked = pc.match_substring_regex(first_cells, "^(#|//|% )").to_numpy(zero_copy_only=False).copy()
+        marked = pc.match_substring_regex(first_cells, f"^({COMMENT_MARK})").to_numpy(zero_copy_only=False).copy()
         usual_reach = np.median(grid.reaches[~marked] if not marked.all() else grid.reaches)
+        opens_with_percents = all(cell.startswith("%") for cell in first_cells[:2].to_pylist())
         for row in np.flatnonzero(marked).tolist():
             cell = first_cells[row].as_py()
+            if cell.startswith("%") and not opens_with_percents and not re.match(r"%(\s|%|$)", grid.text(row)):
+                marked[row] = False  # A name such as %RH.
             in_sheet_or_quoted = not grid.lines or grid.raw_line(row).lstrip().startswith('"')
             is_wide = grid.reaches[row] >= usual_reach
             is_cell = re.fullmatch(r"#[^\s#]+|#{3,}", cell) or (cell == "#" and grid.delimiter != WHITESPACE)
@@ -93,10 +101,12 @@ class Profile:
     def is_description(self, row: int) -> bool:
         """Whether a row between the names and the data has nothing that a data row would have."""
         cells, kinds = self.grid.row(row), self.kinds(row)
-        if self.is_rule(row) or (len(cells) > 1 and set(cells) <= {"", "-"}):
+        if row == self.formats_row or self.is_rule(row) or (len(cells) > 1 and set(cells) <= {"", "-"}):
             return True
-        if self.count(row, Kind.VALUE) or not self.count(row, Kind.TEXT):
-            return False
+        values, texts = self.count(row, Kind.VALUE), self.count(row, Kind.TEXT)
+        if values or not texts:
+            # The unit of a ratio is written 1.
+            return texts > values == cells.count("1") and self.share_of_units(row) >= 0.5
         if self.share_of_units(row) >= 0.5 or self.is_labelled(row):
             return True
         names_an_item = any(kinds[i] is Kind.TEXT for i in self.text_columns if i < len(cells))
@@ -104,10 +114,25 @@ class Profile:
         is_misspelt = nearly[0] or 2 * sum(nearly) > len(nearly)
         return self.width > 1 and not names_an_item and not is_misspelt
 
+    def _is_note(self, row: int) -> bool:
+        """Whether a row is a sentence, even one that begins with a number or is as wide as the table."""
+        cells = self.grid.row(row)
+        if self.grid.delimiter != WHITESPACE:
+            is_footnote = re.match(r"(\*+|\d[).]?) +[^\W\d]+ +[^\W\d]", cells[0]) is not None
+            return (
+                is_footnote
+                and not self.count(row, Kind.VALUE)
+                and (len(cells) == 1 < self.width or 0 in self.value_columns)
+            )
+        texts, values = self.count(row, Kind.TEXT), self.count(row, Kind.VALUE)
+        if self.kinds(row)[0] is Kind.VALUE or 0 not in self.value_columns:
+            return len(cells) != self.width and texts > values
+        return texts > max(1, values) or (len(cells) != self.width and texts > values)
+
     def is_footer(self, row: int) -> bool:
         """Whether a row at the end is a note or a total, and not data with a faulty cell."""
         grid, cells = self.grid, self.grid.row(row)
-        if self.is_rule(row):
+        if self.is_rule(row) or self._is_note(row):
             return True
         if not self.value_columns or self.kinds(row)[0] is not Kind.TEXT or _NEARLY_A_VALUE.match(cells[0]):
             return False

@@ -1,129 +1,131 @@
-"""From a path to bytes, and from bytes to text."""
+"""From a path or a stream to the bytes of a table, unpacked."""
 
-import codecs
+import bz2
+import gzip
+import io
+import lzma
+import os
 import re
-import unicodedata
-from pathlib import Path
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO
 
-import charset_normalizer
+from gp_ppl.errors import InputError, unknown_name
+from gp_ppl.inputs.tables.limits import MAX_BYTES, MAX_PACKINGS
+from gp_ppl.inputs.tables.notes import listed
 
-from gp_ppl.errors import InputError
+Source = str | os.PathLike[str] | IO[bytes]
 
-MAX_BYTES = 10**9
-
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+ZIP = b"PK\x03\x04"
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[IO[bytes]], io.BufferedIOBase]]] = {
+    "gzip": (rb"\x1f\x8b", lambda file: gzip.GzipFile(fileobj=file)),
+    "bzip2": (rb"BZh\d1AY&SY", bz2.BZ2File),
+    "xz": (rb"\xfd7zXZ", lzma.LZMAFile),
 }
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
-    b"\xfd7zXZ": "compressed with xz. Unpack it first",
-    b"%PDF-": "a PDF document. Save the table as CSV",
-    b"\x89HDF": "in HDF5 or netCDF format. Save the table as CSV or Parquet",
+    rb"%PDF-": "a PDF document. Save the table as CSV",
+    rb"\x89HDF|CDF[\x01\x02]": "in HDF5 or netCDF format. Save the table as CSV or Parquet",
+    rb"(?s).{257}ustar[\x00 ]|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "a tar, 7z, rar or zstd archive. Unpack it first",
+    rb"(?s)PK.{28}mimetypeapplication/vnd.oasis": "an OpenDocument file. Save the table as xlsx or CSV",
 }
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "cp949",
-    "gb18030",
-    "big5",
-]
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_MARKUP = re.compile(r'\s*(<(!doctype|html|\?xml|table)|(\[\s*)?\{\s*"[^"\n]*"\s*:)', re.IGNORECASE)
-_SAMPLE = 65_536
+_SIGNATURE_BYTES = 300  # a tar archive is marked at byte 257
+_PIECE_BYTES = 2**22  # streams are read in pieces, so that an endless one stops at the limit
+_SYSTEM_FILE = re.compile(r"(^|/)(\.[^./]|__MACOSX)")
+_DOCUMENTATION = re.compile(r"read_?me|metadat|licen[cs]e|.*\.(pdf|html?|docx?|md)$", re.IGNORECASE)
+_DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a regular, non-empty file."""
+@contextmanager
+def opened(source: Source, member: str | None, notes: list[str]) -> Iterator[IO[bytes]]:
+    """The table's bytes as a file that can be read more than once. `member` is its name in a zip archive."""
     try:
-        if path.is_dir():
-            raise InputError("This is a directory. Give the path of a file in it.")
-        if not path.is_file():
-            raise InputError("Not a regular file." if path.exists() else "No such file. Check the path.")
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError("The file is over the limit of 1 GB. Read the columns you need with pandas.")
-        content = path.read_bytes()
+        with _open(source) as file:
+            yield _unpacked(file, member, notes)
     except OSError as error:
-        raise InputError(f"Cannot read the file: {error.strerror}.") from error
-    if not content:
-        raise InputError("The file is empty.")
-    for signature, description in _OTHER_FORMATS.items():
-        if content.startswith(signature):
-            raise InputError(f"The file is {description}.")
-    return content
+        raise InputError(f"Cannot read the file: {error.strerror or error}.") from error
 
 
-def decode_lines(content: bytes, encoding: str | None) -> list[str]:
-    """The lines of a text file, whatever its encoding and line ends."""
-    encoding = encoding or _wide_encoding(content)
-    try:
-        text = content.decode(encoding) if encoding else _decode_unmarked(content)
-        text.encode()  # Some codecs let through surrogates, which Arrow refuses.
-    except LookupError as error:
-        raise InputError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'utf-16' or 'cp1252'.") from error
-    except UnicodeError as error:
+def signature(file: IO[bytes]) -> bytes:
+    """The first bytes, which tell the format."""
+    file.seek(0)
+    start = file.read(_SIGNATURE_BYTES)
+    file.seek(0)
+    return start
+
+
+def refuse_oversize(size: int) -> None:
+    if size > MAX_BYTES:
         raise InputError(
-            f"The file is not text in {encoding or 'a known encoding'}. "
-            "If it is a table, name its encoding, as in encoding='cp1252' (--encoding=cp1252)."
-        ) from error
-    _refuse_binary(text[:_SAMPLE])
-    if _MARKUP.match(text):
-        raise InputError("The file holds HTML, XML or JSON. Save the table as CSV.")
-    for padding in "\ufeff\x00\x1a":
-        text = text.replace(padding, "")
-    text = unicodedata.normalize("NFC", text)
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def _refuse_binary(sample: str) -> None:
-    # NULs after a value are the padding of fixed-width exports.
-    controls = len(_CONTROL.findall(re.sub(r"(?<=\w)\x00+", "", sample)))
-    if controls > 0.02 * len(sample):
-        raise InputError("The file holds binary data. Tables are read from text, xlsx and Parquet files.")
-
-
-def _wide_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    even, odd = content[:_SAMPLE:2], content[1:_SAMPLE:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > 0.6 * len(high) and low.count(0) < 0.1 * len(low):
-            return encoding
-    return None
-
-
-def _decode_unmarked(content: bytes) -> str:
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        _refuse_binary(content[:_SAMPLE].decode("latin-1"))
-    foreign = b"\n".join([line for line in content.splitlines() if not line.isascii()][:500])[:_SAMPLE]
-    as_utf8 = foreign.decode(errors="replace")
-    strays = as_utf8.count("\ufffd")
-    if sum(not letter.isascii() for letter in as_utf8) >= 2 * strays:
-        # UTF-8 into which a few letters were pasted from a Western code page.
-        return re.sub(
-            "[\udc80-\udcff]",
-            lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace"),
-            content.decode(errors="surrogateescape"),
+            f"The file is over the limit of {MAX_BYTES / 1e9:g} GB, as it is or once unpacked. "
+            "Read the columns you need with pandas."
         )
-    return content.decode(_code_page(foreign), errors="replace")
 
 
-def _code_page(foreign: bytes) -> str:
-    matches = charset_normalizer.from_bytes(foreign, cp_isolation=_CODE_PAGES)
-    best = matches.best()
-    # Detection is unreliable on a few scattered accents, and those are most often Western.
-    if not re.search(rb"[\x80-\xff]{4}", foreign) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", foreign):
-        return "cp1252"
-    return best.encoding if best else "cp1252"
+def _open(source: Source) -> IO[bytes]:
+    if not isinstance(source, str | os.PathLike):
+        return _in_memory(source)
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's version can raise)
+    if path.is_dir():
+        raise InputError("This is a directory. Give the path of a file in it.")
+    if not path.exists():
+        raise InputError("No such file. Check the path.")
+    if not path.is_file():
+        raise InputError("Not a regular file. To read a pipe, pass it open (or give - for standard input).")
+    refuse_oversize(path.stat().st_size)
+    return path.open("rb")
+
+
+def _in_memory(stream: IO[bytes] | io.BufferedIOBase) -> IO[bytes]:
+    copy = io.BytesIO()
+    while piece := stream.read(_PIECE_BYTES):
+        refuse_oversize(copy.tell() + len(piece))
+        copy.write(piece)
+    return copy
+
+
+def _unpacked(file: IO[bytes], member: str | None, notes: list[str]) -> IO[bytes]:
+    if member is not None and not signature(file).startswith(ZIP):
+        raise InputError("The file is not a zip archive. Leave out member= (--member).")
+    for _ in range(MAX_PACKINGS + 1):
+        if not (start := signature(file)):
+            raise InputError("The file is empty.")
+        for pattern, description in _OTHER_FORMATS.items():
+            if re.match(pattern, start):
+                raise InputError(f"The file is {description}.")
+        packing = next((name for name, (mark, _) in _COMPRESSIONS.items() if re.match(mark, start)), "zip")
+        try:
+            if packing in _COMPRESSIONS:
+                file = _in_memory(_COMPRESSIONS[packing][1](file))
+            elif start.startswith(ZIP) and "[Content_Types].xml" not in (archive := zipfile.ZipFile(file)).namelist():
+                file = _in_memory(archive.open(_choose_member(archive, member, notes)))
+            else:
+                return file
+        except InputError:
+            raise
+        except _DAMAGED as error:
+            raise InputError(
+                f"The {packing} file is damaged, incomplete or protected by a password. Download or unpack it."
+            ) from error
+    raise InputError("The file is an archive within archives. Unpack it first.")
+
+
+def _choose_member(archive: zipfile.ZipFile, wanted: str | None, notes: list[str]) -> str:
+    names = [name for name in archive.namelist() if not name.endswith("/") and not _SYSTEM_FILE.search(name)]
+    if wanted is None:
+        choices = [name for name in names if not _DOCUMENTATION.match(PurePosixPath(name).name)] or names
+    else:
+        choices = [wanted] if wanted in names else [name for name in names if PurePosixPath(name).name == wanted]
+    if not choices:
+        raise unknown_name("member", wanted, names) if wanted else InputError("The zip archive is empty.")
+    if len(choices) > 1:
+        raise InputError(
+            f"The archive holds the {listed('file', map(repr, choices))}. "
+            f"Choose one, as in member={choices[0]!r} (--member={choices[0]!r})."
+        )
+    if wanted is None and len(names) > 1:
+        notes.append(f"Read {choices[0]!r} of the {len(names)} files in the archive; member= (--member) picks another.")
+    refuse_oversize(archive.getinfo(choices[0]).file_size)
+    return choices[0]

@@ -10,10 +10,16 @@ _POWER = r"(?:\^?-?[1-3]|⁻?[¹²³])?"
 _UNIT = rf"(?:1/)?(?:{_SYMBOL}){_POWER}(?:[/·* ](?:{_SYMBOL}){_POWER}){{0,3}}"
 _WORD = (
     r"(?:second|minute|hour|day|week|month|year|metre|meter|count|unit|number|dollar|euro|tonne)s?"
-    r"|percent|celsius|kelvin|fahrenheit|text|date|utc|[ymdhs]{2,4}(?:[-/.: T][ymdhs]{2,4})+"
+    r"|percent|celsius|kelvin|fahrenheit|text|date|utc|volts?|avg|smp|[ymdhs]{2,4}(?:[-/.: T][ymdhs]{2,4})+"
 )
 _UNIT_CELL = re.compile(rf"\[.*\]|\(.*\)|{_UNIT}|(?i:{_WORD})")
+_FORMAT = re.compile(r"\d+[sdnSDN]|%[-\d.]*[sdfegi]|[AI]\d+|[FED]\d+\.\d+")
 _WITH_UNIT = re.compile(rf"([$€£¥])\s?[-−\d.].*|[-+−\d.,'\s]*\d(\s(?:{_UNIT})|(?![A-Z]$)(?:{_UNIT}))")
+
+
+def are_formats(cells: list[str]) -> bool:
+    """Whether a row gives the width and type of each column, as in "5s 15s 10d" or "I4 F8.2"."""
+    return len(cells) > 1 and all(map(_FORMAT.fullmatch, cells))
 
 
 def is_unit(cell: str) -> bool:

@@ -1,0 +1,64 @@
+"""From the command's arguments to columns of a file."""
+
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+
+import pandas as pd
+
+from gp_ppl.cli.joined_dates import date_parts, join_date
+from gp_ppl.cli.reshaping import reshape
+from gp_ppl.errors import InputError, warn
+from gp_ppl.inputs.tables.options import Options
+from gp_ppl.inputs.tables.reader import reading, source_name
+from gp_ppl.inputs.tables.source import Source
+from gp_ppl.inputs.tables.table import Table
+
+STANDARD_INPUT = "-"
+
+
+@contextmanager
+def open_table(arguments: Namespace) -> Iterator[Table]:
+    """The table in the file, after --long and --where."""
+    given = {field.name: getattr(arguments, field.name) for field in fields(Options) if field.name in arguments}
+    with reading(_source(arguments.file), Options(**given)) as table:
+        yield reshape(table, arguments.where or [], arguments.long, arguments.across)
+
+
+def read_columns(arguments: Namespace, wanted: list[str]) -> tuple[list[pd.Series], pd.Index]:
+    """A column for each name, which may join several into a date, and the line of each row."""
+    with open_table(arguments) as table:
+        joined = {name: parts for name in wanted if (parts := date_parts(table, name))}
+        labels = {name: table.find(name) for name in wanted if name not in joined}
+        plain = table.read(labels.values(), refuse_strays=True)
+        columns = [join_date(table, joined[n]) if n in joined else plain[labels[n]].rename(labels[n]) for n in wanted]
+    for note in table.notes:
+        warn(f"{source_name(_source(arguments.file))}: {note}")
+    return columns, table.lines
+
+
+@contextmanager
+def lines_in_errors(lines: pd.Index | None) -> Iterator[None]:
+    """The library counts rows from 0, but the user of a command has only the file to look at."""
+    try:
+        yield
+    except InputError as error:
+        if lines is None or not (row := re.search(r"\bin row (\d+)", str(error))) or int(row[1]) >= len(lines):
+            raise
+        raise InputError(str(error).replace(row[0], f"in {lines.name} {lines[int(row[1])]}", 1)) from error
+
+
+def refuse_reshaping(arguments: Namespace) -> None:
+    if arguments.where or arguments.long or arguments.across:
+        raise InputError("--where, --long and --across work on one file, not on a folder. Select the rows beforehand.")
+
+
+def _source(file: str) -> Source:
+    if file != STANDARD_INPUT:
+        return file
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("Nothing is piped to standard input. Give the path of a file in place of -.")
+    return sys.stdin.buffer
