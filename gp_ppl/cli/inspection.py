@@ -79,7 +79,7 @@ def _describe(column: pd.Series) -> tuple[str, str, str]:
         return "empty", missing, ""
     if kind == "text":
         return kind, missing, f"{column.dropna().astype(str).nunique():,} distinct"
-    ends = (f"{end:.10g}" if kind == "number" else str(end) for end in (column.min(), column.max()))
+    ends = (f"{end:.10g}" if kind == "number" else str(end) for end in dict.fromkeys([column.min(), column.max()]))
     return kind, missing, " to ".join(end.removesuffix(" 00:00:00") for end in ends)
 
 

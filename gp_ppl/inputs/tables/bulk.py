@@ -30,8 +30,8 @@ from gp_ppl.inputs.tables.text import read_text
 
 _HEAD_LINES = 500  # longer than nearly any preamble. The tail has as many bytes.
 _SHORTEST = 10  # heads: a shorter file gains nothing from being sampled
-_BLOCK_BYTES = 2**22  # the text held at one time
-_BYTES_A_THREAD = 2**19
+_BLOCK_BYTES = 2**23  # the text held at one time
+_BYTES_A_THREAD = 2**20  # Arrow parses the parts of a block side by side
 _LEVELS = pa.dictionary(pa.int32(), pa.string())
 # Quotes, line breaks and padding that Arrow does not read as the careful reader does.
 _UNTIDY = r'^"|[\n\r\x00\x1a\x{feff}]'
@@ -48,13 +48,15 @@ class _Body:
     names: list[str]
     sample: Table
 
-    def blocks(self) -> Iterator[bytes]:
-        self.file.seek(self.start)
-        while (left := self.end - self.file.tell()) > 0:
-            block = self.file.read(min(left, _BLOCK_BYTES)) + (self.file.readline() if left > _BLOCK_BYTES else b"")
-            if not block:  # The file has shrunk since it was opened.
-                return
-            yield block if block.isascii() else block.decode(str(self.sample.encoding)).encode()
+    def blocks(self) -> Iterator[pa.Buffer]:
+        """Whole lines in UTF-8."""
+        start = self.start
+        while start < self.end:
+            self.file.seek(start + _BLOCK_BYTES)
+            stop = min(self.end, self.file.tell() + len(self.file.readline()))
+            self.file.seek(start)
+            block, start = self.file.read(stop - start), stop
+            yield pa.py_buffer(block if block.isascii() else block.decode(str(self.sample.encoding)).encode())
 
 
 def read_in_bulk(file: IO[bytes], options: Options) -> Table | None:

@@ -14,10 +14,11 @@ from gp_ppl.inputs.tables.options import Options
 
 _USUAL_CODE = re.compile(r"(-99|-?9{3,})(\.0|\.9+)|99\.99+|-32768\.0")
 # These are often data, so they count only when they recur.
-_RARER_CODE = re.compile(r"99\.[09]|-9\.(0|9+)|-0\.99+|-?(32767|[67]999|8888)\.0|-?1e\+[23]\d|9\.969\d*e\+36")
+_RARER_CODE = re.compile(r"99\.[09]|9\.999+|-9\.(0|9+)|-0\.99+|-?(32767|[67]999|8888)\.0|-?1e\+[23]\d|9\.969\d*e\+36")
 _RECURRING = 3
 _BEYOND_CHANCE = 5  # times that a code must occur to be taken as missing unasked
 _SMALLEST_LARGE_CODE = 99  # a column of nothing but -9 may be a latitude
+_SMALLEST_FILL_VALUE = 1e20  # netCDF and GSLIB fill gaps with such numbers, and even one ruins a fit
 _SAMPLE = 10_000  # values: ample to find one that fills much of a column
 
 
@@ -46,12 +47,13 @@ def screen_codes(columns: dict[str, pd.Series], options: Options, notes: list[st
     missing, likely, possible = [], [], []
     for label, code in found:
         # One certain code shows that the publisher uses codes, which settles the other columns.
-        if (code.is_apart and code.number in certain) or (certain and code.is_usual and code.is_suspect):
+        stands_out = code.is_suspect or (code.is_apart and code.recurs)
+        if (code.is_apart and code.number in certain) or (certain and code.is_usual and stands_out):
             missing.append((label, code.number))
             columns = columns | {label: columns[label].mask((columns[label] == code.number).fillna(False))}
         elif code.is_suspect:
             likely.append((label, code.number))
-        elif code.is_apart and code.recurs:
+        elif stands_out or (code.is_apart and abs(code.number) >= _SMALLEST_FILL_VALUE):
             possible.append((label, code.number))
     if likely:
         raise InputError(_question(likely, options))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -17,7 +17,7 @@ from gp_ppl.inputs.tables.notes import OddCell, Remark
 from gp_ppl.inputs.tables.numbers import as_float, decimal_marks, is_number, number_spellings, to_numbers
 from gp_ppl.inputs.tables.options import Options
 
-Cells = pa.Array | pd.Series
+Cells: TypeAlias = pa.Array | pd.Series
 """Text, which may be dictionary-encoded, or values that have their type already."""
 
 _DATE_NAME = re.compile(r"date|datum|fecha|yyyymmdd|^(day|time)$", re.IGNORECASE)
@@ -83,7 +83,13 @@ class Converter:
         filled = present.drop_null()
         sample = filled.take(spread(len(filled), _CELLS_FOR_KIND)).to_pylist()
         stray = next((cell for cell, fits in odd_cells if 2 * sum(map(fits, sample)) > len(sample)), None)
-        return Converted(text.to_pandas(), markers_like_words(cells, text, self.options.own_markers), stray)
+        remarks = markers_like_words(cells, text, self.options.own_markers)
+        words = {cell for cell in set(sample) if not is_number(cell)}
+        if stray is None and len(words) == 1 < len(set(sample) - words):
+            remarks.append(
+                Remark("numbers stay text for one word, which na_values= (--na-values) can mark as missing", *words)
+            )
+        return Converted(text.to_pandas(), remarks, stray)
 
     def _numbers(self, cells: pa.Array, remarks: list[Remark]) -> pd.Series:
         spellings = number_spellings(cells, remarks)

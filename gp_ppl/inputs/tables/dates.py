@@ -56,8 +56,9 @@ _DAY_PATTERNS = [
 ]
 # Shared by Python and Arrow.
 _STAMP = (
-    r"(?i)^(?P<day>.*?)(?:(?:T|,? +)(?P<clock>\d\d?:\d\d(?::\d\d)?)(?:[.,](?P<fraction>\d{1,9}))?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?)?)?$"
+    r"(?i)^(?P<day>.*?)(?:(?:T|,?[ \xa0]+)(?P<clock>\d\d?:\d\d(?::\d\d)?)(?:[.,](?P<fraction>\d{1,9}))?"
+    "[ \xa0\u202f]?"
+    r"(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?)?)?$"
 )
 CENTURY_PIVOT = 69  # POSIX: 69 to 99 are in the 1900s.
 TWO_DIGIT_YEARS = f"two-digit years were read as {1900 + CENTURY_PIVOT} to {1999 + CENTURY_PIVOT}"
@@ -152,7 +153,10 @@ def _read_days(texts: list[str], dayfirst: bool | None, remarks: list[Remark]) -
     if not possible:
         if dayfirst is None:
             first, second = (texts[dates.index(None)] for dates in readings.values())
-            raise CellError(f"{first!r} has the month first and {second!r} the day. Write all in one order.", second)
+            raise CellError(
+                f"{first!r} has the month first and {second!r} the day. Write all in one order.",
+                max(first, second, key=texts.index),
+            )
         impossible = texts[readings[dayfirst].index(None)]
         raise CellError(
             f"{impossible!r} is not a date with the "

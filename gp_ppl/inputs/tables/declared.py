@@ -36,14 +36,16 @@ def _geo_eas(lines: list[str]) -> Declared | None:
         return None
     count = int(count_line[0])
     descriptions = [line.strip() for line in lines[2 : 2 + count]]
-    first_row = next(filter(None, map(words, lines[2 + count :])), [])
-    if len(first_row) != count or Kind.TEXT in map(kind_of, first_row):
+    first_line = next(filter(str.strip, lines[2 + count :]), "")
+    split = words if first_line.count(",") != count - 1 else lambda line: words(line.replace(",", " "))
+    first_row = [kind_of(cell) for cell in split(first_line)]
+    if len(first_row) != count or 2 * first_row.count(Kind.TEXT) >= count:
         return None
     if not all(text and kind_of(text.split()[0]) is Kind.TEXT for text in descriptions):
         return None
     if count == len(count_line) == 1 and len(lines[0].split()) < 2:
         return None  # A name, a 1 and a faulty cell look the same.
-    return _declared(lines, 3, _geo_eas_names(descriptions), 2 + count, map(words, lines[2 + count :]))
+    return _declared(lines, 3, _geo_eas_names(descriptions), 2 + count, map(split, lines[2 + count :]))
 
 
 def _geo_eas_names(descriptions: list[str]) -> list[str]:
@@ -61,7 +63,7 @@ def _geo_eas_names(descriptions: list[str]) -> list[str]:
 
 def _ipac(lines: list[str]) -> Declared | None:
     """Keyword lines that begin with a backslash, names between bars, then rows without bars."""
-    top = sum(1 for _ in takewhile(lambda line: line.startswith("\\") or not line.strip(), lines))
+    top = sum(1 for _ in takewhile(lambda line: line.startswith(("\\", "#")) or not line.strip(), lines))
     heads = list(takewhile(lambda line: re.fullmatch(r"\s*\|.*\|\s*", line), lines[top:]))
     start = top + len(heads)
     if not heads or next(filter(str.strip, lines[start:]), "|").count("|") or len(heads) > _IPAC_NULL_ROW + 1:

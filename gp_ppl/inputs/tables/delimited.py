@@ -103,9 +103,10 @@ def _sample(lines: list[str]) -> list[str]:
 
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     sample = _sample(lines)
-    if not sample or _is_one_column(sample, decimal):
+    if not sample or _is_one_column(sample, decimal, lines):
         return _ONE_COLUMN
-    trials = {delimiter: _try(sample, delimiter) for delimiter in (*_DELIMITERS, WHITESPACE)}
+    present = [delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in sample)]
+    trials = {delimiter: _try(sample, delimiter) for delimiter in (*present, WHITESPACE)}
     most_values = max(trial.lines_with_values for trial in trials.values())
     plausible = [
         delimiter
@@ -137,7 +138,7 @@ def _try(sample: list[str], delimiter: str) -> _Trial:
     return _Trial(split, with_values, value_cells, text_cells)
 
 
-def _is_one_column(sample: list[str], decimal: str | None) -> bool:
+def _is_one_column(sample: list[str], decimal: str | None, lines: list[str]) -> bool:
     """Whether each line is one value, perhaps with commas or spaces inside it."""
     name, *body = (line.strip().strip('"') for line in sample)
     body = [line for line in body if kind_of(line) is not Kind.MISSING]
@@ -154,9 +155,10 @@ def _is_one_column(sample: list[str], decimal: str | None) -> bool:
         return decimal == ","
     if "," in name:
         return False
-    if decimal is None:
+    if decimal is None and with_comma.isascii():  # No-break spaces group the digits of one number.
+        number = next(number for number, line in enumerate(lines, 1) if line.startswith(with_comma))
         raise InputError(
-            f"{with_comma!r} may be one number or two. For one, pass decimal=',' (--decimal=,), or "
+            f"In line {number}, {with_comma!r} may be one number or two. For one, pass decimal=',' (--decimal=,), or "
             "decimal='.' (--decimal=.) if commas mark thousands; for two, delimiter=',' (--delimiter=,)."
         )
     return True

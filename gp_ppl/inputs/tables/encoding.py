@@ -17,9 +17,11 @@ _WESTERN = "cp1252"
 # Those that spreadsheets save in. Rarer ones would win too often on a few words.
 _LATIN_PAGES = [_WESTERN, "cp1250", "cp1254"]
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030", "big5"]
-# Three foreign bytes in a row, two that make a word, or one that the Western page lacks.
 _MORE_THAN_ACCENTS = re.compile(
-    rb"[\x80-\x9f\xa1-\xff]{3}|(?<![A-Za-z])[\x82-\x9f\xb1-\xff][\xa1-\xff](?![A-Za-z])|[\x81\x8d\x8f\x90\x9d]"
+    rb"[\x80-\x9f\xa1-\xff]{3}"  # three foreign bytes in a row
+    rb"|(?<![A-Za-z])(?!\xb5[\xb2\xb3])[\x82-\x9f\xb1-\xff][\xa1-\xff](?![A-Za-z])"  # two that make a word, but for µ²
+    rb"|[\x81\x8d\x8f\x90\x9d]"  # one that the Western page lacks
+    rb"|[a-z]{2}[\xb3\xb9\xbe\xbf][a-z]"  # one that it would read as a sign inside a word
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _MARKUP = re.compile(r'\s*(<(!doctype|html|\?xml|table)|(\[\s*)?\{\s*"[^"\n]*"\s*:)', re.IGNORECASE)
@@ -68,7 +70,11 @@ def _wide_encoding(content: bytes) -> str | None:
 
 def _decode_unmarked(content: bytes, notes: list[str]) -> tuple[str, str]:
     try:
-        return content.decode(), "utf-8"
+        text = content.decode()
+        if not _is_chinese_by_chance(text):
+            return text, "utf-8"
+        notes.append("The encoding was taken to be gb18030, though utf-8 fits too. Pass encoding= (--encoding).")
+        return content.decode("gb18030"), "gb18030"
     except UnicodeDecodeError:
         _refuse_binary(content[:_SAMPLE].decode("latin-1"))
     foreign = b"\n".join([line for line in content.splitlines() if not line.isascii()][:500])[:_SAMPLE]
@@ -87,6 +93,15 @@ def _decode_unmarked(content: bytes, notes: list[str]) -> tuple[str, str]:
         f"{'; ' * bool(shown)}{shown}. Pass encoding= (--encoding) to settle it."
     )
     return content.decode(pages[0], errors="replace"), pages[0]
+
+
+def _is_chinese_by_chance(text: str) -> bool:
+    """A short word in GBK can be valid UTF-8, which then mixes alphabets: 水位 gives ˮλ."""
+    if text.isascii() or len(text) > _SAMPLE or re.search("[^\x00-\u07ff]|[A-Za-z][^\x00-\x7f]", text):
+        return False
+    words = re.findall("[\u0100-\u07ff]{2,}", text)
+    mixes_alphabets = any(len({unicodedata.name(letter, "?").split()[0] for letter in word}) > 1 for word in words)
+    return mixes_alphabets and "\ufffd" not in text.encode().decode("gb2312", errors="replace")
 
 
 def _is_mostly_utf8(text: str) -> bool:

@@ -15,6 +15,7 @@ from gp_ppl.inputs.tables.units import is_unit
 
 ROWS_TO_SEARCH = 1000  # longer than any preamble
 YEAR = re.compile(r"(1[5-9]|2[01])[0-9][0-9]")
+_KEYWORD = re.compile(r"\S+ = |[^\s:]+: [^:]*$|\\\w")  # as in "RA = 10.68" or "Station: Oslo"
 _FEWEST_PERIODS, _FEWEST_UNEVEN_YEARS = 3, 5  # fewer could be data by chance
 
 
@@ -35,7 +36,7 @@ def names_in(profile: Profile, row: int) -> list[str]:
     # Names with spaces inside them are set apart by wider gaps or by commas.
     text = grid.text(row).lstrip("#/% " if profile.comments[row] else "#")
     gaps = [r",?(?:\s{2,}|\t)", r",\s*"] if profile.width > 2 else [r"\s{2,}|\t"]
-    splits = (re.split(gap, text) for gap in gaps)
+    splits = (re.split(gap, text) for gap in gaps + [r"\s+"] * ("\xa0" in text))
     return next((phrases for phrases in splits if len(phrases) == profile.width), names)
 
 
@@ -63,6 +64,8 @@ def _could_be_names(profile: Profile, row: int) -> bool:
     if len(names) < max(profile.width - 1, min(profile.width, 2)) or 2 * filled < profile.width:
         return False
     is_spaced = profile.grid.delimiter == WHITESPACE
+    if is_spaced and _KEYWORD.match(" ".join(names)):
+        return False
     are_single_words = is_spaced and " " not in "".join(names)
     if (is_spaced or profile.comments[row]) and is_prose(profile.grid.text(row), are_single_words):
         return False
@@ -84,8 +87,9 @@ def find_names(profile: Profile, rows: np.ndarray) -> int | None:
         is_fullest = all(profile.grid.reaches[rival] < profile.grid.reaches[row] for rival in candidates)
         if is_fullest and _names_periods(profile, row, next_row):
             return row
+    comment = _names_in_comments(profile, int(rows[len(above)]))
     if not candidates:
-        return _names_in_comments(profile, int(rows[0]))
+        return comment
     # A blank line sets titles apart from the names.
     gaps = [row for row in above if row <= candidates[-1] and profile.grid.follows_gap(row)]
     top = max((row for row in gaps if _opens_table(profile, row)), default=0)
@@ -93,6 +97,8 @@ def find_names(profile: Profile, rows: np.ndarray) -> int | None:
     for row in others:
         if _are_better_names(profile, row, best):
             best = row
+    if comment is not None and may_be_title(profile, best) and not all(map(is_unit, names_in(profile, comment))):
+        return max(comment, best)
     return best
 
 
@@ -111,7 +117,8 @@ def _names_periods(profile: Profile, row: int, next_row: int) -> bool:
 
 def _names_in_comments(profile: Profile, first_row: int) -> int | None:
     """The last comment with words in it, or the one before if the last holds units."""
-    worded = [row for row in range(first_row) if re.search(r"[^\W_]", profile.grid.text(row))][-2:]
+    comments = np.flatnonzero(profile.comments[:first_row]).tolist()
+    worded = [row for row in comments if re.search(r"[^\W_]", profile.grid.text(row))][-2:]
     fitting = [row for row in worded if len(names_in(profile, row)) == profile.width and _could_be_names(profile, row)]
     if not fitting or fitting[-1] != worded[-1]:
         return None
@@ -142,7 +149,8 @@ def _are_better_names(profile: Profile, row: int, earlier: int) -> bool:
         return fullness(names) > fullness(rivals) and not is_data
     if profile.is_labelled(earlier) and (len(rivals) <= 2 or rivals[0].endswith(":")):
         return True
-    if profile.share_of_units(row) == 1:
+    are_abbreviations = 2 * sum(name.isupper() for name in rivals) > len(rivals) and "year" not in names
+    if profile.share_of_units(row) >= (0.5 if are_abbreviations else 1):
         return False
     if len(set(names)) != len(set(rivals)):
         return len(set(names)) > len(set(rivals))
@@ -164,6 +172,7 @@ def refuse_doubtful_first_row(profile: Profile, rows: np.ndarray) -> None:
     if profile.count(rows[0], Kind.TEXT) or has_corner or are_years or are_positions:
         line = profile.grid.line_numbers[rows[0]]
         raise InputError(
-            f"Line {line} may hold column names or data. Pass header={line} (--header={line}) "
+            f"Line {line}, {profile.grid.text(rows[0])[:50]!r}, may hold column names or data. "
+            f"Pass header={line} (--header={line}) "
             "for names, or header=None (--no-header) for data."
         )

@@ -89,7 +89,7 @@ def _count_titles(profile: Profile, rows: np.ndarray) -> int:
         is_title = profile.grid.reaches[row] != profile.width and (
             texts > values or (not values and profile.kinds(row)[0] is Kind.TEXT)
         )
-        if not (is_title or profile.is_labelled(row) or profile.is_description(row)):
+        if not (is_title or profile.is_stub(row) or profile.is_labelled(row) or profile.is_description(row)):
             return offset
     return len(above)
 
@@ -106,4 +106,8 @@ def _without_repeats(profile: Profile, rows: np.ndarray) -> np.ndarray:
     grid, heading = profile.grid, _heading(profile, rows[0])
     alike = pc.is_in(grid.column(0, rows), pa.array([cells[0] for cells in heading], pa.string()))
     suspects = rows[alike.to_numpy(zero_copy_only=False)]
-    return rows[~np.isin(rows, [row for row in suspects if tuple(grid.row(row)) in heading])]
+    left_out = {row for row in suspects.tolist() if tuple(grid.row(row)) in heading}
+    for row in sorted(left_out):
+        while (row := row - 1) > rows[0] and row not in left_out and (profile.comments[row] or profile.is_footer(row)):
+            left_out.add(row)
+    return rows[~np.isin(rows, list(left_out))]

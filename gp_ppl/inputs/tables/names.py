@@ -37,7 +37,7 @@ def find_column(frame: pd.DataFrame, name: str) -> Hashable:
     return find_label(dict(enumerate(frame.columns, 1)), name)
 
 
-def find_label(labels: Mapping[int, Hashable], name: str | int) -> Hashable:
+def find_label(labels: Mapping[int, Hashable], name: str | float) -> Hashable:
     """As `find_column`, among labels keyed by position. An integer is always a position."""
     matches = namesakes(labels, name)
     if len(matches) > 1:
@@ -55,7 +55,7 @@ def find_label(labels: Mapping[int, Hashable], name: str | int) -> Hashable:
     return labels[int(text)]
 
 
-def namesakes(labels: Mapping[int, Hashable], name: str | int) -> list[int]:
+def namesakes(labels: Mapping[int, Hashable], name: str | float) -> list[int]:
     """The positions of the columns that go by this name."""
     if not isinstance(name, str):
         return []

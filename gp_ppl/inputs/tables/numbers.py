@@ -26,6 +26,7 @@ _RESPELLINGS = [
     (r"^([\d., ]+)-$", r"-\1", "numbers with a dash after them were read as negative"),
     (r"^([-+]?\d*\.\d+)[dD]([-+]\d+)$", r"\1e\2", None),  # Fortran's exponent
 ]
+_RESPELLABLE = re.compile("|".join(pattern for pattern, _, _ in _RESPELLINGS))
 _TRIAL_CELLS = 100  # A cast that fails on every cell is slow, so a few are tried first.
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _NUMBER = re.compile(f"{_WITH_POINT}|{_WITH_COMMA}", re.ASCII)
@@ -36,9 +37,11 @@ def is_number(cell: str) -> bool:
         return False
     if _NUMBER.fullmatch(cell):
         return True
-    cell = cell.removeprefix(attached_unit(cell)).removesuffix(attached_unit(cell)).strip()
-    for pattern, replacement, _ in _RESPELLINGS:
-        cell = re.sub(pattern, replacement, cell)
+    unit = attached_unit(cell)
+    cell = cell.removeprefix(unit).removesuffix(unit).strip()
+    if _RESPELLABLE.search(cell):
+        for pattern, replacement, _ in _RESPELLINGS:
+            cell = re.sub(pattern, replacement, cell)
     return _NUMBER.fullmatch(cell.translate(_FULL_WIDTH)) is not None
 
 

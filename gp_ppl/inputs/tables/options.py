@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal
 
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.tables.grid import WHITESPACE
@@ -11,7 +11,6 @@ from gp_ppl.inputs.tables.numbers import as_float
 
 Header = int | Literal["auto"] | None
 Values = Iterable[str | float] | str | float | None
-_Item = TypeVar("_Item")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
 
 
@@ -50,10 +49,10 @@ class Options:
                 raise InputError(f"{name} (--{name.replace('_', '-')}) must be {wanted}, not {getattr(self, name)!r}.")
 
 
-def as_list(given: Iterable[_Item] | _Item | None) -> list[_Item]:
+def as_list(given: Values) -> list[str | float]:
     """The items of an option that takes one or several."""
     if isinstance(given, dict):
         raise InputError("Give a list, not a dict: options apply to every column that is read.")
     if given is None:
         return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]  # type: ignore[list-item]
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

@@ -19,7 +19,8 @@ _LABEL = re.compile(
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|mean|average|mittelwert):?", re.IGNORECASE)
 _NEARLY_A_VALUE = re.compile(r"[<>~≈≤≥]?=?\s*[-+−]?[.,]?\d")
 _RULE = re.compile(r"[-=_+:* ]+")
-_SAMPLE_CELLS = 20_000
+_SAMPLE_CELLS = 20_000  # ample to tell the shape of a row
+_ROWS_ABOVE_FORMATS = 10  # at most: a title or two, and the names
 
 
 class Profile:
@@ -30,10 +31,11 @@ class Profile:
         self._kinds: dict[int, list[Kind]] = {}
         rows = np.flatnonzero(~self.comments)
         # "15s" would pass for fifteen seconds, but for its place under the names.
-        second, third = (grid.row(rows[offset]) if offset < len(rows) else [] for offset in (1, 2))
-        self.formats_row = int(rows[1]) if are_formats(second) and not are_formats(third) else None
+        top = [are_formats(grid.row(row)) for row in rows[:_ROWS_ABOVE_FORMATS]]
+        offset = top.index(True) if any(top) else 0
+        self.formats_row = int(rows[offset]) if offset and 2 * sum(top) < len(top) else None
         if self.formats_row is not None:
-            self._kinds[self.formats_row] = [Kind.TEXT] * len(second)
+            self._kinds[self.formats_row] = [Kind.TEXT] * grid.reaches[self.formats_row]
         size = int(np.clip(_SAMPLE_CELLS // grid.reaches.max(), 5, 200))
         sample = rows[spread(len(rows), size)].tolist()
         valued = [row for row in sample if Kind.VALUE in self.kinds(row)]
@@ -109,10 +111,15 @@ class Profile:
             return texts > values == cells.count("1") and self.share_of_units(row) >= 0.5
         if self.share_of_units(row) >= 0.5 or self.is_labelled(row):
             return True
-        names_an_item = any(kinds[i] is Kind.TEXT for i in self.text_columns if i < len(cells))
+        is_all_words = texts >= 3 and self.value_columns[0] == 0
+        names_an_item = not is_all_words and any(kinds[i] is Kind.TEXT for i in self.text_columns if i < len(cells))
         nearly = [bool(_NEARLY_A_VALUE.match(cells[i])) for i in self.value_columns if i < len(cells)]
         is_misspelt = nearly[0] or 2 * sum(nearly) > len(nearly)
         return self.width > 1 and not names_an_item and not is_misspelt
+
+    def is_stub(self, row: int) -> bool:
+        """Whether a row is far too short for an aligned table, like a span of years above it or a code below."""
+        return bool(self.grid.delimiter == WHITESPACE and 5 * self.grid.reaches[row] <= self.width)
 
     def _is_note(self, row: int) -> bool:
         """Whether a row is a sentence, even one that begins with a number or is as wide as the table."""
@@ -132,7 +139,7 @@ class Profile:
     def is_footer(self, row: int) -> bool:
         """Whether a row at the end is a note or a total, and not data with a faulty cell."""
         grid, cells = self.grid, self.grid.row(row)
-        if self.is_rule(row) or self._is_note(row):
+        if self.is_rule(row) or self.is_stub(row) or self._is_note(row):
             return True
         if not self.value_columns or self.kinds(row)[0] is not Kind.TEXT or _NEARLY_A_VALUE.match(cells[0]):
             return False

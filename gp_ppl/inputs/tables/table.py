@@ -40,7 +40,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     """The guesses so far. Reading columns adds to them."""
 
-    def find(self, name: str | int) -> str:
+    def find(self, name: str | float) -> str:
         """The label of the column with this name or position."""
         labels = dict(enumerate(self.cells, 1))
         # Wide tables often repeat their first column at the right, and then either will do.

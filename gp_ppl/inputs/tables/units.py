@@ -10,7 +10,8 @@ _POWER = r"(?:\^?-?[1-3]|⁻?[¹²³])?"
 _UNIT = rf"(?:1/)?(?:{_SYMBOL}){_POWER}(?:[/·* ](?:{_SYMBOL}){_POWER}){{0,3}}"
 _WORD = (
     r"(?:second|minute|hour|day|week|month|year|metre|meter|count|unit|number|dollar|euro|tonne)s?"
-    r"|percent|celsius|kelvin|fahrenheit|text|date|utc|volts?|avg|smp|[ymdhs]{2,4}(?:[-/.: T][ymdhs]{2,4})+"
+    r"|percent|celsius|kelvin|fahrenheit|text|date|utc|[ymdhs]{2,4}(?:[-/.: T][ymdhs]{2,4})+"
+    r"|volts?|avg|smp|tot|ts|rn|mo|dy|degt"  # as loggers and buoys write them
 )
 _UNIT_CELL = re.compile(rf"\[.*\]|\(.*\)|{_UNIT}|(?i:{_WORD})")
 _FORMAT = re.compile(r"\d+[sdnSDN]|%[-\d.]*[sdfegi]|[AI]\d+|[FED]\d+\.\d+")

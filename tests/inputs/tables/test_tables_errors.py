@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from gp_ppl import InputError
 from gp_ppl.inputs.tables import find_column, read_table
 
+pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning")
+
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
@@ -135,6 +137,20 @@ def test_bad_content(read, content, message):
 def test_bad_options(read, option, value):
     with pytest.raises(InputError, match=option):
         read("x,é\n1,2\n", **{option: value})
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("01/01/2024;1\n\n01/02/2024;2\n", "'t', line 5, '01/02/2024' may have the day"),
+        ("13/01/2024 10:00;1\n\n01/14/2024 10:00;2\n", "'t', line 5, '01/14/2024' has the month first"),
+        ("1;5\n\n2;1.234\n", "'y', line 5, '1.234' may mean 1.234 or 1234"),
+        ("2024-01-01 10:00Z;1\n\n2024-01-01 11:00;2\n", "'t', line 5, some times"),
+    ],
+)
+def test_errors_give_the_line_in_the_file(read, rows, message):
+    with pytest.raises(InputError, match=message):
+        read("# a comment\nt;y\n" + rows)
 
 
 def test_bad_paths(tmp_path):

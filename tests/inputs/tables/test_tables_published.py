@@ -8,7 +8,10 @@ from gp_ppl import InputError
 from gp_ppl.inputs.tables import find_column, read_table
 
 FOLDER = Path(__file__).parents[4] / "shared" / "files-as-published"
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the published files are not part of the project")
+pytestmark = [
+    pytest.mark.skipif(not FOLDER.is_dir(), reason="the published files are not part of the project"),
+    pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning"),
+]
 
 
 @pytest.mark.parametrize(
@@ -20,6 +23,15 @@ pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the published files
         ("metoffice_oxforddata.txt", "tmax", None, 1981, 1981, 13.9176),
         ("co2_mm_mlo.txt", "4", [-99.99], 719, 712, 353.3079),
         ("co2_mm_mlo.csv", "average", None, 768, 768, 356.9511),
+        ("ndbc_46097h201908qc.txt", "WVHT", None, 4464, 744, 1.1948),
+        ("geoeas_ZoneA.dat", "Por", None, 85, 85, 14.6959),
+        ("geoeas_ZoneA.dat", "LogPerm", None, 85, 42, 0.1475),
+        ("usgs_peaks.txt", "peak_va", None, 20, 20, 7216.0),
+        ("berkeley_Full_TAVG_complete.txt", "3", None, 3159, 3148, -0.2714),
+        ("toa5_TestLogger_Hourly_1.dat", "BattV", None, 3, 3, 13.3),
+        ("worldbank_population.csv", "1960", None, 264, 260, 118_241_780.7923),
+        ("giss_GLB.Ts+dSST.txt", "Jan", None, 134, 134, -2.1194),
+        ("ipac_OB03235_OGLE.tbl", "RELATIVE_MAGNITUDE", None, 285, 285, 19.0219),
     ],
 )
 def test_published_figures(file, name, na_values, rows, present, mean):
