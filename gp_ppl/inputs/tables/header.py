@@ -97,9 +97,11 @@ def find_names(profile: Profile, rows: np.ndarray) -> int | None:
     for row in others:
         if _are_better_names(profile, row, best):
             best = row
-    if comment is not None and may_be_title(profile, best) and not all(map(is_unit, names_in(profile, comment))):
-        return max(comment, best)
-    return best
+    if comment is None or _are_units(names_in(profile, comment)):
+        return best
+    # Names in a comment beat a title above them, and a row such as "Oslo,NA" below.
+    is_beaten = may_be_title(profile, best) if best < comment else not profile.count(best, Kind.TEXT)
+    return comment if is_beaten else best
 
 
 def _names_periods(profile: Profile, row: int, next_row: int) -> bool:
@@ -122,9 +124,14 @@ def _names_in_comments(profile: Profile, first_row: int) -> int | None:
     fitting = [row for row in worded if len(names_in(profile, row)) == profile.width and _could_be_names(profile, row)]
     if not fitting or fitting[-1] != worded[-1]:
         return None
-    last = names_in(profile, fitting[-1])
-    is_calendar = any(name.lower() in ("year", "month", "day", "date") for name in last)
-    return fitting[0] if 2 * sum(map(is_unit, last)) > len(last) and not is_calendar else fitting[-1]
+    return fitting[0] if _are_units(names_in(profile, fitting[-1])) else fitting[-1]
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Names such as "t h" or "year month day" are units too, but not here."""
+    are_letters = len(set(cells)) == len("".join(cells))
+    is_calendar = any(cell.lower() in ("year", "month", "day", "date") for cell in cells)
+    return 2 * sum(map(is_unit, cells)) > len(cells) and not are_letters and not is_calendar
 
 
 def _opens_table(profile: Profile, row: int) -> bool:
@@ -168,7 +175,7 @@ def refuse_doubtful_first_row(profile: Profile, rows: np.ndarray) -> None:
     has_corner = not cells[0] and (cells[1:] == ["0"] or counts_up)
     over_decimals = len(rows) > 1 and all("." in cell for cell in profile.grid.row(rows[1]))
     are_positions = over_decimals and len(cells) > 1 and cells == [str(i) for i in range(len(cells))]
-    are_years = are_years and not cells[0].isdecimal()
+    are_years = are_years and (not cells[0] or kind_of(cells[0]) is Kind.TEXT)
     if profile.count(rows[0], Kind.TEXT) or has_corner or are_years or are_positions:
         line = profile.grid.line_numbers[rows[0]]
         raise InputError(

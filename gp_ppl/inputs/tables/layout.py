@@ -96,7 +96,9 @@ def _count_titles(profile: Profile, rows: np.ndarray) -> int:
 
 def _heading(profile: Profile, first_data_row: int) -> set[tuple[str, ...]]:
     above = range(min(first_data_row, ROWS_TO_SEARCH))
-    return {tuple(profile.grid.row(row)) for row in above if Kind.TEXT in profile.kinds(row)}
+    # A row such as "Oslo,NA" could recur as data.
+    filled = (row for row in above if profile.count(row, Kind.TEXT) or profile.count(row, Kind.VALUE) > 1)
+    return {tuple(profile.grid.row(row)) for row in filled if Kind.TEXT in profile.kinds(row)}
 
 
 def _without_repeats(profile: Profile, rows: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import re
 _SENTENCE_WORDS = {"the", "is", "are", "was", "were", "this", "these", "has", "have", "been"}
 # These also turn up inside names, as in "day of year".
 _LINKING_WORDS = {"of", "and", "with", "in", "at", "on", "by", "for", "from", "to", "per", "since"}
+_PAIRS_OF_NAMES = [{"from", "to"}, {"in", "out"}, {"on", "off"}]
 
 
 def is_prose(line: str, has_word_for_each_column: bool) -> bool:
@@ -12,14 +13,15 @@ def is_prose(line: str, has_word_for_each_column: bool) -> bool:
     text = _without_mark(line)
     first, *rest = text.split() or [""]
     is_aligned = len(re.findall(r"[^\s.](?:\s{2,}|\t)", text)) > len(rest) / 4
-    if len(rest) < 2 or is_aligned:
+    if len(rest) < 2 or is_aligned or "_" in text:
         return False
     if _SENTENCE_WORDS.intersection([first.lower(), *rest]):
         return True
     links = _LINKING_WORDS.intersection(rest[:-1])
-    # Drill logs have columns named "from" and "to".
-    if {"from", "to"} <= {first.lower(), *rest}:
-        links -= {"from", "to"}
+    for pair in _PAIRS_OF_NAMES:
+        links -= pair if pair <= {first.lower(), *rest} else set()
+    if len(links) == 1 and text == line and first.islower():
+        return False  # Titles begin with a capital, though comments may not.
     ends_sentence = first.istitle() and re.fullmatch(r"[a-z]{5,}[.:]", rest[-1]) is not None
     return bool(links) + ends_sentence + has_word_for_each_column >= 2
 

@@ -63,8 +63,9 @@ class Profile:
         opens_with_percents = all(cell.startswith("%") for cell in first_cells[:2].to_pylist())
         for row in np.flatnonzero(marked).tolist():
             cell = first_cells[row].as_py()
-            if cell.startswith("%") and not opens_with_percents and not re.match(r"%(\s|%|$)", grid.text(row)):
-                marked[row] = False  # A name such as %RH.
+            is_name = not re.match("%[ %]", cell) and (cell != "%" or grid.delimiter != WHITESPACE)
+            if cell.startswith("%") and is_name and not opens_with_percents and grid.reaches[row] >= usual_reach:
+                marked[row] = False
             in_sheet_or_quoted = not grid.lines or grid.raw_line(row).lstrip().startswith('"')
             is_wide = grid.reaches[row] >= usual_reach
             is_cell = re.fullmatch(r"#[^\s#]+|#{3,}", cell) or (cell == "#" and grid.delimiter != WHITESPACE)

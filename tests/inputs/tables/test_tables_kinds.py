@@ -51,11 +51,17 @@ def test_prose_is_not_taken_for_names(title):
         assert list(read(f"{title}\n{ROWS}")) == ["1", "2", "3"]
 
 
+def test_names_in_a_comment_are_not_taken_for_units_or_a_title():
+    assert list(read("# Lake levels\n# t h\n1 2.5\n2 3.5\n")) == ["t", "h"]
+    assert read("# site,h\na,NA\nb,1.5\na,NA\nb,2\n")["site"].tolist() == list("abab")
+
+
 def test_names_that_could_be_a_title_are_reported():
     with pytest.warns(ReadWarning, match="Line 1 was read as the column names"):
         read("Monthly mean temperature\n" + ROWS)
     assert list(read("Monthly mean temperature\n" + ROWS, header=None)) == ["1", "2", "3"]
-    assert list(read("from to grade\n" + ROWS)) == ["from", "to", "grade"]
+    for names in ("Hole from to", "Hour in out", "id at depth"):
+        assert list(read(f"{names}\n{ROWS}")) == names.split()
     assert list(read("%RH,temp\n50,1\n")) == ["%RH", "temp"]
 
 
