@@ -1,5 +1,6 @@
 """`gp-ppl inspect`: what was understood of a file."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import groupby
@@ -35,7 +36,9 @@ def inspect_file(arguments: Namespace) -> None:
     for title, body in sections.items():
         lines += ["", title, *(f"  {line}".rstrip() for line in body)] if body else []
     # Control characters from the file must not reach the terminal.
-    print(*("".join(letter if letter.isprintable() else " " for letter in line) for line in lines), sep="\n")
+    text = "\n".join("".join(letter if letter.isprintable() else " " for letter in line) for line in lines)
+    encoding = sys.stdout.encoding or "utf-8"  # which may lack some of the file's letters
+    print(text.encode(encoding, errors="backslashreplace").decode(encoding))
 
 
 def _read_all(table: Table) -> tuple[dict[str, pd.Series], list[str]]:

@@ -30,22 +30,25 @@ _ORDER = "Join columns in the order year+month+day+hour+minute+second, year+day 
 
 class Part(NamedTuple):
     label: str
+    name: str  # by which the column can be found in another file
     role: str  # "month" or "doy" if the user says so, else empty
 
 
 def date_parts(table: Table, name: str) -> list[Part]:
-    """The columns that a name joins. None if it is the name of one column."""
+    """The columns that a name joins. Empty if it is the name of one column."""
     if "+" not in name or table.has(name):
         return []
     pieces = (re.split(r":(month|doy)$", piece) for piece in name.split("+"))
-    return [Part(table.find(column), "".join(role)) for column, *role in pieces]
+    return [
+        Part(label := table.find(text), text if table.has(text) else label, "".join(role)) for text, *role in pieces
+    ]
 
 
 def join_date(table: Table, parts: list[Part]) -> pd.Series:
     """The dates, missing where a part is. Their name joins the same columns again, for `gp-ppl predict`."""
-    name = "+".join(f"{label}:{role}" if role else label for label, role in parts)
-    typed = table.typed([label for label, _ in parts], refuse_strays=True)
-    columns = [typed[label] for label, _ in parts]
+    name = "+".join(f"{name}:{role}" if role else name for _, name, role in parts)
+    typed = table.typed([part.label for part in parts], refuse_strays=True)
+    columns = [typed[part.label] for part in parts]
     roles = _roles(parts, columns)
     if len(parts) > len(roles):
         raise InputError(f"{name} has too many parts for a date. {_ORDER}")
@@ -61,7 +64,7 @@ def join_date(table: Table, parts: list[Part]) -> pd.Series:
 def _roles(parts: list[Part], columns: list[pd.Series]) -> list[str]:
     if columns[0].dtype.kind == "M":
         return ["date", *_TIME]
-    (year, _), (label, role), *_ = parts
+    year, (label, _, role) = parts[0].name, parts[1]
     if not role and _OTHER_PERIOD.fullmatch(label):
         raise InputError(f"Column {label!r} is neither the month nor the day of the year. {_ORDER}")
     if not role and (_MONTH_NAME.fullmatch(label) or columns[1].dtype.kind not in "iuf"):

@@ -1,15 +1,16 @@
 """The quick way through a long file: its two ends show the layout, and Arrow parses the rest.
 
-Arrow checks every cell against the type that the ends suggest. If one does not fit, the columns are parsed as text
+Arrow checks every cell against the type that the ends suggest. If one does not fit, its column is parsed as text
 and converted with care. If a row does not fit, the whole file is left to the careful reader.
 """
 
 import io
+import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import islice
-from typing import IO
+from typing import IO, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -28,13 +29,16 @@ from gp_ppl.inputs.tables.options import Options
 from gp_ppl.inputs.tables.table import Table
 from gp_ppl.inputs.tables.text import read_text
 
-_HEAD_LINES = 500  # longer than nearly any preamble. The tail has as many bytes.
+_HEAD_LINES, _HEAD_BYTES = 500, 2**16  # longer than nearly any preamble. The tail is as long.
 _SHORTEST = 10  # heads: a shorter file gains nothing from being sampled
 _BLOCK_BYTES = 2**23  # the text held at one time
 _BYTES_A_THREAD = 2**20  # Arrow parses the parts of a block side by side
+_RETRIES = 3  # each costs a pass, so the last takes every column as text
+_Columns: TypeAlias = list[pa.Array | pa.ChunkedArray]
 _LEVELS = pa.dictionary(pa.int32(), pa.string())
 # Quotes, line breaks and padding that Arrow does not read as the careful reader does.
 _UNTIDY = r'^"|[\n\r\x00\x1a\x{feff}]'
+_SIGNS = [sign.encode() for sign in ['"', *"\n\r\x00\x1a\ufeff", *COMMENT_MARK.split("|")]]
 
 
 @dataclass
@@ -56,7 +60,9 @@ class _Body:
             stop = min(self.end, self.file.tell() + len(self.file.readline()))
             self.file.seek(start)
             block, start = self.file.read(stop - start), stop
-            yield pa.py_buffer(block if block.isascii() else block.decode(str(self.sample.encoding)).encode())
+            if not block.isascii():
+                block = unicodedata.normalize("NFC", block.decode(str(self.sample.encoding))).encode()
+            yield pa.py_buffer(block)
 
 
 def read_in_bulk(file: IO[bytes], options: Options) -> Table | None:
@@ -66,7 +72,7 @@ def read_in_bulk(file: IO[bytes], options: Options) -> Table | None:
     sample = body.sample
     mark = _decimal_mark(sample)
     types = [_plain_type(sample, label, mark) for label in sample.cells]
-    columns = _parse(body, types, mark) or _parse(body, [pa.string()] * len(types), mark)
+    columns = _parse_with_retries(body, types, mark)
     if columns is None or not _are_all_data(columns, body):
         return None
     first, count = int(sample.lines[0]), len(columns[0])
@@ -82,7 +88,8 @@ def read_in_bulk(file: IO[bytes], options: Options) -> Table | None:
 
 
 def _find_body(file: IO[bytes], options: Options) -> _Body | None:
-    head = b"".join(islice(file, _HEAD_LINES))
+    top = file.readlines(_HEAD_BYTES)[:_HEAD_LINES]
+    head = b"".join(top)
     size = file.seek(0, io.SEEK_END)
     if size < _SHORTEST * len(head) or b"\x00" in head:
         return None
@@ -93,7 +100,7 @@ def _find_body(file: IO[bytes], options: Options) -> _Body | None:
     except InputError:
         return None  # The careful reader has more to go by, and knows the true line numbers.
     first, last, delimiter = sample.lines[0], sample.lines[-1], str(sample.converter.delimiter)
-    is_unbroken = first < _HEAD_LINES < last and last - first + 1 == len(sample.lines)
+    is_unbroken = first < len(top) < last and last - first + 1 == len(sample.lines)
     has_unnamed_end = sample.names_line is not None and list(sample.cells)[-1] == str(len(sample.cells))
     if not is_unbroken or has_unnamed_end or delimiter == WHITESPACE or not delimiter.isascii():
         return None
@@ -131,8 +138,21 @@ def _plain_type(sample: Table, label: str, mark: str | None) -> pa.DataType:
     return next(fitting, _LEVELS if is_levels else pa.string())
 
 
-def _parse(body: _Body, types: list[pa.DataType], mark: str | None) -> list[pa.Array | pa.ChunkedArray] | None:
-    """Text as trimmed arrays, and other types in chunks. None if a cell or a row does not fit."""
+def _parse_with_retries(body: _Body, types: list[pa.DataType], mark: str | None) -> _Columns | None:
+    """A column with a cell that does not fit its type is parsed as text. None if a row does not fit."""
+    for retries_left in range(_RETRIES, -1, -1):
+        try:
+            return _parse(body, types, mark)
+        except (pa.ArrowInvalid, UnicodeError) as error:
+            if not (column := re.search(r"CSV column #(\d+)", str(error))) or int(column[1]) >= len(types):
+                break
+            are_text = {int(column[1])} if retries_left > 1 else range(len(types))
+            types = [pa.string() if position in are_text else kept for position, kept in enumerate(types)]
+    return None
+
+
+def _parse(body: _Body, types: list[pa.DataType], mark: str | None) -> _Columns:
+    """Text as trimmed arrays, and other types in chunks."""
     converter = body.sample.converter
     names = [str(position) for position in range(body.width)]
     # Delimiters after the last column must have nothing between them.
@@ -147,10 +167,7 @@ def _parse(body: _Body, types: list[pa.DataType], mark: str | None) -> list[pa.A
             decimal_point=mark or ".",
         ),
     )
-    try:
-        table = pa.concat_tables([arrow_csv.read_csv(pa.BufferReader(block), *settings) for block in body.blocks()])
-    except (pa.ArrowInvalid, UnicodeError):
-        return None
+    table = pa.concat_tables([arrow_csv.read_csv(pa.BufferReader(block), *settings) for block in body.blocks()])
     refuse_overfull(table.num_rows, len(types))
     columns = table.columns[: len(types)]
     return [_tidied(column) if column.type in (_LEVELS, pa.string()) else column for column in columns]
@@ -159,8 +176,6 @@ def _parse(body: _Body, types: list[pa.DataType], mark: str | None) -> list[pa.A
 def _tidied(column: pa.ChunkedArray) -> pa.Array:
     cells = column.combine_chunks()
     text = pc.utf8_trim_whitespace(_spellings(cells))
-    if not pc.all(pc.string_is_ascii(text)).as_py():
-        text = pc.utf8_normalize(text, "NFC")
     return pa.DictionaryArray.from_arrays(cells.indices, text) if cells.type == _LEVELS else text
 
 
@@ -168,12 +183,14 @@ def _spellings(cells: pa.Array) -> pa.Array:
     return cells.dictionary if cells.type == _LEVELS else cells
 
 
-def _are_all_data(columns: list[pa.Array | pa.ChunkedArray], body: _Body) -> bool:
+def _are_all_data(columns: _Columns, body: _Body) -> bool:
     """Comments, repeated names and empty rows can have as many delimiters as data."""
     texts = {position: _spellings(cells) for position, cells in enumerate(columns) if isinstance(cells, pa.Array)}
     for position, text in texts.items():
         pattern = _UNTIDY if position else f"{_UNTIDY}|^(?:{COMMENT_MARK})"
-        if pc.any(pc.match_substring_regex(text, pattern)).as_py():
+        # Looking through all the bytes at once is many times quicker than matching each cell.
+        letters = text.buffers()[2].to_pybytes()
+        if any(sign in letters for sign in _SIGNS) and pc.any(pc.match_substring_regex(text, pattern)).as_py():
             return False
     if len(texts) == len(columns) and body.names and pc.index(texts[len(body.names) - 1], body.names[-1]).as_py() >= 0:
         return False

@@ -16,8 +16,8 @@ MARKERS = frozenset(
 def blank_missing(cells: pa.Array, own_markers: Collection[str]) -> pa.Array:
     """The cells with nulls in place of markers."""
     usual = pc.is_in(pc.ascii_lower(cells), pa.array(sorted(MARKERS), pa.string()))
-    own = pc.is_in(cells, pa.array(list(own_markers), pa.string()))
-    return pc.if_else(pc.or_(usual, own), None, cells)
+    missing = pc.or_(usual, pc.is_in(cells, pa.array(list(own_markers), pa.string()))) if own_markers else usual
+    return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells
 
 
 def blank_asterisks(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
