@@ -48,7 +48,7 @@ def _rows_with(table: Table, label: str, value: str) -> np.ndarray:
         return found.to_numpy()
     typed, target = table.convert(label).values, table.converter.convert(pa.array([value]), label).values[0]
     if not (found := (typed == target).fillna(False)).any():
-        raise InputError(f"No row has {label}={value}. {unknown_name('value', value, text.dropna().unique())}")
+        raise unknown_name(label, value, text[written.notna()].unique())
     return found.to_numpy(bool)
 
 

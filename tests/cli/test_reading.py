@@ -102,8 +102,8 @@ def test_years_dates_and_other_names_across():
     ("content", "name", "flags", "message"),
     [
         (STATIONS, "y", "", "column 'y', line 3, 'oops' is not a number"),
-        (STATIONS, "y", "--where site=Olso", "No row has site=Olso.*Did you mean 'Oslo'"),
-        (STATIONS, "y", "--where id=x", "No row has id=x"),
+        (STATIONS, "y", "--where site=Olso", "Unknown site 'Olso'. Did you mean 'Oslo'"),
+        (STATIONS, "y", "--where id=x", "Unknown id 'x'. Choose from: 007, 8, 9"),
         (STATIONS, "y", "--where sight=Oslo", "Did you mean 'site'"),
         (STATIONS, "y", "--where Oslo", "takes a column and a value"),
         (STATIONS, "y", "--long", "--across FIRST:LAST"),

@@ -29,5 +29,5 @@ def is_unit(cell: str) -> bool:
 
 def attached_unit(cell: str) -> str:
     """The currency sign before a number or the unit after it, if any. Codes such as 12A have none."""
-    match = _WITH_UNIT.fullmatch(cell)
+    match = _WITH_UNIT.fullmatch(cell) if re.search(r"[^-+\d.,]", cell) else None  # The pattern is slow to fail.
     return (match[1] or match[2]).strip() if match else ""
