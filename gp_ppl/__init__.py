@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from gp_ppl.api.model import Fit, Model, build, fit
     from gp_ppl.estimator import GPRegressor
     from gp_ppl.examples import example_data
-    from gp_ppl.inference.methods.hsgp import HSGP
-    from gp_ppl.inference.methods.sparse import DTC, FITC, SVGP, VFE, SoR
     from gp_ppl.inputs.folds import KFold, LeaveFutureOut
     from gp_ppl.inputs.tables import read_table
     from gp_ppl.kernels.families import (
@@ -31,8 +29,10 @@ if TYPE_CHECKING:
         SquaredExponential,
     )
     from gp_ppl.kernels.features import Constant, Features, Linear
-    from gp_ppl.model.likelihoods.continuous import Heteroscedastic, StudentT
-    from gp_ppl.model.likelihoods.counts import NegativeBinomial
+    from gp_ppl.likelihoods.continuous import Heteroscedastic, StudentT
+    from gp_ppl.likelihoods.counts import NegativeBinomial
+    from gp_ppl.planning.methods.hsgp import HSGP
+    from gp_ppl.planning.methods.sparse import DTC, FITC, SVGP, VFE, SoR
     from gp_ppl.priors.prior import Prior
     from gp_ppl.selection.compare import compare
     from gp_ppl.selection.comparison import Comparison
@@ -47,13 +47,13 @@ _HOMES = {
     "api.model": "Fit Model build fit",
     "estimator": "GPRegressor",
     "examples": "example_data",
-    "inference.methods.hsgp": "HSGP",
-    "inference.methods.sparse": "DTC FITC SVGP VFE SoR",
+    "planning.methods.hsgp": "HSGP",
+    "planning.methods.sparse": "DTC FITC SVGP VFE SoR",
     "inputs.tables": "read_table",
     "kernels.families": "LocallyPeriodic Matern12 Matern32 Matern52 Periodic RationalQuadratic SquaredExponential",
     "kernels.features": "Constant Features Linear",
-    "model.likelihoods.continuous": "Heteroscedastic StudentT",
-    "model.likelihoods.counts": "NegativeBinomial",
+    "likelihoods.continuous": "Heteroscedastic StudentT",
+    "likelihoods.counts": "NegativeBinomial",
     "priors.prior": "Prior",
     "selection.compare": "compare",
     "selection.comparison": "Comparison",

@@ -6,7 +6,7 @@ from scipy import stats
 from gp_ppl.inputs.dataset import make_dataset
 from gp_ppl.kernels.gram import gram
 from gp_ppl.kernels.text import as_kernel
-from gp_ppl.model.likelihoods import as_likelihood
+from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.model.specification import Specification
 
 
@@ -14,27 +14,27 @@ def specify(X, y, kernel, mean=0, noise=None, likelihood="normal", **extras):
     return Specification(make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise)
 
 
-def problem_of(*arguments, **options):
-    return specify(*arguments, **options).problems[0]
+def regression_of(*arguments, **options):
+    return specify(*arguments, **options).regressions[0]
 
 
-def some_theta(problem, seed=0):
+def some_theta(regression, seed=0):
     """Moderate values for inputs that span a few units."""
-    fixed = problem.covariance.hyperparameters.fixed_theta()
+    fixed = regression.covariance.hyperparameters.fixed_theta()
     theta = np.random.default_rng(seed).uniform(0.7, 1.4, len(fixed))
     theta[-1] = 0.3
     return np.where(np.isnan(fixed), theta, fixed)
 
 
-def design_of(problem, X):
-    return problem.covariance.design.at(problem.inputs.encode(X)[0])
+def design_of(regression, X):
+    return regression.covariance.design.at(regression.inputs.encode(X)[0])
 
 
 def kernel_matrix(kernel, X, X2=None):
     """For a kernel with all values fixed."""
-    problem = problem_of(X, np.arange(len(X)), kernel, noise=1)
-    left, right = design_of(problem, X), design_of(problem, X if X2 is None else X2)
-    return gram(problem.covariance.table, some_theta(problem), left, right)
+    regression = regression_of(X, np.arange(len(X)), kernel, noise=1)
+    left, right = design_of(regression, X), design_of(regression, X if X2 is None else X2)
+    return gram(regression.covariance.table, some_theta(regression), left, right)
 
 
 def wiggly(n, inputs=1, seed=0, noise=0.2):

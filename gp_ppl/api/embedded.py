@@ -12,26 +12,26 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from gp_ppl.api.handle import LatentGP, MarginalGP
+from gp_ppl.api.embedded_gp import LatentGP, MarginalGP
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference.engine import Engine
-from gp_ppl.inference.methods.auto import as_method
-from gp_ppl.inference.methods.base import Method, Plan
-from gp_ppl.inference.methods.exact import Exact
-from gp_ppl.inference.modes import Cloud
-from gp_ppl.inference.starts import start_at
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.frames import as_frame
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
-from gp_ppl.model import variables
-from gp_ppl.model.likelihoods import as_likelihood
-from gp_ppl.model.likelihoods.continuous import Normal
-from gp_ppl.model.problem import Problem
+from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.continuous import Normal
+from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.auto import as_method
+from gp_ppl.planning.methods.base import Method, Plan
+from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.starts import start_at
 from gp_ppl.priors.hyperparameter import is_symbolic
 from gp_ppl.priors.prior import Prior
+from gp_ppl.pymc_bridge import variables
 from gp_ppl.solvers.basis.solver import basis_cost
 
 _PRIOR_DRAWS = 200
@@ -75,7 +75,7 @@ def _stand_in(stated: Specification) -> Specification:
         for parameter in stated.hyperparameters[0].all
     }
     parts = stated.data, stated.kernel, stated.likelihood, stated.mean, stated.noise, stated.noise_variance
-    return Specification(*parts, settings, sampled=not stated.collapsed)
+    return Specification(*parts, settings, sampled=not stated.conjugate)
 
 
 def _mean_function(mean: Any, data: Dataset) -> Callable[[Floats | None], Any]:
@@ -116,14 +116,14 @@ def _whole(data: Dataset) -> Dataset:
     return data
 
 
-def _plan(engine: Engine) -> tuple[Problem, Plan, str]:
+def _plan(engine: Engine) -> tuple[Regression, Plan, str]:
     """Exact methods need no stand-in fit."""
-    problem, options = engine.specification.problems[0], engine.candidates[0]
+    regression, options = engine.specification.regressions[0], engine.candidates[0]
     if engine.stochastic:
         raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
     if len(options) == 1 and isinstance(options[0], Exact):
-        return problem, options[0].plan(problem), "It was asked for, or the rows are few."
-    return problem, engine.prepared.plan, engine.prepared.reason
+        return regression, options[0].plan(regression), "It was asked for, or the rows are few."
+    return regression, engine.prepared.plan, engine.prepared.reason
 
 
 def marginal_likelihood(
@@ -153,14 +153,14 @@ def marginal_likelihood(
             Exact(),
         )
     stated = Specification(replace(data, y=_less_mean(data.y, mean_at(None))), as_kernel(kernel), Normal(), 0.0, noise)
-    problem, plan, reason = _plan(Engine(_stand_in(stated), chosen))
+    regression, plan, reason = _plan(Engine(_stand_in(stated), chosen))
 
     theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
     if row_variance is None:
         observed = variables.marginal_variable(name, plan.solver, theta, mean_at(None), data.y)
     else:
         observed = variables.uneven_noise_variable(name, plan.solver, theta, mean_at(None), row_variance, data.y)
-    return MarginalGP(name, model, problem, plan, reason, theta, mean_at, observed, data.y, row_variance)
+    return MarginalGP(name, model, regression, plan, reason, theta, mean_at, observed, data.y, row_variance)
 
 
 def latent(
@@ -194,29 +194,29 @@ def latent(
         raise InputError('This GP has too many rows and inputs to sample. Give method="exact" to do so anyway.')
     if informed:
         gp, typical = engine.latent_plan.gps[0], engine.latent_plan.typical(engine.specification)[0]
-        problem, plan, reason = gp.problem, gp.plan, gp.reason
+        regression, plan, reason = gp.regression, gp.plan, gp.reason
     else:
-        problem, plan, typical = _plan_from_prior(engine)
+        regression, plan, typical = _plan_from_prior(engine)
         reason = "It was planned from the prior."
-    problem = replace(problem, mean=replace(problem.mean, known=0.0))
+    regression = replace(regression, mean=replace(regression.mean, known=0.0))
 
     theta, mean_at = (
         variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_"),
         _mean_function(mean, data),
     )
     f = variables.latent_variable(name, plan.solver, theta, mean_at(None), typical, informed)
-    return LatentGP(name, model, problem, plan, reason, theta, mean_at, f, plan.solver.root(typical).size)
+    return LatentGP(name, model, regression, plan, reason, theta, mean_at, f, plan.solver.square_root(typical).size)
 
 
-def _plan_from_prior(engine: Engine) -> tuple[Problem, Plan, Floats]:
-    problem = engine.specification.problems[0]
-    thetas = np.quantile(problem.prior.draw(np.random.default_rng(0), 2000), [0.03, 0.5, 0.97], axis=0)
-    amplitudes = problem.covariance.hyperparameters.slots_of("amplitude")
+def _plan_from_prior(engine: Engine) -> tuple[Regression, Plan, Floats]:
+    regression = engine.specification.regressions[0]
+    thetas = np.quantile(regression.prior.draw(np.random.default_rng(0), 2000), [0.03, 0.5, 0.97], axis=0)
+    amplitudes = regression.covariance.hyperparameters.slots_of("amplitude")
     thetas[:, amplitudes] = thetas[1, amplitudes]
-    variance = 0.3**2 * problem.covariance.variance(thetas[1], problem.observations.design).mean()
-    problem = problem.observing(np.zeros(problem.rows), np.full(problem.rows, variance))
+    variance = 0.3**2 * regression.covariance.variance(thetas[1], regression.observations.design).mean()
+    regression = regression.observing(np.zeros(regression.rows), np.full(regression.rows, variance))
     cloud, budget = (
-        Cloud.of(thetas, start_at(problem, thetas[1])),
+        Cloud.of(thetas, start_at(regression, thetas[1])),
         basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS),
     )
-    return problem, engine.candidates[0][0].sketch(problem, cloud, budget), thetas[1]
+    return regression, engine.candidates[0][0].sketch(regression, cloud, budget), thetas[1]

@@ -11,19 +11,19 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, unknown_name, warn, whole_number
 from gp_ppl.inference import nuts
 from gp_ppl.inference.engine import Engine
-from gp_ppl.inference.methods.auto import as_method
-from gp_ppl.inference.methods.base import Method
 from gp_ppl.inference.validation import CrossValidation, cross_validate
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.inputs.partitions import is_partitioned, partitioned_dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
-from gp_ppl.model.likelihoods import as_likelihood
-from gp_ppl.model.likelihoods.base import Likelihood
+from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import Likelihood
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.outputs import PathLike
+from gp_ppl.planning.methods.auto import as_method
+from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.description import prior_table
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.posterior import Posterior
@@ -41,7 +41,7 @@ class Model:
     def __repr__(self) -> str:
         specification, data = self._specification, self._specification.data
         return (
-            f"Model of {data.y_name} on {', '.join(data.inputs.names)} ({specification.problems[0].rows:,} rows): "
+            f"Model of {data.y_name} on {', '.join(data.inputs.names)} ({specification.regressions[0].rows:,} rows): "
             f"kernel {self.kernel}, {specification.likelihood} likelihood, method {self._engine.method or 'auto'}"
         )
 
@@ -60,10 +60,10 @@ class Model:
     @cached_property
     def pymc(self) -> Any:
         """The same model as an ordinary `pm.Model`. `Model.sample` does not see changes made to it."""
-        from gp_ppl.model.builder import pymc_model  # PyMC takes seconds to import, and little else needs it
+        from gp_ppl.pymc_bridge.builder import pymc_model  # PyMC takes seconds to import, and little else needs it
 
         fitted = self._fitted
-        if fitted is None or not self._specification.collapsed or self._engine.stochastic:
+        if fitted is None or not self._specification.conjugate or self._engine.stochastic:
             model = pymc_model(self._specification, *self._engine.solvers_and_starts())
         else:
             typical = [np.median(fitted.flat(0), axis=0), np.empty(0)]
@@ -73,7 +73,7 @@ class Model:
 
     def log_marginal_likelihood(self, **values: Any) -> float:
         """log p(y | hyperparameters), for values of the free ones. For VFE and SVGP it is the lower bound."""
-        if not self._specification.collapsed:
+        if not self._specification.conjugate:
             raise InputError("Only a normal likelihood has a marginal likelihood in closed form. Use Fit.log_evidence.")
         theta = self._specification.hyperparameters[0].theta_from(values)
         if self._fitted is not None and not self._fitted.solvers[0].depends_on_region:
@@ -140,15 +140,15 @@ class Model:
 
     def sample_prior(self, X_new: Any, draws: int = 20, seed: int | None = None) -> Floats:
         """A (draws, points) array of functions from the prior, each with hyperparameters of its own."""
-        problem, rng = self._specification.problems[0], np.random.default_rng(seed)
-        x, count = problem.inputs.encode(X_new)[0], whole_number("draws", draws, 1)
-        design = problem.covariance.design.at(x)
+        regression, rng = self._specification.regressions[0], np.random.default_rng(seed)
+        x, count = regression.inputs.encode(X_new)[0], whole_number("draws", draws, 1)
+        design = regression.covariance.design.at(x)
 
         def one(task: tuple[Floats, np.random.Generator]) -> Floats:
-            return draw_normal(prior_gram(problem.covariance, task[0], design), task[1], 1)[0]
+            return draw_normal(prior_gram(regression.covariance, task[0], design), task[1], 1)[0]
 
-        tasks = zip(problem.prior.draw(rng, count), rng.spawn(count), strict=True)
-        return np.array(parallel_map(one, tasks)) + problem.mean(x) if x.size else np.empty((count, 0))
+        tasks = zip(regression.prior.draw(rng, count), rng.spawn(count), strict=True)
+        return np.array(parallel_map(one, tasks)) + regression.mean(x) if x.size else np.empty((count, 0))
 
 
 class Fit(Posterior):

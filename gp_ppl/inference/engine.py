@@ -11,22 +11,22 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inference import nuts, svgp
 from gp_ppl.inference.latent import LatentPlan, prepare_latent, sample_latent
-from gp_ppl.inference.methods.auto import candidates
-from gp_ppl.inference.methods.base import NO_ERROR, Method, Plan
-from gp_ppl.inference.methods.bases import is_markov
-from gp_ppl.inference.methods.exact import Exact
-from gp_ppl.inference.methods.sparse import SVGP
-from gp_ppl.inference.methods.statespace import StateSpace
-from gp_ppl.inference.modes import Cloud
 from gp_ppl.inference.optimisation import optimise
-from gp_ppl.inference.prepare import Prepared, prepare
-from gp_ppl.inference.progress import stage
 from gp_ppl.inference.sampling import sample_collapsed
-from gp_ppl.inference.starts import pilot_modes, start_at
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
+from gp_ppl.planning.methods.auto import candidates
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.basis_solvers import is_markov
+from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.planning.methods.sparse import SVGP
+from gp_ppl.planning.methods.statespace import StateSpace
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.prepare import Prepared, prepare
+from gp_ppl.planning.starts import pilot_modes, start_at
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.hyperparameter import is_symbolic
+from gp_ppl.progress import stage
 from gp_ppl.solvers.base import Solver
 
 _RECORDED = ("gp_ppl", "pymc", "nutpie", "arviz", "numpy", "scipy", "numba")
@@ -58,13 +58,13 @@ class Engine:
             raise InputError(
                 "A hyperparameter is a PyMC expression. Use gp.Prior, or gp.marginal_likelihood in your model."
             )
-        latent = not specification.collapsed
+        latent = not specification.conjugate
         if method is None:
-            self.candidates = [candidates(problem, latent) for problem in specification.problems]
+            self.candidates = [candidates(regression, latent) for regression in specification.regressions]
             if not all(self.candidates):
                 self.candidates = [[SVGP()]] * len(self.candidates)
         else:
-            self.candidates = [[method]] * len(specification.problems)
+            self.candidates = [[method]] * len(specification.regressions)
             if latent and not (method.takes_latent or self.stochastic):
                 raise InputError(
                     f"The {method.keyword} method needs normal noise. For a {specification.likelihood.keyword} "
@@ -74,8 +74,8 @@ class Engine:
             raise InputError(
                 'Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.'
             )
-        for problem, options in zip(specification.problems, self.candidates, strict=True):
-            if obstacle := options[0].obstacle(problem):
+        for regression, options in zip(specification.regressions, self.candidates, strict=True):
+            if obstacle := options[0].obstacle(regression):
                 raise InputError(obstacle)
 
     @property
@@ -85,9 +85,9 @@ class Engine:
 
     @cached_property
     def prepared(self) -> Prepared:
-        problem = self.specification.problems[0]
+        regression = self.specification.regressions[0]
         with single_blas_thread():
-            return prepare(problem, self.candidates[0], pilot_modes(problem), self.automatic)
+            return prepare(regression, self.candidates[0], pilot_modes(regression), self.automatic)
 
     @cached_property
     def latent_plan(self) -> LatentPlan:
@@ -100,7 +100,7 @@ class Engine:
         run = _new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with stage("Finding the mode and a method (the first run also compiles)", settings.progress):
-            plan = self.prepared if self.specification.collapsed else self.latent_plan
+            plan = self.prepared if self.specification.conjugate else self.latent_plan
         with single_blas_thread():
             if isinstance(plan, Prepared):
                 return sample_collapsed(self.specification, plan, settings, run)
@@ -108,7 +108,7 @@ class Engine:
 
     def optimise(self, kind: str, restarts: int | None, seed: Any, progress: bool) -> Draws:
         run, stochastic = _new_run(kind, seed), self.stochastic
-        if not self.specification.collapsed and not stochastic:
+        if not self.specification.conjugate and not stochastic:
             if not self.automatic:
                 raise InputError('With this likelihood, optimize needs method="svgp" or "auto". Or use sample.')
             stochastic = SVGP()
@@ -123,24 +123,24 @@ class Engine:
         """What a PyMC model is built from."""
         if self.stochastic:
             raise InputError('SVGP trains on minibatches, so it has no PyMC model. Use method="vfe" or "hsgp".')
-        if not self.specification.collapsed:
+        if not self.specification.conjugate:
             return [gp.plan.solver for gp in self.latent_plan.gps], self.latent_plan.typical(self.specification)
-        theta = self.specification.problems[0].prior.thetas(self.prepared.modes[0].z[None])[0]
+        theta = self.specification.regressions[0].prior.thetas(self.prepared.modes[0].z[None])[0]
         return [self.prepared.plan.solver], [theta, np.empty(0)]
 
     @cached_property
     def _fixed_solver(self) -> Solver | None:
-        problem = self.specification.problems[0]
+        regression = self.specification.regressions[0]
         if self.method is not None:
-            return self.method.fixed_solver(problem)
-        affordable = problem.rows <= (limits.AUTO_DENSE_ROWS if is_markov(problem) else _ONE_EXACT_VALUE_ROWS)
-        return Exact().fixed_solver(problem) if affordable else None
+            return self.method.fixed_solver(regression)
+        affordable = regression.rows <= (limits.AUTO_DENSE_ROWS if is_markov(regression) else _ONE_EXACT_VALUE_ROWS)
+        return Exact().fixed_solver(regression) if affordable else None
 
     def plan_at(self, theta: Floats) -> Plan:
         """A plan for the log likelihood at one θ, which may lie far from the posterior."""
-        problem = self.specification.problems[0]
+        regression = self.specification.regressions[0]
         if self._fixed_solver is not None:
             return Plan(self.method or Exact(), self._fixed_solver, NO_ERROR)
-        method = self.method or (StateSpace() if is_markov(problem) else self.prepared.plan.method)
+        method = self.method or (StateSpace() if is_markov(regression) else self.prepared.plan.method)
         with single_blas_thread():
-            return method.at(problem, Cloud.of(theta[None], start_at(problem, theta)), lambda: self.prepared.plan)
+            return method.at(regression, Cloud.of(theta[None], start_at(regression, theta)), lambda: self.prepared.plan)

@@ -7,20 +7,21 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gp_ppl.arrays import Floats
-from gp_ppl.inference import nuts, sites
-from gp_ppl.inference.methods.base import Method
-from gp_ppl.inference.modes import Mode, climb, posterior_cloud, with_curvature
-from gp_ppl.inference.prepare import Prepared, prepare, revise
-from gp_ppl.inference.progress import stage
+from gp_ppl.inference import nuts
 from gp_ppl.inference.sampling import MOST_RUNS, Sampler, missed_modes
-from gp_ppl.inference.starts import pilot_modes
 from gp_ppl.model.latent import LatentDensity, informed_weights
-from gp_ppl.model.problem import Density, Problem
+from gp_ppl.model.regression import Density, Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.planning import sites
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.modes import Mode, climb, posterior_cloud, with_curvature
+from gp_ppl.planning.prepare import Prepared, prepare, revise
+from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.draws import Draws, Run
-from gp_ppl.solvers.base import Normal, Root, Solver, require_storable
+from gp_ppl.progress import stage
+from gp_ppl.solvers.base import Moments, Solver, SquareRoot, require_storable
 from gp_ppl.solvers.observations import Observations
 
 _SWEEPS = 8
@@ -42,35 +43,35 @@ class LatentPlan:
 
 
 def _sweep(
-    specification: Specification, problems: list[Problem], solvers: list[Solver], modes: list[Mode], own: Mode
-) -> tuple[list[Problem], list[Mode], Mode, list[Normal]]:
+    specification: Specification, regressions: list[Regression], solvers: list[Solver], modes: list[Mode], own: Mode
+) -> tuple[list[Regression], list[Mode], Mode, list[Moments]]:
     """Improve the sites and the hyperparameters in turn, with the solvers' settings held."""
     for sweep in range(_SWEEPS):
-        solvers = [solver.on(problem.observations) for solver, problem in zip(solvers, problems, strict=True)]
+        solvers = [solver.on(regression.observations) for solver, regression in zip(solvers, regressions, strict=True)]
         if sweep % 2:
-            modes = [climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(problems, solvers, modes, strict=True)]
+            modes = [climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(regressions, solvers, modes, strict=True)]
         latents = [
-            sites.marginals_at_rows(problem, solver, problem.prior.thetas(mode.z[None])[0])
-            for problem, solver, mode in zip(problems, solvers, modes, strict=True)
+            sites.marginals_at_rows(regression, solver, regression.prior.thetas(mode.z[None])[0])
+            for regression, solver, mode in zip(regressions, solvers, modes, strict=True)
         ]
         own = sites.improved_own(specification, latents, own)
-        own_theta = specification.own_prior.thetas(own.z[None])[0]
-        problems = sites.improved_sites(specification, problems, latents, own_theta, _DAMPING)
-    return problems, modes, own, latents
+        own_theta = specification.likelihood_prior.thetas(own.z[None])[0]
+        regressions = sites.improved_sites(specification, regressions, latents, own_theta, _DAMPING)
+    return regressions, modes, own, latents
 
 
 def prepare_latent(specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool) -> LatentPlan:
     """`methods` holds the candidates for each GP."""
-    problems, own = sites.first_sites(specification)
-    found: list[list[Mode]] = [[] for _ in problems]
+    regressions, own = sites.first_sites(specification)
+    found: list[list[Mode]] = [[] for _ in regressions]
     for _ in range(2):
         # The sites change the landscape, so the search starts afresh beside what it has found.
-        starts = [[*modes, *pilot_modes(problem)] for modes, problem in zip(found, problems, strict=True)]
-        gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, starts, strict=True)]
+        starts = [[*modes, *pilot_modes(regression)] for modes, regression in zip(found, regressions, strict=True)]
+        gps = [prepare(p, m, s, automatic) for p, m, s in zip(regressions, methods, starts, strict=True)]
         solvers = [gp.plan.solver for gp in gps]
-        problems, modes, own, latents = _sweep(specification, problems, solvers, [gp.modes[0] for gp in gps], own)
+        regressions, modes, own, latents = _sweep(specification, regressions, solvers, [gp.modes[0] for gp in gps], own)
         found = [[mode, *gp.modes[1:]] for mode, gp in zip(modes, gps, strict=True)]
-    gps = [prepare(p, m, s, automatic) for p, m, s in zip(problems, methods, found, strict=True)]
+    gps = [prepare(p, m, s, automatic) for p, m, s in zip(regressions, methods, found, strict=True)]
     return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
 
 
@@ -83,7 +84,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     sampler = Sampler(settings, run, centre, root, latent=True)
     planned = gps
     for runs_left in reversed(range(MOST_RUNS)):
-        new_roots = [gp.plan.solver.root(theta) for gp, theta in zip(planned, typical, strict=False)]
+        new_roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(planned, typical, strict=False)]
         informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(new_roots, planned, strict=True)]
         attempt = LatentDensity(specification, new_roots, informed)
         chains = sampler.run(attempt, sum(root.size for root in new_roots))
@@ -95,7 +96,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
         thetas = [prior.thetas(flat[:, part]) for prior, part in zip(density.priors, density.prior_parts, strict=True)]
         with stage("Checking the approximation", settings.progress):
             gps = [
-                gp.measured(posterior_cloud(t, gp.problem.prior.slots, gp.modes[0]))
+                gp.measured(posterior_cloud(t, gp.regression.prior.slots, gp.modes[0]))
                 for gp, t in zip(gps, thetas, strict=False)
             ]
             if run.incomplete or not runs_left:
@@ -110,7 +111,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     with stage("Collecting the draws", settings.progress):
         latents = _functions(density, flat, rows)
         solvers = [_interpolator(gp, f, root) for gp, f, root in zip(gps, latents, roots, strict=True)]
-        symmetric = any(problem.symmetry.log_orderings for problem in specification.problems)
+        symmetric = any(regression.symmetry.log_orderings for regression in specification.regressions)
         if points.shape[1] >= evidence.LEAST_DRAWS and density.size <= _MOST_EVIDENCE_DIMENSIONS and not symmetric:
             # Now, while the sampler's coordinates are at hand.
             run.evidence = evidence.bridge(density.value, points, statistics["lp"], run.seed, standard)
@@ -122,7 +123,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
 def _with_long_tail(gp: Prepared) -> Floats:
     """The cloud, and its copy at longer lengthscales: a basis's constant function gains weight very steeply there."""
     longer = gp.cloud.thetas.copy()
-    longer[:, gp.problem.covariance.hyperparameters.slots_of("lengthscale")] *= _LONG_TAIL
+    longer[:, gp.regression.covariance.hyperparameters.slots_of("lengthscale")] *= _LONG_TAIL
     return np.vstack([gp.cloud.thetas, longer])
 
 
@@ -144,6 +145,6 @@ def nugget(functions: Floats, weights: int) -> Floats:
     return _NUGGET * np.maximum(variance, floor) * max(1.0, functions.shape[1] / weights)
 
 
-def _interpolator(gp: Prepared, functions: Floats, root: Root) -> Solver:
+def _interpolator(gp: Prepared, functions: Floats, root: SquareRoot) -> Solver:
     held = gp.plan.solver.observations
     return gp.plan.solver.on(Observations(held.design, held.y, nugget(functions, root.size)))

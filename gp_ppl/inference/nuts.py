@@ -9,9 +9,9 @@ import numpy as np
 from gp_ppl import compat
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, probability, whole_number
-from gp_ppl.inference.modes import Objective
-from gp_ppl.inference.targets import nutpie_model, whitened
+from gp_ppl.inference.nutpie_model import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
+from gp_ppl.planning.modes import Objective
 
 _STATISTICS = {
     "diverging": "diverging",

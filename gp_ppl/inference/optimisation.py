@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gp_ppl.inference.methods.base import Method
-from gp_ppl.inference.modes import Mode, cloud_around
-from gp_ppl.inference.prepare import prepare, settle
-from gp_ppl.inference.starts import pilot_modes
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.modes import Mode, cloud_around
+from gp_ppl.planning.prepare import prepare, settle
+from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.posterior.draws import Draws, Run
 
 _REPORTED_WITHIN = 50.0  # nats of the best optimum
@@ -19,25 +19,25 @@ _TOLERANCE = 1e-5
 def optimise(
     specification: Specification, methods: Sequence[Method], automatic: bool, restarts: int | None, run: Run
 ) -> Draws:
-    stated = specification.problems[0]
-    problem = replace(stated, prior=stated.prior.as_penalty(flat=run.kind == "likelihood"))
-    starts = pilot_modes(problem, restarts, run.seed, _REPORTED_WITHIN)
-    prepared = prepare(problem, methods, sorted(starts, key=lambda mode: -mode.value), automatic)
-    final = settle(problem, prepared.plan, [*prepared.modes, *starts], _TOLERANCE, _REPORTED_WITHIN)
+    stated = specification.regressions[0]
+    regression = replace(stated, prior=stated.prior.as_penalty(flat=run.kind == "likelihood"))
+    starts = pilot_modes(regression, restarts, run.seed, _REPORTED_WITHIN)
+    prepared = prepare(regression, methods, sorted(starts, key=lambda mode: -mode.value), automatic)
+    final = settle(regression, prepared.plan, [*prepared.modes, *starts], _TOLERANCE, _REPORTED_WITHIN)
     optima = _by_value(final.modes)
-    thetas = problem.prior.thetas(np.array([optimum.z for optimum in optima]))
+    thetas = regression.prior.thetas(np.array([optimum.z for optimum in optima]))
     solver = prepared.plan.solver
     run.optima = [
         {"objective": optimum.value, "log_marginal_likelihood": solver.value(theta)}
-        | dict(zip(problem.prior.names, theta[problem.prior.slots].tolist(), strict=True))
+        | dict(zip(regression.prior.names, theta[regression.prior.slots].tolist(), strict=True))
         for optimum, theta in zip(optima, thetas, strict=True)
     ]
     if not optima[0].converged:
         run.problems.append('The optimiser reached its limit of steps. Try objective="map", which is better posed.')
-    if not len(problem.prior):
+    if not len(regression.prior):
         run.kind = "fixed"
     # What matters to a point estimate is how far the error tilts the optimum itself.
-    near = cloud_around(problem, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
+    near = cloud_around(regression, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
     approximation = replace(final, reason=prepared.reason).measured(near).approximation()
     return Draws(specification, [solver], [approximation], [thetas[None, :1], np.empty((1, 1, 0))], run)
 

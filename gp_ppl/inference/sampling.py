@@ -9,12 +9,12 @@ from scipy import stats
 
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
-from gp_ppl.inference.modes import Mode, Objective, posterior_cloud, whitening
-from gp_ppl.inference.prepare import Prepared, revise
-from gp_ppl.inference.progress import stage
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning.modes import Mode, Objective, posterior_cloud, whitening
+from gp_ppl.planning.prepare import Prepared, revise
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
 from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.progress import stage
 
 # A posterior this wide in a log is rarely close to normal, and smaller steps cost less than a second run.
 _BROAD_SD = 0.35
@@ -75,12 +75,12 @@ class Sampler:
 
 def sample_collapsed(specification: Specification, prepared: Prepared, settings: nuts.Settings, run: Run) -> Draws:
     """With normal noise, NUTS sees only the hyperparameters."""
-    problem, prior = prepared.problem, prepared.problem.prior
+    regression, prior = prepared.regression, prepared.regression.prior
 
     def ordered(points: Floats) -> Floats:
-        if not problem.symmetry.log_orderings:
+        if not regression.symmetry.log_orderings:
             return points
-        return prior.unconstrain(problem.symmetry.ordered(prior.thetas(points.reshape(-1, len(prior))))).reshape(
+        return prior.unconstrain(regression.symmetry.ordered(prior.thetas(points.reshape(-1, len(prior))))).reshape(
             points.shape
         )
 
@@ -113,7 +113,7 @@ def sample_collapsed(specification: Specification, prepared: Prepared, settings:
 
 def missed_modes(prepared: Prepared, points: Floats) -> list[str]:
     """All chains start at the heaviest mode, so R-hat cannot see another that none of them reached."""
-    prior, best = prepared.problem.prior, prepared.modes[0]
+    prior, best = prepared.regression.prior, prepared.modes[0]
     for mode in prepared.modes[1:]:
         share = 1 / (1 + np.exp(best.log_mass - mode.log_mass))
         if share > 0.1 and not _visited(mode, points):

@@ -6,21 +6,21 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, chunks, random_rows
 from gp_ppl.errors import InputError
-from gp_ppl.inference import sites
 from gp_ppl.inference.latent import prepare_latent
-from gp_ppl.inference.methods import placement
-from gp_ppl.inference.methods.base import Plan
-from gp_ppl.inference.methods.exact import Exact
-from gp_ppl.inference.methods.sparse import SVGP
-from gp_ppl.inference.modes import Cloud
-from gp_ppl.inference.prepare import Prepared
-from gp_ppl.inference.progress import stage
-from gp_ppl.inference.starts import pilot_modes, pilot_rows, start_at, step_sizes
 from gp_ppl.inference.variational import VariationalGP, lower_bound, own_values
-from gp_ppl.model.problem import Problem
+from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning import sites
+from gp_ppl.planning.methods import placement
+from gp_ppl.planning.methods.base import Plan
+from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.planning.methods.sparse import SVGP
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.prepare import Prepared
+from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at, step_sizes
 from gp_ppl.posterior.draws import Draws, Run
-from gp_ppl.solvers.base import Normal
+from gp_ppl.progress import stage
+from gp_ppl.solvers.base import Moments
 
 _WINDOW = 100  # steps between looks at the bound
 _HALVINGS = 4  # of the step size, each when the bound has stopped rising; then training ends
@@ -49,16 +49,16 @@ class _Trainer:
         self.z, self.gps = _start(specification, method)
         thetas = self.thetas()
         # Adam takes steps of about equal size, so each quantity is measured in its own natural unit.
-        self.units = [step_sizes(gp.problem, theta) for gp, theta in zip(self.gps, thetas, strict=False)]
+        self.units = [step_sizes(gp.regression, theta) for gp, theta in zip(self.gps, thetas, strict=False)]
         self.units.append(np.ones(len(self.z[-1])))
         self.point_units = [
-            0.2 * placement.input_scales(gp.problem, theta) for gp, theta in zip(self.gps, thetas, strict=False)
+            0.2 * placement.input_scales(gp.regression, theta) for gp, theta in zip(self.gps, thetas, strict=False)
         ]
         self.optimisers = [_Adam(len(z)) for z in self.z]
         self.point_optimisers = [_Adam(gp.x.size) for gp in self.gps]
         for g, gp in enumerate(self.gps):
-            rows, held = self._minibatch(), gp.problem.observations
-            site = Normal(held.y[rows] + gp.known_mean[rows], held.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300)
+            rows, held = self._minibatch(), gp.regression.observations
+            site = Moments(held.y[rows] + gp.known_mean[rows], held.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300)
             gp.natural_step(gp.batch(thetas[g], rows), rows, site, len(held) / len(rows), 1.0)
 
     def thetas(self) -> list[Floats]:
@@ -114,45 +114,45 @@ class _Trainer:
 
 def _start(specification: Specification, method: SVGP) -> tuple[list[Floats], list[VariationalGP]]:
     """Hyperparameters and inducing points from a fit to some of the rows."""
-    if specification.collapsed:
-        problems = specification.problems
-        starts = [pilot_modes(problems[0])[0].z, np.empty(0)]
+    if specification.conjugate:
+        regressions = specification.regressions
+        starts = [pilot_modes(regressions[0])[0].z, np.empty(0)]
     else:
         pilot = specification.on(specification.data.subset(pilot_rows(specification.data.x)))
-        typical = prepare_latent(pilot, [[Exact()]] * len(pilot.problems), False).typical(pilot)
-        problems = sites.first_sites(specification)[0]
+        typical = prepare_latent(pilot, [[Exact()]] * len(pilot.regressions), False).typical(pilot)
+        regressions = sites.first_sites(specification)[0]
         starts = [prior.unconstrain(theta) for prior, theta in zip(specification.priors, typical, strict=True)]
     gps = []
-    for g, problem in enumerate(problems):
-        theta = problem.prior.thetas(starts[g][None])
-        mode = start_at(problem, theta[0])
-        x = method.sketch(problem, Cloud.of(theta, mode), np.inf).solver.saved()["inducing"]
-        if specification.collapsed and method.moves_points:
-            part = problem.observations.subset(random_rows(len(problem.observations), _WARM_START_ROWS))
+    for g, regression in enumerate(regressions):
+        theta = regression.prior.thetas(starts[g][None])
+        mode = start_at(regression, theta[0])
+        x = method.sketch(regression, Cloud.of(theta, mode), np.inf).solver.saved()["inducing"]
+        if specification.conjugate and method.moves_points:
+            part = regression.observations.subset(random_rows(len(regression.observations), _WARM_START_ROWS))
             x, starts[g] = placement.optimised(
-                replace(problem, observations=part), replace(mode, root=0.1 * mode.root), x
+                replace(regression, observations=part), replace(mode, root=0.1 * mode.root), x
             )
-        gps.append(VariationalGP(problem, x))
+        gps.append(VariationalGP(regression, x))
     return starts, gps
 
 
-def _final_problems(trainer: _Trainer, thetas: list[Floats]) -> list[Problem]:
+def _final_regressions(trainer: _Trainer, thetas: list[Floats]) -> list[Regression]:
     """Natural-gradient steps on all rows. With normal noise one is exact, and the solver takes it by itself."""
-    specification, problems = trainer.specification, [gp.problem for gp in trainer.gps]
-    if specification.collapsed:
-        return problems
+    specification, regressions = trainer.specification, [gp.regression for gp in trainer.gps]
+    if specification.conjugate:
+        return regressions
     latents = []
     for gp, theta in zip(trainer.gps, thetas, strict=False):
         parts = [np.arange(chunk.start, chunk.stop) for chunk in chunks(len(specification.data), _MONITORED_ROWS)]
-        latents.append(Normal(*np.hstack([gp.marginals(gp.batch(theta, rows), rows) for rows in parts])))
-    problems = sites.improved_sites(specification, problems, latents, thetas[-1], 1.0)
+        latents.append(Moments(*np.hstack([gp.marginals(gp.batch(theta, rows), rows) for rows in parts])))
+    regressions = sites.improved_sites(specification, regressions, latents, thetas[-1], 1.0)
     for _ in range(_FINAL_SWEEPS - 1):
         latents = [
-            sites.marginals_at_rows(problem, placement.vfe_solver(problem, gp.x), theta)
-            for problem, gp, theta in zip(problems, trainer.gps, thetas, strict=False)
+            sites.marginals_at_rows(regression, placement.vfe_solver(regression, gp.x), theta)
+            for regression, gp, theta in zip(regressions, trainer.gps, thetas, strict=False)
         ]
-        problems = sites.improved_sites(specification, problems, latents, thetas[-1], 0.7)
-    return problems
+        regressions = sites.improved_sites(specification, regressions, latents, thetas[-1], 0.7)
+    return regressions
 
 
 def train(specification: Specification, method: SVGP, reason: str, run: Run, progress: bool) -> Draws:
@@ -167,12 +167,12 @@ def train(specification: Specification, method: SVGP, reason: str, run: Run, pro
         run.incomplete = True
     thetas, solvers, approximations = trainer.thetas(), [], []
     with stage("Conditioning on all rows", progress):
-        for g, problem in enumerate(_final_problems(trainer, thetas)):
-            plan = Plan(method, placement.vfe_solver(problem, trainer.gps[g].x))
-            cloud = Cloud.of(thetas[g][None], start_at(problem, thetas[g]))
+        for g, regression in enumerate(_final_regressions(trainer, thetas)):
+            plan = Plan(method, placement.vfe_solver(regression, trainer.gps[g].x))
+            cloud = Cloud.of(thetas[g][None], start_at(regression, thetas[g]))
             explained = f"{reason} Its hyperparameters and inducing points are point estimates."
             approximations.append(
-                Prepared(problem, plan, [cloud.mode], cloud, explained).measured(cloud).approximation()
+                Prepared(regression, plan, [cloud.mode], cloud, explained).measured(cloud).approximation()
             )
             solvers.append(plan.solver)
     return Draws(specification, solvers, approximations, [theta[None, None] for theta in thetas], run)

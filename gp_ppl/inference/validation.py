@@ -10,13 +10,13 @@ from gp_ppl.arrays import Floats, Mask, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.engine import Engine, checked_seed
-from gp_ppl.inference.methods.base import Method
-from gp_ppl.inference.progress import stage
-from gp_ppl.inference.tasks import outcomes
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.diagnostics import approximation_problems, convergence_table
 from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.progress import stage
+from gp_ppl.tasks import outcomes
 
 # A predictive density needs far fewer draws than the tails of a hyperparameter do.
 _SHORT_RUN = nuts.Settings(draws=250, tune=150, chains=2, target_accept=0.9, progress=False)
@@ -61,7 +61,7 @@ def _score(
     problems = [problem for approximation in draws.approximations for problem in approximation_problems(approximation)]
     if draws.run.kind == "nuts" and (convergence_table(draws.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
         problems.append(f"The chains disagree (R-hat above {_SHORT_RUN_R_HAT}). Give firmer priors.")
-    scores = Posterior(draws)._log_density(take_columns(data.x, test), data.y[test], specification.size[test])
+    scores = Posterior(draws)._log_density(take_columns(data.x, test), data.y[test], specification.per_row[test])
     return scores, problems + draws.run.problems
 
 

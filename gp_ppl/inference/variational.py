@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, take_columns
-from gp_ppl.inference import sites
 from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram_pullback
-from gp_ppl.model.problem import Problem
+from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native import lapack
-from gp_ppl.solvers.base import Normal, sum_of_squares
+from gp_ppl.planning import sites
+from gp_ppl.solvers.base import Moments, sum_of_squares
 from gp_ppl.solvers.inducing import bound
 
 
@@ -32,9 +32,9 @@ class Batch(NamedTuple):
 class VariationalGP:
     """One GP's inducing points, and q(v) by its natural parameters: S⁻¹ = I + gram, S⁻¹m = projection."""
 
-    def __init__(self, problem: Problem, x: Floats) -> None:
-        self.problem, self.x = problem, x
-        self.known_mean = problem.mean(problem.x)
+    def __init__(self, regression: Regression, x: Floats) -> None:
+        self.regression, self.x = regression, x
+        self.known_mean = regression.mean(regression.x)
         self.set_natural(np.zeros((x.shape[1],) * 2), np.zeros(x.shape[1]))
 
     def set_natural(self, gram: Floats, projection: Floats) -> None:
@@ -48,22 +48,24 @@ class VariationalGP:
         )
 
     def batch(self, theta: Floats, rows: Ints) -> Batch:
-        covariance = self.problem.covariance
+        covariance = self.regression.covariance
         setup = bound.Setup(covariance.table, covariance.design.at(self.x), False, True)
         points, inverse, _ = bound.whitener(setup, theta)
-        design = take_columns(self.problem.observations.design, rows)
+        design = take_columns(self.regression.observations.design, rows)
         here, cross = embed(setup.table, theta, design), np.empty((len(inverse), len(rows)))
         fill_gram(setup.table, theta, points, here, cross, False)
         lapack.multiply_lower(inverse, cross, False)
         return Batch(theta, setup, points, inverse, design, here, cross)
 
-    def marginals(self, batch: Batch, rows: Ints) -> Normal:
+    def marginals(self, batch: Batch, rows: Ints) -> Moments:
         spread = batch.cross.copy()
         lapack.multiply_lower(self.root, spread, False)
-        residual = self.problem.covariance.variance(batch.theta, batch.design) - sum_of_squares(batch.cross)
-        return Normal(self.mean @ batch.cross + self.known_mean[rows], np.maximum(residual, 0) + sum_of_squares(spread))
+        residual = self.regression.covariance.variance(batch.theta, batch.design) - sum_of_squares(batch.cross)
+        return Moments(
+            self.mean @ batch.cross + self.known_mean[rows], np.maximum(residual, 0) + sum_of_squares(spread)
+        )
 
-    def natural_step(self, batch: Batch, rows: Ints, site: Normal, scale: float, rate: float) -> None:
+    def natural_step(self, batch: Batch, rows: Ints, site: Moments, scale: float, rate: float) -> None:
         precision = rate * scale / site.variance
         gram = (1 - rate) * self.sums.gram
         lapack.add_outer(batch.cross * np.sqrt(precision), gram, False)
@@ -73,7 +75,7 @@ class VariationalGP:
     def gradients(self, batch: Batch, by_mean: Floats, by_variance: Floats) -> tuple[Floats, Floats]:
         """Derivatives by log θ and by the inducing points, from those by the marginals."""
         theta, setup, points, inverse, design, here, cross = batch
-        covariance, table = self.problem.covariance, setup.table
+        covariance, table = self.regression.covariance, setup.table
         by_cross = np.outer(self.mean, by_mean)
         by_cross += 2 * (self.root.T @ self.root - np.eye(len(inverse))) @ cross * by_variance
         by_white = -0.5 * by_cross @ cross.T
@@ -90,7 +92,7 @@ class VariationalGP:
 
 
 def own_values(specification: Specification, thetas: Sequence[Floats]) -> Floats:
-    return thetas[0][-1:] if specification.collapsed else thetas[-1]
+    return thetas[0][-1:] if specification.conjugate else thetas[-1]
 
 
 def lower_bound(

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gp_ppl.errors import InputError
-from gp_ppl.kernels.scope import Scope
+from gp_ppl.kernels.context import Context
 from gp_ppl.kernels.table import Factor
 from gp_ppl.priors.hyperparameter import checked_setting
 
@@ -85,7 +85,7 @@ class Leaf(Kernel):
         return [self]
 
     @abstractmethod
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
         """The products that it sums, each under a label for its amplitude ("" if there is one)."""
 
 

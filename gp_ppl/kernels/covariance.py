@@ -14,8 +14,8 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.base import Combination, Kernel, Leaf, Sum
+from gp_ppl.kernels.context import Context, Design
 from gp_ppl.kernels.features import slope_factor
-from gp_ppl.kernels.scope import Design, Scope
 from gp_ppl.kernels.table import Factor, KernelTable, Term, make_table, unit_variance
 from gp_ppl.priors.defaults import InputScale, OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters
@@ -78,7 +78,7 @@ def bind(
     if _term_count(kernel) > limits.KERNEL_TERMS:
         raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Simplify it.")
     scale = functools.cache(lambda column: InputScale.of(inputs.names[column], x[column]))
-    whole = Scope(prefix, list(range(len(x))), inputs, Design(x), Hyperparameters(), scale)
+    whole = Context(prefix, list(range(len(x))), inputs, Design(x), Hyperparameters(), scale)
     composite = isinstance(kernel, Combination)
     members = [
         _Member(name, leaf, leaf._expand(_scope_of(leaf, f"{prefix}{name}_" if composite else prefix, whole)))
@@ -114,7 +114,7 @@ def _term_count(kernel: Kernel) -> int:
     return sum(counts) if isinstance(kernel, Sum) else math.prod(counts)
 
 
-def _scope_of(leaf: Leaf, prefix: str, whole: Scope) -> Scope:
+def _scope_of(leaf: Leaf, prefix: str, whole: Context) -> Context:
     columns = whole.columns if leaf.columns is None else [whole.inputs.position(c) for c in leaf.columns]
     if len(set(columns)) < len(columns):
         raise InputError(f"{leaf} names a column twice. List each once.")
@@ -131,7 +131,7 @@ def _distribute(kernel: Kernel, members: Iterator[_Member]) -> list[tuple[_Membe
 
 
 def _terms_of(
-    group: tuple[_Member, ...], uses: Counter[str], whole: Scope, output: OutputScale, composite: bool
+    group: tuple[_Member, ...], uses: Counter[str], whole: Context, output: OutputScale, composite: bool
 ) -> list[Term]:
     """A product of leaves, with its one amplitude (a vector of them for a slope on several inputs)."""
     if math.prod(len(member.products) for member in group) > limits.KERNEL_TERMS:
@@ -175,7 +175,7 @@ def _amplitude_setting(group: tuple[_Member, ...]) -> tuple[object, bool]:
     return settings[0] if settings else (None, False)
 
 
-def _mean_terms(estimated_mean: str, whole: Scope, output: OutputScale) -> list[Term]:
+def _mean_terms(estimated_mean: str, whole: Context, output: OutputScale) -> list[Term]:
     width = MEAN_PRIOR_WIDTH * output.required_spread()
     products: list[tuple[Factor, ...]] = [()]
     amplitudes = [width]

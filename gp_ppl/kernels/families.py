@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from gp_ppl.errors import InputError
 from gp_ppl.kernels import profiles
 from gp_ppl.kernels.base import ColumnChoice, Leaf
-from gp_ppl.kernels.scope import Scope
+from gp_ppl.kernels.context import Context
 from gp_ppl.kernels.table import ABSENT, Factor
 from gp_ppl.priors import defaults
 from gp_ppl.priors.hyperparameter import checked_setting
@@ -34,16 +34,16 @@ class _Radial(Leaf):
         lengthscale = checked_setting("lengthscale", lengthscale)
         super().__init__(amplitude, variance, columns, name, lengthscale=lengthscale, isotropic=isotropic)
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
-        slots = scope.lengthscales("lengthscale", self._settings["lengthscale"], self._settings["isotropic"])
-        return {"": (self._factor(scope, slots, self._alpha_slot(scope)),)}
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
+        slots = context.lengthscales("lengthscale", self._settings["lengthscale"], self._settings["isotropic"])
+        return {"": (self._factor(context, slots, self._alpha_slot(context)),)}
 
-    def _alpha_slot(self, scope: Scope) -> int:
+    def _alpha_slot(self, context: Context) -> int:
         return ABSENT
 
     @classmethod
-    def _factor(cls, scope: Scope, lengthscales: tuple[int, ...], alpha: int = ABSENT) -> Factor:
-        return Factor(cls._profile, tuple(scope.columns), lengthscales, (), alpha, cls._rules, cls._states)
+    def _factor(cls, context: Context, lengthscales: tuple[int, ...], alpha: int = ABSENT) -> Factor:
+        return Factor(cls._profile, tuple(context.columns), lengthscales, (), alpha, cls._rules, cls._states)
 
 
 class SquaredExponential(_Radial):
@@ -95,8 +95,8 @@ class RationalQuadratic(_Radial):
         super().__init__(lengthscale, amplitude, variance=variance, columns=columns, name=name, isotropic=isotropic)
         self._settings["alpha"] = checked_setting("alpha", alpha)
 
-    def _alpha_slot(self, scope: Scope) -> int:
-        return scope.scalar("alpha", "shape", self._settings["alpha"], defaults.rational_quadratic_alpha)
+    def _alpha_slot(self, context: Context) -> int:
+        return context.scalar("alpha", "shape", self._settings["alpha"], defaults.rational_quadratic_alpha)
 
 
 class Periodic(Leaf):
@@ -117,17 +117,17 @@ class Periodic(Leaf):
         lengthscale, period = checked_setting("lengthscale", lengthscale), checked_setting("period", period)
         super().__init__(amplitude, variance, columns, name, lengthscale=lengthscale, period=period)
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
-        lengthscales = scope.per_input(
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
+        lengthscales = context.per_input(
             "lengthscale",
             "smoothness",
             self._settings["lengthscale"],
             lambda _: defaults.periodic_lengthscale(),
         )
-        periods = scope.per_input(
-            "period", "period", self._settings["period"], lambda column: scope.scale(column).period()
+        periods = context.per_input(
+            "period", "period", self._settings["period"], lambda column: context.scale(column).period()
         )
-        return {"": (Factor(profiles.SQUARED_EXPONENTIAL, tuple(scope.columns), lengthscales, periods),)}
+        return {"": (Factor(profiles.SQUARED_EXPONENTIAL, tuple(context.columns), lengthscales, periods),)}
 
 
 class LocallyPeriodic(Periodic):
@@ -149,7 +149,7 @@ class LocallyPeriodic(Periodic):
         super().__init__(lengthscale, amplitude, period=period, variance=variance, columns=columns, name=name)
         self._settings["decay"] = checked_setting("decay", decay)
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
-        cycle = super()._expand(scope)[""]
-        envelope = SquaredExponential._factor(scope, scope.lengthscales("decay", self._settings["decay"]))
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
+        cycle = super()._expand(context)[""]
+        envelope = SquaredExponential._factor(context, context.lengthscales("decay", self._settings["decay"]))
         return {"": (*cycle, envelope)}

@@ -13,8 +13,8 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.base import ColumnChoice, Leaf
+from gp_ppl.kernels.context import Context, FeatureMap
 from gp_ppl.kernels.profiles import DOT_PRODUCT
-from gp_ppl.kernels.scope import FeatureMap, Scope
 from gp_ppl.kernels.table import Factor
 from gp_ppl.priors.hyperparameter import checked_setting
 
@@ -27,7 +27,7 @@ class Constant(Leaf):
     def __init__(self, amplitude: Any = None, *, variance: Any = None, name: str | None = None) -> None:
         super().__init__(amplitude, variance, None, name)
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
         return {"": ()}
 
 
@@ -52,14 +52,14 @@ class Linear(Leaf):
             raise InputError(f"center is {center!r}. Give a finite number, or None for the mean of the inputs.")
         super().__init__(amplitude, variance, columns, name, center=None if center is None else float(center))
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
-        return {scope.inputs.names[c]: (slope_factor(scope, c, self._settings["center"]),) for c in scope.columns}
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
+        return {context.inputs.names[c]: (slope_factor(context, c, self._settings["center"]),) for c in context.columns}
 
 
-def slope_factor(scope: Scope, column: int, center: float | None = None) -> Factor:
-    offset = scope.inputs.columns[column].offset
-    shift = scope.design.training[column].mean() if center is None else center - offset
-    return Factor(DOT_PRODUCT, scope.design.add(partial(_shifted, column, shift)), linear_in=column)
+def slope_factor(context: Context, column: int, center: float | None = None) -> Factor:
+    offset = context.inputs.columns[column].offset
+    shift = context.design.training[column].mean() if center is None else center - offset
+    return Factor(DOT_PRODUCT, context.design.add(partial(_shifted, column, shift)), linear_in=column)
 
 
 def _shifted(column: int, shift: float, x: Floats) -> Floats:
@@ -99,12 +99,12 @@ class Features(Leaf):
         """Gaussian bumps on an even grid of `count` centres per input; `width` defaults to their spacing."""
         return RadialBasis(count, width, **options)
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
-        return _dot_product(scope, partial(_user_features, self.function, scope.inputs, scope.columns))
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
+        return _dot_product(context, partial(_user_features, self.function, context.inputs, context.columns))
 
 
-def _dot_product(scope: Scope, features: FeatureMap) -> dict[str, tuple[Factor, ...]]:
-    return {"": (Factor(DOT_PRODUCT, scope.design.add(features)),)}
+def _dot_product(context: Context, features: FeatureMap) -> dict[str, tuple[Factor, ...]]:
+    return {"": (Factor(DOT_PRODUCT, context.design.add(features)),)}
 
 
 def _user_features(function: Callable[[Floats], Any], inputs: Inputs, columns: list[int], x: Floats) -> Floats:
@@ -120,10 +120,10 @@ def _user_features(function: Callable[[Floats], Any], inputs: Inputs, columns: l
     return np.atleast_2d(features.T)
 
 
-def _half_ranges(scope: Scope, features: int) -> Floats:
+def _half_ranges(context: Context, features: int) -> Floats:
     if features > limits.BASIS_FUNCTIONS:
         raise InputError(f"{features:,} features exceed the limit of {limits.BASIS_FUNCTIONS:,}. Use fewer.")
-    half_ranges = scope.design.half_ranges[scope.columns, None]
+    half_ranges = context.design.half_ranges[context.columns, None]
     return np.where(half_ranges > 0, half_ranges, 1.0)
 
 
@@ -141,10 +141,10 @@ class Polynomial(Leaf):
     ) -> None:
         super().__init__(amplitude, variance, columns, name, degree=whole_number("degree", degree, 0))
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
         degree = self._settings["degree"]
-        half_ranges = _half_ranges(scope, comb(degree + len(scope.columns), len(scope.columns)))
-        return _dot_product(scope, partial(_monomials, degree, scope.columns, half_ranges))
+        half_ranges = _half_ranges(context, comb(degree + len(context.columns), len(context.columns)))
+        return _dot_product(context, partial(_monomials, degree, context.columns, half_ranges))
 
 
 def _monomials(degree: int, columns: list[int], half_ranges: Floats, x: Floats) -> Floats:
@@ -171,12 +171,12 @@ class RadialBasis(Leaf):
             raise InputError(f"width is {width!r}. Give one number: the features are fixed, not estimated.")
         super().__init__(amplitude, variance, columns, name, count=whole_number("count", count, 2), width=width)
 
-    def _expand(self, scope: Scope) -> dict[str, tuple[Factor, ...]]:
+    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
         count = self._settings["count"]
-        half_ranges = _half_ranges(scope, count ** len(scope.columns))
-        centres = np.array(list(product(np.linspace(-1, 1, count), repeat=len(scope.columns)))) * half_ranges.T
+        half_ranges = _half_ranges(context, count ** len(context.columns))
+        centres = np.array(list(product(np.linspace(-1, 1, count), repeat=len(context.columns)))) * half_ranges.T
         width = self._settings["width"] or 2 * half_ranges / (count - 1)
-        return _dot_product(scope, partial(_bumps, centres, width, scope.columns))
+        return _dot_product(context, partial(_bumps, centres, width, context.columns))
 
 
 def _bumps(centres: Floats, width: Any, columns: list[int], x: Floats) -> Floats:

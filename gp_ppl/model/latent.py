@@ -18,7 +18,7 @@ from gp_ppl.arrays import Floats, Ints
 from gp_ppl.model.specification import Specification
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
-from gp_ppl.solvers.base import LOG_2PI, Root
+from gp_ppl.solvers.base import LOG_2PI, SquareRoot
 
 _INFORMED = 0.1  # the data's precision for a weight, as a share of the prior's
 
@@ -51,7 +51,7 @@ def _transport_pullback(lower: Floats, shift: Floats, z: Floats, by_v: Floats) -
     return by_z, lapack.cholesky_pullback(lower, projected), by_projection
 
 
-def informed_weights(root: Root, thetas: Floats) -> Ints:
+def informed_weights(root: SquareRoot, thetas: Floats) -> Ints:
     """Those that the data narrow at any of `thetas`. The others can stay non-centred, which costs nothing."""
     precisions = [np.diag(root.products(theta)[0]) for theta in thetas]
     informed = np.flatnonzero(np.max(precisions, axis=0) > _INFORMED)
@@ -61,7 +61,7 @@ def informed_weights(root: Root, thetas: Floats) -> Ints:
 class _Latent:
     """One GP at one point, with only its `informed` weights transported."""
 
-    def __init__(self, root: Root, informed: Ints, theta: Floats, z: Floats, mean: Floats) -> None:
+    def __init__(self, root: SquareRoot, informed: Ints, theta: Floats, z: Floats, mean: Floats) -> None:
         gram, projection, self.factor = root.products(theta)
         self.root, self.v, self._z, self._informed = root, z.copy(), z[informed], informed
         self._block = ... if len(informed) == len(z) else np.ix_(informed, informed)
@@ -84,10 +84,10 @@ class _Latent:
 class LatentDensity:
     """Its argument holds the free hyperparameters of each GP, those of the likelihood, then each GP's z."""
 
-    def __init__(self, specification: Specification, roots: Sequence[Root], informed: Sequence[Ints]) -> None:
+    def __init__(self, specification: Specification, roots: Sequence[SquareRoot], informed: Sequence[Ints]) -> None:
         self._informed = informed
         self.specification, self.roots, self.priors = specification, roots, specification.priors
-        self._means = [problem.mean(problem.x) for problem in specification.problems]
+        self._means = [regression.mean(regression.x) for regression in specification.regressions]
         self._residual = specification.data.y - self._means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]
@@ -125,7 +125,7 @@ class LatentDensity:
             return -np.inf, gradient
         latents = self._latents(thetas, point)
         f: Any = [latent.f for latent in latents]
-        arguments = (specification.data.y, f, thetas[-1], specification.size)
+        arguments = (specification.data.y, f, thetas[-1], specification.per_row)
         value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
         if not np.isfinite(value):
             return -np.inf, gradient

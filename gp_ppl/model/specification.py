@@ -12,11 +12,11 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.context import Design
 from gp_ppl.kernels.covariance import bind
-from gp_ppl.kernels.scope import Design
-from gp_ppl.model.likelihoods.base import Likelihood
-from gp_ppl.model.likelihoods.continuous import Normal
-from gp_ppl.model.problem import Mean, Problem
+from gp_ppl.likelihoods.base import Likelihood
+from gp_ppl.likelihoods.continuous import Normal
+from gp_ppl.model.regression import Mean, Regression
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, checked_setting
@@ -56,18 +56,18 @@ class Specification:
         for name in data.extras.keys() - {likelihood.extra}:
             raise InputError(f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood.")
         self.data, self.kernel, self.likelihood, self.mean = data, kernel, likelihood, _checked_mean(mean)
-        self.collapsed = isinstance(likelihood, Normal) and not sampled
-        self.noise = checked_setting("noise", noise, zero_allowed=self.collapsed)
-        self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.collapsed)
-        self.size = data.extras.get(likelihood.extra, np.full(len(data), likelihood.usual_size))
-        likelihood.check_size(self.size, data.rows)
+        self.conjugate = isinstance(likelihood, Normal) and not sampled
+        self.noise = checked_setting("noise", noise, zero_allowed=self.conjugate)
+        self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.conjugate)
+        self.per_row = data.extras.get(likelihood.extra, np.full(len(data), likelihood.default_per_row))
+        likelihood.check_per_row(self.per_row, data.rows)
         likelihood.check(data)
-        self.own = Hyperparameters()
+        self.likelihood_hyperparameters = Hyperparameters()
         self._settings = settings or {}
-        likelihood.register(self.own)
-        working = likelihood.working(data.y, self.size)
-        self.problems = [self._problem(latent, values) for latent, values in enumerate(working)]
-        self.own_prior = self._prior(self.own)
+        likelihood.register(self.likelihood_hyperparameters)
+        working = likelihood.working(data.y, self.per_row)
+        self.regressions = [self._regression(latent, values) for latent, values in enumerate(working)]
+        self.likelihood_prior = self._prior(self.likelihood_hyperparameters)
         names = [parameter.name for group in self.hyperparameters for parameter in group.free]
         if len(set(names)) < len(names):
             raise InputError("A kernel's name clashes with the likelihood's hyperparameters. Rename the kernel.")
@@ -75,17 +75,20 @@ class Specification:
     @property
     def hyperparameters(self) -> list[Hyperparameters]:
         """Of each GP, then of the likelihood."""
-        return [*(problem.covariance.hyperparameters for problem in self.problems), self.own]
+        return [
+            *(regression.covariance.hyperparameters for regression in self.regressions),
+            self.likelihood_hyperparameters,
+        ]
 
     @property
     def priors(self) -> list[JointPrior]:
-        return [*(problem.prior for problem in self.problems), self.own_prior]
+        return [*(regression.prior for regression in self.regressions), self.likelihood_prior]
 
     def on(self, data: Dataset) -> "Specification":
         """The same statement for other data, with default priors set from those."""
         return Specification(data, self.kernel, self.likelihood, self.mean, self.noise, self.noise_variance)
 
-    def _problem(self, latent: int, working: Floats) -> Problem:
+    def _regression(self, latent: int, working: Floats) -> Regression:
         data = self.data
         stated: Any = self.mean if latent == 0 else "constant"
         estimated = stated if isinstance(stated, str) else None
@@ -95,20 +98,20 @@ class Specification:
         kernel = (self.kernel, *self.likelihood.further_kernels)[latent]
         covariance = bind(kernel, data.inputs, data.x, output, estimated, "noise_" if latent else "")
 
-        if self.collapsed:
+        if self.conjugate:
             self._add_noise(covariance.hyperparameters, output)
         else:
             covariance.hyperparameters.add(f"{NO_NOISE}_{latent}", "noise", 0.0, lambda _: output.noise())
             if self.likelihood.takes_noise:
-                self._add_noise(self.own, output)
-        known_variance = self.size**2 if self.collapsed else np.full(len(data), (0.3 * output.spread) ** 2)
+                self._add_noise(self.likelihood_hyperparameters, output)
+        known_variance = self.per_row**2 if self.conjugate else np.full(len(data), (0.3 * output.spread) ** 2)
         observations = Observations(covariance.design.training, residual, known_variance)
         if data.total_rows:
             reduce = data.source and partial(_reduce_source, data.source, covariance.design, mean)
             observations = SampledObservations(
                 observations.design, residual, known_variance, {}, data.total_rows, reduce
             )
-        return Problem(data.inputs, covariance, mean, observations, self._prior(covariance.hyperparameters))
+        return Regression(data.inputs, covariance, mean, observations, self._prior(covariance.hyperparameters))
 
     def _add_noise(self, hyperparameters: Hyperparameters, output: OutputScale) -> None:
         squared = self.noise_variance is not None

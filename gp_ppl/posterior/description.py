@@ -35,8 +35,8 @@ def figure(value: float, digits: int = 3) -> str:
 
 def describe(draws: Draws) -> dict[str, str]:
     """Sizes come from the fitted curves, since a kernel's amplitude can far exceed what the data show of it."""
-    process, data = draws.processes[0], draws.specification.data
-    covariance, theta = process.problem.covariance, np.median(process.thetas, axis=0)
+    gp, data = draws.gps[0], draws.specification.data
+    covariance, theta = gp.regression.covariance, np.median(gp.thetas, axis=0)
     x = data.x[:, :: max(1, len(data) // 1000)].copy()
     link = draws.specification.likelihood.link
     target = data.y_name if link == "identity" else f"the {link} of {data.y_name}"
@@ -57,7 +57,7 @@ def describe(draws: Draws) -> dict[str, str]:
 
 
 def _mean_curve(draws: Draws, component: str, x: Floats) -> Floats:
-    return draws.processes[0].marginals(x, draws.thinned(20), component).mean.mean(axis=0)
+    return draws.gps[0].marginals(x, draws.thinned(20), component).mean.mean(axis=0)
 
 
 def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:
@@ -76,7 +76,7 @@ def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Fact
 
 def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bool) -> str:
     inputs = draws.specification.data.inputs
-    half_ranges = draws.specification.problems[0].covariance.design.half_ranges
+    half_ranges = draws.specification.regressions[0].covariance.design.half_ranges
 
     def distances(factor: Factor, slots: tuple[int, ...], digits: int) -> str:
         parts = []

@@ -12,10 +12,10 @@ from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
 from gp_ppl.model.specification import LATENT_NAMES, Specification
 from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.conditional import CHUNK_CELLS, ConditionalGP
 from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
-from gp_ppl.posterior.process import CHUNK_CELLS, Process
 from gp_ppl.priors.hyperparameter import Hyperparameter
-from gp_ppl.solvers.base import Normal, Solver
+from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.observations import Observations
 
 
@@ -99,15 +99,17 @@ class Draws:
         return found
 
     @cached_property
-    def processes(self) -> list[Process]:
+    def gps(self) -> list[ConditionalGP]:
         return [
-            Process(problem, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None)
-            for g, (problem, solver) in enumerate(zip(self.specification.problems, self.solvers, strict=True))
+            ConditionalGP(
+                regression, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None
+            )
+            for g, (regression, solver) in enumerate(zip(self.specification.regressions, self.solvers, strict=True))
         ]
 
     @cached_property
     def _known_means(self) -> list[Floats]:
-        return [problem.mean(problem.x) for problem in self.specification.problems]
+        return [regression.mean(regression.x) for regression in self.specification.regressions]
 
     def _latent_observations(self, g: int, draw: int) -> Observations:
         held = self.solvers[g].observations
@@ -116,30 +118,30 @@ class Draws:
 
     def outcomes(self, x: Floats, size: Floats, draws: Ints) -> Outcomes:
         """New observations at x, with `size` their known error, exposure or trials."""
-        latents = [process.marginals(x, draws) for process in self.processes]
-        if not self.specification.collapsed:
+        latents = [gp.marginals(x, draws) for gp in self.gps]
+        if not self.specification.conjugate:
             return LikelihoodMixture(self.specification.likelihood, latents, self.flat(-1)[draws], size)
         noise = np.array([self.solvers[0].noise_variance(theta) for theta in self.flat(0)[draws]])
-        return NormalMixture(Normal(latents[0].mean, latents[0].variance + noise[:, None] + size**2))
+        return NormalMixture(Moments(latents[0].mean, latents[0].variance + noise[:, None] + size**2))
 
     def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""
         specification = self.specification
         if self.latents:
             values = [f.reshape(len(self), -1)[np.ix_(draws, rows)] for f in self.latents]
-            parts = [Normal(f, np.zeros_like(f)) for f in values]
+            parts = [Moments(f, np.zeros_like(f)) for f in values]
         else:
-            parts = [process.leave_one_out(draws, rows) for process in self.processes]
+            parts = [gp.leave_one_out(draws, rows) for gp in self.gps]
             for (mean, variance), known, solver in zip(parts, self._known_means, self.solvers, strict=True):
                 mean += known[rows]
-                if not specification.collapsed:  # the solver's y is a stand-in; take away its noise
+                if not specification.conjugate:  # the solver's y is a stand-in; take away its noise
                     np.maximum(variance - solver.observations.known_variance[rows], 0.0, out=variance)
         for chunk in chunks(len(rows), CHUNK_CELLS // max(len(draws), 100)):
-            here = [Normal(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
-            if specification.collapsed:
+            here = [Moments(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
+            if specification.conjugate:
                 yield chunk, NormalMixture(here[0])
             else:
-                own, size = self.flat(-1)[draws], specification.size[rows[chunk]]
+                own, size = self.flat(-1)[draws], specification.per_row[rows[chunk]]
                 yield chunk, LikelihoodMixture(specification.likelihood, here, own, size)
 
     def inference_data(self) -> Any:

@@ -11,7 +11,7 @@ _FUNCTIONS = 300
 
 
 def _factors(draws: Draws, component: str | None) -> list[Factor]:
-    terms = draws.specification.problems[0].covariance.terms
+    terms = draws.specification.regressions[0].covariance.terms
     return [factor for term in terms if component in (None, term.component) for factor in term.factors]
 
 
@@ -56,7 +56,7 @@ def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats
         period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
         lower = max(lower, upper - 2 * period)
     x = grid(draws, column, lower, upper, name, most=800)
-    functions = draws.processes[0].draw(x, np.resize(draws.thinned(50), _FUNCTIONS), 0, name)
+    functions = draws.gps[0].draw(x, np.resize(draws.thinned(50), _FUNCTIONS), 0, name)
     functions -= functions.mean(axis=1, keepdims=True)
     bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return column, x[column], np.column_stack([functions.mean(axis=0), functions.std(axis=0), *bounds])

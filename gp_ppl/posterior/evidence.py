@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from gp_ppl import compat
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
-from gp_ppl.model.problem import Density
+from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.draws import Draws, Evidence
 
@@ -53,7 +53,7 @@ def bridge(
 
 
 def log_evidence(draws: Draws) -> Evidence:
-    run, problem, solver = draws.run, draws.specification.problems[0], draws.solvers[0]
+    run, regression, solver = draws.run, draws.specification.regressions[0], draws.solvers[0]
     if run.evidence is not None:
         return run.evidence
     if run.is_point_estimate:
@@ -65,14 +65,14 @@ def log_evidence(draws: Draws) -> Evidence:
         return Evidence(solver.value(draws.flat(0)[0]), 0.0, solver.is_bound)
     if draws.shape[1] < LEAST_DRAWS:
         raise InputError(f"The evidence needs at least {LEAST_DRAWS} draws a chain. Raise draws.")
-    if not draws.specification.collapsed:
+    if not draws.specification.conjugate:
         raise InputError("The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead.")
-    density, symmetry = Density(problem.prior, solver), problem.symmetry
+    density, symmetry = Density(regression.prior, solver), regression.symmetry
 
     def log_density(z: Floats) -> float:
         # The draws hold interchangeable terms in order, so they cover one of several equal regions.
-        theta = problem.prior.thetas(z[None])
+        theta = regression.prior.thetas(z[None])
         return density.value(z) if np.array_equal(symmetry.ordered(theta), theta) else -np.inf
 
-    found = bridge(log_density, problem.prior.unconstrain(draws.thetas[0]), draws.statistics["lp"], run.seed)
+    found = bridge(log_density, regression.prior.unconstrain(draws.thetas[0]), draws.statistics["lp"], run.seed)
     return found._replace(value=found.value + symmetry.log_orderings, is_bound=solver.is_bound)

@@ -102,5 +102,5 @@ def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
         y = data.y[rows[chunk]]
         log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk] = _scores(outcomes.log_densities(y))
         transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
-    total = draws.specification.problems[0].rows
+    total = draws.specification.regressions[0].rows
     return LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)

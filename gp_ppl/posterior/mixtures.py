@@ -10,18 +10,18 @@ import numpy as np
 from scipy import special, stats
 
 from gp_ppl.arrays import Floats, chunks
-from gp_ppl.model.likelihoods.base import LINKS, Likelihood, normal_quadrature
-from gp_ppl.model.likelihoods.continuous import normal_log_density
+from gp_ppl.likelihoods.base import LINKS, Likelihood, normal_quadrature
+from gp_ppl.likelihoods.continuous import normal_log_density
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.solvers.base import Normal
+from gp_ppl.solvers.base import Moments
 
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
 class Mixture(ABC):
     @abstractmethod
-    def moments(self) -> Normal: ...
+    def moments(self) -> Moments: ...
 
     @abstractmethod
     def quantile(self, level: float) -> Floats: ...
@@ -51,8 +51,8 @@ class Outcomes(Mixture):
         """(draws, points) probabilities of a smaller value, with ties broken at random."""
 
 
-def _mixed(mean: Floats, variance: Floats) -> Normal:
-    return Normal(mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0))
+def _mixed(mean: Floats, variance: Floats) -> Moments:
+    return Moments(mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0))
 
 
 def _stratified(count: int, stream: int = 0) -> Floats:
@@ -90,10 +90,10 @@ def _normal_quantiles(mean: Floats, sd: Floats, level: float, score: float) -> F
 
 
 class NormalMixture(Outcomes):
-    def __init__(self, parts: Normal) -> None:
+    def __init__(self, parts: Moments) -> None:
         self.mean, self.variance = parts
 
-    def moments(self) -> Normal:
+    def moments(self) -> Moments:
         return _mixed(self.mean, self.variance)
 
     def quantile(self, level: float) -> Floats:
@@ -120,11 +120,11 @@ class NormalMixture(Outcomes):
 class LinkedMixture(Mixture):
     """A latent GP through an increasing function."""
 
-    def __init__(self, parts: Normal, link: str) -> None:
+    def __init__(self, parts: Moments, link: str) -> None:
         self.latent = NormalMixture(parts)
         self.link, self.response = LINKS[link]
 
-    def moments(self) -> Normal:
+    def moments(self) -> Moments:
         mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
         nodes, weights = normal_quadrature(1)
         rule = list(zip(nodes[0], weights, strict=True))
@@ -145,7 +145,7 @@ class LinkedMixture(Mixture):
 class LikelihoodMixture(Outcomes):
     """Observations given normal latent GPs, integrated by quadrature for one draw and across draws for many."""
 
-    def __init__(self, likelihood: Likelihood, latents: Sequence[Normal], own: Floats, size: Floats) -> None:
+    def __init__(self, likelihood: Likelihood, latents: Sequence[Moments], own: Floats, size: Floats) -> None:
         draws = len(own)
         if draws == 1:
             nodes, self.weights = normal_quadrature(len(latents))
@@ -164,7 +164,7 @@ class LikelihoodMixture(Outcomes):
     def _cdf(self, y: Floats) -> Floats:
         return np.tensordot(self.weights, self.family.cdf(y, *self.parameters), 1)
 
-    def moments(self) -> Normal:
+    def moments(self) -> Moments:
         mean, variance = self.family.stats(*self.parameters, moments="mv")
         # Student's t with ν ≤ 1 has a centre but no mean.
         mean, variance = (
@@ -201,7 +201,7 @@ class LikelihoodMixture(Outcomes):
         # Nodes of the grid that differ only in the first GP share one integral over it.
         kept = len(self.weights) if len(self.weights) == 1 else round(len(self.weights) ** (1 - 1 / len(f)))
         weights = self.weights.reshape(-1, kept).sum(axis=0)
-        first = Normal(mean, np.maximum(variance, 1e-14 * (mean**2 + variance.max())))
+        first = Moments(mean, np.maximum(variance, 1e-14 * (mean**2 + variance.max())))
         terms = [_integrated(self.likelihood, y, first, list(f[1:, k]), own, size) for k in range(kept)]
         return special.logsumexp(terms, axis=0, b=weights[:, None, None])
 
@@ -213,7 +213,7 @@ class LikelihoodMixture(Outcomes):
 
 
 def _integrated(
-    likelihood: Likelihood, y: Floats, latent: Normal, others: list[Floats], own: Floats, size: Floats
+    likelihood: Likelihood, y: Floats, latent: Moments, others: list[Floats], own: Floats, size: Floats
 ) -> Floats:
     """log ∫ p(y | f) N(f) df. The likelihood may be far narrower than the normal, so some nodes seek its peak."""
     mean, variance = latent
@@ -224,8 +224,8 @@ def _integrated(
         step = (likelihood.scores(*arguments)[0][0] - (peak - mean) / variance) / precision
         peak = peak + (np.clip(step, -2, 2) if likelihood.discrete else step)
     # The third spans the shoulders of a likelihood with heavy tails.
-    proposals = [Normal(mean, variance), Normal(peak, 1 / precision)] + [
-        Normal(peak, 36 / precision)
+    proposals = [Moments(mean, variance), Moments(peak, 1 / precision)] + [
+        Moments(peak, 36 / precision)
     ] * likelihood.takes_noise
     total = np.full(mean.shape, -np.inf)
     for (centre, spread), (node, weight) in product(
@@ -244,10 +244,10 @@ class WeightedMixture(Mixture):
     def __init__(self, parts: Sequence[Mixture], weights: Floats, discrete: bool) -> None:
         self.parts, self.weights, self.discrete = parts, weights / weights.sum(), discrete
 
-    def moments(self) -> Normal:
+    def moments(self) -> Moments:
         means, variances = np.swapaxes([part.moments() for part in self.parts], 0, 1)
         mean = self.weights @ means
-        return Normal(mean, self.weights @ (variances + (means - mean) ** 2))
+        return Moments(mean, self.weights @ (variances + (means - mean) ** 2))
 
     def cdf(self, values: Floats) -> Floats:
         return self.weights @ np.array([part.cdf(values) for part in self.parts])

@@ -16,14 +16,14 @@ from gp_ppl.errors import InputError, probability, unknown_name, warn, whole_num
 from gp_ppl.inputs.dataset import row_numbers
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.profiles import DOT_PRODUCT
-from gp_ppl.model.likelihoods.base import LINKS
+from gp_ppl.likelihoods.base import LINKS
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior import checks, decisions, description, diagnostics, evidence, loo
 from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.conditional import ConditionalGP, point_chunks
 from gp_ppl.posterior.draws import Draws, Evidence
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, LinkedMixture, Mixture, NormalMixture
-from gp_ppl.posterior.process import Process, point_chunks
-from gp_ppl.solvers.base import Normal
+from gp_ppl.solvers.base import Moments
 
 
 class Request(NamedTuple):
@@ -33,7 +33,7 @@ class Request(NamedTuple):
     labels: pd.Index
     size: Floats
     noise: bool
-    process: int
+    gp: int
     link: str
 
     def within(self, chunk: slice) -> "Request":
@@ -165,8 +165,8 @@ class Posterior:
         name = specification.likelihood.extra
         for given in per_row.keys() - {name}:
             raise unknown_name("argument", given, [name] if name else [])
-        size = row_numbers(per_row.get(name, specification.likelihood.usual_size), name, index)
-        specification.likelihood.check_size(size, np.arange(len(size)))
+        size = row_numbers(per_row.get(name, specification.likelihood.default_per_row), name, index)
+        specification.likelihood.check_per_row(size, np.arange(len(size)))
         return size
 
     def _request(self, X_new: Any, noise: bool, scale: str, per_row: dict[str, Any]) -> Request:
@@ -179,12 +179,12 @@ class Posterior:
     def _mixture(self, request: Request, used: Ints) -> Mixture:
         if request.noise:
             return self._draws.outcomes(request.x, request.size, used)
-        latent = self._draws.processes[request.process].marginals(request.x, used)
+        latent = self._draws.gps[request.gp].marginals(request.x, used)
         return NormalMixture(latent) if request.link == "identity" else LinkedMixture(latent, request.link)
 
     def _link(self, scale: str) -> str:
         links = {"latent": "identity", "response": self._draws.specification.likelihood.link}
-        links |= {"noise": "log"} if len(self._draws.processes) > 1 else {}
+        links |= {"noise": "log"} if len(self._draws.gps) > 1 else {}
         if scale not in links:
             raise unknown_name("scale", scale, links)
         return links[scale]
@@ -223,30 +223,30 @@ class Posterior:
             raise unknown_name("component", component, self._component_names)
         x, count = self._data.inputs.encode(X_new)[0], whole_number("draws", draws, 1)
         rng = np.random.default_rng(seed)
-        functions = self._draws.processes[scale == "noise"].draw(x, self._draws.chosen(count, rng), rng, component)
+        functions = self._draws.gps[scale == "noise"].draw(x, self._draws.chosen(count, rng), rng, component)
         return response(functions)
 
     @cached_property
     def _component_names(self) -> list[str]:
-        problem = self._draws.specification.problems[0]
-        names = list(problem.covariance.components())
-        return names if MEAN in names or problem.mean.known == 0 else [*names, MEAN]
+        regression = self._draws.specification.regressions[0]
+        names = list(regression.covariance.components())
+        return names if MEAN in names or regression.mean.known == 0 else [*names, MEAN]
 
     def components(self, X_new: Any, prob: float = 0.95) -> dict[str, pd.DataFrame]:
         """`predict` for each additive term and for the mean, by name. Their means add up to the prediction."""
         (x, index), prob = self._data.inputs.encode(X_new), probability("prob", prob)
-        process, used = self._draws.processes[0], self._draws.thinned(None)
-        return {name: summarise(process, x, index, used, prob, name) for name in self._component_names}
+        gp, used = self._draws.gps[0], self._draws.thinned(None)
+        return {name: summarise(gp, x, index, used, prob, name) for name in self._component_names}
 
     def weights(self, prob: float = 0.95) -> pd.DataFrame:
         """The posterior of each weight of the `Features`, `Linear` and `Constant` terms, and of an estimated mean."""
-        process, prob, rows = self._draws.processes[0], probability("prob", prob), dict[str, Floats]()
-        for name, terms in process.problem.covariance.components().items():
-            factors = process.problem.covariance.terms[terms[0]].factors
+        gp, prob, rows = self._draws.gps[0], probability("prob", prob), dict[str, Floats]()
+        for name, terms in gp.regression.covariance.components().items():
+            factors = gp.regression.covariance.terms[terms[0]].factors
             if len(factors) <= 1 and all(factor.profile == DOT_PRODUCT for factor in factors):
-                table = np.vstack([_weights(process, term, self._draws.thinned(None)).summary(prob) for term in terms])
+                table = np.vstack([_weights(gp, term, self._draws.thinned(None)).summary(prob) for term in terms])
                 if name == MEAN:
-                    table[0, [0, 2, 3]] += process.problem.mean.known
+                    table[0, [0, 2, 3]] += gp.regression.mean.known
                 rows |= {f"{name}[{i}]" if len(table) > 1 else name: row for i, row in enumerate(table)}
         return pd.DataFrame.from_dict(rows, orient="index", columns=SUMMARY_COLUMNS)
 
@@ -296,17 +296,16 @@ class Posterior:
 
 
 def summarise(
-    process: Process, x: Floats, index: pd.Index, used: Ints, prob: float, component: str | None = None
+    gp: ConditionalGP, x: Floats, index: pd.Index, used: Ints, prob: float, component: str | None = None
 ) -> pd.DataFrame:
     parts = [
-        NormalMixture(process.marginals(points, used, component)).summary(prob)
-        for _, points in point_chunks(x, len(used))
+        NormalMixture(gp.marginals(points, used, component)).summary(prob) for _, points in point_chunks(x, len(used))
     ]
     return pd.DataFrame(np.vstack(parts or [np.empty((0, 4))]), index, SUMMARY_COLUMNS)
 
 
-def _weights(process: Process, term: int, used: Ints) -> Mixture:
-    def at(draw: int) -> Normal:
-        return process.conditioned(process.solver, draw).feature_weights(process.thetas[draw], term)
+def _weights(gp: ConditionalGP, term: int, used: Ints) -> Mixture:
+    def at(draw: int) -> Moments:
+        return gp.conditioned(gp.solver, draw).feature_weights(gp.thetas[draw], term)
 
-    return NormalMixture(Normal(*np.swapaxes(parallel_map(at, used), 0, 1)))
+    return NormalMixture(Moments(*np.swapaxes(parallel_map(at, used), 0, 1)))

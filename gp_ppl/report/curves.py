@@ -24,7 +24,7 @@ def _target(fit: Posterior) -> str:
 def _observed(fit: Posterior) -> Floats:
     """y on the scale of the response."""
     specification = fit._draws.specification
-    return fit._data.y / specification.size if specification.likelihood.discrete else fit._data.y
+    return fit._data.y / specification.per_row if specification.likelihood.discrete else fit._data.y
 
 
 def _band(ax: Any, x: Floats, summary: Floats, name: str, line: str | None = None) -> None:
@@ -61,7 +61,7 @@ def curve(fit: Posterior, ax: Any = None, *, between: Any = None, prob: float = 
     grid = effects.grid(fit._draws, 0, ends.min(), ends.max())
     ax, column, specification = style.axes(ax), data.inputs.columns[0], fit._draws.specification
     if scale == "response" and not data.extras and specification.likelihood.link != "logit":
-        coarse = grid if specification.collapsed else np.ascontiguousarray(grid[:, ::2])
+        coarse = grid if specification.conjugate else np.ascontiguousarray(grid[:, ::2])
         _band(
             ax,
             style.positions(column, coarse[0], ax.xaxis),

@@ -93,7 +93,7 @@ def _overview(fit: Posterior) -> dict[str, Any]:
     return {
         "y": data.y_name,
         "inputs": ", ".join(data.inputs.names),
-        "rows": f"{specification.problems[0].rows:,}",
+        "rows": f"{specification.regressions[0].rows:,}",
         "kernel": str(specification.kernel),
         "likelihood": str(specification.likelihood),
         "mean": "a given function" if callable(specification.mean) else str(specification.mean),

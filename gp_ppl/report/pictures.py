@@ -70,7 +70,7 @@ def of_function(fit: Posterior) -> list[Picture]:
                     partial(curves.curve, fit, between=between),
                 )
             )
-    if len(fit._draws.processes) > 1:
+    if len(fit._draws.gps) > 1:
         pictures.append(picture("How the noise changes.", style.WIDE, partial(curves.curve, fit, scale="noise")))
     return pictures
 

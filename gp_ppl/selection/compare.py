@@ -12,15 +12,15 @@ from gp_ppl.api.model import BUILD_OPTIONS, Fit, Model, build, dataset_of, split
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.engine import checked_seed
-from gp_ppl.inference.progress import announce, stage
-from gp_ppl.inference.tasks import checked_executor, outcomes
 from gp_ppl.inference.validation import CrossValidation, cross_validate
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.outputs import PathLike
+from gp_ppl.progress import announce, stage
 from gp_ppl.selection.comparison import Comparison, Prior, checked_prior, require_comparable
 from gp_ppl.selection.ranking import Terms, evidence_of
 from gp_ppl.storage import files, records
+from gp_ppl.tasks import checked_executor, outcomes
 
 Kernels = Sequence[Kernel | str] | Mapping[str, Kernel | str | Mapping[str, Any]]
 _PER_ROW = ("y_error", "exposure", "trials")
@@ -121,7 +121,7 @@ def compare_models(
         rank_by.splits(next(iter(models.values()))._specification.data)
     elif rank_by not in ("loo", "evidence", "likelihood"):
         raise unknown_name("rank_by", rank_by, ["loo", "evidence", "likelihood", "gp.KFold()", "gp.LeaveFutureOut()"])
-    if rank_by == "likelihood" and not all(model._specification.collapsed for model in models.values()):
+    if rank_by == "likelihood" and not all(model._specification.conjugate for model in models.values()):
         raise InputError('Only normal noise has a marginal likelihood to maximise. Use rank_by="loo".')
     executor, given_seed = checked_executor(executor), options.pop("seed", None)
     settings, seed = nuts.Settings(**options), checked_seed(given_seed)

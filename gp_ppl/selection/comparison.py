@@ -10,8 +10,8 @@ from gp_ppl import outputs
 from gp_ppl.api.model import Fit
 from gp_ppl.errors import InputError, probability, unknown_name, warn
 from gp_ppl.model.specification import Specification
+from gp_ppl.posterior.conditional import point_chunks
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, WeightedMixture
-from gp_ppl.posterior.process import point_chunks
 from gp_ppl.selection import ranking
 from gp_ppl.selection.ranking import Terms
 

@@ -13,16 +13,16 @@ from gp_ppl.api.model import Model, build, dataset_of, split_options
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inference import nuts
-from gp_ppl.inference.modes import rough_cloud
-from gp_ppl.inference.progress import stage
-from gp_ppl.inference.starts import pilot_modes, pilot_rows, start_at
-from gp_ppl.inference.tasks import outcomes
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.durations import Duration
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.native.threads import available_cores, single_blas_thread
+from gp_ppl.planning.modes import rough_cloud
+from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at
+from gp_ppl.progress import stage
 from gp_ppl.selection.compare import compare_models
 from gp_ppl.selection.comparison import Comparison
+from gp_ppl.tasks import outcomes
 
 NO_STRUCTURE = "constant"
 _SCREENING_SHARE = 0.4  # of the time budget
@@ -88,10 +88,10 @@ def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -
 
 def _screen(data: Dataset, text: str, options: dict[str, Any]) -> _Screened:
     """The Laplace evidence of the exact GP, with periods started from the periodogram."""
-    problem = build(data, None, text, **(options | {"method": "exact"}))._specification.problems[0]
+    regression = build(data, None, text, **(options | {"method": "exact"}))._specification.regressions[0]
     with single_blas_thread():
-        mode = pilot_modes(problem)[0]
-    return _Screened(mode.log_mass + problem.symmetry.log_orderings, problem.prior.thetas(mode.z[None])[0])
+        mode = pilot_modes(regression)[0]
+    return _Screened(mode.log_mass + regression.symmetry.log_orderings, regression.prior.thetas(mode.z[None])[0])
 
 
 def _explore(
@@ -125,9 +125,9 @@ def _merit(structure: Structure, screened: _Screened) -> float:
 
 
 def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
-    problem = model._specification.problems[0]
-    cloud = rough_cloud(problem, [start_at(problem, theta)])
-    cost = min(method.estimate(problem, cloud) for method in model._engine.candidates[0])
+    regression = model._specification.regressions[0]
+    cloud = rough_cloud(regression, [start_at(regression, theta)])
+    cost = min(method.estimate(regression, cloud) for method in model._engine.candidates[0])
     chains = settings.chains / min(settings.cores or available_cores(), settings.chains)
     return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
 
@@ -173,7 +173,7 @@ def search(
     for_build, for_sample = split_options(options)
     settings = nuts.Settings(**{name: value for name, value in for_sample.items() if name != "seed"})
     data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in ("y_error", "exposure", "trials")})
-    if not build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))._specification.collapsed:
+    if not build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))._specification.conjugate:
         raise InputError("search needs normal noise. Search on a transformed y, then compare under your likelihood.")
     sample = data.subset(pilot_rows(data.x))
     deadline = began + _SCREENING_SHARE * time_budget

@@ -23,12 +23,12 @@ CHUNK_VALUES = 2**20
 FLOPS_PER_MICROSECOND = 30_000
 
 
-class Normal(NamedTuple):
+class Moments(NamedTuple):
     mean: Floats
     variance: Floats
 
 
-class Root(ABC):
+class SquareRoot(ABC):
     """F(θ), of shape (size, rows), with FᵀF the prior covariance: f = Fᵀv for standard normal v.
 
     The observations of the solver that made it give precisions Λ and targets y.
@@ -115,11 +115,11 @@ class Solver(ABC):
     def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> "Solver":
         return cls(covariance, observations)
 
-    def root(self, theta: Floats) -> "Root":
+    def square_root(self, theta: Floats) -> "SquareRoot":
         """A square root of the covariance, for likelihoods under which the GP cannot be integrated out."""
         raise InputError('Only method="exact", "hsgp" and "svgp" take a likelihood other than "normal".')
 
-    def feature_weights(self, theta: Floats, term: int) -> Normal:
+    def feature_weights(self, theta: Floats, term: int) -> Moments:
         """The posterior of the weights of a term that is one dot product, or a constant."""
         rows = [row for factor in self.covariance.terms[term].factors for row in factor.rows]
         # The term's value at a point whose features are a unit vector is that feature's weight.
@@ -143,11 +143,11 @@ class Solver(ABC):
         """The estimated time of one gradient."""
 
     @abstractmethod
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         """The distribution of y in each of `rows`, given all other rows."""
 
     @abstractmethod
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         """The posterior of the sum of `terms` at each point."""
 
     @abstractmethod
@@ -159,12 +159,12 @@ class Solver(ABC):
         """A draw of y at the training inputs from this solver's prior."""
 
 
-def leave_out(y: Floats, solved: Floats, precision: Floats) -> Normal:
+def leave_out(y: Floats, solved: Floats, precision: Floats) -> Moments:
     """Leave-one-out distributions from C⁻¹y and the diagonal of C⁻¹."""
-    return Normal(y - solved / precision, 1 / precision)
+    return Moments(y - solved / precision, 1 / precision)
 
 
-def leave_out_low_rank(y: Floats, fitted: Normal, variance: Floats) -> Normal:
+def leave_out_low_rank(y: Floats, fitted: Moments, variance: Floats) -> Moments:
     """The same for C = low rank + diagonal, from the posterior of the low-rank part at those rows."""
     unexplained = np.maximum(1 - fitted.variance / variance, np.finfo(float).eps)
     return leave_out(y, (y - fitted.mean) / variance, unexplained / variance)

@@ -14,7 +14,7 @@ from gp_ppl.kernels.table import noise_pullback, noise_variance
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import LOG_2PI, Normal, Root, Solver
+from gp_ppl.solvers.base import LOG_2PI, Moments, Solver, SquareRoot
 from gp_ppl.solvers.dense_root import CholeskyRoot
 from gp_ppl.solvers.observations import Observations
 
@@ -93,7 +93,7 @@ class DenseSolver(Solver):
     def cost(self) -> float:
         return dense_cost(len(self.observations), len(self.covariance.table.factors))
 
-    def root(self, theta: Floats) -> Root:
+    def square_root(self, theta: Floats) -> SquareRoot:
         return CholeskyRoot(self.covariance, self.observations, theta)
 
     def _whitener(self, theta: Floats) -> tuple[Floats, Floats]:
@@ -105,12 +105,12 @@ class DenseSolver(Solver):
         lapack.invert_lower(lower)
         return lower, white_y
 
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         inverse, white_y = self._whitener(theta)
         columns = np.tril(inverse)[:, rows]
         return base.leave_out(self.observations.y[rows], white_y @ columns, base.sum_of_squares(columns))
 
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         inverse, white_y = self._whitener(theta)
         part = self.covariance.only(terms)
         mean, variance = np.empty(design.shape[1]), part.variance(theta, design)
@@ -119,7 +119,7 @@ class DenseSolver(Solver):
             lapack.multiply_lower(inverse, cross, False)
             mean[chunk] = white_y @ cross
             variance[chunk] -= base.sum_of_squares(cross)
-        return Normal(mean, np.maximum(variance, 0.0))
+        return Moments(mean, np.maximum(variance, 0.0))
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         part = self.covariance.only(terms)

@@ -11,7 +11,7 @@ from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram, gram_pul
 from gp_ppl.kernels.table import jitter, jitter_pullback
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
-from gp_ppl.solvers.base import Colouring, Root
+from gp_ppl.solvers.base import Colouring, SquareRoot
 from gp_ppl.solvers.observations import Observations
 
 
@@ -93,7 +93,7 @@ def _colour_pullback(
     return _factor_pullback(arrays, theta, lower, projected), by_w
 
 
-class CholeskyRoot(Root):
+class CholeskyRoot(SquareRoot):
     """F = Lᵀ over the distinct points. They are put in pivot order at a typical θ, so that L changes smoothly."""
 
     def __init__(self, covariance: Covariance, observations: Observations, theta: Floats) -> None:

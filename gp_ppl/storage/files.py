@@ -11,9 +11,9 @@ import xarray as xr
 
 from gp_ppl import compat
 from gp_ppl.errors import InputError
-from gp_ppl.inference.methods.base import Method
 from gp_ppl.model.specification import LATENT_NAMES
 from gp_ppl.outputs import PathLike, writable, write_atomically
+from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.storage.records import Functions, Record, fit_record, restore
 

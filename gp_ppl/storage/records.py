@@ -9,17 +9,17 @@ import pandas as pd
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
-from gp_ppl.inference.methods.auto import METHODS
-from gp_ppl.inference.methods.base import Method
 from gp_ppl.inputs.columns import Column
 from gp_ppl.inputs.dataset import Dataset, Inputs
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.features import Features
 from gp_ppl.kernels.text import as_kernel, parse_setting
-from gp_ppl.model.likelihoods import LIKELIHOODS
-from gp_ppl.model.problem import Problem
+from gp_ppl.likelihoods import LIKELIHOODS
+from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.auto import METHODS
+from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.solvers.base import Solver
@@ -46,9 +46,9 @@ def user_functions(specification: Specification) -> dict[str, Callable[..., Any]
     return functions | ({"mean": specification.mean} if callable(specification.mean) else {})
 
 
-def _fingerprint(problem: Problem) -> Floats:
+def _fingerprint(regression: Regression) -> Floats:
     """Weighted sums of the features and the mean over all rows, which tell whether a function is the same."""
-    values = np.vstack([problem.observations.design, problem.mean(problem.x)])
+    values = np.vstack([regression.observations.design, regression.mean(regression.x)])
     return np.einsum("ij,kj->ik", values, np.cos(np.outer([0.0, 1.0, 2.3, 3.7], np.arange(values.shape[1]))))
 
 
@@ -70,8 +70,8 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
     settings = {} if method is None else method.settings()
     if np.ndim(settings.get("inducing", 0)):
         arrays["given_inducing"] = data.inputs.encode(settings.pop("inducing"))[0]
-    for g, problem in enumerate(specification.problems):
-        arrays[f"gp{g}.fingerprint"] = _fingerprint(problem)
+    for g, regression in enumerate(specification.regressions):
+        arrays[f"gp{g}.fingerprint"] = _fingerprint(regression)
     record = {
         "columns": [_column_record(column) for column in data.inputs.columns],
         "named": data.inputs.named,
@@ -96,7 +96,7 @@ def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
     for g, solver in enumerate(draws.solvers):
         arrays |= {f"gp{g}.solver.{name}": values for name, values in solver.saved().items()}
         held = solver.observations
-        if not draws.specification.collapsed:
+        if not draws.specification.conjugate:
             arrays |= {f"gp{g}.y": held.y, f"gp{g}.known_variance": held.known_variance}
         if isinstance(held, SampledObservations):
             used: dict[str, tuple[Any, ...]] = {}
@@ -152,8 +152,8 @@ def _specification(record: Record, arrays: Arrays, given: Functions) -> Specific
     priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
     noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
     specification = Specification(data, kernel, likelihood, mean, *noise, priors)
-    for g, problem in enumerate(specification.problems):
-        now, then = _fingerprint(problem), arrays[f"gp{g}.fingerprint"]
+    for g, regression in enumerate(specification.regressions):
+        now, then = _fingerprint(regression), arrays[f"gp{g}.fingerprint"]
         if now.shape != then.shape or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any():
             raise InputError(
                 "A function given to load returns other values than when the fit was saved. Pass the same one."
@@ -161,8 +161,8 @@ def _specification(record: Record, arrays: Arrays, given: Functions) -> Specific
     return specification
 
 
-def _observations(problem: Problem, own: Arrays) -> Observations:
-    held = problem.observations
+def _observations(regression: Regression, own: Arrays) -> Observations:
+    held = regression.observations
     for name, values in sorted(_within(own, "sums.").items()):
         key = name.rpartition(".")[0]
         held.sums[key] = (*held.sums.get(key, ()), values)
@@ -174,10 +174,12 @@ def restore(
 ) -> tuple[Draws, Method | None]:
     specification = _specification(record["model"], arrays, functions)
     inputs, solvers, approximations = specification.data.inputs, [], []
-    for g, problem in enumerate(specification.problems):
+    for g, regression in enumerate(specification.regressions):
         own = _within(arrays, f"gp{g}.")
         saved = _within(own, "solver.")
-        solvers.append(_SOLVERS[record["solvers"][g]].restored(problem.covariance, _observations(problem, own), saved))
+        solvers.append(
+            _SOLVERS[record["solvers"][g]].restored(regression.covariance, _observations(regression, own), saved)
+        )
         inducing = inputs.decode(saved["inducing"]) if "inducing" in saved else None
         approximations.append(Approximation(**record["approximations"][g], _inducing=inducing))
     run = Run(**record["run"])

@@ -1,4 +1,4 @@
-"""Regression on a basis whose functions span few dimensions over the data.
+"""WeightFit on a basis whose functions span few dimensions over the data.
 
 A long lengthscale needs a wide domain, on which many sines look alike where the data are. Then Φ = RᵀU for
 r ≪ m orthonormal rows U, and the same likelihood follows from B = I + R W Rᵀ/σ² in O(r²m), not O(m³).
@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpstrf
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
-from gp_ppl.solvers.basis.weights import VALUE, Regression, gaussian_value, only_value
+from gp_ppl.solvers.basis.weights import VALUE, WeightFit, gaussian_value, only_value
 
 # As signal-to-noise ratios: what may be left out of a function, and the most that rounding allows.
 _LEFT_OUT, _LARGEST = 1e-9, 1e10
@@ -57,7 +57,7 @@ def regress_reduced(
     log_variances: Floats,
     noise: float,
     level: int,
-) -> Regression:
+) -> WeightFit:
     """From R, Uy and yᵀy."""
     r, m = loadings.shape
     scale, scaled, matrix = np.empty(m), np.empty((r, m)), np.zeros((r, r))
@@ -87,13 +87,13 @@ def regress_reduced(
         by_log_variances[j] += 0.5 * mean[j] ** 2 / noise
         by_log_noise -= by_log_variances[j]
         mean[j] *= scale[j]
-    return Regression(value, by_log_variances, by_log_noise / noise, mean, scaled, matrix)
+    return WeightFit(value, by_log_variances, by_log_noise / noise, mean, scaled, matrix)
 
 
 @compiled
 def regress_whitened(
     loadings: Floats, gram: Floats, projection: Floats, energy: float, rows: float, log_variances: Floats
-) -> tuple[Regression, Floats, Floats]:
+) -> tuple[WeightFit, Floats, Floats]:
     """The same for rows U that have been whitened, and so have the given `gram` and unit noise.
 
     Also returns the posterior mean of Rw, and a root of its covariance.

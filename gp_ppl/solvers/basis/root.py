@@ -9,7 +9,7 @@ from gp_ppl.kernels.table import ABSENT
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Colouring, Root
+from gp_ppl.solvers.base import Colouring, SquareRoot
 from gp_ppl.solvers.basis.functions import Basis, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.observations import Observations
 
@@ -48,7 +48,7 @@ def _colour_pullback(
     return gradient, by_w
 
 
-class BasisRoot(Root):
+class BasisRoot(SquareRoot):
     def __init__(self, basis: Basis, observations: Observations) -> None:
         base.require_storable(len(observations), len(basis), 'Use method="svgp".')
         self._basis, self._design, self.size = basis, observations.design, len(basis)

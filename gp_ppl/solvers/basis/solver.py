@@ -13,14 +13,14 @@ from gp_ppl.kernels.table import ABSENT, KernelTable, noise_pullback, noise_vari
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Normal, Root, Solver
+from gp_ppl.solvers.base import Moments, Solver, SquareRoot
 from gp_ppl.solvers.basis import statistics
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_reduced
 from gp_ppl.solvers.basis.root import BasisRoot
 from gp_ppl.solvers.basis.statistics import Nodes
-from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, Regression, Weights, regress
+from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, WeightFit, Weights, regress
 from gp_ppl.solvers.observations import Observations, key_of
 
 
@@ -41,7 +41,7 @@ class _Arrays(NamedTuple):
 
 
 @compiled
-def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[Regression, Floats, Floats, Floats]:
+def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[WeightFit, Floats, Floats, Floats]:
     """Also the Jacobian of the log variances, the moving functions at the nodes, and the nodes' targets."""
     gram, projection, energy = arrays.gram, arrays.projection.copy(), arrays.energy
     design, weight, target = arrays.nodes.design, arrays.nodes.weight, arrays.nodes.target.copy()
@@ -166,7 +166,7 @@ class BasisSolver(ExpansionSolver):
     def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
         return cls(Basis.of(covariance, **saved), observations)
 
-    def root(self, theta: Floats) -> Root:
+    def square_root(self, theta: Floats) -> SquareRoot:
         return BasisRoot(self.basis, self.observations)
 
     def read_y(self) -> Floats:
@@ -184,12 +184,12 @@ class BasisSolver(ExpansionSolver):
         fit = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
         return Weights(fit, self.basis.log_variances(theta))
 
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held = self.observations.subset(rows)
         fitted = self.marginals(theta, held.design, self.basis.terms)
         return base.leave_out_low_rank(held.y, fitted, self.noise_variance(theta) + held.known_variance)
 
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         within = self.basis.within(list(terms))
         fit, basis = self._weights(theta).only(within), self.basis.only(within)
         mean, variance = np.empty(design.shape[1]), self.edge_variance(theta, design, terms)
@@ -197,7 +197,7 @@ class BasisSolver(ExpansionSolver):
             values = basis.values(theta, take_columns(design, chunk))
             mean[chunk] = fit.mean @ values
             variance[chunk] += fit.variance(values)
-        return Normal(mean, variance)
+        return Moments(mean, variance)
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         weights = self._weights(theta).draw(rng, count)

@@ -19,7 +19,7 @@ VALUE, GRADIENT, POSTERIOR = range(3)
 _NO_EFFECT = 1e-10
 
 
-class Regression(NamedTuple):
+class WeightFit(NamedTuple):
     value: float
     by_log_variances: Floats
     by_noise: float  # by the noise variance
@@ -37,9 +37,9 @@ def gaussian_value(misfit: float, log_determinant: float, rows: float, noise: fl
 
 
 @compiled
-def only_value(value: float, size: int) -> Regression:
+def only_value(value: float, size: int) -> WeightFit:
     """A result with nothing but its value."""
-    return Regression(value, np.zeros(size), 0.0, np.zeros(size), np.zeros((0, 0)), np.zeros((0, 0)))
+    return WeightFit(value, np.zeros(size), 0.0, np.zeros(size), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 @compiled
@@ -51,7 +51,7 @@ def regress(
     log_variances: Floats,
     noise: float,
     level: int,
-) -> Regression:
+) -> WeightFit:
     """From ΦΦᵀ (its lower triangle), Φy and yᵀy."""
     m = len(projection)
     active, scale = np.empty(m, np.int64), np.empty(m)
@@ -98,13 +98,13 @@ def regress(
         for i in range(size):
             for j in range(i + 1):
                 matrix[i, j] *= sd * scale[j]
-    return Regression(value, by_log_variances, by_log_noise / noise, mean, matrix, np.zeros((0, 0)))
+    return WeightFit(value, by_log_variances, by_log_noise / noise, mean, matrix, np.zeros((0, 0)))
 
 
 class Weights:
     """The posterior of the weights."""
 
-    def __init__(self, fit: Regression, log_variances: Floats) -> None:
+    def __init__(self, fit: WeightFit, log_variances: Floats) -> None:
         require_factorised(fit.value)
         self.mean, self._root, self._whitener = fit.mean, fit.root, fit.whitener
         self._prior_sd = np.exp(0.5 * log_variances)

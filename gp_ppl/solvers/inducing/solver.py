@@ -11,7 +11,7 @@ from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.gram import gram
 from gp_ppl.native import lapack
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Normal, Solver
+from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.inducing import bound
 from gp_ppl.solvers.inducing.bound import Collapsed, Rows, Setup, Sums
 from gp_ppl.solvers.observations import Observations, key_of
@@ -129,7 +129,7 @@ class InducingSolver(Solver):
         lapack.multiply_lower(inverse, cross, False)
         return cross
 
-    def _low_rank(self, theta: Floats, design: Floats, terms: Sequence[int]) -> tuple[Normal, Floats]:
+    def _low_rank(self, theta: Floats, design: Floats, terms: Sequence[int]) -> tuple[Moments, Floats]:
         """The posterior of what the inducing points explain, and the prior variance that they do not."""
         (_, inverse, collapsed), part = self._posterior(theta), self.covariance.only(terms)
         mean, variance = np.empty((2, design.shape[1]))
@@ -140,18 +140,18 @@ class InducingSolver(Solver):
             residual[chunk] -= base.sum_of_squares(cross)
             lapack.multiply_lower(collapsed.root, cross, False)
             variance[chunk] = base.sum_of_squares(cross)
-        return Normal(mean, variance), np.maximum(residual, 0.0)
+        return Moments(mean, variance), np.maximum(residual, 0.0)
 
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held, variant = self.observations.subset(rows), self.variant
         fitted, residual = self._low_rank(theta, held.design, range(len(self.covariance.terms)))
         noise = self.noise_variance(theta) + held.known_variance + variant.adds_residual * residual
         mean, variance = base.leave_out_low_rank(held.y, fitted, noise)
-        return Normal(mean, variance + (variant.predicts_residual and not variant.adds_residual) * residual)
+        return Moments(mean, variance + (variant.predicts_residual and not variant.adds_residual) * residual)
 
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         fitted, residual = self._low_rank(theta, design, terms)
-        return Normal(fitted.mean, fitted.variance + self.variant.predicts_residual * residual)
+        return Moments(fitted.mean, fitted.variance + self.variant.predicts_residual * residual)
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         part = self.covariance.only(terms)

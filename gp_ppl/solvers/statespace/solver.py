@@ -12,11 +12,11 @@ from gp_ppl.kernels.table import ABSENT, KernelTable, jitter, noise_pullback, no
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Normal, Solver
+from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_whitened
-from gp_ppl.solvers.basis.weights import POSTERIOR, Regression, Weights, regress
+from gp_ppl.solvers.basis.weights import POSTERIOR, WeightFit, Weights, regress
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.statespace.kalman import (
     Blocks,
@@ -45,7 +45,7 @@ class _Arrays(NamedTuple):
 
 class _Pass(NamedTuple):
     value: float
-    weights: Regression
+    weights: WeightFit
     mixing: Floats
     jacobian: Floats
     system: System
@@ -242,7 +242,7 @@ class StateSpaceSolver(ExpansionSolver):
         base.require_factorised(forward.value)
         return forward
 
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         forward = self._forward(theta)
         diagonal = _backward(forward)[0]
         places = np.empty_like(self.arrays.order)
@@ -258,7 +258,7 @@ class StateSpaceSolver(ExpansionSolver):
         filter_gains(system, variance, *gains)
         return system, gains
 
-    def _interpolate(self, theta: Floats, columns: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def _interpolate(self, theta: Floats, columns: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         """The posterior of the Markov part of `terms` at new points, given each column as the data."""
         n, count = len(columns), design.shape[1]
         order, gaps = _ordered(np.concatenate([self._sorted.design[self._column], design[self._column]]))
@@ -274,9 +274,9 @@ class StateSpaceSolver(ExpansionSolver):
         smooth_columns(system, gains, merged, predicted, wanted, unused)
         diagonal = smooth_information(system, gains, wanted, unused)
         places = np.argsort(order)[n:]
-        return Normal(merged[places], diagonal[places])
+        return Moments(merged[places], diagonal[places])
 
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         forward = self._forward(theta)
         markov = self._interpolate(theta, forward.columns, design, terms)
         weights, within = (
@@ -290,7 +290,7 @@ class StateSpaceSolver(ExpansionSolver):
             values -= self._per_function(markov.mean[chunk, 1:]).T
             mean[chunk] += weights.mean @ values
             variance[chunk] += weights.variance(values)
-        return Normal(mean, variance)
+        return Moments(mean, variance)
 
     def _per_function(self, per_column: Floats) -> Floats:
         return per_column @ self.arrays.loadings if len(self.arrays.loadings) else per_column

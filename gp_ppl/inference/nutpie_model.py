@@ -1,0 +1,123 @@
+"""A whitened log density in the forms that nutpie takes: a Python function, or C callbacks.
+
+Chains queue for the GIL around every call of a Python function. For a gradient of 60 µs that made two cores
+half as fast as one, so cheap densities never enter Python.
+"""
+
+import timeit
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.model.regression import Density
+from gp_ppl.native import callbacks
+from gp_ppl.native.jit import compiled
+from gp_ppl.planning.modes import Objective
+from gp_ppl.priors.joint import constrain
+
+_CHEAP = 3000.0  # µs a gradient
+_MOSTLY_PYTHON = 1e-3  # seconds a gradient
+_ACCEPTED, _REJECTED = 0, 4  # nutpie takes any positive status for a divergence
+
+
+class _State(NamedTuple):
+    centre: Floats
+    root: Floats
+    prior: tuple[Floats, Ints, Floats, float]
+    body: int
+    arrays: Any
+    y: Floats
+
+
+@compiled
+def _log_density(state: _State, size: int, u_at: int, gradient_at: int, value_at: int) -> int:
+    """`whitened(Density(...))`, reading and writing at the given addresses."""
+    u, gradient = numba.carray(callbacks.doubles_at(u_at), size), numba.carray(callbacks.doubles_at(gradient_at), size)
+    z, slots = np.empty(size), state.prior[1]
+    for i in range(size):
+        z[i], gradient[i] = state.centre[i], 0.0
+        for j in range(size):
+            z[i] += state.root[i, j] * u[j]
+    theta, total, by_z, stretch = constrain(z, *state.prior)
+    if np.isfinite(total):
+        arguments = (state.arrays, theta, state.y, np.bool_(True))
+        value, by_log_theta, _ = callbacks.call(state.body, arguments, (total, z, z))
+        total += value
+        for i in range(size):
+            for j in range(size):
+                gradient[j] += (by_z[i] + by_log_theta[slots[i]] * stretch[i]) * state.root[i, j]
+    callbacks.doubles_at(value_at)[0] = total
+    for slope in gradient:
+        total += slope
+    return _ACCEPTED if np.isfinite(total) else _REJECTED
+
+
+@compiled
+def _keep_draw(state: _State, size: int, kept_size: int, u_at: int, kept_at: int) -> int:
+    for i in range(size):
+        callbacks.doubles_at(kept_at)[i] = callbacks.doubles_at(u_at)[i]
+    return _ACCEPTED
+
+
+@compiled
+def _bind(state: _State) -> tuple[int, int, Any]:
+    room = np.empty(callbacks.size_of(state), np.uint8)
+    return callbacks.callback(_log_density, state, room), callbacks.callback(_keep_draw, state, room), room
+
+
+class Callbacks(NamedTuple):
+    log_density: int
+    keep_draw: int
+    room: Any
+    state: _State  # `room` points into its arrays
+
+
+def as_callbacks(density: Objective, centre: Floats, root: Floats) -> Callbacks | None:
+    """None unless all of the density is compiled, and cheap enough to gain."""
+    if not isinstance(density, Density) or density.prior.arguments is None:
+        return None
+    solver = density.solver
+    if solver.cost > _CHEAP or solver.observations.on_disk:
+        return None
+    theta, y = density.prior.evaluate(centre)[0], solver.observations.y
+    body = callbacks.address_of(type(solver).body, (solver.arrays, theta, y, True), (0.0, theta, theta))
+    state = _State(np.array(centre), np.array(root, order="C"), density.prior.arguments, body, solver.arrays, y)
+    log_density, keep_draw, room = _bind(state)
+    return Callbacks(log_density, keep_draw, room, state)
+
+
+def whitened(density: Objective, centre: Floats, root: Floats) -> Objective:
+    """As a function of u, for centre + root @ u. Coordinates past those of `root` are only shifted."""
+    lead, root = len(root), np.ascontiguousarray(root)
+
+    def log_density(u: Floats) -> tuple[float, Floats]:
+        point = centre + u
+        point[:lead] = centre[:lead] + root.dot(u[:lead])
+        value, gradient = density(point)
+        gradient[:lead] = gradient[:lead].dot(root)
+        return value, gradient
+
+    return log_density
+
+
+def nutpie_model(density: Objective, centre: Floats, root: Floats, start: Callable[[int], Floats]) -> tuple[Any, bool]:
+    """A model whose one variable is "u", and whether its chains gain by running side by side."""
+    size = len(centre)
+    if compat.NUTPIE_TAKES_CALLBACKS and (native := as_callbacks(density, centre, root)):
+        return compat.callback_model(size, native.log_density, native.keep_draw, native.room, start, native.state), True
+    log_density = whitened(density, centre, root)
+    model = compat.nutpie.compiled_pyfunc.from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: lambda u: {"u": u},
+        [np.dtype(float)],
+        [(size,)],
+        ["u"],
+        make_initial_point_fn=start,
+    )
+    # The clock may decide this, as the draws do not depend on it.
+    return model, min(timeit.repeat(lambda: density(centre), number=1, repeat=3)) > _MOSTLY_PYTHON

@@ -1,0 +1,1 @@
+"""Modes of the posterior; choosing, sizing and checking an approximation."""

@@ -1,0 +1,109 @@
+"""What a method has to do: say whether it can serve, plan a solver, and measure that solver's error."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.model.regression import Regression
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.posterior.approximation import Approximation, Error
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.dense import DenseSolver
+
+NO_ERROR = Error(0.0, 0.0, "")
+EXACT_REFERENCE_ROWS = 2000
+# Refinement aims well inside the tolerance, so that the check at the real draws usually passes first time.
+AIM = 0.35
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: "Method"
+    solver: Solver
+    error: Error | None = None  # None until it is measured
+    state: Any = None  # the method's own record of how it got here
+    exhausted: bool = False  # it cannot be refined further
+
+    @property
+    def exact(self) -> bool:
+        return self.error == NO_ERROR
+
+    @property
+    def excess(self) -> float:
+        return np.inf if self.error is None else self.error.excess
+
+
+class Method(ABC):
+    keyword: ClassVar[str]
+    is_exact: ClassVar[bool] = False  # as a rule, so that "auto" prefers it and falls back on it
+    takes_latent: ClassVar[bool] = False  # whether NUTS can sample the GP itself with it
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that the user gave."""
+        return {}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{k}={v!r}" if np.ndim(v) < 2 else f"{k}=..." for k, v in self.settings().items())
+        return f"{type(self).__name__}({arguments})" if arguments else self.keyword
+
+    @abstractmethod
+    def obstacle(self, regression: Regression) -> str | None:
+        """Why it cannot serve this problem, with a remedy."""
+
+    @abstractmethod
+    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+        """The likely cost of a gradient, found without touching the data."""
+
+    def fixed_solver(self, regression: Regression) -> Solver | None:
+        """The solver, if it does not depend on where the hyperparameters lie."""
+        return None
+
+    @abstractmethod
+    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+        """A first plan, for a cloud that is only a guess. `budget` is the most that a gradient should cost."""
+
+    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+        return NO_ERROR
+
+    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
+        """A measured plan that is accurate over `cloud`, or else the best there is."""
+        return plan
+
+    def accepts(self, regression: Regression, plan: Plan, cloud: Cloud, slack: float) -> bool:
+        """Whether a measured plan needs no more work."""
+        return plan.excess <= slack
+
+    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+        """The plan that gives the log likelihood at the one θ of `cloud`."""
+        return prepared()
+
+    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+        return Approximation(self.keyword, reason)
+
+
+def values_over(solver: Solver, cloud: Cloud) -> Floats:
+    return np.array(parallel_map(solver.value, cloud.thetas))
+
+
+def error_against(solver: Solver, cloud: Cloud, key: Any, name: str, reference: Callable[[], Solver]) -> Error:
+    """The reference is built and evaluated once for each `key` and cloud."""
+    if key not in cloud.references:
+        cloud.references[key] = values_over(reference(), cloud)
+    usable = np.isfinite(cloud.references[key])
+    differences = values_over(solver, cloud)[usable] - cloud.references[key][usable]
+    if not usable.any() or not np.isfinite(differences).all():
+        return Error(np.inf, -np.inf, name)
+    mean = np.average(differences, weights=cloud.weights[usable])
+    spread = np.sqrt(np.average((differences - mean) ** 2, weights=cloud.weights[usable])) / cloud.shrunk
+    return Error(float(spread), float(mean), name)
+
+
+def dense_error(regression: Regression, solver: Solver, cloud: Cloud) -> Error:
+    return error_against(
+        solver, cloud, "dense", "the exact GP", lambda: DenseSolver(regression.covariance, regression.observations)
+    )

@@ -1,0 +1,118 @@
+"""Which solver carries a basis for a problem, what that costs, and how its error is measured."""
+
+from collections.abc import Sequence
+
+from gp_ppl import limits
+from gp_ppl.kernels.table import Term
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods import base
+from gp_ppl.planning.methods.sizing import Fixed, Level, Sizer
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.posterior.approximation import Error
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.basis.functions import Basis
+from gp_ppl.solvers.basis.solver import BasisSolver, basis_cost
+from gp_ppl.solvers.statespace.solver import (
+    StateSpaceSolver,
+    markov_terms,
+    statespace_cost,
+    statespace_values,
+)
+
+FIRST_LEVEL = Level(3, 1)
+
+
+def _inputs(term: Term) -> int:
+    return len({row for factor in term.factors if factor.lengthscales for row in factor.rows})
+
+
+def basis_terms(regression: Regression, markov: Sequence[int]) -> list[int]:
+    return [t for t in range(len(regression.covariance.terms)) if t not in markov]
+
+
+def _states(regression: Regression, markov: Sequence[int]) -> int:
+    return sum(regression.covariance.terms[t].factors[0].states for t in markov)
+
+
+def _uneven_noise(regression: Regression) -> bool:
+    """Whether rows differ in noise in a way that changes with θ, which no fixed statistics can hold."""
+    observations, noise = regression.observations, regression.covariance.hyperparameters.fixed_theta()[-1]
+    return observations.has_known_variance and not (noise == 0 and observations.known_variance.all())
+
+
+def solver_for(regression: Regression, basis: Basis, markov: Sequence[int]) -> Solver:
+    if markov or _uneven_noise(regression):
+        return StateSpaceSolver(basis, regression.observations, markov)
+    return BasisSolver(basis, regression.observations)
+
+
+def cost_of(regression: Regression, markov: Sequence[int], basis: Basis) -> float:
+    size, rank = len(basis), basis.likely_rank()
+    if markov or _uneven_noise(regression):
+        return statespace_cost(regression.rows, _states(regression, markov), size, rank)
+    nodes = min(regression.rows, 25 * size) if basis.static < size else 0
+    return basis_cost(size, rank, size - basis.static, nodes)
+
+
+def storable(regression: Regression, markov: Sequence[int], cap: int) -> int:
+    """`cap`, or fewer functions if a gradient could not hold so many."""
+    filtered = markov or _uneven_noise(regression)
+    while (
+        filtered
+        and cap > 8
+        and statespace_values(regression.rows, _states(regression, markov), cap) > limits.STORED_VALUES
+    ):
+        cap = int(0.9 * cap)
+    return cap
+
+
+def markov_obstacle(regression: Regression) -> str | None:
+    markov = markov_terms(regression.covariance)
+    if not markov:
+        return 'The state-space method needs a Matérn term in one input. Use method="auto" for this kernel.'
+    if _states(regression, markov) > limits.MARKOV_STATES:
+        return f'The state-space method carries up to {limits.MARKOV_STATES} states. Use method="hsgp".'
+    if (
+        regression.observations.on_disk
+        or statespace_values(regression.rows, _states(regression, markov), 1) > limits.STORED_VALUES
+    ):
+        return f'The state-space method cannot hold {regression.rows:,} rows in memory. Use method="hsgp".'
+    return basis_obstacle(regression, markov)
+
+
+def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
+    for term in (regression.covariance.terms[t] for t in basis_terms(regression, markov)):
+        if _inputs(term) > limits.HSGP_INPUTS:
+            return (
+                f"A basis carries up to {limits.HSGP_INPUTS} inputs a term, but {term.component!r} has "
+                f'{_inputs(term)}. Use method="vfe" or "exact", or a sum of terms with columns=.'
+            )
+    return None
+
+
+def is_markov(regression: Regression) -> bool:
+    """Whether the state-space solver is exact here, up to a series of harmonics."""
+    rest = [regression.covariance.terms[t] for t in basis_terms(regression, markov_terms(regression.covariance))]
+    return markov_obstacle(regression) is None and not any(f.radial for term in rest for f in term.factors)
+
+
+def measured_error(
+    regression: Regression, solver: Solver, cloud: Cloud, level: Level = FIRST_LEVEL, size: int = 0
+) -> Error:
+    """Against the exact GP where that is affordable, or else a basis well beyond `level` and `size`."""
+    exact = is_markov(regression)
+    if not exact and regression.rows <= base.EXACT_REFERENCE_ROWS:
+        return base.dense_error(regression, solver, cloud)
+    markov = markov_terms(regression.covariance) if markov_obstacle(regression) is None else []
+    finer = Level(max(level.depth, FIRST_LEVEL.depth) + (8 if exact else 3), max(level.width, 1) + 1)
+
+    def reference() -> Solver:
+        cap = storable(regression, markov, min(max(3 * size, 1024), 2 * max(size, limits.REFINED_BASIS_FUNCTIONS)))
+        return solver_for(
+            regression,
+            Sizer(regression, basis_terms(regression, markov), cloud, Fixed()).size(finer, cap).basis,
+            markov,
+        )
+
+    name = "the exact GP (state-space)" if exact else "a finer, wider basis"
+    return base.error_against(solver, cloud, "markov" if exact else finer, name, reference)

@@ -1,0 +1,26 @@
+"""The exact GP."""
+
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.dense import DenseSolver, dense_cost, dense_obstacle
+
+
+class Exact(Method):
+    keyword, is_exact, takes_latent = "exact", True, True
+
+    def obstacle(self, regression: Regression) -> str | None:
+        return dense_obstacle(regression.observations)
+
+    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+        return dense_cost(regression.rows, len(regression.covariance.table.factors))
+
+    def fixed_solver(self, regression: Regression) -> Solver:
+        return DenseSolver(regression.covariance, regression.observations)
+
+    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+        return self.plan(regression)
+
+    def plan(self, regression: Regression) -> Plan:
+        return Plan(self, self.fixed_solver(regression), NO_ERROR, exhausted=True)

@@ -1,0 +1,159 @@
+"""What HSGP and the state-space method share: a basis that is grown until its error is small."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.basis_solvers import (
+    FIRST_LEVEL,
+    basis_terms,
+    cost_of,
+    is_markov,
+    measured_error,
+    solver_for,
+    storable,
+)
+from gp_ppl.planning.methods.sizing import RULES, Fixed, Level, Sized, Sizer
+from gp_ppl.planning.modes import Cloud, Mode
+from gp_ppl.posterior.approximation import Approximation, Error
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.basis.functions import Basis
+
+_MOST_STEPS = 12
+_CHEAP = 200.0  # below this cost, accuracy is worth more than speed
+
+
+class _State(NamedTuple):
+    level: Level
+    sized: Sized
+
+
+class Expansion(Method):
+    def _markov(self, regression: Regression) -> list[int]:
+        return []
+
+    def _fixed(self, regression: Regression) -> Fixed:
+        return Fixed()
+
+    def _first_level(self) -> Level:
+        return FIRST_LEVEL
+
+    def _sizer(self, regression: Regression, cloud: Cloud) -> Sizer:
+        return Sizer(regression, basis_terms(regression, self._markov(regression)), cloud, self._fixed(regression))
+
+    def _cap(self, regression: Regression) -> int:
+        return storable(regression, self._markov(regression), limits.REFINED_BASIS_FUNCTIONS)
+
+    def _sized(self, sizer: Sizer, level: Level, budget: float) -> Sized:
+        """The basis of that level, cut to its weightiest functions where it would cost more than `budget`."""
+        regression, cap = sizer.regression, self._cap(sizer.regression)
+        sized = sizer.size(level, cap)
+        while cap > 16 and (excess := cost_of(regression, self._markov(regression), sized.basis) / budget) > 1:
+            cap = int(min(cap, len(sized.basis)) * min(0.9, excess ** (-1 / 3)))
+            sized = sizer.size(level, max(cap, 16))
+        return sized
+
+    def _plan(self, regression: Regression, level: Level, sized: Sized) -> Plan:
+        solver = solver_for(regression, sized.basis, self._markov(regression))
+        return Plan(self, solver, None if sized.axes else NO_ERROR, _State(level, sized), not sized.axes)
+
+    def fixed_solver(self, regression: Regression) -> Solver | None:
+        fixed, terms = self._fixed(regression), regression.covariance.terms
+        factors = [
+            f for t in basis_terms(regression, self._markov(regression)) for f in terms[t].factors if f.lengthscales
+        ]
+        if not all(fixed.harmonics if f.periods else fixed.m and (fixed.c or fixed.L) for f in factors):
+            return None
+        theta = regression.covariance.hyperparameters.fixed_theta()
+        if any(np.isnan(theta[list(factor.periods)]).any() for factor in factors):
+            return None
+        anywhere = Cloud.of(np.nan_to_num(theta, nan=1.0)[None], Mode(np.empty(0), np.empty((0, 0))))
+        return self.sketch(regression, anywhere, np.inf).solver
+
+    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+        sized = self._sized(self._sizer(regression, cloud), FIRST_LEVEL, np.inf)
+        return cost_of(regression, self._markov(regression), sized.basis) * (8 if sized.capped else 1)
+
+    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+        level = self._first_level()
+        return self._plan(regression, level, self._sized(self._sizer(regression, cloud), level, budget))
+
+    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+        level, sized = plan.state
+        return measured_error(regression, plan.solver, cloud, level, len(sized.basis)) if sized.axes else NO_ERROR
+
+    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = AIM) -> Plan:
+        """Step deeper, wider or both, whichever helps most, until the error is small or nothing helps."""
+        sizer = self._sizer(regression, cloud)
+        best = self._plan(regression, self._first_level(), self._sized(sizer, self._first_level(), budget))
+        for step in range(_MOST_STEPS + 1):
+            best = replace(best, error=self.measure(regression, best, cloud))
+            if best.excess <= (aim / 4 if best.solver.cost < _CHEAP else aim):
+                return best
+            better = self._step(regression, best, cloud, sizer, budget) if step < _MOST_STEPS else None
+            if better is None:
+                break
+            best = better
+        return replace(best, exhausted=best.excess > 1)
+
+    def _step(self, regression: Regression, plan: Plan, cloud: Cloud, sizer: Sizer, budget: float) -> Plan | None:
+        (depth, width), current = plan.state
+        if current.capped or not depth:
+            return None
+        tried = [plan]
+        for levels in ([(depth + 1, width), (depth, width + 1)], [(depth + 2, width + 1)]):
+            for level in map(Level._make, levels):
+                sized = self._sized(sizer, level, budget)
+                if not any(_same(sized.basis, other.state.sized.basis) for other in tried):
+                    option = self._plan(regression, level, sized)
+                    error = measured_error(regression, option.solver, cloud, plan.state.level, len(current.basis))
+                    tried.append(replace(option, error=error))
+            best = min(tried, key=lambda option: option.excess)
+            if best.excess < 0.7 * plan.excess:
+                return best
+        # Errors of opposite sign can hide progress for a step, so a free basis keeps growing.
+        return (
+            None if len(tried) == 1 or (best is plan and any(sizer.fixed)) else best if best is not plan else tried[-1]
+        )
+
+    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+        return self.refine(regression, self.sketch(regression, cloud, np.inf), cloud, np.inf, aim=0.01)
+
+    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+        level, sized = plan.state
+        error, by_rules = plan.error or NO_ERROR, None
+        if any(axis["kind"] == "sine" for axis in sized.axes):
+            markov = self._markov(regression)
+            rules = Sizer(regression, basis_terms(regression, markov), cloud, Fixed()).size(
+                RULES, self._cap(regression)
+            )
+            by_rules = measured_error(
+                regression, solver_for(regression, rules.basis, markov), cloud, level, len(sized.basis)
+            )
+        return Approximation(
+            self.keyword,
+            reason,
+            *error,
+            advice=self._advice(regression, plan, cloud) if error.excess > 1 else "",
+            size=len(sized.basis),
+            rules_error_sd=by_rules and by_rules.spread,
+            rules_error_mean=by_rules and by_rules.mean,
+            _axes=sized.axes,
+        )
+
+    def _advice(self, regression: Regression, plan: Plan, cloud: Cloud) -> str:
+        better = "statespace" if is_markov(regression) and self.keyword != "statespace" else "exact"
+        better = better if better != "exact" or regression.rows <= limits.DENSE_ROWS else "vfe"
+        return (
+            f"Refinement stops at {self._cap(regression):,} functions. "
+            f'Use method="{better}", a smoother kernel, or a prior that rules out extreme lengthscales.'
+        )
+
+
+def _same(first: Basis, second: Basis) -> bool:
+    return all(np.array_equal(a, b) for a, b in zip(first.functions, second.functions, strict=True))

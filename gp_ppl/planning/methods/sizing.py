@@ -1,0 +1,221 @@
+"""Which basis functions to keep, and how wide a domain to put them on.
+
+The Riutort-Mayol rules are level 0. Deeper levels keep every function whose prior variance the data could
+detect against the noise, which sets m for each term and input and drops the corners of a grid. Wider levels
+move each boundary out in proportion to its lengthscale.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, Ints, random_rows
+from gp_ppl.errors import InputError
+from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, Factor, noise_variance
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.solvers.basis.functions import Basis, Functions, log_variances
+
+_LEAST_C = 1.2
+_HARMONICS_RULE = 3.72
+_RULES_FLOOR = 128  # a term on one axis keeps the rules' functions, up to this many, even without weight
+_PROBES = np.unique(np.geomspace(1, 4 * limits.BASIS_FUNCTIONS, 120).astype(np.int64))
+_GRID_FACTOR = 25  # candidates examined for each function that may be kept
+
+
+class Level(NamedTuple):
+    depth: int
+    width: int
+
+    @property
+    def threshold(self) -> float:
+        """The least log signal-to-noise ratio of a function that is kept."""
+        return math.inf if self.depth == 0 else -(self.depth - 1) * math.log(4)
+
+
+RULES = Level(0, 0)
+
+
+class Fixed(NamedTuple):
+    """Settings that the user gave, each with a value for every column of X."""
+
+    m: Sequence[int] | None = None
+    c: Sequence[float] | None = None
+    L: Sequence[float] | None = None
+    harmonics: int | None = None
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One index of a term's functions: a sine or harmonic order, or which feature of a dot product."""
+
+    kind: str
+    place: int  # in the kernel table; for features, that of the first
+    column: int
+    rule: int  # the top order by the rules; for features, their number
+    given: int = 0
+    half_width: float = 0.0
+    rule_half_width: float = 0.0
+
+
+class Sized(NamedTuple):
+    basis: Basis
+    capped: bool
+    axes: list[dict[str, Any]]  # for `Approximation.basis`
+
+
+class Sizer:
+    def __init__(self, regression: Regression, terms: Sequence[int], cloud: Cloud, fixed: Fixed) -> None:
+        self.regression, self.terms, self.cloud, self.fixed = regression, terms, cloud, fixed
+        self.table, self.half_ranges = regression.covariance.table, regression.covariance.design.half_ranges
+        self.short, self.long = cloud.quantile(0.05), cloud.quantile(0.95)
+        known = regression.observations.known_variance[random_rows(len(regression.observations), 2000)]
+        self.log_precisions = [
+            math.log(regression.rows * np.mean(1 / (noise_variance(self.table, theta) + known)))
+            for theta in cloud.thetas
+        ]
+
+    def size(self, level: Level, cap: int) -> Sized:
+        axes = {t: self._axes(t, level) for t in self.terms}
+        half_width = np.zeros(len(self.table.axes))
+        for axis in (axis for own in axes.values() for axis in own):
+            half_width[axis.place] = axis.half_width
+        terms, orders, ratios = (
+            [np.empty(0, np.int64)],
+            [np.empty((0, len(half_width)), np.int64)],
+            [np.empty(0)],
+        )
+        capped = False
+        for t in self.terms:
+            order, ratio, cut = self._functions(t, axes[t], half_width, level, cap)
+            terms.append(np.full(len(order), t))
+            orders.append(order)
+            ratios.append(ratio)
+            capped |= cut
+        term, order, ratio = np.concatenate(terms), np.vstack(orders), np.concatenate(ratios)
+        required = int(np.isposinf(ratio).sum())
+        _require_allowed(required)
+        kept = np.sort(np.argsort(-ratio, kind="stable")[: max(cap, required)])
+        basis = Basis.of(self.regression.covariance, term[kept], order[kept], half_width, self._typical())
+        rows = [self._row(t, axis, basis) for t in self.terms for axis in axes[t] if axis.kind != "features"]
+        return Sized(basis, capped or len(kept) < len(term), rows)
+
+    def _typical(self) -> Floats:
+        hyperparameters, typical = self.regression.covariance.hyperparameters, self.cloud.thetas.min(axis=0)
+        # A basis of a given size is used as it is, at any θ.
+        typical[hyperparameters.slots_of("amplitude")] = (
+            np.nan if self.fixed.m else self.long[hyperparameters.slots_of("amplitude")]
+        )
+        return typical
+
+    def _axes(self, t: int, level: Level) -> list[_Axis]:
+        axes = []
+        for f, factor in enumerate(self.regression.covariance.terms[t].factors, self.table.terms[t, FIRST_FACTOR]):
+            first = int(self.table.factors[f, FIRST_AXIS])
+            if not factor.lengthscales:
+                axes.append(_Axis("features", first, 0, len(factor.rows), len(factor.rows)))
+            for i, slot in enumerate(factor.lengthscales):
+                if factor.periods:
+                    rule = 2 * math.ceil(min(_HARMONICS_RULE / self.short[slot], 1e6)) + 1
+                    given = 2 * self.fixed.harmonics + 1 if self.fixed.harmonics else 0
+                    axes.append(_Axis("harmonic", first + i, factor.rows[i], rule, given))
+                else:
+                    axes.append(self._sine_axis(factor, first + i, factor.rows[i], slot, level))
+        return axes
+
+    def _sine_axis(self, factor: Factor, place: int, column: int, slot: int, level: Level) -> _Axis:
+        (for_c, for_m), half_range, fixed = factor.rules, self.half_ranges[column], self.fixed
+        by_rules = half_width = max(_LEAST_C * half_range, for_c * self.long[slot])
+        if fixed.L or fixed.c:
+            half_width = fixed.L[column] if fixed.L else fixed.c[column] * half_range  # type: ignore[index]
+        elif level.width:
+            # A long tail is mostly flat in the likelihood, and the constant function serves it.
+            reach = for_c * min(self.long[slot], max(4 * self.short[slot], half_range))
+            half_width = max(_LEAST_C * half_range, reach, half_range + 0.6 * reach * 1.4 ** (level.width - 1))
+        rule = math.ceil(min(for_m * half_width / self.short[slot], 1e6))
+        return _Axis("sine", place, column, rule, fixed.m[column] if fixed.m else 0, half_width, by_rules)
+
+    def _orders(self, axes: list[_Axis], grid: Ints) -> Ints:
+        order = np.zeros((grid.shape[1], len(self.table.axes)), np.int64)
+        for axis, indices in zip(axes, grid, strict=True):
+            if axis.kind == "features":
+                order[np.arange(len(order)), axis.place + indices - 1] = 1
+            else:
+                order[:, axis.place] = indices
+        return order
+
+    def _log_ratios(self, t: int, axes: list[_Axis], half_width: Floats, grid: Ints) -> Floats:
+        """Each function's largest signal-to-noise ratio over the cloud, as a density, which L does not change."""
+        functions = Functions(np.full(grid.shape[1], t), self._orders(axes, grid), half_width)
+        pairs = zip(self.cloud.thetas, self.log_precisions, strict=True)
+        ratios = np.max(
+            [log_variances(self.table, functions, theta)[0] + precision for theta, precision in pairs], axis=0
+        )
+        spans = [max(2 * self.half_ranges[a.column], 0.01 * a.half_width) for a in axes if a.kind == "sine"]
+        return ratios + math.log(self.table.sizes[t] or 1.0) - np.log(spans).sum()
+
+    def _functions(
+        self, t: int, axes: list[_Axis], half_width: Floats, level: Level, cap: int
+    ) -> tuple[Ints, Floats, bool]:
+        """A term's orders, their ratios (infinite for those that must stay), and whether the grid was cut."""
+        # A series of harmonics converges so fast that a stricter threshold is nearly free.
+        threshold = level.threshold - (0 if any(axis.kind == "sine" for axis in axes) else math.log(100))
+        free = np.array([not axis.given for axis in axes], dtype=bool)
+        rules = np.array([axis.rule for axis in axes], dtype=np.int64)
+        if level.depth:
+            rules = np.minimum(rules, _RULES_FLOOR if len(axes) == 1 else 1)
+        tops = np.array([axis.given for axis in axes], dtype=np.int64)
+        given = math.prod(tops[~free].tolist())
+        _require_allowed(given)
+        for i in np.flatnonzero(free):
+            probes = np.ones((len(axes), len(_PROBES)), np.int64)
+            probes[i] = _PROBES
+            passing = int(np.sum(self._log_ratios(t, axes, half_width, probes) > threshold))
+            tops[i] = max(rules[i], _PROBES[min(passing, len(_PROBES) - 1)] if level.depth else 1)
+        cut = False
+        while free.any() and math.prod(tops.tolist()) > max(_GRID_FACTOR * cap, given):
+            widest = np.argmax(tops * free)
+            tops[widest], cut = tops[widest] * 0.9, True
+
+        grid = np.indices(tops.tolist()).reshape(len(axes), -1) + 1 if axes else np.empty((0, 1), np.int64)
+        leading = np.where(free[:, None], grid, 1)
+        ratios = self._log_ratios(t, axes, half_width, leading) if free.any() else np.zeros(given)
+        by_rules = np.sum(((leading - 1) / rules[:, None]) ** 2, axis=0) < 1
+        ratios[(leading == 1).all(axis=0)] = np.inf
+        kept = by_rules | (ratios > threshold)
+        grid, ratios = grid[:, kept], ratios[kept]
+        for i in np.flatnonzero([level.depth and axis.kind == "sine" and not axis.given for axis in axes]):
+            constants, first = grid[:, grid[i] == 1], ratios[grid[i] == 1]
+            constants[i] = 0
+            grid, ratios = np.hstack([grid, constants]), np.concatenate([ratios, first])
+        return self._orders(axes, grid), ratios, cut
+
+    def _row(self, t: int, axis: _Axis, basis: Basis) -> dict[str, Any]:
+        top = int(basis.functions.order[:, axis.place].max())
+        row = {
+            "term": self.regression.covariance.terms[t].component,
+            "input": self.regression.inputs.names[axis.column],
+        }
+        if axis.kind == "harmonic":
+            return row | {"kind": axis.kind, "m": top // 2, "rules_m": axis.rule // 2}
+        half_range = float(self.half_ranges[axis.column]) or axis.half_width
+        return row | {
+            "kind": axis.kind,
+            "m": top,
+            "L": float(axis.half_width),
+            "c": float(axis.half_width / half_range),
+            "rules_m": math.ceil(axis.rule * axis.rule_half_width / axis.half_width - 1e-9),
+            "rules_c": float(axis.rule_half_width / half_range),
+        }
+
+
+def _require_allowed(functions: int) -> None:
+    if functions > limits.BASIS_FUNCTIONS:
+        raise InputError(
+            f"The basis would have {functions:,} functions, and the limit is {limits.BASIS_FUNCTIONS:,}. "
+            'Lower m, leave it to gp.HSGP(), or use method="statespace" or "vfe".'
+        )

@@ -1,0 +1,189 @@
+"""The inducing-point methods."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError, unknown_name, whole_number
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods import base, placement
+from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.basis_solvers import is_markov, measured_error
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.posterior.approximation import Approximation, Error
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.inducing import solver as inducing
+from gp_ppl.solvers.inducing.solver import InducingSolver, Variant, inducing_cost
+
+_COUNTS = [16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, limits.REFINED_INDUCING_POINTS]
+# Left to itself, a method stops adding points where a gradient would cost more than this.
+_SLOWEST = 40_000.0
+
+
+class Inducing(Method):
+    """`inducing` is a count, or points in the form of X. Without it, points are added until the check passes.
+
+    `selection` places them: "optimize" (greedy, then moved to maximise the VFE bound), "greedy", "kmeans" or
+    "random" (the best of ten subsets).
+    """
+
+    _variant: ClassVar[Variant]
+
+    def __init__(self, inducing: Any = None, *, selection: str = "optimize") -> None:
+        if selection not in placement.SELECTIONS:
+            raise unknown_name("selection", selection, placement.SELECTIONS)
+        self.inducing, self.selection = inducing, selection
+        self._count = whole_number("inducing", inducing, 1) if np.isscalar(inducing) else None
+        self._given = inducing is not None and self._count is None
+
+    def settings(self) -> dict[str, Any]:
+        given = {} if self.inducing is None else {"inducing": self._count or self.inducing}
+        return given | ({} if self.selection == "optimize" else {"selection": self.selection})
+
+    @property
+    def moves_points(self) -> bool:
+        return self.selection == "optimize" and not self._given
+
+    def _points(self, regression: Regression) -> Floats:
+        x = regression.inputs.encode(self.inducing, "inducing")[0]
+        if not x.shape[1]:
+            raise InputError("inducing holds no points. Give at least one, or a count.")
+        return x
+
+    def obstacle(self, regression: Regression) -> str | None:
+        count = self._points(regression).shape[1] if self._given else min(self._count or _COUNTS[0], regression.rows)
+        if count > limits.INDUCING_POINTS:
+            return f'{count:,} inducing points exceed the limit of {limits.INDUCING_POINTS:,}. Use fewer, or "hsgp".'
+        return self._storage_obstacle(len(regression.observations), count)
+
+    def _storage_obstacle(self, rows: int, count: int) -> str | None:
+        if rows * count <= limits.STORED_VALUES:
+            return None
+        return f'{rows:,} rows by {count:,} inducing points exceed {limits.STORED_VALUES:,} values. Use method="svgp".'
+
+    def _solver(self, regression: Regression, x: Floats) -> InducingSolver:
+        return InducingSolver(regression.covariance, regression.observations, x, self._variant)
+
+    def fixed_solver(self, regression: Regression) -> Solver | None:
+        return self._solver(regression, self._points(regression)) if self._given else None
+
+    def _counts(self, regression: Regression, budget: float) -> list[int]:
+        if self._count:
+            return [self._count]
+        affordable = [count for count in _COUNTS if inducing_cost(regression.rows, count) <= min(budget, _SLOWEST)]
+        return affordable if budget < _SLOWEST and affordable else _COUNTS[: max(len(affordable), 5)]
+
+    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+        # How many points it needs shows only by trying, and where a basis fits it is rarely fewer.
+        return inducing_cost(regression.rows, _COUNTS[8])
+
+    def _place(self, regression: Regression, cloud: Cloud, count: int) -> Plan:
+        if self._given:
+            return Plan(self, self._solver(regression, self._points(regression)))
+        # Short lengthscales need the most points, and what serves them serves longer ones.
+        theta = cloud.quantile(0.5)
+        slots = regression.covariance.hyperparameters.slots_of("lengthscale", "smoothness")
+        theta[slots] = cloud.quantile(0.2)[slots]
+        return Plan(self, self._solver(regression, placement.SELECTIONS[self.selection](regression, theta, count)))
+
+    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+        plan = self._place(regression, cloud, self._counts(regression, budget)[-1])
+        return replace(plan, exhausted=self._given)
+
+    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+        if is_markov(regression):
+            return measured_error(regression, plan.solver, cloud)
+        if regression.rows <= base.EXACT_REFERENCE_ROWS:
+            return base.dense_error(regression, plan.solver, cloud)
+        x = plan.solver.saved()["inducing"]
+
+        def larger() -> Solver:
+            count = max(2 * x.shape[1], 128)
+            return placement.vfe_solver(regression, placement.greedy(regression, cloud.quantile(0.2), count, first=x))
+
+        return base.error_against(plan.solver, cloud, x.tobytes(), "VFE with at least twice the points", larger)
+
+    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
+        centre = Cloud.of(regression.prior.thetas(cloud.mode.z[None]), cloud.mode)
+        counts = self._counts(regression, budget)
+        for count in counts:
+            plan = self._place(regression, cloud, count)
+            # One θ is enough to rule most counts out.
+            if count < counts[-1] and self.measure(regression, plan, centre).excess > AIM:
+                continue
+            plan = replace(plan, error=self.measure(regression, plan, cloud))
+            if plan.excess <= AIM:
+                break
+        hopeless = plan.excess > 10 and np.isfinite(budget)  # and another method is waiting
+        if self.moves_points and (self._count or plan.excess > AIM) and not hopeless:
+            x = placement.optimised(regression, cloud.mode, plan.solver.saved()["inducing"])[0]
+            plan = Plan(self, self._solver(regression, x))
+            return replace(plan, error=self.measure(regression, plan, cloud), exhausted=True)
+        return replace(plan, exhausted=self._given or hopeless)
+
+    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+        x, error = plan.solver.saved()["inducing"], plan.error or NO_ERROR
+        exact = 'method="exact", ' if regression.rows <= limits.DENSE_ROWS else ""
+        more = f"gp.{'SVGP' if self.keyword == 'svgp' else 'VFE'}(inducing={2 * x.shape[1]})"
+        advice = f"Use more points, as in {more}, {exact}or a smoother kernel." if error.excess > 1 else ""
+        return Approximation(
+            self.keyword, reason, *error, advice=advice, size=x.shape[1], _inducing=regression.inputs.decode(x)
+        )
+
+
+class VFE(Inducing):
+    """Titsias' variational lower bound. It never exceeds the exact value, and more points never lower it."""
+
+    keyword, _variant = "vfe", inducing.VFE
+
+
+class FITC(Inducing):
+    """The fully independent training conditional: what the points do not explain counts as noise in each row."""
+
+    keyword, _variant = "fitc", inducing.FITC
+
+
+class DTC(Inducing):
+    """The deterministic training conditional: a low-rank likelihood, with the full prior variance in predictions."""
+
+    keyword, _variant = "dtc", inducing.DTC
+
+
+class SoR(Inducing):
+    """The subset of regressors (DIC): low rank throughout, so its variance vanishes far from the points."""
+
+    keyword, _variant = "sor", inducing.SOR
+
+
+class SVGP(Inducing):
+    """The uncollapsed variational bound on minibatches, for any likelihood and millions of rows.
+
+    Hyperparameters and inducing points are point estimates; only the function has a posterior.
+    """
+
+    keyword, _variant = "svgp", inducing.VFE
+    DEFAULT_COUNT = 256
+
+    def __init__(
+        self,
+        inducing: Any = None,
+        *,
+        selection: str = "optimize",
+        batch_size: int = 1024,
+        max_steps: int = 10_000,
+    ) -> None:
+        super().__init__(inducing, selection=selection)
+        self.batch_size = whole_number("batch_size", batch_size, 1)
+        self.max_steps = whole_number("max_steps", max_steps, 1)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"batch_size": self.batch_size, "max_steps": self.max_steps}
+
+    def _storage_obstacle(self, rows: int, count: int) -> str | None:
+        return None
+
+    def _counts(self, regression: Regression, budget: float) -> list[int]:
+        return [self._count or self.DEFAULT_COUNT]

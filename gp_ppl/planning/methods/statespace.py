@@ -1,0 +1,31 @@
+"""The state-space method."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods.base import NO_ERROR, Plan
+from gp_ppl.planning.methods.basis_solvers import is_markov, markov_obstacle
+from gp_ppl.planning.methods.expansion import Expansion
+from gp_ppl.planning.methods.sizing import Level
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.solvers.statespace.solver import (
+    markov_terms,
+)
+
+
+class StateSpace(Expansion):
+    keyword, is_exact = "statespace", True
+
+    def _markov(self, regression: Regression) -> list[int]:
+        return markov_terms(regression.covariance)
+
+    def obstacle(self, regression: Regression) -> str | None:
+        return markov_obstacle(regression)
+
+    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+        if not is_markov(regression):
+            return super().at(regression, cloud, prepared)
+        level = Level(20, 0)  # harmonics down to rounding error
+        plan = self._plan(regression, level, self._sizer(regression, cloud).size(level, self._cap(regression)))
+        return replace(plan, error=self.measure(regression, plan, cloud) if plan.state.sized.capped else NO_ERROR)

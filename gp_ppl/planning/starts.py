@@ -1,0 +1,151 @@
+"""Where to begin: a search for modes with the exact GP on a few hundred rows.
+
+An approximation sized for long lengthscales sees short ones as noise, and then passes its own check.
+The pilot search has no such blind spot, because its rows are spaced at every scale.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import qmc
+
+from gp_ppl.arrays import Floats, Ints, random_rows
+from gp_ppl.errors import InputError
+from gp_ppl.model.regression import Density, Regression
+from gp_ppl.planning.modes import NEGLIGIBLE, Mode, distinct_modes
+from gp_ppl.planning.periodogram import candidate_periods
+from gp_ppl.priors.joint import JointPrior
+from gp_ppl.solvers.dense import DenseSolver
+
+PILOT_ROWS = 320
+_CLUSTERS, _CLUSTER_ROWS = 6, 30
+_PERIODS = 4
+_PROBE_FACTORS = (1 / 6, 1 / 2.5, 3.0)
+_MOST_CANDIDATES = 3
+
+
+def pilot_rows(x: Floats) -> Ints:
+    """Rows from everywhere, and from neighbourhoods of ever smaller size."""
+    n = x.shape[1]
+    if n <= PILOT_ROWS:
+        return np.arange(n)
+    rng = np.random.default_rng(0)
+    pool = random_rows(n, 100_000)
+    spread = x[:, pool].std(axis=1, keepdims=True)
+    points = x[:, pool] / np.where(spread > 0, spread, 1.0)
+    chosen = [rng.choice(len(pool), PILOT_ROWS - _CLUSTERS * _CLUSTER_ROWS, replace=False)]
+    for size in np.geomspace(_CLUSTER_ROWS, len(pool) / 4, _CLUSTERS).round().astype(int):
+        # The small shift breaks ties on a regular grid the same way in any units.
+        centre = points[:, [rng.integers(len(pool))]] + 1e-7
+        neighbours = np.sort(np.argpartition(np.sum((points - centre) ** 2, axis=0), size)[:size])
+        chosen.append(rng.choice(neighbours, _CLUSTER_ROWS, replace=False))
+    return pool[np.unique(np.concatenate(chosen))]
+
+
+def _periods(regression: Regression) -> dict[int, list[float]]:
+    """Candidates for each free period, by slot."""
+    rows = random_rows(len(regression.observations), 200_000)
+    return {
+        slot: candidate_periods(regression.x[column, rows], regression.observations.y[rows], _PERIODS)
+        for parameter in regression.covariance.hyperparameters.free
+        if parameter.role == "period"
+        for slot, column in zip(parameter.slots, parameter.columns, strict=True)
+        if slot in regression.prior.slots
+    }
+
+
+def step_sizes(regression: Regression, theta: Floats) -> Floats:
+    """A fair first step in each element of z. A period must not slip by more than part of a cycle."""
+    steps = np.ones(len(theta))
+    for parameter in regression.covariance.hyperparameters.free:
+        if parameter.role == "period":
+            half_ranges = regression.covariance.design.half_ranges[list(parameter.columns)]
+            steps[parameter.slots] = np.minimum(0.05 * theta[parameter.slots] / np.maximum(half_ranges, 1e-300), 0.1)
+    stretch = regression.prior.evaluate(regression.prior.unconstrain(theta))[3]
+    return np.minimum(steps[regression.prior.slots] / stretch, 1.0)
+
+
+def start_at(regression: Regression, theta: Floats) -> Mode:
+    return Mode(regression.prior.unconstrain(theta), np.diag(step_sizes(regression, theta)))
+
+
+def probes_around(regression: Regression, mode: Mode) -> list[Mode]:
+    """Starts with one term's lengthscales much shorter or longer. Smooth kernels often have several modes."""
+    theta, probes = regression.prior.thetas(mode.z[None])[0], []
+    scales = [parameter for parameter in regression.covariance.hyperparameters.free if parameter.role == "lengthscale"]
+    for parameter in scales:
+        for factor in _PROBE_FACTORS:
+            moved = theta.copy()
+            moved[parameter.slots] *= factor
+            probes.append(start_at(regression, moved))
+        if len(scales) > 1:  # and as the trend
+            moved = theta.copy()
+            moved[parameter.slots] = np.maximum(
+                regression.covariance.design.half_ranges[list(parameter.columns)], theta[parameter.slots]
+            )
+            probes.append(start_at(regression, moved))
+    return probes
+
+
+def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, list[float]]) -> Floats:
+    """Rows of θ whose lengthscales cover all scales, each term on its own, inside what the priors allow."""
+    covariance, hyperparameters = regression.covariance, regression.covariance.hyperparameters
+    from_prior = JointPrior(hyperparameters).draw(np.random.default_rng(0), 2000)
+    least, typical, most = np.quantile(from_prior, [0.002, 0.5, 0.998], axis=0)
+    thetas = np.tile(typical, (count, 1))
+    spread = float(np.std(regression.observations.y)) or 1.0
+    scales = [p for p in hyperparameters.free if p.role == "lengthscale"]
+    levels = qmc.LatinHypercube(len(scales), scramble=False, rng=seed).random(count) if scales else np.empty((count, 0))
+    for parameter, level in zip(scales, levels.T, strict=True):
+        spans = 2 * covariance.design.half_ranges[list(parameter.columns)]
+        finest = min(max(regression.rows ** (-1 / len(spans)), 1e-3), 0.2)
+        thetas[:, parameter.slots] = spans * finest ** level[:, None]
+    sizes = np.sqrt(covariance.table.sizes * len(covariance.components()))
+    thetas[:, covariance.table.terms[:, 0]] = spread / np.where(sizes > 0, sizes, 1.0)
+    thetas[:, hyperparameters.slots_of("smoothness")] = 1.0
+    thetas[:, -1] = spread * np.resize([0.1, 0.3, 0.03], count)
+    thetas = np.clip(thetas, least, most)
+    for order, (slot, candidates) in enumerate(periods.items()):
+        allowed = [period for period in candidates if least[slot] <= period <= most[slot] * 1.5]
+        narrow = most[slot] < 10 * least[slot]
+        options = [*allowed, typical[slot]] if narrow or not allowed else allowed
+        turns = np.arange(count)
+        thetas[:, slot] = np.array(options)[(turns + order * (1 + turns // len(options))) % len(options)]
+    return thetas
+
+
+def pilot_modes(
+    regression: Regression, restarts: int | None = None, seed: int = 0, within: float = NEGLIGIBLE
+) -> list[Mode]:
+    """Candidates for the modes of the whole posterior, the likeliest first."""
+    if not len(regression.prior):
+        return [Mode(np.empty(0), np.empty((0, 0)))]
+    periods = _periods(regression)
+    scales = sum(p.role == "lengthscale" for p in regression.covariance.hyperparameters.free)
+    count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods), 24)
+    guesses = _guesses(regression, count, seed, periods)
+    rows = pilot_rows(regression.x)
+    density = Density(regression.prior, DenseSolver(regression.covariance, regression.observations.subset(rows)))
+    modes = distinct_modes(regression, density, [start_at(regression, theta) for theta in guesses], within=within)
+    if not modes:
+        raise InputError(
+            "The likelihood cannot be computed at any starting point. Check that fixed values and priors are in "
+            "the units of X and y, and allow some noise."
+        )
+    if len(rows) == regression.rows:
+        return modes
+    return [
+        *modes[: restarts or _MOST_CANDIDATES],
+        *_with_best_periods(regression, modes, guesses[0], list(periods)),
+    ]
+
+
+def _with_best_periods(regression: Regression, modes: Sequence[Mode], guess: Floats, slots: list[int]) -> list[Mode]:
+    """A weak cycle may show in the periodogram of all rows, and not in the pilot's."""
+    thetas = regression.prior.thetas(np.array([mode.z for mode in modes[:_MOST_CANDIDATES]]))
+    if any(np.allclose(np.sort(theta[slots]), np.sort(guess[slots]), rtol=0.01) for theta in thetas):
+        return []
+    thetas[0, slots] = guess[slots]
+    smoothness = regression.covariance.hyperparameters.slots_of("smoothness")
+    thetas[0, smoothness] = guess[smoothness]
+    return [start_at(regression, thetas[0])]

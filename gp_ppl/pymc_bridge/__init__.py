@@ -1,0 +1,1 @@
+"""Our solvers inside PyMC models, and users' PyMC code inside ours."""
