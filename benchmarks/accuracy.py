@@ -22,7 +22,7 @@ def _simulate(kernel, lengthscale, noise, inputs, seed):
 def _gap(fit, exact):
     """The largest difference between posterior means of the logs, in sds, beyond three Monte Carlo errors."""
     errors = np.sqrt(1 / fit.summary()["ess_bulk"] + 1 / exact.summary()["ess_bulk"])
-    ours, theirs = ({name: np.log(v) for name, v in f._draws.scalars().items()} for f in (fit, exact))
+    ours, theirs = ({name: np.log(v) for name, v in f._posterior.draws.scalars().items()} for f in (fit, exact))
     return max(abs(ours[name].mean() - theirs[name].mean()) / theirs[name].std() - 3 * errors[name] for name in ours)
 
 
@@ -43,7 +43,7 @@ def grid():
             exact = gp.fit(X, y, kernel, method="exact", seed=1, target_accept=0.9, **run)
             for method in ("hsgp", "auto"):
                 model = gp.build(X, y, kernel, method=method)
-                plan = model._engine.prepared.plan
+                plan = model._inference.prepared.plan
                 if plan.exhausted and plan.excess > 1:
                     case[method] = "flagged"
                 elif plan.method.keyword == "exact":

@@ -15,7 +15,7 @@ def _theta(inputs):
 def _ours(X, y, method):
     import gp_ppl as gp
 
-    solver, theta = gp.build(X, y, mean=0, method=method)._engine._fixed_solver, _theta(X.shape[1])
+    solver, theta = gp.build(X, y, mean=0, method=method)._inference.fixed_solver, _theta(X.shape[1])
     return lambda: solver.value_and_gradient(theta)
 
 

@@ -51,7 +51,7 @@ def snelson():
     import gp_ppl as gp
 
     table = published("snelson.csv")
-    prior = gp.build(table["x"], table["y"])._specification.regressions[0].prior
+    prior = gp.build(table["x"], table["y"])._inference.specification.regressions[0].prior
     priors = {name: (p.distribution, p.parameters) for name, p in zip(prior.names, prior.priors, strict=True)}
     results = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -117,7 +117,7 @@ def _outcome(fit):
         "method": fit.approximation.method,
         "size": fit.approximation.size,
         "ok": fit.diagnose().ok,
-        "runs": fit._draws.run.settings.get("runs"),
+        "runs": fit._posterior.draws.run.settings.get("runs"),
     }
 
 

@@ -95,7 +95,7 @@ def svgp_fit():
     rmse = float(np.sqrt(np.mean((fit.predict(X_test)["mean"] - y_test) ** 2)))
     return {
         "seconds": seconds,
-        "steps": fit._draws.run.settings["steps"],
+        "steps": fit._posterior.draws.run.settings["steps"],
         "rmse": rmse,
         "true_noise": 0.3,
         "problems": fit.diagnose().problems,

@@ -13,52 +13,40 @@ from gp_ppl.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from gp_ppl import plots
+    from gp_ppl.api.build import build, fit
     from gp_ppl.api.embedded import latent, marginal_likelihood
-    from gp_ppl.api.model import Fit, Model, build, fit
-    from gp_ppl.estimator import GPRegressor
-    from gp_ppl.examples import example_data
-    from gp_ppl.inputs.folds import KFold, LeaveFutureOut
-    from gp_ppl.inputs.tables import read_table
-    from gp_ppl.kernels.families import (
-        LocallyPeriodic,
-        Matern12,
-        Matern32,
-        Matern52,
-        Periodic,
-        RationalQuadratic,
-        SquaredExponential,
-    )
-    from gp_ppl.kernels.features import Constant, Features, Linear
-    from gp_ppl.likelihoods.continuous import Heteroscedastic, StudentT
-    from gp_ppl.likelihoods.counts import NegativeBinomial
-    from gp_ppl.planning.methods.hsgp import HSGP
-    from gp_ppl.planning.methods.sparse import DTC, FITC, SVGP, VFE, SoR
-    from gp_ppl.priors.prior import Prior
-    from gp_ppl.selection.compare import compare
-    from gp_ppl.selection.comparison import Comparison
-    from gp_ppl.selection.loading import load
-    from gp_ppl.selection.search import search
+    from gp_ppl.api.fit import Fit
+    from gp_ppl.api.model import Model
 
 __version__ = "0.1.0"
 
 # Names are imported on first use, so that `gp-ppl --help` does not wait for the scientific stack.
 _HOMES = {
+    "api.build": "build fit",
     "api.embedded": "latent marginal_likelihood",
-    "api.model": "Fit Model build fit",
+    "api.fit": "Fit",
+    "api.model": "Model",
     "estimator": "GPRegressor",
     "examples": "example_data",
+    "inputs.folds": "KFold LeaveFutureOut",
+    "inputs.tables": "read_table",
+    "kernels.base": "Kernel",
+    "kernels.families.exponential_power": "ExponentialPower",
+    "kernels.families.features": "Constant Features Linear",
+    "kernels.families.general_matern": "Matern",
+    "kernels.families.matern": "Matern12 Matern32 Matern52",
+    "kernels.families.periodic": "LocallyPeriodic Periodic",
+    "kernels.families.rational_quadratic": "RationalQuadratic",
+    "kernels.families.squared_exponential": "SquaredExponential",
+    "likelihoods.heteroscedastic": "Heteroscedastic",
+    "likelihoods.negative_binomial": "NegativeBinomial",
+    "likelihoods.student_t": "StudentT",
     "planning.methods.hsgp": "HSGP",
     "planning.methods.sparse": "DTC FITC SVGP VFE SoR",
-    "inputs.tables": "read_table",
-    "kernels.families": "LocallyPeriodic Matern12 Matern32 Matern52 Periodic RationalQuadratic SquaredExponential",
-    "kernels.features": "Constant Features Linear",
-    "likelihoods.continuous": "Heteroscedastic StudentT",
-    "likelihoods.counts": "NegativeBinomial",
     "priors.prior": "Prior",
     "selection.compare": "compare",
     "selection.comparison": "Comparison",
     "selection.loading": "load",
-    "inputs.folds": "KFold LeaveFutureOut",
     "selection.search": "search",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

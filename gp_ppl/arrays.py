@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
+Values: TypeAlias = Any  # a number in compiled code, and an array in NumPy
+Table: TypeAlias = Any  # whatever a user brings: lists, arrays, or pandas, Polars, xarray or Dask objects
 
 
 def chunks(length: int, size: int) -> Iterator[slice]:

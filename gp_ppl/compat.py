@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from importlib.metadata import version
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ with warnings.catch_warnings():
         import arviz as az
     import nutpie as nutpie  # after ArviZ, which it imports
 
+# Their classes differ between the generations.
+InferenceData: TypeAlias = Any
+ELPDData: TypeAlias = Any
 _ARVIZ_1 = not version("arviz").startswith("0.")
 # The name of the method by which an Op gives its vector-Jacobian product.
 PULLBACK = "L_op" if version("pytensor").startswith("2.") else "pullback"

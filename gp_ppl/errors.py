@@ -1,8 +1,8 @@
 """The one error and the one warning that users need to know."""
 
 import difflib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType
@@ -19,7 +19,7 @@ class FitWarning(UserWarning):
 def warn(message: str) -> None:
     """Raise a `FitWarning` that points at the caller's own line."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gp_ppl"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
@@ -35,10 +35,12 @@ def unknown_name(what: str, given: object, known: Iterable[object]) -> InputErro
     return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed or '(there are none)'}.")
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """`value` as an int, or an error that says what `name` accepts."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} is {int(value):,}, and the limit here is {most:,}. Give fewer.")
     return int(value)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gp_ppl.api.model import build
+from gp_ppl.api.build import build
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import unknown_name
 from gp_ppl.inference.nuts import DEFAULT_TUNE

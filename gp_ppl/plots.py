@@ -1,18 +1,34 @@
 """Every plot of the reports. Each takes a `Fit` (`ranking`, a `Comparison`) and `ax`, and returns the figure."""
 
-from gp_ppl.report.curves import component, components, curve, fit, partial_effect, predicted, surface
-from gp_ppl.report.summaries import calibration, prior_posterior, ranking, trace
+import functools
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
+
+from gp_ppl.api.fit import Fit, posterior_of
+from gp_ppl.report import curves, summaries
+
+
+def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
+    @functools.wraps(plot)
+    def for_users(fit: Fit, *arguments: object, **options: object) -> Figure:
+        return plot(posterior_of(fit), *arguments, **options)
+
+    return for_users
+
+
+fit = _of_a_fit(curves.fit)
+curve = _of_a_fit(curves.curve)
+surface = _of_a_fit(curves.surface)
+partial_effect = _of_a_fit(curves.partial_effect)
+predicted = _of_a_fit(curves.predicted)
+component = _of_a_fit(curves.component)
+components = _of_a_fit(curves.components)
+prior_posterior = _of_a_fit(summaries.prior_posterior)
+trace = _of_a_fit(summaries.trace)
+calibration = _of_a_fit(summaries.calibration)
+ranking = summaries.ranking
 
 __all__ = [
-    "calibration",
-    "component",
-    "components",
-    "curve",
-    "fit",
-    "partial_effect",
-    "predicted",
-    "prior_posterior",
-    "ranking",
-    "surface",
-    "trace",
+    name for name, value in vars().copy().items() if getattr(value, "__module__", "").startswith("gp_ppl.report")
 ]

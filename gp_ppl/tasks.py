@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import as_completed
-from typing import Any
+from typing import Any, TypeAlias
 
 from gp_ppl.errors import InputError
 
+Executor: TypeAlias = Any  # a `concurrent.futures` executor, a Dask client, or None
 
-def checked_executor(executor: Any) -> Any:
+
+def checked_executor(executor: Executor) -> Executor:
     if hasattr(executor, "get_executor"):  # a Dask client
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
@@ -16,7 +18,7 @@ def checked_executor(executor: Any) -> Any:
 
 
 def outcomes(
-    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], executor: Any
+    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], executor: Executor
 ) -> Generator[tuple[int, Any], None, None]:
     """Each task's position with its result, or the exception that it raised, as they finish."""
     executor = checked_executor(executor)

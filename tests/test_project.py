@@ -18,17 +18,21 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models" / "README.md"]
 FLOORS = [
     "errors limits arrays",
-    "outputs compat examples native",
+    "outputs compat examples native progress tasks",
     "inputs",
     "priors",
     "kernels",
     "solvers",
+    "likelihoods",
     "model",
+    "pymc_bridge",
     "posterior",
+    "planning",
     "inference",
     "report storage",
     "api",
     "selection",
+    "forecasting",
     "cli estimator plots",
     "__init__ __main__",
 ]

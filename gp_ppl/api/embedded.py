@@ -15,13 +15,16 @@ import pytensor.tensor as pt
 from gp_ppl.api.embedded_gp import LatentGP, MarginalGP
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
-from gp_ppl.inference.engine import Engine
+from gp_ppl.inference.base import Inference
+from gp_ppl.inference.choice import inference_for
+from gp_ppl.inference.conjugate import ConjugateInference
+from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.frames import as_frame
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
-from gp_ppl.likelihoods.continuous import Normal
+from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.auto import as_method
@@ -84,7 +87,7 @@ def _mean_function(mean: Any, data: Dataset) -> Callable[[Floats | None], Any]:
 
     def at(x: Floats | None) -> Any:
         is_function = callable(mean) and not is_symbolic(mean)
-        value = mean(data.inputs.uncentred(data.x if x is None else x)) if is_function else mean
+        value = mean(data.inputs.as_given(data.x if x is None else x)) if is_function else mean
         value = value.squeeze() if is_symbolic(value) else np.squeeze(np.asarray(value, dtype=float))
         if value.ndim and x is not None and not is_function:
             raise InputError(
@@ -116,14 +119,14 @@ def _whole(data: Dataset) -> Dataset:
     return data
 
 
-def _plan(engine: Engine) -> tuple[Regression, Plan, str]:
+def _plan(inference: Inference) -> tuple[Regression, Plan, str]:
     """Exact methods need no stand-in fit."""
-    regression, options = engine.specification.regressions[0], engine.candidates[0]
-    if engine.stochastic:
+    regression, options = inference.specification.regressions[0], inference.candidates[0]
+    if not isinstance(inference, ConjugateInference):
         raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
     if len(options) == 1 and isinstance(options[0], Exact):
         return regression, options[0].plan(regression), "It was asked for, or the rows are few."
-    return regression, engine.prepared.plan, engine.prepared.reason
+    return regression, inference.prepared.plan, inference.prepared.reason
 
 
 def marginal_likelihood(
@@ -153,7 +156,7 @@ def marginal_likelihood(
             Exact(),
         )
     stated = Specification(replace(data, y=_less_mean(data.y, mean_at(None))), as_kernel(kernel), Normal(), 0.0, noise)
-    regression, plan, reason = _plan(Engine(_stand_in(stated), chosen))
+    regression, plan, reason = _plan(inference_for(_stand_in(stated), chosen))
 
     theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
     if row_variance is None:
@@ -189,14 +192,14 @@ def latent(
     data = _whole(make_dataset(X, y if informed else np.resize([-1.0, 1.0], len(as_frame(X, "X").table)), **per_row))
     level = float(family.working(data.y, data.extras.get(family.extra, np.ones(len(data))))[0].mean())
     stated = Specification(data, as_kernel(kernel), family, level, sampled=True)
-    engine = Engine(_stand_in(stated), chosen)
-    if engine.stochastic:
+    inference = inference_for(_stand_in(stated), chosen)
+    if not isinstance(inference, LatentInference):
         raise InputError('This GP has too many rows and inputs to sample. Give method="exact" to do so anyway.')
     if informed:
-        gp, typical = engine.latent_plan.gps[0], engine.latent_plan.typical(engine.specification)[0]
+        gp, typical = inference.latent_plan.gps[0], inference.latent_plan.typical(inference.specification)[0]
         regression, plan, reason = gp.regression, gp.plan, gp.reason
     else:
-        regression, plan, typical = _plan_from_prior(engine)
+        regression, plan, typical = _plan_from_prior(inference)
         reason = "It was planned from the prior."
     regression = replace(regression, mean=replace(regression.mean, known=0.0))
 
@@ -208,8 +211,8 @@ def latent(
     return LatentGP(name, model, regression, plan, reason, theta, mean_at, f, plan.solver.square_root(typical).size)
 
 
-def _plan_from_prior(engine: Engine) -> tuple[Regression, Plan, Floats]:
-    regression = engine.specification.regressions[0]
+def _plan_from_prior(inference: Inference) -> tuple[Regression, Plan, Floats]:
+    regression = inference.specification.regressions[0]
     thetas = np.quantile(regression.prior.draw(np.random.default_rng(0), 2000), [0.03, 0.5, 0.97], axis=0)
     amplitudes = regression.covariance.hyperparameters.slots_of("amplitude")
     thetas[:, amplitudes] = thetas[1, amplitudes]
@@ -219,4 +222,4 @@ def _plan_from_prior(engine: Engine) -> tuple[Regression, Plan, Floats]:
         Cloud.of(thetas, start_at(regression, thetas[1])),
         basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS),
     )
-    return regression, engine.candidates[0][0].sketch(regression, cloud, budget), thetas[1]
+    return regression, inference.candidates[0][0].sketch(regression, cloud, budget), thetas[1]

@@ -16,7 +16,7 @@ from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.errors import InputError, probability, warn, whole_number
 from gp_ppl.inference.latent import nugget
-from gp_ppl.likelihoods.continuous import normal_log_density
+from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Plan

@@ -11,6 +11,7 @@ import pandas as pd
 
 import gp_ppl as gp
 from gp_ppl import outputs
+from gp_ppl.api.fit import posterior_of
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.tables import find_column
 from gp_ppl.kernels.text import as_kernel, parse_setting
@@ -133,7 +134,7 @@ def _predict(arguments: Namespace) -> Outcome:
     fit = loaded.best if isinstance(loaded, gp.Comparison) else loaded
     for problem in fit.diagnose().problems:
         warn(problem)
-    names, extra = fit._data.inputs.names, list(fit._data.extras) if arguments.noise else []
+    names, extra = posterior_of(fit).data.inputs.names, list(posterior_of(fit).data.extras) if arguments.noise else []
     if arguments.x and len(arguments.x) != len(names):
         raise InputError(f"The model has {len(names)} input(s): {', '.join(names)}. Give --x once for each.")
     columns = _columns(arguments, [*(arguments.x or names), *extra])

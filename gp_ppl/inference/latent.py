@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
+from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.sampling import MOST_RUNS, Sampler, missed_modes
 from gp_ppl.model.latent import LatentDensity, informed_weights
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.model.specification import Specification
-from gp_ppl.native.threads import parallel_map
+from gp_ppl.native.threads import parallel_map, single_blas_thread
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, climb, posterior_cloud, with_curvature
@@ -148,3 +151,23 @@ def nugget(functions: Floats, weights: int) -> Floats:
 def _interpolator(gp: Prepared, functions: Floats, root: SquareRoot) -> Solver:
     held = gp.plan.solver.observations
     return gp.plan.solver.on(Observations(held.design, held.y, nugget(functions, root.size)))
+
+
+class LatentInference(Inference):
+    """NUTS on the hyperparameters and the latent GPs together."""
+
+    @cached_property
+    def latent_plan(self) -> LatentPlan:
+        with single_blas_thread():
+            return prepare_latent(self.specification, self.candidates, self.automatic)
+
+    def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
+        with stage(PLANNING, settings.progress):
+            plan = self.latent_plan
+        return sample_latent(self.specification, plan, settings, run)
+
+    def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
+        raise InputError('With this likelihood, optimize needs method="svgp" or "auto". Or use sample.')
+
+    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+        return [gp.plan.solver for gp in self.latent_plan.gps], self.latent_plan.typical(self.specification)

@@ -12,12 +12,13 @@ import numba
 import numpy as np
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Density
 from gp_ppl.native import callbacks
 from gp_ppl.native.jit import compiled
 from gp_ppl.planning.modes import Objective
-from gp_ppl.priors.joint import constrain
+from gp_ppl.priors.joint import PriorTable, chain_rule, constrain
+from gp_ppl.solvers.base import Evaluation
 
 _CHEAP = 3000.0  # µs a gradient
 _MOSTLY_PYTHON = 1e-3  # seconds a gradient
@@ -27,7 +28,7 @@ _ACCEPTED, _REJECTED = 0, 4  # nutpie takes any positive status for a divergence
 class _State(NamedTuple):
     centre: Floats
     root: Floats
-    prior: tuple[Floats, Ints, Floats, float]
+    prior: PriorTable
     body: int
     arrays: Any
     y: Floats
@@ -37,19 +38,20 @@ class _State(NamedTuple):
 def _log_density(state: _State, size: int, u_at: int, gradient_at: int, value_at: int) -> int:
     """`whitened(Density(...))`, reading and writing at the given addresses."""
     u, gradient = numba.carray(callbacks.doubles_at(u_at), size), numba.carray(callbacks.doubles_at(gradient_at), size)
-    z, slots = np.empty(size), state.prior[1]
+    z = np.empty(size)
     for i in range(size):
         z[i], gradient[i] = state.centre[i], 0.0
         for j in range(size):
             z[i] += state.root[i, j] * u[j]
-    theta, total, by_z, stretch = constrain(z, *state.prior)
+    at = constrain(z, state.prior)
+    total = at.log_density
     if np.isfinite(total):
-        arguments = (state.arrays, theta, state.y, np.bool_(True))
-        value, by_log_theta, _ = callbacks.call(state.body, arguments, (total, z, z))
-        total += value
+        arguments = (state.arrays, at.theta, state.y, np.bool_(True))
+        found = callbacks.call(state.body, arguments, Evaluation(total, z, z))
+        total, by_z = total + found.value, chain_rule(at, state.prior.slots, found.by_theta)
         for i in range(size):
             for j in range(size):
-                gradient[j] += (by_z[i] + by_log_theta[slots[i]] * stretch[i]) * state.root[i, j]
+                gradient[j] += by_z[i] * state.root[i, j]
     callbacks.doubles_at(value_at)[0] = total
     for slope in gradient:
         total += slope
@@ -78,14 +80,16 @@ class Callbacks(NamedTuple):
 
 def as_callbacks(density: Objective, centre: Floats, root: Floats) -> Callbacks | None:
     """None unless all of the density is compiled, and cheap enough to gain."""
-    if not isinstance(density, Density) or density.prior.arguments is None:
+    if not isinstance(density, Density) or density.prior.table is None:
         return None
-    solver = density.solver
-    if solver.cost > _CHEAP or solver.observations.on_disk:
+    solver = density.solver.compiled()
+    if solver.cost > _CHEAP or solver.observations.on_disk or not solver.is_compiled:
         return None
     theta, y = density.prior.evaluate(centre)[0], solver.observations.y
-    body = callbacks.address_of(type(solver).body, (solver.arrays, theta, y, True), (0.0, theta, theta))
-    state = _State(np.array(centre), np.array(root, order="C"), density.prior.arguments, body, solver.arrays, y)
+    body = callbacks.address_of(
+        type(solver).log_likelihood, (solver.arrays, theta, y, True), Evaluation(0.0, theta, theta)
+    )
+    state = _State(np.array(centre), np.array(root, order="C"), density.prior.table, body, solver.arrays, y)
     log_density, keep_draw, room = _bind(state)
     return Callbacks(log_density, keep_draw, room, state)
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gp_ppl import compat
+from gp_ppl import compat, limits
 from gp_ppl.arrays import Floats
-from gp_ppl.errors import InputError, probability, whole_number
+from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.inference.nutpie_model import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
 from gp_ppl.planning.modes import Objective
+from gp_ppl.tasks import Executor, checked_executor
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -34,10 +35,16 @@ class Settings:
     cores: int | None = None
     target_accept: float | None = None
     progress: bool = True
+    sampler: str = "auto"
+    executor: Executor = None
 
     def __post_init__(self) -> None:
-        for name, least in (("draws", 1), ("tune", 1), ("chains", 1)):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        object.__setattr__(self, "chains", whole_number("chains", self.chains, 1, limits.CHAINS))
+        for name in ("draws", "tune"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, limits.DRAWS // self.chains))
+        if self.sampler not in ("auto", "nuts"):
+            raise unknown_name("sampler", self.sampler, ["auto", "nuts"])
+        object.__setattr__(self, "executor", checked_executor(self.executor))
         if self.cores is not None:
             whole_number("cores", self.cores, 1)
         if self.target_accept is not None:

@@ -73,7 +73,9 @@ class Sampler:
         return True
 
 
-def sample_collapsed(specification: Specification, prepared: Prepared, settings: nuts.Settings, run: Run) -> Draws:
+def sample_hyperparameters(
+    specification: Specification, prepared: Prepared, settings: nuts.Settings, run: Run
+) -> Draws:
     """With normal noise, NUTS sees only the hyperparameters."""
     regression, prior = prepared.regression, prepared.regression.prior
 

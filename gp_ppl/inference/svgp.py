@@ -1,11 +1,15 @@
 """Training SVGP: natural gradients for the inducing values, Adam for everything else."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, chunks, random_rows
 from gp_ppl.errors import InputError
+from gp_ppl.inference import nuts
+from gp_ppl.inference.base import Inference, Seed
+from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.latent import prepare_latent
 from gp_ppl.inference.variational import VariationalGP, lower_bound, own_values
 from gp_ppl.model.regression import Regression
@@ -19,8 +23,9 @@ from gp_ppl.planning.modes import Cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at, step_sizes
 from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
-from gp_ppl.solvers.base import Moments
+from gp_ppl.solvers.base import Moments, Solver
 
 _WINDOW = 100  # steps between looks at the bound
 _HALVINGS = 4  # of the step size, each when the bound has stopped rising; then training ends
@@ -86,7 +91,7 @@ class _Trainer:
             if learns:
                 gradient, by_x = gp.gradients(batches[g], scale * expected.by_mean[g], scale * expected.by_variance[g])
                 by_log[g] += gradient
-                if self.method.moves_points:
+                if self.method.moves_points(gp.regression):
                     direction = self.point_optimisers[g].direction((by_x * self.point_units[g]).ravel())
                     gp.x = gp.x + _LEARNING_RATE * pace * self.point_units[g] * direction.reshape(gp.x.shape)
             gp.natural_step(batches[g], rows, site, scale, rate)
@@ -127,7 +132,7 @@ def _start(specification: Specification, method: SVGP) -> tuple[list[Floats], li
         theta = regression.prior.thetas(starts[g][None])
         mode = start_at(regression, theta[0])
         x = method.sketch(regression, Cloud.of(theta, mode), np.inf).solver.saved()["inducing"]
-        if specification.conjugate and method.moves_points:
+        if specification.conjugate and method.moves_points(regression):
             part = regression.observations.subset(random_rows(len(regression.observations), _WARM_START_ROWS))
             x, starts[g] = placement.optimised(
                 replace(regression, observations=part), replace(mode, root=0.1 * mode.root), x
@@ -176,3 +181,24 @@ def train(specification: Specification, method: SVGP, reason: str, run: Run, pro
             )
             solvers.append(plan.solver)
     return Draws(specification, solvers, approximations, [theta[None, None] for theta in thetas], run)
+
+
+class StochasticInference(Inference):
+    """SVGP: point estimates of the hyperparameters, from minibatches."""
+
+    def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
+        return self.optimise("map", None, seed, settings.progress)
+
+    def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
+        method = self.method if isinstance(self.method, SVGP) else SVGP()
+        reason = "No other method suits this size and likelihood." if self.automatic else "It was asked for."
+        return train(self.specification, method, reason, run, progress)
+
+    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+        raise InputError('SVGP trains on minibatches, so it has no PyMC model. Use method="vfe" or "hsgp".')
+
+    def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
+        if not self.specification.conjugate:
+            return super().log_marginal_likelihood(values, fitted)
+        bound = ConjugateInference(self.specification, self.method, self.candidates)
+        return bound.log_marginal_likelihood(values, fitted)

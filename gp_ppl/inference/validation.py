@@ -9,12 +9,13 @@ import pandas as pd
 from gp_ppl.arrays import Floats, Mask, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
-from gp_ppl.inference.engine import Engine, checked_seed
+from gp_ppl.inference.base import checked_seed
+from gp_ppl.inference.choice import inference_for
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.diagnostics import approximation_problems, convergence_table
-from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.posterior.prediction import Predictor
 from gp_ppl.progress import stage
 from gp_ppl.tasks import outcomes
 
@@ -55,13 +56,13 @@ def _score(
     specification: Specification, method: Method | None, train: Mask, test: Mask, seed: int
 ) -> tuple[Floats, list[str]]:
     data = specification.data
-    draws = Engine(specification.on(data.subset(train)), method).sample(_SHORT_RUN, seed)
+    draws = inference_for(specification.on(data.subset(train)), method).sample(_SHORT_RUN, seed)
     if draws.run.incomplete:
         raise KeyboardInterrupt
     problems = [problem for approximation in draws.approximations for problem in approximation_problems(approximation)]
     if draws.run.kind == "nuts" and (convergence_table(draws.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
         problems.append(f"The chains disagree (R-hat above {_SHORT_RUN_R_HAT}). Give firmer priors.")
-    scores = Posterior(draws)._log_density(take_columns(data.x, test), data.y[test], specification.per_row[test])
+    scores = Predictor(draws).log_density(take_columns(data.x, test), data.y[test], specification.per_row[test])
     return scores, problems + draws.run.problems
 
 

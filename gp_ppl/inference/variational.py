@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, take_columns
-from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram_pullback
+from gp_ppl.kernels.gram import diagonal, embed, embed_pullback, fill_gram, gram_pullback
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native import lapack
@@ -82,8 +82,7 @@ class VariationalGP:
         lapack.mirror_lower(by_white)
 
         gradient, by_points, by_here = np.zeros(len(theta)), np.zeros(points.shape), np.zeros(here.shape)
-        for term in covariance.terms:
-            gradient[term.amplitude] += 2 * theta[term.amplitude] ** 2 * term.unit_variance(design) @ by_variance
+        diagonal(table, theta, here, np.ascontiguousarray(by_variance), gradient)
         lapack.multiply_lower(inverse, by_cross, True)
         gram_pullback(table, theta, points, here, by_cross, False, gradient, by_points, by_here)
         embed_pullback(table, theta, design, here, by_here, gradient)

@@ -1,4 +1,4 @@
-"""One input column: how the user's values map to centred numbers and back."""
+"""One input column: how the user's values map to plain numbers and back."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +11,10 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 
 Kind = Literal["numbers", "dates", "durations"]
-_DAY = pd.Timedelta(days=1)
-_EPOCH = pd.Timestamp("1970-01-01")
+_DAY, _MICROSECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(microseconds=1).as_unit("us")
+_MICROSECONDS = 86_400e6  # in a day
+_EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
+_NANOSECOND_REACH = 100_000 * _DAY  # a difference in nanoseconds overflows beyond 292 years
 
 
 def kind_of(column: pd.Series) -> Kind:
@@ -21,7 +23,7 @@ def kind_of(column: pd.Series) -> Kind:
 
 @dataclass(frozen=True)
 class Column:
-    """Inside the library a value is its distance from `centre`, in the user's units or in days."""
+    """Inside the library a number stays as it is, a duration counts in days, and a date in days from `centre`."""
 
     name: str
     kind: Kind
@@ -29,18 +31,35 @@ class Column:
 
     @classmethod
     def of(cls, name: str, column: pd.Series) -> "Column":
-        return cls(name, kind_of(column), column.min() + (column.max() - column.min()) / 2)
+        kind, low, high = kind_of(column), column.min(), column.max()
+        if kind != "numbers" and high.as_unit("s") - low.as_unit("s") > _NANOSECOND_REACH:
+            low, high = low.as_unit("us"), high.as_unit("us")
+        return cls(name, kind, low + (high - low) / 2)
 
     @property
     def in_days(self) -> bool:
         return self.kind != "numbers"
 
     @cached_property
+    def middle(self) -> float:
+        """The centre as it is held. Kernels work with distances from it, which keeps large offsets harmless."""
+        return 0.0 if self.kind == "dates" else self.offset
+
+    @cached_property
     def offset(self) -> float:
-        """The centre as a plain number. Dates count in days since 1970-01-01 UTC."""
-        if self.kind == "dates":
-            return float((self.centre - _EPOCH.tz_localize("UTC" if self.centre.tz else None)) / _DAY)
-        return float(self.centre / _DAY if self.in_days else self.centre)
+        """The centre as a user's function sees it. Dates count in days since 1970-01-01 UTC."""
+        return float((self._since_epoch if self.kind == "dates" else self.centre) / (_DAY if self.in_days else 1))
+
+    @cached_property
+    def _since_epoch(self) -> pd.Timedelta:
+        return self.centre.as_unit("us") - _EPOCH.tz_localize("UTC" if self.centre.tz else None)
+
+    def as_given(self, values: Floats) -> Floats:
+        """Held values as a user's function sees them. Dates go by way of whole microseconds, and so come out exact."""
+        if self.kind != "dates":
+            return values
+        microseconds = np.round(values * _MICROSECONDS + self.centre.nanosecond / 1000)
+        return (microseconds + self._since_epoch // _MICROSECOND) / _MICROSECONDS
 
     def encode(self, column: pd.Series) -> Floats:
         if column.empty:
@@ -51,15 +70,19 @@ class Column:
                 f"{kind_of(column)}. Give {self.kind}."
             )
         if self.kind == "dates":
-            column = self._in_training_zone(column)
-        distance = column - self.centre
-        return (distance / _DAY if self.in_days else distance).to_numpy(dtype=np.float64)
+            column = self._from_centre(self._in_training_zone(column))
+        return (column / _DAY if self.in_days else column).to_numpy(dtype=np.float64)
 
     def decode(self, values: Floats) -> pd.Index:
-        if self.in_days:
-            microseconds = np.round(values * 86_400e6).astype("timedelta64[us]")
-            return pd.Index(self.centre + pd.TimedeltaIndex(microseconds), name=self.name)
-        return pd.Index(values + self.centre, name=self.name)
+        if not self.in_days:
+            return pd.Index(values, name=self.name)
+        durations = pd.TimedeltaIndex(np.round(values * _MICROSECONDS).astype("timedelta64[us]"))
+        return pd.Index(self.centre.as_unit("us") + durations if self.kind == "dates" else durations, name=self.name)
+
+    def _from_centre(self, dates: pd.Series) -> pd.Series:
+        coarse = dates.dt.as_unit("us") - self.centre.as_unit("us")
+        same_unit = dates.dt.unit == self.centre.unit
+        return dates - self.centre if same_unit and coarse.abs().max() < _NANOSECOND_REACH else coarse
 
     def _in_training_zone(self, column: pd.Series) -> pd.Series:
         if (column.dt.tz is None) == (self.centre.tz is None):

@@ -10,6 +10,7 @@ from gp_ppl.arrays import Floats, Ints, Mask, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.columns import Column, kind_of
 from gp_ppl.inputs.frames import Frame, as_frame, describe_row, typed_column
+from gp_ppl.inputs.labels import Label, coded_classes
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,20 @@ class Inputs:
             raise InputError(f"There is no column {column}. Positions run from 0 to {len(self.columns) - 1}.")
         return column
 
-    def uncentred(self, x: Floats) -> Floats:
-        """Points as a user's function sees them: (rows, columns), dates in days since 1970."""
-        return x.T + np.array([column.offset for column in self.columns])
+    @property
+    def middles(self) -> Floats:
+        """(columns, 1): what to subtract from points to centre them."""
+        return np.array([[column.middle] for column in self.columns])
+
+    def as_given(self, x: Floats) -> Floats:
+        """Points as a user's function sees them, bit for bit: (rows, columns), dates in days since 1970."""
+        return np.column_stack([column.as_given(values) for column, values in zip(self.columns, x, strict=True)])
 
     def decode(self, x: Floats) -> pd.DataFrame:
         return pd.DataFrame({c.name: c.decode(row) for c, row in zip(self.columns, x, strict=True)})
 
     def encode(self, X: Any, role: str = "X_new") -> tuple[Floats, pd.Index]:
-        """New points as a centred (columns, rows) array, and the labels for results at them."""
+        """New points as a (columns, rows) array, and the labels for results at them."""
         frame = as_frame(X, role)
         table = self._matched(frame, role)
         x = np.empty((len(self.columns), len(table)))
@@ -73,7 +79,7 @@ class Inputs:
 @dataclass(frozen=True)
 class Dataset:
     inputs: Inputs
-    x: Floats  # (columns, rows), centred
+    x: Floats  # (columns, rows)
     y: Floats
     y_name: str
     extras: dict[str, Floats]  # further numbers for each row: y_error, exposure or trials
@@ -82,6 +88,7 @@ class Dataset:
     # Set where these rows are a sample of data on disk. A loaded fit has the count without the source.
     total_rows: int | None = None
     source: Any = None
+    classes: tuple[Label, ...] = ()  # the labels for which y holds 0, 1, ...
 
     def __len__(self) -> int:
         return len(self.y)
@@ -115,12 +122,13 @@ def row_numbers(values: Any, name: str, index: pd.Index) -> Floats:
     return numbers
 
 
-def make_dataset(X: Any, y: Any, **extras: Any) -> Dataset:
-    """Check the user's data, and drop incomplete rows with a warning."""
+def make_dataset(X: Any, y: Any, labelled: bool = False, **extras: Any) -> Dataset:
+    """Check the user's data, and drop incomplete rows with a warning. With `labelled`, y may name classes."""
     frame = as_frame(X, "X")
     names = list(frame.table.columns) if frame.named else _default_names(frame.table.shape[1])
     series = [typed_column(frame.table.iloc[:, i], f"Column {name!r} of X") for i, name in enumerate(names)]
     targets = as_frame(y, "y")
+    targets, classes = coded_classes(targets) if labelled else (targets, ())
     numbers = [_paired_numbers(frame, targets, "y")]
     given = {name: values for name, values in extras.items() if values is not None}
     for name, values in given.items():
@@ -142,6 +150,7 @@ def make_dataset(X: Any, y: Any, **extras: Any) -> Dataset:
         {name: values.to_numpy()[complete] for name, values in zip(given, numbers[1:], strict=True)},
         np.flatnonzero(complete),
         len(complete),
+        classes=classes,
     )
 
 

@@ -2,38 +2,50 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
-from gp_ppl.errors import InputError
+from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.inputs.durations import Duration
 from gp_ppl.priors.defaults import InputScale
-from gp_ppl.priors.hyperparameter import Hyperparameters, Role
+from gp_ppl.priors.forms import POSITIVE, Support
+from gp_ppl.priors.hyperparameter import Hyperparameters, Role, Setting, checked_setting
+from gp_ppl.priors.joint import quartiles
 from gp_ppl.priors.prior import Prior
 
-FeatureMap = Callable[[Floats], Floats]  # from centred (columns, points) to (features, points)
+FeatureMap = Callable[[Floats], Floats]  # from (columns, points) to (features, points)
+Slots = int | tuple[int, ...]  # of θ: one for a scalar, or one for each input
 
 
 class Design:
     """The rows that factors read: the centred inputs, then the features of each map."""
 
-    def __init__(self, x: Floats) -> None:
-        self.training = x
-        self.inputs = len(x)
-        self.half_ranges = np.abs(x).max(axis=1)
-        self._maps: list[FeatureMap] = []
+    def __init__(self, x: Floats, middles: Floats) -> None:
+        self.x, self.middles, self.inputs = x, middles, len(x)
+        self.training = x - middles
+        self.half_ranges = np.abs(self.training).max(axis=1)
+        self._maps: list[tuple[FeatureMap, bool]] = []
 
-    def add(self, features: FeatureMap) -> tuple[int, ...]:
+    def add(self, features: FeatureMap, centred: bool = True) -> tuple[int, ...]:
+        """The rows of further features. A user's function is not `centred`: centring would round what it sees."""
         first = len(self.training)
-        self.training = np.vstack([self.training, features(self.training[: self.inputs])])
-        self._maps.append(features)
+        self.training = np.vstack([self.training, features(self.training[: self.inputs] if centred else self.x)])
+        self._maps.append((features, centred))
         return tuple(range(first, len(self.training)))
 
     def at(self, x: Floats) -> Floats:
-        return np.ascontiguousarray(np.vstack([x, *(features(x) for features in self._maps)]))
+        return self._rows(x, x - self.middles)
+
+    def at_centred(self, centred: Floats) -> Floats:
+        """For points of our own making, which keep more digits this way."""
+        return self._rows(centred + self.middles, centred)
+
+    def _rows(self, x: Floats, centred: Floats) -> Floats:
+        features = [features(centred if is_centred else x) for features, is_centred in self._maps]
+        return np.ascontiguousarray(np.vstack([centred, *features]))
 
     def pullback(self, x: Floats, by_design: Floats) -> Floats:
         """Derivatives by the design as derivatives by x. A user's features can only be differenced."""
@@ -55,10 +67,13 @@ class Context:
     hyperparameters: Hyperparameters
     scale: Callable[[int], InputScale]
 
-    def scalar(self, name: str, role: Role, setting: Any, default: Callable[[], Prior]) -> int:
-        return self.hyperparameters.add(self.prefix + name, role, setting, lambda _: default())[0]
+    def scalar(
+        self, name: str, role: Role, setting: Setting, default: Callable[[], Setting], support: Support = POSITIVE
+    ) -> int:
+        self._check_durations(name, setting)
+        return self.hyperparameters.add(self.prefix + name, role, setting, lambda _: default(), support=support)[0]
 
-    def per_input(self, name: str, role: Role, setting: Any, default: Callable[[int], Prior]) -> tuple[int, ...]:
+    def per_input(self, name: str, role: Role, setting: Setting, default: Callable[[int], Prior]) -> tuple[int, ...]:
         """Slots for a hyperparameter with an element for each column; `default` takes the column."""
         self._check_durations(name, setting)
         slots = self.hyperparameters.add(
@@ -71,7 +86,33 @@ class Context:
         )
         return tuple(slots)
 
-    def lengthscales(self, name: str, setting: Any, isotropic: bool = False) -> tuple[int, ...]:
+    def declared(self, name: str, setting: Setting, default: str | float | Prior, support: Support) -> Slots:
+        """For an entry of `Kernel.hyperparameters`."""
+        if not isinstance(default, str):
+            return self.scalar(name, "shape", setting, lambda: checked_setting(name, default, support=support), support)
+        kinds = {"lengthscale": self.lengthscales, "period": self.periods}
+        if default not in kinds:
+            raise unknown_name(f"default for {name}", default, [*kinds, "a number", "a gp.Prior"])
+        return kinds[default](name, setting)
+
+    def rows_as_given(self) -> tuple[int, ...]:
+        """Rows of the design with this kernel's columns, exactly as the user gave them."""
+        return self.design.add(partial(_as_given, self.inputs, self.columns), centred=False)
+
+    def step_size(self, slot: int) -> float:
+        """A change in a slot, or in the log of a positive one, that is small beside its prior and beside a cycle."""
+        parameter = next(parameter for parameter in self.hyperparameters.all if slot in parameter.slots)
+        setting = parameter.settings[slot - parameter.slots.start]
+        logged = parameter.support.lower >= 0
+        if not isinstance(setting, Prior):
+            return 1.0
+        low, _, high = quartiles(setting, parameter.support)
+        return min(np.log(high / low), 0.1 if parameter.role == "period" else 1.0) if logged else high - low
+
+    def periods(self, name: str, setting: Setting) -> tuple[int, ...]:
+        return self.per_input(name, "period", setting, lambda column: self.scale(column).period())
+
+    def lengthscales(self, name: str, setting: Setting, isotropic: bool = False) -> tuple[int, ...]:
         def default(column: int) -> Prior:
             return self.scale(column).lengthscale(len(self.columns))
 
@@ -84,8 +125,8 @@ class Context:
         )
         return (shared[0],) * len(self.columns)
 
-    def _check_durations(self, name: str, setting: Any) -> None:
-        settings: Sequence[Any] = setting if isinstance(setting, list) else [setting] * len(self.columns)
+    def _check_durations(self, name: str, setting: Setting) -> None:
+        settings: Sequence[Setting] = setting if isinstance(setting, list) else [setting] * len(self.columns)
         for item, position in zip(settings, self.columns, strict=False):
             column = self.inputs.columns[position]
             values = item.parameters.values() if isinstance(item, Prior) else [item]
@@ -94,3 +135,7 @@ class Context:
                     f"{name}={item!r} is a duration, but column {column.name!r} holds numbers, not dates. "
                     "Give a number in that column's units, or choose the date column with columns=."
                 )
+
+
+def _as_given(inputs: Inputs, columns: list[int], x: Floats) -> Floats:
+    return inputs.as_given(x).T[columns]

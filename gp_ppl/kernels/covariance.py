@@ -13,12 +13,16 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Inputs
-from gp_ppl.kernels.base import Combination, Kernel, Leaf, Sum
+from gp_ppl.kernels.base import Combination, Kernel, Products, Sum
 from gp_ppl.kernels.context import Context, Design
-from gp_ppl.kernels.features import slope_factor
-from gp_ppl.kernels.table import Factor, KernelTable, Term, make_table, unit_variance
+from gp_ppl.kernels.factors import Factor, Pairs, Profile, Pullback, SameLevel
+from gp_ppl.kernels.families.features import slope_factor
+from gp_ppl.kernels.gram import gram
+from gp_ppl.kernels.table import KernelTable, Term, make_table, unit_variance
+from gp_ppl.kernels.validity import require_valid
 from gp_ppl.priors.defaults import InputScale, OutputScale
-from gp_ppl.priors.hyperparameter import Hyperparameters
+from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
+from gp_ppl.priors.joint import typical_theta
 from gp_ppl.priors.prior import Prior
 
 MEAN = "mean"
@@ -46,8 +50,46 @@ class Covariance:
 
     def variance(self, theta: Floats, design: Floats) -> Floats:
         """k(x, x) at each point."""
-        parts = (theta[term.amplitude] ** 2 * term.unit_variance(design) for term in self.terms)
+        parts = (theta[term.amplitude] ** 2 * unit_variance(term.factors, theta, design) for term in self.terms)
         return sum(parts, np.zeros(design.shape[1]))
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for term in self.terms for factor in term.factors]
+
+    @property
+    def is_compiled(self) -> bool:
+        return all(factor.profile != Profile.IN_PYTHON for factor in self.factors)
+
+    def matrix(self, theta: Floats, left: Floats, right: Floats, compiled: bool = True) -> Floats:
+        """Between two designs. Without `compiled` NumPy computes it, which is slower but starts at once."""
+        return gram(self.table, theta, left, right) if compiled else self.values(theta, Pairs(left, right))
+
+    def values(self, theta: Floats, pairs: Pairs) -> Floats:
+        """By NumPy."""
+        total = np.zeros(pairs.shape)
+        for term in self.terms:
+            factors = (factor.values(theta, pairs.only(factor.rows)) for factor in term.factors)
+            total += math.prod(factors, start=theta[term.amplitude] ** 2)
+        return total
+
+    def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+        """`values`, with their pullback."""
+        parts = [[factor.linearised(theta, pairs.only(factor.rows)) for factor in term.factors] for term in self.terms]
+        variances, total = [theta[term.amplitude] ** 2 for term in self.terms], np.zeros(pairs.shape)
+        products = [math.prod((v for v, _ in own), start=a) for own, a in zip(parts, variances, strict=True)]
+        for values in products:
+            total += values
+
+        def pullback(weight: Floats, gradient: Floats) -> None:
+            for term, own, variance, values in zip(self.terms, parts, variances, products, strict=True):
+                gradient[term.amplitude] += 2 * (np.vdot(weight, values) if own else values * weight.sum())
+                for i, factor in enumerate(term.factors):
+                    if factor.slots:
+                        others = (values for j, (values, _) in enumerate(own) if j != i)
+                        own[i][1](math.prod(others, start=variance * weight), gradient)
+
+        return total, pullback
 
 
 @dataclass(frozen=True)
@@ -55,8 +97,8 @@ class _Member:
     """One occurrence of a leaf in the kernel."""
 
     name: str
-    leaf: Leaf
-    products: dict[str, tuple[Factor, ...]]
+    leaf: Kernel
+    products: Products
 
     @property
     def sets_amplitude(self) -> bool:
@@ -78,23 +120,24 @@ def bind(
     if _term_count(kernel) > limits.KERNEL_TERMS:
         raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Simplify it.")
     scale = functools.cache(lambda column: InputScale.of(inputs.names[column], x[column]))
-    whole = Context(prefix, list(range(len(x))), inputs, Design(x), Hyperparameters(), scale)
+    whole = Context(prefix, list(range(len(x))), inputs, Design(x, inputs.middles), Hyperparameters(), scale)
     composite = isinstance(kernel, Combination)
     members = [
-        _Member(name, leaf, leaf._expand(_scope_of(leaf, f"{prefix}{name}_" if composite else prefix, whole)))
-        for name, leaf in zip(leaf_names(kernel), kernel._leaves(), strict=True)
+        _Member(name, leaf, _expanded(leaf, f"{prefix}{name}_" if composite else prefix, whole))
+        for name, leaf in zip(leaf_names(kernel), kernel.leaves(), strict=True)
     ]
     groups = _distribute(kernel, iter(members))
     uses = Counter(member.name for group in groups for member in group)
     terms = [term for group in groups for term in _terms_of(group, uses, whole, output, composite)]
     if estimated_mean is not None:
         terms += _mean_terms(estimated_mean, whole, output)
-    return Covariance(tuple(terms), make_table(terms, whole.design.training), whole.design, whole.hyperparameters)
+    table = make_table(terms, typical_theta(whole.hyperparameters), whole.design.training)
+    return Covariance(tuple(terms), table, whole.design, whole.hyperparameters)
 
 
 def leaf_names(kernel: Kernel) -> list[str]:
     """The user's names, or else keywords: `se`, then `se_2` for a second one."""
-    leaves = kernel._leaves()
+    leaves = kernel.leaves()
     taken = [leaf.name for leaf in leaves if leaf.name]
     for name in taken:
         if taken.count(name) > 1 or name == MEAN:
@@ -114,11 +157,17 @@ def _term_count(kernel: Kernel) -> int:
     return sum(counts) if isinstance(kernel, Sum) else math.prod(counts)
 
 
-def _scope_of(leaf: Leaf, prefix: str, whole: Context) -> Context:
-    columns = whole.columns if leaf.columns is None else [whole.inputs.position(c) for c in leaf.columns]
+def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
+    groups = tuple(whole.inputs.position(column) for column in leaf.by or [])
+    columns = [c for c in whole.columns if c not in groups]
+    columns = columns if leaf.columns is None else [whole.inputs.position(column) for column in leaf.columns]
     if len(set(columns)) < len(columns):
         raise InputError(f"{leaf} names a column twice. List each once.")
-    return replace(whole, prefix=prefix, columns=columns)
+    products = leaf.expand(replace(whole, prefix=prefix, columns=columns))
+    for factor in (f for factors in products.values() for f in factors if f.profile == Profile.IN_PYTHON):
+        require_valid(factor, whole.hyperparameters, whole.design.training)
+    within = (SameLevel(groups),) if groups else ()
+    return {label: (*factors, *within) for label, factors in products.items()}
 
 
 def _distribute(kernel: Kernel, members: Iterator[_Member]) -> list[tuple[_Member, ...]]:
@@ -147,18 +196,20 @@ def _terms_of(
     component = named[0] if len(named) == 1 else "*".join(member.name for member in group)
 
     def default(i: int) -> Prior:
-        unit = math.sqrt(unit_variance(products[i], whole.design.training).mean())
+        unit = math.sqrt(unit_variance(products[i], typical_theta(whole.hyperparameters), whole.design.training).mean())
         if unit == 0:
             raise InputError(f"Term {component!r} is zero at every row: is {labels[i] or 'an input'} constant?")
         return output.amplitude(unit)
 
     setting, squared = _amplitude_setting(group)
     name = whole.prefix + (f"{stem}_amplitude" if composite else "amplitude")
-    slots = whole.hyperparameters.add(name, "amplitude", setting, default, labels, squared=squared)
+    if hidden := setting is None and all(member.leaf.scales_itself for member in group):
+        name, setting = f"{name}_unit", 1.0
+    slots = whole.hyperparameters.add(name, "amplitude", setting, default, labels, squared=squared, hidden=hidden)
     return [Term(component, slot, factors) for slot, factors in zip(slots, products, strict=True)]
 
 
-def _amplitude_setting(group: tuple[_Member, ...]) -> tuple[object, bool]:
+def _amplitude_setting(group: tuple[_Member, ...]) -> tuple[Setting, bool]:
     given = [
         (member.leaf.variance if member.leaf.amplitude is None else member.leaf.amplitude, member.leaf)
         for member in group

@@ -2,31 +2,37 @@
 
 Points are first embedded: divided by their lengthscale, or wrapped on a circle of radius 1/ℓ for a
 periodic factor. Each factor is then a function of the distance, or the dot product, of coordinates.
+A factor that is not compiled keeps its rows of the design as coordinates, and is asked for its whole matrix.
 """
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
-from gp_ppl.kernels.profiles import DOT_PRODUCT, correlate
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.kernels.factors import ABSENT, Request
+from gp_ppl.kernels.profiles import DOT_PRODUCT, IN_PYTHON, correlate
 from gp_ppl.kernels.table import (
-    ABSENT,
-    ALPHA,
     AMPLITUDE,
     COORDINATE,
     FIRST_COORDINATE,
     FIRST_FACTOR,
+    HANDLE,
     LENGTHSCALE,
     PERIOD,
     PROFILE,
     ROW,
+    SHAPE,
     STOP_COORDINATE,
     STOP_FACTOR,
     KernelTable,
 )
 from gp_ppl.native.jit import compiled, uncounted
 from gp_ppl.native.lapack import dot
+from gp_ppl.native.python_calls import ask
 
-_VALUE, _SLOPE, _BY_ALPHA = range(3)
+_VALUE, _SLOPE, _BY_SHAPE = range(3)
+_MATRIX, _PAIRED = int(Request.MATRIX), int(Request.PAIRED)
+_MATRIX_PULLBACK, _PAIRED_PULLBACK = int(Request.MATRIX_PULLBACK), int(Request.PAIRED_PULLBACK)
+_Points = tuple[Floats, Floats, Floats, Ints]  # left, right, and the result of `_python_matrices`
 
 
 @compiled
@@ -75,9 +81,32 @@ def embed_pullback(
     return by_design
 
 
+@compiled
+def _python_matrices(table: KernelTable, theta: Floats, left: Floats, right: Floats) -> tuple[Floats, Ints]:
+    """The matrices of the factors that are not compiled, and for each factor its place among them."""
+    places, count = np.empty(len(table.factors), np.int64), 0
+    for f in range(len(places)):
+        places[f] = ABSENT
+    for term in table.terms:
+        for f in range(term[FIRST_FACTOR], term[STOP_FACTOR]):
+            if table.factors[f, PROFILE] == IN_PYTHON:
+                places[f], count = count, count + 1
+    matrices = np.empty((count, left.shape[1], right.shape[1]))
+    for f in range(len(places)):
+        if places[f] != ABSENT:
+            first, stop = table.factors[f, FIRST_COORDINATE], table.factors[f, STOP_COORDINATE]
+            ask(table.factors[f, HANDLE], _MATRIX, (theta, left[first:stop], right[first:stop], matrices[places[f]]))
+    return matrices, places
+
+
 @uncounted
-def _factor_row(factor: Floats, theta: Floats, left: Floats, i: int, right: Floats, r2: Floats, work: Floats) -> None:
-    """One factor between left point i and the first len(r2) right points, into the rows of `work`."""
+def _factor_row(table: KernelTable, f: int, theta: Floats, points: _Points, i: int, r2: Floats, work: Floats) -> None:
+    """Factor f between left point i and the first len(r2) right points, into the rows of `work`."""
+    factor, (left, right, matrices, places) = table.factors[f], points
+    if factor[PROFILE] == IN_PYTHON:
+        for j in range(len(r2)):
+            work[_VALUE, j] = matrices[places[f], i, j]
+        return
     dotted = factor[PROFILE] == DOT_PRODUCT
     total = work[_VALUE, : len(r2)] if dotted else r2
     for j in range(len(total)):
@@ -91,21 +120,20 @@ def _factor_row(factor: Floats, theta: Floats, left: Floats, i: int, right: Floa
             for j in range(len(total)):
                 total[j] += (there[j] - here) ** 2
     if not dotted:
-        correlate(factor[PROFILE], theta[factor[ALPHA]], r2, work[_VALUE], work[_SLOPE], work[_BY_ALPHA])
+        correlate(factor[PROFILE], theta[factor[SHAPE]], r2, work[_VALUE], work[_SLOPE], work[_BY_SHAPE])
 
 
 @compiled
 def fill_gram(table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool) -> None:
     """out[i, j] ← k(left point i, right point j); with `lower`, only for j ≤ i."""
-    _fill_rows(table, theta, left, right, out, lower, np.empty((5, right.shape[1])))
+    matrices, places = _python_matrices(table, theta, left, right)
+    _fill_rows(table, theta, (left, right, matrices, places), out, lower, np.empty((5, right.shape[1])))
 
 
 @uncounted
-def _fill_rows(
-    table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool, work: Floats
-) -> None:
-    n, value, r2, product = right.shape[1], work[_VALUE], work[3], work[4]
-    for i in range(left.shape[1]):
+def _fill_rows(table: KernelTable, theta: Floats, points: _Points, out: Floats, lower: bool, work: Floats) -> None:
+    n, value, r2, product = points[1].shape[1], work[_VALUE], work[3], work[4]
+    for i in range(points[0].shape[1]):
         count = i + 1 if lower else n
         row = out[i]
         for j in range(count):
@@ -115,7 +143,7 @@ def _fill_rows(
             for j in range(count):
                 product[j] = variance
             for f in range(term[FIRST_FACTOR], term[STOP_FACTOR]):
-                _factor_row(table.factors[f], theta, left, i, right, r2[:count], work)
+                _factor_row(table, f, theta, points, i, r2[:count], work)
                 for j in range(count):
                     product[j] *= value[j]
             for j in range(count):
@@ -151,23 +179,29 @@ def gram_pullback(
     by_left: Floats,
     by_right: Floats,
 ) -> None:
-    """Pull derivatives by the entries that `fill_gram` writes back to amplitudes, α and the points."""
+    """Pull derivatives by the entries that `fill_gram` writes back to θ and to the points of compiled factors."""
     work = np.ones((len(table.factors) + 1, 3, right.shape[1]))
-    _pull_rows(table, theta, left, right, by_gram, lower, (gradient, by_left, by_right), work)
+    matrices, places = _python_matrices(table, theta, left, right)
+    _pull_rows(table, theta, (left, right, matrices, places), by_gram, lower, (gradient, by_left, by_right), work)
+    for f in range(len(places)):
+        if places[f] != ABSENT:
+            first, stop = table.factors[f, FIRST_COORDINATE], table.factors[f, STOP_COORDINATE]
+            arrays = (theta, left[first:stop], right[first:stop], matrices[places[f]], gradient)
+            ask(table.factors[f, HANDLE], _MATRIX_PULLBACK, arrays)
 
 
 @uncounted
 def _pull_rows(
     table: KernelTable,
     theta: Floats,
-    left: Floats,
-    right: Floats,
+    points: _Points,
     by_gram: Floats,
     lower: bool,
     sums: tuple[Floats, Floats, Floats],
     work: Floats,
 ) -> None:
-    gradient, by_left, by_right = sums
+    """Overwrites the matrix of each factor in Python with the derivative by it."""
+    (left, right, matrices, places), (gradient, by_left, by_right) = points, sums
     n, r2, ones = right.shape[1], work[-1, 0], work[-1, 2]
     for i in range(left.shape[1]):
         count = i + 1 if lower else n
@@ -176,7 +210,7 @@ def _pull_rows(
             first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
             variance = theta[term[AMPLITUDE]] ** 2
             for f in range(first, stop):
-                _factor_row(table.factors[f], theta, left, i, right, r2[:count], work[f])
+                _factor_row(table, f, theta, points, i, r2[:count], work[f])
             # The extra round leaves no factor out, which gives the amplitude's derivative.
             for f in range(first, stop + 1):
                 for j in range(count):
@@ -190,12 +224,60 @@ def _pull_rows(
                     gradient[term[AMPLITUDE]] += 2.0 * dot(weight, ones)
                     continue
                 factor, slope = table.factors[f], work[f, _SLOPE]
-                if factor[ALPHA] != ABSENT:
-                    gradient[factor[ALPHA]] += dot(weight, work[f, _BY_ALPHA])
+                if factor[PROFILE] == IN_PYTHON:
+                    for j in range(n):
+                        matrices[places[f], i, j] = weight[j] if j < count else 0.0
+                    continue
+                if factor[SHAPE] != ABSENT:
+                    gradient[factor[SHAPE]] += dot(weight, work[f, _BY_SHAPE])
                 if factor[PROFILE] != DOT_PRODUCT:
                     for j in range(count):
                         weight[j] *= slope[j]
                 _factor_pullback(factor, left, i, right, weight, dot(weight, ones), by_left, by_right)
+
+
+@compiled
+def _diagonal_factors(table: KernelTable, theta: Floats, points: Floats, first: int, stop: int) -> Floats:
+    """k(x, x) of each factor of a term."""
+    values = np.ones((stop - first, points.shape[1]))
+    for f in range(first, stop):
+        own, row = points[table.factors[f, FIRST_COORDINATE] : table.factors[f, STOP_COORDINATE]], values[f - first]
+        if table.factors[f, PROFILE] == IN_PYTHON:
+            ask(table.factors[f, HANDLE], _PAIRED, (theta, own, own, row))
+        elif table.factors[f, PROFILE] == DOT_PRODUCT:
+            for j in range(len(row)):
+                row[j] = 0.0
+            for feature in own:
+                for j in range(len(row)):
+                    row[j] += feature[j] * feature[j]
+    return values
+
+
+@compiled
+def diagonal(table: KernelTable, theta: Floats, points: Floats, by_diagonal: Floats, gradient: Floats) -> Floats:
+    """k(x, x) at embedded points. Unless `by_diagonal` is empty, this also pulls it back into `gradient`."""
+    n = points.shape[1]
+    total, product = np.zeros(n), np.empty(n)
+    for term in table.terms:
+        first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
+        values = _diagonal_factors(table, theta, points, first, stop)
+        # The extra round leaves no factor out.
+        for f in range(first, stop + 1):
+            if f < stop and not (len(by_diagonal) and table.factors[f, PROFILE] == IN_PYTHON):
+                continue
+            for j in range(n):
+                product[j] = theta[term[AMPLITUDE]] ** 2 * (1.0 if f == stop else by_diagonal[j])
+            for other in range(first, stop):
+                for j in range(0 if other == f else n):
+                    product[j] *= values[other - first, j]
+            if f < stop:
+                own = points[table.factors[f, FIRST_COORDINATE] : table.factors[f, STOP_COORDINATE]]
+                ask(table.factors[f, HANDLE], _PAIRED_PULLBACK, (theta, own, own, product, gradient))
+        for j in range(n):
+            total[j] += product[j]
+        if len(by_diagonal):
+            gradient[term[AMPLITUDE]] += 2.0 * dot(by_diagonal, product)
+    return total
 
 
 def gram(table: KernelTable, theta: Floats, left: Floats, right: Floats) -> Floats:

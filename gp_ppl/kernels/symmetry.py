@@ -7,15 +7,15 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.table import ABSENT, Term
+from gp_ppl.kernels.table import Term
 from gp_ppl.priors.prior import Prior
 
 
 def _slots(term: Term) -> list[int]:
     periods = [slot for factor in term.factors for slot in factor.periods]
     lengthscales = [slot for factor in term.factors for slot in factor.lengthscales]
-    alphas = [factor.alpha for factor in term.factors if factor.alpha != ABSENT]
-    return list(dict.fromkeys([*periods, *lengthscales, *alphas, term.amplitude]))
+    shapes = [slot for factor in term.factors for slot in factor.shapes]
+    return list(dict.fromkeys([*periods, *lengthscales, *shapes, term.amplitude]))
 
 
 class Symmetry:
@@ -27,7 +27,7 @@ class Symmetry:
             slots = _slots(term)
             free = [slot for slot in slots if isinstance(settings[slot][0], Prior)]
             if free and all(uses[slot] == 1 for slot in slots):
-                shape = tuple((f.profile, f.rows, bool(f.periods)) for f in term.factors)
+                shape = tuple(f.identity for f in term.factors)
                 alike[shape, tuple(settings[slot] for slot in slots)].append(free)
         self._groups: list[Ints] = [np.array(group) for group in alike.values() if len(group) > 1]
 

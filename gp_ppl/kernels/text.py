@@ -1,30 +1,24 @@
 """The text form of kernels, such as `linear + se(columns=depth) * periodic(period=7d)`. Never evaluated."""
 
 import inspect
+import pkgutil
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from gp_ppl import limits
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.durations import NUMBER, as_duration
-from gp_ppl.kernels import families, features
-from gp_ppl.kernels.base import WORD, Kernel, Leaf, Product, Sum
+from gp_ppl.kernels import families
+from gp_ppl.kernels.base import COMMON_ARGUMENTS, FAMILIES, WORD, Kernel, Product, Sum
+from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.priors.prior import Prior
 
-_KERNELS: list[type[Leaf]] = [
-    families.SquaredExponential,
-    families.Matern12,
-    families.Matern32,
-    families.Matern52,
-    families.RationalQuadratic,
-    families.Periodic,
-    families.LocallyPeriodic,
-    features.Linear,
-    features.Constant,
-    features.Polynomial,
-    features.RadialBasis,
-]
+for _module in pkgutil.iter_modules(families.__path__):
+    import_module(f"{families.__name__}.{_module.name}")
+
+Functions = Iterator[Callable[..., object]]
 _ALIASES = {"rbf": "se", "expquad": "se", "ratquad": "rq"}
 _CONSTANTS = {"none": None, "true": True, "false": False}
 _TOKEN = re.compile(
@@ -40,19 +34,19 @@ class _Token(NamedTuple):
     position: int
 
 
-def as_kernel(kernel: Kernel | str, feature_maps: Callable[..., Leaf] | None = None) -> Kernel:
-    """`feature_maps` builds `features(...)` terms, whose functions text cannot hold."""
+def as_kernel(kernel: Kernel | str, functions: Functions | None = None) -> Kernel:
+    """`functions` gives, in order, those of the terms that take one, which text cannot hold."""
     if isinstance(kernel, Kernel):
         return kernel
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         raise InputError(f"kernel is the class {kernel.__name__}. Call it: gp.{kernel.__name__}().")
     if not isinstance(kernel, str):
         raise InputError(f'kernel is {kernel!r}. Give text such as "matern52", or a gp kernel object.')
-    parser = _Parser(kernel, feature_maps)
+    parser = _Parser(kernel, functions)
     return parser.whole(parser.sum)
 
 
-def parse_setting(text: str) -> Any:
+def parse_setting(text: str) -> Setting:
     """A hyperparameter's text form: a number, a duration, a prior or a list."""
     parser = _Parser(text, None)
     return parser.whole(parser.value)
@@ -63,10 +57,10 @@ def _folded(word: str) -> str:
 
 
 class _Parser:
-    def __init__(self, source: str, feature_maps: Callable[..., Leaf] | None) -> None:
+    def __init__(self, source: str, functions: Functions | None) -> None:
         if len(source) > limits.KERNEL_TEXT_LENGTH:
             raise InputError(f"Kernel text may have {limits.KERNEL_TEXT_LENGTH:,} characters. Use kernel objects.")
-        self.source, self.feature_maps = source, feature_maps
+        self.source, self.functions = source, functions
         self.tokens = [
             _Token(kind, match[kind], match.start(kind))
             for match in _TOKEN.finditer(source)
@@ -128,18 +122,23 @@ class _Parser:
             return kernel
         word = self.word("a kernel's name")
         arguments = self.arguments() if self.accept("(") else {}
-        if word == features.Features.keyword and self.feature_maps is not None:
-            return self.feature_maps(**arguments)
+        known = [family for family in FAMILIES.values() if self.functions is not None or not family.takes_function]
         wanted = _ALIASES.get(_folded(word), _folded(word))
-        family = next((k for k in _KERNELS if wanted in (_folded(k.keyword), _folded(k.__name__))), None)
+        family = FAMILIES.get(word) if FAMILIES.get(word) in known else None
+        family = family or next((k for k in known if wanted in (_folded(k.keyword), _folded(k.__name__))), None)
         if family is None:
-            raise unknown_name("kernel", word, [kernel.keyword for kernel in _KERNELS])
-        accepted = inspect.signature(family).parameters
+            raise unknown_name("kernel", word, [kernel.keyword for kernel in known])
+        if family.takes_function and self.functions is not None:
+            return family(next(self.functions), **arguments)  # type: ignore[misc]
+        parameters = inspect.signature(family).parameters.values()
+        accepted = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
+        if any(p.kind == p.VAR_KEYWORD for p in parameters):
+            accepted = list(dict.fromkeys([*accepted, *family.hyperparameters, *COMMON_ARGUMENTS]))
         for name in arguments.keys() - accepted:
             raise unknown_name(f"argument of {family.keyword}", name, accepted)
         return family(**arguments)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Setting]:
         if self.accept(")"):
             return {}
         pairs = self.separated(self.argument, ",")
@@ -148,12 +147,12 @@ class _Parser:
             raise InputError(f"An argument is given twice in {self.source[:200]!r}. Keep one.")
         return dict(pairs)
 
-    def argument(self) -> tuple[str, Any]:
+    def argument(self) -> tuple[str, Setting]:
         name = self.word("an argument as name=value")
         self.expect("=")
         return name, self.value()
 
-    def value(self) -> Any:
+    def value(self) -> Setting:
         if self.accept("["):
             items = self.separated(self.value, ",")
             self.expect("]")

@@ -1,22 +1,22 @@
-"""The likelihoods, by name."""
+"""One file for each likelihood. Defining its class registers it."""
 
-from typing import Any
+import pkgutil
+from importlib import import_module
 
 from gp_ppl.errors import unknown_name
-from gp_ppl.likelihoods.base import Likelihood
-from gp_ppl.likelihoods.continuous import Heteroscedastic, Normal, StudentT
-from gp_ppl.likelihoods.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
 
-LIKELIHOODS: dict[str, Any] = {
-    family.keyword: family
-    for family in (Normal, StudentT, Heteroscedastic, Poisson, NegativeBinomial, Bernoulli, Binomial)
-}
+for _module in pkgutil.iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
 
 
-def as_likelihood(likelihood: Likelihood | str) -> Likelihood:
-    if isinstance(likelihood, Likelihood):
+def named_likelihoods() -> list[str]:
+    return [keyword for keyword, family in FAMILIES.items() if not family.takes_function]
+
+
+def as_likelihood(likelihood: LikelihoodFamily | str) -> LikelihoodFamily:
+    if isinstance(likelihood, LikelihoodFamily):
         return likelihood
-    if not isinstance(likelihood, str) or likelihood.lower() not in LIKELIHOODS:
-        raise unknown_name("likelihood", likelihood, LIKELIHOODS)
-    made: Likelihood = LIKELIHOODS[likelihood.lower()]()
-    return made
+    if not isinstance(likelihood, str) or likelihood.lower() not in named_likelihoods():
+        raise unknown_name("likelihood", likelihood, named_likelihoods())
+    return FAMILIES[likelihood.lower()]()

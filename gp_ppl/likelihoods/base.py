@@ -1,79 +1,158 @@
 """Distributions of y given latent GPs.
 
-`f` has one leading row per latent GP, `own` holds the likelihood's own hyperparameters, and `size` is the
-exposure or the number of trials. Everything broadcasts.
+`f` has one leading row for each latent GP, `parameters` holds the likelihood's own hyperparameters, and `per_row`
+is what it needs to know of each row, such as an exposure or a number of trials. Everything broadcasts.
 """
 
 import functools
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.priors.defaults import OutputScale
-from gp_ppl.priors.hyperparameter import Hyperparameters
+from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 
-# Each link with its inverse.
-LINKS: dict[str, tuple[Any, Any]] = {
-    "identity": (np.positive, np.positive),
-    "log": (np.log, np.exp),
-    "logit": (special.logit, special.expit),
+Rows: TypeAlias = Floats | Sequence[Floats]  # one array for each GP, or for each hyperparameter
+Tensor: TypeAlias = Any  # a PyTensor expression
+FAMILIES: dict[str, type["LikelihoodFamily"]] = {}  # by keyword
+_STEP = 1e-5  # of a central difference
+
+
+class Link(NamedTuple):
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+
+
+LINKS = {
+    "identity": Link(np.positive, np.positive),
+    "log": Link(np.log, np.exp),
+    "logit": Link(special.logit, special.expit),
 }
 
 
-class Likelihood(ABC):
+class Scores(NamedTuple):
+    """Derivatives of the log density."""
+
+    by_f: list[Floats]  # by each latent GP
+    by_parameters: list[Floats]  # by the log of each positive hyperparameter, and by each other one itself
+
+
+class LikelihoodFamily(ABC):
+    """A family states `log_density`, `in_pymc`, and either `in_scipy` or `cdf`, `moments` and `quantile`.
+
+    The rest has defaults. Defining a subclass with a `keyword` registers it, for `likelihood=` and for saved files.
+    """
+
     keyword: ClassVar[str]
-    discrete: ClassVar[bool] = False
-    takes_noise: ClassVar[bool] = False
-    extra: ClassVar[str] = ""  # the per-row argument that it accepts
-    default_per_row: ClassVar[float] = 1.0  # its default
+    discrete: bool = False
+    takes_noise: ClassVar[bool] = False  # as its last hyperparameter
+    takes_labels: ClassVar[bool] = False  # whether y may name classes, which it then sees as 0, 1, ...
+    takes_function: ClassVar[bool] = False  # whether its first argument is the user's code, kept as `function`
+    function: Callable[..., Tensor]
+    extra: ClassVar[str] = ""  # the name of the per-row argument that it accepts
+    default_per_row: ClassVar[float] = 1.0
     link: ClassVar[str] = "identity"
     # Whether y is normal around the first GP with the second as its log sd.
     noise_is_latent: ClassVar[bool] = False
-    setting: Any = None  # the argument of its constructor
     further_kernels: tuple[Kernel, ...] = ()  # of further latent GPs
+    latent_names: tuple[str, ...] = ("f",)
+    real: tuple[int, ...] = ()  # the places of hyperparameters that are not positive
+
+    def __init_subclass__(cls) -> None:
+        if "keyword" in vars(cls):
+            FAMILIES[cls.keyword] = cls
+
+    def settings(self) -> dict[str, Setting | Kernel]:
+        """The keyword arguments that build it again."""
+        return {}
 
     def __repr__(self) -> str:
-        return self.keyword if self.setting is None else f"{self.keyword}({self.setting})"
+        given = {name: value for name, value in self.settings().items() if value is not None}
+        listed = [f"{name}={value}" if len(self.settings()) > 1 else str(value) for name, value in given.items()]
+        return f"{self.keyword}({', '.join(listed)})" if given else self.keyword
+
+    def bound(self, data: Dataset, kernel: Kernel) -> "LikelihoodFamily":
+        """The family to use for these data, if that depends on them. It must not change this object."""
+        return self
 
     def check(self, data: Dataset) -> None:  # noqa: B027
         """Raise an error if y cannot come from this distribution."""
 
-    def check_per_row(self, size: Floats, rows: Ints) -> None:  # noqa: B027
+    def check_training(self, data: Dataset) -> None:  # noqa: B027
+        """The same for what only data to be fitted must satisfy, such as having two classes."""
+
+    def check_per_row(self, per_row: Floats, rows: Ints) -> None:  # noqa: B027
         """The same for the per-row argument."""
 
-    def register(self, own: Hyperparameters) -> None:  # noqa: B027
+    def register(self, hyperparameters: Hyperparameters) -> None:  # noqa: B027
         """Add hyperparameters other than the noise."""
 
-    def working(self, y: Floats, size: Floats) -> list[Floats]:
-        """A rough value of each latent GP at each row."""
+    def working(self, y: Floats, per_row: Floats) -> list[Floats]:
+        """A rough value of each latent GP at each row: near the likelihood's peak, or near its edge if it has none."""
         return [y]
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
+        """What sets the default priors of one GP, from its working values less its mean."""
         return OutputScale.of(residual)
 
-    @abstractmethod
-    def log_density(self, y: Floats, f: Floats, own: Any, size: Floats) -> Floats: ...
+    def observed(self, y: Floats, per_row: Floats) -> Floats:
+        """y on the scale of the inverse link, for plots."""
+        return y
 
     @abstractmethod
-    def scores(self, y: Floats, f: Floats, own: Any, size: Floats) -> tuple[list[Floats], list[Floats]]:
-        """Derivatives of the log density by each latent GP, and by the log of each own hyperparameter."""
+    def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats: ...
+
+    def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        """By central differences, unless a family knows better."""
+
+        def slope(values: Rows, i: int, step: Floats | float, density: Callable[[Rows], Floats]) -> Floats:
+            up, down = ([v + sign * step if j == i else v for j, v in enumerate(values)] for sign in (1, -1))
+            return (density(up) - density(down)) / (2 * _STEP)
+
+        steps = [_STEP * (1.0 if i in self.real else value) for i, value in enumerate(parameters)]
+        return Scores(
+            [slope(f, g, _STEP, lambda f: self.log_density(y, f, parameters, per_row)) for g in range(len(f))],
+            [slope(parameters, i, h, lambda p: self.log_density(y, f, p, per_row)) for i, h in enumerate(steps)],
+        )
 
     @abstractmethod
-    def information(self, y: Floats, f: Floats, own: Any, size: Floats) -> list[Floats]:
-        """A positive stand-in for minus the second derivative by each latent GP."""
+    def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        """For each latent GP, a positive number like minus the second derivative, such as Fisher's information."""
 
-    @abstractmethod
-    def in_scipy(self, f: Floats, own: Any, size: Floats) -> tuple[str, tuple[Any, ...]]:
+    def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
         """The name and arguments of the same distribution in `scipy.stats`."""
+        raise NotImplementedError
+
+    def cdf(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        name, arguments = self.in_scipy(f, parameters, per_row)
+        return getattr(stats, name).cdf(y, *arguments)
+
+    def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        name, arguments = self.in_scipy(f, parameters, per_row)
+        return getattr(stats, name).ppf(level, *arguments)
+
+    def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance."""
+        name, arguments = self.in_scipy(f, parameters, per_row)
+        return getattr(stats, name).stats(*np.broadcast_arrays(*arguments), moments="mv")
+
+    def probability_range(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
+        """The probabilities below and up to an observation, which differ if it is discrete or censored."""
+        upper = self.cdf(y, f, parameters, per_row)
+        return self.cdf(y - 1, f, parameters, per_row) if self.discrete else upper, upper
 
     @abstractmethod
-    def in_pymc(self, pm: Any, f: Any, own: Any, size: Floats) -> tuple[Any, dict[str, Any]]:
-        """The class and arguments of the same distribution in PyMC."""
+    def in_pymc(
+        self, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats
+    ) -> tuple[Callable[..., Tensor], dict[str, object]]:
+        """What makes the same observed variable in PyMC when called with a name, these arguments and `observed`."""
 
 
 @functools.cache

@@ -28,7 +28,7 @@ class Mean:
         rows = x.shape[1]
         if not callable(self.known):
             return np.full(rows, self.known)
-        values = np.asarray(self.known(self.inputs.uncentred(x)), dtype=float)
+        values = np.asarray(self.known(self.inputs.as_given(x)), dtype=float)
         if values.size not in (1, rows) or not np.isfinite(values).all():
             raise InputError(
                 f"The mean function must return one finite number for each of the {rows} rows, "
@@ -51,7 +51,8 @@ class Regression:
 
     @property
     def x(self) -> Floats:
-        return self.observations.design[: len(self.inputs.columns)]
+        """The points of the whole problem, as `Dataset.x` holds them."""
+        return self.covariance.design.x
 
     @property
     def rows(self) -> int:
@@ -68,11 +69,7 @@ class Density:
         self.prior, self.solver = prior, solver
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
-        theta, log_prior, gradient, stretch = self.prior.evaluate(z)
-        if not -np.inf < log_prior < np.inf:
-            return -np.inf, gradient
-        value, by_log_theta = self.solver.value_and_gradient(theta)
-        return value + log_prior, gradient + by_log_theta[self.prior.slots] * stretch
+        return self.prior.posterior(z, self.solver.value_and_gradient)
 
     def value(self, z: Floats) -> float:
         theta, log_prior, _, _ = self.prior.evaluate(z)

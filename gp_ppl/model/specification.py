@@ -14,8 +14,8 @@ from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.context import Design
 from gp_ppl.kernels.covariance import bind
-from gp_ppl.likelihoods.base import Likelihood
-from gp_ppl.likelihoods.continuous import Normal
+from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.model.regression import Mean, Regression
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.priors.defaults import OutputScale
@@ -25,7 +25,6 @@ from gp_ppl.solvers.observations import Observations, SampledObservations, Stati
 
 ESTIMATED_MEANS = ("constant", "linear")
 NO_NOISE = "no_noise"  # the last slot of a latent GP's θ
-LATENT_NAMES = ("f", "log_noise")
 
 
 class Specification:
@@ -40,28 +39,30 @@ class Specification:
         self,
         data: Dataset,
         kernel: Kernel,
-        likelihood: Likelihood,
+        likelihood: LikelihoodFamily,
         mean: Any,
         noise: Any = None,
         noise_variance: Any = None,
         settings: Mapping[str, tuple[Any, ...]] | None = None,
         sampled: bool = False,
     ) -> None:
+        likelihood = likelihood.bound(data, kernel)
         if noise is not None and noise_variance is not None:
             raise InputError("Give noise or noise_variance (its square), not both.")
         if (noise is not None or noise_variance is not None) and not likelihood.takes_noise:
             raise InputError(f"A {likelihood.keyword} likelihood has no single noise level. Drop noise.")
-        if data.total_rows and not isinstance(likelihood, Normal):
+        if data.total_rows and type(likelihood) is not Normal:
             raise InputError('Data on disk take the normal likelihood. Load them into memory and use method="svgp".')
         for name in data.extras.keys() - {likelihood.extra}:
             raise InputError(f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood.")
         self.data, self.kernel, self.likelihood, self.mean = data, kernel, likelihood, _checked_mean(mean)
-        self.conjugate = isinstance(likelihood, Normal) and not sampled
+        self.conjugate = type(likelihood) is Normal and not sampled
         self.noise = checked_setting("noise", noise, zero_allowed=self.conjugate)
         self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.conjugate)
         self.per_row = data.extras.get(likelihood.extra, np.full(len(data), likelihood.default_per_row))
         likelihood.check_per_row(self.per_row, data.rows)
         likelihood.check(data)
+        likelihood.check_training(data)
         self.likelihood_hyperparameters = Hyperparameters()
         self._settings = settings or {}
         likelihood.register(self.likelihood_hyperparameters)

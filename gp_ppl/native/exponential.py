@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
-from gp_ppl.native.jit import compiled
+from gp_ppl.arrays import Floats
 
 # Correlations below exp(-80) count as zero, which keeps slow subnormal numbers out of LAPACK.
 _NEGLIGIBLE = 80.0
@@ -24,9 +24,17 @@ def _float_from_bits(typing_context: Any, bits: Any) -> Any:
     return types.float64(types.int64), generate
 
 
-@compiled
-def decay(x: float) -> float:
+def decay(x: Floats) -> Floats:
     """exp(−x) for x ≥ 0, to a relative error below 1e-14."""
+    return np.exp(-np.minimum(x, _NEGLIGIBLE)) * (x < _NEGLIGIBLE)
+
+
+@overload(decay, strict=False, jit_options={"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True})
+def _compiled_decay(x: object) -> object:
+    return _series
+
+
+def _series(x: float) -> float:
     bounded = x if x < _NEGLIGIBLE else _NEGLIGIBLE
     halvings = np.floor(bounded * (1.0 / _LOG_2) + 0.5)
     rest = halvings * _LOG_2 - bounded

@@ -4,28 +4,48 @@ Triangular and symmetric matrices live in the lower triangle, which Fortran sees
 Rows must be contiguous; a block of a larger matrix is fine.
 """
 
+import ctypes
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address, intrinsic, overload
 
 from gp_ppl.arrays import Floats
-from gp_ppl.native.jit import compiled, uncounted
+from gp_ppl.native.jit import compiled, either, uncounted
 
 _UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "ULRNT")
 _SMALL_BLOCK = 16
 
 
-def _fortran(library: str, routine: str, result: Any = types.void) -> Any:
-    """A call that takes one tuple and passes each item by reference.
+def _reference(value: object, integer: type) -> object:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.byref((ctypes.c_double if isinstance(value, float) else integer)(value))  # type: ignore[arg-type]
+
+
+def _takes_wide_integers() -> bool:
+    """BLAS is built with 32-bit or 64-bit integers. On a little-endian machine either kind reads a 64-bit one."""
+    ddot = ctypes.CFUNCTYPE(ctypes.c_double)(get_cython_function_address("scipy.linalg.cython_blas", "ddot"))
+    pair = np.array([3.0, 4.0])
+    return bool(ddot(*(_reference(value, ctypes.c_int64) for value in (2, pair, 1, pair, 1))) == pair @ pair)
+
+
+_C_INTEGER, _INTEGER = (ctypes.c_int64, types.int64) if _takes_wide_integers() else (ctypes.c_int32, types.int32)
+
+
+def _fortran(library: str, routine: str, result: Any = types.void) -> Callable[[tuple[object, ...]], float]:
+    """A call that takes one tuple and passes each item by reference, from Python or from compiled code.
 
     The routine is linked by name, not by address, so that its callers can be cached on disk.
     """
-    symbol = f"gp_ppl_{routine}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", routine))
+    symbol, address = f"gp_ppl_{routine}", get_cython_function_address(f"scipy.linalg.cython_{library}", routine)
+    binding.add_symbol(symbol, address)
+    from_python = ctypes.CFUNCTYPE(None if result == types.void else ctypes.c_double)(address)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []
@@ -33,7 +53,7 @@ def _fortran(library: str, routine: str, result: Any = types.void) -> Any:
             if isinstance(kind, types.Array):
                 pointer = context.make_array(kind)(context, builder, value).data
             else:
-                target = types.float64 if isinstance(kind, types.Float) else types.int32
+                target = types.float64 if isinstance(kind, types.Float) else _INTEGER
                 pointer = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
         returned = ir.VoidType() if result == types.void else context.get_value_type(result)
@@ -42,25 +62,29 @@ def _fortran(library: str, routine: str, result: Any = types.void) -> Any:
         return context.get_dummy_value() if result == types.void else value
 
     @intrinsic
-    def call(typing_context: Any, arguments: Any) -> Any:
+    def from_compiled(typing_context: Any, arguments: Any) -> Any:
         return result(arguments), generate
 
+    def call(arguments: tuple[object, ...]) -> float:
+        return from_python(*(_reference(value, _C_INTEGER) for value in arguments))
+
+    overload(call, strict=False, inline="always")(lambda arguments: lambda arguments: from_compiled(arguments))
     return call
 
 
-_dpotrf, _dtrti2, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dlauum"))
+_dpotrf, _dtrti2, _dtrtri, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dtrtri", "dlauum"))
 _ddot = _fortran("blas", "ddot", types.float64)
 _dgemm, _dgemv, _dsyrk, _dtrmm, _dtrsm, _dtrsv = (
     _fortran("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "dtrsv")
 )
 
 
-@compiled
+@either
 def _stride(matrix: Floats) -> int:
     return max(matrix.strides[0] // 8, matrix.shape[1], 1)
 
 
-@compiled
+@either
 def _flag(transposed: bool) -> int:
     return _TRANSPOSED if transposed else _PLAIN
 
@@ -68,21 +92,33 @@ def _flag(transposed: bool) -> int:
 @compiled
 def cholesky(matrix: Floats) -> float:
     """Overwrite the lower triangle with its Cholesky factor; return the log determinant, NaN on failure."""
-    status = np.zeros(1, np.int32)
+    status = np.zeros(1, np.int64)
     _dpotrf((_UPPER, len(matrix), matrix, _stride(matrix), status))
     if status[0] != 0:
         return np.nan
-    total = 0.0
-    for i in range(len(matrix)):
-        total += np.log(matrix[i, i])
-    return 2.0 * total
+    return 2.0 * _sum_of_log_diagonal(matrix)
+
+
+def _sum_of_log_diagonal(matrix: Floats) -> float:
+    return float(np.log(matrix.diagonal()).sum())
+
+
+@overload(_sum_of_log_diagonal, strict=False)
+def _as_a_loop(matrix: object) -> object:
+    def loop(matrix: Floats) -> float:
+        total = 0.0
+        for i in range(len(matrix)):
+            total += np.log(matrix[i, i])
+        return total
+
+    return loop
 
 
 @compiled
 def invert_lower(lower: Floats) -> None:
     """L ← L⁻¹, by merging ever larger diagonal blocks: OpenBLAS's `trtri` takes about twice as long."""
     n, stride = len(lower), _stride(lower)
-    status = np.zeros(1, np.int32)
+    status = np.zeros(1, np.int64)
     for start in range(0, n, _SMALL_BLOCK):
         _dtrti2((_UPPER, _PLAIN, min(_SMALL_BLOCK, n - start), lower[start:, start:], stride, status))
     size = _SMALL_BLOCK
@@ -99,7 +135,7 @@ def invert_lower(lower: Floats) -> None:
 @compiled
 def square_lower(lower: Floats) -> None:
     """L ← the lower triangle of LᵀL."""
-    _dlauum((_UPPER, len(lower), lower, _stride(lower), np.zeros(1, np.int32)))
+    _dlauum((_UPPER, len(lower), lower, _stride(lower), np.zeros(1, np.int64)))
 
 
 @compiled
@@ -185,3 +221,14 @@ def cholesky_pullback(inverse: Floats, projected: Floats) -> Floats:
     multiply_lower(inverse, out, np.bool_(True))
     _dtrmm((_LEFT, _UPPER, _PLAIN, _PLAIN, n, n, 1.0, inverse, _stride(inverse), out, n))
     return out
+
+
+def _invert_in_one_call(lower: Floats) -> None:
+    _dtrtri((_UPPER, _PLAIN, len(lower), lower, _stride(lower), np.zeros(1, np.int64)))
+
+
+# The same routines with nothing to compile. Unlike those of `scipy.linalg`, they release the GIL.
+uncompiled = SimpleNamespace(
+    invert_lower=_invert_in_one_call,
+    **{routine.__name__: routine.py_func for routine in (cholesky, square_lower, solve_vector, multiply_lower)},
+)

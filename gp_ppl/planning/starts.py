@@ -31,8 +31,9 @@ def pilot_rows(x: Floats) -> Ints:
         return np.arange(n)
     rng = np.random.default_rng(0)
     pool = random_rows(n, 100_000)
-    spread = x[:, pool].std(axis=1, keepdims=True)
-    points = x[:, pool] / np.where(spread > 0, spread, 1.0)
+    points = x[:, pool] - x[:, pool].mean(axis=1, keepdims=True)
+    spread = points.std(axis=1, keepdims=True)
+    points /= np.where(spread > 0, spread, 1.0)
     chosen = [rng.choice(len(pool), PILOT_ROWS - _CLUSTERS * _CLUSTER_ROWS, replace=False)]
     for size in np.geomspace(_CLUSTER_ROWS, len(pool) / 4, _CLUSTERS).round().astype(int):
         # The small shift breaks ties on a regular grid the same way in any units.
@@ -46,7 +47,7 @@ def _periods(regression: Regression) -> dict[int, list[float]]:
     """Candidates for each free period, by slot."""
     rows = random_rows(len(regression.observations), 200_000)
     return {
-        slot: candidate_periods(regression.x[column, rows], regression.observations.y[rows], _PERIODS)
+        slot: candidate_periods(regression.observations.design[column, rows], regression.observations.y[rows], _PERIODS)
         for parameter in regression.covariance.hyperparameters.free
         if parameter.role == "period"
         for slot, column in zip(parameter.slots, parameter.columns, strict=True)
@@ -125,7 +126,10 @@ def pilot_modes(
     count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods), 24)
     guesses = _guesses(regression, count, seed, periods)
     rows = pilot_rows(regression.x)
-    density = Density(regression.prior, DenseSolver(regression.covariance, regression.observations.subset(rows)))
+    density = Density(
+        regression.prior,
+        DenseSolver(regression.covariance, regression.observations.subset(rows), len(rows) < regression.rows),
+    )
     modes = distinct_modes(regression, density, [start_at(regression, theta) for theta in guesses], within=within)
     if not modes:
         raise InputError(

@@ -45,32 +45,27 @@ class Approximation:
     size: int = 0  # basis functions or inducing points, in all
     rules_error_sd: float | None = None  # of the basis that the Riutort-Mayol rules alone give
     rules_error_mean: float | None = None
-    _axes: list[dict[str, Any]] = field(default_factory=list)
-    _inducing: pd.DataFrame | None = field(default=None, compare=False)
+    axes: list[dict[str, Any]] = field(default_factory=list)
+    inducing: pd.DataFrame | None = field(default=None, compare=False)  # the points, in the units of X
 
     @property
     def ok(self) -> bool:
-        return self._error.excess <= 1
+        return self.error.excess <= 1
 
     @property
-    def _error(self) -> Error:
+    def error(self) -> Error:
         return Error(self.error_sd, self.error_mean, self.reference)
 
     @property
     def basis(self) -> pd.DataFrame:
         """For each term and input, m, L and c beside what the rules gave. A periodic axis's m counts harmonics."""
         columns = ["term", "input", "kind", "m", "L", "c", "rules_m", "rules_c"]
-        return pd.DataFrame(self._axes, columns=columns)
-
-    @property
-    def inducing(self) -> pd.DataFrame | None:
-        """The inducing points, in the units of X."""
-        return self._inducing
+        return pd.DataFrame(self.axes, columns=columns)
 
     @property
     def m(self) -> Any:
         """Inducing points, or sine functions; with several terms or inputs, a dict with one number for each."""
-        return self.size if self._inducing is not None else self._per_axis("m")
+        return self.size if self.inducing is not None else self._per_axis("m")
 
     @property
     def L(self) -> Any:
@@ -81,14 +76,14 @@ class Approximation:
         return self._per_axis("c")
 
     def _per_axis(self, key: str) -> Any:
-        values = {f"{axis['term']}[{axis['input']}]": axis[key] for axis in self._axes if axis["kind"] == "sine"}
+        values = {f"{axis['term']}[{axis['input']}]": axis[key] for axis in self.axes if axis["kind"] == "sine"}
         return values if len(values) > 1 else next(iter(values.values()), None)
 
     def __repr__(self) -> str:
         lines = [f"Method: {self.method}. {self.reason}"]
-        if self._inducing is not None:
+        if self.inducing is not None:
             lines.append(f"{self.size} inducing points.")
-        for axis in self._axes:
+        for axis in self.axes:
             where = f"{axis['term']} on {axis['input']}"
             if axis["kind"] == "sine":
                 used, rules = (
@@ -99,7 +94,7 @@ class Approximation:
                 used, rules = f"{axis['m']} harmonics", str(axis["rules_m"])
             lines.append(f"{where}: {used} (the rules: {rules}).")
         if self.reference:
-            lines.append(f"Log likelihood error: {self._error}: {'passed' if self.ok else 'FAILED'}.")
+            lines.append(f"Log likelihood error: {self.error}: {'passed' if self.ok else 'FAILED'}.")
         if self.rules_error_sd is not None:
             lines.append(
                 f"By the rules alone: spread {self.rules_error_sd:.2g}, mean {self.rules_error_mean:+.2g} nats."

@@ -7,20 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.arrays import Floats
-from gp_ppl.kernels import profiles
+from gp_ppl.inputs.dataset import Inputs
+from gp_ppl.inputs.durations import DAYS
 from gp_ppl.kernels.covariance import MEAN
-from gp_ppl.kernels.table import ABSENT, Factor
+from gp_ppl.kernels.factors import Factor, Wording
 from gp_ppl.model.specification import NO_NOISE, Specification
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.priors.prior import Prior
 
-_TEXTURE = {
-    profiles.SQUARED_EXPONENTIAL: "smooth",
-    profiles.MATERN52: "fairly smooth",
-    profiles.MATERN32: "rough",
-    profiles.MATERN12: "jagged",
-    profiles.RATIONAL_QUADRATIC: "multi-scale",
-}
 _PHASES = 8  # at which a cycle is averaged to find its level
 
 
@@ -74,44 +68,27 @@ def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Fact
     return f"with amplitude {figure(swing / 2, 2)}{trend}"
 
 
+def _distance(inputs: Inputs, position: int, value: float, digits: int) -> str:
+    column = inputs.columns[position]
+    if not column.in_days:
+        return f"{figure(value, digits)} in {column.name}"
+    unit = "years" if value > 1000 else "days" if value >= 1 else "hours"
+    text = f"{figure(value / DAYS[unit[0]], digits)} {unit}"
+    return f"{text} in {column.name}" if len(inputs.columns) > 1 else text
+
+
 def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bool) -> str:
     inputs = draws.specification.data.inputs
     half_ranges = draws.specification.regressions[0].covariance.design.half_ranges
 
-    def distances(factor: Factor, slots: tuple[int, ...], digits: int) -> str:
-        parts = []
-        for row, slot in zip(factor.rows, slots, strict=True):
-            column, value = inputs.columns[row], theta[slot]
-            if column.in_days:
-                value, unit = (
-                    (value / 365.25, "years")
-                    if value > 1000
-                    else (value, "days")
-                    if value >= 1
-                    else (24 * value, "hours")
-                )
-                parts.append(
-                    f"{figure(value, digits)} {unit}" + (f" in {column.name}" if len(inputs.columns) > 1 else "")
-                )
-            else:
-                parts.append(f"{figure(value, digits)} in {column.name}")
-        return " and ".join(parts)
+    def names(columns: tuple[int, ...]) -> str:
+        return "the inputs" if several else " and ".join(inputs.names[column] for column in columns)
 
-    phrases: list[str] = []
-    for factor in sorted(factors, key=lambda f: (not f.periods, not f.radial)):
-        if factor.periods:
-            phrases.append(f"{'modulated by ' if phrases else ''}a cycle of {distances(factor, factor.periods, 4)}")
-        elif factor.radial:
-            reach = distances(factor, factor.lengthscales, 2)
-            slow = all(theta[s] > 0.4 * half_ranges[r] for r, s in zip(factor.rows, factor.lengthscales, strict=True))
-            texture = _TEXTURE[factor.profile]
-            first = f"a {texture} trend, bending over {reach}" if slow else f"{texture} variation over {reach}"
-            phrases.append(f"whose shape drifts over {reach}" if phrases else first)
-        elif factor.linear_in != ABSENT:
-            along = "the inputs" if several else inputs.names[factor.linear_in]
-            phrases.append(f"growing with {along}" if phrases else f"a linear trend in {along}")
-        else:
-            phrases.append("times a sum of features" if phrases else "a sum of features")
+    def distances(columns: tuple[int, ...], values: Floats, digits: int) -> str:
+        return " and ".join(_distance(inputs, c, value, digits) for c, value in zip(columns, values, strict=True))
+
+    ordered = enumerate(sorted(factors, key=lambda factor: (not factor.periods, not factor.lengthscales)))
+    phrases = [factor.phrase(theta, Wording(i > 0, names, distances, half_ranges)) for i, factor in ordered]
     return " ".join(phrases) or "a constant level"
 
 
@@ -119,7 +96,7 @@ def prior_table(specification: Specification) -> pd.Series:
     """The prior or fixed value of each element, as text."""
     texts = {}
     for parameter in (p for group in specification.hyperparameters for p in group.all):
-        if parameter.name.startswith(NO_NOISE):
+        if parameter.name.startswith(NO_NOISE) or (parameter.hidden and not parameter.free):
             continue
         for name, setting in zip(parameter.element_names, parameter.settings, strict=True):
             if isinstance(setting, Prior):

@@ -7,7 +7,6 @@ import pandas as pd
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, evenly_spaced
-from gp_ppl.model.specification import LATENT_NAMES
 from gp_ppl.posterior.approximation import MEAN_TOLERANCE, SPREAD_TOLERANCE, Approximation
 from gp_ppl.posterior.draws import Draws
 
@@ -78,7 +77,7 @@ def approximation_problems(approximation: Approximation) -> list[str]:
         return []
     return [
         f"The {approximation.method.upper()} approximation is not accurate enough: its log likelihood error has "
-        f"{approximation._error}, and the limits are {SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}. {approximation.advice}"
+        f"{approximation.error}, and the limits are {SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}. {approximation.advice}"
     ]
 
 
@@ -88,7 +87,7 @@ def diagnose(draws: Draws) -> Diagnosis:
         problems.append(f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again.")
     if draws.run.kind == "nuts":
         series = draws.scalars()
-        for name, f in zip(LATENT_NAMES, draws.latents, strict=False):
+        for name, f in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):
             series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
         problems += mixing_problems(series, draws.statistics["diverging"])
     for approximation in draws.approximations:

@@ -10,11 +10,11 @@ import xarray as xr
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
-from gp_ppl.model.specification import LATENT_NAMES, Specification
+from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.conditional import CHUNK_CELLS, ConditionalGP
 from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
-from gp_ppl.priors.hyperparameter import Hyperparameter
+from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.observations import Observations
 
@@ -41,10 +41,32 @@ class Run:
     optima: list[dict[str, float]] = field(default_factory=list)
     evidence: Evidence | None = None
     versions: dict[str, str] = field(default_factory=dict)
+    refusals: dict[str, str] = field(default_factory=dict)  # why "loo" or "evidence" would be wrong for this fit
 
     @property
     def is_point_estimate(self) -> bool:
         return self.kind in ("likelihood", "map")
+
+
+_MOST_ADDED_ELEMENTS = 20  # a longer variable that the user added stays out of the summary
+
+
+def _derived(group: Hyperparameters, thetas: Floats) -> dict[str, Floats]:
+    found: dict[str, Floats] = {}
+    for name, labels, function in group.derived:
+        names = [f"{name}[{label}]" for label in labels] or [name]
+        found |= dict(zip(names, np.moveaxis(function(thetas), -1, 0), strict=True))
+    return found
+
+
+def _elements(posterior: xr.Dataset) -> dict[str, Floats]:
+    found: dict[str, Floats] = {}
+    for name, variable in posterior.items():
+        axes = [variable[dimension].to_numpy() for dimension in variable.dims[2:]]
+        for index in np.ndindex(variable.shape[2:]) if variable[0, 0].size <= _MOST_ADDED_ELEMENTS else []:
+            label = ", ".join(str(axis[i]) for axis, i in zip(axes, index, strict=True))
+            found[f"{name}[{label}]" if index else str(name)] = variable.to_numpy()[:, :, *index].astype(float)
+    return found
 
 
 @dataclass
@@ -57,6 +79,9 @@ class Draws:
     # (chains, draws, rows) for each GP that was sampled. Its solver's known variances are then a small nugget.
     latents: list[Floats] = field(default_factory=list)
     statistics: dict[str, Floats] = field(default_factory=dict)
+    sites: list[Floats] = field(default_factory=list)
+    # Further variables for ArviZ's groups: what the user added to the PyMC model, or has had computed since.
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,26 +101,33 @@ class Draws:
         """`count` draws at random. Each distinct one costs a factorisation, so beyond `thinned` they repeat."""
         return np.resize(rng.permutation(len(self))[: len(self.thinned(None))], count)
 
-    def parameters(self) -> Iterator[tuple[Hyperparameter, Floats]]:
-        """Each free hyperparameter with its (chains, draws, ...) values."""
+    def parameters(self) -> Iterator[tuple[str, tuple[str, ...], Floats]]:
+        """The name, labels and (chains, draws, ...) values of each free hyperparameter, and of what is derived."""
         for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
             # Some ArviZ versions drop an empty posterior, so one with nothing free holds the fixed values.
             for parameter in group.all if self.run.kind == "fixed" else group.free:
-                yield parameter, parameter.values(thetas)
+                if not parameter.hidden:
+                    yield parameter.name, parameter.labels, parameter.values(thetas)
+            for name, labels, function in group.derived:
+                yield name, labels, function(thetas) if labels else function(thetas)[..., 0]
 
     def scalars(self) -> dict[str, Floats]:
         """(chains, draws) values of each free element, by name."""
         pairs = zip(self.specification.priors, self.thetas, strict=True)
-        return {
-            name: thetas[..., s] for prior, thetas in pairs for name, s in zip(prior.names, prior.slots, strict=True)
-        }
+        found = {n: thetas[..., s] for prior, thetas in pairs for n, s in zip(prior.names, prior.slots, strict=True)}
+        for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
+            for name in (name for parameter in group.all if parameter.hidden for name in parameter.element_names):
+                found.pop(name, None)
+            found |= _derived(group, thetas)
+        return found | _elements(self.groups.get("posterior", xr.Dataset()))
 
     @cached_property
     def prior_draws(self) -> dict[str, Floats]:
         """Of each free element, by name."""
         found: dict[str, Floats] = {}
-        for prior in self.specification.priors:
-            found |= dict(zip(prior.names, prior.draw(np.random.default_rng(0), 20_000)[:, prior.slots].T, strict=True))
+        for prior, group in zip(self.specification.priors, self.specification.hyperparameters, strict=True):
+            thetas = prior.draw(np.random.default_rng(0), 20_000)
+            found |= dict(zip(prior.names, thetas[:, prior.slots].T, strict=True)) | _derived(group, thetas)
         return found
 
     @cached_property
@@ -148,10 +180,10 @@ class Draws:
         data, sample = self.specification.data, ("chain", "draw")
         coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(sample, self.shape, strict=True)}
         posterior = xr.Dataset(coords=coords, attrs={"inference_library": "gp_ppl"})
-        for parameter, values in self.parameters():
-            labels = {parameter.dimension: list(parameter.labels)} if parameter.labels else {}
-            posterior[parameter.name] = xr.DataArray(values, dims=(*sample, *labels), coords=labels)
-        for name, values in zip(LATENT_NAMES, self.latents, strict=False):
+        for name, elements, values in self.parameters():
+            labels = {f"{name}_input": list(elements)} if elements else {}
+            posterior[name] = xr.DataArray(values, dims=(*sample, *labels), coords=labels)
+        for name, values in zip(self.specification.likelihood.latent_names, self.latents, strict=False):
             posterior[name] = xr.DataArray(values, dims=(*sample, "row"), coords={"row": data.rows})
         groups = {
             "posterior": posterior,
@@ -159,4 +191,6 @@ class Draws:
         }
         if self.statistics:
             groups["sample_stats"] = xr.Dataset({k: (sample, v) for k, v in self.statistics.items()}, coords)
+        for name, group in self.groups.items():
+            groups[name] = xr.merge([groups[name], group], combine_attrs="override") if name in groups else group
         return compat.inference_data(groups)

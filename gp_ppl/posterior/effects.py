@@ -3,7 +3,7 @@
 import numpy as np
 
 from gp_ppl.arrays import Floats
-from gp_ppl.kernels.table import ABSENT, Factor
+from gp_ppl.kernels.factors import Factor
 from gp_ppl.posterior.draws import Draws
 
 _POINTS_PER_CYCLE = 16
@@ -16,11 +16,8 @@ def _factors(draws: Draws, component: str | None) -> list[Factor]:
 
 
 def columns_of(draws: Draws, component: str) -> list[int]:
-    """The inputs on which a component depends; for features, whose inputs are hidden, all of them."""
-    every, read = range(len(draws.specification.data.x)), list[int]()
-    for factor in _factors(draws, component):
-        read += factor.rows if factor.lengthscales else every if factor.linear_in == ABSENT else [factor.linear_in]
-    return sorted(set(read))
+    """The inputs on which a component depends."""
+    return sorted({column for factor in _factors(draws, component) for column in factor.columns})
 
 
 def at_medians(draws: Draws, count: int) -> Floats:

@@ -1,5 +1,6 @@
 """Predictive distributions at many points, each an equal mixture over posterior draws."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,16 +8,17 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from gp_ppl.arrays import Floats, chunks
-from gp_ppl.likelihoods.base import LINKS, Likelihood, normal_quadrature
-from gp_ppl.likelihoods.continuous import normal_log_density
+from gp_ppl.arrays import Floats, Mask, chunks
+from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, normal_quadrature
+from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.base import Moments
 
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper"]
+_FAR_TAIL = 0.95  # a mean above this quantile describes hardly any outcome
 
 
 class Mixture(ABC):
@@ -33,10 +35,17 @@ class Mixture(ABC):
     def sample(self, count: int) -> Floats:
         """(count, points) values, the same at every call. Points are not drawn jointly."""
 
-    def summary(self, prob: float) -> Floats:
-        """(points, 4): the mean, the sd and the central interval."""
-        mean, variance = self.moments()
-        return np.column_stack([mean, np.sqrt(variance), self.quantile((1 - prob) / 2), self.quantile((1 + prob) / 2)])
+    def summary(self, prob: float, median: bool = False) -> Floats:
+        """A row for each point: the mean, the sd, the central interval and, if asked for, the median."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, variance = self.moments()
+            levels = [(1 - prob) / 2, (1 + prob) / 2, *[0.5] * median]
+            sd = np.where(np.isnan(variance), np.inf, np.sqrt(variance))
+            return np.column_stack([mean, sd, *map(self.quantile, levels)]) + 0.0  # which turns −0.0 into 0.0
+
+    def far_tailed(self) -> Mask:
+        """The points whose mean is set by outcomes too rare to matter."""
+        return np.zeros(1, dtype=bool)
 
 
 class Outcomes(Mixture):
@@ -124,7 +133,16 @@ class LinkedMixture(Mixture):
         self.latent = NormalMixture(parts)
         self.link, self.response = LINKS[link]
 
+    def far_tailed(self) -> Mask:
+        if self.response is not np.exp:
+            return super().far_tailed()
+        log_mean = special.logsumexp(self.latent.mean + self.latent.variance / 2, axis=0, b=1 / len(self.latent.mean))
+        return self.latent.cdf(log_mean) > _FAR_TAIL
+
     def moments(self) -> Moments:
+        if self.response is np.exp:
+            mean = np.exp(self.latent.mean + self.latent.variance / 2)
+            return _mixed(mean, mean**2 * np.expm1(self.latent.variance))
         mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
         nodes, weights = normal_quadrature(1)
         rule = list(zip(nodes[0], weights, strict=True))
@@ -145,7 +163,7 @@ class LinkedMixture(Mixture):
 class LikelihoodMixture(Outcomes):
     """Observations given normal latent GPs, integrated by quadrature for one draw and across draws for many."""
 
-    def __init__(self, likelihood: Likelihood, latents: Sequence[Moments], own: Floats, size: Floats) -> None:
+    def __init__(self, likelihood: LikelihoodFamily, latents: Sequence[Moments], own: Floats, size: Floats) -> None:
         draws = len(own)
         if draws == 1:
             nodes, self.weights = normal_quadrature(len(latents))
@@ -158,24 +176,20 @@ class LikelihoodMixture(Outcomes):
         )
         self.first = latents[0]
         self.likelihood, self.arguments = likelihood, (f, own.T[:, :, None], size)
-        name, parameters = likelihood.in_scipy(*self.arguments)
-        self.family, self.parameters = getattr(stats, name), np.broadcast_arrays(*parameters)
 
-    def _cdf(self, y: Floats) -> Floats:
-        return np.tensordot(self.weights, self.family.cdf(y, *self.parameters), 1)
+    def _averaged(self, values: Floats) -> Floats:
+        return np.tensordot(self.weights, np.broadcast_to(values, self.arguments[0].shape[1:]), 1)
+
+    def far_tailed(self) -> Mask:
+        return LinkedMixture(self.first, self.likelihood.link).far_tailed()
 
     def moments(self) -> Moments:
-        mean, variance = self.family.stats(*self.parameters, moments="mv")
-        # Student's t with ν ≤ 1 has a centre but no mean.
-        mean, variance = (
-            np.where(np.isfinite(mean), mean, self.arguments[0][0]),
-            np.nan_to_num(variance, nan=np.inf, posinf=np.inf),
-        )
-        first = np.tensordot(self.weights, mean, 1)
-        return _mixed(first, np.tensordot(self.weights, variance + (mean - first) ** 2, 1))
+        mean, variance = self.likelihood.moments(*self.arguments)
+        first = self._averaged(mean)
+        return _mixed(first, self._averaged(variance + (mean - first) ** 2))
 
     def cdf(self, values: Floats) -> Floats:
-        return self._cdf(values).mean(axis=0)
+        return self._averaged(self.likelihood.cdf(values, *self.arguments)).mean(axis=0)
 
     def quantile(self, level: float) -> Floats:
         discrete, values = self.likelihood.discrete, self.sample(64)
@@ -190,9 +204,8 @@ class LikelihoodMixture(Outcomes):
     def sample(self, count: int) -> Floats:
         levels = special.ndtr(_stratified(count, 7))[:, None]
         nodes = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
-        draws = np.arange(count) % self.parameters[0].shape[1]
-        chosen: list[Any] = [parameter[nodes, draws] for parameter in self.parameters]
-        return self.family.ppf(levels, *chosen)
+        (f, own, size), draws = self.arguments, np.arange(count) % self.arguments[0].shape[2]
+        return self.likelihood.quantile(levels, f[:, nodes, draws], own[:, draws], size)
 
     def log_densities(self, y: Floats) -> Floats:
         (f, own, size), (mean, variance) = self.arguments, self.first
@@ -206,23 +219,21 @@ class LikelihoodMixture(Outcomes):
         return special.logsumexp(terms, axis=0, b=weights[:, None, None])
 
     def transforms(self, y: Floats) -> Floats:
-        if not self.likelihood.discrete:
-            return self._cdf(y)
-        share = np.random.default_rng(0).uniform(size=len(y))
-        return share * self._cdf(y) + (1 - share) * self._cdf(y - 1)
+        below, up_to = self.likelihood.probability_range(y, *self.arguments)
+        return self._averaged(below + np.random.default_rng(0).uniform(size=len(y)) * (up_to - below))
 
 
 def _integrated(
-    likelihood: Likelihood, y: Floats, latent: Moments, others: list[Floats], own: Floats, size: Floats
+    likelihood: LikelihoodFamily, y: Floats, latent: Moments, others: list[Floats], own: Floats, size: Floats
 ) -> Floats:
     """log ∫ p(y | f) N(f) df. The likelihood may be far narrower than the normal, so some nodes seek its peak."""
     mean, variance = latent
-    peak = np.broadcast_to(likelihood.working(y, size)[0] if likelihood.discrete else y, mean.shape)
+    peak = np.broadcast_to(likelihood.working(y, size)[0], mean.shape)
     for _ in range(8):
         arguments: Any = (y, [peak, *others], own, size)
         precision = 1 / variance + likelihood.information(*arguments)[0]
         step = (likelihood.scores(*arguments)[0][0] - (peak - mean) / variance) / precision
-        peak = peak + (np.clip(step, -2, 2) if likelihood.discrete else step)
+        peak = peak + (np.clip(step, -2, 2) if likelihood.link != "identity" else step)
     # The third spans the shoulders of a likelihood with heavy tails.
     proposals = [Moments(mean, variance), Moments(peak, 1 / precision)] + [
         Moments(peak, 36 / precision)
@@ -248,6 +259,9 @@ class WeightedMixture(Mixture):
         means, variances = np.swapaxes([part.moments() for part in self.parts], 0, 1)
         mean = self.weights @ means
         return Moments(mean, self.weights @ (variances + (means - mean) ** 2))
+
+    def far_tailed(self) -> Mask:
+        return functools.reduce(np.logical_or, [part.far_tailed() for part in self.parts])
 
     def cdf(self, values: Floats) -> Floats:
         return self.weights @ np.array([part.cdf(values) for part in self.parts])

@@ -11,6 +11,8 @@ from gp_ppl.errors import InputError
 from gp_ppl.priors.prior import Prior
 
 TAIL_MASS = 0.01
+_FEW_INPUTS = 3  # a series or a map, in which every input is there because it matters
+_HEAVIEST_TAIL = 0.5  # the inverse-gamma's shape that puts the median near four spans, and 1% beyond 10,000
 
 
 def inverse_gamma_between(lower: float, upper: float) -> Prior:
@@ -20,7 +22,10 @@ def inverse_gamma_between(lower: float, upper: float) -> Prior:
         high, low = special.gammaincinv(math.exp(log_alpha), [1 - TAIL_MASS, TAIL_MASS])
         return math.log(high / low) - math.log(upper / lower)
 
-    alpha = math.exp(optimize.brentq(excess, -4, 12, xtol=1e-13))
+    return _inverse_gamma_above(lower, math.exp(optimize.brentq(excess, -4, 12, xtol=1e-13)))
+
+
+def _inverse_gamma_above(lower: float, alpha: float) -> Prior:
     return Prior("InverseGamma", alpha=alpha, beta=float(lower * special.gammaincinv(alpha, 1 - TAIL_MASS)))
 
 
@@ -46,7 +51,14 @@ class InputScale:
     def lengthscale(self, inputs: int) -> Prior:
         # Points lie further apart in several inputs than their gaps along any one suggest.
         neighbours = self.span / self.rows ** (1 / inputs) / 4
-        return inverse_gamma_between(max(self.gap, neighbours, self.span / 1000), 2 * self.span)
+        shortest = max(self.gap, neighbours, self.span / 1000)
+        prior = inverse_gamma_between(shortest, 2 * self.span)
+        if inputs <= _FEW_INPUTS:
+            return prior
+        # Distances add up over inputs, so one that does not matter needs an ever longer lengthscale to stay out of
+        # the way (Hvarfner, Hellsten and Nardi 2024). The lower end stays, and the tail grows heavier.
+        wide = inverse_gamma_between(neighbours, 2 * self.span).parameters["alpha"]
+        return _inverse_gamma_above(shortest, max(wide * (_FEW_INPUTS / inputs) ** 3, _HEAVIEST_TAIL))
 
     def period(self) -> Prior:
         return inverse_gamma_between(min(2 * self.gap, self.span / 2), self.span)
@@ -76,12 +88,3 @@ class OutputScale:
     def noise(self) -> Prior:
         # An inverse-gamma's left tail is a wall, which would bias precise measurements.
         return Prior("LogNormal", mu=math.log(0.15 * self.required_spread()), sigma=1.5)
-
-
-def periodic_lengthscale() -> Prior:
-    """From a sharp peak in each cycle to a pure sine wave."""
-    return inverse_gamma_between(0.2, 10.0)
-
-
-def rational_quadratic_alpha() -> Prior:
-    return inverse_gamma_between(0.3, 20.0)

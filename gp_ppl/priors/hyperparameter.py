@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, Mask
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.durations import as_duration, is_duration
-from gp_ppl.priors.prior import Prior, per_input
+from gp_ppl.priors.forms import POSITIVE, Support
+from gp_ppl.priors.prior import Prior, mass_within, per_input
 
-Role = Literal["lengthscale", "smoothness", "period", "shape", "amplitude", "noise"]
+Role = Literal["lengthscale", "smoothness", "period", "shape", "amplitude", "noise", "location"]
+# None (the default prior), a number, a duration, a `Prior`, a PyTensor expression, or a list of these.
+Setting: TypeAlias = Any
 
 
 def is_symbolic(value: object) -> bool:
@@ -19,14 +22,16 @@ def is_symbolic(value: object) -> bool:
     return hasattr(value, "owner") and hasattr(value, "broadcastable")
 
 
-def checked_setting(name: str, value: Any, zero_allowed: bool = False) -> Any:
+def checked_setting(name: str, value: Setting, zero_allowed: bool = False, support: Support = POSITIVE) -> Setting:
     """A hyperparameter as the user gave it: None, a number, a duration, a `Prior`, or a list of these."""
+    for prior in per_input(value) if isinstance(value, Prior) else []:
+        mass_within(prior, support)
     if value is None or isinstance(value, Prior) or is_symbolic(value):
         return value
     if is_duration(value):
         value = as_duration(value)
     elif isinstance(value, list | tuple) or np.ndim(value) == 1:
-        items = [checked_setting(name, item, zero_allowed) for item in value]
+        items = [checked_setting(name, item, zero_allowed, support) for item in value]
         if not items or any(isinstance(item, list) for item in items):
             raise InputError(f"{name} is {value!r}. Give one value, or a flat list with one for each input.")
         return items
@@ -35,8 +40,9 @@ def checked_setting(name: str, value: Any, zero_allowed: bool = False) -> Any:
             value = float(value)
         except (TypeError, ValueError):
             raise InputError(f"{name} is {value!r}. Give a number, a gp.Prior, or None.") from None
-    if not (0 < value < np.inf or (zero_allowed and value == 0)):
-        raise InputError(f"{name} is {value!r}. Give a positive, finite number.")
+    if not (np.isfinite(value) and (support.lower < value <= support.upper or (zero_allowed and value == 0))):
+        wanted = "a positive, finite number" if support == POSITIVE else f"a finite number in {support}"
+        raise InputError(f"{name} is {value!r}. Give {wanted}.")
     return value
 
 
@@ -45,10 +51,12 @@ class Hyperparameter:
     name: str
     role: Role
     slots: range
-    settings: tuple[Any, ...]  # for each element a Prior, a number or a PyTensor expression
+    settings: tuple[Setting, ...]  # for each element a Prior, a number or a PyTensor expression
     labels: tuple[str, ...]  # of the elements; a scalar has none
     squared: bool  # the settings describe its square, a variance
     columns: tuple[int, ...]  # the input along which each element is measured, if any
+    support: Support = POSITIVE
+    hidden: bool = False  # it means nothing by itself, and users see what is `Derived` from it
 
     @property
     def free(self) -> bool:
@@ -71,11 +79,20 @@ class Hyperparameter:
         return theta[..., self.slots.start : self.slots.stop] if self.labels else theta[..., self.slots.start]
 
 
+class Derived(NamedTuple):
+    """A quantity that users see beside the hyperparameters, such as the correlations that follow from a factor."""
+
+    name: str
+    labels: tuple[str, ...]  # a scalar has none
+    values: Callable[[Floats], Floats]  # from θ along the last axis, to its elements along the last axis
+
+
 class Hyperparameters:
     """All hyperparameters of a model, free and fixed, in the order of θ."""
 
     def __init__(self) -> None:
         self.all: list[Hyperparameter] = []
+        self.derived: list[Derived] = []
 
     @property
     def size(self) -> int:
@@ -89,12 +106,14 @@ class Hyperparameters:
         self,
         name: str,
         role: Role,
-        setting: Any,
+        setting: Setting,
         default: Callable[[int], Prior],
         labels: Sequence[str] = (),
         *,
         squared: bool = False,
         columns: Sequence[int] = (),
+        support: Support = POSITIVE,
+        hidden: bool = False,
     ) -> range:
         """Register a hyperparameter with an element for each label; `default` gives an element's prior."""
         count = max(len(labels), 1)
@@ -111,11 +130,15 @@ class Hyperparameters:
         settings = tuple(default(i) if item is None else item for i, item in enumerate(setting))
         slots = range(self.size, self.size + count)
         shown = tuple(labels) if count > 1 else ()
-        self.all.append(Hyperparameter(name, role, slots, settings, shown, squared, tuple(columns)))
+        self.all.append(Hyperparameter(name, role, slots, settings, shown, squared, tuple(columns), support, hidden))
         return slots
 
     def slots_of(self, *roles: Role) -> Ints:
         return np.array([s for p in self.all if p.role in roles for s in p.slots], dtype=np.int64)
+
+    def logged(self) -> Mask:
+        """The slots of positive hyperparameters. Derivatives are by their logs, and by the others themselves."""
+        return np.array([p.support.lower >= 0 for p in self.all for _ in p.slots], dtype=bool)
 
     def fixed_theta(self) -> Floats:
         """θ with its fixed values, and NaN where it is free."""
@@ -127,7 +150,7 @@ class Hyperparameters:
             ]
         )
 
-    def theta_from(self, values: Mapping[str, Any]) -> Floats:
+    def theta_from(self, values: Mapping[str, Setting]) -> Floats:
         """θ for named values. An amplitude or the noise may be given as a variance."""
         theta = self.fixed_theta()
         known = {parameter.name: (parameter, 1.0) for parameter in self.all}
@@ -138,7 +161,7 @@ class Hyperparameters:
             parameter, exponent = known[name]
             if not parameter.free:
                 raise InputError(f"{name} is fixed in this model. Build the model with the value you want.")
-            numbers = np.atleast_1d(checked_setting(name, value, zero_allowed=parameter.role == "noise"))
+            numbers = np.atleast_1d(checked_setting(name, value, parameter.role == "noise", parameter.support))
             if numbers.dtype.kind != "f" or len(numbers) not in (1, len(parameter.slots)):
                 raise InputError(f"{name} is {value!r}. Give {len(parameter.slots)} number(s).")
             theta[parameter.slots] = numbers**exponent

@@ -1,140 +1,223 @@
 """The joint prior over the unconstrained vector z that samplers and optimisers move in.
 
-A free element is lower + exp(z), or a logistic function of z where its prior has two bounds.
+By its bounds, a free element is a logistic function of z, a bound plus or minus exp(z), or z in units of its prior.
 """
 
 import copy
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints
-from gp_ppl.native.jit import brief
+from gp_ppl.native.jit import brief, either
+from gp_ppl.priors.forms import Form, Support
 from gp_ppl.priors.hyperparameter import Hyperparameters
-from gp_ppl.priors.prior import LogForm, Prior, log_form, pymc_variable, support
+from gp_ppl.priors.prior import Prior, form_of, mass_within, own_support, pymc_variable
 
-_LOWER, _UPPER, _ROOT, _FORM = 0, 1, 2, 3
+# Columns of a `PriorTable`: the transform, then the density as a `Form` without its bounds.
+_LOWER, _UPPER, _SHIFT, _SCALE, _EXPONENT, _LOGGED, _DENSITY = range(7)
+_FLAT = Form()[2:]
+_TYPICAL_DRAWS = 2000  # enough to place the median and the quartiles of a prior
+
+
+class PriorTable(NamedTuple):
+    rows: Floats
+    slots: Ints  # of θ, for each row
+    fixed: Floats  # θ, with NaN where it is free
+    jacobian: float  # 1 for the density of z, 0 for that of the values themselves
+
+
+class Constrained(NamedTuple):
+    """The prior at one z."""
+
+    theta: Floats
+    log_density: float
+    gradient: Floats  # by z
+    stretch: Floats  # d log θ/dz for a positive hyperparameter, and dθ/dz for any other
 
 
 @brief
-def constrain(
-    z: Floats, table: Floats, slots: Ints, fixed: Floats, jacobian: float
-) -> tuple[Floats, float, Floats, Floats]:
-    """θ, the log density of the priors that have a `LogForm`, its gradient, and d log θ/dz."""
-    theta, gradient, stretch = fixed.copy(), np.empty(len(z)), np.empty(len(z))
-    total = 0.0
+def constrain(z: Floats, table: PriorTable) -> Constrained:
+    theta, gradient, stretch, total = np.empty(len(table.fixed)), np.empty(len(z)), np.empty(len(z)), 0.0
+    for i in range(len(theta)):
+        theta[i] = table.fixed[i]
     for i in range(len(z)):
-        lower, upper, root = table[i, _LOWER], table[i, _UPPER], table[i, _ROOT]
-        constant, slope, rate, power, precision, centre = table[i, _FORM:]
-        if upper < np.inf:
-            share = 1.0 / (1.0 + np.exp(-z[i]))
-            value, speed = lower + (upper - lower) * share, (upper - lower) * share * (1.0 - share)
-            bend = 1.0 - 2.0 * share
+        row = table.rows[i]
+        lower, upper = row[_LOWER], row[_UPPER]
+        constant, slope, rate, power = row[_DENSITY], row[_DENSITY + 1], row[_DENSITY + 2], row[_DENSITY + 3]
+        log_precision, precision, centre = row[_DENSITY + 4], row[_DENSITY + 5], row[_DENSITY + 6]
+        left, right, by_z = row[_DENSITY + 7], row[_DENSITY + 8], 0.0
+        if lower > -np.inf and upper < np.inf:
+            share, rest = 1.0 / (1.0 + math.exp(-z[i])), 1.0 / (1.0 + math.exp(z[i]))
+            value, speed, bend = lower + (upper - lower) * share, (upper - lower) * share * rest, rest - share
+            total += left * math.log(share) + right * math.log(rest)
+            by_z = left * rest - right * share
+        elif lower > -np.inf:
+            value, speed, bend = lower + math.exp(z[i]), math.exp(z[i]), 1.0
+        elif upper < np.inf:
+            value, speed, bend = upper - math.exp(-z[i]), math.exp(-z[i]), -1.0
         else:
-            value, speed, bend = lower + np.exp(z[i]), np.exp(z[i]), 1.0
-        u = np.log(value)
-        tail = rate * np.exp(power * u)
-        total += constant + (slope - 1.0) * u - tail - 0.5 * precision * (u - centre) ** 2
-        total += jacobian * np.log(speed)
-        gradient[i] = (slope - 1.0 - power * tail - precision * (u - centre)) * speed / value + jacobian * bend
-        theta[slots[i]] = value**root
-        stretch[i] = root * speed / value
-    return theta, total, gradient, stretch
+            value, speed, bend = row[_SHIFT] + row[_SCALE] * z[i], row[_SCALE], 0.0
+        total += constant + table.jacobian * math.log(speed)
+        if precision:
+            total -= 0.5 * precision * (value - centre) * (value - centre)
+            by_z -= precision * (value - centre) * speed
+        if rate or log_precision:
+            u = math.log(value)
+            tail = rate * math.exp(power * u)
+            total += slope * u - tail - 0.5 * log_precision * (u - centre) * (u - centre)
+            by_z += (slope - power * tail - log_precision * (u - centre)) * speed / value
+        gradient[i] = by_z + table.jacobian * bend
+        theta[table.slots[i]] = value if row[_EXPONENT] == 1.0 else math.sqrt(value)
+        stretch[i] = row[_EXPONENT] * speed / value if row[_LOGGED] else speed
+    return Constrained(theta, total, gradient, stretch)
+
+
+@either
+def chain_rule(at: Constrained, slots: Ints, by_theta: Floats) -> Floats:
+    """The gradient by z of the log prior plus a function with the derivatives `by_theta`."""
+    return at.gradient + by_theta[slots] * at.stretch
 
 
 @functools.cache
-def _pymc_density(prior: Prior) -> Any:
+def _pymc_density(prior: Prior, support: Support) -> Callable[[Floats], tuple[Floats, Floats]]:
     """A thread-safe function from a value to its log density and derivative."""
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
 
     value = pt.dscalar("value")
-    density = pm.logp(pymc_variable(prior), value)
+    density = pm.logp(pymc_variable(prior, support), value)
     slope = pytensor.grad(density, value, disconnected_inputs="ignore")
     return pm.pytensorf.compile([value], [density, slope], mode="NUMBA").vm.jit_fn
 
 
-_FLAT = LogForm(slope=1.0)
+def draw_prior(prior: Prior, support: Support, rng: np.random.Generator, size: int) -> Floats:
+    """Draws of one element."""
+    if (form := form_of(prior)) is not None:
+        distribution = form.distribution()
+        draws = distribution.ppf(rng.uniform(distribution.cdf(support.lower), distribution.cdf(support.upper), size))
+    else:
+        import pymc as pm
+        from pymc.distributions.shape_utils import change_dist_size
+
+        many = change_dist_size(pymc_variable(prior, support), size)
+        draws = pm.draw(many, random_seed=int(rng.integers(2**31)), mode="FAST_COMPILE")
+    return np.maximum(draws, np.nextafter(support.lower, math.inf))
+
+
+@functools.lru_cache(maxsize=4096)
+def quartiles(prior: Prior, support: Support) -> Floats:
+    return np.quantile(draw_prior(prior, support, np.random.default_rng(0), _TYPICAL_DRAWS), [0.25, 0.5, 0.75])
+
+
+def typical_theta(hyperparameters: Hyperparameters) -> Floats:
+    """θ with each free element at its prior's median, and each PyMC expression at 1."""
+    values = [
+        (quartiles(s, p.support)[1] if isinstance(s, Prior) else s if isinstance(s, float) else 1.0, p.squared)
+        for p in hyperparameters.all
+        for s in p.settings
+    ]
+    return np.array([math.sqrt(value) if squared else value for value, squared in values])
 
 
 class JointPrior:
-    def __init__(self, hyperparameters: Hyperparameters) -> None:
+    """Of one or more groups of hyperparameters, whose θ stand end to end."""
+
+    def __init__(self, *groups: Hyperparameters) -> None:
+        self._edges = np.cumsum([0, *(group.size for group in groups)])
         free = [
-            (slot, setting, parameter)
-            for parameter in hyperparameters.all
-            for slot, setting in zip(parameter.slots, parameter.settings, strict=True)
+            (first + slot, setting, parameter, name)
+            for first, group in zip(self._edges, groups, strict=False)
+            for parameter in group.all
+            for slot, setting, name in zip(parameter.slots, parameter.settings, parameter.element_names, strict=True)
             if isinstance(setting, Prior)
         ]
-        self.slots = np.array([slot for slot, _, _ in free], dtype=np.int64)
-        self.priors = [prior for _, prior, _ in free]
-        self.roles = np.array([parameter.role for _, _, parameter in free], dtype=str)
-        self.names = [parameter.element_names[slot - parameter.slots.start] for slot, _, parameter in free]
-        self._fixed = hyperparameters.fixed_theta()
-        self._jacobian = 1.0
-        self._from_pymc = [i for i, prior in enumerate(self.priors) if log_form(prior) is None]
-        self._table = np.empty((len(free), _FORM + len(_FLAT)))
-        for row, (_, prior, parameter) in zip(self._table, free, strict=True):
-            lower, upper = support(prior)
-            row[:] = max(lower, 0.0), upper, 0.5 if parameter.squared else 1.0, *(log_form(prior) or _FLAT)
+        self.slots = np.array([slot for slot, *_ in free], dtype=np.int64)
+        self.priors = [(prior, parameter.support) for _, prior, parameter, _ in free]
+        self.roles = np.array([parameter.role for _, _, parameter, _ in free], dtype=str)
+        self.names = [name for *_, name in free]
+        self._from_pymc = [i for i, (prior, _) in enumerate(self.priors) if form_of(prior) is None]
+        rows = np.empty((len(free), _DENSITY + len(_FLAT)))
+        for row, (_, prior, parameter, _) in zip(rows, free, strict=True):
+            bounds, form = own_support(prior).within(parameter.support), form_of(prior)
+            low, middle, high = quartiles(prior, bounds) if np.isinf(bounds).all() else (0.0, 0.0, 1.0)
+            exponent, logged = 0.5 if parameter.squared else 1.0, parameter.support.lower >= 0
+            row[:] = *bounds, middle, high - low, exponent, logged, *_cut(form, prior, bounds)
+        self._table = PriorTable(rows, self.slots, np.concatenate([group.fixed_theta() for group in groups]), 1.0)
+        self._from_pymc += [i for i, row in enumerate(rows) if np.isnan(row[_DENSITY])]
+        rows[self._from_pymc, _DENSITY:] = _FLAT
 
     def __len__(self) -> int:
         return len(self.slots)
 
     @property
-    def arguments(self) -> tuple[Floats, Ints, Floats, float] | None:
+    def table(self) -> PriorTable | None:
         """With which `constrain` is all of `evaluate`; None if a density comes from PyMC."""
-        return None if self._from_pymc else (self._table, self.slots, self._fixed, self._jacobian)
+        return None if self._from_pymc else self._table
+
+    def split(self, theta: Floats) -> list[Floats]:
+        """θ of each group, along the last axis."""
+        return [np.ascontiguousarray(part) for part in np.split(theta, self._edges[1:-1], axis=-1)]
 
     def as_penalty(self, flat: bool) -> "JointPrior":
         """For optimisers: the density of the values themselves, not of z; or none, with only the bounds."""
-        penalty = copy.copy(self)
-        penalty._jacobian = 0.0
+        penalty, rows = copy.copy(self), self._table.rows.copy()
         if flat:
-            penalty._table, penalty._from_pymc = self._table.copy(), []
-            penalty._table[:, _FORM:] = _FLAT
+            rows[:, _DENSITY:] = _FLAT
+        table = self._table._replace(rows=rows, jacobian=0.0)
+        vars(penalty).update(_table=table, _from_pymc=[] if flat else self._from_pymc)
         return penalty
 
-    def evaluate(self, z: Floats) -> tuple[Floats, float, Floats, Floats]:
-        """θ, the log density, its gradient in z, and d log θ/dz."""
-        theta, total, gradient, stretch = constrain(z, self._table, self.slots, self._fixed, self._jacobian)
+    def evaluate(self, z: Floats) -> Constrained:
+        at: Constrained = constrain(z, self._table)
         for i in self._from_pymc:
-            root = self._table[i, _ROOT]
-            value = theta[self.slots[i]] ** (1 / root)
-            density, slope = _pymc_density(self.priors[i])(np.asarray(value))
-            total += float(density)
-            gradient[i] += float(slope) * value * stretch[i] / root
-        return theta, total, gradient, stretch
+            exponent, logged = self._table.rows[i, [_EXPONENT, _LOGGED]]
+            value = at.theta[self.slots[i]] ** (1 / exponent)
+            density, slope = _pymc_density(*self.priors[i])(np.asarray(value))
+            at.gradient[i] += float(slope) * at.stretch[i] * (value / exponent if logged else 1.0)
+            at = at._replace(log_density=at.log_density + float(density))
+        return at
+
+    def posterior(self, z: Floats, log_likelihood: Callable[[Floats], tuple[float, Floats]]) -> tuple[float, Floats]:
+        """The log posterior and its gradient by z, given the log likelihood and its derivatives as a function of θ."""
+        at = self.evaluate(z)
+        if not -np.inf < at.log_density < np.inf:
+            return -np.inf, at.gradient
+        value, by_theta = log_likelihood(at.theta)
+        return value + at.log_density, chain_rule(at, self.slots, by_theta)
+
+    def theta(self, z: Floats) -> Floats:
+        return constrain(np.array(z), self._table).theta
 
     def thetas(self, points: Floats) -> Floats:
         """θ for each row of `points`."""
-        rows = np.array(points, order="C")
-        return np.array([constrain(z, self._table, self.slots, self._fixed, 0.0)[0] for z in rows])
+        return np.array([constrain(z, self._table).theta for z in np.array(points, order="C")])
 
     def unconstrain(self, theta: Floats) -> Floats:
         """z for θ, along the last axis. Values outside a prior's bounds move just inside."""
-        lower, upper, root = self._table[:, :_FORM].T
-        values = theta[..., self.slots] ** (1 / root)
-        bounded = np.isfinite(upper)
-        margin = 1e-3 * np.where(bounded, upper - lower, lower)
-        values = np.where(values <= lower, lower + margin, np.where(values >= upper, upper - margin, values))
-        return np.log((values - lower) / np.where(bounded, upper - values, 1.0))
+        lower, upper, shift, scale, exponent = self._table.rows[:, :_LOGGED].T
+        values, above, below = theta[..., self.slots] ** (1 / exponent), np.isfinite(lower), np.isfinite(upper)
+        margin = 1e-3 * np.where(above & below, upper - lower, np.abs(np.where(above, lower, upper)))
+        from_lower, to_upper = (np.where(gap > 0, gap, margin) for gap in (values - lower, upper - values))
+        logs = np.log(np.where(above, from_lower, 1.0) / np.where(below, to_upper, 1.0))
+        return np.where(above | below, logs, (values - shift) / scale)
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         """`size` draws of θ."""
-        thetas = np.tile(self._fixed, (size, 1))
-        for slot, prior, root in zip(self.slots, self.priors, self._table[:, _ROOT], strict=True):
-            form = log_form(prior)
-            thetas[:, slot] = (_pymc_draws(prior, rng, size) if form is None else form.draw(rng, size)) ** root
+        thetas = np.tile(self._table.fixed, (size, 1))
+        for slot, prior, exponent in zip(self.slots, self.priors, self._table.rows[:, _EXPONENT], strict=True):
+            thetas[:, slot] = draw_prior(*prior, rng, size) ** exponent
         return thetas
 
 
-def _pymc_draws(prior: Prior, rng: np.random.Generator, size: int) -> Floats:
-    import pymc as pm
-    from pymc.distributions.shape_utils import change_dist_size
-
-    seed = int(rng.integers(2**31))
-    draws = pm.draw(change_dist_size(pymc_variable(prior), size), random_seed=seed, mode="FAST_COMPILE")
-    return np.maximum(draws, math.ulp(0.0))
+def _cut(form: Form | None, prior: Prior, bounds: Support) -> tuple[float, ...]:
+    """The density's columns for a prior that is cut to `bounds`, with NaN where the formula cannot hold it."""
+    if form is None:
+        return _FLAT
+    if (form.left or form.right) and bounds != form[:2]:
+        return Form(constant=math.nan)[2:]
+    return form._replace(constant=form.constant - math.log(mass_within(prior, bounds)))[2:]

@@ -6,7 +6,7 @@ from typing import Any
 import pymc as pm
 
 from gp_ppl.arrays import Floats
-from gp_ppl.model.specification import LATENT_NAMES, Specification
+from gp_ppl.model.specification import Specification
 from gp_ppl.pymc_bridge import variables
 from gp_ppl.solvers.base import Solver
 
@@ -21,9 +21,11 @@ def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: 
             variables.marginal_variable("y", solvers[0], thetas[0], means[0], y)
         else:
             f = [
-                variables.latent_variable(LATENT_NAMES[g], solver, thetas[g], means[g], starts[g], informed=True)
+                variables.latent_variable(
+                    likelihood.latent_names[g], solver, thetas[g], means[g], starts[g], informed=True
+                )
                 for g, solver in enumerate(solvers)
             ]
-            distribution, arguments = likelihood.in_pymc(pm, f, own, specification.per_row)
+            distribution, arguments = likelihood.in_pymc(pm, f, own, specification.per_row, y)
             distribution("y", **arguments, observed=y.astype(int) if likelihood.discrete else y)
     return model

@@ -79,7 +79,7 @@ class LogLikelihood(CompiledOp):
 
     def __init__(self, solver: Solver, rows: int) -> None:
         shapes = [(), (solver.covariance.hyperparameters.size,), (rows,)]
-        super().__init__(type(solver).body, solver.arrays, shapes)
+        super().__init__(type(solver).log_likelihood, solver.arrays, shapes)
 
     def call(self, *inputs: Any) -> Any:
         return self.function(self.arrays, *inputs, True)

@@ -33,11 +33,13 @@ def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> A
     joint = stacked(settings)
     if joint is not None:
         initval = None if start is None else initial.squeeze()
-        value = pymc_variable(joint, name, dims=dims, initval=initval)
+        value = pymc_variable(joint, parameter.support, name, dims=dims, initval=initval)
     else:
         names = [f"{name}[{label}]" for label in parameter.labels]
         elements = [
-            pymc_variable(setting, names[i], initval=initial[i]) if isinstance(setting, Prior) else _tensor(setting)
+            pymc_variable(setting, parameter.support, names[i], initval=initial[i])
+            if isinstance(setting, Prior)
+            else _tensor(setting)
             for i, setting in enumerate(settings)
         ]
         value = pt.stack(elements) if parameter.labels else elements[0]

@@ -16,15 +16,15 @@ _MAP_CELLS = 45
 
 
 def _target(fit: Posterior) -> str:
-    data, likelihood = fit._data, fit._draws.specification.likelihood
+    data, likelihood = fit.data, fit.draws.specification.likelihood
     per = {"exposure": " per unit of exposure", "trials": " per trial"}
     return data.y_name + (per.get(likelihood.extra, "") if likelihood.extra in data.extras else "")
 
 
 def _observed(fit: Posterior) -> Floats:
     """y on the scale of the response."""
-    specification = fit._draws.specification
-    return fit._data.y / specification.per_row if specification.likelihood.discrete else fit._data.y
+    specification = fit.draws.specification
+    return specification.likelihood.observed(fit.data.y, specification.per_row)
 
 
 def _band(ax: Any, x: Floats, summary: Floats, name: str, line: str | None = None) -> None:
@@ -35,7 +35,7 @@ def _band(ax: Any, x: Floats, summary: Floats, name: str, line: str | None = Non
 
 def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
     """By the number of inputs: a `curve`, a `surface`, or each `partial_effect` (in one `ax`: `predicted`)."""
-    names = fit._data.inputs.names
+    names = fit.data.inputs.names
     if len(names) <= 2:
         return (curve if len(names) == 1 else surface)(fit, ax=ax, **options)
     if ax is not None:
@@ -54,24 +54,24 @@ def curve(fit: Posterior, ax: Any = None, *, between: Any = None, prob: float = 
 
     `between` is the first and last x to show, and may reach past the data. `scale` is as in `Fit.predict`.
     """
-    data, prob = fit._data, probability("prob", prob)
+    data, prob = fit.data, probability("prob", prob)
     if len(data.x) != 1:
         raise InputError("A curve needs a model with one input. Use surface or partial_effect.")
     ends = data.x[0] if between is None else data.inputs.encode(between, "between")[0][0]
-    grid = effects.grid(fit._draws, 0, ends.min(), ends.max())
-    ax, column, specification = style.axes(ax), data.inputs.columns[0], fit._draws.specification
+    grid = effects.grid(fit.draws, 0, ends.min(), ends.max())
+    ax, column, specification = style.axes(ax), data.inputs.columns[0], fit.draws.specification
     if scale == "response" and not data.extras and specification.likelihood.link != "logit":
         coarse = grid if specification.conjugate else np.ascontiguousarray(grid[:, ::2])
         _band(
             ax,
             style.positions(column, coarse[0], ax.xaxis),
-            fit._summary_at(coarse, True, scale, prob),
+            fit.summary_at(coarse, True, scale, prob),
             f"{prob:.0%}, new data",
         )
     _band(
         ax,
         style.positions(column, grid[0], ax.xaxis),
-        fit._summary_at(grid, False, scale, prob),
+        fit.summary_at(grid, False, scale, prob),
         f"{prob:.0%}, function",
         "mean",
     )
@@ -102,12 +102,12 @@ def surface(fit: Posterior, ax: Any = None, *, columns: Any = (0, 1), show: str 
     """A map of the function's "mean" or "sd" over two inputs, with any others at their medians."""
     if show not in ("mean", "sd"):
         raise unknown_name("show", show, ["mean", "sd"])
-    data = fit._data
+    data = fit.data
     first, second = map(data.inputs.position, columns)
     mesh = np.meshgrid(*(np.linspace(data.x[c].min(), data.x[c].max(), _MAP_CELLS) for c in (first, second)))
-    x = effects.at_medians(fit._draws, _MAP_CELLS**2)
+    x = effects.at_medians(fit.draws, _MAP_CELLS**2)
     x[first], x[second] = mesh[0].ravel(), mesh[1].ravel()
-    values = fit._summary_at(x, False, "response", 0.95)[:, int(show == "sd")].reshape(mesh[0].shape)
+    values = fit.summary_at(x, False, "response", 0.95)[:, int(show == "sd")].reshape(mesh[0].shape)
     ax, rows = style.axes(ax, (5.4, 4.2)), random_rows(len(data), style.MOST_POINTS // 4)
     across, up = data.inputs.columns[first], data.inputs.columns[second]
     places = style.positions(across, mesh[0][0], ax.xaxis), style.positions(up, mesh[1][:, 0], ax.yaxis)
@@ -126,11 +126,11 @@ def surface(fit: Posterior, ax: Any = None, *, columns: Any = (0, 1), show: str 
 
 def partial_effect(fit: Posterior, column: str | int = 0, ax: Any = None, *, prob: float = 0.95) -> Any:
     """The function along one input, with the others at their medians."""
-    data, ax = fit._data, style.axes(ax, style.SMALL)
+    data, ax = fit.data, style.axes(ax, style.SMALL)
     position = data.inputs.position(column)
     values, shown = data.x[position], data.inputs.columns[position]
-    grid = effects.grid(fit._draws, position, values.min(), values.max())
-    summary = fit._summary_at(grid, False, "response", probability("prob", prob))
+    grid = effects.grid(fit.draws, position, values.min(), values.max())
+    summary = fit.summary_at(grid, False, "response", probability("prob", prob))
     _band(ax, style.positions(shown, grid[position], ax.xaxis), summary, "", "mean")
     rug = style.positions(shown, values[random_rows(len(values), 300)], ax.xaxis)
     ax.plot(rug, np.full(len(rug), 0.02), "|", color=INK, alpha=0.25, transform=ax.get_xaxis_transform())
@@ -139,23 +139,23 @@ def partial_effect(fit: Posterior, column: str | int = 0, ax: Any = None, *, pro
 
 def predicted(fit: Posterior, ax: Any = None) -> Any:
     """Observed against fitted values."""
-    ax, rows = style.axes(ax, style.SMALL), random_rows(len(fit._data), 1000)
-    fitted = fit._summary_at(np.ascontiguousarray(fit._data.x[:, rows]), False, "response", 0.95)[:, 0]
+    ax, rows = style.axes(ax, style.SMALL), random_rows(len(fit.data), 1000)
+    fitted = fit.summary_at(np.ascontiguousarray(fit.data.x[:, rows]), False, "response", 0.95)[:, 0]
     ax.scatter(fitted, _observed(fit)[rows], s=6, color=INK, alpha=0.5, lw=0)
     ax.axline((fitted.mean(),) * 2, slope=1, color=BLUE, lw=1)
     return style.label(ax, "fitted", _target(fit))
 
 
 def drawable_components(fit: Posterior) -> list[str]:
-    return [name for name in fit._component_names if name != MEAN and effects.columns_of(fit._draws, name)]
+    return [name for name in fit.component_names if name != MEAN and effects.columns_of(fit.draws, name)]
 
 
 def component(fit: Posterior, name: str, ax: Any = None, *, prob: float = 0.95) -> Any:
     """One additive term about its own average, along its first input. A strict cycle is shown twice over."""
     if name not in drawable_components(fit):
         raise unknown_name("component", name, drawable_components(fit))
-    position, grid, summary = effects.centred_component(fit._draws, name, probability("prob", prob))
-    ax, column = style.axes(ax, style.SMALL), fit._data.inputs.columns[position]
+    position, grid, summary = effects.centred_component(fit.draws, name, probability("prob", prob))
+    ax, column = style.axes(ax, style.SMALL), fit.data.inputs.columns[position]
     _band(ax, style.positions(column, grid, ax.xaxis), summary, "", "mean")
     ax.margins(x=0.01)
     return style.label(ax, column.name, "effect", name)

@@ -89,7 +89,7 @@ def _ranking(view: Ranking) -> dict[str, Any]:
 
 
 def _overview(fit: Posterior) -> dict[str, Any]:
-    specification, data = fit._draws.specification, fit._data
+    specification, data = fit.draws.specification, fit.data
     return {
         "y": data.y_name,
         "inputs": ", ".join(data.inputs.names),
@@ -98,14 +98,14 @@ def _overview(fit: Posterior) -> dict[str, Any]:
         "likelihood": str(specification.likelihood),
         "mean": "a given function" if callable(specification.mean) else str(specification.mean),
         "in_days": any(column.in_days for column in data.inputs.columns),
-        "diagnosis": fit.diagnose(),
+        "diagnosis": fit.diagnosis,
         "summary": _table(fit.summary()),
-        "approximations": fit._draws.approximations,
+        "approximations": fit.draws.approximations,
     }
 
 
 def _details(fit: Posterior) -> dict[str, Any]:
-    run, sentences, checks = fit._draws.run, fit.describe(), fit._checks
+    run, sentences, checks = fit.draws.run, fit.describe(), fit.checks
     basis = fit.approximation.basis.set_index("term").drop(columns="L")
     return _overview(fit) | {
         "sentences": sentences,
@@ -114,11 +114,11 @@ def _details(fit: Posterior) -> dict[str, Any]:
         "hyperparameters": pictures.of_hyperparameters(fit),
         "calibration": pictures.of_calibration(fit),
         "checks": checks,
-        "cautions": [*checks.problems, *fit._loo(None).problems()],
+        "cautions": [*checks.problems, *fit.loo(None).problems()],
         "basis": _table(basis),
-        "priors": _table(prior_table(fit._draws.specification).rename_axis("hyperparameter").to_frame()),
+        "priors": _table(prior_table(fit.draws.specification).rename_axis("hyperparameter").to_frame()),
         "run": run,
-        "divergences": int(fit._draws.statistics["diverging"].sum()) if run.kind == "nuts" else None,
+        "divergences": int(fit.draws.statistics["diverging"].sum()) if run.kind == "nuts" else None,
     }
 
 

@@ -39,7 +39,7 @@ def picture(caption: str, size: tuple[float, float], *plots: Callable[..., Any])
 
 
 def of_function(fit: Posterior) -> list[Picture]:
-    data = fit._data
+    data = fit.data
     names = data.inputs.names
     if len(names) == 2:
         return [
@@ -70,7 +70,7 @@ def of_function(fit: Posterior) -> list[Picture]:
                     partial(curves.curve, fit, between=between),
                 )
             )
-    if len(fit._draws.gps) > 1:
+    if len(fit.draws.gps) > 1:
         pictures.append(picture("How the noise changes.", style.WIDE, partial(curves.curve, fit, scale="noise")))
     return pictures
 
@@ -87,7 +87,7 @@ def of_hyperparameters(fit: Posterior) -> list[Picture]:
         summaries.trace(fit, name, ax)
         style.label(ax, "", "", "chains")
 
-    names = list(fit._draws.scalars())[:_MOST_PANELS] if fit._draws.run.kind == "nuts" else []
+    names = list(fit.draws.scalars())[:_MOST_PANELS] if fit.draws.run.kind == "nuts" else []
     return [
         picture(name, (2.5, 1.8), partial(summaries.prior_posterior, fit, name), partial(chains, name))
         for name in names

@@ -49,9 +49,9 @@ def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None
 
 
 def positions(column: Column, values: Floats, axis: Any) -> Any:
-    """Centred values as the user knows them, with the ticks of `axis` to suit."""
+    """Held values as the user knows them, with the ticks of `axis` to suit."""
     if column.kind != "dates":
-        return values + column.offset
+        return values
     zone, decoded = column.centre.tz, column.decode(values)
     axis.axis_date(zone)
     locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=7)

@@ -23,8 +23,8 @@ _GAPS = {
 
 
 def _chains(fit: Posterior, name: str | None) -> tuple[str, Floats]:
-    scalars = fit._draws.scalars()
-    if fit._draws.run.kind != "nuts" or not scalars:
+    scalars = fit.draws.scalars()
+    if fit.draws.run.kind != "nuts" or not scalars:
         raise InputError("This fit has no draws of hyperparameters to plot. Use Model.sample with some of them free.")
     name = name or next(iter(scalars))
     if name not in scalars:
@@ -41,7 +41,7 @@ def _smoothed(logs: Floats, edges: Floats) -> Floats:
 def prior_posterior(fit: Posterior, name: str | None = None, ax: Any = None) -> Any:
     """The densities of one hyperparameter on a log axis, each scaled to the same height."""
     name, values = _chains(fit, name)
-    posterior, prior = np.log(values.ravel()), np.log(fit._draws.prior_draws[name].clip(1e-300, 1e300))
+    posterior, prior = np.log(values.ravel()), np.log(fit.draws.prior_draws[name].clip(1e-300, 1e300))
     low, high = np.quantile(posterior, [0.001, 0.999])
     # Show as much of the prior as leaves the posterior visible.
     margin = max(high - low, 1e-9)
@@ -72,7 +72,7 @@ def trace(fit: Posterior, name: str | None = None, ax: Any = None) -> Any:
     name, values = _chains(fit, name)
     ax, shown = style.axes(ax, style.SMALL), evenly_spaced(values.shape[1], 250)
     ax.plot(shown, values[:, shown].T, lw=0.5, alpha=0.7)
-    diverging = fit._draws.statistics["diverging"]
+    diverging = fit.draws.statistics["diverging"]
     ax.plot(np.nonzero(diverging)[1], values[diverging], "x", color=RED, ms=5)
     if values.max() > 30 * values.min():
         ax.set_yscale("log")
@@ -82,7 +82,7 @@ def trace(fit: Posterior, name: str | None = None, ax: Any = None) -> Any:
 
 def calibration(fit: Posterior, ax: Any = None) -> Any:
     """The distribution of LOO-PIT values less the uniform one, with the band that chance stays in 95% of the time."""
-    pit, ax = np.sort(fit._checks.pit.to_numpy()), style.axes(ax, style.SMALL)
+    pit, ax = np.sort(fit.checks.pit.to_numpy()), style.axes(ax, style.SMALL)
     levels = np.linspace(0, 1, 201)
     # 3 sd at each level gives about 95% for the whole curve.
     band = 3 * np.sqrt(levels * (1 - levels) / len(pit))

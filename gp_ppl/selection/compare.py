@@ -8,22 +8,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gp_ppl.api.model import BUILD_OPTIONS, Fit, Model, build, dataset_of, split_options
+from gp_ppl.api.build import BUILD_OPTIONS, PER_ROW_OPTIONS, build, dataset_of, split_options
+from gp_ppl.api.fit import Fit, posterior_of
+from gp_ppl.api.model import Model, fit_of, inference_of
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inference import nuts
-from gp_ppl.inference.engine import checked_seed
+from gp_ppl.inference.base import checked_seed
 from gp_ppl.inference.validation import CrossValidation, cross_validate
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.base import Kernel
+from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.outputs import PathLike
 from gp_ppl.progress import announce, stage
 from gp_ppl.selection.comparison import Comparison, Prior, checked_prior, require_comparable
 from gp_ppl.selection.ranking import Terms, evidence_of
-from gp_ppl.storage import files, records
+from gp_ppl.storage import files
+from gp_ppl.storage.model_record import model_record, user_functions
 from gp_ppl.tasks import checked_executor, outcomes
 
 Kernels = Sequence[Kernel | str] | Mapping[str, Kernel | str | Mapping[str, Any]]
-_PER_ROW = ("y_error", "exposure", "trials")
 
 
 def compare(
@@ -54,24 +57,30 @@ def _models(X: Any, y: Any, kernels: Kernels, options: dict[str, Any]) -> dict[s
     if isinstance(kernels, str | Kernel) or not len(kernels):
         raise InputError('kernels must be a list with at least one, such as ["se", "matern32"].')
     pairs = list(kernels.items()) if isinstance(kernels, Mapping) else [(kernel, kernel) for kernel in kernels]
-    data = dataset_of(X, y, **{name: options.pop(name, None) for name in _PER_ROW})
+    stated = [(options | dict(e) if isinstance(e, Mapping) else options).get("likelihood", "normal") for _, e in pairs]
+    data = dataset_of(
+        X,
+        y,
+        any(as_likelihood(each).takes_labels for each in stated),
+        **{name: options.pop(name, None) for name in PER_ROW_OPTIONS},
+    )
     models = {}
     for label, entry in pairs:
         own = dict(entry) if isinstance(entry, Mapping) else {"kernel": entry}
-        for name in own.keys() - {"kernel", *BUILD_OPTIONS} | own.keys() & set(_PER_ROW):
+        for name in own.keys() - {"kernel", *BUILD_OPTIONS} | own.keys() & set(PER_ROW_OPTIONS):
             raise unknown_name(
-                "argument for one model", name, ["kernel", *(o for o in BUILD_OPTIONS if o not in _PER_ROW)]
+                "argument for one model", name, ["kernel", *(o for o in BUILD_OPTIONS if o not in PER_ROW_OPTIONS)]
             )
         if str(label) in models:
             raise InputError(f"{str(label)!r} is listed twice. Drop one, or give kernels as a dict by name.")
         models[str(label)] = build(data, None, **(options | own))
-    require_comparable([model._specification for model in models.values()])
+    require_comparable([inference_of(model).specification for model in models.values()])
     return models
 
 
 def _checkpoint(folder: Path, model: Model, how: Any) -> Path:
     """A file name that changes with the data, the model and the way it is fitted."""
-    record, arrays = records.model_record(model._specification, model._engine.method)
+    record, arrays = model_record(inference_of(model).specification, inference_of(model).method)
     digest = hashlib.sha256(json.dumps([record, how], sort_keys=True).encode())
     for values in arrays.values():
         digest.update(values.tobytes())
@@ -82,7 +91,7 @@ def _resumed(model: Model, path: Path | None) -> Fit | None:
     if path is None or not path.exists():
         return None
     try:
-        return Fit(model, files.read(path, records.user_functions(model._specification))[0][0][0])
+        return fit_of(model, files.read(path, user_functions(inference_of(model).specification))[0][0][0])
     except InputError:
         return None  # a damaged checkpoint is simply fitted again
 
@@ -92,21 +101,21 @@ def _work(
 ) -> tuple[Fit, CrossValidation | None]:
     """Everything that takes time for one model, so that a worker can do it."""
     announce(name, settings.progress)
-    engine = model._engine
+    engine = inference_of(model)
     if fit is None:
         screen = rank_by == "likelihood"
-        fit = Fit(
+        fit = fit_of(
             model,
             engine.optimise("likelihood", None, seed, settings.progress) if screen else engine.sample(settings, seed),
         )
     with stage("Scoring", settings.progress):
-        fit._loo(None)
-        evidence_of(fit)
+        posterior_of(fit).loo(None)
+        evidence_of(posterior_of(fit))
     if not isinstance(rank_by, Folds):
         return fit, None
     if fit.incomplete:
         raise KeyboardInterrupt
-    return fit, cross_validate(model._specification, engine.method, rank_by, seed, None, settings.progress)
+    return fit, cross_validate(inference_of(model).specification, engine.method, rank_by, seed, None, settings.progress)
 
 
 def compare_models(
@@ -118,10 +127,10 @@ def compare_models(
     resume: PathLike | None,
 ) -> Comparison:
     if isinstance(rank_by, Folds):
-        rank_by.splits(next(iter(models.values()))._specification.data)
+        rank_by.splits(inference_of(next(iter(models.values()))).specification.data)
     elif rank_by not in ("loo", "evidence", "likelihood"):
         raise unknown_name("rank_by", rank_by, ["loo", "evidence", "likelihood", "gp.KFold()", "gp.LeaveFutureOut()"])
-    if rank_by == "likelihood" and not all(model._specification.conjugate for model in models.values()):
+    if rank_by == "likelihood" and not all(inference_of(model).specification.conjugate for model in models.values()):
         raise InputError('Only normal noise has a marginal likelihood to maximise. Use rank_by="loo".')
     executor, given_seed = checked_executor(executor), options.pop("seed", None)
     settings, seed = nuts.Settings(**options), checked_seed(given_seed)
@@ -192,7 +201,7 @@ def _warn_of_problems(comparison: Comparison) -> None:
         validation = comparison._terms.validations.get(name)
         for problem in [
             *fit.diagnose().problems,
-            *fit._loo(None).problems(),
+            *posterior_of(fit).loo(None).problems(),
             *(validation.problems if validation else []),
         ]:
             warn(f"{name}: {problem}")

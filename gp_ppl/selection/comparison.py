@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl import outputs
-from gp_ppl.api.model import Fit
+from gp_ppl.api.fit import Fit, posterior_of
+from gp_ppl.api.model import inference_of
 from gp_ppl.errors import InputError, probability, unknown_name, warn
 from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.conditional import point_chunks
-from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, WeightedMixture
+from gp_ppl.posterior.mixtures import WeightedMixture
+from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.selection import ranking
 from gp_ppl.selection.ranking import Terms
 
@@ -63,14 +65,16 @@ class Comparison:
         return comparison
 
     def _rank(self, fits: Mapping[str, Fit], terms: Terms) -> None:
-        require_comparable([fit._draws.specification for fit in fits.values()])
-        lacking = [name for name, fit in fits.items() if ranking.evidence_of(fit) is None]
+        posteriors = {name: posterior_of(fit) for name, fit in fits.items()}
+        require_comparable([posterior.specification for posterior in posteriors.values()])
+        lacking = [name for name, fit in posteriors.items() if ranking.evidence_of(fit) is None]
         if terms.rank_by == "evidence" and lacking:
             warn(f"{lacking[0]!r} has no sound estimate of the evidence, so the models are ranked by LOO.")
             terms.rank_by = "loo"
         self._terms = terms
-        self.table = ranking.make_table(fits, terms)
+        self.table = ranking.make_table(posteriors, terms)
         self.fits = {name: fits[name] for name in self.table.index if name in fits}
+        self._posteriors = {name: posteriors[name] for name in self.fits}
 
     @property
     def errors(self) -> dict[str, str]:
@@ -89,12 +93,12 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        return " ".join(ranking.verdict(self.table, self.fits, self._terms))
+        return " ".join(ranking.verdict(self.table, self._posteriors, self._terms))
 
     @property
     def cautions(self) -> list[str]:
         """What limits the figures in the table."""
-        return ranking.cautions(self.fits, self._terms)
+        return ranking.cautions(self._posteriors, self._terms)
 
     @property
     def _best_name(self) -> str:
@@ -115,6 +119,7 @@ class Comparison:
         *,
         weights: str = "stacking",
         scale: str = "latent",
+        median: bool = False,
         **per_row: Any,
     ) -> pd.DataFrame:
         """`Fit.predict`, averaged over the models by their "stacking" weights or their "evidence"."""
@@ -125,22 +130,23 @@ class Comparison:
         shares = shares[shares > _LEAST_WEIGHT]
         if shares.empty:
             raise InputError('These models have no evidence to average by. Use weights="stacking".')
-        fits = [self.fits[name] for name in shares.index]
-        requests = [fit._request(X_new, noise, scale, per_row) for fit in fits]
-        if scale == "latent" and not noise and len({fit._link("response") for fit in fits}) > 1:
+        fits = [self._posteriors[name] for name in shares.index]
+        requests = [fit.request(X_new, noise, scale, per_row) for fit in fits]
+        if scale == "latent" and not noise and len({fit.link("response") for fit in fits}) > 1:
             raise InputError(
                 'The models have different links, so their latent functions do not average. Use scale="response".'
             )
         if not self.table["ok"].any():
             warn("No model passed its checks, so this averages models that failed them.")
-        discrete, parts = noise and fits[0]._draws.specification.likelihood.discrete, [np.empty((0, 4))]
-        used = [fit._draws.thinned(None) for fit in fits]
-        for chunk, _ in point_chunks(requests[0].x, sum(map(len, used)) + 100):
-            mixtures = [
-                fit._mixture(r.within(chunk), draws) for fit, r, draws in zip(fits, requests, used, strict=True)
-            ]
-            parts.append(WeightedMixture(mixtures, shares.to_numpy(), discrete).summary(prob))
-        return pd.DataFrame(np.vstack(parts), requests[0].labels, SUMMARY_COLUMNS)
+        discrete = noise and fits[0].specification.likelihood.discrete
+        used = [fit.draws.thinned(None) for fit in fits]
+
+        def averaged(chunk: slice) -> WeightedMixture:
+            parts = [fit.mixture(r.within(chunk), draws) for fit, r, draws in zip(fits, requests, used, strict=True)]
+            return WeightedMixture(parts, shares.to_numpy(), discrete)
+
+        chunks = point_chunks(requests[0].x, sum(map(len, used)) + 100)
+        return summary_table((averaged(chunk) for chunk, _ in chunks), requests[0].labels, prob, median)
 
     def __repr__(self) -> str:
         return f"{self.table.to_string(float_format='{:.2f}'.format)}\n\n" + "\n".join([self.verdict, *self.cautions])
@@ -148,8 +154,8 @@ class Comparison:
     def _view(self) -> Any:
         from gp_ppl.report.pages import Ranking
 
-        sentences = ranking.verdict(self.table, self.fits, self._terms)
-        return Ranking(self.table, self.fits, sentences, self.cautions, self._terms.rank_by, self.screening)
+        sentences = ranking.verdict(self.table, self._posteriors, self._terms)
+        return Ranking(self.table, self._posteriors, sentences, self.cautions, self._terms.rank_by, self.screening)
 
     def _repr_html_(self) -> str:
         from gp_ppl.report.pages import comparison_card
@@ -178,5 +184,5 @@ class Comparison:
         """Write one netCDF file, for `gp.load`."""
         from gp_ppl.storage.files import save_comparison
 
-        fits = [(fit._draws, fit.model._engine.method) for fit in self.fits.values()]
+        fits = [(posterior_of(fit).draws, inference_of(fit.model).method) for fit in self.fits.values()]
         save_comparison(fits, {"names": list(self.fits)} | self._terms.record(), path)

@@ -62,20 +62,18 @@ class Terms:
 
 def evidence_of(fit: Posterior) -> Evidence | None:
     try:
-        return fit._evidence
+        return fit.evidence
     except InputError:
         return None
 
 
 def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     names = list(fits)
-    passed = {
-        n: fits[n].diagnose().ok and not (n in terms.validations and terms.validations[n].problems) for n in names
-    }
+    passed = {n: fits[n].diagnosis.ok and not (n in terms.validations and terms.validations[n].problems) for n in names}
     trusted = [name for name in names if passed[name]] or names
-    pointwise = {name: fit._loo(None).elpd for name, fit in fits.items()}
+    pointwise = {name: fit.loo(None).elpd for name, fit in fits.items()}
     table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})
-    table[["elpd_loo", "se", "elpd_diff", "dse"]] *= fits[names[0]]._loo(None).scale
+    table[["elpd_loo", "se", "elpd_diff", "dse"]] *= fits[names[0]].loo(None).scale
     if len(trusted) < len(names):
         table["weight"] = compat.stacking_table({name: pointwise[name] for name in trusted})["weight"]
     table["weight"] = table["weight"].fillna(0.0) / table["weight"].sum()
@@ -104,7 +102,7 @@ def _other_scores(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     scores: dict[str, Any] = {}
     if terms.rank_by == "likelihood":
         scores["log_likelihood"] = {
-            name: fit._draws.solvers[0].value(fit._draws.flat(0)[0]) for name, fit in fits.items()
+            name: fit.draws.solvers[0].value(fit.draws.flat(0)[0]) for name, fit in fits.items()
         }
     if terms.rank_by == "folds":
         results = terms.validations
@@ -130,7 +128,7 @@ def _gap(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms, best:
         error = np.hypot(*table.loc[[best, other], "evidence_se"])
         return f"{gap:.1f} ± {error:.2g} in log odds", gap > _LEAST_LOG_ODDS + 2 * error
     if terms.rank_by == "loo":
-        first, second = fits[best]._loo(None), fits[other]._loo(None)
+        first, second = fits[best].loo(None), fits[other].loo(None)
         error = first.scale * np.sqrt(len(first.rows) * np.var(first.elpd - second.elpd))
     else:
         ahead, behind = terms.validations[best].pointwise, terms.validations[other].pointwise
@@ -187,15 +185,15 @@ def cautions(fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
     for name, fit in fits.items():
         evidence = evidence_of(fit)
         own = [
-            *fit._loo(None).problems(),
+            *fit.loo(None).problems(),
             *(terms.validations[name].problems if name in terms.validations else []),
         ]
         if evidence is not None:
-            own += evidence.problems if fit.diagnose().ok else []
-        if fit._draws.solvers[0].is_bound and (evidence is not None or terms.rank_by == "likelihood"):
+            own += evidence.problems if fit.diagnosis.ok else []
+        if fit.draws.solvers[0].is_bound and (evidence is not None or terms.rank_by == "likelihood"):
             own.append("Its marginal likelihood is a lower bound (VFE), so it may be understated.")
         found += [f"“{name}”: {caution}" for caution in own]
-    loo = next(iter(fits.values()))._loo(None)
+    loo = next(iter(fits.values())).loo(None)
     if loo.scale > 1:
         found.append(f"LOO used {len(loo.rows):,} random rows of {loo.total_rows:,}; its standard errors include that.")
     return found

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gp_ppl.api.model import Model, build, dataset_of, split_options
+from gp_ppl.api.build import PER_ROW_OPTIONS, build, dataset_of, split_options
+from gp_ppl.api.model import Model, inference_of
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inference import nuts
@@ -88,7 +89,7 @@ def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -
 
 def _screen(data: Dataset, text: str, options: dict[str, Any]) -> _Screened:
     """The Laplace evidence of the exact GP, with periods started from the periodogram."""
-    regression = build(data, None, text, **(options | {"method": "exact"}))._specification.regressions[0]
+    regression = inference_of(build(data, None, text, **(options | {"method": "exact"}))).specification.regressions[0]
     with single_blas_thread():
         mode = pilot_modes(regression)[0]
     return _Screened(mode.log_mass + regression.symmetry.log_orderings, regression.prior.thetas(mode.z[None])[0])
@@ -125,9 +126,9 @@ def _merit(structure: Structure, screened: _Screened) -> float:
 
 
 def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
-    regression = model._specification.regressions[0]
+    regression = inference_of(model).specification.regressions[0]
     cloud = rough_cloud(regression, [start_at(regression, theta)])
-    cost = min(method.estimate(regression, cloud) for method in model._engine.candidates[0])
+    cost = min(method.estimate(regression, cloud) for method in inference_of(model).candidates[0])
     chains = settings.chains / min(settings.cores or available_cores(), settings.chains)
     return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
 
@@ -143,7 +144,7 @@ def _finalist(
     """Its model and likely time. Periods are fixed at their estimates where sampling them would take too long."""
     model = build(data, None, _text(structure, data), **options)
     seconds = _seconds(model, found.theta, settings)
-    periods = found.theta[model._specification.hyperparameters[0].slots_of("period")]
+    periods = found.theta[inference_of(model).specification.hyperparameters[0].slots_of("period")]
     if seconds <= allowed or not len(periods):
         return model, seconds, False
     fixed = build(data, None, _text(structure, data, iter(periods)), **options)
@@ -172,8 +173,8 @@ def search(
     most_terms, wanted = whole_number("max_terms", max_terms, 1), whole_number("finalists", finalists, 1)
     for_build, for_sample = split_options(options)
     settings = nuts.Settings(**{name: value for name, value in for_sample.items() if name != "seed"})
-    data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in ("y_error", "exposure", "trials")})
-    if not build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))._specification.conjugate:
+    data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in PER_ROW_OPTIONS})
+    if not inference_of(build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))).specification.conjugate:
         raise InputError("search needs normal noise. Search on a transformed y, then compare under your likelihood.")
     sample = data.subset(pilot_rows(data.x))
     deadline = began + _SCREENING_SHARE * time_budget

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,11 +12,14 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, Mask
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.gram import gram
+from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.table import noise_variance
+from gp_ppl.native.jit import Compiled
 from gp_ppl.solvers.observations import Observations
 
 LOG_2PI = math.log(2 * math.pi)
+# What rounding leaves of a conditional variance that is truly zero, as a share of the prior variance.
+ROUNDING = 2e-15
 # Floats that one chunk of a larger computation may hold.
 CHUNK_VALUES = 2**20
 # Cost estimates are in microseconds on a typical core; only their ratios decide anything.
@@ -26,6 +29,18 @@ FLOPS_PER_MICROSECOND = 30_000
 class Moments(NamedTuple):
     mean: Floats
     variance: Floats
+
+
+# From y and its known variances, to the log likelihood and the distribution of each y given all the others.
+Cavities = Callable[[Floats, Floats], tuple[float, Moments]]
+
+
+class Evaluation(NamedTuple):
+    """The log likelihood (−∞ where it cannot be computed), and its derivatives if they were asked for."""
+
+    value: float
+    by_theta: Floats  # by the log of each positive hyperparameter, and by each other one itself
+    by_y: Floats
 
 
 class SquareRoot(ABC):
@@ -66,41 +81,72 @@ class SquareRoot(ABC):
 class Colouring(NamedTuple):
     """f = Fᵀv in compiled form. Each function takes `arrays` first."""
 
-    arrays: tuple[Any, ...]
-    forward: Any  # (θ, w, centring) → f, and the log prior sd of each w
-    backward: Any  # (θ, w, centring, derivative by f, by log sd) → derivatives by log θ and by w
+    arrays: tuple[object, ...]
+    forward: Compiled  # (θ, w, centring) → f, and the log prior sd of each w
+    backward: Compiled  # (θ, w, centring, derivative by f, by log sd) → derivatives by log θ and by w
+
+
+SOLVERS: dict[str, type["Solver"]] = {}  # by keyword
 
 
 class Solver(ABC):
     """A GP with normal noise, as a function of θ: all hyperparameters, the noise sd last.
 
-    `body(arrays, θ, y, with_gradient)` is compiled. It returns the log likelihood (−∞ where it cannot
-    be computed) and its derivatives by log θ and by y.
+    `log_likelihood(arrays, θ, y, with_gradient)` returns an `Evaluation`. If it is compiled, samplers and PyMC
+    models call it without entering Python. Defining a subclass with a `keyword` registers it for saved files.
     """
 
     keyword: ClassVar[str]  # names the solver in saved files
-    body: ClassVar[Any]
-    arrays: tuple[Any, ...]
+    log_likelihood: ClassVar[Compiled]
+    arrays: tuple[object, ...]
     depends_on_region = False  # whether its settings only suit θ near those they were chosen for
     is_bound = False  # whether the log likelihood is only a lower bound
+
+    def __init_subclass__(cls) -> None:
+        if "keyword" in vars(cls):
+            SOLVERS[cls.keyword] = cls
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         self.covariance = covariance
         self.observations = observations
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether `log_likelihood` is compiled, and is the fastest way to its value."""
+        return hasattr(type(self).log_likelihood, "py_func") and self.covariance.is_compiled
+
+    def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
+        return type(self).log_likelihood(self.arrays, theta, self.observations.y, with_gradient)
+
     def value(self, theta: Floats) -> float:
-        return float(type(self).body(self.arrays, theta, self.observations.y, False)[0])
+        return float(self.evaluate(theta, with_gradient=False).value)
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
-        value, gradient, _ = type(self).body(self.arrays, theta, self.observations.y, True)
-        return value, gradient
+        return self.evaluate(theta)[:2]
+
+    def compiled(self) -> "Solver":
+        """The same solver with compiled code, for so many evaluations that compiling pays."""
+        return self
+
+    def cavities(self, theta: Floats) -> "Cavities":
+        """For expectation propagation, which asks at one θ about many sets of observations at the same points.
+
+        A solver overrides this to do once what depends on θ alone.
+        """
+
+        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
+            solver = self.on(Observations(self.observations.design, y, variance))
+            value = solver.value(theta)
+            return value, solver.leave_one_out(theta, np.arange(len(y))) if np.isfinite(value) else Moments(y, variance)
+
+        return given
 
     def read_y(self) -> Floats:
-        """As much of y as `body` reads, and differentiates by."""
+        """As much of y as `log_likelihood` reads, and differentiates by."""
         return self.observations.y
 
     def for_any_y(self) -> "Solver":
-        """A solver whose `body` reads its y. Those that have reduced y to statistics override this."""
+        """A solver whose `log_likelihood` reads its y. Those that have reduced y to statistics override this."""
         return self
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, "Solver"]]:
@@ -135,7 +181,7 @@ class Solver(ABC):
 
     @abstractmethod
     def on(self, observations: Observations) -> "Solver":
-        """The same method and settings for other data."""
+        """The same method and settings for other data. With the same design this should be quick."""
 
     @property
     @abstractmethod
@@ -182,7 +228,7 @@ def prior_gram(covariance: Covariance, theta: Floats, design: Floats) -> Floats:
             f"Joint draws at {design.shape[1]:,} points need their full covariance, and the limit is "
             f"{limits.JOINT_POINTS:,}. Draw at fewer points, or use predict for marginals."
         )
-    return gram(covariance.table, theta, design, design)
+    return covariance.values(theta, Pairs(design, design))
 
 
 def draw_normal(covariance: Floats, rng: np.random.Generator, count: int, less: Floats | float = 0.0) -> Floats:
@@ -190,7 +236,7 @@ def draw_normal(covariance: Floats, rng: np.random.Generator, count: int, less: 
 
     Pivoting stops where only rounding error is left, so singular matrices need no jitter.
     """
-    factor, pivots, rank, _ = lapack.dpstrf(covariance - less, tol=1e-12 * np.diag(covariance).max(), lower=1)
+    factor, pivots, rank, _ = lapack.dpstrf(covariance - less, tol=ROUNDING * np.diag(covariance).max(), lower=1)
     draws = np.empty((count, len(covariance)))
     draws[:, pivots - 1] = rng.standard_normal((count, len(covariance)))[:, :rank] @ np.tril(factor)[:, :rank].T
     return draws

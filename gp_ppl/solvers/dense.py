@@ -1,7 +1,6 @@
 """The exact GP by Cholesky factorisation: O(n³) time, O(n²) memory."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,18 +8,23 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, chunks, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram, gram_pullback
-from gp_ppl.kernels.table import noise_pullback, noise_variance
+from gp_ppl.kernels.factors import Pairs
+from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram_pullback
+from gp_ppl.kernels.table import KernelTable, noise_pullback, noise_variance
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import LOG_2PI, Moments, Solver, SquareRoot
+from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver, SquareRoot
 from gp_ppl.solvers.dense_root import CholeskyRoot
 from gp_ppl.solvers.observations import Observations
 
+# Up to here NumPy is nearly as quick as compiled code, which would take longer to compile than to fit.
+UNCOMPILED_ROWS = 250
+_Arrays = tuple[KernelTable, Floats, Floats]  # with the design and the known variances
+
 
 @compiled
-def _factorise(arrays: Any, theta: Floats) -> tuple[Floats, Floats, float]:
+def _factorise(arrays: _Arrays, theta: Floats) -> tuple[Floats, Floats, float]:
     """The embedded points, the Cholesky factor of C = K + noise, and log |C|."""
     table, design, known_variance = arrays
     n = design.shape[1]
@@ -33,16 +37,16 @@ def _factorise(arrays: Any, theta: Floats) -> tuple[Floats, Floats, float]:
 
 
 @compiled
-def _log_likelihood(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
     table, design, _ = arrays
     gradient, solved = np.zeros(len(theta)), y.copy()
     points, matrix, log_determinant = _factorise(arrays, theta)
     if not np.isfinite(log_determinant):
-        return -np.inf, gradient, solved
+        return Evaluation(-np.inf, gradient, solved)
     lapack.solve_vector(matrix, solved, np.bool_(False))
     value = -0.5 * (lapack.dot(solved, solved) + log_determinant + len(y) * LOG_2PI)
     if not with_gradient:
-        return value, gradient, solved
+        return Evaluation(value, gradient, solved)
 
     lapack.solve_vector(matrix, solved, np.bool_(True))
     lapack.invert_lower(matrix)
@@ -60,7 +64,7 @@ def _log_likelihood(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) 
     gram_pullback(table, theta, points, points, matrix, np.bool_(True), gradient, by_points, by_others)
     embed_pullback(table, theta, design, points, by_points + by_others, gradient)
     noise_pullback(table, theta, by_noise, gradient)
-    return value, gradient, -solved
+    return Evaluation(value, gradient, -solved)
 
 
 def dense_cost(rows: int, factors: int) -> float:
@@ -77,17 +81,28 @@ def dense_obstacle(observations: Observations) -> str | None:
 
 
 class DenseSolver(Solver):
-    keyword = "dense"
-    body = _log_likelihood
+    """With few rows, or a kernel that is written in Python, it compiles nothing unless it is told to."""
 
-    def __init__(self, covariance: Covariance, observations: Observations) -> None:
+    keyword = "dense"
+    log_likelihood = _log_likelihood
+
+    def __init__(self, covariance: Covariance, observations: Observations, compiled: bool = False) -> None:
         if obstacle := dense_obstacle(observations):
             raise InputError(obstacle)
         super().__init__(covariance, observations)
-        self.arrays = (covariance.table, observations.design, observations.known_variance)
+        self.arrays: _Arrays = (covariance.table, observations.design, observations.known_variance)
+        self._compiled = covariance.is_compiled and (compiled or len(observations) > UNCOMPILED_ROWS)
+        self._lapack = lapack if self._compiled else lapack.uncompiled
 
     def on(self, observations: Observations) -> Solver:
-        return DenseSolver(self.covariance, observations)
+        return DenseSolver(self.covariance, observations, self._compiled)
+
+    def compiled(self) -> Solver:
+        return DenseSolver(self.covariance, self.observations, compiled=True)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._compiled
 
     @property
     def cost(self) -> float:
@@ -96,27 +111,79 @@ class DenseSolver(Solver):
     def square_root(self, theta: Floats) -> SquareRoot:
         return CholeskyRoot(self.covariance, self.observations, theta)
 
+    def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
+        if self._compiled:
+            return super().evaluate(theta, with_gradient)
+        pairs, gradient = Pairs(self.observations.design, self.observations.design), np.zeros(len(theta))
+        with np.errstate(all="ignore"):
+            matrix, pullback = self.covariance.linearised(theta, pairs) if with_gradient else (self._gram(theta), None)
+            value, solved = self._factorised(matrix, self.row_variance(theta), self.observations.y)
+            if pullback is None or not np.isfinite(value):
+                return Evaluation(value, gradient, solved)
+            self._lapack.solve_vector(matrix, solved, True)
+            self._lapack.invert_lower(matrix)
+            self._lapack.square_lower(matrix)
+            # The derivative by C is (aaᵀ − C⁻¹)/2, and each entry below the diagonal stands for two.
+            by_matrix = np.tril(np.outer(solved, solved) - matrix)
+            by_matrix.flat[:: len(solved) + 1] /= 2
+            pullback(by_matrix, gradient)
+            noise_pullback(self.covariance.table, theta, np.trace(by_matrix), gradient)
+        return Evaluation(value, gradient, -solved)
+
+    def _gram(self, theta: Floats) -> Floats:
+        """At least the lower triangle of K."""
+        table, design, _ = self.arrays
+        if not self._compiled:
+            return self.covariance.matrix(theta, design, design, compiled=False)
+        points, matrix = embed(table, theta, design), np.zeros((design.shape[1],) * 2)
+        fill_gram(table, theta, points, points, matrix, True)
+        return matrix
+
+    def _factorised(self, matrix: Floats, variance: Floats, y: Floats) -> tuple[float, Floats]:
+        """Turn K into the Cholesky factor L of K + variance, in place. Returns the log likelihood, and L⁻¹y."""
+        matrix.flat[:: len(y) + 1] += variance
+        log_determinant, white_y = self._lapack.cholesky(matrix), y.copy()
+        self._lapack.solve_vector(matrix, white_y, False)
+        value = -0.5 * (white_y @ white_y + log_determinant + len(y) * LOG_2PI)
+        return value if np.isfinite(value) else -np.inf, white_y
+
     def _whitener(self, theta: Floats) -> tuple[Floats, Floats]:
         """L⁻¹ in the lower triangle, and L⁻¹y."""
-        _, lower, log_determinant = _factorise(self.arrays, theta)
-        base.require_factorised(log_determinant)
-        white_y = self.observations.y.copy()
-        lapack.solve_vector(lower, white_y, False)
-        lapack.invert_lower(lower)
-        return lower, white_y
+        matrix = self._gram(theta)
+        value, white_y = self._factorised(matrix, self.row_variance(theta), self.observations.y)
+        base.require_factorised(value)
+        self._lapack.invert_lower(matrix)
+        return matrix, white_y
+
+    def cavities(self, theta: Floats) -> base.Cavities:
+        gram, noise = self._gram(theta), self.noise_variance(theta)
+
+        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
+            matrix = gram.copy()
+            value, solved = self._factorised(matrix, noise + variance, y)
+            self._lapack.solve_vector(matrix, solved, True)
+            self._lapack.invert_lower(matrix)
+            precision = base.sum_of_squares(matrix if self._compiled else np.tril(matrix))
+            return value, base.leave_out(y, solved, precision)
+
+        return given
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
-        inverse, white_y = self._whitener(theta)
-        columns = np.tril(inverse)[:, rows]
-        return base.leave_out(self.observations.y[rows], white_y @ columns, base.sum_of_squares(columns))
+        value, (mean, variance) = self.cavities(theta)(self.observations.y, self.observations.known_variance)
+        base.require_factorised(value)
+        return Moments(mean[rows], variance[rows])
+
+    def _whitened(self, part: Covariance, theta: Floats, inverse: Floats, design: Floats) -> Floats:
+        cross = part.matrix(theta, self.observations.design, design, self._compiled)
+        self._lapack.multiply_lower(inverse, cross, False)
+        return cross
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         inverse, white_y = self._whitener(theta)
         part = self.covariance.only(terms)
         mean, variance = np.empty(design.shape[1]), part.variance(theta, design)
         for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(white_y)):
-            cross = gram(part.table, theta, self.observations.design, take_columns(design, chunk))
-            lapack.multiply_lower(inverse, cross, False)
+            cross = self._whitened(part, theta, inverse, take_columns(design, chunk))
             mean[chunk] = white_y @ cross
             variance[chunk] -= base.sum_of_squares(cross)
         return Moments(mean, np.maximum(variance, 0.0))
@@ -125,11 +192,10 @@ class DenseSolver(Solver):
         part = self.covariance.only(terms)
         prior = base.prior_gram(part, theta, design)
         inverse, white_y = self._whitener(theta)
-        cross = gram(part.table, theta, self.observations.design, design)
-        lapack.multiply_lower(inverse, cross, False)
+        cross = self._whitened(part, theta, inverse, design)
         return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         design = self.observations.design
-        prior = gram(self.covariance.table, theta, design, design) + np.diag(self.row_variance(theta))
+        prior = self.covariance.matrix(theta, design, design, self._compiled) + np.diag(self.row_variance(theta))
         return base.draw_normal(prior, rng, 1)[0]

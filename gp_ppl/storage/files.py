@@ -11,13 +11,14 @@ import xarray as xr
 
 from gp_ppl import compat
 from gp_ppl.errors import InputError
-from gp_ppl.model.specification import LATENT_NAMES
 from gp_ppl.outputs import PathLike, writable, write_atomically
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
-from gp_ppl.storage.records import Functions, Record, fit_record, restore
+from gp_ppl.storage.migrations import migrate
+from gp_ppl.storage.model_record import Functions, Record
+from gp_ppl.storage.records import fit_record, restore
 
-FORMAT = 1
+FORMAT = 2
 Saved = tuple[Draws, Method | None]
 _OWN_GROUP = "gp_ppl"
 
@@ -37,7 +38,7 @@ def _write(path: PathLike, groups: dict[str, xr.Dataset], attributes: dict[str, 
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"gp_ppl_format": FORMAT} | attributes)} | groups)
     for node in tree.subtree:
         for variable in node.data_vars.values():
-            variable.encoding = {"fletcher32": True}
+            variable.encoding = {"fletcher32": True} if variable.dtype.kind in "biuf" and variable.ndim else {}
     # Built in memory, because HDF5 does not recover well from a write that fails.
     buffer = io.BytesIO()
     tree.to_netcdf(buffer, engine="h5netcdf")
@@ -75,20 +76,21 @@ def read(path: PathLike, functions: Functions) -> tuple[list[Saved], Record | No
         comparison = json.loads(tree.attrs["comparison"]) if "comparison" in tree.attrs else None
         own = [functions.get(name) for name in (comparison["names"] if comparison else [""])]
         given = [{**functions, **(extra if isinstance(extra, Mapping) else {})} for extra in own]
-        return [_restore(tree[f"fit_{i}"] if i else tree, chosen) for i, chosen in enumerate(given)], comparison
+        return [
+            _restore(tree[f"fit_{i}"] if i else tree, int(version), chosen) for i, chosen in enumerate(given)
+        ], comparison
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(damaged) from error
 
 
-def _restore(node: Any, functions: Functions) -> Saved:
+def _restore(node: xr.DataTree, version: int, functions: Functions) -> Saved:
     own = node[_OWN_GROUP]
     record = json.loads(own.attrs["record"])
     arrays = {
         name: np.array(own[name].values, dtype).reshape(shape) if all(shape) else np.empty(shape, dtype)
         for name, (dtype, shape) in record["shapes"].items()
     }
-    latents = [node["posterior"][name].to_numpy() for name in LATENT_NAMES if name in node["posterior"]]
-    statistics = {k: v.to_numpy() for k, v in node["sample_stats"].items()} if "sample_stats" in node else {}
-    return restore(record, arrays, latents, statistics, functions)
+    migrate(record, arrays, version)
+    return restore(record, arrays, {name: child.to_dataset() for name, child in node.children.items()}, functions)

@@ -24,7 +24,7 @@ def called_from_c(native, u):
 
 @pytest.mark.parametrize("method", ["exact", "statespace", "hsgp", gp.VFE(8, selection="greedy")], ids=str)
 def test_the_c_function_is_the_density(method):
-    prepared = gp.build(X, Y, "matern52", method=method)._engine.prepared
+    prepared = gp.build(X, Y, "matern52", method=method)._inference.prepared
     mode, rng = prepared.modes[0], np.random.default_rng(0)
     root = mode.root @ rng.uniform(-0.5, 0.5, mode.root.shape)
     native = nutpie_model.as_callbacks(prepared.density, mode.z, root)
@@ -39,7 +39,7 @@ def test_the_c_function_is_the_density(method):
 
 def test_a_prior_that_needs_pymc_goes_through_python():
     noise = gp.Prior("HalfStudentT", nu=3, sigma=1)
-    prepared = gp.build(X, Y, noise=noise)._engine.prepared
+    prepared = gp.build(X, Y, noise=noise)._inference.prepared
     assert nutpie_model.as_callbacks(prepared.density, prepared.modes[0].z, prepared.modes[0].root) is None
 
 

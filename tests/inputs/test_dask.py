@@ -41,7 +41,7 @@ def test_a_folder_gives_the_posterior_of_the_data_in_memory(folder, tmp_path):
     frame = frame_of(1)
     on_disk = gp.fit(folder, "y", KERNEL, seed=1, **OPTIONS)
     in_memory = gp.fit(frame[["a"]], frame["y"], KERNEL, seed=1, **OPTIONS)
-    assert len(on_disk._data) < 1510 and "30,000 rows" in repr(on_disk)
+    assert len(on_disk._posterior.data) < 1510 and "30,000 rows" in repr(on_disk)
     assert ((on_disk.summary()["mean"] - in_memory.summary()["mean"]).abs() < 0.1 * in_memory.summary()["sd"]).all()
     assert on_disk.log_evidence().value == pytest.approx(in_memory.log_evidence().value, abs=0.1)
     np.testing.assert_allclose(on_disk.predict([1, 7], draws=2000), in_memory.predict([1, 7], draws=2000), atol=0.03)
@@ -58,7 +58,7 @@ def test_sums_over_partitions_give_the_same_value_and_gradient(method):
         models = [gp.build(lazy[["a", "b"]], lazy["y"], KERNEL, method=method, **OPTIONS)]
     models.append(gp.build(frame[["a", "b"]], frame["y"], KERNEL, method=method, **OPTIONS))
     found, expected = (
-        model._engine._fixed_solver.value_and_gradient(np.array([1.0, 1.3, 0.9, 0.3])) for model in models
+        model._inference.fixed_solver.value_and_gradient(np.array([1.0, 1.3, 0.9, 0.3])) for model in models
     )
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-9)
 

@@ -127,7 +127,7 @@ def test_the_posterior_does_not_depend_on_units_for_map_coordinates():
     gaps = metres.summary()["median"] / [1000, 1000, 1e9, 1e9] - clean.summary()["median"]
     assert (gaps.abs() < 0.15 * clean.summary()["sd"]).all()
     # The Laplace evidence is deterministic; the sampled one has Monte Carlo error, as rounding sends chains apart.
-    laplace = [fit.model._engine.prepared.modes[0].log_mass for fit in (clean, metres)]
+    laplace = [fit.model._inference.prepared.modes[0].log_mass for fit in (clean, metres)]
     assert laplace[1] + 60 * np.log(1e9) == pytest.approx(laplace[0], abs=1e-6)
     first, second = clean.log_evidence(), metres.log_evidence()
     assert abs(second.value + 60 * np.log(1e9) - first.value) < 4 * np.hypot(first.se, second.se) < 0.15

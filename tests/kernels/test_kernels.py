@@ -8,6 +8,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import gp_ppl as gp
 from gp_ppl.kernels import profiles
+from gp_ppl.kernels.families.periodic import log_harmonic_variances
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.native.exponential import decay
 
@@ -99,7 +100,7 @@ def test_spectral_density_marginalises_to_one_input_fewer(profile, inputs):
 @given(st.floats(0.02, 20))
 def test_harmonic_variances_are_bessel_functions(lengthscale):
     expected = special.ive(np.arange(12), lengthscale**-2) * np.r_[1, [2] * 11]
-    np.testing.assert_allclose(np.exp(profiles.log_harmonic_variances(lengthscale, 12)[0]), expected, rtol=1e-9)
+    np.testing.assert_allclose(np.exp(log_harmonic_variances(lengthscale, 12)[0]), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("profile", RADIAL)

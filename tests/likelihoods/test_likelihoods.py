@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import gp_ppl as gp
 from gp_ppl.inference.latent import _with_long_tail
-from gp_ppl.likelihoods import LIKELIHOODS
+from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.model.latent import LatentDensity, _Latent, informed_weights
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.exact import Exact
@@ -18,6 +18,8 @@ from gp_ppl.planning.modes import Cloud
 from gp_ppl.planning.starts import start_at
 from gp_ppl.posterior.mixtures import LikelihoodMixture
 from gp_ppl.solvers.base import Moments
+
+LIKELIHOODS = ["normal", "student_t", "heteroscedastic", "poisson", "negative_binomial", "bernoulli", "binomial"]
 
 
 def data_for(name, n=14, seed=0):
@@ -127,7 +129,7 @@ def test_hsgp_and_exact_agree_without_divergences_at_low_and_high_noise(rate):
 def test_a_weight_that_only_long_lengthscales_wake_is_centred():
     x = np.linspace(0, 10, 200)
     y = np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(200) + 4 * (np.arange(200) % 20 == 7)
-    planned = gp.build(x, y, likelihood="student_t", method="hsgp")._engine.latent_plan.gps[0]
+    planned = gp.build(x, y, likelihood="student_t", method="hsgp")._inference.latent_plan.gps[0]
     solver, far = planned.plan.solver, planned.cloud.thetas[0].copy()
     far[planned.regression.prior.slots] = 5.0
     root = solver.square_root(far)
@@ -167,7 +169,7 @@ def test_svgp_recovers_the_function(name):
     found = fit.predict(x[::100])
     assert np.abs((found["mean"] - (1 + (name == "bernoulli")) * np.sin(1.5 * x[::100])) / found["sd"]).max() < 3.5
     assert found["sd"].median() < 0.15
-    assert fit._checks.coverage[0.95] == pytest.approx(0.95, abs=0.015)
+    assert fit._posterior.checks.coverage[0.95] == pytest.approx(0.95, abs=0.015)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +207,7 @@ def test_counts_and_measurements_are_not_compared():
     ],
 )
 def test_predictive_densities_hold_for_a_narrow_likelihood(name, y, variance):
-    likelihood, mean = LIKELIHOODS[name](), -1.0 if y < 2 else 8.0
+    likelihood, mean = as_likelihood(name), -1.0 if y < 2 else 8.0
     own, f = np.array([[4.0, 0.02]]), mean + np.sqrt(variance) * np.linspace(-9, 9, 200_001)
     joint = likelihood.log_density(y, f[None], own[0], 1.0) + stats.norm.logpdf(f, mean, np.sqrt(variance))
     mixture = LikelihoodMixture(

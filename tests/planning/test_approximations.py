@@ -23,9 +23,9 @@ FAMILIES = {
 
 def assert_same_posterior(fit, exact):
     """Means of the logs within 0.1 sd, beyond three Monte Carlo errors."""
-    for name, values in exact._draws.scalars().items():
+    for name, values in exact._posterior.draws.scalars().items():
         error = np.sqrt(sum(1 / other.summary().loc[name, "ess_bulk"] for other in (fit, exact)))
-        gap = (np.log(fit._draws.scalars()[name]).mean() - np.log(values).mean()) / np.log(values).std()
+        gap = (np.log(fit._posterior.draws.scalars()[name]).mean() - np.log(values).mean()) / np.log(values).std()
         assert abs(gap) < 0.1 + 3 * error, name
 
 
@@ -68,7 +68,7 @@ def test_the_rules_at_known_lengthscales(kernel, m, c):
         gp.build(x, x, f"{kernel}(lengthscale={length}, amplitude=1)", noise=1, method=gp.HSGP(refine=False))
         for length in (0.2, 2)
     ]
-    short, long = (model._engine.prepared.approximation() for model in plans)
+    short, long = (model._inference.prepared.approximation() for model in plans)
     assert (short.m, short.c) == (m, c)
     assert long.c == pytest.approx({"se": 6.4, "matern52": 8.2, "matern32": 9}[kernel])
 
@@ -173,7 +173,7 @@ def test_log_marginal_likelihood_is_right_far_from_the_posterior():
 def test_auto_chooses_and_explains(n, inputs, kernel, method):
     X, _ = wiggly(n, inputs)
     y = np.sin(X[:, 0]) + 0.1 * X.sum(axis=1) + 0.3 * np.random.default_rng(1).standard_normal(n)
-    approximation = gp.build(X, y, kernel)._engine.prepared.approximation()
+    approximation = gp.build(X, y, kernel)._inference.prepared.approximation()
     assert approximation.method == method and approximation.ok
     assert f"{n:,} rows" in approximation.reason
 
@@ -225,7 +225,11 @@ def test_svgp_on_minibatches_comes_close_to_vfe():
         warnings.simplefilter("ignore", gp.FitWarning)
         fit = gp.fit(X, y, "se", method=gp.SVGP(48, batch_size=256), seed=1)
         best = gp.build(X, y, "se", method=gp.VFE(48)).optimize()
-    assert fit.is_point_estimate and "point estimates" in fit.approximation.reason and not fit._draws.run.problems
+    assert (
+        fit.is_point_estimate
+        and "point estimates" in fit.approximation.reason
+        and not fit._posterior.draws.run.problems
+    )
     assert (
         fit.model.log_marginal_likelihood(**fit.idata["posterior"].isel(chain=0, draw=0).data_vars)
         > best.optima["objective"][0] - 0.003 * 6000

@@ -55,12 +55,12 @@ def test_a_prior_on_the_variance_has_scipys_density_and_draws(name, parameters, 
         ("Poisson", {"mu": 1}, "Unknown continuous"),
         ("Gamma", {"alpha": -1, "beta": 1}, "must be positive"),
         ("HalfCauchy", {"scale": 1}, "PyMC cannot use"),
-        ("Uniform", {"lower": 3, "upper": 1}, "PyMC cannot use"),
+        ("Uniform", {"lower": 3, "upper": 1}, "is empty"),
     ],
 )
 def test_bad_priors_are_explained(name, parameters, message):
     with pytest.raises(gp.InputError, match=message):
-        gp.Prior(name, **parameters)
+        gp.Matern32(gp.Prior(name, **parameters))
 
 
 @pytest.mark.parametrize(("lengthscale", "noise"), [(0.001, 0.1), (0.03, 0.1), (1.0, 0.002)])
@@ -68,7 +68,7 @@ def test_default_priors_recover_lengthscales_from_a_thousandth_of_the_span_to_al
     rng = np.random.default_rng(0)
     X = np.r_[rng.uniform(0, 0.05, 200), np.linspace(0, 1, 100)][:, None]  # dense enough in one stretch
     y = np.linalg.cholesky(RBF(lengthscale)(X) + noise**2 * np.eye(300)) @ rng.standard_normal(300)
-    mode = gp.build(X, y, "se", method="exact")._engine.prepared.modes[0]
+    mode = gp.build(X, y, "se", method="exact")._inference.prepared.modes[0]
     assert abs(mode.z[0] - np.log(lengthscale)) < 3 * np.linalg.norm(mode.root[0]) < 0.8
 
 

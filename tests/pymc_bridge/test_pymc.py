@@ -54,7 +54,7 @@ def test_the_pymc_model_has_the_density_that_we_sample(method):
     kernel = gp.Matern52(variance=gp.Prior("InverseGamma", alpha=5, beta=1)) + gp.Linear()
     model = gp.build(X, Y, kernel, method=method)
     evaluate, z = value_and_gradient(cloudpickle.loads(cloudpickle.dumps(model.pymc)))
-    for found, expected in zip(evaluate(z + 0.1), model._engine.prepared.density(z + 0.1), strict=True):
+    for found, expected in zip(evaluate(z + 0.1), model._inference.prepared.density(z + 0.1), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert {"matern52_lengthscale", "matern52_amplitude", "linear_amplitude", "noise", "y"} <= set(
         model.pymc.named_vars
@@ -83,7 +83,7 @@ def test_both_samplers_agree_with_ours(method, sampler):
 def test_the_dense_op_has_a_compiled_body():
     model = gp.build(*wiggly(30, 2), gp.Matern32([None, 2.0]), method="exact")
     evaluate, z = value_and_gradient(model.pymc, "NUMBA")
-    np.testing.assert_allclose(evaluate(z + 0.1)[1], model._engine.prepared.density(z + 0.1)[1], rtol=1e-9)
+    np.testing.assert_allclose(evaluate(z + 0.1)[1], model._inference.prepared.density(z + 0.1)[1], rtol=1e-9)
     assert not any("Cholesky" in str(node.op) for node in applys_between([], [model.pymc.logp()]))
 
 

@@ -9,7 +9,7 @@ from helpers import pointwise, wiggly
 from scipy import stats
 
 import gp_ppl as gp
-from gp_ppl.inference.engine import Engine
+from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inputs.dataset import make_dataset
 
 X, Y = wiggly(60)
@@ -74,7 +74,7 @@ def test_a_model_that_fails_its_checks_is_never_recommended():
 
 
 def failing_on(kernel, error, monkeypatch):
-    sample, calls = Engine.sample, []
+    sample, calls = ConjugateInference.sample, []
 
     def patched(engine, *arguments):
         calls.append(str(engine.specification.kernel))
@@ -82,7 +82,7 @@ def failing_on(kernel, error, monkeypatch):
             raise error
         return sample(engine, *arguments)
 
-    monkeypatch.setattr(Engine, "sample", patched)
+    monkeypatch.setattr(ConjugateInference, "sample", patched)
     return calls
 
 

@@ -133,9 +133,9 @@ def test_gradients_match_finite_differences(name):
 
     reader, direction = solver.for_any_y(), np.cos(np.arange(len(y)))
     along = differences(
-        lambda t: type(reader).body(reader.arrays, theta, y + t * direction, False)[0], np.zeros(1), 1e-3
+        lambda t: type(reader).log_likelihood(reader.arrays, theta, y + t * direction, False)[0], np.zeros(1), 1e-3
     )
-    assert type(reader).body(reader.arrays, theta, y, True)[2] @ direction == pytest.approx(along[0], rel=1e-6)
+    assert type(reader).log_likelihood(reader.arrays, theta, y, True)[2] @ direction == pytest.approx(along[0], rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["dense, error bars", "sum, moving period", "basis"])

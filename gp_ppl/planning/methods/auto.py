@@ -1,18 +1,15 @@
 """Methods by name, and what "auto" chooses among."""
 
-from typing import Any
-
 from gp_ppl import limits
 from gp_ppl.errors import unknown_name
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.methods.base import METHODS, Method
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
-from gp_ppl.planning.methods.sparse import DTC, FITC, SVGP, VFE, SoR
+from gp_ppl.planning.methods.sparse import VFE
 from gp_ppl.planning.methods.statespace import StateSpace
 
 AUTO = "auto"
-METHODS: dict[str, Any] = {method.keyword: method for method in (Exact, StateSpace, HSGP, VFE, FITC, DTC, SoR, SVGP)}
 # Up to here an exact fit takes a second or two, and another solver would first have to be compiled.
 _PLAINLY_EXACT_ROWS = 80
 _LATENT_EXACT_ROWS, _LATENT_BASIS_ROWS = 600, 20_000

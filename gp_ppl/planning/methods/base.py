@@ -38,10 +38,19 @@ class Plan:
         return np.inf if self.error is None else self.error.excess
 
 
+METHODS: dict[str, type["Method"]] = {}  # by keyword
+
+
 class Method(ABC):
+    """Defining a subclass with a `keyword` registers it, for `method=` and for saved files."""
+
     keyword: ClassVar[str]
     is_exact: ClassVar[bool] = False  # as a rule, so that "auto" prefers it and falls back on it
     takes_latent: ClassVar[bool] = False  # whether NUTS can sample the GP itself with it
+
+    def __init_subclass__(cls) -> None:
+        if "keyword" in vars(cls):
+            METHODS[cls.keyword] = cls
 
     def settings(self) -> dict[str, Any]:
         """The arguments that the user gave."""

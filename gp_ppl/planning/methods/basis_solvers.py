@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from gp_ppl import limits
+from gp_ppl.kernels.factors import Expansion
 from gp_ppl.kernels.table import Term
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base
@@ -23,7 +24,7 @@ FIRST_LEVEL = Level(3, 1)
 
 
 def _inputs(term: Term) -> int:
-    return len({row for factor in term.factors if factor.lengthscales for row in factor.rows})
+    return len({row for factor in term.factors if factor.expansion != Expansion.FEATURES for row in factor.rows})
 
 
 def basis_terms(regression: Regression, markov: Sequence[int]) -> list[int]:
@@ -82,9 +83,14 @@ def markov_obstacle(regression: Regression) -> str | None:
 
 def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
     for term in (regression.covariance.terms[t] for t in basis_terms(regression, markov)):
+        for factor in (factor for factor in term.factors if factor.expansion is None):
+            return (
+                f"A basis needs a spectral density, and {factor.family} in {term.component!r} has none. "
+                'Use method="auto", "exact" or "vfe".'
+            )
         if _inputs(term) > limits.HSGP_INPUTS:
             return (
-                f"A basis carries up to {limits.HSGP_INPUTS} inputs a term, but {term.component!r} has "
+                f"A basis takes up to {limits.HSGP_INPUTS} inputs a term, but {term.component!r} has "
                 f'{_inputs(term)}. Use method="vfe" or "exact", or a sum of terms with columns=.'
             )
     return None
@@ -93,7 +99,9 @@ def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
 def is_markov(regression: Regression) -> bool:
     """Whether the state-space solver is exact here, up to a series of harmonics."""
     rest = [regression.covariance.terms[t] for t in basis_terms(regression, markov_terms(regression.covariance))]
-    return markov_obstacle(regression) is None and not any(f.radial for term in rest for f in term.factors)
+    return markov_obstacle(regression) is None and not any(
+        f.expansion == Expansion.SINES for term in rest for f in term.factors
+    )
 
 
 def measured_error(

@@ -33,7 +33,7 @@ class _State(NamedTuple):
     sized: Sized
 
 
-class Expansion(Method):
+class BasisMethod(Method):
     def _markov(self, regression: Regression) -> list[int]:
         return []
 
@@ -64,9 +64,7 @@ class Expansion(Method):
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
         fixed, terms = self._fixed(regression), regression.covariance.terms
-        factors = [
-            f for t in basis_terms(regression, self._markov(regression)) for f in terms[t].factors if f.lengthscales
-        ]
+        factors = [f for t in basis_terms(regression, self._markov(regression)) for f in terms[t].factors if f.slots]
         if not all(fixed.harmonics if f.periods else fixed.m and (fixed.c or fixed.L) for f in factors):
             return None
         theta = regression.covariance.hyperparameters.fixed_theta()
@@ -143,7 +141,7 @@ class Expansion(Method):
             size=len(sized.basis),
             rules_error_sd=by_rules and by_rules.spread,
             rules_error_mean=by_rules and by_rules.mean,
-            _axes=sized.axes,
+            axes=sized.axes,
         )
 
     def _advice(self, regression: Regression, plan: Plan, cloud: Cloud) -> str:

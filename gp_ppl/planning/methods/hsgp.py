@@ -10,18 +10,19 @@ import numpy as np
 
 from gp_ppl import limits
 from gp_ppl.errors import InputError, whole_number
+from gp_ppl.kernels.factors import Expansion
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import AIM, Plan
 from gp_ppl.planning.methods.basis_solvers import (
     FIRST_LEVEL,
     basis_obstacle,
 )
-from gp_ppl.planning.methods.expansion import Expansion
+from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level
 from gp_ppl.planning.modes import Cloud
 
 
-class HSGP(Expansion):
+class HSGP(BasisMethod):
     """The Hilbert-space approximation: `m` sines for each input on [−L, L], where L is `c` times the half-range.
 
     Each of `m`, `c` and `L` is one value or one for each column of X, and `harmonics` is the length of each
@@ -66,7 +67,7 @@ class HSGP(Expansion):
     def obstacle(self, regression: Regression) -> str | None:
         fixed, half_ranges = self._fixed(regression), regression.covariance.design.half_ranges
         for term in regression.covariance.terms:
-            rows = [row for factor in term.factors if factor.radial for row in factor.rows]
+            rows = [row for factor in term.factors if factor.expansion == Expansion.SINES for row in factor.rows]
             for row in rows:
                 name = regression.inputs.names[row]
                 if fixed.L and fixed.L[row] <= half_ranges[row]:

@@ -1,4 +1,4 @@
-"""Where inducing points go. Each function returns centred (columns, count) points."""
+"""Where inducing points go. Each function returns (columns, count) points."""
 
 import warnings
 from collections.abc import Callable
@@ -84,8 +84,19 @@ def input_scales(regression: Regression, theta: Floats) -> Floats:
     """(columns, 1): each input's shortest lengthscale, or at most a few times its range."""
     half_ranges = regression.covariance.design.half_ranges
     scales = 4 * np.where(half_ranges > 0, half_ranges, 1.0)
-    for factor in (factor for term in regression.covariance.terms for factor in term.factors if factor.radial):
-        np.minimum.at(scales, list(factor.rows), theta[list(factor.lengthscales)])
+    for factor in (
+        factor
+        for term in regression.covariance.terms
+        for factor in term.factors
+        if factor.lengthscales and not factor.periods
+    ):
+        np.minimum.at(
+            scales,
+            list(factor.columns),
+            theta[list(factor.lengthscales)].min()
+            if factor.rows != factor.columns
+            else theta[list(factor.lengthscales)],
+        )
     return scales[:, None]
 
 

@@ -15,7 +15,8 @@ import numpy as np
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, random_rows
 from gp_ppl.errors import InputError
-from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, Factor, noise_variance
+from gp_ppl.kernels.factors import Expansion, Factor, Profile
+from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, noise_variance
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.solvers.basis.functions import Basis, Functions, log_variances
@@ -60,6 +61,7 @@ class _Axis:
     given: int = 0
     half_width: float = 0.0
     rule_half_width: float = 0.0
+    has_constant: bool = False  # order 0, which only compiled factors know the variance of
 
 
 class Sized(NamedTuple):
@@ -72,7 +74,7 @@ class Sizer:
     def __init__(self, regression: Regression, terms: Sequence[int], cloud: Cloud, fixed: Fixed) -> None:
         self.regression, self.terms, self.cloud, self.fixed = regression, terms, cloud, fixed
         self.table, self.half_ranges = regression.covariance.table, regression.covariance.design.half_ranges
-        self.short, self.long = cloud.quantile(0.05), cloud.quantile(0.95)
+        self.long = cloud.quantile(0.95)
         known = regression.observations.known_variance[random_rows(len(regression.observations), 2000)]
         self.log_precisions = [
             math.log(regression.rows * np.mean(1 / (noise_variance(self.table, theta) + known)))
@@ -116,28 +118,36 @@ class Sizer:
         axes = []
         for f, factor in enumerate(self.regression.covariance.terms[t].factors, self.table.terms[t, FIRST_FACTOR]):
             first = int(self.table.factors[f, FIRST_AXIS])
-            if not factor.lengthscales:
+            if factor.expansion == Expansion.FEATURES:
                 axes.append(_Axis("features", first, 0, len(factor.rows), len(factor.rows)))
-            for i, slot in enumerate(factor.lengthscales):
-                if factor.periods:
-                    rule = 2 * math.ceil(min(_HARMONICS_RULE / self.short[slot], 1e6)) + 1
+                continue
+            scales = self._scales(factor)
+            for i, (short, long) in enumerate(scales.T):
+                if factor.expansion == Expansion.HARMONICS:
+                    rule = 2 * math.ceil(min(_HARMONICS_RULE / short, 1e6)) + 1
                     given = 2 * self.fixed.harmonics + 1 if self.fixed.harmonics else 0
                     axes.append(_Axis("harmonic", first + i, factor.rows[i], rule, given))
                 else:
-                    axes.append(self._sine_axis(factor, first + i, factor.rows[i], slot, level))
+                    axes.append(self._sine_axis(factor, first + i, factor.rows[i], short, long, level))
         return axes
 
-    def _sine_axis(self, factor: Factor, place: int, column: int, slot: int, level: Level) -> _Axis:
+    def _scales(self, factor: Factor) -> Floats:
+        """(2, rows): a short and a long lengthscale over the cloud."""
+        scales = [factor.scales(theta) for theta in self.cloud.thetas]
+        return np.quantile(scales, [0.05, 0.95], axis=0, weights=self.cloud.weights, method="inverted_cdf")
+
+    def _sine_axis(self, factor: Factor, place: int, column: int, short: float, long: float, level: Level) -> _Axis:
         (for_c, for_m), half_range, fixed = factor.rules, self.half_ranges[column], self.fixed
-        by_rules = half_width = max(_LEAST_C * half_range, for_c * self.long[slot])
+        by_rules = half_width = max(_LEAST_C * half_range, for_c * long)
         if fixed.L or fixed.c:
             half_width = fixed.L[column] if fixed.L else fixed.c[column] * half_range  # type: ignore[index]
         elif level.width:
             # A long tail is mostly flat in the likelihood, and the constant function serves it.
-            reach = for_c * min(self.long[slot], max(4 * self.short[slot], half_range))
+            reach = for_c * min(long, max(4 * short, half_range))
             half_width = max(_LEAST_C * half_range, reach, half_range + 0.6 * reach * 1.4 ** (level.width - 1))
-        rule = math.ceil(min(for_m * half_width / self.short[slot], 1e6))
-        return _Axis("sine", place, column, rule, fixed.m[column] if fixed.m else 0, half_width, by_rules)
+        rule = math.ceil(min(for_m * half_width / short, 1e6))
+        given, compiled = fixed.m[column] if fixed.m else 0, factor.profile != Profile.IN_PYTHON
+        return _Axis("sine", place, column, rule, given, half_width, by_rules, compiled)
 
     def _orders(self, axes: list[_Axis], grid: Ints) -> Ints:
         order = np.zeros((grid.shape[1], len(self.table.axes)), np.int64)
@@ -188,7 +198,7 @@ class Sizer:
         ratios[(leading == 1).all(axis=0)] = np.inf
         kept = by_rules | (ratios > threshold)
         grid, ratios = grid[:, kept], ratios[kept]
-        for i in np.flatnonzero([level.depth and axis.kind == "sine" and not axis.given for axis in axes]):
+        for i in np.flatnonzero([level.depth and axis.has_constant and not axis.given for axis in axes]):
             constants, first = grid[:, grid[i] == 1], ratios[grid[i] == 1]
             constants[i] = 0
             grid, ratios = np.hstack([grid, constants]), np.concatenate([ratios, first])

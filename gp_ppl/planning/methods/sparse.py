@@ -8,6 +8,7 @@ import numpy as np
 from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, unknown_name, whole_number
+from gp_ppl.kernels.factors import Profile
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
 from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
@@ -43,9 +44,11 @@ class Inducing(Method):
         given = {} if self.inducing is None else {"inducing": self._count or self.inducing}
         return given | ({} if self.selection == "optimize" else {"selection": self.selection})
 
-    @property
-    def moves_points(self) -> bool:
-        return self.selection == "optimize" and not self._given
+    def moves_points(self, regression: Regression) -> bool:
+        """Only compiled factors give derivatives by the points, and a level cannot move."""
+        covariance = regression.covariance
+        movable = covariance.is_compiled and all(factor.profile != Profile.SAME_LEVEL for factor in covariance.factors)
+        return self.selection == "optimize" and not self._given and movable
 
     def _points(self, regression: Regression) -> Floats:
         x = regression.inputs.encode(self.inducing, "inducing")[0]
@@ -118,7 +121,7 @@ class Inducing(Method):
             if plan.excess <= AIM:
                 break
         hopeless = plan.excess > 10 and np.isfinite(budget)  # and another method is waiting
-        if self.moves_points and (self._count or plan.excess > AIM) and not hopeless:
+        if self.moves_points(regression) and (self._count or plan.excess > AIM) and not hopeless:
             x = placement.optimised(regression, cloud.mode, plan.solver.saved()["inducing"])[0]
             plan = Plan(self, self._solver(regression, x))
             return replace(plan, error=self.measure(regression, plan, cloud), exhausted=True)
@@ -130,7 +133,7 @@ class Inducing(Method):
         more = f"gp.{'SVGP' if self.keyword == 'svgp' else 'VFE'}(inducing={2 * x.shape[1]})"
         advice = f"Use more points, as in {more}, {exact}or a smoother kernel." if error.excess > 1 else ""
         return Approximation(
-            self.keyword, reason, *error, advice=advice, size=x.shape[1], _inducing=regression.inputs.decode(x)
+            self.keyword, reason, *error, advice=advice, size=x.shape[1], inducing=regression.inputs.decode(x)
         )
 
 

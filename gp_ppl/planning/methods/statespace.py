@@ -6,7 +6,7 @@ from dataclasses import replace
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov, markov_obstacle
-from gp_ppl.planning.methods.expansion import Expansion
+from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import Level
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.solvers.statespace.solver import (
@@ -14,7 +14,7 @@ from gp_ppl.solvers.statespace.solver import (
 )
 
 
-class StateSpace(Expansion):
+class StateSpace(BasisMethod):
     keyword, is_exact = "statespace", True
 
     def _markov(self, regression: Regression) -> list[int]:

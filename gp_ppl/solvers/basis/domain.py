@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats, Mask, chunks, take_columns
+from gp_ppl.arrays import Floats, Mask, chunks, evenly_spaced, take_columns
 from gp_ppl.errors import warn
-from gp_ppl.kernels import profiles
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.table import ALPHA, FIRST_AXIS, LENGTHSCALE, PROFILE, ROW, STOP_AXIS
+from gp_ppl.kernels.factors import Expansion
+from gp_ppl.kernels.table import FIRST_AXIS, ROW, STOP_AXIS
 from gp_ppl.solvers import base
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.basis.functions import Basis
@@ -123,11 +123,13 @@ class ExpansionSolver(Solver):
 
 def _reaches(covariance: Covariance, thetas: Floats) -> Floats:
     """For each axis, the distance at which its factor has died out under nearly all of `thetas`."""
-    table = covariance.table
-    low, high = np.quantile(thetas, [0.25, 0.99], axis=0)
-    reaches = np.zeros(len(table.axes))
-    for factor in table.factors[table.factors[:, PROFILE] != profiles.DOT_PRODUCT]:
-        axes = slice(factor[FIRST_AXIS], factor[STOP_AXIS])
-        reach = profiles.reach(int(factor[PROFILE]), float(low[factor[ALPHA]]), _DIED_OUT)
-        reaches[axes] = min(reach, _LONGEST_REACH) * high[table.axes[axes, LENGTHSCALE]]
+    table, some = covariance.table, thetas[evenly_spaced(len(thetas), 100)]
+    reaches, typical = np.zeros(len(table.axes)), np.quantile(thetas, 0.25, axis=0, method="nearest")
+    for factor, row in zip(covariance.factors, table.factors, strict=True):
+        if factor.expansion == Expansion.SINES:
+            lengthscales = np.minimum(factor.reach(typical, _DIED_OUT) / factor.scales(typical), _LONGEST_REACH)
+            longest = np.quantile(
+                [factor.scales(theta) for theta in (thetas if factor.lengthscales else some)], 0.99, axis=0
+            )
+            reaches[row[FIRST_AXIS] : row[STOP_AXIS]] = lengthscales * longest
     return reaches

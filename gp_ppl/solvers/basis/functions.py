@@ -15,27 +15,32 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.profiles import log_boundary_loss, log_harmonic_variances, log_spectral_density
+from gp_ppl.kernels.factors import Request
+from gp_ppl.kernels.families.periodic import log_harmonic_variances
+from gp_ppl.kernels.profiles import IN_PYTHON, log_boundary_loss, log_spectral_density
 from gp_ppl.kernels.table import (
     ABSENT,
-    ALPHA,
     AMPLITUDE,
     FIRST_AXIS,
     FIRST_FACTOR,
+    HANDLE,
     LENGTHSCALE,
     PERIOD,
     PROFILE,
     ROW,
+    SHAPE,
     STOP_AXIS,
     STOP_FACTOR,
     KernelTable,
 )
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.lapack import dot
+from gp_ppl.native.python_calls import ask
 from gp_ppl.solvers.base import CHUNK_VALUES
 from gp_ppl.solvers.basis.reduction import LEAST_FUNCTIONS, Reduction, reduce
 
 _BLOCK = 512
+_SPECTRUM = int(Request.SPECTRUM)
 _PERIOD_MARGIN = 1.5  # how much shorter than typical a period may turn out
 
 
@@ -50,7 +55,7 @@ def _axis_values(axis: Ints, half_width: float, theta: Floats, x: Floats, top: i
     """Rows 1 to `top` are the axis's functions of those orders, or their derivatives by log period."""
     n = len(x)
     values = np.empty((top + 2, n))
-    if axis[LENGTHSCALE] == ABSENT:
+    if half_width == 0.0 and axis[PERIOD] == ABSENT:  # a feature
         for i in range(n):
             values[1, i] = x[i]
         return values
@@ -115,6 +120,24 @@ def evaluate(
 
 
 @compiled
+def _add_python_spectrum(factor: Ints, functions: Functions, theta: Floats, values: Floats, jacobian: Floats) -> None:
+    """For a factor that is not compiled. Its term has sines alone, with no constant."""
+    _, order, half_width = functions
+    first, count = factor[FIRST_AXIS], len(values)
+    frequencies = np.empty((factor[STOP_AXIS] - first, count))
+    for a in range(len(frequencies)):
+        for b in range(count):
+            frequencies[a, b] = 0.5 * np.pi * max(order[b, first + a], 1) / half_width[first + a]
+    densities, slopes = np.empty(count), np.zeros(jacobian.shape)
+    ask(factor[HANDLE], _SPECTRUM, (theta, frequencies, densities, slopes))
+    for b in range(count):
+        if order[b, first]:
+            values[b] += densities[b]
+            for slot in range(len(theta)):
+                jacobian[b, slot] += slopes[b, slot]
+
+
+@compiled
 def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tuple[Floats, Floats]:
     """The log prior variance of each weight, and its (m, slots) Jacobian by log θ."""
     term, order, half_width = functions
@@ -123,31 +146,31 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
     losses = np.zeros((len(table.axes), 3))
     for factor in table.factors:
         for a in range(factor[FIRST_AXIS], factor[STOP_AXIS]):
-            if half_width[a] > 0.0:
+            if half_width[a] > 0.0 and factor[PROFILE] != IN_PYTHON:
                 width = 2.0 * half_width[a] / theta[table.axes[a, LENGTHSCALE]]
                 losses[a, 0], losses[a, 1], losses[a, 2] = log_boundary_loss(
-                    factor[PROFILE], theta[factor[ALPHA]], width
+                    factor[PROFILE], theta[factor[SHAPE]], width
                 )
     for b in range(len(term)):
         slot = table.terms[term[b], AMPLITUDE]
         values[b], jacobian[b, slot] = 2.0 * log_theta[slot], 2.0
         for f in range(table.terms[term[b], FIRST_FACTOR], table.terms[term[b], STOP_FACTOR]):
-            first, stop, alpha = (
+            first, stop, shape = (
                 table.factors[f, FIRST_AXIS],
                 table.factors[f, STOP_AXIS],
-                table.factors[f, ALPHA],
+                table.factors[f, SHAPE],
             )
-            if half_width[first] == 0.0:
+            if half_width[first] == 0.0 or table.factors[f, PROFILE] == IN_PYTHON:
                 continue
             s, inputs = 0.0, 0
             for a in range(first, stop):
                 s += (0.5 * np.pi * order[b, a] / half_width[a] * theta[table.axes[a, LENGTHSCALE]]) ** 2
                 inputs += order[b, a] > 0
-            density = by_s = by_alpha = 0.0
+            density = by_s = by_shape = 0.0
             if inputs:
-                density, by_s, by_alpha = log_spectral_density(table.factors[f, PROFILE], theta[alpha], inputs, s)
+                density, by_s, by_shape = log_spectral_density(table.factors[f, PROFILE], theta[shape], inputs, s)
             values[b] += density
-            jacobian[b, alpha] += by_alpha
+            jacobian[b, shape] += by_shape
             for a in range(first, stop):
                 slot = table.axes[a, LENGTHSCALE]
                 if order[b, a]:
@@ -158,7 +181,10 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
                 else:
                     values[b] += losses[a, 0]
                     jacobian[b, slot] += losses[a, 1]
-                    jacobian[b, alpha] += losses[a, 2]
+                    jacobian[b, shape] += losses[a, 2]
+    for factor in table.factors:
+        if factor[PROFILE] == IN_PYTHON and half_width[factor[FIRST_AXIS]] > 0.0:
+            _add_python_spectrum(factor, functions, theta, values, jacobian)
     for a in range(len(table.axes)):
         if table.axes[a, PERIOD] != ABSENT:
             slot = table.axes[a, LENGTHSCALE]

@@ -13,7 +13,7 @@ from gp_ppl.kernels.table import ABSENT, KernelTable, noise_pullback, noise_vari
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Moments, Solver, SquareRoot
+from gp_ppl.solvers.base import Evaluation, Moments, Solver, SquareRoot
 from gp_ppl.solvers.basis import statistics
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
@@ -73,14 +73,14 @@ def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[
 
 
 @compiled
-def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
     static, m = len(arrays.static_values), len(arrays.functions.term)
     level = (POSTERIOR if static < m else GRADIENT) if with_gradient else VALUE
     fit, jacobian, moving, target = _regression(arrays, theta, y, level)
     value = fit.value + 0.5 * arrays.log_precision
     gradient = lapack.apply(jacobian, fit.by_log_variances, np.bool_(True))
     if not (with_gradient and np.isfinite(value)):
-        return value, gradient, target
+        return Evaluation(value, gradient, target)
     noise = 1.0
     if not arrays.known_noise:
         noise = noise_variance(arrays.table, theta)
@@ -108,7 +108,7 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
             for i in range(len(weight)):
                 by_values[b, i] = -fit.mean[static + b] * by_y[i] - by_values[b, i] * weight[i] / noise
         period_pullback(arrays.table, arrays.functions, static, theta, arrays.nodes.design, by_values, gradient)
-    return value, gradient, by_y
+    return Evaluation(value, gradient, by_y)
 
 
 def basis_cost(size: int, rank: int, moving: int = 0, nodes: int = 0) -> float:
@@ -120,7 +120,7 @@ class BasisSolver(ExpansionSolver):
     """For noise that is the same in all rows, or known in all rows."""
 
     keyword = "basis"
-    body = _log_likelihood
+    log_likelihood = _log_likelihood
 
     def __init__(self, basis: Basis, observations: Observations, reads_y: bool = False) -> None:
         super().__init__(basis, observations)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl.arrays import Floats, chunks, take_columns
-from gp_ppl.kernels.profiles import DOT_PRODUCT
+from gp_ppl.kernels.factors import DotProduct
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers.base import CHUNK_VALUES
@@ -54,7 +54,7 @@ def _totals(part: Observations) -> tuple[float, float]:
 def compressed_nodes(basis: Basis, observations: Observations) -> Nodes | None:
     """Fewer nodes than rows that give the same statistics, if there are such."""
     factors = [factor for t in basis.terms for factor in basis.covariance.terms[t].factors]
-    read = {row for f in factors for row in ([f.linear_in] if f.profile == DOT_PRODUCT else f.rows)}
+    read = {row for f in factors for row in ([f.linear_in] if isinstance(f, DotProduct) else f.rows)}
     if len(read) != 1 or min(read) < 0:
         return None
     column = read.pop()
@@ -73,7 +73,7 @@ def compressed_nodes(basis: Basis, observations: Observations) -> Nodes | None:
     weight, target = (moments @ to_nodes).reshape(2, -1)
     x = np.zeros((basis.covariance.design.inputs, len(weight)))
     x[column] = ((np.arange(intervals)[:, None] + (1 + np.cos(angles)) / 2) * 2 / intervals - 1).ravel() * reach
-    return Nodes(basis.covariance.design.at(x), weight, target)
+    return Nodes(basis.covariance.design.at_centred(x), weight, target)
 
 
 def _part_moments(column: int, reach: float, intervals: int, part: Observations) -> tuple[Floats]:

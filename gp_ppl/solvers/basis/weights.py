@@ -106,29 +106,29 @@ class Weights:
 
     def __init__(self, fit: WeightFit, log_variances: Floats) -> None:
         require_factorised(fit.value)
-        self.mean, self._root, self._whitener = fit.mean, fit.root, fit.whitener
-        self._prior_sd = np.exp(0.5 * log_variances)
+        self.mean, self.root, self._whitener = fit.mean, fit.root, fit.whitener
+        self.prior_sd = np.exp(0.5 * log_variances)
 
     def only(self, kept: Mask) -> "Weights":
         """The marginal posterior of some weights."""
         part = copy.copy(self)
         if not kept.all():
-            part.mean, part._prior_sd, part._root = self.mean[kept], self._prior_sd[kept], self._root[:, kept]
+            part.mean, part.prior_sd, part.root = self.mean[kept], self.prior_sd[kept], self.root[:, kept]
             if not self._whitener.size:  # lower triangular again
-                part._root = np.flip(np.linalg.qr(part._root[:, ::-1], mode="r")).copy()
+                part.root = np.flip(np.linalg.qr(part.root[:, ::-1], mode="r")).copy()
         return part
 
     def variance(self, values: Floats) -> Floats:
         """Of the weighted sum down each column of `values`, which it overwrites."""
         if not self._whitener.size:
-            lapack.multiply_lower(self._root, values, False)
+            lapack.multiply_lower(self.root, values, False)
             return sum_of_squares(values)
-        values *= self._prior_sd[:, None]
-        return np.maximum(sum_of_squares(values) - sum_of_squares(self._root @ values), 0.0)
+        values *= self.prior_sd[:, None]
+        return np.maximum(sum_of_squares(values) - sum_of_squares(self.root @ values), 0.0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         white = rng.standard_normal((count, len(self.mean)))
         if not self._whitener.size:
-            return self.mean + white @ self._root
+            return self.mean + white @ self.root
         noise = rng.standard_normal((count, len(self._whitener))) @ self._whitener.T
-        return self.mean + self._prior_sd * (white - (white @ self._root.T + noise) @ self._root)
+        return self.mean + self.prior_sd * (white - (white @ self.root.T + noise) @ self.root)

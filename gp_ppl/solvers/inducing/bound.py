@@ -4,14 +4,13 @@ With K_uu = LLᵀ, V = L⁻¹K_uf and Q = VᵀV, all use N(y; 0, Q + Λ) for a d
 matrix B = I + VΛ⁻¹Vᵀ. The rows enter through sums, so `accumulate` and `pull_rows` can run on parts of them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
-from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram_pullback
+from gp_ppl.kernels.gram import diagonal, embed, embed_pullback, fill_gram, gram_pullback
 from gp_ppl.kernels.table import (
-    AMPLITUDE,
     KernelTable,
     jitter,
     jitter_pullback,
@@ -20,7 +19,7 @@ from gp_ppl.kernels.table import (
 )
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
-from gp_ppl.solvers.base import LOG_2PI
+from gp_ppl.solvers.base import LOG_2PI, Evaluation
 
 BLOCK = 512
 
@@ -35,7 +34,6 @@ class Setup(NamedTuple):
 class Rows(NamedTuple):
     design: Floats
     known_variance: Floats
-    unit_variances: Floats  # (terms, n): k(x, x) at amplitude 1
     uniform: bool  # all rows have the same Λ
 
 
@@ -91,9 +89,9 @@ def accumulate(
         fill_gram(table, theta, points, here, cross, np.bool_(False))
         lapack.multiply_lower(inverse, cross, np.bool_(False))
         residual, scale, white_y = residuals[start : start + count], np.empty(count), np.empty(count)
-        for t in range(len(table.terms)):
-            for i in range(count):
-                residual[i] += theta[table.terms[t, AMPLITUDE]] ** 2 * rows.unit_variances[t, start + i]
+        prior = diagonal(table, theta, here, scale[:0], scale)
+        for i in range(count):
+            residual[i] = prior[i]
         for u in range(m):
             row = cross[u]
             for i in range(count):
@@ -143,7 +141,7 @@ def pull_rows(
     y: Floats,
     points: Floats,
     inverse: Floats,
-    kept: Any,
+    kept: tuple[Sums, Floats, Floats, Floats],
     collapsed: Collapsed,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """These rows' part of the derivatives: by log θ, by the embedded inducing points, by y, and Σ ρvvᵀ.
@@ -184,7 +182,7 @@ def pull_rows(
         for u in range(0 if merged else m):
             for i in range(count):
                 leverage[i] -= cross[u, i] * by_cross[u, i]
-        solved, scale, bend = np.empty(count), np.empty(count), np.empty(count)
+        solved, scale, bend, by_diagonal = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
         for i in range(count):
             variance = variances[start + i]
             scale[i] = 1.0 / np.sqrt(variance)
@@ -195,9 +193,8 @@ def pull_rows(
             by_residual = by_variance if setup.adds_residual else -0.5 * charged / variance
             by_y[start + i], bend[i] = -solved[i], by_residual * variance
             by_noise += by_variance
-            for t in range(len(table.terms)):
-                slot = table.terms[t, AMPLITUDE]
-                gradient[slot] += 2.0 * by_residual * theta[slot] ** 2 * rows.unit_variances[t, start + i]
+            by_diagonal[i] = by_residual
+        diagonal(table, theta, here, by_diagonal, gradient)
         for u in range(m):
             target, source, along, extra = by_cross[u], cross[u], direction[u], bent[u]
             if merged:
@@ -253,7 +250,9 @@ def by_whitened_prior(collapsed: Collapsed, curvature: Floats) -> Floats:
 
 
 @compiled
-def with_positions(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats, Floats]:
+def with_positions(
+    arrays: tuple[Setup, Rows], theta: Floats, y: Floats, with_gradient: bool
+) -> tuple[float, Floats, Floats, Floats]:
     """The value, and its derivatives by log θ, by y and by the design of the inducing points."""
     setup, rows = arrays
     points, inverse, log_determinant = whitener(setup, theta)
@@ -275,6 +274,6 @@ def with_positions(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -
 
 
 @compiled
-def log_likelihood(arrays: Any, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
+def log_likelihood(arrays: tuple[Setup, Rows], theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
     value, gradient, by_y, _ = with_positions(arrays, theta, y, with_gradient)
-    return value, gradient, by_y
+    return Evaluation(value, gradient, by_y)

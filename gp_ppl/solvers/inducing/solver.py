@@ -39,21 +39,20 @@ def inducing_cost(rows: int, points: int) -> float:
     return 30 + rows * points * (0.005 + 4 * points / base.FLOPS_PER_MICROSECOND) + points**3 / 5000
 
 
-def _rows(covariance: Covariance, part: Observations) -> Rows:
-    unit_variances = np.array([term.unit_variance(part.design) for term in covariance.terms])
-    return Rows(part.design, part.known_variance, unit_variances, not part.has_known_variance)
+def _rows(part: Observations) -> Rows:
+    return Rows(part.design, part.known_variance, not part.has_known_variance)
 
 
-def _part_sums(covariance: Covariance, setup: Setup, theta: Floats, part: Observations) -> Sums:
+def _part_sums(setup: Setup, theta: Floats, part: Observations) -> Sums:
     points, inverse, _ = bound.whitener(setup, theta)
-    sums: Sums = bound.accumulate(setup, _rows(covariance, part), theta, part.y, points, inverse, False)[0]
+    sums: Sums = bound.accumulate(setup, _rows(part), theta, part.y, points, inverse, False)[0]
     return sums
 
 
 def _part_derivatives(
-    covariance: Covariance, setup: Setup, theta: Floats, collapsed: Collapsed, part: Observations
+    setup: Setup, theta: Floats, collapsed: Collapsed, part: Observations
 ) -> tuple[Floats, Floats, Floats]:
-    rows, (points, inverse, _) = _rows(covariance, part), bound.whitener(setup, theta)
+    rows, (points, inverse, _) = _rows(part), bound.whitener(setup, theta)
     kept = bound.accumulate(setup, rows, theta, part.y, points, inverse, True)
     gradient, by_points, _, curvature = bound.pull_rows(setup, rows, theta, part.y, points, inverse, kept, collapsed)
     return gradient, by_points, curvature
@@ -61,14 +60,14 @@ def _part_derivatives(
 
 class InducingSolver(Solver):
     keyword = "inducing"
-    body = bound.log_likelihood
+    log_likelihood = bound.log_likelihood
 
     def __init__(self, covariance: Covariance, observations: Observations, x: Floats, variant: Variant) -> None:
-        """`x` holds the inducing points as centred (columns, m)."""
+        """`x` holds the inducing points as (columns, m)."""
         super().__init__(covariance, observations)
         self.x, self.variant, self.is_bound = x, variant, variant.charges_residual
         self.setup = Setup(covariance.table, covariance.design.at(x), *variant[:2])
-        self.arrays = (self.setup, _rows(covariance, observations))
+        self.arrays = (self.setup, _rows(observations))
         self._last: _Posterior | None = None
 
     def on(self, observations: Observations) -> Solver:
@@ -86,9 +85,7 @@ class InducingSolver(Solver):
         return inducing_cost(self.observations.total_rows, self.x.shape[1])
 
     def _collapse(self, theta: Floats) -> Collapsed:
-        sums = self.observations.summed(
-            partial(_part_sums, self.covariance, self.setup, theta), key_of("inducing", self.x, theta)
-        )
+        sums = self.observations.summed(partial(_part_sums, self.setup, theta), key_of("inducing", theta))
         collapsed: Collapsed = bound.collapse(Sums(sums[0], sums[1], float(sums[2])))
         return collapsed
 
@@ -109,7 +106,7 @@ class InducingSolver(Solver):
             value, gradient, _, by_design = bound.with_positions(self.arrays, theta, self.observations.y, True)
             return value, gradient, by_design
         collapsed = self._collapse(theta)
-        pull = partial(_part_derivatives, self.covariance, self.setup, theta, collapsed)
+        pull = partial(_part_derivatives, self.setup, theta, collapsed)
         gradient, by_points, curvature = self.observations.summed(pull, "derivatives")
         points, inverse, _ = bound.whitener(self.setup, theta)
         by_white = bound.by_whitened_prior(collapsed, curvature)

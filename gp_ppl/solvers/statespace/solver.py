@@ -12,7 +12,7 @@ from gp_ppl.kernels.table import ABSENT, KernelTable, jitter, noise_pullback, no
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.solvers.base import Evaluation, Moments, Solver
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_whitened
@@ -130,10 +130,10 @@ def _backward(forward: _Pass) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
     forward, by_y = _forward(arrays, theta, y), np.zeros(len(y))
     if not (with_gradient and np.isfinite(forward.value)):
-        return forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y
+        return Evaluation(forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y)
     derivatives = _backward(forward)[1]
     gradient = lapack.apply(forward.jacobian, forward.weights.by_log_variances, np.bool_(True))
     noise_pullback(arrays.table, theta, derivatives[2, 0], gradient)
@@ -151,7 +151,7 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
                 unmixing[b, c] = -mixing[c, 1 + static + b]
         lapack.multiply(unmixing, forward.work, by_values, np.bool_(True), 0.0)
         period_pullback(arrays.table, arrays.functions, static, theta, arrays.design, by_values, gradient)
-    return forward.value, gradient, by_y
+    return Evaluation(forward.value, gradient, by_y)
 
 
 def markov_terms(covariance: Covariance) -> list[int]:
@@ -178,7 +178,7 @@ class StateSpaceSolver(ExpansionSolver):
     """With no Markov terms this is a basis solver for noise that differs between rows."""
 
     keyword = "statespace"
-    body = _log_likelihood
+    log_likelihood = _log_likelihood
 
     def __init__(self, basis: Basis, observations: Observations, markov: Sequence[int]) -> None:
         super().__init__(basis, observations)

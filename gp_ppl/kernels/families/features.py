@@ -4,34 +4,35 @@ from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement, product
 from math import comb
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inputs.dataset import Inputs
-from gp_ppl.kernels.base import ColumnChoice, Leaf
+from gp_ppl.kernels.base import ColumnChoice, Kernel, Products
 from gp_ppl.kernels.context import Context, FeatureMap
-from gp_ppl.kernels.profiles import DOT_PRODUCT
-from gp_ppl.kernels.table import Factor
-from gp_ppl.priors.hyperparameter import checked_setting
+from gp_ppl.kernels.factors import DotProduct
+from gp_ppl.priors.hyperparameter import Setting, checked_setting
 
 
-class Constant(Leaf):
+class Constant(Kernel):
     """amplitude²: an unknown level."""
 
     keyword = "constant"
 
-    def __init__(self, amplitude: Any = None, *, variance: Any = None, name: str | None = None) -> None:
-        super().__init__(amplitude, variance, None, name)
+    def __init__(
+        self, amplitude: Setting = None, *, variance: Setting = None, name: str | None = None, by: ColumnChoice = None
+    ) -> None:
+        super().__init__(amplitude=amplitude, variance=variance, name=name, by=by)
 
-    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
+    def expand(self, context: Context) -> Products:
         return {"": ()}
 
 
-class Linear(Leaf):
+class Linear(Kernel):
     """Σ amplitude² (x − center)(x′ − center): a slope for each input, with `amplitude` as its sd.
 
     `center` is where the line crosses zero: by default the mean of the training inputs.
@@ -41,75 +42,78 @@ class Linear(Leaf):
 
     def __init__(
         self,
-        amplitude: Any = None,
+        amplitude: Setting = None,
         *,
-        variance: Any = None,
+        variance: Setting = None,
         center: float | None = None,
         columns: ColumnChoice = None,
         name: str | None = None,
+        by: ColumnChoice = None,
     ) -> None:
         if center is not None and not (isinstance(center, int | float | np.number) and np.isfinite(center)):
             raise InputError(f"center is {center!r}. Give a finite number, or None for the mean of the inputs.")
-        super().__init__(amplitude, variance, columns, name, center=None if center is None else float(center))
+        super().__init__(amplitude=amplitude, variance=variance, columns=columns, name=name, by=by)
+        self.settings["center"] = None if center is None else float(center)
 
-    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
-        return {context.inputs.names[c]: (slope_factor(context, c, self._settings["center"]),) for c in context.columns}
+    def expand(self, context: Context) -> Products:
+        return {context.inputs.names[c]: (slope_factor(context, c, self.settings["center"]),) for c in context.columns}
 
 
-def slope_factor(context: Context, column: int, center: float | None = None) -> Factor:
+def slope_factor(context: Context, column: int, center: float | None = None) -> DotProduct:
     offset = context.inputs.columns[column].offset
     shift = context.design.training[column].mean() if center is None else center - offset
-    return Factor(DOT_PRODUCT, context.design.add(partial(_shifted, column, shift)), linear_in=column)
+    return DotProduct(context.design.add(partial(_shifted, column, shift)), (column,), linear_in=column)
 
 
 def _shifted(column: int, shift: float, x: Floats) -> Floats:
     return x[column : column + 1] - shift
 
 
-class Features(Leaf):
+class Features(Kernel):
     """amplitude² φ(x)·φ(x′): a weighted sum of features, with independent Normal(0, amplitude) weights.
 
     `function` maps an array (rows, columns) in the user's units, dates in days since 1970, to an array
     (rows, features). `Fit.weights()` gives the posterior of the weights.
     """
 
-    keyword = "features"
+    keyword, takes_function = "features", True
 
     def __init__(
         self,
-        function: Callable[[Floats], Any],
-        amplitude: Any = None,
+        function: Callable[[Floats], ArrayLike],
+        amplitude: Setting = None,
         *,
-        variance: Any = None,
+        variance: Setting = None,
         columns: ColumnChoice = None,
         name: str | None = None,
+        by: ColumnChoice = None,
     ) -> None:
         if not callable(function):
             raise InputError(f"Features needs a function from inputs to features, not {function!r}.")
-        super().__init__(amplitude, variance, columns, name)
+        super().__init__(amplitude=amplitude, variance=variance, columns=columns, name=name, by=by)
         self.function = function
 
     @staticmethod
-    def polynomial(degree: int, **options: Any) -> Leaf:
+    def polynomial(degree: int, **options: Setting) -> Kernel:
         """All monomials up to `degree`, lowest first, of the inputs scaled to [−1, 1]."""
         return Polynomial(degree, **options)
 
     @staticmethod
-    def radial(count: int, width: Any = None, **options: Any) -> Leaf:
+    def radial(count: int, width: Setting = None, **options: Setting) -> Kernel:
         """Gaussian bumps on an even grid of `count` centres per input; `width` defaults to their spacing."""
         return RadialBasis(count, width, **options)
 
-    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
-        return _dot_product(context, partial(_user_features, self.function, context.inputs, context.columns))
+    def expand(self, context: Context) -> Products:
+        return _dot_product(context, partial(_user_features, self.function, context.inputs, context.columns), False)
 
 
-def _dot_product(context: Context, features: FeatureMap) -> dict[str, tuple[Factor, ...]]:
-    return {"": (Factor(DOT_PRODUCT, context.design.add(features)),)}
+def _dot_product(context: Context, features: FeatureMap, centred: bool = True) -> Products:
+    return {"": (DotProduct(context.design.add(features, centred), tuple(context.columns)),)}
 
 
-def _user_features(function: Callable[[Floats], Any], inputs: Inputs, columns: list[int], x: Floats) -> Floats:
+def _user_features(function: Callable[[Floats], ArrayLike], inputs: Inputs, columns: list[int], x: Floats) -> Floats:
     rows = x.shape[1]
-    features = np.asarray(function(inputs.uncentred(x)[:, columns]), dtype=float)
+    features = np.asarray(function(inputs.as_given(x)[:, columns]), dtype=float)
     if features.ndim not in (1, 2) or len(features) != rows:
         raise InputError(
             f"The feature function returned shape {features.shape} for {rows} rows. "
@@ -127,22 +131,24 @@ def _half_ranges(context: Context, features: int) -> Floats:
     return np.where(half_ranges > 0, half_ranges, 1.0)
 
 
-class Polynomial(Leaf):
+class Polynomial(Kernel):
     keyword = "polynomial"
 
     def __init__(
         self,
         degree: int = 2,
         *,
-        amplitude: Any = None,
-        variance: Any = None,
+        amplitude: Setting = None,
+        variance: Setting = None,
         columns: ColumnChoice = None,
         name: str | None = None,
+        by: ColumnChoice = None,
     ) -> None:
-        super().__init__(amplitude, variance, columns, name, degree=whole_number("degree", degree, 0))
+        super().__init__(amplitude=amplitude, variance=variance, columns=columns, name=name, by=by)
+        self.settings["degree"] = whole_number("degree", degree, 0)
 
-    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
-        degree = self._settings["degree"]
+    def expand(self, context: Context) -> Products:
+        degree = self.settings["degree"]
         half_ranges = _half_ranges(context, comb(degree + len(context.columns), len(context.columns)))
         return _dot_product(context, partial(_monomials, degree, context.columns, half_ranges))
 
@@ -153,31 +159,33 @@ def _monomials(degree: int, columns: list[int], half_ranges: Floats, x: Floats) 
     return np.array([scaled[list(choice)].prod(axis=0) for group in choices for choice in group])
 
 
-class RadialBasis(Leaf):
+class RadialBasis(Kernel):
     keyword = "radial"
 
     def __init__(
         self,
         count: int = 10,
-        width: Any = None,
+        width: Setting = None,
         *,
-        amplitude: Any = None,
-        variance: Any = None,
+        amplitude: Setting = None,
+        variance: Setting = None,
         columns: ColumnChoice = None,
         name: str | None = None,
+        by: ColumnChoice = None,
     ) -> None:
         width = checked_setting("width", width)
         if not isinstance(width, float | None):
             raise InputError(f"width is {width!r}. Give one number: the features are fixed, not estimated.")
-        super().__init__(amplitude, variance, columns, name, count=whole_number("count", count, 2), width=width)
+        super().__init__(amplitude=amplitude, variance=variance, columns=columns, name=name, by=by)
+        self.settings |= {"count": whole_number("count", count, 2), "width": width}
 
-    def _expand(self, context: Context) -> dict[str, tuple[Factor, ...]]:
-        count = self._settings["count"]
+    def expand(self, context: Context) -> Products:
+        count = self.settings["count"]
         half_ranges = _half_ranges(context, count ** len(context.columns))
         centres = np.array(list(product(np.linspace(-1, 1, count), repeat=len(context.columns)))) * half_ranges.T
-        width = self._settings["width"] or 2 * half_ranges / (count - 1)
+        width = self.settings["width"] or 2 * half_ranges / (count - 1)
         return _dot_product(context, partial(_bumps, centres, width, context.columns))
 
 
-def _bumps(centres: Floats, width: Any, columns: list[int], x: Floats) -> Floats:
+def _bumps(centres: Floats, width: Setting, columns: list[int], x: Floats) -> Floats:
     return np.array([np.exp(-0.5 * np.sum(((x[columns] - c[:, None]) / width) ** 2, axis=0)) for c in centres])

@@ -1,0 +1,190 @@
+"""What a `Fit` predicts."""
+
+import numpy as np
+import pandas as pd
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, Table
+from gp_ppl.errors import probability, unknown_name, whole_number
+from gp_ppl.likelihoods.base import LINKS
+from gp_ppl.posterior import decisions
+from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.posterior.prediction import summary_table
+from gp_ppl.posterior.resolution import warn_if_unresolved
+
+
+class Predictions:
+    _posterior: Posterior
+
+    def predict(
+        self,
+        X_new: Table,
+        noise: bool = False,
+        prob: float = 0.95,
+        *,
+        scale: str = "latent",
+        draws: int | None = None,
+        median: bool = False,
+        **per_row: Table,
+    ) -> pd.DataFrame:
+        """Predict at new points, with the uncertainty of the hyperparameters mixed in.
+
+        Parameters
+        ----------
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        noise : bool
+            Whether to predict a new observation. By default it is the function that is predicted.
+        prob : float
+            The probability of the central interval.
+        scale : {"latent", "response", "noise"}
+            The GP itself; the inverse link of it, such as a rate or a probability; or the sd of heteroscedastic noise.
+        draws : int, optional
+            How many posterior draws to mix.
+        median : bool
+            Whether to add the median, which describes a skewed prediction better than the mean.
+        **per_row : number or array
+            `y_error`, `exposure` or `trials` of the new observations.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd`, `lower` and `upper` for each point.
+
+        Examples
+        --------
+        >>> nile = gp.example_data("nile")
+        >>> fit = gp.build(nile["year"], nile["volume"]).optimize(progress=False)
+        >>> list(fit.predict([1971, 1980], noise=True))
+        ['mean', 'sd', 'lower', 'upper']
+        """
+        posterior, prob = self._posterior, probability("prob", prob)
+        request = posterior.request(X_new, noise, scale, per_row)
+        mixtures = posterior.mixtures(request, None if draws is None else whole_number("draws", draws, 1))
+        return summary_table(mixtures, request.labels, prob, median)
+
+    def decide(
+        self,
+        X_new: Table,
+        loss: decisions.Loss = "squared",
+        *,
+        quantile: float | None = None,
+        noise: bool = True,
+        **per_row: Table,
+    ) -> pd.Series:
+        """Choose the prediction of least expected loss.
+
+        Parameters
+        ----------
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        loss : {"squared", "absolute", "quantile"} or callable
+            A function is called as `loss(outcome, prediction)`, on arrays.
+        quantile : float, optional
+            The level for `loss="quantile"`.
+        noise : bool
+            Whether the outcome is a new observation, or else the response without its noise.
+        **per_row : number or array
+            As in `predict`.
+
+        Returns
+        -------
+        Series
+            One decision for each point.
+        """
+        rule, request = decisions.rule_for(loss, quantile), self._posterior.request(X_new, noise, "response", per_row)
+        return pd.Series(self._posterior.apply(rule, request, None, decisions.SAMPLES), request.labels, name="decision")
+
+    def log_density(self, X_new: Table, y_new: Table, **per_row: Table) -> pd.Series:
+        """Score observations that the model has not seen.
+
+        Parameters
+        ----------
+        X_new, y_new : array, DataFrame or list
+            The observations, in the form of X and y.
+        **per_row : number or array
+            As in `predict`.
+
+        Returns
+        -------
+        Series
+            The log predictive density of each.
+        """
+        x, y, values, index = self._posterior.new_observations(X_new, y_new, per_row)
+        return pd.Series(self._posterior.log_density(x, y, values), index, name="log_density")
+
+    def draw(
+        self,
+        X_new: Table,
+        draws: int = 100,
+        *,
+        seed: int | None = None,
+        scale: str = "latent",
+        component: str | None = None,
+    ) -> Floats:
+        """Draw whole functions from the posterior.
+
+        Parameters
+        ----------
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        draws : int
+            How many functions.
+        seed : int, optional
+            Without one, each call gives new draws.
+        scale : {"latent", "response", "noise"}
+            As in `predict`.
+        component : str, optional
+            One additive term, in place of the whole function.
+
+        Returns
+        -------
+        ndarray
+            Of shape (draws, points).
+        """
+        posterior, response = self._posterior, LINKS[self._posterior.link(scale)].inverse
+        if component is not None and component not in posterior.component_names:
+            raise unknown_name("component", component, posterior.component_names)
+        x, rng = posterior.data.inputs.encode(X_new)[0], np.random.default_rng(seed)
+        count, gp = (
+            whole_number("draws", draws, 1, limits.most_draws(x.shape[1])),
+            posterior.draws.gps[scale == "noise"],
+        )
+        functions = gp.draw(x, posterior.draws.chosen(count, rng), rng, component)
+        warn_if_unresolved(gp, x)
+        return response(functions)
+
+    def components(self, X_new: Table, prob: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Predict each additive term, and the mean, by itself. Their means add up to the prediction.
+
+        Parameters
+        ----------
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        dict of DataFrame
+            A table like that of `predict`, by the name of each term.
+        """
+        posterior, (x, index) = self._posterior, self._posterior.data.inputs.encode(X_new)
+        return {
+            name: posterior.component(name, x, index, probability("prob", prob)) for name in posterior.component_names
+        }
+
+    def weights(self, prob: float = 0.95) -> pd.DataFrame:
+        """Summarise the weights of `Features`, `Linear` and `Constant` terms, and of an estimated mean.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd`, `lower` and `upper` for each weight.
+        """
+        return self._posterior.weights(probability("prob", prob))

@@ -1,0 +1,74 @@
+"""The one interface to every way to a posterior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from importlib.metadata import PackageNotFoundError, version
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError, whole_number
+from gp_ppl.inference import nuts
+from gp_ppl.model.specification import Specification
+from gp_ppl.native.threads import single_blas_thread
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.solvers.base import Solver
+
+Seed = int | np.random.Generator | None
+PLANNING = "Finding the mode and a method (the first run also compiles)"
+_RECORDED = ("gp_ppl", "pymc", "nutpie", "arviz", "numpy", "scipy", "numba")
+
+
+def checked_seed(seed: Seed) -> int:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**31))
+    return whole_number("seed", seed, 0) % 2**63
+
+
+def new_run(kind: str, seed: Seed) -> Run:
+    def installed(name: str) -> str:
+        try:
+            return version(name)
+        except PackageNotFoundError:
+            return "unknown"
+
+    return Run(kind, checked_seed(seed), versions={name: installed(name) for name in _RECORDED})
+
+
+class Inference(ABC):
+    """`method` is None for "auto", and `candidates` holds the methods that may serve each GP.
+
+    Planning is deterministic and done once, when it is first needed.
+    """
+
+    def __init__(
+        self, specification: Specification, method: Method | None, candidates: Sequence[Sequence[Method]]
+    ) -> None:
+        self.specification, self.method, self.candidates = specification, method, candidates
+        self.automatic = method is None
+
+    def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
+        run = new_run("nuts", seed)
+        run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
+        with single_blas_thread():
+            return self._sample(settings, run)
+
+    def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:
+        """`kind` is "likelihood" or "map"."""
+        with single_blas_thread():
+            return self._optimise(restarts, new_run(kind, seed), progress)
+
+    def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
+        raise InputError("This model has no marginal likelihood in closed form. Use Fit.log_evidence.")
+
+    @abstractmethod
+    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+        """What a PyMC model is built from: a solver for each GP, and a typical θ for each and for the likelihood."""
+
+    def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
+        raise NotImplementedError
+
+    @abstractmethod
+    def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws: ...

@@ -1,0 +1,67 @@
+"""The Matérn kernels of order 1/2, 3/2 and 5/2, which are Markov processes in one input."""
+
+import math
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Values
+from gp_ppl.kernels.factors import Profile
+from gp_ppl.kernels.stationary import Stationary
+from gp_ppl.native.exponential import decay
+from gp_ppl.native.jit import either
+
+_TINY = 1e-300
+
+
+@either
+def matern12(r2: Floats, shape: float) -> tuple[Floats, Floats, float]:
+    r = np.sqrt(r2)
+    k = decay(r)
+    return k, -0.5 * k * r / (r2 + _TINY), 0.0  # the slope counts as 0 at its pole, where no distance can change
+
+
+@either
+def matern32(r2: Floats, shape: float) -> tuple[Floats, Floats, float]:
+    r = np.sqrt(3.0 * r2)
+    k = decay(r)
+    return (1.0 + r) * k, -1.5 * k, 0.0
+
+
+@either
+def matern52(r2: Floats, shape: float) -> tuple[Floats, Floats, float]:
+    r = np.sqrt(5.0 * r2)
+    k = decay(r)
+    rough = (1.0 + r) * k
+    return rough + (5.0 / 3.0) * r2 * k, (-5.0 / 6.0) * rough, 0.0
+
+
+@either
+def matern_spectrum(s: Values, inputs: int, nu: float) -> tuple[Values, Values, float]:
+    """The log density for any ν, with its derivative by s."""
+    half = 0.5 * inputs
+    constant = half * math.log(2.0 * math.pi / nu) + math.lgamma(nu + half) - math.lgamma(nu)
+    return constant - (nu + half) * np.log1p(0.5 * s / nu), -(nu + half) / (2.0 * nu + s), 0.0
+
+
+class Matern12(Stationary):
+    """amplitude² exp(−r), with r² = Σ (Δ/lengthscale)²: continuous functions with no slope, like a random walk."""
+
+    keyword, profile, texture = "matern12", Profile.MATERN12, "jagged"
+    rules, states, smoothness = (5.0, 8.0), 1, 0
+    with_slopes = staticmethod(matern12)
+
+
+class Matern32(Stationary):
+    """amplitude² (1 + √3 r) exp(−√3 r), with r² = Σ (Δ/lengthscale)²: functions with one derivative."""
+
+    keyword, profile, texture = "matern32", Profile.MATERN32, "rough"
+    rules, states, smoothness = (4.5, 3.42), 2, 1
+    with_slopes = staticmethod(matern32)
+
+
+class Matern52(Stationary):
+    """amplitude² (1 + √5 r + 5r²/3) exp(−√5 r), with r² = Σ (Δ/lengthscale)²: functions with two derivatives."""
+
+    keyword, profile, texture = "matern52", Profile.MATERN52, "fairly smooth"
+    rules, states, smoothness = (4.1, 2.65), 3, 2
+    with_slopes = staticmethod(matern52)

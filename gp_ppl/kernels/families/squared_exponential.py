@@ -1,0 +1,29 @@
+"""The squared-exponential kernel."""
+
+import math
+
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.factors import Profile
+from gp_ppl.kernels.stationary import Stationary
+from gp_ppl.native.exponential import decay
+from gp_ppl.native.jit import either
+
+
+@either
+def squared_exponential(r2: Floats, shape: float) -> tuple[Floats, Floats, float]:
+    k = decay(0.5 * r2)
+    return k, -0.5 * k, 0.0
+
+
+@either
+def squared_exponential_spectrum(s: float, inputs: int) -> tuple[float, float, float]:
+    """The log density, with its derivatives by s and by the log of a shape."""
+    return 0.5 * inputs * math.log(2.0 * math.pi) - 0.5 * s, -0.5, 0.0
+
+
+class SquaredExponential(Stationary):
+    """amplitude² exp(−r²/2), with r² = Σ (Δ/lengthscale)²: infinitely smooth functions."""
+
+    keyword, profile, texture = "se", Profile.SQUARED_EXPONENTIAL, "smooth"
+    rules, smoothness = (3.2, 1.75), math.inf
+    with_slopes = staticmethod(squared_exponential)

@@ -1,0 +1,43 @@
+"""Normal noise whose size varies."""
+
+import math
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.text import as_kernel
+from gp_ppl.likelihoods.base import Rows, Scores
+from gp_ppl.likelihoods.normal import Gaussian
+from gp_ppl.priors.defaults import OutputScale
+from gp_ppl.priors.hyperparameter import Setting
+
+
+class Heteroscedastic(Gaussian):
+    """Normal noise whose log sd is a second GP, with a `kernel` of its own."""
+
+    keyword, noise_is_latent = "heteroscedastic", True
+    latent_names = ("f", "log_noise")
+
+    def __init__(self, kernel: Kernel | str = "matern52") -> None:
+        self._kernel = as_kernel(kernel)
+        self.further_kernels = (self._kernel,)
+
+    def settings(self) -> dict[str, Setting]:
+        return {"kernel": self._kernel}
+
+    def working(self, y: Floats, per_row: Floats) -> list[Floats]:
+        return [y, np.full(len(y), math.log(0.3 * OutputScale.of(y).required_spread()))]
+
+    def scale(self, latent: int, residual: Floats) -> OutputScale:
+        return OutputScale(1.0, 1.0) if latent else OutputScale.of(residual)
+
+    def sd(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        return np.exp(f[1])
+
+    def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        by_f = (y - f[0]) * np.exp(-2 * f[1])
+        return Scores([by_f, by_f * (y - f[0]) - 1], [])
+
+    def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        return [np.exp(-2 * f[1]), np.full_like(f[1], 2.0)]

@@ -1,0 +1,55 @@
+"""Normal noise."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from types import ModuleType
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.inputs.dataset import require
+from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores, Tensor
+from gp_ppl.solvers.base import LOG_2PI
+
+
+class Gaussian(LikelihoodFamily):
+    """Normal noise whose sd a subclass gives."""
+
+    @abstractmethod
+    def sd(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats: ...
+
+    def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        return normal_log_density(y, f[0], self.sd(f, parameters, per_row) ** 2)
+
+    def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
+        return "norm", (f[0], self.sd(f, parameters, per_row))
+
+    def in_pymc(
+        self, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats
+    ) -> tuple[Callable[..., Tensor], dict[str, object]]:
+        return pm.Normal, {"mu": f[0], "sigma": self.sd(f, parameters, per_row)}
+
+
+def normal_log_density(y: Floats, mean: Floats, variance: Floats) -> Floats:
+    return -0.5 * (LOG_2PI + np.log(variance) + (y - mean) ** 2 / variance)
+
+
+class Normal(Gaussian):
+    """Here `per_row` is the known error of each row."""
+
+    keyword, takes_noise, extra = "normal", True, "y_error"
+    default_per_row = 0.0
+
+    def check_per_row(self, per_row: Floats, rows: Ints) -> None:
+        require(per_row, rows, per_row >= 0, "y_error", "Give standard deviations")
+
+    def sd(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        return np.hypot(parameters[0], per_row)
+
+    def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        precision = self.sd(f, parameters, per_row) ** -2
+        by_f = (y - f[0]) * precision
+        return Scores([by_f], [(by_f**2 - precision) * parameters[0] ** 2])
+
+    def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        return [np.ones_like(f[0]) / self.sd(f, parameters, per_row) ** 2]

@@ -1,0 +1,142 @@
+"""A model and its data as a JSON record and named arrays. No code is stored, so functions are asked for by name."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
+from gp_ppl.inputs.columns import Column
+from gp_ppl.inputs.dataset import Dataset, Inputs
+from gp_ppl.kernels.covariance import leaf_names
+from gp_ppl.kernels.factors import Pairs
+from gp_ppl.kernels.text import as_kernel, parse_setting
+from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
+from gp_ppl.model.regression import Regression
+from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.base import METHODS, Method
+from gp_ppl.priors.joint import typical_theta
+
+Record = dict[str, Any]
+Arrays = dict[str, Floats]
+Functions = Mapping[str, Any]  # a function by name, or for one model of a comparison such a mapping by its name
+
+
+def user_functions(specification: Specification) -> dict[str, Callable[..., Any]]:
+    """By the name of the term that uses each, in order, and "mean"."""
+    functions: dict[str, Callable[..., Any]] = {}
+    for prefix, kernel in zip(
+        ("", "noise_"), (specification.kernel, *specification.likelihood.further_kernels), strict=False
+    ):
+        named = zip(leaf_names(kernel), kernel.leaves(), strict=True)
+        functions |= {prefix + name: leaf.function for name, leaf in named if leaf.takes_function}
+    if specification.likelihood.takes_function:
+        functions["likelihood"] = specification.likelihood.function
+    return functions | ({"mean": specification.mean} if callable(specification.mean) else {})
+
+
+def _fingerprint(regression: Regression) -> Floats:
+    """Weighted sums of the features, the mean and the kernel, which tell whether a function is the same."""
+    covariance, design = regression.covariance, regression.observations.design
+    values = np.vstack([design, regression.mean(regression.x)])
+    if not covariance.is_compiled:  # a kernel in Python may be the user's own
+        neighbours = Pairs(design, np.roll(design, 1, axis=1), paired=True)
+        values = np.vstack([values, covariance.values(typical_theta(covariance.hyperparameters), neighbours)])
+    return np.einsum("ij,kj->ik", values, np.cos(np.outer([0.0, 1.0, 2.3, 3.7], np.arange(values.shape[1]))))
+
+
+def _column_record(column: Column) -> Record:
+    centre = column.centre.isoformat() if column.in_days else float(column.centre)
+    tz = getattr(column.centre, "tz", None)
+    zone = getattr(tz, "key", None) or getattr(tz, "zone", None)  # zoneinfo, or pytz under pandas 2
+    return {"name": column.name, "kind": column.kind, "centre": centre, "zone": zone}
+
+
+def _column(record: Record) -> Column:
+    centre = {"numbers": float, "dates": pd.Timestamp, "durations": pd.Timedelta}[record["kind"]](record["centre"])
+    return Column(record["name"], record["kind"], centre.tz_convert(record["zone"]) if record["zone"] else centre)
+
+
+def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
+    data, likelihood = specification.data, specification.likelihood
+    arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {f"extras.{k}": v for k, v in data.extras.items()}
+    settings = {} if method is None else method.settings()
+    if np.ndim(settings.get("inducing", 0)):
+        arrays["given_inducing"] = data.inputs.encode(settings.pop("inducing"))[0]
+    for g, regression in enumerate(specification.regressions):
+        arrays[f"gp{g}.fingerprint"] = _fingerprint(regression)
+    record = {
+        "columns": [_column_record(column) for column in data.inputs.columns],
+        "named": data.inputs.named,
+        "y_name": data.y_name,
+        "given_rows": data.given_rows,
+        "total_rows": data.total_rows,
+        "kernel": repr(specification.kernel),
+        "likelihood": [likelihood.keyword, {name: repr(value) for name, value in likelihood.settings().items()}],
+        "classes": list(data.classes),
+        "mean": None if callable(specification.mean) else specification.mean,
+        "noise": repr(specification.noise),
+        "noise_variance": repr(specification.noise_variance),
+        "priors": {p.name: list(map(repr, p.settings)) for group in specification.hyperparameters for p in group.all},
+        "functions": [[name, getattr(f, "__name__", name)] for name, f in user_functions(specification).items()],
+        "method": None if method is None else [method.keyword, settings],
+    }
+    return record, arrays
+
+
+def within(arrays: Arrays, prefix: str) -> Arrays:
+    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+
+
+def _functions(needed: list[list[str]], given: Functions) -> Iterator[Callable[..., Any]]:
+    missing = [role for role, name in needed if role not in given and name not in given]
+    if missing:
+        example = ", ".join(f"{role!r}: {name if name.isidentifier() else '...'}" for role, name in needed)
+        raise InputError(
+            f"This model uses your own function for {', '.join(missing)}, and files hold no code. "
+            f"Pass it again: gp.load(path, functions={{{example}}})."
+        )
+    return iter([given[role] if role in given else given[name] for role, name in needed])
+
+
+def restored_specification(record: Record, arrays: Arrays, given: Functions) -> Specification:
+    inputs = Inputs(tuple(map(_column, record["columns"])), record["named"])
+    extras = within(arrays, "extras.")
+    data = Dataset(
+        inputs,
+        arrays["x"],
+        arrays["y"],
+        record["y_name"],
+        extras,
+        arrays["rows"],
+        record["given_rows"],
+        record["total_rows"],
+        classes=tuple(record["classes"]),
+    )
+    functions = _functions(record["functions"], given)
+
+    kernel, (keyword, texts) = as_kernel(record["kernel"], functions), record["likelihood"]
+    settings = {k: as_kernel(text, functions) if k == "kernel" else parse_setting(text) for k, text in texts.items()}
+    family: Callable[..., LikelihoodFamily] = FAMILIES[keyword]
+    likelihood = family(*([next(functions)] if FAMILIES[keyword].takes_function else []), **settings)
+    mean = next(functions) if record["mean"] is None else record["mean"]
+    priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
+    noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
+    specification = Specification(data, kernel, likelihood, mean, *noise, priors)
+    for g, regression in enumerate(specification.regressions):
+        now, then = _fingerprint(regression), arrays[f"gp{g}.fingerprint"]
+        if now.shape != then.shape or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any():
+            raise InputError(
+                "A function given to load returns other values than when the fit was saved. Pass the same one."
+            )
+    return specification
+
+
+def restored_method(record: Record, arrays: Arrays, inputs: Inputs) -> Method | None:
+    if record["method"] is None:
+        return None
+    keyword, settings = record["method"]
+    given = {"inducing": inputs.decode(arrays["given_inducing"])} if "given_inducing" in arrays else {}
+    return METHODS[keyword](**settings, **given)
