@@ -2,26 +2,38 @@
 
 import argparse
 import json
+from importlib import import_module
 
-from benchmarks import accuracy, calibration, figures, gradients, jobs, sampling, scaling
+from benchmarks import figures
 from benchmarks.common import RESULTS, MissingData
 
 BENCHMARKS = {
-    "gradients": gradients.run,
-    "hsgp": sampling.run,
-    "snelson": jobs.snelson,
-    "commands": jobs.commands,
-    "six-kernels": jobs.six_kernels,
-    "rows": scaling.rows,
-    "parquet": scaling.parquet,
-    "svgp": scaling.svgp,
-    "real": jobs.real_data,
-    "power-plant": jobs.power_plant,
-    "search": jobs.search,
-    "grid": accuracy.grid,
-    "inducing": accuracy.inducing,
-    "calibration": calibration.run,
-    "picture": figures.picture,
+    "gradients": "gradients.run",
+    "hsgp": "sampling.run",
+    "snelson": "jobs.snelson",
+    "commands": "jobs.commands",
+    "six-kernels": "jobs.six_kernels",
+    "rows": "scaling.rows",
+    "parquet": "scaling.parquet",
+    "svgp": "scaling.svgp",
+    "real": "jobs.real_data",
+    "power-plant": "jobs.power_plant",
+    "search": "jobs.search",
+    "grid": "accuracy.grid",
+    "inducing": "accuracy.inducing",
+    "calibration": "calibration.run",
+    "everyday": "everyday.run",
+    "agreement": "everyday.agreement",
+    "custom": "custom.run",
+    "maps": "maps.run",
+    "satellite": "maps.satellite",
+    "large-tables": "maps.large_tables",
+    "vecchia-scaling": "maps.scaling",
+    "groups": "groups.run",
+    "m3": "series.m3",
+    "series": "series.run",
+    "tables": "tables.run",
+    "picture": "figures.picture",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -32,7 +44,8 @@ if unknown := set(names) - set(BENCHMARKS):
 
 for name in names or BENCHMARKS:
     try:
-        result = BENCHMARKS[name]()
+        module, function = BENCHMARKS[name].split(".")
+        result = getattr(import_module(f"benchmarks.{module}"), function)()
     except MissingData as reason:
         print(f"{name}: skipped, {reason}")
         continue

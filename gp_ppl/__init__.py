@@ -26,7 +26,18 @@ _HOMES = {
     "api.embedded": "latent marginal_likelihood",
     "api.fit": "Fit",
     "api.model": "Model",
-    "estimator": "GPRegressor",
+    "estimator": "GPClassifier GPRegressor",
+    "forecasting.forecast": "Forecast forecast",
+    "kernels.families.brownian": "Brownian IntegratedBrownian",
+    "kernels.families.categorical": "Categorical",
+    "kernels.families.changepoint": "Changepoint",
+    "kernels.families.coregion": "Coregion",
+    "kernels.families.oscillator": "Oscillator Rotation",
+    "kernels.families.spectral_mixture": "SpectralMixture",
+    "model.mean": "Mean",
+    "planning.methods.vecchia": "Vecchia",
+    "pymc_bridge.custom_kernel": "Custom",
+    "pymc_bridge.custom_likelihood": "Likelihood",
     "examples": "example_data",
     "inputs.folds": "KFold LeaveFutureOut",
     "inputs.tables": "read_table",
@@ -51,8 +62,8 @@ _HOMES = {
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
-# GPRegressor needs scikit-learn, which is optional, so `import *` leaves it out.
-__all__ = ["FitWarning", "InputError", "plots", *sorted(_MODULE_OF.keys() - {"GPRegressor"})]
+# The estimators need scikit-learn, which is optional, so `import *` leaves them out.
+__all__ = ["FitWarning", "InputError", "plots", *sorted(_MODULE_OF.keys() - {"GPClassifier", "GPRegressor"})]
 
 
 def __getattr__(name: str) -> Any:

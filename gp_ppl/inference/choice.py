@@ -42,5 +42,5 @@ def _candidates(specification: Specification, method: Method | None) -> Sequence
                 'likelihood use method="auto", "exact", "hsgp" or "svgp".'
             )
         return [[method]] * len(specification.regressions)
-    options = [candidates(regression, latent) for regression in specification.regressions]
+    options = [[m for m in candidates(r) if m.takes_latent or not latent] for r in specification.regressions]
     return options if all(options) else [[SVGP()]] * len(options)

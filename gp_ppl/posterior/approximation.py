@@ -45,6 +45,11 @@ class Approximation:
     size: int = 0  # basis functions or inducing points, in all
     rules_error_sd: float | None = None  # of the basis that the Riutort-Mayol rules alone give
     rules_error_mean: float | None = None
+    sampler: str = ""  # "nuts", or "emulator" if NUTS ran on an emulator of the log posterior
+    emulator_error: float | None = None  # the sd of its error at posterior draws, in nats
+    integration: str = ""  # "ep" if expectation propagation integrated the likelihood out
+    integration_error: float | None = None  # the sd of that error
+    shortcuts: list[str] = field(default_factory=list)  # what those two did, in words
     axes: list[dict[str, Any]] = field(default_factory=list)
     inducing: pd.DataFrame | None = field(default=None, compare=False)  # the points, in the units of X
 
@@ -99,4 +104,4 @@ class Approximation:
             lines.append(
                 f"By the rules alone: spread {self.rules_error_sd:.2g}, mean {self.rules_error_mean:+.2g} nats."
             )
-        return "\n".join([*lines, self.advice]).strip()
+        return "\n".join([*lines, *self.shortcuts, self.advice]).strip()

@@ -72,7 +72,9 @@ def test_compiled_code_and_numpy_agree():
 @given(st.floats(0.2, 30), st.sampled_from([20, 160]))
 def test_matern_of_any_order_matches_scikit_learn(nu, rows):
     points = wiggly(rows, 2)[0]
-    np.testing.assert_allclose(kernel_matrix(gp.Matern(1.3, 1, nu=nu), points), sk.Matern(1.3, nu=nu)(points), atol=1e-9)
+    np.testing.assert_allclose(
+        kernel_matrix(gp.Matern(1.3, 1, nu=nu), points), sk.Matern(1.3, nu=nu)(points), atol=1e-9
+    )
 
 
 def test_the_exponential_power_runs_from_the_exponential_to_the_squared_exponential():

@@ -135,7 +135,9 @@ def test_gradients_match_finite_differences(name):
     along = differences(
         lambda t: type(reader).log_likelihood(reader.arrays, theta, y + t * direction, False)[0], np.zeros(1), 1e-3
     )
-    assert type(reader).log_likelihood(reader.arrays, theta, y, True)[2] @ direction == pytest.approx(along[0], rel=1e-6)
+    assert type(reader).log_likelihood(reader.arrays, theta, y, True)[2] @ direction == pytest.approx(
+        along[0], rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["dense, error bars", "sum, moving period", "basis"])

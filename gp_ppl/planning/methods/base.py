@@ -60,6 +60,10 @@ class Method(ABC):
         arguments = ", ".join(f"{k}={v!r}" if np.ndim(v) < 2 else f"{k}=..." for k, v in self.settings().items())
         return f"{type(self).__name__}({arguments})" if arguments else self.keyword
 
+    def suits(self, regression: Regression) -> bool:
+        """Whether "auto" should consider it."""
+        return False
+
     @abstractmethod
     def obstacle(self, regression: Regression) -> str | None:
         """Why it cannot serve this problem, with a remedy."""

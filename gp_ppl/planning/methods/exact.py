@@ -1,5 +1,6 @@
 """The exact GP."""
 
+from gp_ppl import limits
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
 from gp_ppl.planning.modes import Cloud
@@ -9,6 +10,9 @@ from gp_ppl.solvers.dense import DenseSolver, dense_cost, dense_obstacle
 
 class Exact(Method):
     keyword, is_exact, takes_latent = "exact", True, True
+
+    def suits(self, regression: Regression) -> bool:
+        return regression.rows <= limits.AUTO_DENSE_ROWS
 
     def obstacle(self, regression: Regression) -> str | None:
         return dense_obstacle(regression.observations)

@@ -34,6 +34,9 @@ class _State(NamedTuple):
 
 
 class BasisMethod(Method):
+    def suits(self, regression: Regression) -> bool:
+        return True
+
     def _markov(self, regression: Regression) -> list[int]:
         return []
 

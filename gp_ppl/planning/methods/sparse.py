@@ -22,6 +22,7 @@ from gp_ppl.solvers.inducing.solver import InducingSolver, Variant, inducing_cos
 _COUNTS = [16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, limits.REFINED_INDUCING_POINTS]
 # Left to itself, a method stops adding points where a gradient would cost more than this.
 _SLOWEST = 40_000.0
+_STOCHASTIC_ROWS = 100_000  # beyond this, minibatches are cheaper than passes over all rows
 
 
 class Inducing(Method):
@@ -141,6 +142,9 @@ class VFE(Inducing):
     """Titsias' variational lower bound. It never exceeds the exact value, and more points never lower it."""
 
     keyword, _variant = "vfe", inducing.VFE
+
+    def suits(self, regression: Regression) -> bool:
+        return regression.rows <= _STOCHASTIC_ROWS
 
 
 class FITC(Inducing):
