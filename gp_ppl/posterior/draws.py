@@ -10,12 +10,12 @@ import xarray as xr
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
-from gp_ppl.model.specification import LATENT_NAMES, Specification
+from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.conditional import CHUNK_CELLS, ConditionalGP
 from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
-from gp_ppl.posterior.process import CHUNK_CELLS, Process
-from gp_ppl.priors.hyperparameter import Hyperparameter
-from gp_ppl.solvers.base import Normal, Solver
+from gp_ppl.priors.hyperparameter import Hyperparameters
+from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.observations import Observations
 
 
@@ -41,10 +41,32 @@ class Run:
     optima: list[dict[str, float]] = field(default_factory=list)
     evidence: Evidence | None = None
     versions: dict[str, str] = field(default_factory=dict)
+    refusals: dict[str, str] = field(default_factory=dict)  # why "loo" or "evidence" would be wrong for this fit
 
     @property
     def is_point_estimate(self) -> bool:
         return self.kind in ("likelihood", "map")
+
+
+_MOST_ADDED_ELEMENTS = 20  # a longer variable that the user added stays out of the summary
+
+
+def _derived(group: Hyperparameters, thetas: Floats) -> dict[str, Floats]:
+    found: dict[str, Floats] = {}
+    for name, labels, function in group.derived:
+        names = [f"{name}[{label}]" for label in labels] or [name]
+        found |= dict(zip(names, np.moveaxis(function(thetas), -1, 0), strict=True))
+    return found
+
+
+def _elements(posterior: xr.Dataset) -> dict[str, Floats]:
+    found: dict[str, Floats] = {}
+    for name, variable in posterior.items():
+        axes = [variable[dimension].to_numpy() for dimension in variable.dims[2:]]
+        for index in np.ndindex(variable.shape[2:]) if variable[0, 0].size <= _MOST_ADDED_ELEMENTS else []:
+            label = ", ".join(str(axis[i]) for axis, i in zip(axes, index, strict=True))
+            found[f"{name}[{label}]" if index else str(name)] = variable.to_numpy()[:, :, *index].astype(float)
+    return found
 
 
 @dataclass
@@ -57,6 +79,9 @@ class Draws:
     # (chains, draws, rows) for each GP that was sampled. Its solver's known variances are then a small nugget.
     latents: list[Floats] = field(default_factory=list)
     statistics: dict[str, Floats] = field(default_factory=dict)
+    sites: list[Floats] = field(default_factory=list)
+    # Further variables for ArviZ's groups: what the user added to the PyMC model, or has had computed since.
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,38 +101,47 @@ class Draws:
         """`count` draws at random. Each distinct one costs a factorisation, so beyond `thinned` they repeat."""
         return np.resize(rng.permutation(len(self))[: len(self.thinned(None))], count)
 
-    def parameters(self) -> Iterator[tuple[Hyperparameter, Floats]]:
-        """Each free hyperparameter with its (chains, draws, ...) values."""
+    def parameters(self) -> Iterator[tuple[str, tuple[str, ...], Floats]]:
+        """The name, labels and (chains, draws, ...) values of each free hyperparameter, and of what is derived."""
         for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
             # Some ArviZ versions drop an empty posterior, so one with nothing free holds the fixed values.
             for parameter in group.all if self.run.kind == "fixed" else group.free:
-                yield parameter, parameter.values(thetas)
+                if not parameter.hidden:
+                    yield parameter.name, parameter.labels, parameter.values(thetas)
+            for name, labels, function in group.derived:
+                yield name, labels, function(thetas) if labels else function(thetas)[..., 0]
 
     def scalars(self) -> dict[str, Floats]:
         """(chains, draws) values of each free element, by name."""
         pairs = zip(self.specification.priors, self.thetas, strict=True)
-        return {
-            name: thetas[..., s] for prior, thetas in pairs for name, s in zip(prior.names, prior.slots, strict=True)
-        }
+        found = {n: thetas[..., s] for prior, thetas in pairs for n, s in zip(prior.names, prior.slots, strict=True)}
+        for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
+            for name in (name for parameter in group.all if parameter.hidden for name in parameter.element_names):
+                found.pop(name, None)
+            found |= _derived(group, thetas)
+        return found | _elements(self.groups.get("posterior", xr.Dataset()))
 
     @cached_property
     def prior_draws(self) -> dict[str, Floats]:
         """Of each free element, by name."""
         found: dict[str, Floats] = {}
-        for prior in self.specification.priors:
-            found |= dict(zip(prior.names, prior.draw(np.random.default_rng(0), 20_000)[:, prior.slots].T, strict=True))
+        for prior, group in zip(self.specification.priors, self.specification.hyperparameters, strict=True):
+            thetas = prior.draw(np.random.default_rng(0), 20_000)
+            found |= dict(zip(prior.names, thetas[:, prior.slots].T, strict=True)) | _derived(group, thetas)
         return found
 
     @cached_property
-    def processes(self) -> list[Process]:
+    def gps(self) -> list[ConditionalGP]:
         return [
-            Process(problem, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None)
-            for g, (problem, solver) in enumerate(zip(self.specification.problems, self.solvers, strict=True))
+            ConditionalGP(
+                regression, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None
+            )
+            for g, (regression, solver) in enumerate(zip(self.specification.regressions, self.solvers, strict=True))
         ]
 
     @cached_property
     def _known_means(self) -> list[Floats]:
-        return [problem.mean(problem.x) for problem in self.specification.problems]
+        return [regression.mean(regression.x) for regression in self.specification.regressions]
 
     def _latent_observations(self, g: int, draw: int) -> Observations:
         held = self.solvers[g].observations
@@ -116,40 +150,40 @@ class Draws:
 
     def outcomes(self, x: Floats, size: Floats, draws: Ints) -> Outcomes:
         """New observations at x, with `size` their known error, exposure or trials."""
-        latents = [process.marginals(x, draws) for process in self.processes]
-        if not self.specification.collapsed:
+        latents = [gp.marginals(x, draws) for gp in self.gps]
+        if not self.specification.conjugate:
             return LikelihoodMixture(self.specification.likelihood, latents, self.flat(-1)[draws], size)
         noise = np.array([self.solvers[0].noise_variance(theta) for theta in self.flat(0)[draws]])
-        return NormalMixture(Normal(latents[0].mean, latents[0].variance + noise[:, None] + size**2))
+        return NormalMixture(Moments(latents[0].mean, latents[0].variance + noise[:, None] + size**2))
 
     def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""
         specification = self.specification
         if self.latents:
             values = [f.reshape(len(self), -1)[np.ix_(draws, rows)] for f in self.latents]
-            parts = [Normal(f, np.zeros_like(f)) for f in values]
+            parts = [Moments(f, np.zeros_like(f)) for f in values]
         else:
-            parts = [process.leave_one_out(draws, rows) for process in self.processes]
+            parts = [gp.leave_one_out(draws, rows) for gp in self.gps]
             for (mean, variance), known, solver in zip(parts, self._known_means, self.solvers, strict=True):
                 mean += known[rows]
-                if not specification.collapsed:  # the solver's y is a stand-in; take away its noise
+                if not specification.conjugate:  # the solver's y is a stand-in; take away its noise
                     np.maximum(variance - solver.observations.known_variance[rows], 0.0, out=variance)
         for chunk in chunks(len(rows), CHUNK_CELLS // max(len(draws), 100)):
-            here = [Normal(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
-            if specification.collapsed:
+            here = [Moments(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
+            if specification.conjugate:
                 yield chunk, NormalMixture(here[0])
             else:
-                own, size = self.flat(-1)[draws], specification.size[rows[chunk]]
+                own, size = self.flat(-1)[draws], specification.per_row[rows[chunk]]
                 yield chunk, LikelihoodMixture(specification.likelihood, here, own, size)
 
     def inference_data(self) -> Any:
         data, sample = self.specification.data, ("chain", "draw")
         coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(sample, self.shape, strict=True)}
         posterior = xr.Dataset(coords=coords, attrs={"inference_library": "gp_ppl"})
-        for parameter, values in self.parameters():
-            labels = {parameter.dimension: list(parameter.labels)} if parameter.labels else {}
-            posterior[parameter.name] = xr.DataArray(values, dims=(*sample, *labels), coords=labels)
-        for name, values in zip(LATENT_NAMES, self.latents, strict=False):
+        for name, elements, values in self.parameters():
+            labels = {f"{name}_input": list(elements)} if elements else {}
+            posterior[name] = xr.DataArray(values, dims=(*sample, *labels), coords=labels)
+        for name, values in zip(self.specification.likelihood.latent_names, self.latents, strict=False):
             posterior[name] = xr.DataArray(values, dims=(*sample, "row"), coords={"row": data.rows})
         groups = {
             "posterior": posterior,
@@ -157,4 +191,6 @@ class Draws:
         }
         if self.statistics:
             groups["sample_stats"] = xr.Dataset({k: (sample, v) for k, v in self.statistics.items()}, coords)
+        for name, group in self.groups.items():
+            groups[name] = xr.merge([groups[name], group], combine_attrs="override") if name in groups else group
         return compat.inference_data(groups)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gp_ppl.arrays import Floats
-from gp_ppl.kernels.table import ABSENT, Factor
+from gp_ppl.kernels.factors import Factor
 from gp_ppl.posterior.draws import Draws
 
 _POINTS_PER_CYCLE = 16
@@ -11,16 +11,13 @@ _FUNCTIONS = 300
 
 
 def _factors(draws: Draws, component: str | None) -> list[Factor]:
-    terms = draws.specification.problems[0].covariance.terms
+    terms = draws.specification.regressions[0].covariance.terms
     return [factor for term in terms if component in (None, term.component) for factor in term.factors]
 
 
 def columns_of(draws: Draws, component: str) -> list[int]:
-    """The inputs on which a component depends; for features, whose inputs are hidden, all of them."""
-    every, read = range(len(draws.specification.data.x)), list[int]()
-    for factor in _factors(draws, component):
-        read += factor.rows if factor.lengthscales else every if factor.linear_in == ABSENT else [factor.linear_in]
-    return sorted(set(read))
+    """The inputs on which a component depends."""
+    return sorted({column for factor in _factors(draws, component) for column in factor.columns})
 
 
 def at_medians(draws: Draws, count: int) -> Floats:
@@ -56,7 +53,7 @@ def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats
         period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
         lower = max(lower, upper - 2 * period)
     x = grid(draws, column, lower, upper, name, most=800)
-    functions = draws.processes[0].draw(x, np.resize(draws.thinned(50), _FUNCTIONS), 0, name)
+    functions = draws.gps[0].draw(x, np.resize(draws.thinned(50), _FUNCTIONS), 0, name)
     functions -= functions.mean(axis=1, keepdims=True)
     bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return column, x[column], np.column_stack([functions.mean(axis=0), functions.std(axis=0), *bounds])

@@ -13,14 +13,14 @@ from gp_ppl.kernels.table import ABSENT, KernelTable, noise_pullback, noise_vari
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Normal, Root, Solver
+from gp_ppl.solvers.base import Evaluation, Moments, Solver, SquareRoot
 from gp_ppl.solvers.basis import statistics
 from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_reduced
 from gp_ppl.solvers.basis.root import BasisRoot
 from gp_ppl.solvers.basis.statistics import Nodes
-from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, Regression, Weights, regress
+from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, WeightFit, Weights, regress
 from gp_ppl.solvers.observations import Observations, key_of
 
 
@@ -41,7 +41,7 @@ class _Arrays(NamedTuple):
 
 
 @compiled
-def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[Regression, Floats, Floats, Floats]:
+def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[WeightFit, Floats, Floats, Floats]:
     """Also the Jacobian of the log variances, the moving functions at the nodes, and the nodes' targets."""
     gram, projection, energy = arrays.gram, arrays.projection.copy(), arrays.energy
     design, weight, target = arrays.nodes.design, arrays.nodes.weight, arrays.nodes.target.copy()
@@ -73,14 +73,14 @@ def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[
 
 
 @compiled
-def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> tuple[float, Floats, Floats]:
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
     static, m = len(arrays.static_values), len(arrays.functions.term)
     level = (POSTERIOR if static < m else GRADIENT) if with_gradient else VALUE
     fit, jacobian, moving, target = _regression(arrays, theta, y, level)
     value = fit.value + 0.5 * arrays.log_precision
     gradient = lapack.apply(jacobian, fit.by_log_variances, np.bool_(True))
     if not (with_gradient and np.isfinite(value)):
-        return value, gradient, target
+        return Evaluation(value, gradient, target)
     noise = 1.0
     if not arrays.known_noise:
         noise = noise_variance(arrays.table, theta)
@@ -108,7 +108,7 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
             for i in range(len(weight)):
                 by_values[b, i] = -fit.mean[static + b] * by_y[i] - by_values[b, i] * weight[i] / noise
         period_pullback(arrays.table, arrays.functions, static, theta, arrays.nodes.design, by_values, gradient)
-    return value, gradient, by_y
+    return Evaluation(value, gradient, by_y)
 
 
 def basis_cost(size: int, rank: int, moving: int = 0, nodes: int = 0) -> float:
@@ -120,7 +120,7 @@ class BasisSolver(ExpansionSolver):
     """For noise that is the same in all rows, or known in all rows."""
 
     keyword = "basis"
-    body = _log_likelihood
+    log_likelihood = _log_likelihood
 
     def __init__(self, basis: Basis, observations: Observations, reads_y: bool = False) -> None:
         super().__init__(basis, observations)
@@ -166,7 +166,7 @@ class BasisSolver(ExpansionSolver):
     def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
         return cls(Basis.of(covariance, **saved), observations)
 
-    def root(self, theta: Floats) -> Root:
+    def square_root(self, theta: Floats) -> SquareRoot:
         return BasisRoot(self.basis, self.observations)
 
     def read_y(self) -> Floats:
@@ -184,12 +184,12 @@ class BasisSolver(ExpansionSolver):
         fit = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
         return Weights(fit, self.basis.log_variances(theta))
 
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Normal:
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held = self.observations.subset(rows)
         fitted = self.marginals(theta, held.design, self.basis.terms)
         return base.leave_out_low_rank(held.y, fitted, self.noise_variance(theta) + held.known_variance)
 
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Normal:
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         within = self.basis.within(list(terms))
         fit, basis = self._weights(theta).only(within), self.basis.only(within)
         mean, variance = np.empty(design.shape[1]), self.edge_variance(theta, design, terms)
@@ -197,7 +197,7 @@ class BasisSolver(ExpansionSolver):
             values = basis.values(theta, take_columns(design, chunk))
             mean[chunk] = fit.mean @ values
             variance[chunk] += fit.variance(values)
-        return Normal(mean, variance)
+        return Moments(mean, variance)
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         weights = self._weights(theta).draw(rng, count)

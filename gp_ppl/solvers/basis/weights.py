@@ -19,7 +19,7 @@ VALUE, GRADIENT, POSTERIOR = range(3)
 _NO_EFFECT = 1e-10
 
 
-class Regression(NamedTuple):
+class WeightFit(NamedTuple):
     value: float
     by_log_variances: Floats
     by_noise: float  # by the noise variance
@@ -37,9 +37,9 @@ def gaussian_value(misfit: float, log_determinant: float, rows: float, noise: fl
 
 
 @compiled
-def only_value(value: float, size: int) -> Regression:
+def only_value(value: float, size: int) -> WeightFit:
     """A result with nothing but its value."""
-    return Regression(value, np.zeros(size), 0.0, np.zeros(size), np.zeros((0, 0)), np.zeros((0, 0)))
+    return WeightFit(value, np.zeros(size), 0.0, np.zeros(size), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 @compiled
@@ -51,7 +51,7 @@ def regress(
     log_variances: Floats,
     noise: float,
     level: int,
-) -> Regression:
+) -> WeightFit:
     """From ΦΦᵀ (its lower triangle), Φy and yᵀy."""
     m = len(projection)
     active, scale = np.empty(m, np.int64), np.empty(m)
@@ -98,37 +98,37 @@ def regress(
         for i in range(size):
             for j in range(i + 1):
                 matrix[i, j] *= sd * scale[j]
-    return Regression(value, by_log_variances, by_log_noise / noise, mean, matrix, np.zeros((0, 0)))
+    return WeightFit(value, by_log_variances, by_log_noise / noise, mean, matrix, np.zeros((0, 0)))
 
 
 class Weights:
     """The posterior of the weights."""
 
-    def __init__(self, fit: Regression, log_variances: Floats) -> None:
+    def __init__(self, fit: WeightFit, log_variances: Floats) -> None:
         require_factorised(fit.value)
-        self.mean, self._root, self._whitener = fit.mean, fit.root, fit.whitener
-        self._prior_sd = np.exp(0.5 * log_variances)
+        self.mean, self.root, self._whitener = fit.mean, fit.root, fit.whitener
+        self.prior_sd = np.exp(0.5 * log_variances)
 
     def only(self, kept: Mask) -> "Weights":
         """The marginal posterior of some weights."""
         part = copy.copy(self)
         if not kept.all():
-            part.mean, part._prior_sd, part._root = self.mean[kept], self._prior_sd[kept], self._root[:, kept]
+            part.mean, part.prior_sd, part.root = self.mean[kept], self.prior_sd[kept], self.root[:, kept]
             if not self._whitener.size:  # lower triangular again
-                part._root = np.flip(np.linalg.qr(part._root[:, ::-1], mode="r")).copy()
+                part.root = np.flip(np.linalg.qr(part.root[:, ::-1], mode="r")).copy()
         return part
 
     def variance(self, values: Floats) -> Floats:
         """Of the weighted sum down each column of `values`, which it overwrites."""
         if not self._whitener.size:
-            lapack.multiply_lower(self._root, values, False)
+            lapack.multiply_lower(self.root, values, False)
             return sum_of_squares(values)
-        values *= self._prior_sd[:, None]
-        return np.maximum(sum_of_squares(values) - sum_of_squares(self._root @ values), 0.0)
+        values *= self.prior_sd[:, None]
+        return np.maximum(sum_of_squares(values) - sum_of_squares(self.root @ values), 0.0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         white = rng.standard_normal((count, len(self.mean)))
         if not self._whitener.size:
-            return self.mean + white @ self._root
+            return self.mean + white @ self.root
         noise = rng.standard_normal((count, len(self._whitener))) @ self._whitener.T
-        return self.mean + self._prior_sd * (white - (white @ self._root.T + noise) @ self._root)
+        return self.mean + self.prior_sd * (white - (white @ self.root.T + noise) @ self.root)

@@ -1,0 +1,28 @@
+"""What the likelihoods for counts share."""
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.inputs.dataset import Dataset, require
+from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.priors.defaults import OutputScale
+
+
+class Counts(LikelihoodFamily):
+    discrete = True
+
+    def check(self, data: Dataset) -> None:
+        require(
+            data.y,
+            data.rows,
+            (data.y >= 0) & (data.y % 1 == 0),
+            "y",
+            f"A {self.keyword} likelihood takes whole counts, 0 or more",
+        )
+
+    def scale(self, latent: int, residual: Floats) -> OutputScale:
+        # A link has its parameters unit, and sparse counts understate how far the GP moves in it.
+        return OutputScale(*np.maximum([np.std(residual), np.sqrt(np.mean(residual**2))], 1.0).tolist())
+
+    def observed(self, y: Floats, per_row: Floats) -> Floats:
+        return y / per_row

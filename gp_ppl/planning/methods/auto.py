@@ -1,0 +1,39 @@
+"""Methods by name, and what "auto" chooses among."""
+
+import pkgutil
+from importlib import import_module
+
+from gp_ppl.errors import unknown_name
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning import methods
+from gp_ppl.planning.methods.base import METHODS, Method
+from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.solvers.dense import UNCOMPILED_ROWS
+
+for _module in pkgutil.iter_modules(methods.__path__):
+    import_module(f"{methods.__name__}.{_module.name}")
+
+AUTO = "auto"
+
+
+def as_method(method: Method | str) -> Method | None:
+    """None stands for "auto"."""
+    if isinstance(method, Method):
+        return method
+    name = method.lower() if isinstance(method, str) else None
+    if name == AUTO:
+        return None
+    chosen = METHODS.get("sor" if name == "dic" else str(name))
+    if chosen is None:
+        raise unknown_name("method", method, [AUTO, *METHODS])
+    made: Method = chosen()
+    return made
+
+
+def candidates(regression: Regression) -> list[Method]:
+    """The methods that can serve, the exact ones first. If there are none, only SVGP is left."""
+    # An exact fit then takes a second or two, and any other solver would first have to be compiled.
+    if not regression.observations.on_disk and regression.rows <= UNCOMPILED_ROWS:
+        return [Exact()]
+    options = sorted((method() for method in METHODS.values()), key=lambda m: (not m.is_exact, m.keyword))
+    return [method for method in options if method.suits(regression) and method.obstacle(regression) is None]
