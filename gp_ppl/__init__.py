@@ -40,7 +40,7 @@ _HOMES = {
     "pymc_bridge.custom_likelihood": "Likelihood",
     "examples": "example_data",
     "inputs.folds": "KFold LeaveFutureOut",
-    "inputs.tables": "read_table",
+    "inputs.tables": "ReadWarning read_table",
     "kernels.base": "Kernel",
     "kernels.families.exponential_power": "ExponentialPower",
     "kernels.families.features": "Constant Features Linear",

@@ -13,6 +13,7 @@ from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.model.mean import Mean
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method
@@ -25,9 +26,10 @@ def build(
     *,
     method: Method | str = "auto",
     likelihood: LikelihoodFamily | str = "normal",
-    mean: str | float | Callable[[Floats], Any] = "constant",
+    mean: str | float | Mean | Callable[[Floats], Any] = "constant",
     noise: Any = None,
     noise_variance: Any = None,
+    noise_by: str | int | None = None,
     y_error: Any = None,
     exposure: Any = None,
     trials: Any = None,
@@ -42,7 +44,7 @@ def build(
     parts = as_kernel(kernel), as_likelihood(likelihood)
     chosen = as_method(method)
     data = dataset_of(X, y, parts[1].takes_labels, y_error=y_error, exposure=exposure, trials=trials, censored=censored)
-    return Model(Specification(data, *parts, mean, noise, noise_variance), chosen)
+    return Model(Specification(data, *parts, mean, noise, noise_variance, noise_by=noise_by), chosen)
 
 
 def dataset_of(X: Any, y: Any, labelled: bool = False, **extras: Any) -> Dataset:
@@ -57,7 +59,7 @@ def dataset_of(X: Any, y: Any, labelled: bool = False, **extras: Any) -> Dataset
 
 SAMPLE_OPTIONS = ("draws", "tune", "chains", "seed", "progress", "cores", "target_accept", "sampler", "executor")
 PER_ROW_OPTIONS = ("y_error", "exposure", "trials", "censored")
-BUILD_OPTIONS = ("method", "likelihood", "mean", "noise", "noise_variance", *PER_ROW_OPTIONS)
+BUILD_OPTIONS = ("method", "likelihood", "mean", "noise", "noise_variance", "noise_by", *PER_ROW_OPTIONS)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

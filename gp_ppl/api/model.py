@@ -211,8 +211,9 @@ class Model:
         def one(task: tuple[Floats, np.random.Generator]) -> Floats:
             return draw_normal(prior_gram(regression.covariance, task[0], design), task[1], 1)[0]
 
-        tasks = zip(regression.prior.draw(rng, count), rng.spawn(count), strict=True)
-        return np.array(parallel_map(one, tasks)) + regression.mean(x) if x.size else np.empty((count, 0))
+        thetas = regression.prior.draw(rng, count)
+        tasks = zip(thetas, rng.spawn(count), strict=True)
+        return np.array(parallel_map(one, tasks)) + regression.mean_at(x, thetas) if x.size else np.empty((count, 0))
 
     def _unedited(self, action: str) -> Inference:
         if "_view" in vars(self):

@@ -25,6 +25,8 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
         if obstacle := methods[0].obstacle(regression):
             raise InputError(obstacle)
     if isinstance(options[0][0], SVGP):
+        if specification.regressions[0].adjustment is not None:
+            raise InputError('SVGP takes neither noise_by nor a mean with parameters. Use method="vfe" or "hsgp".')
         if specification.data.total_rows:
             raise InputError(
                 'Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.'

@@ -10,7 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
-from gp_ppl.inference.optimisation import optimise
+from gp_ppl.inference.optimisation import optimise, solver_of
 from gp_ppl.inference.sampling import sample_hyperparameters
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import NO_ERROR, Plan
@@ -33,7 +33,9 @@ class ConjugateInference(Inference):
     def prepared(self) -> Prepared:
         regression = self.specification.regressions[0]
         with single_blas_thread():
-            return prepare(regression, self.candidates[0], pilot_modes(regression), self.automatic)
+            starts = pilot_modes(regression)
+            anchored = regression.anchored_at(regression.prior.theta(starts[0].z))
+            return prepare(anchored, self.candidates[0], starts, self.automatic)
 
     def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):
@@ -47,19 +49,22 @@ class ConjugateInference(Inference):
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
         if fitted is not None:
             return fitted.solvers, [np.median(fitted.flat(0), axis=0), np.empty(0)]
-        return [self.prepared.plan.solver], [
+        return [solver_of(self.specification, self.prepared)], [
             self.prepared.regression.prior.theta(self.prepared.modes[0].z),
             np.empty(0),
         ]
 
     def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         theta = self.specification.hyperparameters[0].theta_from(values)
+        regression = self.specification.regressions[0]
         if fitted is not None and not fitted.solvers[0].depends_on_region:
-            return fitted.solvers[0].value(theta)
+            return regression.adjusted(fitted.solvers[0]).value(theta)
         plan = self._plan_at(theta)
         if plan.exhausted and plan.excess > 1 and plan.solver.depends_on_region:
             warn(f'This value is approximate, and off: {plan.error}. Use method="exact" or "statespace".')
-        return plan.solver.value(theta)
+        return regression.adjusted(
+            plan.solver.on(regression.observations) if regression.adjustment else plan.solver
+        ).value(theta)
 
     @cached_property
     def fixed_solver(self) -> Solver | None:

@@ -8,12 +8,19 @@ import numpy as np
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, cloud_around
-from gp_ppl.planning.prepare import prepare, settle
+from gp_ppl.planning.prepare import Prepared, prepare, settle
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.solvers.base import Solver
 
 _REPORTED_WITHIN = 50.0  # nats of the best optimum
 _TOLERANCE = 1e-5
+
+
+def solver_of(specification: Specification, prepared: Prepared) -> Solver:
+    """The planned solver on the observations that the specification holds."""
+    regression, solver = specification.regressions[0], prepared.plan.solver
+    return solver if regression.adjustment is None else solver.on(regression.observations)
 
 
 def optimise(
@@ -22,13 +29,14 @@ def optimise(
     stated = specification.regressions[0]
     regression = replace(stated, prior=stated.prior.as_penalty(flat=run.kind == "likelihood"))
     starts = pilot_modes(regression, restarts, run.seed, _REPORTED_WITHIN)
+    regression = regression.anchored_at(regression.prior.theta(max(starts, key=lambda mode: mode.value).z))
     prepared = prepare(regression, methods, sorted(starts, key=lambda mode: -mode.value), automatic)
     final = settle(regression, prepared.plan, [*prepared.modes, *starts], _TOLERANCE, _REPORTED_WITHIN)
     optima = _by_value(final.modes)
     thetas = regression.prior.thetas(np.array([optimum.z for optimum in optima]))
-    solver = prepared.plan.solver
+    solver = solver_of(specification, prepared)
     run.optima = [
-        {"objective": optimum.value, "log_marginal_likelihood": solver.value(theta)}
+        {"objective": optimum.value, "log_marginal_likelihood": stated.adjusted(solver).value(theta)}
         | dict(zip(regression.prior.names, theta[regression.prior.slots].tolist(), strict=True))
         for optimum, theta in zip(optima, thetas, strict=True)
     ]

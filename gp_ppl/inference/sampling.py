@@ -9,6 +9,7 @@ from scipy import stats
 
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
+from gp_ppl.inference.optimisation import solver_of
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.modes import Mode, Objective, posterior_cloud, whitening
 from gp_ppl.planning.prepare import Prepared, revise
@@ -110,7 +111,9 @@ def sample_hyperparameters(
     approximation = prepared.approximation()
     run.problems += missed_modes(prepared, flat)
     groups = [thetas.reshape(*points.shape[:2], -1), np.empty((*points.shape[:2], 0))]
-    return Draws(specification, [prepared.plan.solver], [approximation], groups, run, statistics=statistics)
+    return Draws(
+        specification, [solver_of(specification, prepared)], [approximation], groups, run, statistics=statistics
+    )
 
 
 def missed_modes(prepared: Prepared, points: Floats) -> list[str]:

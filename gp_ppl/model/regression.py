@@ -1,49 +1,29 @@
 """One GP with normal noise, ready for a solver: what every method of inference starts from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
-from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.symmetry import Symmetry
+from gp_ppl.model.adjustments import AdjustedSolver, Adjustment
+from gp_ppl.model.mean import KnownMean
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.observations import Observations
 
 
 @dataclass(frozen=True)
-class Mean:
-    """The part of the mean that is known. An estimated mean adds terms to the covariance."""
-
-    inputs: Inputs
-    known: float | Callable[[Floats], Any]
-
-    def __call__(self, x: Floats) -> Floats:
-        rows = x.shape[1]
-        if not callable(self.known):
-            return np.full(rows, self.known)
-        values = np.asarray(self.known(self.inputs.as_given(x)), dtype=float)
-        if values.size not in (1, rows) or not np.isfinite(values).all():
-            raise InputError(
-                f"The mean function must return one finite number for each of the {rows} rows, "
-                f"but returned shape {values.shape}{'' if np.isfinite(values).all() else ' with NaN or infinity'}."
-            )
-        return np.full(rows, values.ravel())
-
-
-@dataclass(frozen=True)
 class Regression:
     inputs: Inputs
     covariance: Covariance
-    mean: Mean
+    mean: KnownMean
     observations: Observations
     prior: JointPrior
+    adjustment: Adjustment | None = None
 
     @cached_property
     def symmetry(self) -> Symmetry:
@@ -57,6 +37,27 @@ class Regression:
     @property
     def rows(self) -> int:
         return self.observations.total_rows
+
+    def adjusted(self, solver: Solver) -> Solver:
+        """A solver of these observations, made to follow θ where they depend on it."""
+        return solver if self.adjustment is None else AdjustedSolver(solver, self.adjustment)
+
+    def density(self, solver: Solver) -> "Density":
+        return Density(self.prior, self.adjusted(solver))
+
+    def anchored_at(self, theta: Floats) -> "Regression":
+        """The same posterior, with its observations held as they are at θ. Its `mean` is no longer theirs."""
+        if self.adjustment is None:
+            return self
+        moved = self.adjustment.moved(self.observations, theta)
+        return replace(self, observations=moved, adjustment=self.adjustment.anchored_at(theta))
+
+    def mean_at(self, x: Floats, thetas: Floats) -> Floats:
+        """(rows of `thetas`, points), or one row for all: the mean that is not integrated out."""
+        if self.adjustment is None or self.adjustment.mean is None:
+            return self.mean(x)[None]
+        term, design = self.adjustment.mean, self.covariance.design.at(x)
+        return np.array([term.at(theta[list(term.slots)], design) for theta in thetas])
 
     def observing(self, y: Floats, known_variance: Floats) -> "Regression":
         return replace(self, observations=Observations(self.observations.design, y, known_variance))

@@ -30,9 +30,8 @@ def folder() -> Path:
 @functools.cache
 def _platform_key() -> bytes:
     """Intrinsics and compiler settings cannot be traced through bytecode, and all live in this folder."""
-    sources = b"".join(
-        path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "threads"
-    )
+    files = ("cache", "callbacks", "exponential", "jit", "lapack", "python_calls")
+    sources = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in files)
     return hashlib.sha256(sources + f"{sys.version} {numba.__version__} {np.__version__}".encode()).digest()
 
 

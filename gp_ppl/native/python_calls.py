@@ -44,7 +44,7 @@ class _PassedOn(Exception):
     """Compiled code can only raise a class that it knew in advance. This one turns into what Python had raised."""
 
     def __new__(cls) -> Any:
-        return vars(_failure).pop("error", RuntimeError("A kernel's own code failed."))
+        return getattr(_failure, "error", RuntimeError("A kernel's own code failed."))
 
 
 def _view(address: int, rows: int, columns: int) -> Floats:

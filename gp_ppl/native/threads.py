@@ -20,6 +20,7 @@ _MANY, _BRIEF_SECONDS = 100, 5e-4
 
 _lock = threading.Lock()
 _limits: list[Any] = []
+_pool = threading.local()
 
 
 def available_cores() -> int:
@@ -59,11 +60,19 @@ def limit_new_thread() -> None:
     _controller().select(internal_api="mkl", threading_layer="openmp").limit(limits=1)
 
 
+def _join_pool() -> None:
+    _pool.inside = True
+    limit_new_thread()
+
+
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map` on threads, in order. Compiled code releases the GIL, so the threads run side by side."""
+    """`map` on threads, in order. Compiled code releases the GIL, so the threads run side by side.
+
+    Within a task of another `parallel_map`, whose threads already fill the cores, it runs one item at a time.
+    """
     waiting, results = list(items), list[Result]()
     with single_blas_thread():
-        threads = min(available_cores(), len(waiting))
+        threads = 1 if getattr(_pool, "inside", False) else min(available_cores(), len(waiting))
         if len(waiting) > _MANY:
             results.append(function(waiting[0]))  # this one may load compiled code
             began = time.perf_counter()
@@ -71,7 +80,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
             threads = 1 if time.perf_counter() - began < _BRIEF_SECONDS else threads
         if threads < 2:
             return [*results, *map(function, waiting[len(results) :])]
-        pool = ThreadPoolExecutor(threads, initializer=limit_new_thread)
+        pool = ThreadPoolExecutor(threads, initializer=_join_pool)
         try:
             return [*results, *pool.map(function, waiting[len(results) :])]
         finally:

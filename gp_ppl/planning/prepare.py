@@ -32,7 +32,7 @@ class Prepared:
 
     @property
     def density(self) -> Density:
-        return Density(self.regression.prior, self.plan.solver)
+        return self.regression.density(self.plan.solver)
 
     @property
     def accepted(self) -> bool:
@@ -50,7 +50,7 @@ def settle(
     regression: Regression, plan: Plan, modes: Sequence[Mode], tolerance: float = 1e-2, within: float = NEGLIGIBLE
 ) -> Prepared:
     """Move the modes to where this plan has them, and measure the plan there."""
-    density = Density(regression.prior, plan.solver)
+    density = regression.density(plan.solver)
     found = distinct_modes(regression, density, modes, tolerance, within)
     if not found:
         raise InputError(
@@ -90,7 +90,7 @@ def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
         return []
     allowed = min(budget, max(_PROBE_FACTOR * prepared.plan.solver.cost, _PROBE_COST))
     solver = method.sketch(regression, rough_cloud(regression, [best, *probes], 1.0), allowed).solver
-    found = distinct_modes(regression, Density(regression.prior, solver), probes, tolerance=0.1, known=prepared.modes)
+    found = distinct_modes(regression, regression.density(solver), probes, tolerance=0.1, known=prepared.modes)
     return [mode for mode in found if mode.log_mass > best.log_mass - NEGLIGIBLE]
 
 

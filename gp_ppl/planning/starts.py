@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from gp_ppl.arrays import Floats, Ints, random_rows
 from gp_ppl.errors import InputError
-from gp_ppl.model.regression import Density, Regression
+from gp_ppl.model.regression import Regression
 from gp_ppl.planning.modes import NEGLIGIBLE, Mode, distinct_modes
 from gp_ppl.planning.periodogram import candidate_periods
 from gp_ppl.priors.joint import JointPrior
@@ -20,6 +20,7 @@ from gp_ppl.solvers.dense import DenseSolver
 PILOT_ROWS = 320
 _CLUSTERS, _CLUSTER_ROWS = 6, 30
 _PERIODS = 4
+_REAL_STEP = 0.3  # of the prior's width, for a hyperparameter that may be negative
 _PROBE_FACTORS = (1 / 6, 1 / 2.5, 3.0)
 _MOST_CANDIDATES = 3
 
@@ -62,8 +63,9 @@ def step_sizes(regression: Regression, theta: Floats) -> Floats:
         if parameter.role == "period":
             half_ranges = regression.covariance.design.half_ranges[list(parameter.columns)]
             steps[parameter.slots] = np.minimum(0.05 * theta[parameter.slots] / np.maximum(half_ranges, 1e-300), 0.1)
-    stretch = regression.prior.evaluate(regression.prior.unconstrain(theta))[3]
-    return np.minimum(steps[regression.prior.slots] / stretch, 1.0)
+    stretch = regression.prior.evaluate(regression.prior.unconstrain(theta)).stretch
+    logged = regression.covariance.hyperparameters.logged()[regression.prior.slots]
+    return np.where(logged, np.minimum(steps[regression.prior.slots] / stretch, 1.0), _REAL_STEP)
 
 
 def start_at(regression: Regression, theta: Floats) -> Mode:
@@ -104,6 +106,8 @@ def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, l
     sizes = np.sqrt(covariance.table.sizes * len(covariance.components()))
     thetas[:, covariance.table.terms[:, 0]] = spread / np.where(sizes > 0, sizes, 1.0)
     thetas[:, hyperparameters.slots_of("smoothness")] = 1.0
+    if regression.adjustment is not None and (mean := regression.adjustment.mean) is not None:
+        thetas[:, mean.slots] = np.resize(mean.starts, (count, len(mean.slots)))
     thetas[:, -1] = spread * np.resize([0.1, 0.3, 0.03], count)
     thetas = np.clip(thetas, least, most)
     for order, (slot, candidates) in enumerate(periods.items()):
@@ -126,8 +130,7 @@ def pilot_modes(
     count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods), 24)
     guesses = _guesses(regression, count, seed, periods)
     rows = pilot_rows(regression.x)
-    density = Density(
-        regression.prior,
+    density = regression.density(
         DenseSolver(regression.covariance, regression.observations.subset(rows), len(rows) < regression.rows),
     )
     modes = distinct_modes(regression, density, [start_at(regression, theta) for theta in guesses], within=within)

@@ -32,8 +32,8 @@ class ConditionalGP:
         covariance = self.regression.covariance
         return range(len(covariance.terms)) if component is None else covariance.components().get(component, [])
 
-    def _known_mean(self, x: Floats, component: str | None) -> Floats:
-        return self.regression.mean(x) if component in (None, MEAN) else np.zeros(x.shape[1])
+    def _known_mean(self, x: Floats, draws: Ints, component: str | None) -> Floats:
+        return self.regression.mean_at(x, self.thetas[draws]) if component in (None, MEAN) else np.zeros(x.shape[1])
 
     def marginals(self, x: Floats, draws: Ints, component: str | None = None) -> Moments:
         """(draws, points) means and variances."""
@@ -49,7 +49,7 @@ class ConditionalGP:
         for served, solver in self.solver.serving(self.thetas, design):
             if terms and served.any():
                 parallel_map(partial(fill, solver, served, take_columns(design, served)), range(len(draws)))
-        mean += self._known_mean(x, component)
+        mean += self._known_mean(x, draws, component)
         return Moments(mean, variance)
 
     def draw(self, x: Floats, draws: Ints, seed: int | np.random.Generator, component: str | None = None) -> Floats:
@@ -66,7 +66,7 @@ class ConditionalGP:
 
         if terms and x.shape[1]:
             parallel_map(fill, zip(distinct, np.random.default_rng(seed).spawn(len(distinct)), strict=True))
-        return functions + self._known_mean(x, component)
+        return functions + self._known_mean(x, draws, component)
 
     def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
         """(draws, rows) distributions of the solver's y."""

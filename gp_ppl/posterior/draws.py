@@ -134,7 +134,10 @@ class Draws:
     def gps(self) -> list[ConditionalGP]:
         return [
             ConditionalGP(
-                regression, solver, self.flat(g), partial(self._latent_observations, g) if self.latents else None
+                regression,
+                regression.adjusted(solver),
+                self.flat(g),
+                partial(self._latent_observations, g) if self.latents else None,
             )
             for g, (regression, solver) in enumerate(zip(self.specification.regressions, self.solvers, strict=True))
         ]
@@ -154,7 +157,11 @@ class Draws:
         if not self.specification.conjugate:
             return LikelihoodMixture(self.specification.likelihood, latents, self.flat(-1)[draws], size)
         noise = np.array([self.solvers[0].noise_variance(theta) for theta in self.flat(0)[draws]])
-        return NormalMixture(Moments(latents[0].mean, latents[0].variance + noise[:, None] + size**2))
+        regression, variance = self.specification.regressions[0], latents[0].variance + noise[:, None] + size**2
+        if regression.adjustment is not None:
+            design = regression.covariance.design.at(x)
+            variance += [regression.adjustment.variance(theta, design) for theta in self.flat(0)[draws]]
+        return NormalMixture(Moments(latents[0].mean, variance))
 
     def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""

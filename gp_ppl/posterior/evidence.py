@@ -8,7 +8,6 @@ from scipy import optimize, special, stats
 from gp_ppl import compat
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
-from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.draws import Draws, Evidence
 
@@ -62,12 +61,12 @@ def log_evidence(draws: Draws) -> Evidence:
             'Use Model.sample with a method other than "svgp".'
         )
     if run.kind == "fixed":
-        return Evidence(solver.value(draws.flat(0)[0]), 0.0, solver.is_bound)
+        return Evidence(regression.adjusted(solver).value(draws.flat(0)[0]), 0.0, solver.is_bound)
     if draws.shape[1] < LEAST_DRAWS:
         raise InputError(f"The evidence needs at least {LEAST_DRAWS} draws a chain. Raise draws.")
     if not draws.specification.conjugate:
         raise InputError("The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead.")
-    density, symmetry = Density(regression.prior, solver), regression.symmetry
+    density, symmetry = regression.density(solver), regression.symmetry
 
     def log_density(z: Floats) -> float:
         # The draws hold interchangeable terms in order, so they cover one of several equal regions.

@@ -141,6 +141,11 @@ class Solver(ABC):
 
         return given
 
+    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
+        """The derivative by each row's variance, given `evaluate` at the same θ."""
+        precision = 1 / self.leave_one_out(theta, np.arange(len(self.observations))).variance
+        return 0.5 * (found.by_y**2 - precision)
+
     def read_y(self) -> Floats:
         """As much of y as `log_likelihood` reads, and differentiates by."""
         return self.observations.y

@@ -1,6 +1,7 @@
 """The exact GP by Cholesky factorisation: O(n³) time, O(n²) memory."""
 
 from collections.abc import Sequence
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
@@ -92,7 +93,10 @@ class DenseSolver(Solver):
         super().__init__(covariance, observations)
         self.arrays: _Arrays = (covariance.table, observations.design, observations.known_variance)
         self._compiled = covariance.is_compiled and (compiled or len(observations) > UNCOMPILED_ROWS)
-        self._lapack = lapack if self._compiled else lapack.uncompiled
+
+    @property
+    def _lapack(self) -> ModuleType | SimpleNamespace:
+        return lapack if self._compiled else lapack.uncompiled
 
     def on(self, observations: Observations) -> Solver:
         return DenseSolver(self.covariance, observations, self._compiled)

@@ -11,7 +11,7 @@ from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.gram import gram
 from gp_ppl.native import lapack
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.solvers.base import Evaluation, Moments, Solver
 from gp_ppl.solvers.inducing import bound
 from gp_ppl.solvers.inducing.bound import Collapsed, Rows, Setup, Sums
 from gp_ppl.solvers.observations import Observations, key_of
@@ -138,6 +138,13 @@ class InducingSolver(Solver):
             lapack.multiply_lower(collapsed.root, cross, False)
             variance[chunk] = base.sum_of_squares(cross)
         return Moments(mean, variance), np.maximum(residual, 0.0)
+
+    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
+        held = self.observations
+        fitted, residual = self._low_rank(theta, held.design, range(len(self.covariance.terms)))
+        noise = self.row_variance(theta) + self.variant.adds_residual * residual
+        precision = 1 / base.leave_out_low_rank(held.y, fitted, noise).variance
+        return 0.5 * (found.by_y**2 - precision + self.variant.charges_residual * residual / noise**2)
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held, variant = self.observations.subset(rows), self.variant
