@@ -1,19 +1,48 @@
-"""Classes that are named by labels."""
+"""Columns that hold labels: classes, and which values are censored."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, unknown_name
-from gp_ppl.inputs.frames import Frame
+from gp_ppl.inputs.frames import Frame, as_frame, describe_row
 
 Label = str | int | float | bool
+LEFT, RIGHT = -1.0, 1.0  # the true value lies below, or above, the limit that y holds
+CENSORING_FORMS = 'Give True, "left" or -1 where the true value lies below y, "right" or 1 above, and False or 0 at y'
+_SIDES = {"left": LEFT, "<": LEFT, "true": LEFT, "right": RIGHT, ">": RIGHT, "none": 0.0, "false": 0.0, "": 0.0}
 
 
 def _plain(label: object) -> Label:
-    label = label.item() if isinstance(label, np.generic) else label
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
     if isinstance(label, float) and label.is_integer():
         return int(label)
     return label if isinstance(label, str | int | float) else str(label)
+
+
+def _meaning(label: Label) -> Label:
+    """The number that a text spells, if any: "10" comes after "9", and is the same class as 10."""
+    try:
+        number = float(label)
+    except ValueError:
+        return label
+    return number if np.isfinite(number) else label
+
+
+def listed(classes: Sequence[Label], most: int = 6) -> str:
+    return ", ".join([*map(repr, classes[:most]), *["..."] * (len(classes) > most)])
+
+
+def _in_order(labels: tuple[Label, ...], categorical: bool) -> tuple[Label, ...]:
+    meanings = [_meaning(label) for label in labels]
+    # Of 0 and 1 the success is 1, however a categorical lists them.
+    if set(meanings) == {0, 1} or not (categorical or any(isinstance(meaning, str) for meaning in meanings)):
+        return tuple(sorted(labels, key=_meaning))
+    if not categorical and len({isinstance(label, str) for label in labels}) > 1:
+        raise InputError(f"y mixes text and numbers, such as {labels[0]!r} and {labels[-1]!r}. Use one kind of label.")
+    return labels
 
 
 def coded_classes(frame: Frame, classes: tuple[Label, ...] = ()) -> tuple[Frame, tuple[Label, ...]]:
@@ -23,10 +52,33 @@ def coded_classes(frame: Frame, classes: tuple[Label, ...] = ()) -> tuple[Frame,
     column = frame.table.iloc[:, 0]
     found = pd.Categorical(column).remove_unused_categories()
     labels = tuple(map(_plain, found.categories))
-    if not classes and len({isinstance(label, str) for label in labels}) > 1:
-        raise InputError(f"y mixes text and numbers, such as {labels[0]!r} and {labels[-1]!r}. Use one kind of label.")
-    classes = classes or labels
-    for label in (label for label in labels if label not in classes):
-        raise unknown_name("class", label, classes)
-    codes = np.array([*map(classes.index, labels), np.nan])[found.codes]
+    if np.inf in labels or -np.inf in labels:
+        raise InputError("y holds an infinite value, which is no class. Remove the row, or set the value to NaN.")
+    classes = classes or _in_order(labels, isinstance(column.dtype, pd.CategoricalDtype))
+    places = {_meaning(label): i for i, label in enumerate(classes)} | {label: i for i, label in enumerate(classes)}
+    known = [places.get(label, places.get(_meaning(label))) for label in labels]
+    if None in known:
+        raise unknown_name("class", labels[known.index(None)], classes)
+    codes = np.array([*known, np.nan])[found.codes]
     return frame._replace(table=pd.DataFrame({column.name: codes}, column.index)), classes
+
+
+def censoring_sides(censored: Table) -> Table:
+    """`censored=` as −1, 0 and 1, with its index if it has one. Among words, a blank marks a measured value."""
+    if censored is None:
+        return None
+    frame = as_frame(censored, "censored")
+    if frame.table.shape[1] != 1:
+        return censored
+    column = frame.table.iloc[:, 0]
+    codes, marks = pd.factorize(column)
+    meanings = [str(mark).strip().lower() for mark in marks]
+    sides = [_SIDES.get(meaning, _meaning(meaning)) for meaning in meanings]
+    for i in (i for i, side in enumerate(sides) if side not in (LEFT, 0, RIGHT)):
+        where = describe_row(column, int(np.argmax(codes == i)))
+        raise InputError(f"censored is {_plain(marks[i])!r} in {where}. {CENSORING_FORMS}.")
+    in_words = not {"left", "right", "<", ">"}.isdisjoint(meanings)
+    numbers = np.array([*sides, 0.0 if in_words else np.nan])[codes]
+    if frame.indexed:
+        return pd.Series(numbers, column.index)
+    return numbers.item() if np.ndim(censored) == 0 else numbers

@@ -9,6 +9,13 @@ from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
 for _module in pkgutil.iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
 
+_ALIASES = {
+    "gaussian": "normal",
+    "censored": "censored_normal",
+    "zip": "zero_inflated_poisson",
+    "zinb": "zero_inflated_negative_binomial",
+}
+
 
 def named_likelihoods() -> list[str]:
     return [keyword for keyword, family in FAMILIES.items() if not family.takes_function]
@@ -17,6 +24,12 @@ def named_likelihoods() -> list[str]:
 def as_likelihood(likelihood: LikelihoodFamily | str) -> LikelihoodFamily:
     if isinstance(likelihood, LikelihoodFamily):
         return likelihood
-    if not isinstance(likelihood, str) or likelihood.lower() not in named_likelihoods():
+    keywords = {_letters(keyword): keyword for keyword in named_likelihoods()} | _ALIASES
+    if not isinstance(likelihood, str) or _letters(likelihood) not in keywords:
         raise unknown_name("likelihood", likelihood, named_likelihoods())
-    return FAMILIES[likelihood.lower()]()
+    return FAMILIES[keywords[_letters(likelihood)]]()
+
+
+def _letters(name: str) -> str:
+    """So that "log_normal", "log-normal" and "LogNormal" are one name."""
+    return "".join(filter(str.isalnum, name.lower()))

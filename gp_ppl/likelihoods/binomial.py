@@ -11,6 +11,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Dataset, require
 from gp_ppl.likelihoods.base import Rows, Scores, Tensor
 from gp_ppl.likelihoods.counts import Counts
+from gp_ppl.likelihoods.stable import logistic, softplus
 
 
 class Binomial(Counts):
@@ -30,19 +31,21 @@ class Binomial(Counts):
         return [special.logit((y + overall) / (per_row + 1))]
 
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
-        return y * f[0] - per_row * np.logaddexp(0, f[0]) + self._log_choices(y, per_row)
-
-    def _log_choices(self, y: Floats, per_row: Floats) -> Floats | float:
-        return -special.betaln(y + 1, per_row - y + 1) - np.log1p(per_row)
+        log_choices = -special.betaln(y + 1, per_row - y + 1) - np.log1p(per_row)
+        return y * f[0] - per_row * softplus(f[0]) + log_choices
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        return Scores([y - per_row * special.expit(f[0])], [])
+        return Scores([y - per_row * logistic(f[0])], [])
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
-        return [per_row * special.expit(f[0]) * special.expit(-f[0])]
+        return [per_row * logistic(f[0]) * logistic(-f[0])]
 
     def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
         return "binom", (np.asarray(per_row, dtype=np.int64), special.expit(f[0]))
+
+    def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
+        mean = per_row * logistic(f[0])
+        return mean, mean * logistic(-f[0])
 
     def in_pymc(
         self, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats

@@ -3,7 +3,9 @@
 import numpy as np
 
 from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Dataset, require
+from gp_ppl.inputs.labels import listed
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.priors.defaults import OutputScale
 
@@ -12,6 +14,11 @@ class Counts(LikelihoodFamily):
     discrete = True
 
     def check(self, data: Dataset) -> None:
+        if data.classes != tuple(range(len(data.classes))):  # another model of a comparison had y recoded
+            raise InputError(
+                f"A {self.keyword} likelihood cannot be compared with one that takes y as the classes "
+                f"{listed(data.classes)}. Number them from 0 without gaps, or compare each kind by itself."
+            )
         require(
             data.y,
             data.rows,
@@ -21,7 +28,7 @@ class Counts(LikelihoodFamily):
         )
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
-        # A link has its parameters unit, and sparse counts understate how far the GP moves in it.
+        # A link has its own unit, and sparse counts understate how far the GP moves in it.
         return OutputScale(*np.maximum([np.std(residual), np.sqrt(np.mean(residual**2))], 1.0).tolist())
 
     def observed(self, y: Floats, per_row: Floats) -> Floats:

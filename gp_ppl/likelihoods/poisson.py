@@ -4,16 +4,21 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.dataset import require
 from gp_ppl.likelihoods.base import Rows, Scores, Tensor
 from gp_ppl.likelihoods.counts import Counts
+from gp_ppl.likelihoods.stable import bounded_exp
+
+CONTINUOUS_MEAN = 1e9  # beyond it SciPy's search for a quantile fails, and a continuous limit is as good
 
 
-class Poisson(Counts):
-    keyword, extra, link = "poisson", "exposure", "log"
+class Rates(Counts):
+    """Counts whose mean is the exposure times e^f."""
+
+    extra, link = "exposure", "log"
 
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, per_row > 0, "exposure", "It must be positive")
@@ -22,17 +27,30 @@ class Poisson(Counts):
         prior_count = min(0.5, (y.sum() + 0.5) / len(y))
         return [np.log((y + prior_count * per_row / per_row.mean()) / per_row)]
 
+
+class Poisson(Rates):
+    keyword = "poisson"
+
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
-        return y * (f[0] + np.log(per_row)) - per_row * np.exp(f[0]) - special.gammaln(y + 1)
+        return y * f[0] - per_row * bounded_exp(f[0]) + (y * np.log(per_row) - special.gammaln(y + 1))
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        return Scores([y - per_row * np.exp(f[0])], [])
+        return Scores([y - per_row * bounded_exp(f[0])], [])
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
-        return [per_row * np.exp(f[0])]
+        return [per_row * bounded_exp(f[0])]
 
     def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
-        return "poisson", (per_row * np.exp(f[0]),)
+        return "poisson", (per_row * bounded_exp(f[0]),)
+
+    def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        mean = per_row * bounded_exp(f[0])
+        counted, limit = mean < CONTINUOUS_MEAN, np.round(mean + special.ndtri(level) * np.sqrt(mean))
+        return np.where(counted, stats.poisson.ppf(level, np.where(counted, mean, 1.0)), limit)
+
+    def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
+        mean = per_row * np.exp(f[0])
+        return mean, mean
 
     def in_pymc(
         self, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats
