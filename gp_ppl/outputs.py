@@ -1,9 +1,13 @@
 """Writing files safely."""
 
 import os
+import re
+import stat
+import sys
 import uuid
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -11,6 +15,18 @@ from gp_ppl.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_DESCRIPTOR = re.compile(r"/dev/std(?P<name>out|err)|/(?:dev|proc/self)/fd/(?P<number>\d+)")
+
+
+def _descriptor(target: Path) -> int | None:
+    """The open file of this process that the path names, if it names one."""
+    match = _DESCRIPTOR.fullmatch(target.as_posix())
+    return int(match["number"] or 1 + (match["name"] == "err")) if match else None
+
+
+def is_stream(target: Path) -> bool:
+    """Whether it is a pipe, a device or an open file, which must be written to and not replaced."""
+    return target.exists() and (_descriptor(target) is not None or not (target.is_file() or target.is_dir()))
 
 
 def writable(path: PathLike) -> Path:
@@ -18,31 +34,56 @@ def writable(path: PathLike) -> Path:
     target = Path(path).expanduser()
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
-    if not os.access(target.parent, os.W_OK):
+    if is_stream(target):
+        return target
+    folder = (target.resolve() if target.is_symlink() else target).parent
+    if not folder.is_dir():
+        raise InputError(f"Cannot write {target}: the folder {folder} does not exist. Create it first.")
+    if not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {target}: the folder is read-only. Choose another.")
     return target
 
 
+def _write_stream(target: Path, content: bytes | memoryview) -> None:
+    descriptor = _descriptor(target)
+    for printed in filter(None, (sys.stdout, sys.stderr)):
+        printed.flush()
+    # Opening the path anew would empty a file that the shell has redirected the output to.
+    with target.open("wb") if descriptor is None else open(descriptor, "wb", closefd=False) as stream:
+        stream.write(content)
+
+
+def _copy_permissions(earlier: os.stat_result, path: Path) -> None:
+    if hasattr(os, "chown"):
+        for owner in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
+            with suppress(OSError):  # only root may give a file away
+                os.chown(path, *owner)
+    with suppress(OSError):  # some file systems have no modes
+        path.chmod(stat.S_IMODE(earlier.st_mode))
+
+
 def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
-    """A kill or a full disk leaves any earlier file whole."""
-    target = writable(path).resolve()
-    if target.exists() and not target.is_file():  # a pipe or a device must be written to, not replaced
-        target.write_bytes(content)
+    """A kill or a full disk leaves any earlier file whole. The new one keeps its permissions."""
+    target = writable(path)
+    if is_stream(target):
+        _write_stream(target, content)
         return
+    target = target.resolve()
+    earlier = target.stat() if target.exists() else None
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
     try:
-        with temporary.open("wb") as file:
+        with open(temporary, "xb", opener=partial(os.open, mode=0o600 if earlier else 0o666)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if earlier:
+            _copy_permissions(earlier, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
 
 

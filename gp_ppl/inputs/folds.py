@@ -1,19 +1,21 @@
 """Ways to hold rows out. Leaving out one row flatters models of series and maps, whose neighbours give it away."""
 
-import warnings
 from abc import ABC, abstractmethod
-from typing import Any
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.vq import kmeans2
+from scipy.cluster.vq import kmeans2, vq
 
-from gp_ppl.arrays import Mask
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, Ints, Mask, Table
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.durations import Duration, as_duration, is_duration
 
+MOST_FOLDS = 10_000  # each is a fit of its own
 _LEAST_TRAINING_ROWS = 3
+_KMEANS_STEPS = 30
 
 
 class Folds(ABC):
@@ -21,7 +23,7 @@ class Folds(ABC):
         """The rows to fit and the rows to score, for each fold that has any to score."""
         if data.total_rows:
             raise InputError("Cross-validation needs the data in memory. Use loo for data on disk.")
-        splits = [(train, test) for train, test in self._splits(data) if test.any()]
+        splits = self._splits(data)
         if not splits or min(train.sum() for train, _ in splits) < _LEAST_TRAINING_ROWS:
             raise InputError(f"{self} leaves fewer than {_LEAST_TRAINING_ROWS} rows to fit in a fold. Hold out less.")
         return splits
@@ -29,14 +31,49 @@ class Folds(ABC):
     @abstractmethod
     def _splits(self, data: Dataset) -> list[tuple[Mask, Mask]]: ...
 
+    def _occupied(self, folds: Ints | Floats, rows: int) -> Ints:
+        """The folds that have rows."""
+        occupied = np.unique(folds)
+        if len(occupied) * rows > limits.STORED_VALUES:
+            most = limits.STORED_VALUES // rows
+            raise InputError(f"{self} is too much for {rows:,} rows, where the limit is {most:,} folds. Give fewer.")
+        return occupied
+
+
+def _regions(points: Floats, count: int) -> Ints:
+    """By k-means. After the first step a region may become empty, which SciPy warns of and is here simply no fold."""
+    count = min(count, len(np.unique(points, axis=0)))
+    centres, regions = kmeans2(points, count, 1, minit="++", rng=np.random.default_rng(0))
+    for _ in range(_KMEANS_STEPS - 1):
+        regions = vq(points, centres)[0]
+        sizes = np.bincount(regions, minlength=count)[:, None]
+        sums = np.column_stack([np.bincount(regions, values, count) for values in points.T])
+        centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
+    return regions
+
 
 class KFold(Folds):
-    """`k` folds: random rows, whole `groups` (a label for each row), or with `blocked`, compact regions of X."""
+    """Hold out each of `k` parts of the rows in turn, and fit to the rest.
 
-    def __init__(self, k: int = 5, *, groups: Any = None, blocked: bool = False) -> None:
+    Parameters
+    ----------
+    k : int
+        How many parts, from 2 to 10,000. By default each is a random set of rows.
+    groups : array, optional
+        A label for each row. Rows with the same label are held out together.
+    blocked : bool
+        Whether to hold out compact regions of X.
+
+    Examples
+    --------
+    >>> gp.KFold(4, blocked=True)
+    blocked 4-fold cross-validation
+    """
+
+    def __init__(self, k: int = 5, *, groups: Table = None, blocked: bool = False) -> None:
         if groups is not None and blocked:
             raise InputError("Give groups or blocked=True, not both.")
-        self.k, self.groups, self.blocked = whole_number("k", k, 2), groups, blocked
+        self.k, self.groups, self.blocked = whole_number("k", k, 2, MOST_FOLDS), groups, blocked
 
     def __repr__(self) -> str:
         kind = "blocked " if self.blocked else "grouped " if self.groups is not None else ""
@@ -52,14 +89,10 @@ class KFold(Folds):
             folds = np.searchsorted(np.sort(data.x[0]), data.x[0]) * self.k // count
         else:
             spread = data.x.std(axis=1)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # an empty block is simply no fold
-                folds = kmeans2(
-                    data.x.T / np.where(spread > 0, spread, 1), min(self.k, count), 30, minit="++", rng=rng
-                )[1]
-        return [(folds != fold, folds == fold) for fold in range(self.k)]
+            folds = _regions(data.x.T / np.where(spread > 0, spread, 1), self.k)
+        return [(folds != fold, folds == fold) for fold in self._occupied(folds, count)]
 
-    def _by_group(self, data: Dataset) -> Any:
+    def _by_group(self, data: Dataset) -> Ints:
         labels = np.asarray(self.groups)
         if labels.shape != (data.given_rows,):
             raise InputError(f"groups has shape {labels.shape}. Give one label for each of the {data.given_rows} rows.")
@@ -73,16 +106,25 @@ class KFold(Folds):
 
 
 class LeaveFutureOut(Folds):
-    """The last `folds` stretches of length `horizon`, each forecast from all that came before it.
+    """Forecast each of the last stretches of a series from all that came before it.
 
-    `horizon` is in the units of the time `column` (by default the first), or a duration such as "1y".
+    Parameters
+    ----------
+    horizon : float or duration
+        The length of a stretch, in the units of the time column, or a duration such as "1y".
+    folds : int
+        How many stretches, from 1 to 10,000.
+    column : str or int
+        The input that holds the time.
     """
 
-    def __init__(self, horizon: Any, folds: int = 5, *, column: str | int = 0) -> None:
+    def __init__(
+        self, horizon: float | str | timedelta | np.timedelta64, folds: int = 5, *, column: str | int = 0
+    ) -> None:
         self.horizon = as_duration(horizon) if is_duration(horizon) else horizon
         if not isinstance(self.horizon, int | float | np.number) or not 0 < self.horizon < np.inf:
             raise InputError(f'horizon is {horizon!r}. Give a positive number, or a duration such as "1y".')
-        self.folds, self.column = whole_number("folds", folds, 1), column
+        self.folds, self.column = whole_number("folds", folds, 1, MOST_FOLDS), column
 
     def __repr__(self) -> str:
         return f"leave-future-out cross-validation ({self.folds} forecasts, up to {self.horizon!r} ahead)"
@@ -95,4 +137,4 @@ class LeaveFutureOut(Folds):
             )
         time = data.x[position]
         back = np.floor((time.max() - time) / float(self.horizon) + 1e-9)
-        return [(back > fold, back == fold) for fold in reversed(range(self.folds))]
+        return [(back > fold, back == fold) for fold in self._occupied(back[back < self.folds], len(data))[::-1]]

@@ -5,27 +5,28 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats, random_rows
+from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.dataset import Dataset, Inputs, make_dataset
 from gp_ppl.inputs.frames import typed_column
 
 HELD_ROWS = 200_000  # a random sample, for priors, starting points, LOO and plots
 _FAN_IN = 8
+Lazy: TypeAlias = Any  # a Dask collection; Dask is optional
 
 
-def is_partitioned(X: Any) -> bool:
+def is_partitioned(X: Table) -> bool:
     return isinstance(X, str | os.PathLike) or type(X).__module__.startswith(("dask.dataframe", "dask_expr"))
 
 
 @dataclass(frozen=True)
 class Partitions:
-    parts: list[Any]  # delayed frames: the inputs, then y
+    parts: list[Lazy]  # delayed frames: the inputs, then y
     inputs: Inputs
 
     def summed(self, statistics: Callable[[Floats, Floats], tuple[Any, ...]]) -> tuple[Any, ...]:
@@ -56,20 +57,45 @@ def _reduce_part(inputs: Inputs, statistics: Callable[[Floats, Floats], Any], fr
     return tuple(statistics(inputs.encode(frame.iloc[:, :-1], "X")[0], np.array(frame.iloc[:, -1], dtype=float)))
 
 
-def _survey(most: int, frame: pd.DataFrame) -> tuple[int, int, pd.DataFrame, pd.DataFrame]:
-    """Its rows, its complete rows, a shuffled sample of those, and the rows at the ends of each input."""
+class _Survey(NamedTuple):
+    """Of one partition."""
+
+    rows: int
+    complete_rows: int
+    sample: pd.DataFrame  # shuffled, so that any start of it is a sample too
+    ends: pd.DataFrame
+
+
+def _ends(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows at the ends of each input."""
+    inputs = [table[name] for name in table.columns[:-1] if len(table)]
+    return table.loc[[end for column in inputs for end in (column.idxmin(), column.idxmax())]]
+
+
+def _survey(frame: pd.DataFrame, most: int, seed: int) -> _Survey:
     complete = _complete(frame)
-    sample = complete.iloc[np.random.default_rng(0).permutation(random_rows(len(complete), most))]
-    inputs = [complete[name] for name in complete.columns[:-1] if len(complete)]
-    return (
-        len(frame),
-        len(complete),
-        sample,
-        complete.loc[[end for c in inputs for end in (c.idxmin(), c.idxmax())]],
-    )
+    chosen = np.random.default_rng(seed).choice(len(complete), min(most, len(complete)), replace=False)
+    return _Survey(len(frame), len(complete), complete.iloc[chosen], _ends(complete))
 
 
-def read_folder(folder: str | os.PathLike[str]) -> Any:
+def _surveys(parts: list[Lazy], sizes: dict[int, int]) -> list[_Survey]:
+    """Of the partitions at these places. Each has its own seed, or daily files would all give the same hours."""
+    import dask
+
+    task = dask.delayed(_survey, pure=False)
+    return list(dask.compute(*(task(parts[place], size, place) for place, size in sizes.items())))
+
+
+def _samples(parts: list[Lazy], surveys: list[_Survey]) -> list[pd.DataFrame]:
+    """The same share of every partition. One that is larger than its first sample allowed for is read again."""
+    counts = np.cumsum([0, *(survey.complete_rows for survey in surveys)])
+    sizes = np.diff(counts * min(HELD_ROWS, counts[-1]) // counts[-1]).tolist()
+    short = {place: size for place, size in enumerate(sizes) if size > len(surveys[place].sample)}
+    again = dict(zip(short, _surveys(parts, short), strict=True))
+    return [again.get(place, surveys[place]).sample.iloc[:size] for place, size in enumerate(sizes)]
+
+
+def read_folder(folder: str | os.PathLike[str]) -> Lazy:
     path = Path(folder).expanduser()
     if not (path.suffix == ".parquet" and path.exists()) and not any(path.glob("**/*.parq*")):
         raise InputError(f"The path {str(folder)!r} holds no Parquet files. For one table, use gp.read_table.")
@@ -80,41 +106,49 @@ def read_folder(folder: str | os.PathLike[str]) -> Any:
     return dd.read_parquet(path)
 
 
-def _frame(X: Any, y: Any) -> Any:
+def _with_response(frame: Lazy, y: Lazy) -> Lazy:
+    """The frame with a Dask Series as its last column, under a name that no input has."""
+    from dask.base import tokenize
+
+    if y.name in frame.columns and len(frame.columns) > 1 and tokenize(frame[y.name]) == tokenize(y):
+        return _response_last(frame, y.name)  # the whole table was given as X
+    name = y.name if isinstance(y.name, str) else "y"
+    while name in map(str, frame.columns):
+        name += "_"
+    return frame.assign(**{name: y})
+
+
+def _response_last(frame: Lazy, name: str) -> Lazy:
+    return frame[[*(other for other in frame.columns if other != name), name]]
+
+
+def _frame(X: Table, y: Table) -> tuple[Lazy, str]:
+    """The inputs and then y, and the name of y."""
     X = read_folder(X) if isinstance(X, str | os.PathLike) else X
     frame = X.to_frame() if X.ndim == 1 else X
     if not isinstance(y, str | os.PathLike) and is_partitioned(y) and y.ndim == 1:
-        return frame.assign(**{y.name if isinstance(y.name, str) and y.name not in frame.columns else "y": y})
+        return _with_response(frame, y), y.name if isinstance(y.name, str) else "y"
     if not isinstance(y, str):
         raise InputError("With X on disk or in Dask, y must be the name of one of its columns, or a Dask Series.")
     if y not in frame.columns:
         raise unknown_name("column", y, frame.columns)
-    return frame[[*(name for name in frame.columns if name != y), y]]
+    return _response_last(frame, y), y
 
 
-def partitioned_dataset(X: Any, y: Any) -> Dataset:
-    """One pass: a sample of the rows, with those that fix the range of each input."""
-    parts = _frame(X, y).to_delayed()
-    import dask
-
-    survey = dask.delayed(partial(_survey, max(2 * HELD_ROWS // len(parts), 100)), pure=False)
-    rows, complete, samples, ends = zip(*dask.compute(*map(survey, parts)), strict=True)
-    total = sum(complete)
-    if total < sum(rows):
-        warn(f"Dropped {sum(rows) - total:,} of {sum(rows):,} rows with a missing value in X or y.")
+def partitioned_dataset(X: Table, y: Table) -> Dataset:
+    """A sample of the rows, with those that fix the range of each input."""
+    frame, y_name = _frame(X, y)
+    parts = frame.to_delayed()
+    surveys = _surveys(parts, dict.fromkeys(range(len(parts)), max(2 * HELD_ROWS // len(parts), 100)))
+    rows, total = sum(survey.rows for survey in surveys), sum(survey.complete_rows for survey in surveys)
+    if total < rows:
+        warn(f"Dropped {rows - total:,} of {rows:,} rows with a missing value in X or y.")
     if not total:
         raise InputError("No row has both X and y. Give at least one complete row.")
-    share = min(HELD_ROWS / total, 1.0)
-    held = [sample.iloc[: round(share * count)] for sample, count in zip(samples, complete, strict=True)]
-    if sum(map(len, held)) < total:
-        extremes = pd.concat([end for end in ends if len(end)], ignore_index=True)
-        held.append(_survey(0, extremes)[3].drop_duplicates())
-    else:
-        held = [sample.sort_index() for sample in held]
+    held = [sample.sort_index() for sample in _samples(parts, surveys)]
+    if total > HELD_ROWS:
+        ends = pd.concat([survey.ends for survey in surveys if len(survey.ends)], ignore_index=True)
+        held.append(_ends(ends).drop_duplicates())
     table = pd.concat([part for part in held if len(part)], ignore_index=True)
-    data = make_dataset(table.iloc[:, :-1], table.iloc[:, -1])
-    return (
-        data
-        if len(data) >= total and share == 1
-        else replace(data, total_rows=total, source=Partitions(parts, data.inputs))
-    )
+    data = make_dataset(table.iloc[:, :-1], table.iloc[:, -1].rename(y_name))
+    return replace(data, total_rows=total, source=Partitions(parts, data.inputs)) if total > HELD_ROWS else data
