@@ -1,8 +1,11 @@
 """What the likelihoods for labelled classes share."""
 
 import copy
-from typing import Self
+from typing import ClassVar, Self
 
+import numpy as np
+
+from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.labels import Label
@@ -15,6 +18,17 @@ class Classes(Counts):
 
     takes_labels, link = True, "logit"
     classes: tuple[Label, ...] = ()
+    by_class: ClassVar[bool] = True  # whether the response is a probability for each class
+
+    @property
+    def values(self) -> Floats:
+        """A number for each class: its label if the labels are rising numbers, and else its position."""
+        numeric = self.by_class and not any(isinstance(label, str) for label in self.classes)
+        rising = numeric and np.all(np.diff(np.array(self.classes, dtype=float)) > 0)
+        return np.array(self.classes if rising else range(len(self.classes) or 2), dtype=float)
+
+    def observed(self, y: Floats, per_row: Floats) -> Floats:
+        return self.values[y.astype(np.int64)]
 
     def bound(self, data: Dataset, kernel: Kernel) -> Self:
         family = copy.copy(self)

@@ -101,9 +101,6 @@ class Ordinal(Classes):
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [(y - 0.5) * self._typical_gap]
 
-    def observed(self, y: Floats, per_row: Floats) -> Floats:
-        return np.minimum(y, 1.0)
-
     def _borders(self, y: Floats, gaps: Rows) -> tuple[Floats, Floats]:
         """The cutpoints below and above each class. The outer classes lack one, and get the other in its place."""
         lower = upper = np.zeros(np.shape(y))
