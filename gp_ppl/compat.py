@@ -1,6 +1,8 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and between nutpie's versions."""
 
+import ctypes
 import dataclasses
+import functools
 import sys
 import warnings
 from collections.abc import Mapping
@@ -28,8 +30,36 @@ ELPDData: TypeAlias = Any
 _ARVIZ_1 = not version("arviz").startswith("0.")
 # The name of the method by which an Op gives its vector-Jacobian product.
 PULLBACK = "L_op" if version("pytensor").startswith("2.") else "pullback"
-# The C interface that nutpie offers to PyMC is not documented, so it is used only in versions that were tested.
-NUTPIE_TAKES_CALLBACKS = version("nutpie").startswith("0.16.") and sys.maxsize > 2**32
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_size_t] * 5)
+
+
+@functools.cache
+def nutpie_takes_callbacks() -> bool:
+    """The C interface that nutpie offers to PyMC is not documented, so it has to pass a trial on a normal density."""
+    if not version("nutpie").startswith("0.16.") or sys.maxsize < 2**32:
+        return False
+    room, double = np.zeros(8, np.uint8), ctypes.c_double.from_address
+
+    def log_density(size: int, u: int, gradient: int, value: int, given_room: int) -> int:
+        if (size, given_room) != (1, room.ctypes.data):
+            return -1
+        double(gradient).value, double(value).value = -double(u).value, -0.5 * double(u).value ** 2
+        return 0
+
+    def keep_draw(size: int, kept_size: int, u: int, kept: int, given_room: int) -> int:
+        if (size, kept_size, given_room) != (1, 1, room.ctypes.data):
+            return -1
+        double(kept).value = double(u).value
+        return 0
+
+    functions = [_C_FUNCTION(log_density), _C_FUNCTION(keep_draw)]
+    first, second = (int(ctypes.cast(function, ctypes.c_void_p).value or 0) for function in functions)
+    try:
+        model = callback_model(1, first, second, room, lambda _: np.ones(1), functions)
+        trace = nutpie.sample(model, draws=4, tune=4, chains=1, seed=0, progress_bar=False, save_warmup=False)
+        return bool(np.allclose(trace["sample_stats"]["logp"], -0.5 * trace["posterior"]["u"].to_numpy()[..., 0] ** 2))
+    except Exception:  # whatever has changed, the documented interface still works
+        return False
 
 
 def callback_model(size: int, log_density: int, keep_draw: int, room: Any, start: Any, owner: Any) -> Any:
@@ -82,15 +112,17 @@ def effective_draws(draws: Floats) -> float:
     return float(az.ess(draws, method="mean"))
 
 
-def smoothed_log_weights(log_likelihood: Floats) -> tuple[Floats, Floats]:
-    """Normalised PSIS log weights for leaving out each row of a (rows, draws) array, and each Pareto k."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+def smoothed_log_weights(log_likelihood: Floats, efficiency: float = 1.0) -> tuple[Floats, Floats]:
+    """Normalised PSIS log weights for leaving out each row of a (rows, draws) array, and each Pareto k.
+
+    `efficiency` is that of the chains, relative to independent draws.
+    """
+    with np.errstate(all="ignore"):
         if _ARVIZ_1:
             from arviz_stats.base import array_stats
 
-            return array_stats.psislw(log_likelihood, r_eff=1.0, axis=-1)
-        return az.psislw(-log_likelihood, reff=1.0)
+            return array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)
+        return az.psislw(-log_likelihood, reff=efficiency)
 
 
 def elpd_data(pointwise: xr.DataArray, pareto_k: xr.DataArray, good_k: float, **totals: Any) -> Any:
@@ -129,8 +161,7 @@ def stacking_table(pointwise: Mapping[str, Floats]) -> pd.DataFrame:
         results[name] = elpd_data(shifted, 0 * shifted, 0.7, **totals)
     table = pd.DataFrame({"elpd_diff": 0.0, "dse": 0.0, "weight": 1.0}, index=list(results))
     if len(results) > 1:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             table = az.compare(results, round_to="none") if _ARVIZ_1 else az.compare(results, ic="loo")
     table = table[["elpd_diff", "dse", "weight"]].astype(float).abs()
     table.insert(0, "se", [np.sqrt(len(best) * np.var(pointwise[name])) for name in table.index])

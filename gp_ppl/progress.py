@@ -10,10 +10,10 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 
 
 def announce(text: str, show: bool) -> None:
-    """A heading for the progress bars that follow."""
+    """A sentence that stays on the screen; or with a model's name, a heading for the progress bars that follow."""
     if show:
         console = Console(stderr=True)
-        print(f"Fitting {text}", file=sys.stdout if console.is_jupyter else sys.stderr)
+        print(text if text.endswith(".") else f"Fitting {text}", file=sys.stdout if console.is_jupyter else sys.stderr)
 
 
 @contextmanager

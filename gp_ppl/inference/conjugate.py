@@ -1,6 +1,6 @@
 """Normal noise: the GP is integrated out exactly, and NUTS sees only the hyperparameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from gp_ppl.errors import warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.optimisation import optimise, solver_of
-from gp_ppl.inference.sampling import sample_hyperparameters
+from gp_ppl.inference.sampling import MarginalSampler, missed_modes, sample_and_check
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
@@ -28,6 +28,18 @@ from gp_ppl.solvers.base import Solver
 _ONE_EXACT_VALUE_ROWS = 5000  # a single factorisation of this size takes about a second
 
 
+class _Attempt:
+    def __init__(self, prepared: Prepared, sampler: MarginalSampler) -> None:
+        self.regression, self.sampler, self.may_improve = prepared.regression, sampler, sampler.may_improve
+
+    def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
+        chains = self.sampler.chains(planned[0].density)
+        return chains._replace(points=self.regression.ordered(chains.points))
+
+    def thetas(self, chains: nuts.Chains) -> list[Floats]:
+        return [self.regression.prior.thetas(chains.flat)]
+
+
 class ConjugateInference(Inference):
     @cached_property
     def prepared(self) -> Prepared:
@@ -40,7 +52,18 @@ class ConjugateInference(Inference):
     def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):
             prepared = self.prepared
-        return sample_hyperparameters(self.specification, prepared, settings, run)
+        attempt = _Attempt(prepared, MarginalSampler(settings, run, prepared.modes))
+        chains, (prepared,) = sample_and_check(attempt, [prepared], run, settings.progress)
+        shape, (thetas,) = chains.points.shape[:2], attempt.thetas(chains)
+        run.problems += missed_modes(prepared, chains.flat)
+        solver, found = solver_of(self.specification, prepared), attempt.sampler.evidence
+        if found is not None and not prepared.regression.symmetry.log_orderings:
+            run.evidence = found._replace(is_bound=solver.is_bound)
+        approximation, groups = (
+            attempt.sampler.described(prepared.approximation()),
+            [thetas.reshape(*shape, -1), np.empty((*shape, 0))],
+        )
+        return Draws(self.specification, [solver], [approximation], groups, run, statistics=chains.statistics)
 
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
         with stage("Optimising", progress):

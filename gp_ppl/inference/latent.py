@@ -1,7 +1,7 @@
 """Inference for latent GPs: sites and plans first, then NUTS over hyperparameters and functions together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +11,15 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
-from gp_ppl.inference.sampling import MOST_RUNS, Sampler, missed_modes
+from gp_ppl.inference.sampling import Sampler, missed_modes, sample_and_check
 from gp_ppl.model.latent import LatentDensity, informed_weights
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map, single_blas_thread
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import Mode, climb, posterior_cloud, with_curvature
-from gp_ppl.planning.prepare import Prepared, prepare, revise
+from gp_ppl.planning.modes import Mode, climb, with_curvature
+from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.draws import Draws, Run
@@ -78,36 +78,37 @@ def prepare_latent(specification: Specification, methods: Sequence[Sequence[Meth
     return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
 
 
+class _Attempt:
+    def __init__(self, specification: Specification, plan: LatentPlan, settings: nuts.Settings, run: Run) -> None:
+        modes = [*(gp.modes[0] for gp in plan.gps), plan.own]
+        centre, root = np.concatenate([mode.z for mode in modes]), block_diag(*(mode.root for mode in modes))
+        self._specification, self._typical = specification, plan.typical(specification)
+        self._sampler = Sampler(settings, run, centre, root, latent=True)
+
+    def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
+        roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(planned, self._typical, strict=False)]
+        informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(roots, planned, strict=True)]
+        density = LatentDensity(self._specification, roots, informed)
+        chains = self._sampler.run(density, sum(root.size for root in roots))
+        if not (chains.incomplete and hasattr(self, "density")):
+            self.density = density
+        return chains
+
+    def thetas(self, chains: nuts.Chains) -> list[Floats]:
+        parts = zip(self.density.priors, self.density.prior_parts, strict=True)
+        return [prior.thetas(chains.flat[:, part]) for prior, part in parts]
+
+    def may_improve(self, chains: nuts.Chains) -> bool:
+        return self._sampler.adapt(chains.points, chains.statistics["diverging"])
+
+
 def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts.Settings, run: Run) -> Draws:
     rows = len(specification.data)
     require_storable(rows, settings.chains * settings.draws, 'Lower draws, or use method="svgp".')
-    gps, typical = plan.gps, plan.typical(specification)
-    modes = [*(gp.modes[0] for gp in gps), plan.own]
-    centre, root = np.concatenate([mode.z for mode in modes]), block_diag(*(mode.root for mode in modes))
-    sampler = Sampler(settings, run, centre, root, latent=True)
-    planned = gps
-    for runs_left in reversed(range(MOST_RUNS)):
-        new_roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(planned, typical, strict=False)]
-        informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(new_roots, planned, strict=True)]
-        attempt = LatentDensity(specification, new_roots, informed)
-        chains = sampler.run(attempt, sum(root.size for root in new_roots))
-        if chains is None:
-            break
-        gps, roots, density, (points, statistics, _) = planned, new_roots, attempt, chains
-        standard = sum(root.size for root in roots)
-        flat = points.reshape(-1, density.size)
-        thetas = [prior.thetas(flat[:, part]) for prior, part in zip(density.priors, density.prior_parts, strict=True)]
-        with stage("Checking the approximation", settings.progress):
-            gps = [
-                gp.measured(posterior_cloud(t, gp.regression.prior.slots, gp.modes[0]))
-                for gp, t in zip(gps, thetas, strict=False)
-            ]
-            if run.incomplete or not runs_left:
-                break
-            revised = [None if gp.accepted else revise(gp) for gp in gps]
-        if not sampler.adapt(points, statistics["diverging"]) and not any(revised):
-            break
-        planned = [new or gp for new, gp in zip(revised, gps, strict=True)]
+    attempt = _Attempt(specification, plan, settings, run)
+    chains, gps = sample_and_check(attempt, plan.gps, run, settings.progress)
+    (points, statistics, _), flat, thetas, density = chains, chains.flat, attempt.thetas(chains), attempt.density
+    roots, standard = density.roots, sum(root.size for root in density.roots)
     for gp, part in zip(gps, density.prior_parts, strict=False):
         run.problems += missed_modes(gp, flat[:, part])
 
@@ -118,7 +119,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
         if points.shape[1] >= evidence.LEAST_DRAWS and density.size <= _MOST_EVIDENCE_DIMENSIONS and not symmetric:
             # Now, while the sampler's coordinates are at hand.
             run.evidence = evidence.bridge(density.value, points, statistics["lp"], run.seed, standard)
-        approximations = [gp.approximation() for gp in gps]
+        approximations = [replace(gp.approximation(), sampler="nuts") for gp in gps]
     shaped = [[array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)]
     return Draws(specification, solvers, approximations, shaped[0], run, shaped[1], statistics)
 

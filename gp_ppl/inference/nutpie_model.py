@@ -28,8 +28,9 @@ _ACCEPTED, _REJECTED = 0, 4  # nutpie takes any positive status for a divergence
 class _State(NamedTuple):
     centre: Floats
     root: Floats
+    power: float
     prior: PriorTable
-    body: int
+    log_likelihood: int
     arrays: Any
     y: Floats
 
@@ -47,12 +48,13 @@ def _log_density(state: _State, size: int, u_at: int, gradient_at: int, value_at
     total = at.log_density
     if np.isfinite(total):
         arguments = (state.arrays, at.theta, state.y, np.bool_(True))
-        found = callbacks.call(state.body, arguments, Evaluation(total, z, z))
-        total, by_z = total + found.value, chain_rule(at, state.prior.slots, found.by_theta)
+        found = callbacks.call(state.log_likelihood, arguments, Evaluation(total, z, z))
+        total += found.value
         for i in range(size):
+            by_z = chain_rule(at, state.prior.slots, found.by_theta, i)
             for j in range(size):
-                gradient[j] += by_z[i] * state.root[i, j]
-    callbacks.doubles_at(value_at)[0] = total
+                gradient[j] += state.power * by_z * state.root[i, j]
+    callbacks.doubles_at(value_at)[0] = state.power * total
     for slope in gradient:
         total += slope
     return _ACCEPTED if np.isfinite(total) else _REJECTED
@@ -78,23 +80,25 @@ class Callbacks(NamedTuple):
     state: _State  # `room` points into its arrays
 
 
-def as_callbacks(density: Objective, centre: Floats, root: Floats) -> Callbacks | None:
+def as_callbacks(density: Objective, centre: Floats, root: Floats, power: float = 1.0) -> Callbacks | None:
     """None unless all of the density is compiled, and cheap enough to gain."""
     if not isinstance(density, Density) or density.prior.table is None:
         return None
     solver = density.solver.compiled()
-    if solver.cost > _CHEAP or solver.observations.on_disk or not solver.is_compiled:
+    if solver.cost > _CHEAP or not solver.is_compiled:
         return None
-    theta, y = density.prior.evaluate(centre)[0], solver.observations.y
-    body = callbacks.address_of(
+    theta, y = density.prior.evaluate(centre)[0], solver.read_y()
+    log_likelihood = callbacks.address_of(
         type(solver).log_likelihood, (solver.arrays, theta, y, True), Evaluation(0.0, theta, theta)
     )
-    state = _State(np.array(centre), np.array(root, order="C"), density.prior.table, body, solver.arrays, y)
+    state = _State(
+        np.array(centre), np.array(root, order="C"), power, density.prior.table, log_likelihood, solver.arrays, y
+    )
     log_density, keep_draw, room = _bind(state)
     return Callbacks(log_density, keep_draw, room, state)
 
 
-def whitened(density: Objective, centre: Floats, root: Floats) -> Objective:
+def whitened(density: Objective, centre: Floats, root: Floats, power: float) -> Objective:
     """As a function of u, for centre + root @ u. Coordinates past those of `root` are only shifted."""
     lead, root = len(root), np.ascontiguousarray(root)
 
@@ -103,17 +107,35 @@ def whitened(density: Objective, centre: Floats, root: Floats) -> Objective:
         point[:lead] = centre[:lead] + root.dot(u[:lead])
         value, gradient = density(point)
         gradient[:lead] = gradient[:lead].dot(root)
-        return value, gradient
+        return power * value, power * gradient
 
     return log_density
 
 
-def nutpie_model(density: Objective, centre: Floats, root: Floats, start: Callable[[int], Floats]) -> tuple[Any, bool]:
-    """A model whose one variable is "u", and whether its chains gain by running side by side."""
+def nutpie_model(
+    density: Objective,
+    centre: Floats,
+    root: Floats,
+    power: float,
+    start: Callable[[int], Floats],
+    failures: list[BaseException],
+) -> tuple[Any, bool]:
+    """A model whose one variable is "u", and whether its chains gain by running side by side.
+
+    `failures` receives whatever the density raises.
+    """
     size = len(centre)
-    if compat.NUTPIE_TAKES_CALLBACKS and (native := as_callbacks(density, centre, root)):
+    if compat.nutpie_takes_callbacks() and (native := as_callbacks(density, centre, root, power)):
         return compat.callback_model(size, native.log_density, native.keep_draw, native.room, start, native.state), True
-    log_density = whitened(density, centre, root)
+    plain = whitened(density, centre, root, power)
+
+    def log_density(u: Floats) -> tuple[float, Floats]:
+        try:
+            return plain(u)
+        except BaseException as error:
+            failures.append(error)
+            raise
+
     model = compat.nutpie.compiled_pyfunc.from_pyfunc(
         size,
         lambda: log_density,

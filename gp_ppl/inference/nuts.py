@@ -1,13 +1,13 @@
 """NUTS by nutpie, on a log density that is already compiled, in coordinates whitened around its mode."""
 
-import warnings
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gp_ppl import compat, limits
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.inference.nutpie_model import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
@@ -21,6 +21,7 @@ _STATISTICS = {
     "n_steps": "n_steps",
     "step_size": "step_size",
     "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
     "acceptance_rate": "mean_tree_accept",
 }
 DEFAULT_TUNE = 200  # short, because the chains start whitened and near the mode
@@ -50,11 +51,20 @@ class Settings:
         if self.target_accept is not None:
             probability("target_accept", self.target_accept)
 
+    def lengthened(self, times: int) -> "Settings":
+        longer = copy.copy(self)
+        object.__setattr__(longer, "draws", times * self.draws)
+        return longer
+
 
 class Chains(NamedTuple):
     points: Floats  # (chains, draws, size)
     statistics: dict[str, Floats]
     incomplete: bool
+
+    @property
+    def flat(self) -> Floats:
+        return self.points.reshape(self.points.shape[0] * self.points.shape[1], -1)
 
     def thinned(self, step: int) -> "Chains":
         """Every `step`th draw, with the steps and divergences of those before it."""
@@ -62,17 +72,33 @@ class Chains(NamedTuple):
             return self
         kept = np.arange(step - 1, self.points.shape[1], step)
         statistics = {name: values[:, kept] for name, values in self.statistics.items()}
-        for name, gather in (("diverging", np.any), ("n_steps", np.sum)):
-            statistics[name] = gather([self.statistics[name][:, kept - back] for back in range(step)], axis=0)
+        for name, gather in (("diverging", np.any), ("reached_max_treedepth", np.any), ("n_steps", np.sum)):
+            if name in statistics:
+                statistics[name] = gather([self.statistics[name][:, kept - back] for back in range(step)], axis=0)
         return Chains(self.points[:, kept], statistics, self.incomplete)
+
+    def at(self, kept: Ints) -> "Chains":
+        """The (chains, count) draws `kept` of each chain."""
+        chains = np.arange(len(kept))[:, None]
+        statistics = {name: values[chains, kept] for name, values in self.statistics.items()}
+        return Chains(self.points[chains, kept], statistics, self.incomplete)
 
 
 def sample(
-    density: Objective, centre: Floats, root: Floats, settings: Settings, target_accept: float, seed: int
+    density: Objective,
+    centre: Floats,
+    root: Floats,
+    settings: Settings,
+    target_accept: float,
+    seed: int,
+    power: float = 1.0,
 ) -> Chains:
-    """`root` whitens the leading coordinates; any others are taken to be standard normal already."""
+    """`root` whitens the leading coordinates; any others are taken to be standard normal already.
+
+    The density is raised to `power`.
+    """
     size, lead = len(centre), len(root)
-    log_density = whitened(density, centre, root)
+    log_density = whitened(density, centre, root, power)
 
     def start(chain_seed: int) -> Floats:
         """A draw from the Laplace approximation, pulled in where the density falls off faster than that."""
@@ -84,12 +110,12 @@ def sample(
             u /= 2
         return u
 
-    with single_blas_thread(), warnings.catch_warnings():
-        model, parallel = nutpie_model(density, centre, root, start)
-        warnings.filterwarnings("ignore", message="More chains")
+    failures: list[BaseException] = []
+    with single_blas_thread():
+        model, parallel = nutpie_model(density, centre, root, power, start, failures)
         sampler = compat.nutpie.sample(
             model,
-            draws=settings.draws,
+            draws=max(settings.draws, settings.chains),  # ArviZ warns of fewer
             tune=settings.tune,
             chains=settings.chains,
             cores=min(settings.cores or (available_cores() if parallel else 1), settings.chains),
@@ -99,16 +125,16 @@ def sample(
             save_warmup=False,
             blocking=False,
         )
-        trace, interrupted = _wait(sampler)
+        trace, interrupted = _wait(sampler, failures)
     u = trace["posterior"]["u"].to_numpy()
-    kept = _finished(u) if interrupted else (slice(None),)
+    kept = _finished(u) if interrupted else (slice(None), slice(settings.draws))
     statistics = {ours: trace["sample_stats"][theirs].to_numpy()[kept] for ours, theirs in _STATISTICS.items()}
     points = centre + u[kept]
     points[..., :lead] = centre[:lead] + u[kept][..., :lead] @ root.T
     return Chains(points, statistics, interrupted)
 
 
-def _wait(sampler: Any) -> tuple[Any, bool]:
+def _wait(sampler: Any, failures: list[BaseException]) -> tuple[Any, bool]:
     try:
         return sampler.wait(), False
     except KeyboardInterrupt:
@@ -117,7 +143,11 @@ def _wait(sampler: Any) -> tuple[Any, bool]:
         except (ValueError, KeyError, TypeError):  # no chain has a draw yet
             raise KeyboardInterrupt from None
     except RuntimeError as error:
-        raise InputError(f"NUTS could not run: {error}. Check that priors and fixed values suit the data.") from error
+        if failures:  # nutpie keeps only the text of what the density raised
+            raise failures[0] from None
+        if "initialization" not in str(error).lower():
+            raise
+        raise InputError(f"NUTS could not start: {error}. Check that priors and fixed values suit the data.") from error
 
 
 def _finished(u: Floats) -> tuple[Any, ...]:

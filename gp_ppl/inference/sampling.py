@@ -1,27 +1,34 @@
 """Sample, check, and sample again where a check shows what to change."""
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 from scipy import stats
 
 from gp_ppl.arrays import Floats
-from gp_ppl.inference import nuts
-from gp_ppl.inference.optimisation import solver_of
-from gp_ppl.model.specification import Specification
+from gp_ppl.inference import effort, nuts
+from gp_ppl.inference.emulation import Emulation, Verdict, oversampling
+from gp_ppl.model.regression import Density
 from gp_ppl.planning.modes import Mode, Objective, posterior_cloud, whitening
 from gp_ppl.planning.prepare import Prepared, revise
+from gp_ppl.posterior import evidence
+from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
-from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.posterior.draws import Evidence, Run
 from gp_ppl.progress import stage
 
 # A posterior this wide in a log is rarely close to normal, and smaller steps cost less than a second run.
 _BROAD_SD = 0.35
-MOST_RUNS = 5
+_MOST_RUNS = 5
 # Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
 _MOST_THINNING, _THINNING_COST = 5, 1e7
+_MOST_CORRECTIONS = 3  # after which plain NUTS takes over
+_MISSED_SHARE = 0.1  # of the posterior, in a mode that no chain reached
+_CAPPED_SHARE = 0.01  # of trajectories that the tree depth may cut short
 
 
 class Sampler:
@@ -39,23 +46,15 @@ class Sampler:
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
         self._thinning = 1
 
-    def run(self, density: Objective, standard: int = 0) -> nuts.Chains | None:
-        """None if Ctrl-C cut a repeat short, so that the run before it stands.
-
-        `standard` further coordinates follow the hyperparameters, and need no whitening.
-        """
+    def run(self, density: Objective, standard: int = 0, oversampling: int = 1) -> nuts.Chains:
+        """`standard` further coordinates follow the hyperparameters, and need no whitening."""
         began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
-        earlier, chains = self.record.settings.get("runs", 0), None
-        with suppress(*([KeyboardInterrupt] if earlier else [])):
-            settings = replace(self.settings, draws=self.settings.draws * self._thinning)
-            chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.record.seed)
-            chains = chains.thinned(self._thinning)
+        settings = self.settings.lengthened(self._thinning * oversampling)
+        chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.record.seed)
         self.record.seconds += time.perf_counter() - began
-        self.record.incomplete = chains is None or chains.incomplete
-        if earlier and self.record.incomplete:
-            return None
-        self.record.settings |= {"target_accept": self._targets[0], "thinning": self._thinning, "runs": earlier + 1}
-        return chains
+        runs = self.record.settings.get("runs", 0) + 1
+        self.record.settings |= {"target_accept": self._targets[0], "thinning": self._thinning, "runs": runs}
+        return chains.thinned(self._thinning)
 
     def adapt(self, points: Floats, diverging: Floats, cost: float = np.inf) -> bool:
         """Learn from a run that took `cost` µs, and say whether another promises to be better."""
@@ -66,54 +65,150 @@ class Sampler:
         if diverging.any() and len(self._targets) > 1:
             del self._targets[0]
             return True
-        series = {str(i): points[..., i] for i in range(size if self._may_mix_better else 0)}
-        if not mixing_problems(series, np.zeros(1)):
+        if not (self._may_mix_better and mixes_badly(points[..., :size])):
             return False
         self._may_mix_better = False
         self._thinning = int(np.clip(_THINNING_COST / cost, 1, _MOST_THINNING))
         return True
 
 
-def sample_hyperparameters(
-    specification: Specification, prepared: Prepared, settings: nuts.Settings, run: Run
-) -> Draws:
-    """With normal noise, NUTS sees only the hyperparameters."""
-    regression, prior = prepared.regression, prepared.regression.prior
+def mixes_badly(points: Floats) -> bool:
+    return bool(mixing_problems({str(i): points[..., i] for i in range(points.shape[-1])}, np.zeros(1)))
 
-    def ordered(points: Floats) -> Floats:
-        if not regression.symmetry.log_orderings:
-            return points
-        return prior.unconstrain(regression.symmetry.ordered(prior.thetas(points.reshape(-1, len(prior))))).reshape(
-            points.shape
-        )
 
-    mode = prepared.modes[0]
-    sampler = Sampler(settings, run, mode.z, mode.root)
-    if not len(prior):
-        run.kind = "fixed"
-    planned = prepared
-    for runs_left in reversed(range(MOST_RUNS)):
-        chains = sampler.run(planned.density) if len(prior) else nuts.Chains(np.empty((1, 1, 0)), {}, False)
-        if chains is None:
+class Attempt(Protocol):
+    """One go at a posterior, under given plans for its GPs."""
+
+    def chains(self, planned: Sequence[Prepared]) -> nuts.Chains: ...
+
+    def thetas(self, chains: nuts.Chains) -> list[Floats]:
+        """(draws, slots) of each GP."""
+
+    def may_improve(self, chains: nuts.Chains) -> bool:
+        """Learn from the chains, and say whether another run under the same plans promises to be better."""
+
+
+def sample_and_check(
+    attempt: Attempt, planned: Sequence[Prepared], run: Run, progress: bool
+) -> tuple[nuts.Chains, list[Prepared]]:
+    """The last chains, and the plans that they ran under, measured at their draws.
+
+    If Ctrl-C cuts a repeat short, the run before it stands.
+    """
+    result = None
+    for runs_left in reversed(range(_MOST_RUNS)):
+        chains = None
+        with suppress(*([KeyboardInterrupt] if result else [])):
+            chains = attempt.chains(planned)
+        run.incomplete = chains is None or chains.incomplete
+        if chains is None or (result and run.incomplete):
             break
-        points, statistics = ordered(chains.points), chains.statistics
-        flat = points.reshape(points.shape[0] * points.shape[1], -1)
-        thetas = prior.thetas(flat)
-        with stage("Checking the approximation", settings.progress):
-            prepared = planned.measured(posterior_cloud(thetas, prior.slots, mode))
+        with stage("Checking the approximation", progress):
+            pairs = zip(planned, attempt.thetas(chains), strict=False)
+            measured = [gp.measured(posterior_cloud(t, gp.regression.prior.slots, gp.modes[0])) for gp, t in pairs]
+            result = chains, measured
             if run.incomplete or not runs_left:
                 break
-            revised = None if prepared.accepted else revise(prepared)
-        cost = planned.plan.solver.cost * np.sum(statistics.get("n_steps", 0))
-        if not (statistics and sampler.adapt(points, statistics["diverging"], cost)) and revised is None:
+            revised = [None if gp.accepted else revise(gp) for gp in measured]
+        if not attempt.may_improve(chains) and not any(revised):
             break
-        planned = revised or prepared
-    approximation = prepared.approximation()
-    run.problems += missed_modes(prepared, flat)
-    groups = [thetas.reshape(*points.shape[:2], -1), np.empty((*points.shape[:2], 0))]
-    return Draws(
-        specification, [solver_of(specification, prepared)], [approximation], groups, run, statistics=statistics
-    )
+        planned = [new or old for new, old in zip(revised, measured, strict=True)]
+    assert result is not None
+    capped = result[0].statistics.get("reached_max_treedepth", np.zeros(1)).mean()
+    if capped > _CAPPED_SHARE:
+        run.problems.append(
+            f"{capped:.0%} of the trajectories reached the maximum tree depth, so the chains explore slowly and may "
+            "miss part of the posterior. Give firmer priors to hyperparameters that trade off, or drop a term."
+        )
+    return result
+
+
+class MarginalSampler:
+    """Of hyperparameters alone: by NUTS on their density, or on an emulator of it where that is quicker."""
+
+    def __init__(self, settings: nuts.Settings, run: Run, modes: Sequence[Mode]) -> None:
+        self._settings, self._run, self._modes = settings, run, modes
+        self._sampler = Sampler(settings, run, modes[0].z, modes[0].root)
+        self._emulation: Emulation | None = None
+        self._verdict: Verdict | None = None
+        self._abandoned, self._cost = False, np.inf
+        self.evidence: Evidence | None = None
+
+    def chains(self, density: Density) -> nuts.Chains:
+        if not len(density.prior):
+            self._run.kind = "fixed"
+            return nuts.Chains(np.empty((1, 1, 0)), {}, False)
+        emulates = not self._abandoned and effort.worth_emulating(density, self._settings)
+        effort.announce_wait(density, self._settings, emulates)
+        chains = self._emulated(density) if emulates else None
+        if chains is None:
+            self._emulation, self._verdict, self.evidence = None, None, None
+            chains = self._sampler.run(density)
+            self._cost = density.solver.cost * np.sum(chains.statistics["n_steps"])
+        return chains
+
+    def may_improve(self, chains: nuts.Chains) -> bool:
+        plain = self._emulation is None and bool(chains.statistics)
+        return plain and self._sampler.adapt(chains.points, chains.statistics["diverging"], self._cost)
+
+    def _on_emulator(self, emulation: Emulation) -> nuts.Chains:
+        """Runs on it are cheap, so they are repeated until they mix before any exact value is spent on them."""
+        self._sampler.centre, self._sampler.root = emulation.centre, emulation.root
+        while True:
+            chains = self._sampler.run(emulation.density, oversampling=oversampling(self._verdict))
+            if chains.incomplete:
+                raise KeyboardInterrupt  # unchecked draws are worth nothing
+            cost = emulation.density.solver.cost * np.sum(chains.statistics["n_steps"])
+            if not self._sampler.adapt(chains.points, chains.statistics["diverging"], cost):
+                return chains
+
+    def _emulated(self, density: Density) -> nuts.Chains | None:
+        """None if the emulator cannot be made good enough."""
+        emulation = self._emulation = Emulation(density, self._modes, self._settings, self._run.seed)
+        self._verdict, corrections = None, 0
+        emulation.train()
+        while corrections < _MOST_CORRECTIONS:
+            raw = chains = self._on_emulator(emulation)
+            if not corrections:
+                self._verdict = emulation.check(raw)
+            if self._verdict is None and emulation.improves():
+                continue
+            if self._verdict is None or self._verdict.corrected:
+                chains, self._verdict = emulation.correct(raw, self._settings.draws)
+                corrections += 1
+            spoilt = self._verdict.corrected and mixes_badly(chains.points) and not mixes_badly(raw.points)
+            long_enough = self._settings.draws * self._settings.chains >= 5 * LEAST_ESS
+            if self._verdict.sound and not (spoilt and long_enough and corrections < _MOST_CORRECTIONS):
+                self.evidence = self._emulated_evidence(emulation, raw, self._verdict)
+                return chains
+            emulation.retrain()
+        self._abandoned = True
+        effort.announce_wait(density, self._settings, emulates=False)
+        return None
+
+    def _emulated_evidence(self, emulation: Emulation, raw: nuts.Chains, verdict: Verdict) -> Evidence | None:
+        if raw.points.shape[1] < evidence.LEAST_DRAWS:
+            return None
+        found = evidence.bridge(emulation.density.value, raw.points, raw.statistics["lp"], self._run.seed)
+        return found._replace(value=found.value + verdict.log_ratio, se=float(np.hypot(found.se, verdict.log_ratio_se)))
+
+    def described(self, approximation: Approximation) -> Approximation:
+        """With what sampled it."""
+        emulation, verdict = self._emulation, self._verdict
+        if emulation is None or verdict is None:
+            lines = ["An emulator failed its check, so NUTS ran on the exact density."] if self._abandoned else []
+            return replace(approximation, sampler="nuts", shortcuts=[*approximation.shortcuts, *lines])
+        outcome = (
+            f"each draw was weighted by its exact value ({verdict.efficiency:.0%} efficient)"
+            if verdict.corrected
+            else "that is too small to matter"
+        )
+        line = (
+            f"NUTS ran on an emulator of the log posterior, from {emulation.gradients:,} exact gradients and "
+            f"{emulation.values:,} values. Its error had sd {verdict.error:.2g} nats; {outcome}."
+        )
+        shortcuts = [*approximation.shortcuts, line]
+        return replace(approximation, sampler="emulator", emulator_error=verdict.error, shortcuts=shortcuts)
 
 
 def missed_modes(prepared: Prepared, points: Floats) -> list[str]:
@@ -121,7 +216,7 @@ def missed_modes(prepared: Prepared, points: Floats) -> list[str]:
     prior, best = prepared.regression.prior, prepared.modes[0]
     for mode in prepared.modes[1:]:
         share = 1 / (1 + np.exp(best.log_mass - mode.log_mass))
-        if share > 0.1 and not _visited(mode, points):
+        if share > _MISSED_SHARE and not _visited(mode, points):
             i = int(np.argmax(np.abs(mode.z - best.z) / points.std(axis=0)))
             here, there = prior.thetas(np.array([best.z, mode.z]))[:, prior.slots[i]]
             return [

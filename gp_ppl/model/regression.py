@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -38,6 +39,13 @@ class Regression:
     def rows(self) -> int:
         return self.observations.total_rows
 
+    def ordered(self, points: Floats) -> Floats:
+        """Values of z, along the last axis, with interchangeable terms in their one order."""
+        if not self.symmetry.log_orderings:
+            return points
+        thetas = self.symmetry.ordered(self.prior.thetas(points.reshape(-1, len(self.prior))))
+        return self.prior.unconstrain(thetas).reshape(points.shape)
+
     def adjusted(self, solver: Solver) -> Solver:
         """A solver of these observations, made to follow θ where they depend on it."""
         return solver if self.adjustment is None else AdjustedSolver(solver, self.adjustment)
@@ -63,10 +71,26 @@ class Regression:
         return replace(self, observations=Observations(self.observations.design, y, known_variance))
 
 
+class LogLikelihood(Protocol):
+    """As much of a `Solver` as a sampler of hyperparameters uses."""
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def is_compiled(self) -> bool: ...
+
+    def compiled(self) -> "LogLikelihood": ...
+
+    def value(self, theta: Floats) -> float: ...
+
+    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]: ...
+
+
 class Density:
     """The log posterior of the hyperparameters over the unconstrained z, with the GP integrated out."""
 
-    def __init__(self, prior: JointPrior, solver: Solver) -> None:
+    def __init__(self, prior: JointPrior, solver: LogLikelihood) -> None:
         self.prior, self.solver = prior, solver
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:

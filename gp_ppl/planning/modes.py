@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.native.threads import parallel_map
 
@@ -127,7 +127,7 @@ def distinct_modes(
     for summit in summits:
         if not summit.value > max(mode.value for mode in (summits[0], *known)) - within - 4:
             break
-        z = regression.prior.unconstrain(regression.symmetry.ordered(regression.prior.thetas(summit.z[None]))[0])
+        z = regression.ordered(summit.z)
         if all(mode.distance(z[None])[0] > 1 for mode in modes) and all(
             mode.distance(z[None])[0] > 3 for mode in known
         ):
@@ -167,12 +167,15 @@ def rough_cloud(regression: Regression, modes: Sequence[Mode], factor: float = 1
     return Cloud.of(np.vstack([thetas, thetas * stretch, thetas / stretch]), modes[0])
 
 
-def posterior_cloud(thetas: Floats, slots: Floats, mode: Mode) -> Cloud:
-    """Evenly spaced draws, and the outer ones of each free slot with the weight of the tail they stand for."""
-    bulk = evenly_spaced(len(thetas), 32)
-    if len(thetas) < 200:
-        return Cloud.of(thetas[bulk], mode)
-    ranks = np.argsort(thetas[:, slots], axis=0)
-    tails = np.unique(ranks[[len(thetas) // 200, -1 - len(thetas) // 200]])
+def outer_draws(draws: Floats, count: int) -> tuple[Ints, Floats]:
+    """`count` evenly spaced rows, and the outer ones of each column with the weight of the tail they stand for."""
+    bulk = evenly_spaced(len(draws), count)
+    ranks = np.argsort(draws, axis=0)
+    tails = np.unique(ranks[[len(draws) // 200, -1 - len(draws) // 200]]) if len(draws) >= 200 else bulk[:0]
     weights = np.concatenate([np.full(len(bulk), 1 / len(bulk)), np.full(len(tails), 0.01)])
-    return Cloud(thetas[np.concatenate([bulk, tails])], weights / weights.sum(), mode)
+    return np.concatenate([bulk, tails]), weights / weights.sum()
+
+
+def posterior_cloud(thetas: Floats, slots: Ints, mode: Mode) -> Cloud:
+    chosen, weights = outer_draws(thetas[:, slots], 32)
+    return Cloud(thetas[chosen], weights, mode)

@@ -73,5 +73,8 @@ def log_evidence(draws: Draws) -> Evidence:
         theta = regression.prior.thetas(z[None])
         return density.value(z) if np.array_equal(symmetry.ordered(theta), theta) else -np.inf
 
-    found = bridge(log_density, regression.prior.unconstrain(draws.thetas[0]), draws.statistics["lp"], run.seed)
+    points, values = regression.prior.unconstrain(draws.thetas[0]), draws.statistics["lp"]
+    if draws.approximations[0].sampler == "emulator":  # whose values those are
+        values = np.reshape(parallel_map(density.value, points.reshape(len(draws), -1)), values.shape)
+    found = bridge(log_density, points, values, run.seed)
     return found._replace(value=found.value + symmetry.log_orderings, is_bound=solver.is_bound)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, Values
 from gp_ppl.native.jit import brief, either
 from gp_ppl.priors.forms import Form, Support
 from gp_ppl.priors.hyperparameter import Hyperparameters
@@ -77,9 +77,9 @@ def constrain(z: Floats, table: PriorTable) -> Constrained:
 
 
 @either
-def chain_rule(at: Constrained, slots: Ints, by_theta: Floats) -> Floats:
-    """The gradient by z of the log prior plus a function with the derivatives `by_theta`."""
-    return at.gradient + by_theta[slots] * at.stretch
+def chain_rule(at: Constrained, slots: Ints, by_theta: Floats, which: int | slice) -> Values:
+    """Elements of the gradient by z of the log prior plus a function with the derivatives `by_theta`."""
+    return at.gradient[which] + by_theta[slots[which]] * at.stretch[which]
 
 
 @functools.cache
@@ -140,6 +140,8 @@ class JointPrior:
         self.priors = [(prior, parameter.support) for _, prior, parameter, _ in free]
         self.roles = np.array([parameter.role for _, _, parameter, _ in free], dtype=str)
         self.names = [name for *_, name in free]
+        self.logged = np.array([parameter.support.lower >= 0 for _, _, parameter, _ in free], dtype=bool)
+        self._groups = groups
         self._from_pymc = [i for i, (prior, _) in enumerate(self.priors) if form_of(prior) is None]
         rows = np.empty((len(free), _DENSITY + len(_FLAT)))
         for row, (_, prior, parameter, _) in zip(rows, free, strict=True):
@@ -158,6 +160,10 @@ class JointPrior:
     def table(self) -> PriorTable | None:
         """With which `constrain` is all of `evaluate`; None if a density comes from PyMC."""
         return None if self._from_pymc else self._table
+
+    @property
+    def typical(self) -> Floats:
+        return np.concatenate([typical_theta(group) for group in self._groups])
 
     def split(self, theta: Floats) -> list[Floats]:
         """θ of each group, along the last axis."""
@@ -188,7 +194,7 @@ class JointPrior:
         if not -np.inf < at.log_density < np.inf:
             return -np.inf, at.gradient
         value, by_theta = log_likelihood(at.theta)
-        return value + at.log_density, chain_rule(at, self.slots, by_theta)
+        return value + at.log_density, chain_rule(at, self.slots, by_theta, slice(None))
 
     def theta(self, z: Floats) -> Floats:
         return constrain(np.array(z), self._table).theta

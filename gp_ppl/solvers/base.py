@@ -113,7 +113,8 @@ class Solver(ABC):
     @property
     def is_compiled(self) -> bool:
         """Whether `log_likelihood` is compiled, and is the fastest way to its value."""
-        return hasattr(type(self).log_likelihood, "py_func") and self.covariance.is_compiled
+        compiled = hasattr(getattr(type(self), "log_likelihood", None), "py_func")
+        return compiled and self.covariance.is_compiled and not self.observations.on_disk
 
     def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
         return type(self).log_likelihood(self.arrays, theta, self.observations.y, with_gradient)

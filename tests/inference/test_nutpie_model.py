@@ -45,9 +45,9 @@ def test_a_prior_that_needs_pymc_goes_through_python():
 
 def test_both_routes_give_the_same_posterior(monkeypatch):
     model = gp.build(X, Y)
-    native = model.sample(seed=1).summary()
-    monkeypatch.setattr(compat, "NUTPIE_TAKES_CALLBACKS", False)
-    python = model.sample(seed=2, cores=1).summary()
+    native = model.sample(seed=1, sampler="nuts").summary()
+    monkeypatch.setattr(compat, "nutpie_takes_callbacks", lambda: False)
+    python = model.sample(seed=2, cores=1, sampler="nuts").summary()
     error = native["sd"] * np.sqrt(1 / native["ess_bulk"] + 1 / python["ess_bulk"])
     assert ((native["mean"] - python["mean"]).abs() < 4 * error).all()
 

@@ -23,7 +23,7 @@ def model(method="auto"):
 
 
 def test_the_likelihood_is_the_dense_formula():
-    covariance = kernel_matrix(gp.Matern52(0.7, 0.5), X[:, :1]) + np.diag(np.where(X[:, 1], 0.3, 0.1) ** 2)
+    covariance = kernel_matrix(gp.Matern52(0.7, 0.5), X[:, :1]) + np.diag(np.where(X[:, 1], 0.3, 0.1) ** 2 + 0.25e-10)
     found = model().log_marginal_likelihood(lengthscale=0.7, amplitude=0.5, start=-7, rate=1.1, noise=[0.1, 0.3])
     assert found == pytest.approx(log_normal(Y - decay(X, -7, 1.1), covariance), rel=1e-8)
 

@@ -1,0 +1,55 @@
+"""How long sampling will take, each way. Choices follow from estimated costs, never from the clock."""
+
+import time
+
+from gp_ppl.inference import nuts
+from gp_ppl.model.regression import Density
+from gp_ppl.native.threads import available_cores
+from gp_ppl.progress import announce
+
+_PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
+_COMPILING = 10.0  # seconds that compiling a solver is taken to cost, spread over the fits that follow
+_LONG_WAIT = 60.0
+_GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
+
+
+def nuts_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
+    """On one core, for gradients of `cost` µs. A trajectory takes about one step for each dimension, and six more."""
+    return 1e-6 * cost * (size + 6) * (settings.draws + settings.tune) * settings.chains
+
+
+def emulator_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
+    """On one core. Beyond a few dimensions every draw usually needs its exact value."""
+    corrected = settings.draws * settings.chains / 3 if size > 6 else 0
+    return 1 + 0.04 * size**2 + 1e-6 * cost * (_GRADIENTS_PER_HYPERPARAMETER * size + corrected)
+
+
+def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
+    if settings.sampler == "nuts":
+        return False
+    solver, size = density.solver, len(density.prior)
+    if solver.compiled().is_compiled:
+        plain = nuts_seconds(solver.cost, size, settings) + (0 if solver.is_compiled else _COMPILING)
+    else:
+        plain = nuts_seconds(solver.cost + _PYTHON_COST, size, settings)
+    return plain > 2 * emulator_seconds(solver.cost, size, settings)
+
+
+def announce_wait(density: Density, settings: nuts.Settings, emulates: bool) -> None:
+    """Time one gradient, and say so if sampling will take over a minute."""
+    estimate, size = emulator_seconds if emulates else nuts_seconds, len(density.prior)
+    if settings.progress and estimate(density.solver.cost, size, settings) > _LONG_WAIT / 2:
+        began = time.perf_counter()
+        density(density.prior.unconstrain(density.prior.typical))
+        announce_seconds(estimate(1e6 * (time.perf_counter() - began), size, settings), settings)
+
+
+def announce_seconds(on_one_core: float, settings: nuts.Settings) -> None:
+    seconds = on_one_core / (settings.cores or available_cores())
+    quicker = 'sampler="auto"' if settings.sampler == "nuts" else "Model.optimize() for a point estimate"
+    if seconds > _LONG_WAIT:
+        minutes = f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute"
+        announce(
+            f"This will take about {minutes}. Quicker: {quicker}, fewer rows or inputs, or more cores.",
+            settings.progress,
+        )

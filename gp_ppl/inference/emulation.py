@@ -1,0 +1,237 @@
+"""NUTS on an emulator of the log posterior, trained, checked and corrected by exact values."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
+from gp_ppl.inference import nuts
+from gp_ppl.inference.emulator import SHAPES, Emulator, Training
+from gp_ppl.model.regression import Density
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.planning.modes import Mode, outer_draws, whitening
+from gp_ppl.posterior.approximation import SPREAD_TOLERANCE
+from gp_ppl.progress import stage
+from gp_ppl.solvers.base import FLOPS_PER_MICROSECOND
+from gp_ppl.tasks import outcomes
+
+Result = TypeVar("Result")
+
+_POWER = 0.75  # training draws come from the posterior to this power, so that they cover its tails
+_EXPLORING = nuts.Settings(draws=160, tune=70, chains=2, progress=False)
+_GROWTH = 0.7  # of the training set, in each round
+_MOST_ROUNDS = 9
+_AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
+_WORTH_CORRECTING = 0.25  # at this error the weights are 94% efficient
+# In µs: a gradient so cheap that computing every draw's exact value beats more training, and one so dear that
+# exact values are not spent on finding the worst errors.
+_CHEAP, _DEAR = 600.0, 30_000.0
+_CHECKED_DRAWS = 64
+_LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
+_MOST_OVERSAMPLING = 4
+_TASKS = 32  # into which exact values are split for an executor
+
+
+class Verdict(NamedTuple):
+    """How the emulator compared with exact values at its draws."""
+
+    error: float  # the sd of the difference
+    log_ratio: float  # of the exact normalising constant to the emulator's
+    log_ratio_se: float
+    efficiency: float = 1.0  # of the importance weights
+    corrected: bool = False
+    sound: bool = True
+
+
+def _each(function: Callable[[Floats], Result], thetas: Floats) -> list[Result]:
+    return parallel_map(function, thetas)
+
+
+@dataclass
+class Emulation:
+    """One exact density, and all that has been learnt about it."""
+
+    exact: Density
+    modes: Sequence[Mode]
+    settings: nuts.Settings
+    seed: int
+
+    def __post_init__(self) -> None:
+        size = len(self.exact.prior)
+        self.centre, self.root = self.modes[0].z, self.modes[0].root
+        self.gradients = self.values = 0
+        self._rng, self._shape = np.random.default_rng(self.seed), SHAPES[0]
+        self._points, self._found = np.empty((0, size)), np.empty((0, 2 + size))
+        # Fitting the emulator should take no longer than a tenth of the exact values for all draws would.
+        affordable = (500 * self.exact.solver.cost * FLOPS_PER_MICROSECOND) ** (1 / 3)
+        self._most_points = max(int(np.clip(affordable, 1200, 6000)) // (size + 1), 4 * size)
+
+    def exactly(self, function: Callable[[Floats], Result], points: Floats, title: str = "") -> list[Result]:
+        """`function` of θ at each point, on every core or on the user's executor."""
+        thetas, found = self.exact.prior.thetas(points), dict[int, list[Result]]()
+        size = math.ceil(len(thetas) / _TASKS) if self.settings.executor or title else len(thetas)
+        parts = [(function, thetas[chunk]) for chunk in chunks(len(thetas), max(size, 2))]
+        with stage(title, self.settings.progress and bool(title), len(parts)) as report:
+            for position, result in outcomes(_each, parts, self.settings.executor):
+                if isinstance(result, BaseException):
+                    raise result
+                found[position] = result
+                report(len(found), f"{sum(map(len, found.values())):,} of {len(thetas):,}")
+        return [result for position in sorted(found) for result in found[position]]
+
+    def _errors(self, points: Floats, title: str = "") -> Floats:
+        """Exact less emulated."""
+        self.values += len(points)
+        return np.array(self.exactly(self.exact.solver.value, points, title)) - self._emulated(points)
+
+    def _emulated(self, points: Floats) -> Floats:
+        return np.array([self.density.solver.value(theta) for theta in self.exact.prior.thetas(points)])
+
+    def _learn(self, points: Floats) -> Floats:
+        """Add exact gradients, and return the exact values. A point far below the posterior moves nearer to it."""
+        prior, first = self.exact.prior, None
+        for _ in range(6):
+            self.gradients += len(points)
+            results = zip(points, self.exactly(self.exact.solver.value_and_gradient, points), strict=True)
+            found = np.array([[prior.evaluate(z).log_density + v, v, *g[prior.slots]] for z, (v, g) in results])
+            first = found[:, 1] if first is None else first
+            best = np.nanmax([*self._found[:, 0], *found[:, 0]])
+            usable = np.isfinite(found).all(axis=1) & (self._doubt(found[:, 0], best) < 8)
+            self._points, self._found = (
+                np.vstack([self._points, points[usable]]),
+                np.vstack([self._found, found[usable]]),
+            )
+            points = (points[~usable] + self._nearest(points[~usable])) / 2
+            if not len(points):
+                break
+        return first
+
+    def _nearest(self, points: Floats) -> Floats:
+        known = self._points[self._doubt(self._found[:, 0], self._found[:, 0].max()) <= 1]
+        gaps = np.linalg.solve(self.root, (points[:, None] - known).reshape(-1, len(self.root)).T)
+        return known[np.sum(gaps**2, axis=0).reshape(len(points), len(known)).argmin(axis=1)]
+
+    def _doubt(self, log_posterior: Floats, best: float) -> Floats:
+        """0 down to where the posterior's own draws can lie, and 1 for every 5 nats beyond."""
+        return np.maximum(best - log_posterior - len(self.centre) - 5, 0.0) / 5
+
+    def _fit(self) -> None:
+        prior, posterior = self.exact.prior, self._found[:, 0]
+        x = prior.thetas(self._points)[:, prior.slots]
+        x[:, prior.logged] = np.log(x[:, prior.logged])
+        training = Training(x, self._found[:, 1], self._found[:, 2:], self._doubt(posterior, posterior.max()))
+        emulator = Emulator(training, prior.slots, prior.logged, self._shape)
+        self.density = Density(prior, emulator)
+
+    def train(self) -> None:
+        size, cost = len(self.centre), self.exact.solver.cost
+        shares = np.exp([mode.log_mass - self.modes[0].log_mass for mode in self.modes])
+        starts = [
+            mode.z + np.vstack([np.zeros(size), half, -half]) @ mode.root.T
+            for mode, share in zip(self.modes, shares, strict=True)
+            if share > 0.01
+            for half in [1.2 * self._rng.standard_normal((math.ceil((size + 4) * max(share, 0.3)), size))]
+        ]
+        with stage("Training an emulator of the posterior", self.settings.progress, _MOST_ROUNDS) as report:
+            self._learn(np.vstack(starts))
+            for done in range(_MOST_ROUNDS):
+                self._fit()
+                error = self._explore()
+                report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
+                if done and (
+                    error < (_WORTH_CORRECTING if cost < _CHEAP else _AIM) or len(self._points) >= self._most_points
+                ):
+                    break
+            self._fit()
+
+    def _explore(self) -> float:
+        """Learn at the emulator's own draws. Returns its error there, before it had seen them."""
+        seed = int(self._rng.integers(2**31))
+        chains = nuts.sample(self.density, self.centre, self.root, _EXPLORING, 0.8, seed, _POWER)
+        if chains.incomplete:
+            raise KeyboardInterrupt
+        flat, log_density = chains.flat, chains.statistics["lp"].ravel() / _POWER
+        count = int(np.clip(self._most_points - len(self._points), 8, _GROWTH * len(self._points)))
+        dear = self.exact.solver.cost > _DEAR
+        chosen = evenly_spaced(len(flat), count if dear else max(2 * count, 40))
+        chosen = chosen[np.unique(flat[chosen], axis=0, return_index=True)[1]]
+        points = flat[chosen]
+        errors = self._learn(points) - self._emulated(points) if dear else self._errors(points)
+        errors = np.maximum(np.nan_to_num(errors - np.nanmedian(errors), nan=-np.inf), -10.0)
+        weights = special.softmax((1 - _POWER) * log_density[chosen])
+        if not dear:
+            self._learn(points[_worst(errors, count)])
+        kept = self._points[self._doubt(self._found[:, 0], self._found[:, 0].max()) == 0]
+        self.centre = self._points[np.argmax(self._found[:, 0])]
+        if len(kept) > 3 * len(self.centre):
+            self.root = whitening(np.atleast_2d(np.cov(np.vstack([kept, flat]), rowvar=False)))
+        return _spread(errors, weights)
+
+    def check(self, chains: nuts.Chains) -> Verdict | None:
+        """At some of the draws, the tails among them. None if they all have to be corrected."""
+        flat = chains.flat
+        if self.exact.solver.cost < _CHEAP:
+            return None
+        chosen, weights = outer_draws(flat, _CHECKED_DRAWS // (2 if self.exact.solver.cost > _DEAR else 1))
+        errors = np.nan_to_num(self._errors(flat[chosen], "Checking the emulator"), nan=-1e9, neginf=-1e9)
+        if (error := _spread(errors, weights)) > SPREAD_TOLERANCE:
+            self._suspects = flat[chosen[_worst(errors - np.median(errors), len(chosen) // 2)]]
+            return None
+        return Verdict(error, float(special.logsumexp(errors, b=weights)), error / math.sqrt(len(chosen)))
+
+    def improves(self) -> bool:
+        """After a failed check: train further, if that costs less than correcting every draw."""
+        if self.exact.solver.cost < _CHEAP or len(self._points) >= self._most_points:
+            return False
+        self.retrain()
+        return True
+
+    def retrain(self) -> None:
+        self._learn(np.unique(self._suspects, axis=0))
+        self._fit()
+        self._explore()
+        self._fit()
+
+    def correct(self, chains: nuts.Chains, draws: int) -> tuple[nuts.Chains, Verdict]:
+        """Repeat or drop each draw by its importance weight, in place, so that R-hat and ESS see what that costs.
+
+        This is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
+        """
+        flat = chains.flat
+        errors = np.nan_to_num(self._errors(flat, "Correcting with exact values"), nan=-np.inf, neginf=-np.inf)
+        shifted = np.maximum(errors - np.median(errors), -700.0)
+        self._suspects = flat[_worst(np.maximum(shifted, -3.0), 4 * len(self.centre) + 10)]
+        weights = special.softmax(shifted)
+        efficiency = float(1 / np.sum(weights**2) / len(weights))
+        pareto_k = compat.smoothed_log_weights(-shifted[None])[1].item() if efficiency < 0.9 and len(flat) > 50 else 0.0
+        log_ratio = float(special.logsumexp(errors) - math.log(len(errors)))
+        sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
+        se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
+        verdict = Verdict(_spread(shifted, weights), log_ratio, se, efficiency, True, sound)
+        by_chain = special.softmax(shifted.reshape(chains.points.shape[:2]), axis=1)
+        kept = np.array([_systematic(row, draws, self._rng) for row in by_chain])
+        statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(by_chain.shape)}
+        return chains._replace(statistics=statistics).at(kept), verdict
+
+
+def oversampling(verdict: Verdict | None) -> int:
+    """How many emulator draws to weigh for each one that is kept."""
+    return 1 if verdict is None else min(math.ceil(0.6 / verdict.efficiency), _MOST_OVERSAMPLING)
+
+
+def _worst(errors: Floats, count: int) -> Ints:
+    """Mass that the emulator misses does more harm than mass that it invents, which the weights remove."""
+    return np.argsort(-np.maximum(2 * errors, -errors), kind="stable")[:count]
+
+
+def _spread(errors: Floats, weights: Floats) -> float:
+    return float(np.sqrt(np.average((errors - np.average(errors, weights=weights)) ** 2, weights=weights)))
+
+
+def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.uniform()) / count), len(weights) - 1)
