@@ -101,6 +101,7 @@ class Factor(Receiver):
     lengthscales: tuple[int, ...] = ()  # slots of θ, one for each row
     periods: tuple[int, ...] = ()
     shapes: tuple[int, ...] = ()  # slots of its other hyperparameters
+    shear = ABSENT  # the one of `shapes` by which its first coordinate leans on its second
     real: tuple[int, ...] = ()  # those of its slots that are not positive
 
     def __init__(self, rows: tuple[int, ...], columns: tuple[int, ...], family: str) -> None:

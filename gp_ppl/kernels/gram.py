@@ -1,7 +1,8 @@
 """Covariance matrices and their derivatives, compiled once for all kernels.
 
 Points are first embedded: divided by their lengthscale, or wrapped on a circle of radius 1/ℓ for a
-periodic factor. Each factor is then a function of the distance, or the dot product, of coordinates.
+periodic factor, and sheared for an anisotropic one. Each factor is then a function of the distance, or the dot
+product, of coordinates.
 A factor that is not compiled keeps its rows of the design as coordinates, and is asked for its whole matrix.
 """
 
@@ -21,6 +22,7 @@ from gp_ppl.kernels.table import (
     PROFILE,
     ROW,
     SHAPE,
+    SHEAR,
     STOP_COORDINATE,
     STOP_FACTOR,
     KernelTable,
@@ -51,6 +53,10 @@ def embed(table: KernelTable, theta: Floats, design: Floats) -> Floats:
             for j in range(n):
                 points[q, j] = scale * np.cos(frequency * x[j])
                 points[q + 1, j] = scale * np.sin(frequency * x[j])
+    for axis in table.axes:
+        if axis[SHEAR] != ABSENT:
+            for j in range(n):
+                points[axis[COORDINATE], j] += theta[axis[SHEAR]] * points[axis[COORDINATE] + 1, j]
     return points
 
 
@@ -60,6 +66,13 @@ def embed_pullback(
 ) -> Floats:
     """Add to `gradient`, and return the derivative by the design."""
     by_design = np.zeros(design.shape)
+    for axis in table.axes:
+        if axis[SHEAR] != ABSENT:
+            points, by_points, q, shear = points.copy(), by_points.copy(), axis[COORDINATE], theta[axis[SHEAR]]
+            for j in range(design.shape[1]):
+                gradient[axis[SHEAR]] += by_points[q, j] * points[q + 1, j]
+                points[q, j] -= shear * points[q + 1, j]
+                by_points[q + 1, j] += shear * by_points[q, j]
     for axis in table.axes:
         row, q = axis[ROW], axis[COORDINATE]
         outward = turning = 0.0

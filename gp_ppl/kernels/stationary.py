@@ -1,18 +1,25 @@
 """Kernels that depend only on r² = Σ (Δ/ℓ)² over the inputs."""
 
+from collections.abc import Hashable
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.kernels import sphere as globe
 from gp_ppl.kernels.base import ColumnChoice, Kernel, Products
 from gp_ppl.kernels.context import Context
 from gp_ppl.kernels.factors import Expansion, Factor, Pairs, Profile, Pullback, Wording
-from gp_ppl.priors.hyperparameter import Setting, checked_setting
+from gp_ppl.priors.forms import Support
+from gp_ppl.priors.hyperparameter import Derived, Setting, checked_setting
+from gp_ppl.priors.prior import Prior
 
 _STEP = 1e-5  # of log r²
 _SLOW = 0.4  # a lengthscale beyond this share of the half-range reads as a trend
+# With equal lengthscales, a shear of ±1.5 makes the ellipse of equal correlation four times as long as it is wide.
+_SHEAR_PRIOR = Prior("Normal", mu=0.0, sigma=1.5)
 
 
 class Stationary(Kernel, abstract=True):
@@ -37,12 +44,19 @@ class Stationary(Kernel, abstract=True):
         name: str | None = None,
         by: ColumnChoice = None,
         isotropic: bool = False,
+        anisotropic: bool = False,
+        sphere: bool = False,
         **shapes: Setting,
     ) -> None:
-        if not isinstance(isotropic, bool):
-            raise InputError(f"isotropic is {isotropic!r}. Give True or False.")
+        geometry = {"isotropic": isotropic, "anisotropic": anisotropic, "sphere": sphere}
+        for word, value in geometry.items():
+            if not isinstance(value, bool):
+                raise InputError(f"{word} is {value!r}. Give True or False.")
+        if anisotropic and (isotropic or sphere):
+            other = "sphere" if sphere else "isotropic"
+            raise InputError(f"{other}=true has one lengthscale for all directions. Drop it, or anisotropic=true.")
         super().__init__(amplitude=amplitude, variance=variance, columns=columns, name=name, by=by, **shapes)
-        own = {"lengthscale": checked_setting("lengthscale", lengthscale), "isotropic": isotropic}
+        own = {"lengthscale": checked_setting("lengthscale", lengthscale), **geometry}
         self.settings = own | self.settings
 
     @classmethod
@@ -63,12 +77,69 @@ class Stationary(Kernel, abstract=True):
         return self.smoothness
 
     def expand(self, context: Context) -> Products:
-        lengthscales = context.lengthscales("lengthscale", self.settings["lengthscale"], self.settings["isotropic"])
+        columns, setting = tuple(context.columns), self.settings["lengthscale"]
+        if self.settings["sphere"]:
+            rows, lengthscale = _on_sphere(context, setting)
+            return {"": (Chordal(self, columns, rows, lengthscale, self._shapes(context)),)}
+        lengthscales = context.lengthscales("lengthscale", setting, self.settings["isotropic"])
+        if self.settings["anisotropic"]:
+            return {"": (Sheared(self, columns, lengthscales, self._shapes(context), _shear(context, lengthscales)),)}
+        return {"": (Radial(self, columns, lengthscales, self._shapes(context)),)}
+
+    def _shapes(self, context: Context) -> tuple[int, ...]:
         shapes = [
             context.declared(name, self.settings[name], default, self.support_of(name))
             for name, default in self.hyperparameters.items()
         ]
-        return {"": (Radial(self, tuple(context.columns), lengthscales, tuple(np.array(shapes, dtype=int).tolist())),)}
+        return tuple(np.array(shapes, dtype=int).tolist())
+
+
+def _two_columns(context: Context, word: str, example: str) -> list[str]:
+    columns = [context.inputs.columns[position] for position in context.columns]
+    if len(columns) != 2 or any(column.kind != "numbers" for column in columns):
+        raise InputError(
+            f"{word}=true needs two columns of numbers, not {', '.join(column.name for column in columns)}. "
+            f"Name them, as in columns=[{example}]."
+        )
+    return [column.name for column in columns]
+
+
+def _on_sphere(context: Context, setting: Setting) -> tuple[tuple[int, ...], int]:
+    """The rows of the design that hold the places in space, and the slot of the lengthscale in km."""
+    names = _two_columns(context, "sphere", "longitude, latitude")
+    if names[0].lower().startswith("lat") and names[1].lower().startswith(("lon", "lng")):
+        raise InputError(
+            f"Are the columns swapped? sphere=true takes longitude, then latitude: columns=[{names[1]}, {names[0]}]."
+        )
+    rows = context.design.add(partial(globe.checked_in_space, context.columns, names), centred=False)
+    places = context.design.training[list(rows)]
+    return rows, context.scalar(
+        "lengthscale", "shape", setting, lambda: globe.scale_of(names[0], places).lengthscale(2)
+    )
+
+
+def _shear(context: Context, lengthscales: tuple[int, ...]) -> int:
+    """Unlike an angle, a shear neither wraps round nor swaps the axes, so its posterior has one mode."""
+    _two_columns(context, "anisotropic", "east, north")
+    register, real = context.hyperparameters, Support(-np.inf, np.inf)
+    slot = register.add(context.prefix + "shear", "shape", None, lambda _: _SHEAR_PRIOR, support=real, hidden=True)[0]
+    for part, name in enumerate(("major", "minor", "azimuth")):
+        register.derived.append(Derived(context.prefix + name, (), partial(_of_ellipse, part, [*lengthscales, slot])))
+    return slot
+
+
+def _of_ellipse(part: int, slots: list[int], thetas: Floats) -> Floats:
+    return ellipse(*np.moveaxis(thetas[..., slots], -1, 0))[part][..., None]
+
+
+def ellipse(first: Floats, second: Floats, shear: Floats) -> tuple[Floats, Floats, Floats]:
+    """The longest and shortest lengthscales, and the direction of the longest in degrees from the second axis
+    towards the first: clockwise from north. Directions lie within 90° of their average, which is from 0 to 180."""
+    across, up, tilt = first**2 * (1 + shear**2), second**2, -shear * first * second
+    major = np.sqrt((across + up) / 2 + np.hypot((up - across) / 2, tilt))
+    turn = np.exp(1j * np.arctan2(2 * tilt, up - across))
+    average = np.angle(turn.mean()) % (2 * np.pi)
+    return major, first * second / major, np.degrees(average + np.angle(turn * np.exp(-1j * average))) / 2
 
 
 class Radial(Factor):
@@ -79,6 +150,7 @@ class Radial(Factor):
     ) -> None:
         super().__init__(columns, columns, kernel.keyword)
         self.kernel, self.lengthscales, self.shapes = kernel, lengthscales, shapes
+        self._own_shapes = list(shapes)  # those that the correlation takes
         self.profile, self.rules, self.states = kernel.profile, kernel.rules, kernel.states
         self.smoothness = kernel.derivatives()
         has_spectrum = type(kernel).log_unit_spectrum is not Stationary.log_unit_spectrum
@@ -95,16 +167,18 @@ class Radial(Factor):
         return Pairs(self.embedded(theta, pairs.left), self.embedded(theta, pairs.right), pairs.paired)
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
-        return self.kernel.correlation(self._scaled(theta, pairs).squared_distance(), *theta[list(self.shapes)])
+        return self.kernel.correlation(self._scaled(theta, pairs).squared_distance(), *theta[self._own_shapes])
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        scaled, shapes = self._scaled(theta, pairs), theta[list(self.shapes)]
+        scaled, shapes = self._scaled(theta, pairs), theta[self._own_shapes]
         r2, correlation = scaled.squared_distance(), self.kernel.correlation
         if self.profile == Profile.IN_PYTHON:
             values = correlation(r2, *shapes)
             change = correlation(r2 * (1 + _STEP), *shapes) - correlation(r2 * (1 - _STEP), *shapes)
             slope = np.divide(change, 2 * _STEP * r2, out=np.zeros_like(r2), where=r2 > 0)
-            by_shapes = [self.slope(lambda t: correlation(r2, *t[list(self.shapes)]), theta, s) for s in self.shapes]
+            by_shapes = [
+                self.slope(lambda t: correlation(r2, *t[self._own_shapes]), theta, s) for s in self._own_shapes
+            ]
         else:
             values, slope, by_shape = self.kernel.with_slopes(r2, shapes[0] if len(shapes) else 0.0)
             by_shapes = [np.asarray(by_shape)]
@@ -113,7 +187,7 @@ class Radial(Factor):
             by_scaled = scaled.distance_pullback(weight * slope)
             gradient += self.embedding_pullback(theta, pairs.left, scaled.left, by_scaled.left)
             gradient += self.embedding_pullback(theta, pairs.right, scaled.right, by_scaled.right)
-            for slot, by_slot in zip(self.shapes, by_shapes, strict=False):
+            for slot, by_slot in zip(self._own_shapes, by_shapes, strict=False):
                 gradient[slot] += np.vdot(weight, by_slot)
 
         return values, pullback
@@ -130,3 +204,59 @@ class Radial(Factor):
             return f"whose shape drifts over {reach}"
         slow = np.all(lengthscales > _SLOW * wording.half_ranges[list(self.columns)])
         return f"a {texture} trend, bending over {reach}" if slow else f"{texture} variation over {reach}"
+
+
+class Chordal(Radial):
+    """Of the straight distance between places on a sphere."""
+
+    def __init__(
+        self, kernel: Stationary, columns: tuple[int, ...], rows: tuple[int, ...], slot: int, shapes: tuple[int, ...]
+    ) -> None:
+        super().__init__(kernel, columns, (slot,) * len(rows), shapes)
+        self.rows, self.expansion, self.states = rows, None, 0
+
+    @property
+    def identity(self) -> Hashable:
+        return self.family, "sphere", self.columns
+
+    def phrase(self, theta: Floats, wording: Wording) -> str:
+        reach = f"{float(f'{theta[self.lengthscales[0]]:.2g}'):,g} km"
+        return (
+            f"whose shape drifts over {reach}" if wording.follows else f"{self.kernel.texture} variation over {reach}"
+        )
+
+
+class Sheared(Radial):
+    """In two inputs, with correlation reaching further along a direction of its own."""
+
+    def __init__(
+        self,
+        kernel: Stationary,
+        columns: tuple[int, ...],
+        lengthscales: tuple[int, ...],
+        shapes: tuple[int, ...],
+        shear: int,
+    ) -> None:
+        super().__init__(kernel, columns, lengthscales, shapes)
+        self.shapes, self.shear, self.real = (*shapes, shear), shear, (shear,)
+        self.expansion, self.states = None, 0
+
+    @property
+    def identity(self) -> Hashable:
+        return self.family, "anisotropic", self.rows
+
+    def embedded(self, theta: Floats, points: Floats) -> Floats:
+        first, second = super().embedded(theta, points)
+        return np.array([first + theta[self.shear] * second, second])
+
+    def embedding_pullback(self, theta: Floats, points: Floats, embedded: Floats, by_embedded: Floats) -> Floats:
+        by_scaled = np.array([by_embedded[0], by_embedded[1] + theta[self.shear] * by_embedded[0]])
+        gradient = super().embedding_pullback(theta, points, super().embedded(theta, points), by_scaled)
+        gradient[self.shear] += by_embedded[0] @ embedded[1]
+        return gradient
+
+    def phrase(self, theta: Floats, wording: Wording) -> str:
+        major, minor, azimuth = (float(f"{v:.2g}") for v in ellipse(*theta[[*self.lengthscales, self.shear]]))
+        first, second = (wording.inputs((column,)) for column in self.columns)
+        subject = "whose shape drifts" if wording.follows else f"{self.kernel.texture} variation"
+        return f"{subject} over {major:,g} along a line {azimuth:.0f}° from {second} towards {first}, and {minor:,g} across"

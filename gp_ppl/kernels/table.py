@@ -17,7 +17,7 @@ from gp_ppl.native.jit import either
 
 AMPLITUDE, FIRST_FACTOR, STOP_FACTOR = range(3)
 PROFILE, SHAPE, FIRST_AXIS, STOP_AXIS, FIRST_COORDINATE, STOP_COORDINATE, HANDLE = range(7)
-ROW, LENGTHSCALE, PERIOD, COORDINATE = range(4)
+ROW, LENGTHSCALE, PERIOD, COORDINATE, SHEAR = range(5)
 
 # The least variance, as a share of the kernel's own, on the diagonal of anything that is factorised.
 JITTER = 1e-10
@@ -56,15 +56,15 @@ def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> Kernel
             for i, row in enumerate(factor.rows):
                 lengthscale = factor.lengthscales[i] if compiled and factor.lengthscales else ABSENT
                 period = factor.periods[i] if compiled and factor.periods else ABSENT
-                axis_rows.append((row, lengthscale, period, coordinate))
+                axis_rows.append((row, lengthscale, period, coordinate, factor.shear if compiled and not i else ABSENT))
                 coordinate += 1 if period == ABSENT else 2
-            shape = factor.shapes[0] if compiled and factor.shapes else ABSENT
+            shape = next((slot for slot in factor.shapes if compiled and slot != factor.shear), ABSENT)
             spans = (first_axis, len(axis_rows), first_coordinate, coordinate)
             factor_rows.append((factor.profile, shape, *spans, 0 if compiled else factor.handle))
     return KernelTable(
         np.array(term_rows, dtype=np.int64).reshape(-1, STOP_FACTOR + 1),
         np.array(factor_rows, dtype=np.int64).reshape(-1, HANDLE + 1),
-        np.array(axis_rows, dtype=np.int64).reshape(-1, COORDINATE + 1),
+        np.array(axis_rows, dtype=np.int64).reshape(-1, SHEAR + 1),
         np.array([unit_variance(term.factors, typical, design).mean() for term in terms]),
     )
 

@@ -9,6 +9,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, unknown_name, whole_number
 from gp_ppl.kernels.factors import Profile
+from gp_ppl.kernels.stationary import Chordal
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
 from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
@@ -49,6 +50,7 @@ class Inducing(Method):
         """Only compiled factors give derivatives by the points, and a level cannot move."""
         covariance = regression.covariance
         movable = covariance.is_compiled and all(factor.profile != Profile.SAME_LEVEL for factor in covariance.factors)
+        movable &= not any(isinstance(factor, Chordal) for factor in covariance.factors)  # nor a place pass a pole
         return self.selection == "optimize" and not self._given and movable
 
     def _points(self, regression: Regression) -> Floats:
