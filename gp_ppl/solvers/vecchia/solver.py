@@ -1,0 +1,239 @@
+"""The Vecchia solver: each noisy observation is conditioned on its nearest earlier ones only."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from gp_ppl.arrays import Floats, Ints, chunks, take_columns
+from gp_ppl.errors import InputError
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.table import noise_pullback
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.solvers import base
+from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver
+from gp_ppl.solvers.observations import Observations
+from gp_ppl.solvers.vecchia.blocks import NoisyGP, colour, differentiate, whiten
+from gp_ppl.solvers.vecchia.kriging import krige
+from gp_ppl.solvers.vecchia.layout import Layout, Memo
+from gp_ppl.solvers.vecchia.ordering import Blocks, block_cost
+
+MOST_ROWS = 2_000_000  # a fit then holds about 3 GB
+_TASK_COST, _MOST_TASKS = 4000.0, 64  # a thread's share is worth this many microseconds at least
+_PYTHON_CALL_COST, _PYTHON_SLOWNESS = 300.0, 3.0  # of a block whose kernel is not compiled
+# A prior draw is exact at up to this many points. Beyond, a nugget of this share of the variance keeps it stable.
+_DENSE_DRAW_POINTS, _DRAW_NUGGET, _DRAW_NEIGHBORS = 1000, 1e-10, 30
+_DRAW_VALUES = 2**23
+
+
+def vecchia_obstacle(observations: Observations) -> str | None:
+    if observations.on_disk:
+        return 'The Vecchia method needs the data in memory. Load them, or use method="hsgp".'
+    if len(observations) > MOST_ROWS:
+        return (
+            f"The Vecchia method takes up to {MOST_ROWS:,} rows, not {len(observations):,}. "
+            'Fit regions one at a time, or use method="hsgp" or "svgp".'
+        )
+    return None
+
+
+class Weights(NamedTuple):
+    """The log likelihood, and the posterior of β, which is `mean` + `root` @ a standard normal vector."""
+
+    value: float
+    mean: Floats
+    root: Floats
+
+    def mixing(self) -> Floats:
+        """Turns the rows y and H into y − Hβ at its mean, and its independent deviations."""
+        return np.block([[np.ones((1, 1)), -self.mean[None]], [np.zeros((len(self.mean), 1)), self.root.T]])
+
+
+def _log_likelihood(arrays: tuple["VecchiaSolver"], theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
+    return arrays[0].evaluate_for(theta, y, with_gradient)
+
+
+class VecchiaSolver(Solver):
+    """The likelihood uses `neighbors`. A prediction uses `width` near rows, and sparser ones further out."""
+
+    keyword = "vecchia"
+    log_likelihood = staticmethod(_log_likelihood)
+    depends_on_region = True
+
+    def __init__(self, observations: Observations, layout: Layout, neighbors: int, width: int) -> None:
+        if obstacle := vecchia_obstacle(observations):
+            raise InputError(obstacle)
+        super().__init__(layout.split.covariance, observations)
+        self.layout, self.neighbors, self.width = layout, neighbors, width
+        self._split, self._table = layout.split, layout.split.local_part().table
+        self._known_weights = Memo(1000)
+
+    @property
+    def arrays(self) -> tuple[object, ...]:  # type: ignore[override]
+        return (self,)
+
+    def on(self, observations: Observations) -> Solver:
+        layout = self.layout
+        if observations.design is not layout.design and not np.array_equal(observations.design, layout.design):
+            layout = Layout(self.covariance, observations.design, layout.theta)
+        return VecchiaSolver(observations, layout, self.neighbors, self.width)
+
+    def saved(self) -> dict[str, Floats]:
+        return {"metric": self.layout.theta, "counts": np.array([self.neighbors, self.width], dtype=float)}
+
+    @classmethod
+    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
+        return cls(observations, Layout(covariance, observations.design, saved["metric"]), *map(int, saved["counts"]))
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return self.layout.blocks(self.neighbors)
+
+    @cached_property
+    def _costs(self) -> Floats:
+        return block_cost(np.diff(self.blocks.starts), self.blocks.sizes)
+
+    @cached_property
+    def _tasks(self) -> list[tuple[int, int]]:
+        """Runs of blocks. They do not depend on the number of threads, so neither does the rounding of a sum."""
+        spent = np.cumsum(self._costs)
+        count = int(np.clip(spent[-1] / _TASK_COST, 1, _MOST_TASKS))
+        cuts = np.searchsorted(spent, spent[-1] * np.arange(1, count) / count)
+        return list(pairwise(np.unique([0, *cuts, len(spent)]).tolist()))
+
+    @property
+    def cost(self) -> float:
+        local = self._split.local_part()
+        cost = float(self._costs.sum()) * (0.7 + 0.3 * len(local.factors))
+        return cost if local.is_compiled else _PYTHON_SLOWNESS * cost + _PYTHON_CALL_COST * len(self._costs)
+
+    def _gp(self, theta: Floats) -> NoisyGP:
+        return NoisyGP(self._table, np.array(theta, dtype=float), self.observations.design, self.row_variance(theta))
+
+    def _columns(self, theta: Floats, y: Floats) -> Floats:
+        """y and the features, as rows."""
+        return np.ascontiguousarray(np.vstack([y, self._split.features(theta, self.observations.design).T]))
+
+    def _weights(self, gp: NoisyGP, columns: Floats) -> Weights:
+        white, count = np.empty_like(columns), len(columns) - 1
+        log_determinant = sum(parallel_map(lambda task: whiten(gp, self.blocks, *task, columns, white), self._tasks))
+        with np.errstate(all="ignore"):
+            products = np.einsum("in,jn->ij", white, white)
+        if np.isfinite(log_determinant) and np.isfinite(products).all():
+            upper, failed = linalg.lapack.dpotrf(products[1:, 1:] + np.eye(count)) if count else (np.eye(0), 0)
+            if not failed:
+                root = np.linalg.inv(upper)
+                mean = root @ (root.T @ products[1:, 0])
+                misfit = np.sum((white[0] - np.einsum("i,in->n", mean, white[1:])) ** 2) + np.sum(mean**2)
+                log_determinant += 2 * np.log(np.diag(upper)).sum()
+                return Weights(-0.5 * float(misfit + log_determinant + white.shape[1] * LOG_2PI), mean, root)
+        return Weights(-np.inf, np.zeros(count), np.eye(count))
+
+    def _posterior(self, theta: Floats) -> tuple[NoisyGP, Weights, Floats]:
+        """With y − Hβ at its mean, and its deviations."""
+        gp, columns = self._gp(theta), self._columns(theta, self.observations.y)
+        if len(columns) == 1:
+            return gp, Weights(0.0, np.zeros(0), np.eye(0)), columns
+        weights = self._known_weights.get(theta.tobytes(), lambda: self._weights(gp, columns))
+        base.require_factorised(weights.value)
+        return gp, weights, weights.mixing() @ columns
+
+    def _differentiated(self, gp: NoisyGP, columns: Floats, slots: int) -> tuple[Floats, Floats]:
+        """The sums for each row of what `differentiate` writes, and the gradient."""
+        blocks, sums, gradient = self.blocks, np.zeros((len(columns) + 1, columns.shape[1])), np.zeros(slots)
+
+        def part(task: tuple[int, int]) -> tuple[Floats, Floats]:
+            out, own = np.empty((len(sums), np.ptp(blocks.starts[list(task)]))), np.zeros(slots)
+            differentiate(gp, blocks, *task, columns, out, own)
+            return out, own
+
+        for (first, stop), (out, own) in zip(self._tasks, parallel_map(part, self._tasks), strict=True):
+            gradient += own
+            for total, values in zip(sums, out, strict=True):
+                np.add.at(total, blocks.rows[blocks.starts[first] : blocks.starts[stop]], values)
+        return sums, gradient
+
+    def evaluate_for(self, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
+        gp, columns = self._gp(theta), self._columns(theta, y)
+        weights = self._weights(gp, columns)
+        if not with_gradient or not np.isfinite(weights.value):
+            return Evaluation(weights.value, np.zeros(len(theta)), np.zeros(len(y)))
+        # The gradient with β integrated out is the average, over its posterior, of the gradient with β known.
+        sums, gradient = self._differentiated(gp, np.einsum("ij,jn->in", weights.mixing(), columns), len(theta))
+        np.add.at(gradient, self._split.amplitudes, weights.mean**2 + np.sum(weights.root**2, axis=1) - 1)
+        noise_pullback(self.covariance.table, theta, -0.5 * sums[-1].sum(), gradient)
+        return Evaluation(weights.value, gradient, -sums[0])
+
+    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
+        # A row's variance also moves the weights of the neighbours, so the exact GP's formula is not this one's.
+        gp, _, columns = self._posterior(theta)
+        return -0.5 * self._differentiated(gp, columns, len(theta))[0][-1]
+
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
+        gp, _, columns = self._posterior(theta)
+        sums = self._differentiated(gp, columns, 0)[0][:, rows]
+        precision = sums[-1] - base.sum_of_squares(sums[1:-1])
+        base.require_factorised(float(precision.sum()))
+        mean, variance = base.leave_out(self.observations.y[rows], sums[0], precision)
+        # The approximation does not know that a row's own noise cannot be predicted.
+        return Moments(mean, np.maximum(variance, gp.variance[rows] * (1 + 1e-6)))
+
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
+        gp, weights, columns = self._posterior(theta)
+        features = self._split.features(theta, design) * np.isin(self._split.owners, terms)
+        mean, deviations = features @ weights.mean, (features @ weights.root).T
+        part = self._split.local_part(terms)
+        variance = part.variance(theta, design)
+        if part.terms and design.shape[1]:
+            fitted, explained = krige(gp, part.table, self.layout.cells(design, self.width), design, columns)
+            mean, deviations, variance = mean + fitted[0], deviations - fitted[1:], variance - explained
+        return Moments(mean, np.maximum(variance, 0.0) + base.sum_of_squares(deviations))
+
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
+        """Conditioning by kriging: a draw from the prior, plus the prediction from what the data differ from it by."""
+        gp, weights, columns = self._posterior(theta)
+        features = self._split.features(theta, design) * np.isin(self._split.owners, terms)
+        shocks = rng.standard_normal((count, len(weights.mean)))
+        draws = (weights.mean + shocks @ weights.root.T) @ features.T
+        part, rest = self._split.local_part(terms), self._split.local_part(_others(self.covariance, terms))
+        if not part.terms:
+            return draws
+        cells = self.layout.cells(design, self.width)
+        used, places = np.unique(cells.rows, return_inverse=True)
+        known = gp._replace(design=take_columns(gp.design, used), variance=gp.variance[used])
+        both = np.hstack([known.design, design])
+        for chunk in chunks(count, _DRAW_VALUES // both.shape[1]):
+            size = chunk.stop - chunk.start
+            prior = self._prior_draws(part, theta, both, rng, size)
+            y = prior[:, : len(used)] + np.sqrt(known.variance) * rng.standard_normal((size, len(used)))
+            y += self._prior_draws(rest, theta, known.design, rng, size) if rest.terms else 0.0
+            residuals = np.ascontiguousarray(columns[0, used] - shocks[chunk] @ columns[1:, used] - y)
+            draws[chunk] += prior[:, len(used) :]
+            draws[chunk] += krige(known, part.table, cells._replace(rows=places), design, residuals)[0]
+        return draws
+
+    def _prior_draws(
+        self, part: Covariance, theta: Floats, design: Floats, rng: np.random.Generator, count: int
+    ) -> Floats:
+        if design.shape[1] <= _DENSE_DRAW_POINTS:
+            return base.draw_normal(part.matrix(theta, design, design), rng, count)
+        variance = part.variance(theta, design)
+        gp = NoisyGP(part.table, np.array(theta), design, np.full(len(variance), _DRAW_NUGGET * variance.max()))
+        return _coloured(gp, self.layout.joint_blocks(design, max(self.neighbors, _DRAW_NEIGHBORS)), rng, count)
+
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        features = self._split.features(theta, self.observations.design)
+        return _coloured(self._gp(theta), self.blocks, rng, 1)[0] + features @ rng.standard_normal(features.shape[1])
+
+
+def _others(covariance: Covariance, terms: Sequence[int]) -> list[int]:
+    return [t for t in range(len(covariance.terms)) if t not in terms]
+
+
+def _coloured(gp: NoisyGP, blocks: Blocks, rng: np.random.Generator, count: int) -> Floats:
+    values = rng.standard_normal((count, gp.design.shape[1]))
+    base.require_factorised(0.0 if colour(gp, blocks, values) else np.nan)
+    return values
