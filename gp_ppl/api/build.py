@@ -1,77 +1,229 @@
 """From the user's data and arguments to a model."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+from numpy.typing import ArrayLike
 
 from gp_ppl.api.fit import Fit
 from gp_ppl.api.model import Model
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, unknown_name
+from gp_ppl.inference import nuts
+from gp_ppl.inference.base import Seed
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.partitions import is_partitioned, partitioned_dataset
-from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.base import ColumnChoice, Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.mean import Mean
-from gp_ppl.model.specification import Specification
+from gp_ppl.model.specification import Specification, named_levels
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method
-
-
-def build(
-    X: Any,
-    y: Any,
-    kernel: Kernel | str = "matern52",
-    *,
-    method: Method | str = "auto",
-    likelihood: LikelihoodFamily | str = "normal",
-    mean: str | float | Mean | Callable[[Floats], Any] = "constant",
-    noise: Any = None,
-    noise_variance: Any = None,
-    noise_by: str | int | None = None,
-    y_error: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
-    censored: Any = None,
-) -> Model:
-    """A GP model of y on X. Nothing is sampled, and everything is in the units of X and y.
-
-    `mean` is "constant" or "linear" (estimated), a number, or a function of an array (rows, columns).
-    `noise` is an sd: None for the default prior, a number, or a `Prior`. `y_error` holds known sds of the
-    measurements, which add to the noise. `exposure` and `trials` belong to count and binomial likelihoods.
-    """
-    parts = as_kernel(kernel), as_likelihood(likelihood)
-    chosen = as_method(method)
-    data = dataset_of(X, y, parts[1].takes_labels, y_error=y_error, exposure=exposure, trials=trials, censored=censored)
-    return Model(Specification(data, *parts, mean, noise, noise_variance, noise_by=noise_by), chosen)
-
-
-def dataset_of(X: Any, y: Any, labelled: bool = False, **extras: Any) -> Dataset:
-    if isinstance(X, Dataset):  # already checked, for several models
-        return X
-    if not is_partitioned(X):
-        return make_dataset(X, y, labelled, **extras)
-    for name in (name for name, values in extras.items() if values is not None):
-        raise InputError(f"Data on disk take no {name}. Load them into memory.")
-    return partitioned_dataset(X, y)
-
+from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.tasks import Executor
 
 SAMPLE_OPTIONS = ("draws", "tune", "chains", "seed", "progress", "cores", "target_accept", "sampler", "executor")
 PER_ROW_OPTIONS = ("y_error", "exposure", "trials", "censored")
-BUILD_OPTIONS = ("method", "likelihood", "mean", "noise", "noise_variance", "noise_by", *PER_ROW_OPTIONS)
+BUILD_OPTIONS = (
+    "method",
+    "likelihood",
+    "transform",
+    "mean",
+    "mean_by",
+    "noise",
+    "noise_variance",
+    "noise_by",
+    *PER_ROW_OPTIONS,
+)
+
+MeanChoice: TypeAlias = str | float | Mean | Callable[[Floats], ArrayLike]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _suggesting_names(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A mistyped argument gets the nearest name, which Python's own error lacks."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        for name in options.keys() - known:
+            raise unknown_name("argument", name, known[2:])
+        return function(*arguments, **options)
+
+    return checked
+
+
+@_suggesting_names
+def build(
+    X: Table,
+    y: Table,
+    kernel: Kernel | str | None = None,
+    *,
+    method: Method | str = "auto",
+    likelihood: LikelihoodFamily | str = "normal",
+    transform: str | float | None = None,
+    mean: MeanChoice = "constant",
+    mean_by: ColumnChoice = None,
+    noise: Setting = None,
+    noise_variance: Setting = None,
+    noise_by: str | int | None = None,
+    y_error: Table = None,
+    exposure: Table = None,
+    trials: Table = None,
+    censored: Table = None,
+) -> Model:
+    """Build a GP model of y on X. Nothing is sampled, and everything is in the units of X and y.
+
+    Parameters
+    ----------
+    X : array, DataFrame or list
+        A row for each observation: numbers, dates, or levels such as a subject or a site. Text and pandas
+        categoricals are levels. It may also be a Dask DataFrame, or a folder of Parquet files.
+    y : array, Series or DataFrame
+        The response. Several columns are correlated outputs, in which NaN is unobserved.
+    kernel : Kernel or str, optional
+        By default "matern52", plus an offset and a curve for each level of any column of levels.
+    method : str or a method such as gp.HSGP()
+        How to solve the GP. "auto" takes the cheapest way that passes its check.
+    likelihood : str or a likelihood such as gp.StudentT()
+        The distribution of y around the function.
+    transform : {"log", "sqrt", "boxcox"} or float, optional
+        The GP, its mean and its noise are then of the transformed y. Predictions and scores stay in your units.
+        "boxcox" finds its power from the data, and a number from 0 to 2 gives it.
+    mean : {"constant", "linear"}, float, callable or Mean
+        Estimated, or known. A function takes an array (rows, columns).
+    mean_by : str, int or list, optional
+        Columns of levels whose fixed effects join an estimated mean.
+    noise : float, Prior or None
+        The sd of the noise. None takes the default prior, and a number fixes it.
+    noise_variance : float, Prior or None
+        The square of the noise, in its place.
+    noise_by : str or int, optional
+        A column whose levels each have their own noise.
+    y_error : number or array, optional
+        Known sds of the measurements, which add to the noise.
+    exposure, trials, censored : number or array, optional
+        For each row: what a count is out of, the trials of a binomial, or whether y is only a bound.
+
+    Returns
+    -------
+    Model
+        Ready for `sample` or `optimize`.
+
+    Examples
+    --------
+    >>> nile = gp.example_data("nile")
+    >>> gp.build(nile["year"], nile["volume"], "matern32", transform="log").kernel
+    matern32
+    """
+    stated, family, chosen = None if kernel is None else as_kernel(kernel), as_likelihood(likelihood), as_method(method)
+    per_row = {"y_error": y_error, "exposure": exposure, "trials": trials, "censored": censored}
+    data = dataset_of(X, y, family.takes_labels, named_levels(stated, family, mean_by, noise_by), **per_row)
+    specification = Specification(
+        data, stated, family, mean, noise, noise_variance, noise_by=noise_by, mean_by=mean_by, transform=transform
+    )
+    specification.warn_of_doubts()
+    return Model(specification, chosen)
+
+
+@_suggesting_names
+def fit(
+    X: Table,
+    y: Table,
+    kernel: Kernel | str | None = None,
+    *,
+    method: Method | str = "auto",
+    likelihood: LikelihoodFamily | str = "normal",
+    transform: str | float | None = None,
+    mean: MeanChoice = "constant",
+    mean_by: ColumnChoice = None,
+    noise: Setting = None,
+    noise_variance: Setting = None,
+    noise_by: str | int | None = None,
+    y_error: Table = None,
+    exposure: Table = None,
+    trials: Table = None,
+    censored: Table = None,
+    draws: int = 1000,
+    tune: int = nuts.DEFAULT_TUNE,
+    chains: int = 4,
+    seed: Seed = None,
+    progress: bool = True,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    sampler: str = "auto",
+    executor: Executor = None,
+) -> Fit:
+    """Fit a GP to y on X: `build`, then `Model.sample`. Each failed check raises a `FitWarning`.
+
+    With every hyperparameter fixed it only conditions on the data.
+
+    Parameters
+    ----------
+    X : array, DataFrame or list
+        A row for each observation: numbers, dates, or levels such as a subject or a site.
+    y : array, Series or DataFrame
+        The response. Several columns are correlated outputs, in which NaN is unobserved.
+    kernel : Kernel or str, optional
+        By default "matern52", plus an offset and a curve for each level of any column of levels.
+    method : str or a method such as gp.HSGP()
+        How to solve the GP. "auto" takes the cheapest way that passes its check.
+    likelihood : str or a likelihood such as gp.StudentT()
+        The distribution of y around the function.
+    transform : {"log", "sqrt", "boxcox"} or float, optional
+        The GP is then of the transformed y. Predictions and scores stay in your units.
+    mean, mean_by, noise, noise_variance, noise_by
+        The mean and the noise, as in `build`. By default each is one unknown constant.
+    y_error, exposure, trials, censored : number or array, optional
+        What else is known of each row, as in `build`.
+    draws, tune, chains : int
+        Draws to keep and to warm up with in each chain, and the number of chains.
+    seed : int, optional
+        The same seed gives the same draws on any number of cores.
+    progress : bool
+        Whether to show progress.
+    cores, target_accept, sampler, executor
+        As in `Model.sample`.
+
+    Returns
+    -------
+    Fit
+        The posterior, with predictions, scores and plots.
+
+    Examples
+    --------
+    >>> nile = gp.example_data("nile")
+    >>> fit = gp.fit(nile["year"], nile["volume"], "matern32", seed=1, progress=False)
+    >>> fit.predict([1971, 1980]).shape
+    (2, 4)
+    """
+    given = locals()
+    model = build(X, y, kernel, **{name: given[name] for name in BUILD_OPTIONS})
+    return model.sample(**{name: given[name] for name in SAMPLE_OPTIONS})
+
+
+def dataset_of(
+    X: Table, y: Table, labelled: bool = False, levels: Collection[str | int] = (), **extras: Table
+) -> Dataset:
+    if isinstance(X, Dataset):  # already checked, for several models
+        return X
+    if not is_partitioned(X):
+        return make_dataset(X, y, labelled, levels, **extras)
+    for name in (name for name, values in extras.items() if values is not None):
+        raise InputError(f"Data on disk take no {name}. Load them into memory.")
+    if levels:
+        raise InputError("Data on disk take no columns of levels. Load them into memory.")
+    return partitioned_dataset(X, y)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of `build`, and those of `Model.sample`."""
     for name in options.keys() - {*SAMPLE_OPTIONS, *BUILD_OPTIONS}:
         raise unknown_name("argument", name, BUILD_OPTIONS + SAMPLE_OPTIONS)
-    return {k: v for k, v in options.items() if k in BUILD_OPTIONS}, {
-        k: v for k, v in options.items() if k in SAMPLE_OPTIONS
-    }
-
-
-def fit(X: Any, y: Any, kernel: Kernel | str = "matern52", **options: Any) -> Fit:
-    """`build`, then `Model.sample`, with the arguments of both. With every hyperparameter fixed it only conditions."""
-    for_build, for_sample = split_options(options)
-    return build(X, y, kernel, **for_build).sample(**for_sample)
+    for_build, for_sample = ({k: v for k, v in options.items() if k in own} for own in (BUILD_OPTIONS, SAMPLE_OPTIONS))
+    return for_build, for_sample

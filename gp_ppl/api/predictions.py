@@ -5,8 +5,8 @@ import pandas as pd
 
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Table
-from gp_ppl.errors import probability, unknown_name, whole_number
-from gp_ppl.likelihoods.base import LINKS
+from gp_ppl.errors import InputError, probability, unknown_name, whole_number
+from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.posterior import decisions
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.posterior.prediction import summary_table
@@ -24,7 +24,8 @@ class Predictions:
         *,
         scale: str = "latent",
         draws: int | None = None,
-        median: bool = False,
+        median: bool | None = None,
+        population: bool | ColumnChoice = False,
         **per_row: Table,
     ) -> pd.DataFrame:
         """Predict at new points, with the uncertainty of the hyperparameters mixed in.
@@ -37,19 +38,24 @@ class Predictions:
             Whether to predict a new observation. By default it is the function that is predicted.
         prob : float
             The probability of the central interval.
-        scale : {"latent", "response", "noise"}
+        scale : {"latent", "response", "noise", "transformed"}
             The GP itself; the inverse link of it, such as a rate or a probability; or the sd of heteroscedastic noise.
+            Under a `transform` the first two are in the units of y, and "transformed" is the GP itself.
         draws : int, optional
             How many posterior draws to mix.
-        median : bool
-            Whether to add the median, which describes a skewed prediction better than the mean.
+        median : bool, optional
+            Whether to add the median, which describes a skewed prediction better than the mean. By default it is
+            added under a `transform`.
+        population : bool, str or list
+            Leaves out the terms of all groups, or of those in these columns, to give the curve that they share.
+            X_new then needs no such column.
         **per_row : number or array
             `y_error`, `exposure` or `trials` of the new observations.
 
         Returns
         -------
         DataFrame
-            `mean`, `sd`, `lower` and `upper` for each point.
+            `mean`, `sd`, `lower` and `upper` for each point. Several outputs add an outer index.
 
         Examples
         --------
@@ -59,7 +65,8 @@ class Predictions:
         ['mean', 'sd', 'lower', 'upper']
         """
         posterior, prob = self._posterior, probability("prob", prob)
-        request = posterior.request(X_new, noise, scale, per_row)
+        request = posterior.request(X_new, noise, scale, per_row, population)
+        median = posterior.specification.transform is not None if median is None else median
         mixtures = posterior.mixtures(request, None if draws is None else whole_number("draws", draws, 1))
         return summary_table(mixtures, request.labels, prob, median)
 
@@ -121,6 +128,7 @@ class Predictions:
         seed: int | None = None,
         scale: str = "latent",
         component: str | None = None,
+        population: bool | ColumnChoice = False,
     ) -> Floats:
         """Draw whole functions from the posterior.
 
@@ -135,27 +143,38 @@ class Predictions:
         scale : {"latent", "response", "noise"}
             As in `predict`.
         component : str, optional
-            One additive term, in place of the whole function.
+            One additive term, in place of the whole function. Under a `transform` it stays transformed.
+        population : bool, str or list
+            As in `predict`.
 
         Returns
         -------
         ndarray
-            Of shape (draws, points).
+            Of shape (draws, points), or for several outputs (draws, outputs, points).
         """
-        posterior, response = self._posterior, LINKS[self._posterior.link(scale)].inverse
+        posterior = self._posterior
+        is_part = component is not None and posterior.specification.transform is not None
+        response = posterior.response("transformed" if is_part and scale == "latent" else scale)
         if component is not None and component not in posterior.component_names:
             raise unknown_name("component", component, posterior.component_names)
-        x, rng = posterior.data.inputs.encode(X_new)[0], np.random.default_rng(seed)
-        count, gp = (
-            whole_number("draws", draws, 1, limits.most_draws(x.shape[1])),
-            posterior.draws.gps[scale == "noise"],
-        )
-        functions = gp.draw(x, posterior.draws.chosen(count, rng), rng, component)
+        (x, index, terms), rng = posterior.points(X_new, population), np.random.default_rng(seed)
+        if terms is not None and (component is not None or scale == "noise"):
+            raise InputError('population= chooses the terms itself. Drop component= and scale="noise".')
+        count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
+        gp, part = posterior.with_terms(terms, scale == "noise")
+        functions = response(gp.draw(x, posterior.draws.chosen(count, rng), rng, part or component))
         warn_if_unresolved(gp, x)
-        return response(functions)
+        outputs = len(posterior.data.inputs.outputs)
+        return (
+            functions.reshape(count, outputs, len(index) // outputs)
+            if posterior.is_for_each_output(index)
+            else functions
+        )
 
     def components(self, X_new: Table, prob: float = 0.95) -> dict[str, pd.DataFrame]:
         """Predict each additive term, and the mean, by itself. Their means add up to the prediction.
+
+        They are on the scale of the GP: before any link, and after any `transform`.
 
         Parameters
         ----------
@@ -175,7 +194,7 @@ class Predictions:
         }
 
     def weights(self, prob: float = 0.95) -> pd.DataFrame:
-        """Summarise the weights of `Features`, `Linear` and `Constant` terms, and of an estimated mean.
+        """Summarise the weights of `Features`, `Linear`, `Constant` and `Categorical` terms, and of the mean.
 
         Parameters
         ----------

@@ -1,16 +1,19 @@
 """One input column: how the user's values map to plain numbers and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError
+from gp_ppl.inputs.frames import describe_row, typed_column
+from gp_ppl.inputs.levels import Level, as_text, is_categorical, level_name
 
-Kind = Literal["numbers", "dates", "durations"]
+Kind = Literal["numbers", "dates", "durations", "text"]
+NEW_LEVEL = "(new level)"
 _DAY, _MICROSECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(microseconds=1).as_unit("us")
 _MICROSECONDS = 86_400e6  # in a day
 _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
@@ -18,27 +21,60 @@ _NANOSECOND_REACH = 100_000 * _DAY  # a difference in nanoseconds overflows beyo
 
 
 def kind_of(column: pd.Series) -> Kind:
+    if is_categorical(column):
+        return "text"
     return "dates" if column.dtype.kind == "M" else "durations" if column.dtype.kind == "m" else "numbers"
+
+
+def places_among(codes: Floats, values: Floats) -> Ints:
+    """Where each value stands among sorted `codes`, or their number if it is none of them."""
+    places = np.minimum(np.searchsorted(codes, values), len(codes) - 1)
+    return np.where(codes[places] == values, places, len(codes))
 
 
 @dataclass(frozen=True)
 class Column:
-    """Inside the library a number stays as it is, a duration counts in days, and a date in days from `centre`."""
+    """Inside the library a number stays as it is, a duration counts in days, and a date in days from `centre`.
+
+    Text is held as its place among the `levels`. Numbers and dates that serve as levels are held as ever.
+    """
 
     name: str
     kind: Kind
     centre: Any  # the middle of the training range: a float, a Timestamp or a Timedelta
+    levels: tuple[Level, ...] = ()  # their names, if it holds levels
+    codes: tuple[float, ...] = ()  # how each level is held, in rising order
 
     @classmethod
     def of(cls, name: str, column: pd.Series) -> "Column":
+        if is_categorical(column):
+            names = tuple(column.cat.remove_unused_categories().cat.categories)
+            return cls(name, "text", 0.0, names, tuple(map(float, range(len(names)))))
         kind, low, high = kind_of(column), column.min(), column.max()
         if kind != "numbers" and high.as_unit("s") - low.as_unit("s") > _NANOSECOND_REACH:
             low, high = low.as_unit("us"), high.as_unit("us")
         return cls(name, kind, low + (high - low) / 2)
 
+    def as_levels(self, values: Floats) -> "Column":
+        """With a level for each distinct one of the held `values`."""
+        if self.levels:
+            return self
+        codes = np.unique(values)
+        names = self.decode(codes).astype(str) if self.in_days else codes
+        return replace(self, levels=tuple(map(level_name, names)), codes=tuple(codes.tolist()))
+
+    def places(self, values: Floats) -> Ints:
+        """Of held values among the levels; one past the last for a level that was not seen."""
+        return places_among(np.array(self.codes), values)
+
+    def new_codes(self, count: int, taken: Floats | None = None) -> Floats:
+        """How to hold so many levels that were not seen."""
+        last = max(self.codes[-1], np.nanmax(taken, initial=-np.inf) if taken is not None else -np.inf)
+        return last + max(1.0, 1e-6 * abs(last), 1e-6 * abs(self.middle)) * np.arange(1, count + 1)
+
     @property
     def in_days(self) -> bool:
-        return self.kind != "numbers"
+        return self.kind in ("dates", "durations")
 
     @cached_property
     def middle(self) -> float:
@@ -61,9 +97,42 @@ class Column:
         microseconds = np.round(values * _MICROSECONDS + self.centre.nanosecond / 1000)
         return (microseconds + self._since_epoch // _MICROSECOND) / _MICROSECONDS
 
+    def read(self, column: pd.Series, what: str) -> Floats:
+        """New values as they are held. Where a level is missing, the row gets a new level of its own."""
+        if self.levels:
+            values = self._read_levels(column, what)
+            missing = np.isnan(values)
+            values[missing] = self.new_codes(int(missing.sum()), values)
+            return values
+        typed = typed_column(column, what)
+        if typed.isna().any():
+            where = describe_row(typed, int(typed.isna().to_numpy().argmax()))
+            raise InputError(f"{what} is missing in {where}. Drop or fill it.")
+        return self.encode(typed)
+
+    def _read_levels(self, column: pd.Series, what: str) -> Floats:
+        if self.kind == "text":
+            return self.encode(column)
+        if column.isna().all():
+            return np.full(len(column), np.nan)
+        if self.in_days or column.dtype.kind in "biuf":
+            return np.array(self.encode(typed_column(column, what)))
+        # A new level may have any name, though the known ones are numbers.
+        values = np.array(pd.to_numeric(column.astype(object), errors="coerce"), dtype=float)
+        named = ~np.isfinite(values) & column.notna().to_numpy()
+        places, names = pd.factorize(column[named].astype(str))
+        values[named] = np.nan
+        values[named] = self.new_codes(len(names), values)[places]
+        return values
+
     def encode(self, column: pd.Series) -> Floats:
         if column.empty:
             return np.empty(0)
+        if self.kind == "text":
+            text = as_text(column).cat
+            codes = pd.Index(self.levels, dtype=object).get_indexer(text.categories).astype(float)
+            codes[codes < 0] = self.new_codes(int(np.sum(codes < 0)))
+            return np.append(codes, np.nan)[text.codes.to_numpy()]
         if kind_of(column) != self.kind:
             raise InputError(
                 f"Column {self.name!r} held {self.kind} when the model was built, but now holds "
@@ -74,6 +143,8 @@ class Column:
         return (column / _DAY if self.in_days else column).to_numpy(dtype=np.float64)
 
     def decode(self, values: Floats) -> pd.Index:
+        if self.levels and not self.in_days:
+            return pd.Index(np.array([*self.levels, NEW_LEVEL], dtype=object)[self.places(values)], name=self.name)
         if not self.in_days:
             return pd.Index(values, name=self.name)
         durations = pd.TimedeltaIndex(np.round(values * _MICROSECONDS).astype("timedelta64[us]"))

@@ -1,24 +1,44 @@
 """The training data, checked once, and the mapping of new inputs onto the same columns."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats, Ints, Mask, take_columns
+from gp_ppl.arrays import Floats, Ints, Mask, Table, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.columns import Column, kind_of
-from gp_ppl.inputs.frames import Frame, as_frame, describe_row, typed_column
+from gp_ppl.inputs.frames import Frame, as_frame, typed_column
 from gp_ppl.inputs.labels import Label, coded_classes
+from gp_ppl.inputs.levels import is_categorical, typed_input
+
+OUTPUT = "output"  # the column of levels that tells several outputs apart
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The columns of X."""
+    """The columns of X. Several outputs are held as one long y, and a last column says which each row is."""
 
     columns: tuple[Column, ...]
     named: bool
+    outputs: tuple[str, ...] = ()
+
+    @property
+    def numeric(self) -> list[int]:
+        """The positions of the numbers, dates and durations that are measurements."""
+        return [position for position, column in enumerate(self.columns) if not column.levels]
+
+    @property
+    def grouping(self) -> list[int]:
+        """The positions of the user's columns of levels."""
+        return [position for position, column in enumerate(self.given) if column.levels]
+
+    @property
+    def given(self) -> tuple[Column, ...]:
+        """The columns that the user gave."""
+        return self.columns[:-1] if self.outputs else self.columns
 
     @property
     def names(self) -> list[str]:
@@ -45,35 +65,46 @@ class Inputs:
     def decode(self, x: Floats) -> pd.DataFrame:
         return pd.DataFrame({c.name: c.decode(row) for c, row in zip(self.columns, x, strict=True)})
 
-    def encode(self, X: Any, role: str = "X_new") -> tuple[Floats, pd.Index]:
-        """New points as a (columns, rows) array, and the labels for results at them."""
-        frame = as_frame(X, role)
-        table = self._matched(frame, role)
-        x = np.empty((len(self.columns), len(table)))
-        for position, column in enumerate(self.columns):
-            values = typed_column(table.iloc[:, position], f"Column {column.name!r} of {role}")
-            if values.isna().any():
-                where = describe_row(values, int(values.isna().to_numpy().argmax()))
-                raise InputError(f"Column {column.name!r} of {role} is missing in {where}. Drop or fill it.")
-            x[position] = column.encode(values)
-        return x, table.index
+    def encode(self, X: Any, role: str = "X_new", optional: Collection[int] = ()) -> tuple[Floats, pd.Index]:
+        """New points as a (columns, rows) array, and the labels for results at them.
 
-    def _matched(self, frame: Frame, role: str) -> pd.DataFrame:
-        table, wanted = frame.table, len(self.columns)
+        Each point stands once for each output, unless X says which. `optional` columns of levels may be left out.
+        """
+        frame = as_frame(X, role)
+        chooses = frame.named and self.named and OUTPUT in frame.table.columns
+        columns = self.columns if chooses else self.given
+        table = self._matched(frame, role, columns, optional)
+        x = np.array([c.read(table[c.name], f"Column {c.name!r} of {role}") for c in columns])
+        if self.outputs and chooses and (unknown := x[-1] >= len(self.outputs)).any():
+            raise unknown_name(OUTPUT, table[OUTPUT].iloc[unknown.argmax()], self.outputs)
+        if not self.outputs or chooses:
+            return x, table.index
+        labels = pd.concat(dict.fromkeys(self.outputs, table.iloc[:, :0]), names=[OUTPUT]).index
+        return _for_each_output(x, len(self.outputs)), labels
+
+    def _matched(self, frame: Frame, role: str, columns: tuple[Column, ...], optional: Collection[int]) -> pd.DataFrame:
+        table, names = frame.table, [column.name for column in columns]
+        needed = [name for position, name in enumerate(names) if position not in optional]
         if frame.named and self.named:
-            missing = [name for name in self.names if name not in table.columns]
+            missing = [name for name in needed if name not in table.columns]
             if missing:
+                are_levels = columns[names.index(missing[0])].levels
                 raise InputError(
                     f"{role} has no column {missing[0]!r}; it has {', '.join(table.columns)}. "
-                    f"Give the columns that the model was built on: {', '.join(self.names)}."
+                    f"Give the columns that the model was built on: {', '.join(names)}."
+                    + (" For a new level give any new name, or see population= of predict." if are_levels else "")
                 )
-            return table[self.names]
-        if table.shape[1] != wanted:
+            return table.reindex(columns=names)
+        if table.shape[1] not in (len(names), len(needed)):
             raise InputError(
-                f"{role} has {table.shape[1]} column(s) but the model has {wanted}: {', '.join(self.names)}. "
-                f"Give an array of shape (rows, {wanted})."
+                f"{role} has {table.shape[1]} column(s) but the model has {len(names)}: {', '.join(names)}. "
+                f"Give an array of shape (rows, {len(names)})."
             )
-        return table
+        return table.set_axis(names if table.shape[1] == len(names) else needed, axis=1).reindex(columns=names)
+
+
+def _for_each_output(x: Floats, outputs: int) -> Floats:
+    return np.vstack([np.tile(x, outputs), np.repeat(np.arange(outputs), x.shape[1])])
 
 
 @dataclass(frozen=True)
@@ -92,6 +123,17 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def with_levels(self, columns: Iterable[str | int]) -> "Dataset":
+        """The same data, in which these columns count as levels whatever they hold."""
+        chosen = {self.inputs.position(column) for column in columns}
+        marked = (c.as_levels(self.x[i]) if i in chosen else c for i, c in enumerate(self.inputs.columns))
+        return replace(self, inputs=replace(self.inputs, columns=tuple(marked))) if chosen else self
+
+    @property
+    def output_rows(self) -> list[Mask]:
+        """The rows of each output."""
+        return [self.x[-1] == code for code in range(len(self.inputs.outputs))] or [np.ones(len(self), dtype=bool)]
 
     def subset(self, rows: Ints | Mask) -> "Dataset":
         extras = {name: values[rows] for name, values in self.extras.items()}
@@ -122,46 +164,88 @@ def row_numbers(values: Any, name: str, index: pd.Index) -> Floats:
     return numbers
 
 
-def make_dataset(X: Any, y: Any, labelled: bool = False, **extras: Any) -> Dataset:
-    """Check the user's data, and drop incomplete rows with a warning. With `labelled`, y may name classes."""
+def long_numbers(values: Table, name: str, partner: Frame, outputs: tuple[str, ...]) -> Floats:
+    """A number for each row of `partner`, output after output. One column, or one number, serves every output."""
+    frame = as_frame(np.full(len(partner.table), values) if np.ndim(values) == 0 else values, name)
+    if not outputs or frame.table.shape[1] == 1:
+        return np.tile(_paired_numbers(partner, frame, name).to_numpy(), max(len(outputs), 1))
+    named = frame.named or set(outputs) <= set(frame.table.columns)
+    if not (set(outputs) <= set(frame.table.columns) if named else frame.table.shape[1] == len(outputs)):
+        raise InputError(f"{name} needs a column for each output: {', '.join(outputs)}.")
+    table = frame.table if named else frame.table.set_axis(list(outputs), axis=1)
+    parts = (_paired_numbers(partner, frame._replace(table=table[[o]]), name, f"Column {o!r} of ") for o in outputs)
+    return np.concatenate([part.to_numpy() for part in parts])
+
+
+def make_dataset(X: Any, y: Any, labelled: bool = False, levels: Collection[str | int] = (), **extras: Any) -> Dataset:
+    """Check the user's data, and drop incomplete rows with a warning.
+
+    With `labelled`, y may name classes. The columns in `levels` may hold any names.
+    """
     frame = as_frame(X, "X")
     names = list(frame.table.columns) if frame.named else _default_names(frame.table.shape[1])
-    series = [typed_column(frame.table.iloc[:, i], f"Column {name!r} of X") for i, name in enumerate(names)]
+    series = [
+        typed_input(frame.table.iloc[:, i], f"Column {name!r} of X", name in levels or i in levels)
+        for i, name in enumerate(names)
+    ]
     targets = as_frame(y, "y")
     targets, classes = coded_classes(targets) if labelled else (targets, ())
-    numbers = [_paired_numbers(frame, targets, "y")]
+    outputs = _output_names(targets, names)
     given = {name: values for name, values in extras.items() if values is not None}
-    for name, values in given.items():
-        column = np.full(len(frame.table), values) if np.ndim(values) == 0 else values
-        numbers.append(_paired_numbers(frame if frame.indexed else targets, as_frame(column, name), name))
+    numbers = [
+        long_numbers(targets.table if targets.indexed else targets.table.to_numpy(), "y", frame, outputs)
+        if outputs
+        else _paired_numbers(frame, targets, "y").to_numpy(),
+        *(long_numbers(values, name, frame if frame.indexed else targets, outputs) for name, values in given.items()),
+    ]
 
-    complete = np.logical_and.reduce([column.notna().to_numpy() for column in series + numbers])
+    # (outputs, rows). A gap in one of several outputs is no fault, and leaves the row to the others.
+    present = ~np.isnan(numbers).reshape(len(numbers), max(len(outputs), 1), len(frame.table))
+    observed = present.all(axis=0) & np.logical_and.reduce([column.notna().to_numpy() for column in series])
+    complete = observed.any(axis=0)
     if not complete.any():
         raise InputError("No row has both X and y. Give at least one complete row.")
+    for name in (name for name, rows in zip(outputs, observed, strict=False) if not rows.any()):
+        raise InputError(f"Column {name!r} of y has no value in any complete row. Drop it.")
     if not complete.all():
         warn(f"Dropped {(~complete).sum():,} of {len(complete):,} rows with a missing value in X or y.")
         series = [column[complete] for column in series]
+    if lost := int(np.sum(present[0] & ~observed & complete)):
+        warn(f"Dropped {lost:,} value(s) of y whose {' or '.join(given)} is missing.")
     columns = tuple(Column.of(name, values) for name, values in zip(names, series, strict=True))
-    return Dataset(
-        Inputs(columns, frame.named),
-        np.array([column.encode(values) for column, values in zip(columns, series, strict=True)]),
-        numbers[0].to_numpy()[complete],
-        targets.table.columns[0] if targets.named else "y",
-        {name: values.to_numpy()[complete] for name, values in zip(given, numbers[1:], strict=True)},
-        np.flatnonzero(complete),
+    x = np.array([column.encode(values) for column, values in zip(columns, series, strict=True)])
+    if outputs:
+        columns += (Column(OUTPUT, "text", 0.0, outputs, tuple(map(float, range(len(outputs))))),)
+        x = take_columns(_for_each_output(x, len(outputs)), observed[:, complete].ravel())
+    data = Dataset(
+        Inputs(columns, frame.named, outputs),
+        x,
+        numbers[0][observed.ravel()],
+        ", ".join(outputs) or (targets.table.columns[0] if targets.named else "y"),
+        {name: values[observed.ravel()] for name, values in zip(given, numbers[1:], strict=True)},
+        np.nonzero(observed)[1],
         len(complete),
         classes=classes,
     )
+    return data.with_levels(i for i in range(len(names)) if is_categorical(frame.table.iloc[:, i]))
+
+
+def _output_names(targets: Frame, inputs: list[str]) -> tuple[str, ...]:
+    if targets.table.shape[1] == 1 or not (targets.named or targets.indexed):
+        return ()
+    if OUTPUT in inputs:
+        raise InputError(f"With several outputs, the name {OUTPUT!r} stands for them. Rename that column of X.")
+    return tuple(targets.table.columns)
 
 
 def _default_names(count: int) -> list[str]:
     return ["x"] if count == 1 else [f"x{i}" for i in range(count)]
 
 
-def _paired_numbers(partner: Frame, frame: Frame, role: str) -> pd.Series:
+def _paired_numbers(partner: Frame, frame: Frame, role: str, part: str = "") -> pd.Series:
     table = frame.table
     if table.shape[1] != 1:
-        raise InputError(f"{role} has {table.shape[1]} columns. Give one, and fit each target by itself.")
+        raise InputError(f"{role} has {table.shape[1]} columns. Give one, or for several outputs a DataFrame.")
     if len(table) != len(partner.table):
         raise InputError(f"X has {len(partner.table):,} rows but {role} has {len(table):,}. Give one for each.")
     if partner.indexed and frame.indexed and not partner.table.index.equals(table.index):
@@ -169,7 +253,7 @@ def _paired_numbers(partner: Frame, frame: Frame, role: str) -> pd.Series:
             f"X and {role} have different indexes, so their rows may not belong together. "
             f"Align them ({role}.loc[X.index]), or pair them by position ({role}.to_numpy())."
         )
-    column = typed_column(table.iloc[:, 0], role)
+    column = typed_column(table.iloc[:, 0], part + role)
     if kind_of(column) != "numbers":
         raise InputError(f"{role} holds {kind_of(column)}. Give numbers; are X and y swapped?")
     return column

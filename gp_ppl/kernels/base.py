@@ -40,6 +40,8 @@ class Kernel:
         Names its term, and starts the names of its hyperparameters in a sum or product.
     by : str, int or list, optional
         Gives an independent function for each level of these columns, with shared hyperparameters.
+    separate : bool, str or list, optional
+        With `by`: the hyperparameters of which each level has its own, partly pooled. True takes them all.
     **settings
         A number or a `Prior` for each of the class's `hyperparameters`.
 
@@ -70,6 +72,7 @@ class Kernel:
     # Whether its first argument is the user's own code. Text and files cannot hold that, and ask for it again.
     takes_function: ClassVar[bool] = False
     function: Callable[..., Values]
+    reads_levels: ClassVar[bool] = False  # whether its `columns` hold levels
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         if abstract:
@@ -88,6 +91,7 @@ class Kernel:
         columns: ColumnChoice = None,
         name: str | None = None,
         by: ColumnChoice = None,
+        separate: Setting = None,
         **settings: Setting,
     ) -> None:
         if amplitude is not None and variance is not None:
@@ -98,8 +102,8 @@ class Kernel:
             raise unknown_name(f"argument of {self.keyword}", unknown, [*self.hyperparameters, *COMMON_ARGUMENTS])
         self.amplitude = checked_setting("amplitude", amplitude)
         self.variance = checked_setting("variance", variance)
-        self.columns, self.by = _checked_columns("columns", columns), _checked_columns("by", by)
-        self.name = name
+        self.columns, self.by = checked_columns("columns", columns), checked_columns("by", by)
+        self.name, self.separate = name, _checked_separate(separate, self.by)
         # All other arguments, from which its text form is written.
         self.settings = {
             key: checked_setting(key, settings.get(key), support=self.support_of(key)) for key in self.hyperparameters
@@ -200,13 +204,16 @@ class Kernel:
     def __rmul__(self, other: "Kernel") -> "Kernel":
         return Product(other, self)
 
+    def _arguments(self) -> dict[str, Setting]:
+        return self.settings | {key: getattr(self, key) for key in COMMON_ARGUMENTS}
+
     def __repr__(self) -> str:
-        arguments = self.settings | {key: getattr(self, key) for key in COMMON_ARGUMENTS}
+        arguments = self._arguments()
         given = [f"{k}={_text(k, v)}" for k, v in arguments.items() if v is not None and v is not False]
         return f"{self.keyword}({', '.join(given)})" if given else self.keyword
 
 
-COMMON_ARGUMENTS = ("amplitude", "variance", "columns", "by", "name")
+COMMON_ARGUMENTS = ("amplitude", "variance", "columns", "by", "separate", "name")
 
 
 class Combination(Kernel, abstract=True):
@@ -233,7 +240,7 @@ class Product(Combination, abstract=True):
         return " * ".join(f"({part})" if isinstance(part, Sum) else repr(part) for part in self.parts)
 
 
-def _checked_columns(argument: str, columns: ColumnChoice) -> list[str | int] | None:
+def checked_columns(argument: str, columns: ColumnChoice) -> list[str | int] | None:
     if columns is None:
         return None
     chosen = np.atleast_1d(np.asarray(columns, dtype=object)).tolist()
@@ -242,10 +249,26 @@ def _checked_columns(argument: str, columns: ColumnChoice) -> list[str | int] | 
     return [str(column) if isinstance(column, str) else int(column) for column in chosen]
 
 
+def _checked_separate(separate: Setting, by: list[str | int] | None) -> bool | list[str]:
+    if separate is None or separate is False:
+        return False
+    if by is None or len(by) != 1:
+        raise InputError("separate gives each level its own hyperparameters, and needs one column in by=.")
+    names = [separate] if isinstance(separate, str) else separate
+    if names is not True and not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        raise InputError(f'separate is {separate!r}. Give True, or names such as ["lengthscale", "amplitude"].')
+    return True if names is True else list(names)
+
+
+def level_columns(kernel: Kernel) -> list[str | int]:
+    """The columns that it names as levels."""
+    return [c for leaf in kernel.leaves() for c in [*(leaf.by or []), *(leaf.columns or []) * leaf.reads_levels]]
+
+
 def _text(key: str, value: Setting) -> str:
     if isinstance(value, list):
         items = [_text(key, item) for item in value]
-        return items[0] if key in ("columns", "by") and len(items) == 1 else f"[{', '.join(items)}]"
+        return items[0] if key in ("columns", "by", "separate") and len(items) == 1 else f"[{', '.join(items)}]"
     if isinstance(value, str):
         plain = re.fullmatch(WORD, value) and value.lower() not in ("none", "true", "false")
         return value if plain else '"' + value.replace('"', '""') + '"'

@@ -10,7 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.inputs.durations import Duration
-from gp_ppl.priors.defaults import InputScale
+from gp_ppl.priors.defaults import InputScale, OutputScale
 from gp_ppl.priors.forms import POSITIVE, Support
 from gp_ppl.priors.hyperparameter import Hyperparameters, Role, Setting, checked_setting
 from gp_ppl.priors.joint import quartiles
@@ -28,13 +28,19 @@ class Design:
         self.training = x - middles
         self.half_ranges = np.abs(self.training).max(axis=1)
         self._maps: list[tuple[FeatureMap, bool]] = []
+        self._map_from: dict[int, FeatureMap] = {}  # by its first row
 
     def add(self, features: FeatureMap, centred: bool = True) -> tuple[int, ...]:
         """The rows of further features. A user's function is not `centred`: centring would round what it sees."""
         first = len(self.training)
         self.training = np.vstack([self.training, features(self.training[: self.inputs] if centred else self.x)])
         self._maps.append((features, centred))
+        self._map_from[first] = features
         return tuple(range(first, len(self.training)))
+
+    def add_masked(self, rows: tuple[int, ...], column: int, code: float) -> tuple[int, ...]:
+        """The centred features in `rows` (with none, a 1) where a column holds `code`, and 0 elsewhere."""
+        return self.add(partial(_masked, self._map_from[rows[0]] if rows else None, column, code))
 
     def at(self, x: Floats) -> Floats:
         return self._rows(x, x - self.middles)
@@ -66,6 +72,12 @@ class Context:
     design: Design
     hyperparameters: Hyperparameters
     scale: Callable[[int], InputScale]
+    output: OutputScale
+    outputs: Sequence[OutputScale] = ()  # of each, where there are several
+
+    def centred_codes(self, column: int) -> Floats:
+        """How the design holds each level of a column."""
+        return np.array(self.inputs.columns[column].codes) - self.inputs.columns[column].middle
 
     def scalar(
         self, name: str, role: Role, setting: Setting, default: Callable[[], Setting], support: Support = POSITIVE
@@ -135,6 +147,10 @@ class Context:
                     f"{name}={item!r} is a duration, but column {column.name!r} holds numbers, not dates. "
                     "Give a number in that column's units, or choose the date column with columns=."
                 )
+
+
+def _masked(features: FeatureMap | None, column: int, code: float, x: Floats) -> Floats:
+    return (x[[column]] == code) * (1.0 if features is None else features(x))
 
 
 def _as_given(inputs: Inputs, columns: list[int], x: Floats) -> Floats:

@@ -15,19 +15,18 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.base import Combination, Kernel, Products, Sum
 from gp_ppl.kernels.context import Context, Design
+from gp_ppl.kernels.correlation import Correlated
 from gp_ppl.kernels.factors import Factor, Pairs, Profile, Pullback, SameLevel
-from gp_ppl.kernels.families.features import slope_factor
 from gp_ppl.kernels.gram import gram
+from gp_ppl.kernels.mean_terms import MEAN as MEAN
+from gp_ppl.kernels.mean_terms import mean_terms
+from gp_ppl.kernels.pooling import pooled
 from gp_ppl.kernels.table import KernelTable, Term, make_table, unit_variance
 from gp_ppl.kernels.validity import require_valid
 from gp_ppl.priors.defaults import InputScale, OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 from gp_ppl.priors.joint import typical_theta
 from gp_ppl.priors.prior import Prior
-
-MEAN = "mean"
-# The prior sd of an estimated mean, and of a linear mean's change over one sd of x, in sds of y.
-MEAN_PRIOR_WIDTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -112,15 +111,23 @@ def bind(
     output: OutputScale,
     estimated_mean: str | None,
     prefix: str = "",
+    *,
+    outputs: Sequence[OutputScale] = (),
+    mean_by: Sequence[int] = (),
+    between: Sequence[OutputScale] = (),
 ) -> Covariance:
     """Expand `kernel` into a sum of products over the data.
 
     An estimated mean ("constant" or "linear") joins as terms of fixed amplitude, and so is integrated out.
+    So do the effects of the levels in `mean_by`. `output` and `outputs` are then scales within levels, and
+    `between` holds the whole scale of each output.
     """
     if _term_count(kernel) > limits.KERNEL_TERMS:
         raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Simplify it.")
     scale = functools.cache(lambda column: InputScale.of(inputs.names[column], x[column]))
-    whole = Context(prefix, list(range(len(x))), inputs, Design(x, inputs.middles), Hyperparameters(), scale)
+    whole = Context(
+        prefix, inputs.numeric, inputs, Design(x, inputs.middles), Hyperparameters(), scale, output, outputs
+    )
     composite = isinstance(kernel, Combination)
     members = [
         _Member(name, leaf, _expanded(leaf, f"{prefix}{name}_" if composite else prefix, whole))
@@ -128,10 +135,14 @@ def bind(
     ]
     groups = _distribute(kernel, iter(members))
     uses = Counter(member.name for group in groups for member in group)
-    terms = [term for group in groups for term in _terms_of(group, uses, whole, output, composite)]
+    sized: set[Factor] = set()
+    terms = [term for group in groups for term in _terms_of(group, uses, whole, sized, composite)]
     if estimated_mean is not None:
-        terms += _mean_terms(estimated_mean, whole, output)
+        terms += mean_terms(estimated_mean, whole, between or [output], mean_by)
     table = make_table(terms, typical_theta(whole.hyperparameters), whole.design.training)
+    if spreads := [own.spread for own in outputs if own.spread]:
+        # The jitter follows these sizes, and must stay small beside the output with the smallest units.
+        table = table._replace(sizes=table.sizes * min(spreads) ** 2 / np.mean(np.square(spreads)))
     return Covariance(tuple(terms), table, whole.design, whole.hyperparameters)
 
 
@@ -159,15 +170,42 @@ def _term_count(kernel: Kernel) -> int:
 
 def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
     groups = tuple(whole.inputs.position(column) for column in leaf.by or [])
-    columns = [c for c in whole.columns if c not in groups]
-    columns = columns if leaf.columns is None else [whole.inputs.position(column) for column in leaf.columns]
+    columns = _columns_of(leaf, whole.inputs)
     if len(set(columns)) < len(columns):
         raise InputError(f"{leaf} names a column twice. List each once.")
-    products = leaf.expand(replace(whole, prefix=prefix, columns=columns))
+    context, first = replace(whole, prefix=prefix, columns=columns), len(whole.hyperparameters.all)
+    products = leaf.expand(context)
     for factor in (f for factors in products.values() for f in factors if f.profile == Profile.IN_PYTHON):
-        require_valid(factor, whole.hyperparameters, whole.design.training)
+        if not isinstance(factor, Correlated):
+            require_valid(factor, whole.hyperparameters, whole.design.training)
+    if leaf.separate:
+        products = pooled(products, context, groups[0], leaf.separate, whole.hyperparameters.all[first:])
     within = (SameLevel(groups),) if groups else ()
     return {label: (*factors, *within) for label, factors in products.items()}
+
+
+def _columns_of(leaf: Kernel, inputs: Inputs) -> list[int]:
+    if leaf.columns is not None:
+        columns = [inputs.position(column) for column in leaf.columns]
+        for column in (inputs.columns[c] for c in columns if inputs.columns[c].kind == "text"):
+            if not leaf.reads_levels:
+                raise InputError(
+                    f"{leaf} needs numbers, but column {column.name!r} holds levels, such as {column.levels[0]!r}. "
+                    "Name it in by=, or in a categorical or coregion term."
+                )
+        return columns
+    if leaf.reads_levels:
+        groups = [inputs.position(column) for column in leaf.by or []]
+        columns = [c for c in inputs.grouping if c not in groups] or [len(inputs.given)] * bool(inputs.outputs)
+        if len(columns) != 1:
+            raise InputError(f"X has {len(columns) or 'no'} columns of levels. Name one: {leaf.keyword}(columns=...).")
+        return columns
+    if not inputs.numeric and leaf.keyword != "constant":
+        raise InputError(
+            f"{leaf} needs a column of numbers or dates, but every column of X counts as levels. Use a categorical "
+            "term, or name a column that holds numbers in columns=."
+        )
+    return inputs.numeric
 
 
 def _distribute(kernel: Kernel, members: Iterator[_Member]) -> list[tuple[_Member, ...]]:
@@ -180,9 +218,12 @@ def _distribute(kernel: Kernel, members: Iterator[_Member]) -> list[tuple[_Membe
 
 
 def _terms_of(
-    group: tuple[_Member, ...], uses: Counter[str], whole: Context, output: OutputScale, composite: bool
+    group: tuple[_Member, ...], uses: Counter[str], whole: Context, sized: set[Factor], composite: bool
 ) -> list[Term]:
-    """A product of leaves, with its one amplitude (a vector of them for a slope on several inputs)."""
+    """A product of leaves, with its one amplitude (a vector of them for a slope on several inputs).
+
+    A factor with sds of its own sets the size of the first product that it is in, and then joins `sized`.
+    """
     if math.prod(len(member.products) for member in group) > limits.KERNEL_TERMS:
         raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Use fewer columns.")
     choices = list(product(*(member.products.items() for member in group)))
@@ -195,16 +236,24 @@ def _terms_of(
     named = [member.name for member in own if member.leaf.name]
     component = named[0] if len(named) == 1 else "*".join(member.name for member in group)
 
-    def default(i: int) -> Prior:
-        unit = math.sqrt(unit_variance(products[i], typical_theta(whole.hyperparameters), whole.design.training).mean())
+    def size(factors: Sequence[Factor], i: int) -> float:
+        unit = math.sqrt(unit_variance(factors, typical_theta(whole.hyperparameters), whole.design.training).mean())
         if unit == 0:
             raise InputError(f"Term {component!r} is zero at every row: is {labels[i] or 'an input'} constant?")
-        return output.amplitude(unit)
+        return unit
+
+    def default(i: int) -> Prior:
+        return whole.output.amplitude(size(products[i], i))
 
     setting, squared = _amplitude_setting(group)
     name = whole.prefix + (f"{stem}_amplitude" if composite else "amplitude")
     if hidden := setting is None and all(member.leaf.scales_itself for member in group):
         name, setting = f"{name}_unit", 1.0
+    with_sds = next((f for f in products[0] if isinstance(f, Correlated) and f not in sized), None)
+    if with_sds is not None and setting is None:
+        setting = [1 / size([f for f in products[0] if f is not with_sds], 0), *[None] * (len(products) - 1)]
+        name, hidden = (f"{name}_unit", True) if len(products) == 1 else (name, False)
+    sized.update(products[0])
     slots = whole.hyperparameters.add(name, "amplitude", setting, default, labels, squared=squared, hidden=hidden)
     return [Term(component, slot, factors) for slot, factors in zip(slots, products, strict=True)]
 
@@ -224,16 +273,3 @@ def _amplitude_setting(group: tuple[_Member, ...]) -> tuple[Setting, bool]:
         names = " and ".join(member.name for member in group if member.sets_amplitude)
         raise InputError(f"A product has one amplitude, but {names} each set it. Set it on one factor.")
     return settings[0] if settings else (None, False)
-
-
-def _mean_terms(estimated_mean: str, whole: Context, output: OutputScale) -> list[Term]:
-    width = MEAN_PRIOR_WIDTH * output.required_spread()
-    products: list[tuple[Factor, ...]] = [()]
-    amplitudes = [width]
-    for column in whole.columns if estimated_mean == "linear" else []:
-        if spread := float(np.std(whole.design.training[column])):
-            products.append((slope_factor(whole, column),))
-            amplitudes.append(width / spread)
-    labels = [str(i) for i in range(len(products))]
-    slots = whole.hyperparameters.add(f"{whole.prefix}mean_prior_sd", "amplitude", amplitudes, output.amplitude, labels)
-    return [Term(MEAN, slot, factors) for slot, factors in zip(slots, products, strict=True)]

@@ -20,6 +20,7 @@ for _module in pkgutil.iter_modules(families.__path__):
 
 Functions = Iterator[Callable[..., object]]
 _ALIASES = {"rbf": "se", "expquad": "se", "ratquad": "rq"}
+_FLAGS = ("isotropic", "anisotropic", "sphere", "correlated", "separate")  # alone, each means "=true"
 _CONSTANTS = {"none": None, "true": True, "false": False}
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<duration>{NUMBER}(?![eE][-+]?[0-9])[A-Za-z]+)|(?P<number>{NUMBER})|(?P<word>{WORD})
@@ -149,6 +150,8 @@ class _Parser:
 
     def argument(self) -> tuple[str, Setting]:
         name = self.word("an argument as name=value")
+        if name in _FLAGS and self.tokens[self.next][:2] != ("sign", "="):
+            return name, True
         self.expect("=")
         return name, self.value()
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, random_rows
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.inputs.durations import DAYS
 from gp_ppl.kernels.covariance import MEAN
@@ -16,6 +16,10 @@ from gp_ppl.posterior.draws import Draws
 from gp_ppl.priors.prior import Prior
 
 _PHASES = 8  # at which a cycle is averaged to find its level
+_MOST_LISTED = 4  # inputs or outputs in one sentence
+_RELEVANCE_ROWS = 150
+_RANGE = "covering a range of "
+_MATTERS = 0.005  # of a term's variation
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -31,23 +35,65 @@ def describe(draws: Draws) -> dict[str, str]:
     """Sizes come from the fitted curves, since a kernel's amplitude can far exceed what the data show of it."""
     gp, data = draws.gps[0], draws.specification.data
     covariance, theta = gp.regression.covariance, np.median(gp.thetas, axis=0)
-    x = data.x[:, :: max(1, len(data) // 1000)].copy()
-    link = draws.specification.likelihood.link
-    target = data.y_name if link == "identity" else f"the {link} of {data.y_name}"
+    inputs = data.inputs
+    parts = [data.x[:, rows][:, :: max(1, len(data) // 1000)].copy() for rows in data.output_rows]
+    targets = [target_name(draws.specification, name) for name in inputs.outputs or [data.y_name]]
     sentences = {}
     for name, terms in covariance.components().items():
         if name == MEAN:
             continue
         mean, factors = partial(_mean_curve, draws, name), covariance.terms[terms[0]].factors
         shape = _shape(draws, factors, theta, several=len(terms) > 1)
-        if not factors:
-            size = f"of {figure(mean(x).mean(), 2)}"
-        elif any(factor.periods for factor in factors):
-            size = _cycle_size(mean, x, factors, theta)
-        else:
-            size = f"covering a range of {figure(np.ptp(mean(x)), 2)}"
-        sentences[name] = f"{shape[0].upper()}{shape[1:]}, {size} in {target}."
+        sizes = [
+            f"{_size(mean, x, factors, theta)} in {t}"
+            for x, t in zip(parts[:_MOST_LISTED], targets, strict=False)
+            if x.size
+        ]
+        columns = sorted(
+            {c for t in terms for f in covariance.terms[t].factors for c in f.columns} & set(inputs.numeric)
+        )
+        relevance = _relevance(mean, parts, columns, inputs) if len(columns) > 1 else ""
+        sentences[name] = (
+            f"{shape[0].upper()}{shape[1:]}, {' and '.join(sizes[:1] + [size.removeprefix(_RANGE) for size in sizes[1:]])}.{relevance}"
+        )
     return sentences
+
+
+def target_name(specification: Specification, y_name: str) -> str:
+    """What the GP is of."""
+    link, transform = specification.likelihood.link, specification.transform
+    return transform.of_name(y_name) if transform else y_name if link == "identity" else f"the {link} of {y_name}"
+
+
+def _size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:
+    if not factors:
+        return f"of {figure(mean(x).mean(), 2)}"
+    if any(factor.periods for factor in factors):
+        return _cycle_size(mean, x, factors, theta)
+    return _RANGE + figure(np.ptp(mean(x)), 2)
+
+
+def _relevance(mean: Callable[[Floats], Floats], parts: list[Floats], columns: list[int], inputs: Inputs) -> str:
+    """By each input's total effect (Jansen 1999): the share of the variance that goes when it alone is shuffled.
+
+    A lengthscale would not do, since a strong straight effect has a long one too.
+    """
+    rng, shares = np.random.default_rng(0), np.zeros(len(columns))
+    for x in (part[:, random_rows(part.shape[1], _RELEVANCE_ROWS)] for part in parts[:_MOST_LISTED] if part.size):
+        points = np.repeat(x[:, None], len(columns) + 1, axis=1)
+        for i, column in enumerate(columns):
+            points[column, i + 1] = rng.permutation(x[column])
+        values = mean(points.reshape(len(x), -1)).reshape(len(columns) + 1, -1)
+        effects = np.mean((values[1:] - values[0]) ** 2, axis=1)
+        shares += effects / (effects.sum() or 1.0)
+    shares /= shares.sum() or 1.0
+    order = [i for i in np.argsort(-shares, kind="stable") if shares[i] >= _MATTERS]
+    listed = ", ".join(f"{inputs.names[columns[i]]} ({shares[i]:.0%})" for i in order)
+    idle = [inputs.names[column] for i, column in enumerate(columns) if i not in order]
+    rest = f"the other {len(idle)} inputs" if len(idle) > _MOST_LISTED else " and ".join(idle)
+    return f" Inputs that matter, by their share of its variation: {listed}." * bool(
+        order
+    ) + f" It hardly depends on {rest}." * bool(idle and order)
 
 
 def _mean_curve(draws: Draws, component: str, x: Floats) -> Floats:
@@ -82,12 +128,28 @@ def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bo
     half_ranges = draws.specification.regressions[0].covariance.design.half_ranges
 
     def names(columns: tuple[int, ...]) -> str:
-        return "the inputs" if several else " and ".join(inputs.names[column] for column in columns)
+        if several and columns[0] in inputs.numeric:
+            return "the inputs"
+        return " and ".join(inputs.names[column] for column in columns)
 
     def distances(columns: tuple[int, ...], values: Floats, digits: int) -> str:
-        return " and ".join(_distance(inputs, c, value, digits) for c, value in zip(columns, values, strict=True))
+        pairs = list(zip(columns, values, strict=True))
+        if len(pairs) <= _MOST_LISTED:
+            return " and ".join(_distance(inputs, c, value, digits) for c, value in pairs)
+        pairs.sort(key=lambda pair: pair[1] / (half_ranges[pair[0]] or 1.0))
+        shortest = ", ".join(_distance(inputs, c, value, digits) for c, value in pairs[: _MOST_LISTED - 1])
+        return f"{shortest} and longer stretches of the other inputs"
 
-    ordered = enumerate(sorted(factors, key=lambda factor: (not factor.periods, not factor.lengthscales)))
+    ordered = enumerate(
+        sorted(
+            factors,
+            key=lambda factor: (
+                not factor.periods,
+                not factor.lengthscales,
+                set(factor.columns).isdisjoint(inputs.numeric),
+            ),
+        )
+    )
     phrases = [factor.phrase(theta, Wording(i > 0, names, distances, half_ranges)) for i, factor in ordered]
     return " ".join(phrases) or "a constant level"
 

@@ -16,12 +16,20 @@ def _factors(draws: Draws, component: str | None) -> list[Factor]:
 
 
 def columns_of(draws: Draws, component: str) -> list[int]:
-    """The inputs on which a component depends."""
-    return sorted({column for factor in _factors(draws, component) for column in factor.columns})
+    """The inputs on which a component depends, with levels last."""
+    columns = draws.specification.data.inputs.columns
+    found = {column for factor in _factors(draws, component) for column in factor.columns}
+    return sorted(found, key=lambda column: (bool(columns[column].levels), column))
 
 
 def at_medians(draws: Draws, count: int) -> Floats:
-    return np.repeat(np.median(draws.specification.data.x, axis=1, keepdims=True), count, axis=1)
+    """A column of levels stands at its commonest one."""
+    data = draws.specification.data
+    typical = np.median(data.x, axis=1, keepdims=True)
+    for position, column in enumerate(data.inputs.columns):
+        if column.levels:
+            typical[position] = column.codes[np.bincount(column.places(data.x[position])).argmax()]
+    return np.repeat(typical, count, axis=1)
 
 
 def grid(

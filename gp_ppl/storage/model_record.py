@@ -14,6 +14,7 @@ from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.text import as_kernel, parse_setting
 from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
+from gp_ppl.model.mean import Mean
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import METHODS, Method
@@ -34,7 +35,8 @@ def user_functions(specification: Specification) -> dict[str, Callable[..., Any]
         functions |= {prefix + name: leaf.function for name, leaf in named if leaf.takes_function}
     if specification.likelihood.takes_function:
         functions["likelihood"] = specification.likelihood.function
-    return functions | ({"mean": specification.mean} if callable(specification.mean) else {})
+    mean = specification.mean.function if isinstance(specification.mean, Mean) else specification.mean
+    return functions | ({"mean": mean} if callable(mean) else {})
 
 
 def _fingerprint(regression: Regression) -> Floats:
@@ -51,16 +53,18 @@ def _column_record(column: Column) -> Record:
     centre = column.centre.isoformat() if column.in_days else float(column.centre)
     tz = getattr(column.centre, "tz", None)
     zone = getattr(tz, "key", None) or getattr(tz, "zone", None)  # zoneinfo, or pytz under pandas 2
-    return {"name": column.name, "kind": column.kind, "centre": centre, "zone": zone}
+    levels = {"levels": list(column.levels), "codes": list(column.codes)} if column.levels else {}
+    return {"name": column.name, "kind": column.kind, "centre": centre, "zone": zone} | levels
 
 
 def _column(record: Record) -> Column:
-    centre = {"numbers": float, "dates": pd.Timestamp, "durations": pd.Timedelta}[record["kind"]](record["centre"])
-    return Column(record["name"], record["kind"], centre.tz_convert(record["zone"]) if record["zone"] else centre)
+    centre = {"dates": pd.Timestamp, "durations": pd.Timedelta}.get(record["kind"], float)(record["centre"])
+    centre = centre.tz_convert(record["zone"]) if record["zone"] else centre
+    return Column(record["name"], record["kind"], centre, *(tuple(record.get(key, ())) for key in ("levels", "codes")))
 
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
-    data, likelihood = specification.data, specification.likelihood
+    data, likelihood, mean = specification.data, specification.likelihood, specification.mean
     arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {f"extras.{k}": v for k, v in data.extras.items()}
     settings = {} if method is None else method.settings()
     if np.ndim(settings.get("inducing", 0)):
@@ -76,7 +80,13 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "kernel": repr(specification.kernel),
         "likelihood": [likelihood.keyword, {name: repr(value) for name, value in likelihood.settings().items()}],
         "classes": list(data.classes),
-        "mean": None if callable(specification.mean) else specification.mean,
+        "outputs": list(data.inputs.outputs),
+        "mean": mean if isinstance(mean, str | float) else None,
+        "mean_parameters": {k: repr(v) for k, v in mean.parameters.items()} if isinstance(mean, Mean) else None,
+        "mean_by": specification.mean_by,
+        "noise_by": specification.noise_by,
+        "transform": specification.transform_choice,
+        "power": specification.transform and specification.transform.power,
         "noise": repr(specification.noise),
         "noise_variance": repr(specification.noise_variance),
         "priors": {p.name: list(map(repr, p.settings)) for group in specification.hyperparameters for p in group.all},
@@ -102,7 +112,7 @@ def _functions(needed: list[list[str]], given: Functions) -> Iterator[Callable[.
 
 
 def restored_specification(record: Record, arrays: Arrays, given: Functions) -> Specification:
-    inputs = Inputs(tuple(map(_column, record["columns"])), record["named"])
+    inputs = Inputs(tuple(map(_column, record["columns"])), record["named"], tuple(record.get("outputs", ())))
     extras = within(arrays, "extras.")
     data = Dataset(
         inputs,
@@ -122,9 +132,13 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
     family: Callable[..., LikelihoodFamily] = FAMILIES[keyword]
     likelihood = family(*([next(functions)] if FAMILIES[keyword].takes_function else []), **settings)
     mean = next(functions) if record["mean"] is None else record["mean"]
+    if (parameters := record.get("mean_parameters")) is not None:
+        function = mean.function if isinstance(mean, Mean) else mean
+        mean = Mean(function, **{name: parse_setting(text) for name, text in parameters.items()})
     priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
     noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
-    specification = Specification(data, kernel, likelihood, mean, *noise, priors)
+    options = {name: record.get(name) for name in ("noise_by", "mean_by", "transform", "power")}
+    specification = Specification(data, kernel, likelihood, mean, *noise, priors, **options)
     for g, regression in enumerate(specification.regressions):
         now, then = _fingerprint(regression), arrays[f"gp{g}.fingerprint"]
         if now.shape != then.shape or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any():

@@ -14,12 +14,26 @@ from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.base import ColumnChoice, Kernel, Products
 from gp_ppl.kernels.context import Context, FeatureMap
-from gp_ppl.kernels.factors import DotProduct
+from gp_ppl.kernels.correlation import Correlated, CovarianceMatrix
+from gp_ppl.kernels.factors import DotProduct, Pairs, Pullback, Wording
 from gp_ppl.priors.hyperparameter import Setting, checked_setting
+from gp_ppl.priors.prior import Prior
 
 
 class Constant(Kernel):
-    """amplitude²: an unknown level."""
+    """amplitude²: an unknown offset.
+
+    Parameters
+    ----------
+    amplitude : float, Prior or None
+        The sd of the offset. None takes the default prior, and a number fixes it.
+    variance : float, Prior or None
+        The square of the amplitude, in its place.
+    name : str, optional
+        Names its term, and starts the names of its hyperparameters in a sum or product.
+    by : str, int or list, optional
+        Gives each level of these columns an offset of its own.
+    """
 
     keyword = "constant"
 
@@ -35,7 +49,28 @@ class Constant(Kernel):
 class Linear(Kernel):
     """Σ amplitude² (x − center)(x′ − center): a slope for each input, with `amplitude` as its sd.
 
-    `center` is where the line crosses zero: by default the mean of the training inputs.
+    Parameters
+    ----------
+    amplitude : float, Prior, list or None
+        The sd of each slope. None takes the default prior, and a number fixes it.
+    variance : float, Prior or None
+        The square of the amplitude, in its place.
+    center : float, optional
+        Where the line crosses zero. By default, at the mean of the training inputs.
+    columns : str, int or list, optional
+        The columns of X that it uses, by name or position. By default, all numbers and dates.
+    name : str, optional
+        Names its term, and starts the names of its hyperparameters in a sum or product.
+    by : str, int or list, optional
+        Gives each level of these columns slopes of its own.
+    correlated : bool
+        With `by`: adds an intercept at `center` for each level, and learns how it and the slopes correlate. Their
+        sds are then called `sd`, and `amplitude` lists the intercept's first.
+
+    Examples
+    --------
+    >>> gp.Linear(columns="day", by="subject", center=0, correlated=True)
+    linear(center=0, correlated=True, columns=day, by=subject)
     """
 
     keyword = "linear"
@@ -49,14 +84,55 @@ class Linear(Kernel):
         columns: ColumnChoice = None,
         name: str | None = None,
         by: ColumnChoice = None,
+        correlated: bool = False,
     ) -> None:
+        if not isinstance(correlated, bool):
+            raise InputError(f"correlated is {correlated!r}. Give True or False.")
+        if correlated and (by is None or variance is not None):
+            raise InputError("correlated needs the levels in by=, and takes sds as amplitude, not as variance.")
         if center is not None and not (isinstance(center, int | float | np.number) and np.isfinite(center)):
             raise InputError(f"center is {center!r}. Give a finite number, or None for the mean of the inputs.")
-        super().__init__(amplitude=amplitude, variance=variance, columns=columns, name=name, by=by)
-        self.settings["center"] = None if center is None else float(center)
+        super().__init__(
+            amplitude=None if correlated else amplitude, variance=variance, columns=columns, name=name, by=by
+        )
+        self.settings |= {"center": None if center is None else float(center), "correlated": correlated}
+        self._sds = checked_setting("amplitude", amplitude) if correlated else None
+
+    def _arguments(self) -> dict[str, Setting]:
+        return super()._arguments() | ({"amplitude": self._sds} if self.settings["correlated"] else {})
 
     def expand(self, context: Context) -> Products:
-        return {context.inputs.names[c]: (slope_factor(context, c, self.settings["center"]),) for c in context.columns}
+        slopes = {context.inputs.names[c]: slope_factor(context, c, self.settings["center"]) for c in context.columns}
+        if not self.settings["correlated"]:
+            return {name: (factor,) for name, factor in slopes.items()}
+        rows, labels = tuple(factor.rows[0] for factor in slopes.values()), ["intercept", *slopes]
+        units = [1.0, *np.sqrt(np.mean(context.design.training[list(rows)] ** 2, axis=1))]
+
+        def default(i: int) -> Prior:
+            if not units[i]:
+                raise InputError(f"Column {labels[i]!r} is constant, so the data say nothing about its slope. Drop it.")
+            return context.output.amplitude(units[i])
+
+        matrix = CovarianceMatrix(context, labels, self._sds, default)
+        return {"": (CorrelatedLine(rows, tuple(context.columns), "linear", matrix),)}
+
+
+class CorrelatedLine(Correlated):
+    """[1, x] Σ [1, x′]ᵀ."""
+
+    def values(self, theta: Floats, pairs: Pairs) -> Floats:
+        return self.linearised(theta, pairs)[0]
+
+    def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+        left, right = (np.vstack([np.ones(side.shape[1]), side]) for side in (pairs.left, pairs.right))
+
+        def pullback(weight: Floats, gradient: Floats) -> None:
+            self.matrix.pullback(theta, (left * weight if pairs.paired else left @ weight) @ right.T, gradient)
+
+        return Pairs(self.matrix.at(theta) @ left, right, pairs.paired).dot(), pullback
+
+    def phrase(self, theta: Floats, wording: Wording) -> str:
+        return f"{'times ' * wording.follows}a line in {wording.inputs(self.columns)} with its own intercept"
 
 
 def slope_factor(context: Context, column: int, center: float | None = None) -> DotProduct:
@@ -72,8 +148,27 @@ def _shifted(column: int, shift: float, x: Floats) -> Floats:
 class Features(Kernel):
     """amplitude² φ(x)·φ(x′): a weighted sum of features, with independent Normal(0, amplitude) weights.
 
-    `function` maps an array (rows, columns) in the user's units, dates in days since 1970, to an array
-    (rows, features). `Fit.weights()` gives the posterior of the weights.
+    `Fit.weights()` gives the posterior of the weights.
+
+    Parameters
+    ----------
+    function : callable
+        Maps an array (rows, columns) in your units, with dates in days since 1970, to an array (rows, features).
+    amplitude : float, Prior or None
+        The sd of each weight. None takes the default prior, and a number fixes it.
+    variance : float, Prior or None
+        The square of the amplitude, in its place.
+    columns : str, int or list, optional
+        The columns of X that it uses, by name or position. By default, all numbers and dates.
+    name : str, optional
+        Names its term, and starts the names of its hyperparameters in a sum or product.
+    by : str, int or list, optional
+        Gives each level of these columns weights of its own.
+
+    Examples
+    --------
+    >>> gp.Matern32() + gp.Features(lambda X: X >= 1899, name="dam")
+    matern32 + features(name=dam)
     """
 
     keyword, takes_function = "features", True
@@ -95,12 +190,40 @@ class Features(Kernel):
 
     @staticmethod
     def polynomial(degree: int, **options: Setting) -> Kernel:
-        """All monomials up to `degree`, lowest first, of the inputs scaled to [−1, 1]."""
+        """All monomials up to `degree`, lowest first, of the inputs scaled to [−1, 1].
+
+        Parameters
+        ----------
+        degree : int
+            The highest total power.
+        **options
+            `amplitude`, `variance`, `columns`, `name` or `by`, as for `Features`.
+
+        Returns
+        -------
+        Kernel
+            In text, `polynomial(degree=...)`.
+        """
         return Polynomial(degree, **options)
 
     @staticmethod
     def radial(count: int, width: Setting = None, **options: Setting) -> Kernel:
-        """Gaussian bumps on an even grid of `count` centres per input; `width` defaults to their spacing."""
+        """Gaussian bumps on an even grid of centres.
+
+        Parameters
+        ----------
+        count : int
+            Centres along each input.
+        width : float, optional
+            The sd of a bump. By default, the spacing of the centres.
+        **options
+            `amplitude`, `variance`, `columns`, `name` or `by`, as for `Features`.
+
+        Returns
+        -------
+        Kernel
+            In text, `radial(count=...)`.
+        """
         return RadialBasis(count, width, **options)
 
     def expand(self, context: Context) -> Products:

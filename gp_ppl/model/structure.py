@@ -1,0 +1,92 @@
+"""What columns of levels and several outputs add to the kernel that the user gave, or did not give."""
+
+import functools
+import operator
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from gp_ppl.errors import InputError, warn
+from gp_ppl.inputs.dataset import OUTPUT, Dataset, Inputs
+from gp_ppl.kernels.base import Kernel, Sum, level_columns
+from gp_ppl.kernels.covariance import MEAN
+from gp_ppl.kernels.factors import Factor, SameLevel
+from gp_ppl.kernels.families.categorical import Categorical
+from gp_ppl.kernels.families.coregion import BetweenLevels, Coregion
+from gp_ppl.kernels.families.features import Constant
+from gp_ppl.kernels.families.matern import Matern52
+from gp_ppl.kernels.table import Term
+
+_LEAST_ROWS_FOR_A_CURVE = 3  # in the level of a typical row
+_IDENTIFYING = 0.9  # a column with this many levels a row names the rows, and its offsets would be the noise
+_FEW_INPUTS = 3
+
+
+def default_kernel(data: Dataset, fixed: Iterable[int] = ()) -> Kernel:
+    """Matérn 5/2, and for each column of levels but the `fixed` ones, an offset and a curve for each level."""
+    inputs, offsets, curves = data.inputs, list[Kernel](), list[tuple[str, str]]()
+    rows = np.unique(data.rows, return_index=True)[1] if inputs.outputs else slice(None)
+    for position in (position for position in inputs.grouping if position not in fixed):
+        _, places, counts = np.unique(data.x[position, rows], return_inverse=True, return_counts=True)
+        if not 1 < len(counts) <= _IDENTIFYING * len(places):
+            continue
+        name = inputs.names[position]
+        stem = re.sub(r"\W+", "_", name).strip("_")
+        stem = stem if stem and f"{stem}_offset" not in (kernel.name for kernel in offsets) else f"column{position}"
+        offsets.append(Categorical(columns=name, name=f"{stem}_offset"))
+        if np.median(counts[places]) >= _LEAST_ROWS_FOR_A_CURVE and _varies_within(data, position):
+            curves.append((name, f"{stem}_curve"))
+    if not inputs.numeric:
+        if not offsets and not fixed:
+            raise InputError(
+                f"X has no numbers or dates, and {inputs.names[0]!r} has "
+                f"{'one level' if len(inputs.columns[0].levels) == 1 else 'a new level in nearly every row'}, so there "
+                "is nothing to learn from. If it should hold numbers or dates, convert it."
+            )
+        return functools.reduce(operator.add, offsets or [Constant()])
+    if curves and (len(inputs.numeric) > _FEW_INPUTS or len(curves) > 1):
+        # Lengthscales for each curve would then be too many, so all share one set.
+        shared = Sum(Constant(name="shared"), *(Categorical(columns=c, name=name) for c, name in curves))
+        return functools.reduce(operator.add, offsets, Matern52() * shared)
+    return functools.reduce(operator.add, [Matern52(), *offsets, *(Matern52(by=c, name=name) for c, name in curves)])
+
+
+def _varies_within(data: Dataset, position: int) -> bool:
+    points = np.unique(data.x[[position, *data.inputs.numeric]], axis=1)
+    return points.shape[1] > len(np.unique(points[0]))
+
+
+def across_outputs(kernel: Kernel, inputs: Inputs) -> Kernel:
+    """Each additive term gets correlations of its own between the outputs, unless it names them itself."""
+    if not inputs.outputs:
+        return kernel
+
+    def joined(part: Kernel) -> Kernel:
+        named = {inputs.position(column) for column in level_columns(part)}
+        implied = not inputs.grouping and any(leaf.reads_levels and not leaf.columns for leaf in part.leaves())
+        return part if implied or len(inputs.given) in named else part * Coregion(OUTPUT)
+
+    return functools.reduce(operator.add, map(joined, kernel.parts if isinstance(kernel, Sum) else [kernel]))
+
+
+def grouped_by(factors: Iterable[Factor], inputs: Inputs) -> set[int]:
+    """The user's columns of levels for which a term differs from level to level."""
+    columns = {c for factor in factors if isinstance(factor, SameLevel | BetweenLevels) for c in factor.columns}
+    return columns & set(inputs.grouping)
+
+
+def warn_of_unused_levels(inputs: Inputs, terms: Iterable[Term], others: Iterable[int]) -> None:
+    used = {column for term in terms for factor in term.factors for column in factor.columns} | set(others)
+    for column in (inputs.columns[position] for position in inputs.grouping if position not in used):
+        warn(
+            f"Column {column.name!r} holds {len(column.levels):,} level(s), and no term uses it. Drop it, or name it "
+            "in a categorical term or in by=. If it holds measurements, give it as numbers."
+        )
+
+
+def population_terms(terms: Iterable[Term], inputs: Inputs, columns: set[int]) -> tuple[int, ...]:
+    """Those that all levels of `columns` share. Fixed effects belong to the mean, and stay."""
+    return tuple(
+        t for t, term in enumerate(terms) if term.component == MEAN or not grouped_by(term.factors, inputs) & columns
+    )

@@ -1,0 +1,70 @@
+"""Predictions of a transformed y, in the user's units."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from gp_ppl.arrays import Floats, Mask
+from gp_ppl.likelihoods.base import normal_quadrature
+from gp_ppl.model.specification import Specification
+from gp_ppl.model.transforms import Transform
+from gp_ppl.posterior.mixtures import LinkedMixture, NormalMixture, Outcomes
+from gp_ppl.solvers.base import Moments
+
+_SAMPLES = 1000  # stratified, for the moments under a likelihood that is not normal
+_FAR_TAIL = 0.95  # a mean above this quantile describes hardly any outcome
+
+
+class Transformed(Outcomes):
+    """`exact` marks the points whose observation is a value. Where it is a bound, its score is a probability."""
+
+    def __init__(self, inner: Outcomes, transform: Transform, exact: Mask | bool = True) -> None:
+        self.inner, self.transform, self.exact = inner, transform, exact
+
+    def moments(self) -> Moments:
+        return self._moments
+
+    @cached_property
+    def _moments(self) -> Moments:
+        inner, inverse = self.inner, self.transform.inverse
+        if not isinstance(inner, NormalMixture):
+            values = self.sample(_SAMPLES)
+            return Moments(values.mean(axis=0), values.var(axis=0))
+        if self.transform.power == 0:
+            shifted = Moments(inner.mean + np.log(self.transform.unit), inner.variance)
+            return LinkedMixture(shifted, "log").moments()
+        (nodes,), weights = normal_quadrature(1)
+        sd, centre = np.sqrt(inner.variance), inverse(inner.mean.mean(axis=0))
+        first, second = np.zeros((2, len(centre)))
+        for node, weight in zip(nodes, weights, strict=True):
+            away = inverse(inner.mean + node * sd) - centre
+            first, second = first + weight * away.mean(axis=0), second + weight * np.mean(away**2, axis=0)
+        return Moments(centre + first, np.maximum(second - first**2, 0.0))
+
+    def far_tailed(self) -> Mask:
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, variance = self._moments
+            return (variance > mean**2) & (self.cdf(mean) > _FAR_TAIL) | ~np.isfinite(mean)
+
+    def quantile(self, level: float) -> Floats:
+        return self.transform.inverse(self.inner.quantile(level))
+
+    def cdf(self, values: Floats) -> Floats:
+        with special.errstate(all="ignore"):
+            return self.inner.cdf(self.transform.forward(values))
+
+    def sample(self, count: int) -> Floats:
+        return self.transform.inverse(self.inner.sample(count))
+
+    def log_densities(self, y: Floats) -> Floats:
+        return self.inner.log_densities(self.transform.forward(y)) + self.exact * self.transform.log_slope(y)
+
+    def transforms(self, y: Floats) -> Floats:
+        return self.inner.transforms(self.transform.forward(y))
+
+
+def in_user_units(specification: Specification, outcomes: Outcomes, per_row: Floats) -> Outcomes:
+    if specification.transform is None:
+        return outcomes
+    return Transformed(outcomes, specification.transform, specification.is_exact(per_row))
