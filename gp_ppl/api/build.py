@@ -91,7 +91,9 @@ def build(
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.
     likelihood : str or a likelihood such as gp.StudentT()
-        The distribution of y around the function.
+        The distribution of y around the function: "normal", "student_t", "heteroscedastic", "poisson",
+        "negative_binomial", their "zero_inflated_" forms, "bernoulli", "binomial", "ordinal", "gamma", "lognormal"
+        or "beta".
     transform : {"log", "sqrt", "boxcox"} or float, optional
         The GP, its mean and its noise are then of the transformed y. Predictions and scores stay in your units.
         "boxcox" finds its power from the data, and a number from 0 to 2 gives it.
@@ -107,8 +109,10 @@ def build(
         A column whose levels each have their own noise.
     y_error : number or array, optional
         Known sds of the measurements, which add to the noise.
-    exposure, trials, censored : number or array, optional
-        For each row: what a count is out of, the trials of a binomial, or whether y is only a bound.
+    exposure, trials : number or array, optional
+        For each row: what a count is out of, or the trials of a binomial.
+    censored : array, optional
+        True, "left" or -1 where the true value lies below y, as at a detection limit; "right" or 1 where above.
 
     Returns
     -------

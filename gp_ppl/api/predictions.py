@@ -55,7 +55,8 @@ class Predictions:
         Returns
         -------
         DataFrame
-            `mean`, `sd`, `lower` and `upper` for each point. Several outputs add an outer index.
+            `mean`, `sd`, `lower` and `upper` for each point. Several outputs add an outer index. So do the
+            classes of an ordinal or categorical likelihood, whose probabilities scale="response" gives.
 
         Examples
         --------

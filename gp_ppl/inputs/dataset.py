@@ -11,7 +11,7 @@ from gp_ppl.arrays import Floats, Ints, Mask, Table, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.columns import Column, kind_of
 from gp_ppl.inputs.frames import Frame, as_frame, typed_column
-from gp_ppl.inputs.labels import Label, coded_classes
+from gp_ppl.inputs.labels import Label, censoring_sides, coded_classes
 from gp_ppl.inputs.levels import is_categorical, typed_input
 
 OUTPUT = "output"  # the column of levels that tells several outputs apart
@@ -191,7 +191,7 @@ def make_dataset(X: Any, y: Any, labelled: bool = False, levels: Collection[str 
     targets = as_frame(y, "y")
     targets, classes = coded_classes(targets) if labelled else (targets, ())
     outputs = _output_names(targets, names)
-    given = {name: values for name, values in extras.items() if values is not None}
+    given = {name: censoring_sides(v) if name == "censored" else v for name, v in extras.items() if v is not None}
     numbers = [
         long_numbers(targets.table if targets.indexed else targets.table.to_numpy(), "y", frame, outputs)
         if outputs

@@ -11,7 +11,7 @@ import numpy as np
 
 from gp_ppl import limits
 from gp_ppl.arrays import Floats
-from gp_ppl.errors import InputError
+from gp_ppl.errors import InputError, warn
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.base import Combination, Kernel, Products, Sum
 from gp_ppl.kernels.context import Context, Design
@@ -185,27 +185,34 @@ def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
 
 
 def _columns_of(leaf: Kernel, inputs: Inputs) -> list[int]:
+    groups = [inputs.position(column) for column in leaf.by or []]
     if leaf.columns is not None:
         columns = [inputs.position(column) for column in leaf.columns]
         for column in (inputs.columns[c] for c in columns if inputs.columns[c].kind == "text"):
-            if not leaf.reads_levels:
+            if not (leaf.reads_levels or leaf.takes_function):  # a user's function sees each level's place
                 raise InputError(
                     f"{leaf} needs numbers, but column {column.name!r} holds levels, such as {column.levels[0]!r}. "
                     "Name it in by=, or in a categorical or coregion term."
                 )
         return columns
     if leaf.reads_levels:
-        groups = [inputs.position(column) for column in leaf.by or []]
         columns = [c for c in inputs.grouping if c not in groups] or [len(inputs.given)] * bool(inputs.outputs)
         if len(columns) != 1:
             raise InputError(f"X has {len(columns) or 'no'} columns of levels. Name one: {leaf.keyword}(columns=...).")
         return columns
-    if not inputs.numeric and leaf.keyword != "constant":
+    if inputs.numeric or leaf.keyword == "constant":
+        return inputs.numeric
+    numbers = [c for c in inputs.grouping if inputs.columns[c].kind != "text" and c not in groups]
+    if not numbers:
         raise InputError(
             f"{leaf} needs a column of numbers or dates, but every column of X counts as levels. Use a categorical "
             "term, or name a column that holds numbers in columns=."
         )
-    return inputs.numeric
+    warn(
+        f"Column {inputs.names[numbers[0]]!r} counts as levels, but X has no other numbers, so {leaf.keyword} takes it "
+        "as a measurement. If that is meant, name it in columns=; if not, use a categorical term alone."
+    )
+    return numbers
 
 
 def _distribute(kernel: Kernel, members: Iterator[_Member]) -> list[tuple[_Member, ...]]:
@@ -231,7 +238,7 @@ def _terms_of(
     products = [tuple(factor for _, factors in choice for factor in factors) for choice in choices]
 
     own = [member for member in group if uses[member.name] == 1]
-    owner = max(own, key=lambda m: (m.sets_amplitude, m.leaf.name is not None), default=None)
+    owner = max(own, key=lambda m: (m.sets_amplitude, not m.leaf.scales_itself, m.leaf.name is not None), default=None)
     stem = owner.name if owner else "_".join(member.name for member in group)
     named = [member.name for member in own if member.leaf.name]
     component = named[0] if len(named) == 1 else "*".join(member.name for member in group)
@@ -254,6 +261,8 @@ def _terms_of(
         setting = [1 / size([f for f in products[0] if f is not with_sds], 0), *[None] * (len(products) - 1)]
         name, hidden = (f"{name}_unit", True) if len(products) == 1 else (name, False)
     sized.update(products[0])
+    if any(parameter.name == name for parameter in whole.hyperparameters.all):  # a user's kernel has its own
+        name = name.removesuffix("amplitude") + "scale"
     slots = whole.hyperparameters.add(name, "amplitude", setting, default, labels, squared=squared, hidden=hidden)
     return [Term(component, slot, factors) for slot, factors in zip(slots, products, strict=True)]
 

@@ -39,6 +39,8 @@ def default_kernel(data: Dataset, fixed: Iterable[int] = ()) -> Kernel:
             curves.append((name, f"{stem}_curve"))
     if not inputs.numeric:
         if not offsets and not fixed:
+            if any(column.kind != "text" for column in inputs.columns):
+                return Matern52()
             raise InputError(
                 f"X has no numbers or dates, and {inputs.names[0]!r} has "
                 f"{'one level' if len(inputs.columns[0].levels) == 1 else 'a new level in nearly every row'}, so there "

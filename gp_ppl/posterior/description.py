@@ -62,6 +62,8 @@ def describe(draws: Draws) -> dict[str, str]:
 def target_name(specification: Specification, y_name: str) -> str:
     """What the GP is of."""
     link, transform = specification.likelihood.link, specification.transform
+    if link == "logit" and len(classes := specification.data.classes) == 2:
+        return f"the log odds that {y_name} is {classes[1]!r}"
     return transform.of_name(y_name) if transform else y_name if link == "identity" else f"the {link} of {y_name}"
 
 

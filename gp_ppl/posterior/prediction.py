@@ -13,11 +13,12 @@ from gp_ppl.arrays import Floats, Ints, Table, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.dataset import OUTPUT, long_numbers, require, row_numbers
 from gp_ppl.inputs.frames import Frame, as_frame
-from gp_ppl.inputs.labels import coded_classes
+from gp_ppl.inputs.labels import censoring_sides, coded_classes
 from gp_ppl.kernels.base import ColumnChoice, checked_columns
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.likelihoods.base import LINKS
 from gp_ppl.model.structure import population_terms
+from gp_ppl.posterior import classes
 from gp_ppl.posterior.conditional import ConditionalGP, point_chunks
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, LinkedMixture, Mixture, NormalMixture
@@ -70,6 +71,7 @@ class Predictor:
             raise unknown_name("argument", name, [likelihood.extra] if likelihood.extra else [])
         if "y_error" in given and self.specification.transform is not None:
             raise InputError("y_error is in the units of y, which this model transforms. Drop y_error.")
+        given = {name: censoring_sides(values) if name == "censored" else values for name, values in given.items()}
         values = self._numbers(given.get(likelihood.extra, likelihood.default_per_row), likelihood.extra, index)
         require(values, np.arange(len(values)), ~np.isnan(values), likelihood.extra, "Drop the row or fill it")
         likelihood.check_per_row(values, np.arange(len(values)))
@@ -143,6 +145,11 @@ class Predictor:
             )
         if noise and scale == "transformed":
             raise InputError('New observations are predicted in the units of y. Drop scale="transformed".')
+        if scale == "response" and not noise and (likelihood := classes.by_class(self.specification.likelihood)):
+            if terms is not None:
+                raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
+            x, index, values = classes.for_each_class(likelihood, x, index)
+            return Request(x, index, values, noise, 0, classes.CLASSES)
         return Request(x, index, values, noise, int(scale == "noise"), self.link(scale), terms)
 
     def with_terms(self, terms: tuple[int, ...] | None, gp: int = 0) -> tuple[ConditionalGP, str | None]:
@@ -157,9 +164,17 @@ class Predictor:
     def request_at(self, x: Floats, noise: bool, scale: str) -> Request:
         """For points as the library holds them."""
         index = pd.RangeIndex(x.shape[1])
+        if scale == "response" and not noise and classes.by_class(self.specification.likelihood):
+            return Request(x, index, np.full(len(index), classes.AVERAGE), noise, 0, classes.CLASSES)
         return Request(x, index, self.per_row({}, index), noise, int(scale == "noise"), self.link(scale))
 
     def mixture(self, request: Request, used: Ints) -> Mixture:
+        if likelihood := classes.by_class(self.specification.likelihood):
+            if request.noise:
+                positions = self.draws.outcomes(request.x, request.per_row, used)
+                return classes.InValues(positions, likelihood.values, len(request.labels))
+            if request.link == classes.CLASSES:
+                return classes.class_response(likelihood, self.draws, request.x, request.per_row, used)
         if request.noise:
             return self.draws.outcomes(request.x, request.per_row, used)
         gp, component = self.with_terms(request.terms, request.gp)
@@ -171,6 +186,7 @@ class Predictor:
     def mixtures(self, request: Request, draws: int | None, width: int = 100) -> Iterable[Mixture]:
         """For consecutive chunks of points. `width` is how many values their user will hold for a point."""
         used = self.draws.thinned(draws)
+        width = max(width, classes.SAMPLES) if request.link == classes.CLASSES else width
         return (self.mixture(request.within(c), used) for c, _ in point_chunks(request.x, max(len(used), width)))
 
     def apply(self, rule: Callable[[Mixture], Floats], request: Request, draws: int | None, width: int = 100) -> Floats:

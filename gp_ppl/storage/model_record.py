@@ -23,6 +23,7 @@ from gp_ppl.priors.joint import typical_theta
 Record = dict[str, Any]
 Arrays = dict[str, Floats]
 Functions = Mapping[str, Any]  # a function by name, or for one model of a comparison such a mapping by its name
+_PROBED = 50  # rows at which a likelihood is compared with the saved one
 
 
 def user_functions(specification: Specification) -> dict[str, Callable[..., Any]]:
@@ -49,6 +50,13 @@ def _fingerprint(regression: Regression) -> Floats:
     return np.einsum("ij,kj->ik", values, np.cos(np.outer([0.0, 1.0, 2.3, 3.7], np.arange(values.shape[1]))))
 
 
+def _likelihood_fingerprint(specification: Specification) -> Floats:
+    """The same for a likelihood that the user wrote."""
+    likelihood, y, per_row = specification.likelihood, specification.y[:_PROBED], specification.per_row[:_PROBED]
+    f = [likelihood.working(y, per_row)[0] + 0.1]
+    return likelihood.log_density(y, f, typical_theta(specification.likelihood_hyperparameters), per_row)
+
+
 def _column_record(column: Column) -> Record:
     centre = column.centre.isoformat() if column.in_days else float(column.centre)
     tz = getattr(column.centre, "tz", None)
@@ -71,6 +79,8 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         arrays["given_inducing"] = data.inputs.encode(settings.pop("inducing"))[0]
     for g, regression in enumerate(specification.regressions):
         arrays[f"gp{g}.fingerprint"] = _fingerprint(regression)
+    if likelihood.takes_function:
+        arrays["likelihood.fingerprint"] = _likelihood_fingerprint(specification)
     record = {
         "columns": [_column_record(column) for column in data.inputs.columns],
         "named": data.inputs.named,
@@ -145,6 +155,9 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
             raise InputError(
                 "A function given to load returns other values than when the fit was saved. Pass the same one."
             )
+    saved = arrays.get("likelihood.fingerprint")
+    if saved is not None and not np.allclose(_likelihood_fingerprint(specification), saved, 1e-6, equal_nan=True):
+        raise InputError("The likelihood given to load differs from the one that was saved. Pass the same one.")
     return specification
 
 

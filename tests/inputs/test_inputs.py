@@ -43,6 +43,7 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("name", CONTAINERS)
+@pytest.mark.filterwarnings("ignore:Column .x. counts as levels")
 def test_every_container_gives_the_same_result(name):
     wrap = CONTAINERS[name]
     np.testing.assert_array_equal(predicted(wrap(X), wrap(Y), wrap(NEW)), predicted(X, Y, NEW))
