@@ -1,73 +1,269 @@
-"""A scikit-learn estimator."""
+"""scikit-learn estimators."""
 
-from typing import Any
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from gp_ppl.api.build import build
-from gp_ppl.arrays import Floats
-from gp_ppl.errors import unknown_name
+from gp_ppl.api.model import Model
+from gp_ppl.arrays import Floats, Table
+from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inference.nuts import DEFAULT_TUNE
+from gp_ppl.inputs.frames import as_frame
+from gp_ppl.inputs.labels import coded_classes
+from gp_ppl.kernels.base import Kernel
+from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.priors.hyperparameter import Setting
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
-    raise ImportError('GPRegressor needs scikit-learn: install "gp_ppl[sklearn]".') from error
+    raise ImportError('GPRegressor and GPClassifier need scikit-learn: install "gp_ppl[sklearn]".') from error
+
+RandomState = int | np.random.RandomState | None
 
 
-class GPRegressor(RegressorMixin, BaseEstimator):
-    """`gp.fit` for `Pipeline`, `clone` and `cross_val_score`. After fitting, `fit_` is the `Fit`.
+class _Estimator(BaseEstimator):
+    inference: str
+    draws: int
+    tune: int
+    chains: int
+    random_state: RandomState
 
-    `inference` is "sample" (NUTS) or "optimize" (type-II maximum likelihood).
-    """
+    def _inputs(self, X: Table, reset: bool) -> Table:
+        """Frames keep their names, dates and levels, which a kernel may refer to."""
+        return validate_data(self, X, reset=reset, skip_check_array=hasattr(X, "columns"))
 
-    def __init__(
-        self,
-        kernel: Any = "matern52",
-        *,
-        method: Any = "auto",
-        likelihood: Any = "normal",
-        mean: Any = "constant",
-        noise: Any = None,
-        inference: str = "sample",
-        draws: int = 1000,
-        tune: int = DEFAULT_TUNE,
-        chains: int = 4,
-        random_state: Any = None,
-    ) -> None:
-        self.kernel, self.method, self.likelihood, self.mean, self.noise = (
-            kernel,
-            method,
-            likelihood,
-            mean,
-            noise,
-        )
-        self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
-        self.random_state = random_state
+    def _targets(self, y: Table) -> Floats:
+        """Without an index: scikit-learn pairs rows by position."""
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        return column_or_1d(y, warn=True)
 
-    def _checked(self, X: Any, reset: bool) -> Any:
-        """Frames keep their names and dates, which a kernel may refer to."""
-        is_frame = hasattr(X, "columns")
-        return validate_data(self, X, reset=reset, skip_check_array=is_frame)
-
-    def fit(self, X: Any, y: Any) -> "GPRegressor":
-        if self.inference not in ("sample", "optimize"):
-            raise unknown_name("inference", self.inference, ["sample", "optimize"])
-        options = {name: getattr(self, name) for name in ("method", "likelihood", "mean", "noise")}
-        # scikit-learn pairs rows by position, whatever their indexes.
-        model = build(self._checked(X, reset=True), None if y is None else np.asarray(y), self.kernel, **options)
+    def _infer(self, model: Model) -> Self:
         state = self.random_state
         seed = int(state.randint(2**31)) if isinstance(state, np.random.RandomState) else state
         if self.inference == "optimize":
             self.fit_ = model.optimize(seed=seed, progress=False)
-        else:
+        elif self.inference == "sample":
             self.fit_ = model.sample(self.draws, self.tune, self.chains, seed, progress=False)
+        else:
+            raise unknown_name("inference", self.inference, ["sample", "optimize"])
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
-        """The posterior mean of the response; with `return_std`, also its sd, which leaves out the noise."""
-        check_is_fitted(self)
-        table = self.fit_.predict(self._checked(X, reset=False), scale="response")
+    def _response(self, X: Table) -> pd.DataFrame:
+        check_is_fitted(self, "fit_")
+        return self.fit_.predict(self._inputs(X, reset=False), scale="response")
+
+
+class GPRegressor(RegressorMixin, _Estimator):
+    """`gp.fit` as a scikit-learn regressor, for `Pipeline`, `clone` and `cross_val_score`.
+
+    Parameters
+    ----------
+    kernel, method, likelihood, mean, noise
+        As in `gp.build`.
+    inference : {"sample", "optimize"}
+        The full posterior, or hyperparameters by type-II maximum likelihood.
+    draws, tune, chains : int
+        As in `Model.sample`.
+    random_state : int or RandomState, optional
+        Repeats a fit.
+
+    Attributes
+    ----------
+    fit_ : Fit
+        The fit itself, with its intervals, checks and plots.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> y = np.sin(X[:, 0]) + 0.05 * np.random.default_rng(0).standard_normal(30)
+    >>> gp.GPRegressor("se", inference="optimize").fit(X, y).predict([[1.6]]).round(1)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | str = "matern52",
+        *,
+        method: Method | str = "auto",
+        likelihood: LikelihoodFamily | str = "normal",
+        mean: Setting = "constant",
+        noise: Setting = None,
+        inference: str = "sample",
+        draws: int = 1000,
+        tune: int = DEFAULT_TUNE,
+        chains: int = 4,
+        random_state: RandomState = None,
+    ) -> None:
+        self.kernel, self.method, self.likelihood, self.mean, self.noise = kernel, method, likelihood, mean, noise
+        self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
+        self.random_state = random_state
+
+    def fit(self, X: Table, y: Table) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (rows, columns)
+            The inputs.
+        y : array of shape (rows,)
+            The response.
+
+        Returns
+        -------
+        GPRegressor
+            Itself.
+        """
+        X, y = self._inputs(X, reset=True), self._targets(y)
+        options = {name: getattr(self, name) for name in ("method", "likelihood", "mean", "noise")}
+        try:
+            model = build(X, y, self.kernel, **options)
+        except InputError as error:
+            if len(y) == 1:
+                raise InputError(f"There is only one sample. {error}") from error
+            raise
+        return self._infer(model)
+
+    def predict(self, X: Table, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """Predict the response.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (points, columns)
+            Where.
+        return_std : bool
+            Whether to return its sd too, which leaves out the noise.
+
+        Returns
+        -------
+        ndarray or tuple of two
+            The posterior mean, or the mean and the sd.
+        """
+        table = self._response(X)
         mean, sd = np.array(table["mean"]), np.array(table["sd"])
         return (mean, sd) if return_std else mean
+
+
+class GPClassifier(ClassifierMixin, _Estimator):
+    """`gp.fit` as a scikit-learn classifier, whose probabilities allow for the uncertainty of the hyperparameters.
+
+    Parameters
+    ----------
+    kernel, method, mean
+        As in `gp.build`.
+    likelihood : {"auto", "bernoulli", "categorical", "ordinal"}
+        By default "bernoulli" for two classes, and "categorical" for more.
+    inference : {"sample", "optimize"}
+        The full posterior, or hyperparameters by type-II maximum likelihood.
+    draws, tune, chains : int
+        As in `Model.sample`.
+    random_state : int or RandomState, optional
+        Repeats a fit.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The labels, sorted.
+    fit_ : Fit
+        The fit itself, with its intervals, checks and plots.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> y = np.where(np.sin(X[:, 0]) > 0, "wet", "dry")
+    >>> gp.GPClassifier(inference="optimize").fit(X, y).predict([[1.5], [4.5]]).tolist()
+    ['wet', 'dry']
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | str = "matern52",
+        *,
+        method: Method | str = "auto",
+        likelihood: LikelihoodFamily | str = "auto",
+        mean: Setting = "constant",
+        inference: str = "sample",
+        draws: int = 1000,
+        tune: int = DEFAULT_TUNE,
+        chains: int = 4,
+        random_state: RandomState = None,
+    ) -> None:
+        self.kernel, self.method, self.likelihood, self.mean = kernel, method, likelihood, mean
+        self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
+        self.random_state = random_state
+
+    def fit(self, X: Table, y: Table) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (rows, columns)
+            The inputs.
+        y : array of shape (rows,)
+            The labels. A pandas categorical gives an ordinal likelihood their order.
+
+        Returns
+        -------
+        GPClassifier
+            Itself.
+        """
+        X, labels = self._inputs(X, reset=True), self._targets(y)
+        if pd.isna(labels).any():
+            raise InputError("y contains NaN. Drop the rows that have no label.")
+        check_classification_targets(labels)
+        classes, places = np.unique(labels, return_inverse=True)
+        if len(classes) == 1:
+            raise InputError(f"y holds only one class, {classes.tolist()[0]!r}. Give rows of at least two classes.")
+        automatic = "bernoulli" if len(classes) == 2 else "categorical"
+        likelihood = as_likelihood(automatic if self.likelihood == "auto" else self.likelihood)
+        if not likelihood.takes_labels:
+            raise InputError(f"A {likelihood.keyword} likelihood is not for classes. Use GPRegressor.")
+        if isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
+            labels = pd.Categorical(y)
+        model = build(X, labels, self.kernel, method=self.method, likelihood=likelihood, mean=self.mean)
+        # The library may order the labels otherwise than scikit-learn does.
+        self.classes_, self._places = classes, np.empty(len(classes), np.int64)
+        self._places[places] = coded_classes(as_frame(labels, "y"))[0].table.iloc[:, 0]
+        return self._infer(model)
+
+    def predict_proba(self, X: Table) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (points, columns)
+            Where.
+
+        Returns
+        -------
+        ndarray of shape (points, classes)
+            In the order of `classes_`.
+        """
+        table = self._response(X)
+        means = table["mean"].to_numpy()
+        by_class = len(means) > np.asarray(X).shape[0]
+        shares = means.reshape(len(self.classes_), -1) if by_class else np.array([1 - means, means])
+        return (shares / shares.sum(axis=0))[self._places].T
+
+    def predict(self, X: Table) -> Floats:
+        """Predict the most probable class.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (points, columns)
+            Where.
+
+        Returns
+        -------
+        ndarray
+            A label for each point.
+        """
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]

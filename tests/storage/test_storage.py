@@ -62,6 +62,15 @@ def test_a_comparison_predicts_the_same_in_a_new_process(tmp_path):
     assert float(printed) == pytest.approx(comparison.predict([3.0])["mean"].item(), rel=1e-10)
 
 
+def test_a_computed_log_likelihood_is_saved(tmp_path):
+    fit = gp.fit(X, Y, "se", **SHORT)
+    expected = fit.compute_log_likelihood()["log_likelihood"]["y"]
+    fit.save(tmp_path / "first.nc")
+    gp.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
+    for idata in (gp.load(tmp_path / "second.nc").idata, az.from_netcdf(tmp_path / "first.nc")):
+        xr.testing.assert_equal(idata["log_likelihood"]["y"], expected)
+
+
 def test_dates_keep_their_zone(tmp_path):
     dates = pd.DataFrame({"when": pd.date_range("2024-03-01", periods=50, freq="19h", tz="Europe/Berlin")})
     fit = gp.fit(dates, Y, "matern32(lengthscale=36h, amplitude=1)", noise=0.2)

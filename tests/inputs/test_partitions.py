@@ -1,0 +1,64 @@
+"""Which rows and columns of data on disk a model gets."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import gp_ppl as gp
+from gp_ppl.inputs import partitions
+from gp_ppl.inputs.partitions import partitioned_dataset
+
+TABLE = pd.DataFrame(np.random.default_rng(0).uniform(size=(60, 4)), columns=["y", "x", "y_", "z"])
+FIXED = {"kernel": gp.SquaredExponential(1, 1), "mean": 0, "noise": 0.2}
+
+
+@pytest.mark.parametrize("inputs", [["x", "y"], ["y", "x"], ["y", "y_", "x"], ["y"]])
+@pytest.mark.parametrize("name", [None, "y", "x", "z", 3])
+def test_a_series_is_the_response_whatever_the_inputs_are_called(inputs, name):
+    lazy = dd.from_pandas(TABLE, 3)
+    data = partitioned_dataset(lazy[inputs], lazy["z"].rename(name))
+    assert data.inputs.names == inputs and data.y_name == (name if isinstance(name, str) else "y")
+    np.testing.assert_array_equal([*data.x, data.y], TABLE[[*inputs, "z"]].T)
+
+
+def test_the_sums_use_that_response_too(monkeypatch):
+    monkeypatch.setattr(partitions, "HELD_ROWS", 20)
+    lazy, options = dd.from_pandas(TABLE, 3), FIXED | {"method": gp.HSGP(m=5, c=2)}
+    found = gp.build(lazy[["y", "x"]], lazy["z"].rename("y"), **options).log_marginal_likelihood()
+    assert found == pytest.approx(gp.build(TABLE[["y", "x"]], TABLE["z"], **options).log_marginal_likelihood())
+
+
+@pytest.mark.parametrize("name", ["y", "z"])
+def test_a_column_of_x_that_is_the_response_is_no_input(name):
+    lazy = dd.from_pandas(TABLE, 3)
+    data = partitioned_dataset(lazy, lazy[name])
+    assert data.inputs.names == list(TABLE.columns.drop(name))
+    np.testing.assert_array_equal(data.y, TABLE[name])
+
+
+def in_parts(sizes):
+    """Rows that know their partition, and their place in it."""
+    parts = [pd.DataFrame({"part": float(i), "y": np.arange(float(size))}) for i, size in enumerate(sizes)]
+    return dd.from_map(pd.DataFrame, parts, meta=parts[0].iloc[:0])
+
+
+@pytest.mark.parametrize("sizes", [[5000] + [100] * 50, [5000] + [8] * 125, [0, 300, 0, 9000, 700]])
+def test_each_partition_gives_its_share_of_the_sample(sizes, monkeypatch):
+    monkeypatch.setattr(partitions, "HELD_ROWS", 200)
+    data = partitioned_dataset(in_parts(sizes), "y")
+    taken = np.bincount(data.x[0, :200].astype(int), minlength=len(sizes))
+    assert data.total_rows == sum(sizes) and 200 <= len(data) <= 202
+    np.testing.assert_allclose(taken.cumsum(), 200 * np.cumsum(sizes) / sum(sizes), atol=1)
+
+
+def test_partitions_of_one_size_give_different_places(monkeypatch):
+    monkeypatch.setattr(partitions, "HELD_ROWS", 100)
+    assert len(np.unique(partitioned_dataset(in_parts([48] * 50), "y").y)) > 35  # of 48, two from each
+
+
+def test_uneven_data_that_fit_in_memory_are_held_whole(monkeypatch):
+    monkeypatch.setattr(partitions, "HELD_ROWS", 1000)
+    data = partitioned_dataset(in_parts([800] + [5] * 20), "y")
+    assert data.total_rows is None
+    np.testing.assert_array_equal(data.y, [*range(800), *list(range(5)) * 20])

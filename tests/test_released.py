@@ -1,0 +1,78 @@
+"""Programs written against release 0.1.0 keep working. Additions are free."""
+
+import json
+
+import pytest
+from fixtures import surface
+
+import gp_ppl as gp
+
+RELEASED = json.loads(surface.PINNED.read_text())
+# Defaults that changed on purpose, and to what.
+NEW_DEFAULTS = {("compare", "rank_by"): "'auto'", "compare --rank-by": "auto"}
+GATHERED = [("LocallyPeriodic", "decay"), ("RationalQuadratic", "alpha")]  # keywords that ** now takes in
+
+
+@pytest.fixture(scope="module")
+def instances():
+    return surface.objects()
+
+
+def test_names():
+    assert set(RELEASED["names"]) <= {*gp.__all__, "GPRegressor"}
+    assert issubclass(gp.InputError, ValueError) and issubclass(gp.FitWarning, UserWarning)
+
+
+def test_attributes(instances):
+    lost = {kind: set(names) - set(surface.public(instances[kind])) for kind, names in RELEASED["attributes"].items()}
+    assert {kind: names for kind, names in lost.items() if names} == {}
+
+
+def breaks(function, released, present):
+    """How a call that once worked could now fail, or mean something else."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(present)}
+    kinds = {kind for _, kind, _ in present}
+    for place, (name, kind, default) in enumerate(released):
+        if kind.startswith("VAR_"):
+            if kind not in kinds:
+                yield f"{function} takes no *{name}"
+        elif name not in now:
+            if not (kind == "KEYWORD_ONLY" and "VAR_KEYWORD" in kinds and (function, name) in GATHERED):
+                yield f"{function} lost {name}"
+        elif kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
+            yield f"{function} moved {name}"
+        elif default is not None and now[name][2] not in (default, NEW_DEFAULTS.get((function, name), default)):
+            yield f"{function} has {name}={now[name][2]} for {default}"
+    for name in now.keys() - {name for name, _, _ in released}:
+        if now[name][2] is None and not now[name][1].startswith("VAR_"):
+            yield f"{function} requires {name}"
+
+
+def test_arguments_keep_their_order_and_defaults(instances):
+    present = surface.signatures(instances)
+    assert [b for name, then in RELEASED["signatures"].items() for b in breaks(name, then, present.get(name, []))] == []
+
+
+@pytest.mark.parametrize(("family", "name"), GATHERED)
+def test_gathered_keywords_are_still_taken(family, name):
+    assert f"{name}=3" in repr(getattr(gp, family)(**{name: 3}))
+
+
+def test_a_break_would_be_noticed():
+    def released(a, b=1, *, c=2, d=3): ...
+    def present(e, a, b=1, *, c=5): ...
+
+    found = breaks("f", surface.arguments(released), surface.arguments(present))
+    assert list(found) == ["f moved a", "f moved b", "f has c=5 for 2", "f lost d", "f requires e"]
+
+
+def test_command_flags():
+    present = surface.flags()
+    for flag, then in RELEASED["flags"].items():
+        now = present[flag]
+        assert now["takes"] == then["takes"] and now["required"] <= then["required"], flag
+        assert now["default"] in (then["default"], NEW_DEFAULTS.get(flag, then["default"])), flag
+        assert now["choices"] is None or set(then["choices"]) <= set(now["choices"]), flag
+    commands = {flag.split()[0] for flag in RELEASED["flags"]}
+    added = present.keys() - RELEASED["flags"].keys()
+    assert [flag for flag in added if flag.split()[0] in commands and present[flag]["required"]] == []
