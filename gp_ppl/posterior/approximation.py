@@ -8,6 +8,15 @@ import pandas as pd
 # A log likelihood error with sd s over the posterior moves no posterior mean by more than about s sd.
 SPREAD_TOLERANCE = 0.1
 MEAN_TOLERANCE = 1.0
+PREDICTION_TOLERANCE = 0.1  # in sds of the function, where that error is measured by itself
+
+
+class Trust(NamedTuple):
+    """What an approximation is accurate enough for."""
+
+    predictions: bool
+    hyperparameters: bool
+    evidence: bool
 
 
 class Error(NamedTuple):
@@ -33,7 +42,7 @@ class Approximation:
     """The method used, why, its settings and its measured error.
 
     `error_sd` bounds how far posterior means can be off, in posterior sds; `error_mean` is the error in the
-    log evidence. Both are 0 for an exact method.
+    log evidence. Both are 0 for an exact method. `ok` says that every check passed, and `trusted` which did.
     """
 
     method: str
@@ -50,12 +59,25 @@ class Approximation:
     integration: str = ""  # "ep" if expectation propagation integrated the likelihood out
     integration_error: float | None = None  # the sd of that error
     shortcuts: list[str] = field(default_factory=list)  # what those two did, in words
+    neighbors: int = 0  # of the Vecchia method
+    prediction_error: float | None = None  # in sds of the function
     axes: list[dict[str, Any]] = field(default_factory=list)
     inducing: pd.DataFrame | None = field(default=None, compare=False)  # the points, in the units of X
 
     @property
     def ok(self) -> bool:
-        return self.error.excess <= 1
+        return all(self.trusted)
+
+    @property
+    def trusted(self) -> Trust:
+        """Whether predictions, the posterior of the hyperparameters and the evidence can each be relied on.
+
+        Unless predictions were checked by themselves, the three stand or fall together.
+        """
+        passed = self.error.excess <= 1
+        if self.prediction_error is None:
+            return Trust(passed, passed, passed)
+        return Trust(self.prediction_error <= PREDICTION_TOLERANCE, 0 <= self.error_sd <= SPREAD_TOLERANCE, passed)
 
     @property
     def error(self) -> Error:
@@ -88,6 +110,8 @@ class Approximation:
         lines = [f"Method: {self.method}. {self.reason}"]
         if self.inducing is not None:
             lines.append(f"{self.size} inducing points.")
+        if self.neighbors:
+            lines.append(f"{self.neighbors} neighbours.")
         for axis in self.axes:
             where = f"{axis['term']} on {axis['input']}"
             if axis["kind"] == "sine":
@@ -99,7 +123,10 @@ class Approximation:
                 used, rules = f"{axis['m']} harmonics", str(axis["rules_m"])
             lines.append(f"{where}: {used} (the rules: {rules}).")
         if self.reference:
-            lines.append(f"Log likelihood error: {self.error}: {'passed' if self.ok else 'FAILED'}.")
+            lines.append(f"Log likelihood error: {self.error}: {'passed' if self.trusted.evidence else 'FAILED'}.")
+        if self.prediction_error is not None:
+            verdicts = ", ".join(f"{use} {'yes' if ok else 'NO'}" for use, ok in self.trusted._asdict().items())
+            lines.append(f"Prediction error: {self.prediction_error:.2g} sd. Trusted: {verdicts}.")
         if self.rules_error_sd is not None:
             lines.append(
                 f"By the rules alone: spread {self.rules_error_sd:.2g}, mean {self.rules_error_mean:+.2g} nats."

@@ -1,13 +1,14 @@
 """R-hat, ESS, divergences and the approximation check, as sentences with remedies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, evenly_spaced
-from gp_ppl.posterior.approximation import MEAN_TOLERANCE, SPREAD_TOLERANCE, Approximation
+from gp_ppl.errors import unknown_name
+from gp_ppl.posterior.approximation import MEAN_TOLERANCE, PREDICTION_TOLERANCE, SPREAD_TOLERANCE, Approximation, Trust
 from gp_ppl.posterior.draws import Draws
 
 R_HAT_LIMIT = 1.01
@@ -21,6 +22,16 @@ class Diagnosis:
 
     problems: list[str]
     notes: list[str]
+    by_use: dict[str, list[str]] = field(default_factory=dict)
+
+    def problems_for(self, use: str) -> list[str]:
+        """Those that bear on "predictions", on the "hyperparameters" or on the "evidence"."""
+        if use not in Trust._fields:
+            raise unknown_name("use", use, Trust._fields)
+        return self.by_use.get(use, self.problems)
+
+    def ok_for(self, use: str) -> bool:
+        return not self.problems_for(use)
 
     @property
     def ok(self) -> bool:
@@ -72,13 +83,35 @@ def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
     return problems
 
 
-def approximation_problems(approximation: Approximation) -> list[str]:
-    if approximation.ok:
+def approximation_problems(approximation: Approximation, use: str | None = None) -> list[str]:
+    """For one of the uses in `Trust`. By default, for what every fit gives: predictions and hyperparameters."""
+    trusted = approximation.trusted._asdict()
+    failed = [each for each in ([use] if use else ["predictions", "hyperparameters"]) if not trusted[each]]
+    if not failed:
         return []
+    if approximation.prediction_error is not None:
+        return [_shortfall(approximation, failed)]
     return [
         f"The {approximation.method.upper()} approximation is not accurate enough: its log likelihood error has "
         f"{approximation.error}, and the limits are {SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}. {approximation.advice}"
     ]
+
+
+def _shortfall(approximation: Approximation, failed: list[str]) -> str:
+    sizes = {
+        "predictions": f"predictions, which are off by about {approximation.prediction_error:.2g} sd "
+        f"(the limit is {PREDICTION_TOLERANCE})",
+        "hyperparameters": f"the hyperparameters, whose posterior may be off by {approximation.error_sd:.2g} sd "
+        f"(the limit is {SPREAD_TOLERANCE})",
+        "evidence": f"the evidence: its log likelihood error has {approximation.error}, and the limits are "
+        f"{SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}",
+    }
+    sound = " and ".join(use for use, ok in approximation.trusted._asdict().items() if ok)
+    return (
+        f"The {approximation.method.capitalize()} approximation is not accurate enough for "
+        f"{', or for '.join(sizes[use] for use in failed)}. {f'Its {sound} can be trusted. ' if sound else ''}"
+        f"{approximation.advice}"
+    )
 
 
 def diagnose(draws: Draws) -> Diagnosis:
@@ -90,9 +123,14 @@ def diagnose(draws: Draws) -> Diagnosis:
         for name, f in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):
             series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
         problems += mixing_problems(series, draws.statistics["diverging"])
+
+    def problems_for(use: str | None) -> list[str]:
+        own = [text for approximation in draws.approximations for text in approximation_problems(approximation, use)]
+        return [*problems, *own, *draws.run.problems]
+
     for approximation in draws.approximations:
-        problems += approximation_problems(approximation)
+        notes += [] if approximation_problems(approximation) else approximation_problems(approximation, "evidence")
     if draws.run.is_point_estimate:
         estimate = "maximum a posteriori" if draws.run.kind == "map" else "type-II maximum likelihood"
         notes.append(f"This is a point estimate ({estimate}): intervals ignore uncertainty in the hyperparameters.")
-    return Diagnosis(problems + draws.run.problems, notes)
+    return Diagnosis(problems_for(None), notes, {use: problems_for(use) for use in Trust._fields})

@@ -28,6 +28,7 @@ class Plan:
     error: Error | None = None  # None until it is measured
     state: Any = None  # the method's own record of how it got here
     exhausted: bool = False  # it cannot be refined further
+    predicts_well: bool = False  # even if it fails its check, so that dearer approximations need not be tried
 
     @property
     def exact(self) -> bool:

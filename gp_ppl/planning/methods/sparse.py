@@ -4,25 +4,29 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, take_columns
 from gp_ppl.errors import InputError, unknown_name, whole_number
 from gp_ppl.kernels.factors import Profile
 from gp_ppl.kernels.stationary import Chordal
+from gp_ppl.kernels.table import jitter, noise_variance
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
 from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov, measured_error
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.posterior.approximation import Approximation, Error
-from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.base import Solver, sum_of_squares
 from gp_ppl.solvers.inducing import solver as inducing
 from gp_ppl.solvers.inducing.solver import InducingSolver, Variant, inducing_cost
 
 _COUNTS = [16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, limits.REFINED_INDUCING_POINTS]
 # Left to itself, a method stops adding points where a gradient would cost more than this.
 _SLOWEST = 40_000.0
+# With more rows than this a vain attempt takes seconds, so none is made if it would be this many nats short.
+_QUICK_ROWS, _HOPELESS = 1200, 3.0
 _STOCHASTIC_ROWS = 100_000  # beyond this, minibatches are cheaper than passes over all rows
 
 
@@ -84,7 +88,22 @@ class Inducing(Method):
 
     def estimate(self, regression: Regression, cloud: Cloud) -> float:
         # How many points it needs shows only by trying, and where a basis fits it is rarely fewer.
-        return inducing_cost(regression.rows, _COUNTS[8])
+        hopeless = regression.rows > _QUICK_ROWS and self._unexplained(regression, cloud) > _HOPELESS
+        return inducing_cost(regression.rows, limits.INDUCING_POINTS if hopeless else _COUNTS[8])
+
+    def _unexplained(self, regression: Regression, cloud: Cloud) -> float:
+        """Roughly the nats by which the bound falls short with the most points that it would use."""
+        theta, covariance, count = cloud.quantile(0.5), regression.covariance, self._counts(regression, np.inf)[-1]
+        rows = np.random.default_rng(0).permutation(len(regression.observations))[: 2 * count + 200]
+        design = take_columns(regression.observations.design, rows)
+        gram = covariance.matrix(theta, design, design, compiled=False)
+        # Points are chosen among the first rows, and judged at the last 200.
+        factor, pivots, rank, _ = lapack.dpstrf(gram[:-200, :-200], tol=jitter(covariance.table, theta), lower=1)
+        rank = min(rank, count)
+        explained = solve_triangular(factor[:rank, :rank], gram[pivots[:rank] - 1, -200:], lower=True)
+        left = np.diag(gram)[-200:] - sum_of_squares(explained)
+        noise = noise_variance(covariance.table, theta) + regression.observations.known_variance[rows[-200:]]
+        return float(0.5 * regression.rows * np.median(left / noise))
 
     def _place(self, regression: Regression, cloud: Cloud, count: int) -> Plan:
         if self._given:

@@ -13,6 +13,7 @@ from gp_ppl.kernels.gram import embed, embed_pullback, fill_gram, gram_pullback
 from gp_ppl.kernels.table import KernelTable
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
+from gp_ppl.solvers.vecchia import panels
 from gp_ppl.solvers.vecchia.ordering import Blocks
 
 
@@ -37,9 +38,11 @@ def factorised(gp: NoisyGP, rows: Ints) -> tuple[Floats, Floats, bool]:
     """The embedded points, L, and whether it could be computed."""
     points, lower = embed(gp.table, gp.theta, gathered(gp.design, rows)), np.empty((len(rows), len(rows)))
     fill_gram(gp.table, gp.theta, points, points, lower, np.bool_(True))
+    noise = 1.0
     for i in range(len(rows)):
         lower[i, i] += gp.variance[rows[i]]
-    return points, lower, np.isfinite(lapack.cholesky(lower))
+        noise = min(noise, gp.variance[rows[i]] / lower[i, i])
+    return points, lower, panels.cholesky(lower, noise)
 
 
 @compiled
@@ -81,31 +84,27 @@ def differentiate(
         start = blocks.starts[block] - blocks.starts[first]
         rows = blocks.rows[blocks.starts[block] : blocks.starts[block + 1]]
         length, given = len(rows), len(rows) - blocks.sizes[block]
-        points, inverse, _ = factorised(gp, rows)
-        white = whitened(inverse, columns, rows)
-        lapack.invert_lower(inverse)
-        # C⁻¹z = a + d, where a comes from the neighbours alone and d = BᵀBz. `half` is a + d/2.
-        own, half = np.zeros((count, length)), np.zeros((count, length))
-        for c in range(count):
-            a, d = half[c], own[c]
-            for i in range(length):
-                row, weight, target = inverse[i], white[c, i], a if i < given else d
-                for j in range(i + 1):
-                    target[j] += weight * row[j]
-            for j in range(length):
-                a[j] += 0.5 * d[j]
-                out[c, start + j] = d[j]
-        for i in range(given, length):
-            for j in range(i + 1, length):
-                inverse[i, j] = 0.0
+        points, lower, _ = factorised(gp, rows)
+        last = panels.last_rows_of_inverse(lower, length - given)
+        # C⁻¹z = a + d, where a comes from the neighbours alone and d = BᵀBz. `half` becomes a + d/2.
+        own, half = np.zeros((count, length)), whitened(lower, columns, rows)
         diagonal = out[count, start : start + length]
         for j in range(length):
             diagonal[j] = 0.0
-        for i in range(given, length):
-            for j in range(i + 1):
-                diagonal[j] += inverse[i, j] ** 2
+        for i in range(len(last)):
+            for j in range(length):
+                diagonal[j] += last[i, j] ** 2
+            for c in range(count):
+                weight = half[c, given + i]
+                for j in range(length):
+                    own[c, j] += weight * last[i, j]
+        for c in range(count):
+            lapack.solve_vector(lower, half[c], np.bool_(True))
+            for j in range(length):
+                half[c, j] -= 0.5 * own[c, j]
+                out[c, start + j] = own[c, j]
         if len(gradient):
-            _pull_back(gp, rows, points, inverse[given:], own, half, gradient)
+            _pull_back(gp, rows, points, last, own, half, gradient)
             for c in range(count):
                 for j in range(length):
                     diagonal[j] -= 2.0 * own[c, j] * half[c, j]

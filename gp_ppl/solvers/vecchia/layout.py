@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, take_columns
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.solvers.vecchia.kriging import Cells, Surroundings
 from gp_ppl.solvers.vecchia.ordering import Blocks, make_blocks
@@ -47,7 +47,14 @@ class Layout:
     def __init__(self, covariance: Covariance, design: Floats, theta: Floats) -> None:
         self.split, self.design, self.theta = Split(covariance), design, theta
         self.metric = Metric(self.split.local_part(), theta, design)
-        self._blocks, self._surroundings, self._cells = Memo(2), Memo(1), Memo(4)
+        self._blocks, self._surroundings, self._cells = Memo(3), Memo(1), Memo(6)
+
+    def change_to(self, other: "Layout") -> float:
+        """How unevenly distances differ between the two: the sd of the log of their ratio."""
+        sample = take_columns(self.design, np.random.default_rng(0).integers(self.design.shape[1], size=200))
+        here, there = (np.linalg.norm(np.diff(each.metric(sample), axis=0), axis=1) for each in (self, other))
+        apart = (here > 0) & (there > 0)
+        return float(np.std(np.log(here[apart] / there[apart]))) if apart.any() else 0.0
 
     def blocks(self, neighbors: int) -> Blocks:
         return self._blocks.get(neighbors, lambda: make_blocks(self.metric(self.design), neighbors))

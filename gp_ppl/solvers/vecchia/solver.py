@@ -1,5 +1,6 @@
 """The Vecchia solver: each noisy observation is conditioned on its nearest earlier ones only."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gp_ppl.arrays import Floats, Ints, chunks, take_columns
+from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.table import noise_pullback
@@ -18,7 +19,7 @@ from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia.blocks import NoisyGP, colour, differentiate, whiten
 from gp_ppl.solvers.vecchia.kriging import krige
-from gp_ppl.solvers.vecchia.layout import Layout, Memo
+from gp_ppl.solvers.vecchia.layout import Layout, Memo, digest
 from gp_ppl.solvers.vecchia.ordering import Blocks, block_cost
 
 MOST_ROWS = 2_000_000  # a fit then holds about 3 GB
@@ -27,6 +28,7 @@ _PYTHON_CALL_COST, _PYTHON_SLOWNESS = 300.0, 3.0  # of a block whose kernel is n
 # A prior draw is exact at up to this many points. Beyond, a nugget of this share of the variance keeps it stable.
 _DENSE_DRAW_POINTS, _DRAW_NUGGET, _DRAW_NEIGHBORS = 1000, 1e-10, 30
 _DRAW_VALUES = 2**23
+_NARROW, _UNANCHORED_ROWS = 40, 1000
 
 
 def vecchia_obstacle(observations: Observations) -> str | None:
@@ -69,7 +71,25 @@ class VecchiaSolver(Solver):
         super().__init__(layout.split.covariance, observations)
         self.layout, self.neighbors, self.width = layout, neighbors, width
         self._split, self._table = layout.split, layout.split.local_part().table
-        self._known_weights = Memo(1000)
+        self._known_weights, self._corrections = Memo(1000), Memo(4)
+        self._anchor: Floats | None = None
+
+    def with_counts(self, neighbors: int, width: int) -> "VecchiaSolver":
+        return VecchiaSolver(self.observations, self.layout, neighbors, width)
+
+    @property
+    def anchors(self) -> bool:
+        return len(self.observations) > _UNANCHORED_ROWS and self.width > 2 * _NARROW
+
+    def anchored_at(self, theta: Floats) -> "VecchiaSolver":
+        """For predictions at many θ near this one. With thousands of rows the draws lie close together, so one
+        wide solve gives the prediction, and narrow ones show how it changes from draw to draw."""
+        solver = copy.copy(self)
+        solver._anchor = theta if self.anchors else None  # noqa: SLF001
+        return solver
+
+    def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:
+        return [(np.ones(design.shape[1], dtype=bool), self.anchored_at(np.median(thetas, axis=0)))]
 
     @property
     def arrays(self) -> tuple[object, ...]:  # type: ignore[override]
@@ -182,13 +202,24 @@ class VecchiaSolver(Solver):
         return Moments(mean, np.maximum(variance, gp.variance[rows] * (1 + 1e-6)))
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
+        if (anchor := self._anchor) is None:
+            return self._marginals(theta, design, terms, self.width)
+        wide, narrow = self._corrections.get(
+            (anchor.tobytes(), digest(design), tuple(terms)),
+            lambda: [self._marginals(anchor, design, terms, width) for width in (self.width, _NARROW)],
+        )
+        mean, variance = self._marginals(theta, design, terms, _NARROW)
+        ratio = np.divide(variance, narrow.variance, out=np.ones(len(mean)), where=narrow.variance > 0)
+        return Moments(wide.mean + mean - narrow.mean, wide.variance * ratio)
+
+    def _marginals(self, theta: Floats, design: Floats, terms: Sequence[int], width: int) -> Moments:
         gp, weights, columns = self._posterior(theta)
         features = self._split.features(theta, design) * np.isin(self._split.owners, terms)
         mean, deviations = features @ weights.mean, (features @ weights.root).T
         part = self._split.local_part(terms)
         variance = part.variance(theta, design)
         if part.terms and design.shape[1]:
-            fitted, explained = krige(gp, part.table, self.layout.cells(design, self.width), design, columns)
+            fitted, explained = krige(gp, part.table, self.layout.cells(design, width), design, columns)
             mean, deviations, variance = mean + fitted[0], deviations - fitted[1:], variance - explained
         return Moments(mean, np.maximum(variance, 0.0) + base.sum_of_squares(deviations))
 

@@ -72,6 +72,7 @@ class Metric:
         directions, spreads, _ = np.linalg.svd(raw - raw.mean(axis=1, keepdims=True), full_matrices=False)
         kept = max(int(np.sum(spreads > 1e-9 * spreads[0])), 1)
         self._turn = directions[:, :kept] if kept < len(raw) else np.eye(len(raw))
+        self.coordinates = self._turn.shape[1]
 
     def _raw(self, design: Floats) -> Floats:
         parts = [np.zeros((0 if self._parts else 1, design.shape[1]))]

@@ -1,0 +1,157 @@
+"""The nearest-neighbour method."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.errors import whole_number
+from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods import vecchia_errors as errors
+from gp_ppl.planning.methods.base import Method, Plan
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
+from gp_ppl.solvers.vecchia.layout import Layout
+from gp_ppl.solvers.vecchia.solver import VecchiaSolver, vecchia_obstacle
+
+MOST_NEIGHBORS = 2000
+_WIDTHS = (60, 120, 240, 480)
+_AIM = 0.7  # of the tolerance. Aiming as far inside it as other methods do would double the cost.
+# Left to itself it stops where a gradient would take more microseconds than this, divided by the hyperparameters.
+_SLOWEST = 1.6e6
+_LEAST_AUTO_ROWS = 1200  # with fewer, checking it takes about as long as the exact fit
+_DENSE_PREDICTION_ROWS = 1000  # up to here one factorisation is cheaper than one for each cell
+_FEW_COORDINATES = 3
+_COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
+_SAME_METRIC = 0.15  # the change in the log of a distance that is not worth new neighbours
+
+
+class Vecchia(Method):
+    """The nearest-neighbour GP, for maps and other large data with rough functions of several inputs.
+
+    Each row is conditioned on its nearest earlier rows in place of all of them, so time and memory grow in
+    proportion to the rows. Its errors in predictions, hyperparameters and evidence are measured separately:
+    see `Fit.approximation.trusted`.
+
+    Parameters
+    ----------
+    neighbors : int, optional
+        How many earlier rows each row is conditioned on, at least. Near rows pool their neighbours, so most
+        get two or three times as many. By default it grows until the check passes or a fit would be slow.
+
+    References
+    ----------
+    Vecchia (1988), Estimation and model identification for continuous spatial processes.
+    Guinness (2018), Permutation and grouping methods for sharpening Gaussian process approximations.
+
+    Examples
+    --------
+    >>> gp.Vecchia(neighbors=30)
+    Vecchia(neighbors=30)
+    """
+
+    keyword = "vecchia"
+
+    def __init__(self, neighbors: int | None = None) -> None:
+        self.neighbors = None if neighbors is None else whole_number("neighbors", neighbors, 1)
+
+    def settings(self) -> dict[str, int]:
+        return {} if self.neighbors is None else {"neighbors": self.neighbors}
+
+    def suits(self, regression: Regression) -> bool:
+        return regression.rows > _LEAST_AUTO_ROWS
+
+    def obstacle(self, regression: Regression) -> str | None:
+        rows = regression.rows
+        most = rows if rows <= limits.DENSE_ROWS else min(MOST_NEIGHBORS, limits.STORED_VALUES // (2 * rows))
+        return vecchia_obstacle(regression.observations) or (
+            f"At {rows:,} rows the limit is {most:,} neighbours, not {self.neighbors:,}. Use fewer, or gp.Vecchia()."
+            if self.neighbors and min(self.neighbors, rows) > most
+            else None
+        )
+
+    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+        covariance = regression.covariance
+        inputs = len({column for factor in covariance.factors if factor.slots for column in factor.columns})
+        slowness = (0.7 + 0.3 * len(covariance.factors)) * (1 if covariance.is_compiled else 3)
+        return _COST_PER_ROW * regression.rows * slowness * max(inputs / 2, 1) ** 2
+
+    def _layout(self, regression: Regression, cloud: Cloud, old: Layout | None = None) -> Layout:
+        new = Layout(regression.covariance, regression.observations.design, errors.centre_of(regression, cloud))
+        return old if old is not None and old.design is new.design and old.change_to(new) < _SAME_METRIC else new
+
+    def _fewest(self, layout: Layout) -> int:
+        """In many dimensions near rows share few neighbours, so each costs more."""
+        return 20 if layout.metric.coordinates <= _FEW_COORDINATES else 10
+
+    def _plan(self, solver: VecchiaSolver, error: Error | None = None) -> Plan:
+        return Plan(self, solver, error, state=solver.neighbors)
+
+    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+        layout = self._layout(regression, cloud)
+        neighbors = min(self.neighbors or MOST_NEIGHBORS, self._fewest(layout))
+        return self._plan(VecchiaSolver(regression.observations, layout, neighbors, _WIDTHS[1]))
+
+    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+        return errors.likelihood_error(regression, _solver_of(plan), cloud)
+
+    def _grown(self, regression: Regression, layout: Layout, cloud: Cloud, budget: float, least: int) -> Plan:
+        """The fewest neighbours that pass at the centre of the cloud, or else the most that are affordable."""
+        affordable, plan = min(budget, _SLOWEST / max(len(regression.prior), 4)), None
+        for neighbors in [self.neighbors] if self.neighbors else [m for m in errors.NEIGHBORS if m >= least]:
+            solver = VecchiaSolver(regression.observations, layout, neighbors, _WIDTHS[1])
+            if plan is not None and solver.cost > affordable:
+                break
+            plan = self._plan(solver, errors.likelihood_error(regression, solver, cloud, linear_beyond=0.0))
+            if plan.excess <= _AIM:
+                return plan
+        assert plan is not None
+        return replace(plan, exhausted=True)
+
+    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
+        old = _solver_of(plan)
+        layout = self._layout(regression, cloud, old.layout)
+        # What has just failed on these very neighbours need not be tried again.
+        failed = layout is old.layout and plan.excess > _AIM and old.neighbors < errors.NEIGHBORS[-1]
+        grown = self._grown(regression, layout, cloud, budget, max(self._fewest(layout), old.neighbors * failed))
+        solver, error = _widened(regression, _solver_of(grown), cloud)
+        return replace(grown, solver=solver, predicts_well=error <= PREDICTION_TOLERANCE)
+
+    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+        layout = self._layout(regression, cloud)
+        return self._grown(regression, layout, cloud, np.inf, self._fewest(layout))
+
+    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+        solver = _solver_of(plan)
+        error = plan.error or self.measure(regression, plan, cloud)
+        found = Approximation(
+            self.keyword,
+            reason,
+            *error,
+            neighbors=solver.neighbors,
+            prediction_error=errors.prediction_error(regression, solver, cloud, error),
+        )
+        exact = ', or method="exact"' if regression.rows <= limits.DENSE_ROWS else ""
+        advice = f"More neighbours take longer and do better: try gp.Vecchia(neighbors={3 * solver.neighbors}){exact}."
+        return found if found.ok else replace(found, advice=advice)
+
+
+def _solver_of(plan: Plan) -> VecchiaSolver:
+    assert isinstance(plan.solver, VecchiaSolver)
+    return plan.solver
+
+
+def _widened(regression: Regression, solver: VecchiaSolver, cloud: Cloud) -> tuple[VecchiaSolver, float]:
+    """With enough rows behind each prediction, and the error that is left."""
+    rows, many = regression.rows, solver.layout.metric.coordinates > _FEW_COORDINATES
+    widths = [width for width in _WIDTHS if width >= solver.neighbors] or [solver.neighbors]
+    if rows <= _DENSE_PREDICTION_ROWS or solver.neighbors >= rows - 1:
+        widths = []
+    elif many and rows <= limits.DENSE_ROWS:
+        widths = widths[:2]  # each point is then a cell of its own, and a few hundred wide ones cost more than all rows
+    for width in widths:
+        solver = solver.with_counts(solver.neighbors, width)
+        if (error := errors.prediction_error(regression, solver, cloud)) <= PREDICTION_TOLERANCE / 2:
+            return solver, error
+    return (solver.with_counts(solver.neighbors, rows), 0.0) if rows <= limits.DENSE_ROWS else (solver, error)

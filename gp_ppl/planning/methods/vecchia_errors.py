@@ -1,0 +1,113 @@
+"""How far the nearest-neighbour GP is from the exact one, or where that is too slow, from one with more neighbours."""
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.model.regression import Regression
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, dense_error
+from gp_ppl.planning.modes import Cloud
+from gp_ppl.posterior.approximation import SPREAD_TOLERANCE, Error
+from gp_ppl.solvers.base import Evaluation, Solver
+from gp_ppl.solvers.dense import DenseSolver, dense_cost
+from gp_ppl.solvers.vecchia.solver import VecchiaSolver
+
+NEIGHBORS = (10, 15, 20, 30, 45, 70, 100, 150, 220, 330, 500)
+_CURVATURE_POINTS = 4
+_PROBES = 40  # of each kind
+_WIDER = 4
+
+
+def _coordinates(regression: Regression, thetas: Floats) -> Floats:
+    """Those that gradients are by. A slot that is fixed at zero stays there."""
+    return np.log(thetas, out=thetas.copy(), where=regression.covariance.hyperparameters.logged() & (thetas > 0))
+
+
+def _moved(regression: Regression, theta: Floats, step: Floats) -> Floats:
+    return np.where(regression.covariance.hyperparameters.logged(), theta * np.exp(step), theta + step)
+
+
+def centre_of(regression: Regression, cloud: Cloud) -> Floats:
+    """The member nearest to the middle. With several modes an average could lie between them."""
+    points = _coordinates(regression, cloud.thetas)
+    offsets = (points - cloud.weights @ points) / np.maximum(points.std(axis=0), 1e-12)
+    return cloud.thetas[np.argmin(np.sum(offsets**2, axis=1).round(6))]
+
+
+def _reference(regression: Regression, solver: VecchiaSolver) -> tuple[Solver, str]:
+    neighbors = next((m for m in NEIGHBORS if m >= 2 * solver.neighbors), 2 * solver.neighbors)
+    exact_cost = dense_cost(regression.rows, len(regression.covariance.factors))
+    if regression.rows <= EXACT_REFERENCE_ROWS or (regression.rows <= limits.DENSE_ROWS and exact_cost < 8 * solver.cost):
+        return DenseSolver(regression.covariance, regression.observations), "the exact GP"
+    return solver.with_counts(neighbors, solver.width), f"{neighbors} neighbours"
+
+
+def _at_centre(regression: Regression, solver: Solver, cloud: Cloud) -> Evaluation:
+    key = (solver.layout, solver.neighbors) if isinstance(solver, VecchiaSolver) else "exact at the centre"
+    if key not in cloud.references:
+        value, gradient = regression.adjusted(solver).value_and_gradient(centre_of(regression, cloud))
+        cloud.references[key] = np.append(value, gradient)
+    return Evaluation(cloud.references[key][0], cloud.references[key][1:], np.empty(0))
+
+
+def likelihood_error(
+    regression: Regression, solver: VecchiaSolver, cloud: Cloud, linear_beyond: float = 3.0
+) -> Error:
+    """Across a posterior the error is nearly linear in θ, so one gradient of each solver gives most of it.
+
+    Values at some of the cloud add the rest, unless the excess is already `linear_beyond`. With few enough rows
+    for the exact GP, that is all of the cloud.
+    """
+    reference, name = _reference(regression, solver)
+    ours, theirs = (_at_centre(regression, each, cloud) for each in (solver, reference))
+    if not np.isfinite(ours.value - theirs.value):
+        return Error(np.inf, -np.inf, name)
+    offsets = _coordinates(regression, cloud.thetas) - _coordinates(regression, centre_of(regression, cloud))
+    linear = ours.value - theirs.value + offsets @ (ours.by_theta - theirs.by_theta)
+    mean = float(cloud.weights @ linear)
+    error = Error(float(np.sqrt(cloud.weights @ (linear - mean) ** 2)) / cloud.shrunk, mean, name)
+    others = np.flatnonzero(offsets.any(axis=1) & (cloud.weights > 0.5 * cloud.weights.max()))
+    if error.excess >= linear_beyond or not len(others):
+        return error
+    if regression.rows <= EXACT_REFERENCE_ROWS:
+        return dense_error(regression, solver, cloud)
+    chosen = others[evenly_spaced(len(others), _CURVATURE_POINTS)]
+    values = [parallel_map(regression.adjusted(each).value, cloud.thetas[chosen]) for each in (solver, reference)]
+    rest = np.nan_to_num(np.subtract(*values) - linear[chosen], nan=np.inf)
+    spread = np.hypot(error.spread, np.sqrt(np.mean(rest**2)) / cloud.shrunk)
+    return Error(float(spread), mean + float(rest.mean()), name)
+
+
+def _probes(regression: Regression) -> Floats:
+    """Rows of the data; and as many points with each input from another row, which fall in the gaps."""
+    x, rng = regression.x, np.random.default_rng(0)
+    mixed = np.take_along_axis(x, rng.integers(x.shape[1], size=(len(x), _PROBES)), axis=1)
+    return regression.covariance.design.at(np.hstack([x[:, rng.integers(x.shape[1], size=_PROBES)], mixed]))
+
+
+def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, error: Error | None = None) -> float:
+    """The root mean square error in the function's mean and sd, in its sds, at the worse kind of probe.
+
+    The reference predicts from more rows. Given the likelihood's `error`, it also moves θ to undo that.
+    """
+    centre, rows = centre_of(regression, cloud), regression.rows
+    theta = target = cloud.thetas[len(cloud.thetas) // 3]
+    if error is not None and SPREAD_TOLERANCE < error.spread < np.inf:
+        ours, theirs = (_at_centre(regression, each, cloud) for each in (solver, _reference(regression, solver)[0]))
+        points = _coordinates(regression, cloud.thetas)
+        offsets = (points - cloud.weights @ points) / cloud.shrunk
+        step = (cloud.weights * (offsets @ (theirs.by_theta - ours.by_theta))) @ offsets  # Newton's
+        target = _moved(regression, theta, np.clip(step, -2, 2))
+    if solver.width >= rows and target is theta and not solver.anchors:
+        return 0.0
+    # A cell holds about half as many rows again as its width.
+    wider = _WIDER * solver.width
+    exact = rows <= limits.DENSE_ROWS and rows**3 < 2 * _PROBES * (1.5 * wider) ** 3
+    design, terms = _probes(regression), range(len(regression.covariance.terms))
+    expected = solver.with_counts(solver.neighbors, rows if exact else wider).marginals(target, design, terms)
+    found = solver.anchored_at(centre).marginals(theta, design, terms)
+    floor = 1e-9 * regression.covariance.variance(theta, design) + 1e-300
+    sd, expected_sd = np.sqrt(found.variance + floor), np.sqrt(expected.variance + floor)
+    squares = ((found.mean - expected.mean) ** 2 + (sd - expected_sd) ** 2) / expected_sd**2
+    return float(np.sqrt(squares.reshape(2, -1).mean(axis=1).max()))
