@@ -114,7 +114,7 @@ def _on_sphere(context: Context, setting: Setting) -> tuple[tuple[int, ...], int
     rows = context.design.add(partial(globe.checked_in_space, context.columns, names), centred=False)
     places = context.design.training[list(rows)]
     return rows, context.scalar(
-        "lengthscale", "shape", setting, lambda: globe.scale_of(names[0], places).lengthscale(2)
+        "lengthscale", "lengthscale", setting, lambda: globe.scale_of(names[0], places).lengthscale(2)
     )
 
 

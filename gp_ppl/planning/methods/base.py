@@ -1,7 +1,7 @@
 """What a method has to do: say whether it can serve, plan a solver, and measure that solver's error."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import Cloud, Mode
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import DenseSolver
@@ -47,6 +47,8 @@ class Method(ABC):
 
     keyword: ClassVar[str]
     is_exact: ClassVar[bool] = False  # as a rule, so that "auto" prefers it and falls back on it
+    # Whether it comes close for any kernel at about its estimate, so that no other is worth refining far beyond that.
+    is_general: ClassVar[bool] = False
     takes_latent: ClassVar[bool] = False  # whether NUTS can sample the GP itself with it
 
     def __init_subclass__(cls) -> None:
@@ -60,6 +62,10 @@ class Method(ABC):
     def __repr__(self) -> str:
         arguments = ", ".join(f"{k}={v!r}" if np.ndim(v) < 2 else f"{k}=..." for k, v in self.settings().items())
         return f"{type(self).__name__}({arguments})" if arguments else self.keyword
+
+    def scout(self, regression: Regression, modes: Sequence[Mode]) -> Sequence[Mode]:
+        """Before "auto" compares costs: better guesses than the pilot's, if this method has a cheap way to them."""
+        return modes
 
     def suits(self, regression: Regression) -> bool:
         """Whether "auto" should consider it."""

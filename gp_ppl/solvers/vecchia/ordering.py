@@ -60,7 +60,7 @@ def along_tree(points: Floats) -> Ints:
 def block_cost(length: Ints, own: Ints) -> Floats:
     """Of a block's share in a gradient, in microseconds, with one compiled factor."""
     length = length.astype(float)
-    return 8 + 0.45 * length + 0.005 * length**2 + length**2 * (length + own) / (1.5 * FLOPS_PER_MICROSECOND)
+    return 10 + 0.6 * length + 0.007 * length**2 + length**2 * (length / 2 + 2 * own) / (1.5 * FLOPS_PER_MICROSECOND)
 
 
 def make_blocks(points: Floats, neighbors: int) -> Blocks:

@@ -15,33 +15,69 @@ _PANEL = 16
 _LARGEST, _LEAST_NOISE = 1000, 1e-6
 
 
+# Loops run over views from 0, because an index that might be negative stops LLVM from vectorising.
 @uncounted
-def _invert_block(lower: Floats, start: int, size: int, inverse: Floats) -> None:
-    for i in range(size):
+def _invert_negated(block: Floats, inverse: Floats) -> None:
+    """inverse ← −block⁻¹."""
+    for i in range(len(block)):
+        row, weights = inverse[i], block[i]
         for j in range(_PANEL):
-            inverse[i, j] = 1.0 if i == j else 0.0
+            row[j] = 0.0
+        row[i] = -1.0
         for k in range(i):
-            weight = lower[start + i, start + k]
+            weight, earlier = weights[k], inverse[k]
             for j in range(_PANEL):
-                inverse[i, j] -= weight * inverse[k, j]
-        scale = 1.0 / lower[start + i, start + i]
+                row[j] -= weight * earlier[j]
+        scale = 1.0 / weights[i]
         for j in range(_PANEL):
-            inverse[i, j] *= scale
+            row[j] *= scale
 
 
 @uncounted
-def _factorise_block(matrix: Floats, start: int, size: int, negated: Floats) -> bool:
-    """The diagonal block of `matrix` ← the Cholesky factor of minus the top of `negated`."""
+def _factorise_negated(work: Floats, size: int, column: Floats, block: Floats) -> bool:
+    """block ← the Cholesky factor of minus the top of `work`."""
     for j in range(size):
-        if not negated[j, j] < 0.0:
+        if not work[j, j] < 0.0:
             return False
-        scale = -1.0 / np.sqrt(-negated[j, j])
+        scale = -1.0 / np.sqrt(-work[j, j])
         for k in range(j, size):
-            matrix[start + k, start + j] = negated[j, k] = negated[k, j] * scale
+            block[k, j] = column[k] = work[k, j] * scale
         for i in range(j + 1, size):
-            weight = negated[j, i]
-            for k in range(j + 1, i + 1):
-                negated[i, k] += weight * negated[j, k]
+            weight, row = column[i], work[i]
+            for k in range(_PANEL):
+                row[k] += weight * column[k]
+    return True
+
+
+@uncounted
+def _cholesky(matrix: Floats, work: Floats, turned: Floats, inverse: Floats) -> bool:
+    n = len(matrix)
+    for start in range(0, n, _PANEL):
+        stop = min(start + _PANEL, n)
+        size, rest, sign = stop - start, n - start, 1.0 if start else -1.0
+        for i in range(rest):
+            source, row = matrix[start + i, start:stop], work[i]
+            if i < _PANEL:
+                for j in range(_PANEL):
+                    row[j] = sign * source[j] if j <= i else 0.0
+            else:
+                for j in range(_PANEL):
+                    row[j] = sign * source[j]
+        for j in range(size):
+            source = matrix[start + j]
+            for k in range(start):
+                turned[k, j] = source[k]
+        if start:
+            lapack.multiply(matrix[start:, :start], turned[:start, :size], work[:rest, :size], np.bool_(False), -1.0)
+        block = matrix[start:stop, start:stop]
+        if not _factorise_negated(work, size, inverse[0], block):
+            return False
+        if stop < n:
+            _invert_negated(block, inverse)
+            for i in range(_PANEL):
+                for j in range(_PANEL):
+                    turned[i, j] = inverse[j, i]
+            lapack.multiply(work[size:rest, :size], turned[:size, :size], matrix[stop:, start:stop], np.bool_(False), 0.0)
     return True
 
 
@@ -51,49 +87,28 @@ def cholesky(matrix: Floats, noise: float) -> bool:
     n = len(matrix)
     if n > _LARGEST or not noise > _LEAST_NOISE:
         return bool(np.isfinite(lapack.cholesky(matrix)))
-    work, turned, inverse = np.empty((n, _PANEL)), np.empty((n, _PANEL)), np.empty((_PANEL, _PANEL))
-    for start in range(0, n, _PANEL):
-        size, rest = min(_PANEL, n - start), n - start
-        for i in range(rest):
-            for j in range(size):
-                work[i, j] = matrix[start + i, start + j] if j <= i else 0.0
-        for j in range(size):
-            for k in range(start):
-                turned[k, j] = matrix[start + j, k]
-        if start:
-            lapack.multiply(matrix[start:, :start], turned[:start, :size], work[:rest, :size], np.bool_(False), -1.0)
-        else:
-            for i in range(rest):
-                for j in range(size):
-                    work[i, j] = -work[i, j]
-        if not _factorise_block(matrix, start, size, work):
-            return False
-        if rest > size:
-            _invert_block(matrix, start, size, inverse)
-            for i in range(size):
-                for j in range(size):
-                    turned[i, j] = -inverse[j, i]
-            below = matrix[start + size :, start : start + size]
-            lapack.multiply(work[size:rest, :size], turned[:size, :size], below, np.bool_(False), 0.0)
-    return True
+    return _cholesky(matrix, np.empty((n + _PANEL, _PANEL)), np.empty((n, _PANEL)), np.zeros((_PANEL, _PANEL)))
 
 
 @compiled
 def last_rows_of_inverse(lower: Floats, count: int) -> Floats:
     """Of L⁻¹."""
-    n = len(lower)
-    out, work, inverse = np.zeros((count, n)), np.empty((count, _PANEL)), np.empty((_PANEL, _PANEL))
+    out = np.zeros((count, len(lower)))
+    _last_rows(lower, out, np.empty((count, _PANEL)), np.empty((_PANEL, _PANEL)))
+    return out
+
+
+@uncounted
+def _last_rows(lower: Floats, out: Floats, work: Floats, inverse: Floats) -> None:
+    count, n = out.shape
     for start in range((n - 1) // _PANEL * _PANEL, -1, -_PANEL):
         stop, first = min(start + _PANEL, n), max(start - (n - count), 0)  # earlier rows are zero in this panel
         size = stop - start
         for i in range(first, count):
-            for j in range(size):
-                work[i, j] = -1.0 if n - count + i == start + j else 0.0
+            row, one = work[i], n - count + i - start
+            for j in range(_PANEL):
+                row[j] = -1.0 if j == one else 0.0
         if stop < n:
             lapack.multiply(out[first:, stop:], lower[stop:, start:stop], work[first:, :size], np.bool_(False), 1.0)
-        _invert_block(lower, start, size, inverse)
-        for i in range(size):
-            for j in range(_PANEL):
-                inverse[i, j] = -inverse[i, j]
+        _invert_negated(lower[start:stop, start:stop], inverse)
         lapack.multiply(work[first:, :size], inverse[:size, :size], out[first:, start:stop], np.bool_(False), 0.0)
-    return out
