@@ -90,7 +90,7 @@ class GPRegressor(RegressorMixin, _Estimator):
 
     def __init__(
         self,
-        kernel: Kernel | str = "matern52",
+        kernel: Kernel | str | None = None,
         *,
         method: Method | str = "auto",
         likelihood: LikelihoodFamily | str = "normal",
@@ -184,7 +184,7 @@ class GPClassifier(ClassifierMixin, _Estimator):
 
     def __init__(
         self,
-        kernel: Kernel | str = "matern52",
+        kernel: Kernel | str | None = None,
         *,
         method: Method | str = "auto",
         likelihood: LikelihoodFamily | str = "auto",

@@ -9,7 +9,14 @@ import gp_ppl as gp
 
 RELEASED = json.loads(surface.PINNED.read_text())
 # Defaults that changed on purpose, and to what.
-NEW_DEFAULTS = {("compare", "rank_by"): "'auto'", "compare --rank-by": "auto"}
+NEW_DEFAULTS = {
+    **{(name, "kernel"): "None" for name in ("build", "fit", "GPRegressor")},
+    ("compare", "rank_by"): "'auto'",
+    "compare --rank-by": "auto",
+}
+FIT_OPTIONS = [
+    name for call in ("build", "Model.sample") for name, *_ in RELEASED["signatures"][call]
+]  # what `gp.fit` took through **
 GATHERED = [("LocallyPeriodic", "decay"), ("RationalQuadratic", "alpha")]  # keywords that ** now takes in
 
 
@@ -34,7 +41,7 @@ def breaks(function, released, present):
     kinds = {kind for _, kind, _ in present}
     for place, (name, kind, default) in enumerate(released):
         if kind.startswith("VAR_"):
-            if kind not in kinds:
+            if kind not in kinds and not (function == "fit" and set(FIT_OPTIONS) <= now.keys()):
                 yield f"{function} takes no *{name}"
         elif name not in now:
             if not (kind == "KEYWORD_ONLY" and "VAR_KEYWORD" in kinds and (function, name) in GATHERED):

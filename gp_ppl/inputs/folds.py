@@ -59,8 +59,8 @@ class KFold(Folds):
     ----------
     k : int
         How many parts, from 2 to 10,000. By default each is a random set of rows.
-    groups : array, optional
-        A label for each row. Rows with the same label are held out together.
+    groups : str or array, optional
+        A column of X, or a label for each row. Rows with the same label are held out together.
     blocked : bool
         Whether to hold out compact regions of X.
 
@@ -85,18 +85,25 @@ class KFold(Folds):
             folds = self._by_group(data)
         elif not self.blocked:
             folds = rng.permutation(count) % self.k
-        elif len(data.x) == 1:
-            folds = np.searchsorted(np.sort(data.x[0]), data.x[0]) * self.k // count
+        elif len(x := data.x[data.inputs.numeric]) == 1:
+            folds = np.searchsorted(np.sort(x[0]), x[0]) * self.k // count
+        elif not len(x):
+            raise InputError("blocked=True needs a column of numbers or dates. For levels, use groups=.")
         else:
-            spread = data.x.std(axis=1)
-            folds = _regions(data.x.T / np.where(spread > 0, spread, 1), self.k)
+            spread = x.std(axis=1)
+            folds = _regions(x.T / np.where(spread > 0, spread, 1), self.k)
         return [(folds != fold, folds == fold) for fold in self._occupied(folds, count)]
 
-    def _by_group(self, data: Dataset) -> Ints:
+    def _labels(self, data: Dataset) -> Floats:
+        if isinstance(self.groups, str):
+            return data.x[data.inputs.position(self.groups)]
         labels = np.asarray(self.groups)
         if labels.shape != (data.given_rows,):
             raise InputError(f"groups has shape {labels.shape}. Give one label for each of the {data.given_rows} rows.")
-        codes = pd.factorize(labels[data.rows], use_na_sentinel=False)[0]
+        return labels[data.rows]
+
+    def _by_group(self, data: Dataset) -> Ints:
+        codes = pd.factorize(self._labels(data), use_na_sentinel=False)[0]
         sizes, loads = np.bincount(codes), np.zeros(self.k)
         homes = np.empty(len(sizes), np.int64)
         for group in np.argsort(-sizes, kind="stable"):
@@ -115,7 +122,7 @@ class LeaveFutureOut(Folds):
     folds : int
         How many stretches, from 1 to 10,000.
     column : str or int
-        The input that holds the time.
+        The input that holds the time. If the first holds levels, the default is the first that does not.
     """
 
     def __init__(
@@ -130,7 +137,10 @@ class LeaveFutureOut(Folds):
         return f"leave-future-out cross-validation ({self.folds} forecasts, up to {self.horizon!r} ahead)"
 
     def _splits(self, data: Dataset) -> list[tuple[Mask, Mask]]:
-        position = data.inputs.position(self.column)
+        numeric = data.inputs.numeric
+        position = numeric[0] if self.column == 0 and numeric else data.inputs.position(self.column)
+        if data.inputs.columns[position].kind == "text":
+            raise InputError(f"Column {data.inputs.names[position]!r} holds levels. Give the time as column=.")
         if isinstance(self.horizon, Duration) and not data.inputs.columns[position].in_days:
             raise InputError(
                 f"horizon is a duration, but column {data.inputs.names[position]!r} holds numbers. Give a number."

@@ -138,6 +138,11 @@ def _frame(X: Table, y: Table) -> tuple[Lazy, str]:
 def partitioned_dataset(X: Table, y: Table) -> Dataset:
     """A sample of the rows, with those that fix the range of each input."""
     frame, y_name = _frame(X, y)
+    for name in (name for name in frame.columns[:-1] if isinstance(frame.dtypes[name], pd.CategoricalDtype)):
+        raise InputError(
+            f"Column {name!r} is categorical, and data on disk take no columns of levels. "
+            "Load them into memory, or if it holds measurements, convert it with .astype(float)."
+        )
     parts = frame.to_delayed()
     surveys = _surveys(parts, dict.fromkeys(range(len(parts)), max(2 * HELD_ROWS // len(parts), 100)))
     rows, total = sum(survey.rows for survey in surveys), sum(survey.complete_rows for survey in surveys)

@@ -15,7 +15,7 @@ from gp_ppl.likelihoods.stable import softplus
 class Bernoulli(Classes, Binomial):
     """The GP is the log odds of the later of the two labels."""
 
-    keyword, extra, by_class = "bernoulli", "", False
+    keyword, extra = "bernoulli", ""
 
     def __repr__(self) -> str:
         return f"bernoulli(success={self.classes[-1]!r})" if self.classes else self.keyword

@@ -5,22 +5,18 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from types import ModuleType
-from typing import Self
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, warn
-from gp_ppl.inputs.dataset import Dataset, require
-from gp_ppl.inputs.labels import listed
-from gp_ppl.kernels.base import Kernel
+from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.likelihoods.base import Rows, Scores, Tensor
-from gp_ppl.likelihoods.classes import Classes
+from gp_ppl.likelihoods.classes import SeveralClasses
 from gp_ppl.likelihoods.stable import logistic, softplus
 from gp_ppl.priors.hyperparameter import Derived, Hyperparameters, Setting, checked_setting
 from gp_ppl.priors.prior import Prior
 
-MOST_CLASSES = 30  # each adds a hyperparameter
 _SPAN = 6.0  # in log odds, from 5% to 95%; a priori the classes share it evenly
 # Pairs of words, lesser first, that the alphabet puts the other way round.
 _AGAINST_THE_ALPHABET = (
@@ -29,7 +25,7 @@ _AGAINST_THE_ALPHABET = (
 )  # fmt: skip
 
 
-class Ordinal(Classes):
+class Ordinal(SeveralClasses):
     """Classes in an order, such as ratings or grades: P(y is above class k) = logistic(f − cutpoint k).
 
     The order is that of a pandas categorical, or else sorted. The first cutpoint is 0, since the GP's mean
@@ -55,21 +51,6 @@ class Ordinal(Classes):
 
     def __repr__(self) -> str:
         return f"ordinal({' < '.join(map(repr, self.classes))})" if self.classes else super().__repr__()
-
-    def bound(self, data: Dataset, kernel: Kernel) -> Self:
-        family = super().bound(data, kernel)
-        count = len(data.classes) or max(int(data.y.max()) + 1, 2)
-        if count > MOST_CLASSES:
-            raise InputError(
-                f"y has {count:,} distinct values, and an ordinal likelihood takes at most {MOST_CLASSES} classes. "
-                "Merge some, or treat y as a measurement or a count."
-            )
-        family.classes = data.classes or tuple(range(count))
-        return family
-
-    def check(self, data: Dataset) -> None:
-        known = np.isin(data.y, np.arange(len(self.classes)))
-        require(data.y, data.rows, known, "y", f"The classes are {listed(self.classes)}")
 
     def check_training(self, data: Dataset) -> None:
         super().check_training(data)
@@ -135,17 +116,6 @@ class Ordinal(Classes):
     def cdf(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         inside = logistic(self._borders(np.floor(y), parameters)[1] - f[0])
         return np.where(self._sides(y)[1], inside * np.greater_equal(y, 0), 1.0)
-
-    def _cumulative(self, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
-        return [self.cdf(np.array(k), f, parameters, per_row) for k in range(len(self.classes) - 1)]
-
-    def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
-        return np.sum([up_to < level for up_to in self._cumulative(f, parameters, per_row)], axis=0, dtype=float)
-
-    def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
-        beyond = 1 - np.array(self._cumulative(f, parameters, per_row))
-        mean, square = beyond.sum(axis=0), np.tensordot(2.0 * np.arange(len(beyond)) + 1, beyond, 1)
-        return mean, np.maximum(square - mean**2, 0.0)
 
     def in_pymc(
         self, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats

@@ -1,30 +1,42 @@
 """Predictions where y is one of several classes."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, take_columns
+from gp_ppl.errors import InputError
+from gp_ppl.inputs.labels import Label
 from gp_ppl.likelihoods.base import LikelihoodFamily
-from gp_ppl.likelihoods.classes import Classes
+from gp_ppl.likelihoods.bernoulli import Bernoulli
+from gp_ppl.likelihoods.classes import SeveralClasses
 from gp_ppl.posterior.draws import Draws
-from gp_ppl.posterior.mixtures import Mixture
+from gp_ppl.posterior.mixtures import Mixture, NormalMixture
 from gp_ppl.solvers.base import Moments
 
+CLASS = "class"  # the name of the outer index
 CLASSES = "classes"  # in place of a link: the response is a probability for each class
 SAMPLES = 2000  # of the latent GPs at a point; being stratified, they give a mean to about 0.001
 AVERAGE = -1  # in place of a class: the average of their values
 
 
-def by_class(likelihood: LikelihoodFamily) -> Classes | None:
+def by_class(likelihood: LikelihoodFamily) -> SeveralClasses | None:
     """The likelihood, if its response is a probability for each class."""
-    return likelihood if isinstance(likelihood, Classes) and likelihood.by_class else None
+    return likelihood if isinstance(likelihood, SeveralClasses) else None
 
 
-def for_each_class(likelihood: Classes, x: Floats, index: pd.Index) -> tuple[Floats, pd.Index, Floats]:
-    """The points once for each class, their labels under an outer index, and the class of each."""
-    count = len(likelihood.classes)
-    labels = pd.concat([pd.Series(0, index)] * count, keys=likelihood.classes, names=["class"]).index
+def for_each_class(
+    likelihood: SeveralClasses, x: Floats, index: pd.Index, scale: str = "response"
+) -> tuple[Floats, pd.Index, Floats]:
+    """The points once for each class, their labels under an outer index, and the class of each.
+
+    On the latent scale it is each class that has a GP.
+    """
+    count = len(likelihood.classes if scale == "response" else likelihood.latent_names)
+    labels = pd.concat([pd.Series(0, index)] * count, keys=likelihood.classes[:count], names=[CLASS]).index
     return np.tile(x, count), labels, np.repeat(np.arange(count, dtype=float), len(index))
 
 
@@ -55,7 +67,7 @@ def _strata(repeats: int, draws: int, stream: int) -> Floats:
     return special.ndtri((strata + (within + 0.5) / draws) / repeats)[..., None]
 
 
-def class_response(likelihood: Classes, draws: Draws, x: Floats, classes: Floats, used: Ints) -> Mixture:
+def class_response(likelihood: SeveralClasses, draws: Draws, x: Floats, classes: Floats, used: Ints) -> Mixture:
     """At each point the probability of its one of `classes`, or the `AVERAGE`."""
     points, places = np.unique(x, axis=1, return_inverse=True)
     latents = [gp.marginals(np.ascontiguousarray(points), used) for gp in draws.gps]
@@ -70,8 +82,51 @@ def class_response(likelihood: Classes, draws: Draws, x: Floats, classes: Floats
 
     if (classes != AVERAGE).all():
         return SampledMixture(probability(classes))
+    if likelihood.separable:
+        raise InputError("Classes without an order have no average to plot. Use Fit.plot or gp.plots.probabilities.")
     parts = (value * probability(np.full(len(classes), k)) for k, value in enumerate(likelihood.values))
     return SampledMixture(sum(parts, np.zeros(1)))
+
+
+def class_latent(draws: Draws, x: Floats, classes: Floats, used: Ints) -> Mixture:
+    """At each point the GP of its one of `classes`."""
+    mean, variance = np.empty((2, len(used), len(classes)))
+    for g in np.unique(classes).astype(int):
+        own = classes == g
+        mean[:, own], variance[:, own] = draws.gps[g].marginals(take_columns(x, own), used)
+    return NormalMixture(Moments(mean, variance))
+
+
+def class_functions(
+    likelihood: SeveralClasses,
+    draws: Draws,
+    x: Floats,
+    chosen: Ints,
+    rng: np.random.Generator,
+    scale: str,
+    component: str | None,
+) -> Floats:
+    """(draws, classes, points) joint draws of each class's probability, or on the latent scale of each GP."""
+    if scale == "response" and component is not None:
+        raise InputError('A component adds to the log odds, and has no probabilities. Drop scale="response".')
+    f = [gp.draw(x, chosen, rng, component) for gp in draws.gps]
+    if scale != "response":
+        return np.stack(f, axis=1)
+    parameters, ones = draws.flat(-1)[chosen].T[:, :, None], np.ones(x.shape[1])
+    logs = [likelihood.log_density(k * ones, f, parameters, ones) for k in range(len(likelihood.classes))]
+    return np.exp(np.stack(logs, axis=1))
+
+
+def binary_fits(draws: Draws) -> dict[Label, Draws]:
+    """Under a categorical likelihood each GP by itself, by its class, for what describes one GP. Otherwise none."""
+    whole, found = draws.specification, {}
+    for g, label in enumerate(whole.data.classes[:-1] if whole.likelihood.separable else ()):
+        part = copy.copy(whole)
+        part.data = replace(whole.data, classes=("a later class", label))
+        part.likelihood, part.regressions = Bernoulli().bound(part.data, whole.kernel), [whole.regressions[g]]
+        own = {name: getattr(draws, name)[g : g + 1] for name in ("solvers", "approximations", "latents", "sites")}
+        found[label] = replace(draws, specification=part, thetas=[draws.thetas[g], draws.thetas[-1]], **own)
+    return found
 
 
 class InValues(Mixture):
