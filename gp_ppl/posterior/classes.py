@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,15 @@ from gp_ppl.solvers.base import Moments
 
 CLASS = "class"  # the name of the outer index
 CLASSES = "classes"  # in place of a link: the response is a probability for each class
+CLASS_GPS = "class GPs"  # likewise: the latent function is a GP for each class
 SAMPLES = 2000  # of the latent GPs at a point; being stratified, they give a mean to about 0.001
 AVERAGE = -1  # in place of a class: the average of their values
 
 
-def by_class(likelihood: LikelihoodFamily) -> SeveralClasses | None:
-    """The likelihood, if its response is a probability for each class."""
-    return likelihood if isinstance(likelihood, SeveralClasses) else None
+def by_class(likelihood: LikelihoodFamily, scale: str = "response") -> SeveralClasses | None:
+    """The likelihood, if on this scale it predicts for each class."""
+    several = isinstance(likelihood, SeveralClasses) and (scale == "response" or likelihood.separable)
+    return cast(SeveralClasses, likelihood) if several else None
 
 
 def for_each_class(

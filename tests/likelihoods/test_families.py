@@ -10,7 +10,7 @@ from scipy import special, stats
 import gp_ppl as gp
 from gp_ppl.inputs.dataset import make_dataset
 from gp_ppl.likelihoods import as_likelihood
-from gp_ppl.likelihoods.stable import softplus
+from gp_ppl.likelihoods.stable import log_expected_logistic, softplus
 
 F = np.linspace(-2, 2.5, 6)
 COUNTS, EXPOSURE = np.array([0, 3, 0, 1, 40, 0.0]), np.array([1, 2, 0.5, 1, 3, 1])
@@ -163,6 +163,14 @@ def test_quantiles_of_enormous_rates_join_the_ordinary_ones(name):
     f = np.log([0.999e9, 1.001e9, 1e40])
     shares = as_likelihood(name).quantile(np.array(0.9), [f], [3.0], 1.0) / np.exp(f)
     np.testing.assert_allclose(shares, 1 if name == "poisson" else stats.gamma(3, scale=1 / 3).ppf(0.9), rtol=1e-4)
+
+
+@pytest.mark.parametrize("variance", [0, 0.1, 10, 2500])
+@pytest.mark.parametrize("mean", [-200, -20, -1, 0.7, 20])
+def test_the_expected_logistic_matches_quadrature(mean, variance):
+    z = np.linspace(-30, 30, 20_001)
+    expected = special.logsumexp(special.log_expit(mean + variance**0.5 * z) + stats.norm.logpdf(z), b=z[1] - z[0])
+    assert log_expected_logistic(np.array(mean), np.array(variance)) == pytest.approx(expected, abs=1e-7)
 
 
 @given(st.floats(-250, 1e4))
