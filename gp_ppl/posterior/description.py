@@ -53,9 +53,8 @@ def describe(draws: Draws) -> dict[str, str]:
             {c for t in terms for f in covariance.terms[t].factors for c in f.columns} & set(inputs.numeric)
         )
         relevance = _relevance(mean, parts, columns, inputs) if len(columns) > 1 else ""
-        sentences[name] = (
-            f"{shape[0].upper()}{shape[1:]}, {' and '.join(sizes[:1] + [size.removeprefix(_RANGE) for size in sizes[1:]])}.{relevance}"
-        )
+        sizes[1:] = [size.removeprefix(_RANGE) for size in sizes[1:]]
+        sentences[name] = f"{shape[0].upper()}{shape[1:]}, {' and '.join(sizes)}.{relevance}"
     return sentences
 
 

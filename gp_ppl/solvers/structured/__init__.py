@@ -1,0 +1,1 @@
+"""Solvers for C = core + shared terms of low rank, where the core is block-diagonal or a Kronecker product."""

@@ -1,0 +1,204 @@
+"""A core that is a Kronecker product plus noise: a separable term on a grid, such as outputs by places.
+
+The two sides are diagonalised one by one (Saatçi 2011). Cells without data are projected out, which is exact.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.factors import ABSENT, Factor, Pairs, Profile, Pullback, no_pullback
+from gp_ppl.solvers.base import CHUNK_VALUES
+from gp_ppl.solvers.structured.core import Core, Cross, Factorised, Factoriser
+from gp_ppl.solvers.structured.shared import Shared, columns_of, distinct
+
+
+def _is_separable(factor: Factor) -> bool:
+    """Whether it is itself a product over its inputs."""
+    plain = factor.shear == ABSENT and factor.rows == factor.columns
+    return plain and factor.profile in (Profile.SQUARED_EXPONENTIAL, Profile.SAME_LEVEL)
+
+
+def splits(factors: Sequence[Factor]) -> list[tuple[int, ...]]:
+    """The sets of columns that can be the first side of a product."""
+    columns = columns_of(factors)
+    options = dict.fromkeys([*((column,) for column in columns), *(tuple(sorted(f.columns)) for f in factors)])
+    joint = [set(factor.columns) for factor in factors if not _is_separable(factor)]
+    return [s for s in options if 0 < len(s) < len(columns) and all(c <= set(s) or c.isdisjoint(s) for c in joint)]
+
+
+class _Side(NamedTuple):
+    kernel: Covariance
+    others: list[int]  # the columns of the other side
+    first: Ints  # a row at each of its points
+    places: Ints  # the point of each row
+
+    def seen(self, design: Floats) -> Floats:
+        design = design.copy()
+        design[self.others] = 0.0
+        return design
+
+
+class Grid(Core):
+    def __init__(self, covariance: Covariance, design: Floats, term: int, split: Sequence[int], shared: Shared) -> None:
+        self.covariance, self.design, self.terms, self.split, self.shared = covariance, design, [term], split, shared
+        whole = covariance.terms[term]
+        self.amplitude, rest = whole.amplitude, [c for c in columns_of(whole.factors) if c not in split]
+        across = distinct(design[list(split)])
+        # A repeated measurement is a further point of the second side.
+        cells = distinct(design[[*split, *rest]])[1]
+        order, repeat = np.argsort(cells, kind="stable"), np.empty(len(cells))
+        repeat[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+        along = distinct(np.vstack([design[rest], repeat]))
+
+        def side(own: Sequence[int], others: Sequence[int], points: tuple[Ints, Ints]) -> _Side:
+            factors = tuple(factor for factor in whole.factors if not set(own).isdisjoint(factor.columns))
+            return _Side(replace(covariance, terms=(replace(whole, factors=factors),)), list(others), *points)
+
+        self.sides = side(split, rest, across), side(rest, split, along)
+        self.shape = len(across[0]), len(along[0])
+        self.cells = across[1] * self.shape[1] + along[1]
+        self.gap_count = self.shape[0] * self.shape[1] - len(cells)
+
+    @cached_property
+    def gaps(self) -> Ints:
+        return np.setdiff1d(np.arange(self.shape[0] * self.shape[1]), self.cells)
+
+    @cached_property
+    def points(self) -> list[Floats]:
+        return [side.seen(self.design[:, side.first]) for side in self.sides]
+
+    def noise_by_side(self, variance: Floats) -> list[Floats] | None:
+        """The variances as a product of the two sides, if they follow one side."""
+        for i, side in enumerate(self.sides):
+            if np.allclose(variance, variance[side.first][side.places], rtol=1e-12, atol=0):
+                return [variance[side.first] if j == i else np.ones(size) for j, size in enumerate(self.shape)]
+        return None
+
+    def suited_to(self, known_variance: Floats | None) -> Core | None:
+        return None if known_variance is None or self.noise_by_side(known_variance) is None else self
+
+    @property
+    def cost(self) -> float:
+        (p, n), extra = map(float, self.shape), self.gap_count + self.shared.size + 1.0
+        return 400 + (p**3 + n**3) / 3000 + 0.03 * (p**2 + n**2) + extra * p * n * (p + n + extra) / 4000
+
+    @property
+    def width(self) -> int:
+        return 4 * sum(self.shape) + (self.gap_count + self.shared.size) * min(self.shape)
+
+    def side_thetas(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The first side carries the amplitude."""
+        return theta, np.where(np.arange(len(theta)) == self.amplitude, 1.0, theta)
+
+    def at(self, theta: Floats, with_gradient: bool) -> Factoriser:
+        found = [
+            side.kernel.linearised(own, Pairs(x, x))
+            if with_gradient
+            else (side.kernel.values(own, Pairs(x, x)), no_pullback)
+            for side, own, x in zip(self.sides, self.side_thetas(theta), self.points, strict=True)
+        ]
+        return partial(_Factorised, self, theta, found)
+
+
+class _Factorised(Factorised):
+    """On the full grid, B⁻¹ = (U ⊗ V) diag(1/s) (U ⊗ V)ᵀ. Stacks of grids have the shape (count, *core.shape)."""
+
+    def __init__(self, core: Grid, theta: Floats, sides: list[tuple[Floats, Pullback]], variance: Floats) -> None:
+        self._core, self._theta, self._sides = core, theta, sides
+        noises = core.noise_by_side(variance)
+        if noises is None or not all(np.isfinite(matrix).all() for matrix, _ in sides):
+            raise np.linalg.LinAlgError("The grid's covariance is not finite.")
+        self._noises, self._values, self._vectors = noises, list[Floats](), list[Floats]()
+        for (matrix, _), sd in zip(sides, map(np.sqrt, noises), strict=True):
+            values, vectors = np.linalg.eigh(matrix / np.outer(sd, sd))
+            self._values.append(np.maximum(values, 0.0))
+            self._vectors.append(vectors / sd[:, None])
+        spectrum = 1 + np.outer(*self._values)
+        self._scale = spectrum**-0.5
+        self.log_determinant = np.log(spectrum).sum() + np.log(np.outer(*noises)).sum()
+        # An orthonormal basis of what the gaps would add, once whitened.
+        self._gaps = np.empty((0, spectrum.size))
+        if core.gap_count:
+            i, j = np.divmod(core.gaps, core.shape[1])
+            white = self._vectors[0][i, :, None] * self._vectors[1][j, None, :] * self._scale
+            basis, triangle = linalg.qr(white.reshape(len(i), -1).T, mode="economic", check_finite=False)
+            self._gaps = basis.T
+            self.log_determinant += 2 * np.log(np.abs(np.diag(triangle))).sum()
+        self._white_weights = self._whitened(core.shared.weights.T)
+        self.gram = self._white_weights @ self._white_weights.T
+
+    def _on_grid(self, vectors: Floats) -> Floats:
+        grids = np.zeros((len(vectors), self._scale.size))
+        grids[:, self._core.cells] = vectors
+        return grids.reshape(-1, *self._core.shape)
+
+    def _whitened(self, vectors: Floats) -> Floats:
+        """For (count, rows) vectors, flat grids whose dot products are those under B⁻¹."""
+        across, along = self._vectors
+        white = (across.T @ _times(self._on_grid(vectors), along) * self._scale).reshape(-1, self._scale.size)
+        return white - (white @ self._gaps.T) @ self._gaps
+
+    def _solved(self, white: Floats) -> Floats:
+        across, along = self._vectors
+        return across @ _times(white.reshape(-1, *self._core.shape) * self._scale, along.T)
+
+    def solve(self, vector: Floats) -> Floats:
+        return self._solved(self._whitened(vector[None])).ravel()[self._core.cells]
+
+    def precisions(self, alpha: Floats, root: Floats, gradient: Floats | None) -> Floats:
+        (across, along), inverse = self._vectors, self._scale**2
+        # C⁻¹ is the full grid's B⁻¹, less the outer product of each of these with itself.
+        less = self._solved(np.vstack([root.T @ self._white_weights, self._gaps]))
+        if gradient is not None:
+            stack = np.concatenate([self._on_grid(alpha[None]), less])
+            (first, first_pullback), (second, second_pullback) = self._sides
+            by_first = np.tensordot(_times(stack, second), stack, ([0, 2], [0, 2]))
+            by_second = np.tensordot(first @ stack, stack, ([0, 1], [0, 1]))
+            first_pullback((by_first - (across * (inverse @ self._values[1])) @ across.T) / 2, gradient)
+            by_amplitude = gradient[self._core.amplitude]
+            second_pullback((by_second - (along * (self._values[0] @ inverse)) @ along.T) / 2, gradient)
+            gradient[self._core.amplitude] = by_amplitude
+        return (across**2 @ inverse @ (along**2).T - np.sum(less**2, axis=0)).ravel()[self._core.cells]
+
+    def cross(self, alpha: Floats, design: Floats, terms: Sequence[int], joint: bool) -> Cross:
+        core, count = self._core, design.shape[1]
+        if not terms:
+            return Cross(np.zeros(count), np.zeros((core.shared.size, count)), np.zeros((count,) * (1 + joint)))
+        first, second = (
+            side.kernel.values(theta, Pairs(points, side.seen(design)))
+            for side, theta, points in zip(core.sides, core.side_thetas(self._theta), core.points, strict=True)
+        )
+        across, along = self._vectors[0].T @ first, self._vectors[1].T @ second
+        stack = np.vstack([self._white_weights, self._gaps]).reshape(-1, *core.shape) * self._scale
+        onto_shared, onto_gaps = np.split(_contracted(stack, across, along), [core.shared.size])
+        if joint:
+            explained = -onto_gaps.T @ onto_gaps
+            for chunk in chunks(len(across), CHUNK_VALUES // along.size):
+                white = (across[chunk, None] * along * self._scale[chunk, :, None]).reshape(-1, count)
+                explained += white.T @ white
+        else:
+            explained = _contracted(self._scale[None] ** 2, across**2, along**2)[0] - np.sum(onto_gaps**2, axis=0)
+        return Cross(_contracted(self._on_grid(alpha[None]), first, second)[0], onto_shared, explained)
+
+    def simulate(self, rng: np.random.Generator) -> Floats:
+        across, along = (vectors * noise[:, None] for vectors, noise in zip(self._vectors, self._noises, strict=True))
+        return (across @ (rng.standard_normal(self._core.shape) / self._scale) @ along.T).ravel()[self._core.cells]
+
+
+def _times(stack: Floats, matrix: Floats) -> Floats:
+    """As one matrix product."""
+    return (stack.reshape(-1, stack.shape[2]) @ matrix).reshape(*stack.shape[:2], matrix.shape[1])
+
+
+def _contracted(stack: Floats, first: Floats, second: Floats) -> Floats:
+    """(count, points): each grid's dot product with each point's outer product of its two sides."""
+    if len(first) > len(second):
+        stack, first, second = stack.transpose(0, 2, 1), second, first
+    return np.einsum("kip,ip->kp", _times(stack, second), first)
