@@ -1,12 +1,15 @@
 """Signs of life for the steps that nutpie's own progress bar does not cover."""
 
+import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from gp_ppl.native.threads import Item, Result, parallel_map
 
 
 def announce(text: str, show: bool) -> None:
@@ -50,3 +53,17 @@ def _notebook_line(title: str, show: bool) -> Iterator[Callable[[int, str], None
         yield lambda done, remark: write(f"{title}: {remark}")
     finally:
         write("")
+
+
+def tracked(title: str, function: Callable[[Item], Result], items: Iterable[Item], show: bool) -> list[Result]:
+    """`parallel_map`, with a progress bar."""
+    waiting, finished = list(items), itertools.count(1)
+    with stage(title, show, len(waiting)) as report:
+
+        def counted(item: Item) -> Result:
+            result, done = function(item), next(finished)
+            if done % max(len(waiting) // 20, 1) == 0:
+                report(done, f"{done:,} of {len(waiting):,}")
+            return result
+
+        return parallel_map(counted, waiting)

@@ -18,7 +18,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models" / "README.md"]
 FLOORS = [
     "errors limits arrays",
-    "outputs compat examples native progress tasks",
+    "outputs compat examples native tasks",
+    "progress",
     "inputs",
     "priors",
     "kernels",

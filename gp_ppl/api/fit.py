@@ -9,6 +9,7 @@ from gp_ppl.api.maps import Maps
 from gp_ppl.api.predictions import Predictions
 from gp_ppl.api.predictive_checks import PredictiveChecks
 from gp_ppl.errors import probability, warn, whole_number
+from gp_ppl.inputs.labels import Label
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.checks import Checks
@@ -56,6 +57,11 @@ class Fit(Predictions, Maps, PredictiveChecks):
     def approximation(self) -> Approximation:
         """The method and the shortcuts that were used, why, and their measured errors."""
         return self._posterior.approximation
+
+    @property
+    def classes(self) -> tuple[Label, ...]:
+        """The labels of y in order, if it names classes. Of two, the later is the success."""
+        return self._posterior.data.classes
 
     @property
     def is_point_estimate(self) -> bool:

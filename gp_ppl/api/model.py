@@ -81,7 +81,9 @@ class Model:
         float
             In nats.
         """
-        return self._inference.log_marginal_likelihood(values, self._fitted)
+        return (
+            self._inference.log_marginal_likelihood(values, self._fitted) + self._inference.specification.log_jacobian
+        )
 
     def sample(
         self,

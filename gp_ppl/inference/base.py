@@ -53,12 +53,15 @@ class Inference(ABC):
         run = new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
-            return self._sample(settings, run)
+            return self.sample_as(settings, run)
 
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:
         """`kind` is "likelihood" or "map"."""
         with single_blas_thread():
-            return self._optimise(restarts, new_run(kind, seed), progress)
+            draws = self._optimise(restarts, new_run(kind, seed), progress)
+        for optimum in draws.run.optima:
+            optimum["log_marginal_likelihood"] += self.specification.log_jacobian
+        return draws
 
     def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         raise InputError("This model has no marginal likelihood in closed form. Use Fit.log_evidence.")
@@ -67,7 +70,7 @@ class Inference(ABC):
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
         """What a PyMC model is built from: a solver for each GP, and a typical θ for each and for the likelihood."""
 
-    def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
+    def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         raise NotImplementedError
 
     @abstractmethod

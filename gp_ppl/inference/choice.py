@@ -1,16 +1,19 @@
 """Which way to a posterior suits a model."""
 
-from collections.abc import Sequence
-
 from gp_ppl.errors import InputError
 from gp_ppl.inference.base import Inference
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.latent import LatentInference
+from gp_ppl.inference.propagated import PropagatedInference
 from gp_ppl.inference.svgp import StochasticInference
+from gp_ppl.model.propagation import is_separable
+from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.auto import candidates
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.sparse import SVGP
+from gp_ppl.planning.methods.statespace import StateSpace
 from gp_ppl.priors.hyperparameter import is_symbolic
 
 
@@ -20,29 +23,35 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
         raise InputError(
             "A hyperparameter is a PyMC expression. Use gp.Prior, or gp.marginal_likelihood in your model."
         )
-    options = _candidates(specification, method)
-    for regression, methods in zip(specification.regressions, options, strict=True):
-        if obstacle := methods[0].obstacle(regression):
+    regressions = specification.regressions
+    for regression in regressions if method else []:
+        if method and (obstacle := method.obstacle(regression)):
             raise InputError(obstacle)
-    if isinstance(options[0][0], SVGP):
-        if specification.regressions[0].adjustment is not None:
-            raise InputError('SVGP takes neither noise_by nor a mean with parameters. Use method="vfe" or "hsgp".')
-        if specification.data.total_rows:
-            raise InputError(
-                'Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.'
-            )
-        return StochasticInference(specification, method, options)
-    return (ConjugateInference if specification.conjugate else LatentInference)(specification, method, options)
+    options = [[method] if method else candidates(regression) for regression in regressions]
+    if isinstance(method, SVGP) or not all(options):
+        return _stochastic(specification, method)
+    if specification.conjugate:
+        return ConjugateInference(specification, method, options)
+    if is_separable(specification):
+        return PropagatedInference(
+            specification, method, [_for_sites(r, m) for r, m in zip(regressions, options, strict=True)]
+        )
+    try:
+        return LatentInference.for_methods(specification, method)
+    except InputError:
+        if method is not None:
+            raise
+        return _stochastic(specification, method)
 
 
-def _candidates(specification: Specification, method: Method | None) -> Sequence[Sequence[Method]]:
-    latent = not specification.conjugate
-    if method is not None:
-        if latent and not (method.takes_latent or isinstance(method, SVGP)):
-            raise InputError(
-                f"The {method.keyword} method needs normal noise. For a {specification.likelihood.keyword} "
-                'likelihood use method="auto", "exact", "hsgp" or "svgp".'
-            )
-        return [[method]] * len(specification.regressions)
-    options = [[m for m in candidates(r) if m.takes_latent or not latent] for r in specification.regressions]
-    return options if all(options) else [[SVGP()]] * len(options)
+def _for_sites(regression: Regression, methods: list[Method]) -> list[Method]:
+    """Each sweep passes over the rows again, so a basis saves nothing where a Kalman filter is exact."""
+    return [StateSpace()] if len(methods) > 1 and is_markov(regression) else methods
+
+
+def _stochastic(specification: Specification, method: Method | None) -> Inference:
+    if specification.regressions[0].adjustment is not None:
+        raise InputError('SVGP takes neither noise_by nor a mean with parameters. Use method="vfe" or "hsgp".')
+    if specification.data.total_rows:
+        raise InputError('Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.')
+    return StochasticInference(specification, method, [[method or SVGP()]] * len(specification.regressions))

@@ -49,13 +49,13 @@ class ConjugateInference(Inference):
             anchored = regression.anchored_at(regression.prior.theta(starts[0].z))
             return prepare(anchored, self.candidates[0], starts, self.automatic)
 
-    def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
+    def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):
             prepared = self.prepared
-        attempt = _Attempt(prepared, MarginalSampler(settings, run, prepared.modes))
+        attempt = _Attempt(prepared, MarginalSampler(settings, run, prepared.modes, run.seed))
         chains, (prepared,) = sample_and_check(attempt, [prepared], run, settings.progress)
         shape, (thetas,) = chains.points.shape[:2], attempt.thetas(chains)
-        run.problems += missed_modes(prepared, chains.flat)
+        run.problems += missed_modes(prepared.regression.prior, prepared.modes, chains.flat)
         solver, found = solver_of(self.specification, prepared), attempt.sampler.evidence
         if found is not None and not prepared.regression.symmetry.log_orderings:
             run.evidence = found._replace(is_bound=solver.is_bound)

@@ -29,7 +29,7 @@ def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
         return False
     solver, size = density.solver, len(density.prior)
     if solver.compiled().is_compiled:
-        plain = nuts_seconds(solver.cost, size, settings) + (0 if solver.is_compiled else _COMPILING)
+        plain = nuts_seconds(solver.compiled().cost, size, settings) + (0 if solver.is_compiled else _COMPILING)
     else:
         plain = nuts_seconds(solver.cost + _PYTHON_COST, size, settings)
     return plain > 2 * emulator_seconds(solver.cost, size, settings)

@@ -27,10 +27,8 @@ _EXPLORING = nuts.Settings(draws=160, tune=70, chains=2, progress=False)
 _GROWTH = 0.7  # of the training set, in each round
 _MOST_ROUNDS = 9
 _AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
-_WORTH_CORRECTING = 0.25  # at this error the weights are 94% efficient
-# In µs: a gradient so cheap that computing every draw's exact value beats more training, and one so dear that
-# exact values are not spent on finding the worst errors.
-_CHEAP, _DEAR = 600.0, 30_000.0
+_DEAR = 30_000.0  # µs: with such gradients, no exact value is spent on merely finding the worst errors
+_QUICK_FIT = 1100  # values and derivatives, up to which every shape of emulator is tried
 _CHECKED_DRAWS = 64
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _MOST_OVERSAMPLING = 4
@@ -70,6 +68,10 @@ class Emulation:
         # Fitting the emulator should take no longer than a tenth of the exact values for all draws would.
         affordable = (500 * self.exact.solver.cost * FLOPS_PER_MICROSECOND) ** (1 / 3)
         self._most_points = max(int(np.clip(affordable, 1200, 6000)) // (size + 1), 4 * size)
+
+    @property
+    def _is_full(self) -> bool:
+        return len(self._points) >= self._most_points
 
     def exactly(self, function: Callable[[Floats], Result], points: Floats, title: str = "") -> list[Result]:
         """`function` of θ at each point, on every core or on the user's executor."""
@@ -125,11 +127,12 @@ class Emulation:
         x = prior.thetas(self._points)[:, prior.slots]
         x[:, prior.logged] = np.log(x[:, prior.logged])
         training = Training(x, self._found[:, 1], self._found[:, 2:], self._doubt(posterior, posterior.max()))
-        emulator = Emulator(training, prior.slots, prior.logged, self._shape)
-        self.density = Density(prior, emulator)
+        shapes = SHAPES if training.gradients.size + len(x) <= _QUICK_FIT else [self._shape]
+        emulator = min((Emulator(training, prior.slots, prior.logged, s) for s in shapes), key=lambda e: e.misfit)
+        self._shape, self.density = emulator.shape, Density(prior, emulator)
 
     def train(self) -> None:
-        size, cost = len(self.centre), self.exact.solver.cost
+        size = len(self.centre)
         shares = np.exp([mode.log_mass - self.modes[0].log_mass for mode in self.modes])
         starts = [
             mode.z + np.vstack([np.zeros(size), half, -half]) @ mode.root.T
@@ -143,9 +146,7 @@ class Emulation:
                 self._fit()
                 error = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
-                if done and (
-                    error < (_WORTH_CORRECTING if cost < _CHEAP else _AIM) or len(self._points) >= self._most_points
-                ):
+                if done and (error < _AIM or self._is_full):
                     break
             self._fit()
 
@@ -175,8 +176,6 @@ class Emulation:
     def check(self, chains: nuts.Chains) -> Verdict | None:
         """At some of the draws, the tails among them. None if they all have to be corrected."""
         flat = chains.flat
-        if self.exact.solver.cost < _CHEAP:
-            return None
         chosen, weights = outer_draws(flat, _CHECKED_DRAWS // (2 if self.exact.solver.cost > _DEAR else 1))
         errors = np.nan_to_num(self._errors(flat[chosen], "Checking the emulator"), nan=-1e9, neginf=-1e9)
         if (error := _spread(errors, weights)) > SPREAD_TOLERANCE:
@@ -186,7 +185,7 @@ class Emulation:
 
     def improves(self) -> bool:
         """After a failed check: train further, if that costs less than correcting every draw."""
-        if self.exact.solver.cost < _CHEAP or len(self._points) >= self._most_points:
+        if self._is_full:
             return False
         self.retrain()
         return True

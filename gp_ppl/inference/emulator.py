@@ -18,9 +18,19 @@ from gp_ppl.solvers.base import Evaluation
 
 _BEND = 0.8  # per unit of log θ; a likelihood goes flat over about a factor of ten
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
-_NUGGET = 1e-8
-# The kernel along each coordinate: its lengthscale in sds of the points, and the share that varies.
-SHAPES = ((3.0, 0.2), (5.0, 0.5), (1.5, 0.2))
+_NARROW_SD = 0.3  # a coordinate that varies less than this is left straight
+
+
+class Shape(NamedTuple):
+    """Of the GP's kernel along each coordinate."""
+
+    lengthscale: float  # in sds of the points
+    share: float  # of the factor that varies; a small one favours effects of few coordinates
+    nugget: float = 1e-9
+
+
+# From a wide posterior with sharp turns, through one that is nearly normal, to values with some noise in them.
+SHAPES = (Shape(3.0, 0.2), Shape(6.0, 0.4), Shape(12.0, 1.0), Shape(4.0, 0.3, 1e-5))
 _CENTRE, _DIRECTION, _FLOOR, _SHIFT, _SCALE = range(5)
 
 
@@ -101,22 +111,23 @@ class Emulator:
 
     log_likelihood, is_compiled = _log_likelihood, True
 
-    def __init__(self, training: Training, slots: Ints, logged: Mask, shape: tuple[float, float]) -> None:
+    def __init__(self, training: Training, slots: Ints, logged: Mask, shape: Shape) -> None:
         x, values, gradients, doubt = training
         trust = 1 / (1 + doubt**2)
         bends = _bends(x[doubt <= 1], gradients[doubt <= 1])
         bent, stretch = _bent(x, *bends)
         shift = np.average(bent, axis=0, weights=trust)
-        scale = np.sqrt(np.average((bent - shift) ** 2, axis=0, weights=trust))
-        v, by_v = (bent - shift) / scale, gradients / stretch * scale
+        scale = np.sqrt(np.average((bent - shift) ** 2, axis=0, weights=trust)) + 1e-300
+        v, by_v = (bent - shift) / scale, gradients / np.maximum(stretch, 1e-12) * scale
         slope, curvature = _concave_quadratic(v, by_v, trust, stretch)
         residuals, by_v = values - v @ slope - 0.5 * np.sum(v @ curvature * v, axis=1), by_v - slope - v @ curvature
         constant = np.average(residuals, weights=trust)
         # A coordinate along which the quadratic misses much gets a shorter lengthscale.
         missed = np.average(by_v**2, axis=0, weights=trust) ** 0.25 + 1e-3
-        length = shape[0] * np.sqrt(np.mean(missed**2)) / missed
+        length = shape.lengthscale * np.sqrt(np.mean(missed**2)) / missed
         targets = np.column_stack([residuals - constant, by_v * length])
-        weights, self.misfit = _interpolate(v / length, targets, shape[1], doubt)
+        weights, misfit = _interpolate(v / length, targets, shape, doubt)
+        self.shape, self.misfit = shape, misfit - len(x) * np.log(length).sum()  # comparable between shapes
         self.arrays = Arrays(
             slots,
             logged,
@@ -124,7 +135,7 @@ class Emulator:
             float(constant),
             slope * length,
             curvature * np.outer(length, length),
-            shape[1],
+            shape.share,
             np.ascontiguousarray((v / length).T),
             np.ascontiguousarray(weights.T),
         )
@@ -148,7 +159,8 @@ def _bends(x: Floats, gradients: Floats) -> tuple[Floats, Floats, Floats]:
     ordered = np.take_along_axis(np.abs(gradients), np.argsort(x, axis=0), axis=0)
     tail = max(round(_TAIL_SHARE * len(x)), 1)
     low, high = ordered[:tail].mean(axis=0) + 1e-12, ordered[-tail:].mean(axis=0) + 1e-12
-    return np.median(x, axis=0), np.where(high < low, 1.0, -1.0), np.minimum(high / low, low / high) ** 2
+    floor = np.where(x.std(axis=0) < _NARROW_SD, 1.0, np.minimum(high / low, low / high) ** 4)
+    return np.median(x, axis=0), np.where(high < low, 1.0, -1.0), floor
 
 
 def _concave_quadratic(v: Floats, by_v: Floats, trust: Floats, stretch: Floats) -> tuple[Floats, Floats]:
@@ -162,18 +174,18 @@ def _concave_quadratic(v: Floats, by_v: Floats, trust: Floats, stretch: Floats) 
     return coefficients[:, 0].copy(), (vectors * np.minimum(values / 2, -0.01)) @ vectors.T
 
 
-def _interpolate(v: Floats, targets: Floats, share: float, doubt: Floats) -> tuple[Floats, float]:
+def _interpolate(v: Floats, targets: Floats, shape: Shape, doubt: Floats) -> tuple[Floats, float]:
     """The GP's weights for (count, 1 + size) values and gradients, and minus its log marginal likelihood."""
     count, size = v.shape
     matrix, axes = np.zeros((count, size + 1, count, size + 1)), np.arange(size)
     for chunk in chunks(count, 16):  # the lower triangle alone
-        factors, once, twice = _along(v[chunk, None] - v[: chunk.stop], share)
+        factors, once, twice = _along(v[chunk, None] - v[: chunk.stop], shape.share)
         product, block = factors.prod(axis=2)[..., None], matrix[chunk, :, : chunk.stop].transpose(0, 2, 1, 3)
         left = np.concatenate([product, product * once], axis=2)
         np.multiply(left[..., None], np.concatenate([np.ones_like(product), -once], axis=2)[:, :, None], out=block)
         block[:, :, 1 + axes, 1 + axes] = -product * twice
     flat = matrix.reshape(targets.size, -1)
-    flat.flat[:: targets.size + 1] += np.repeat(_NUGGET + 1e-3 * doubt**3, size + 1)
+    flat.flat[:: targets.size + 1] += np.repeat(shape.nugget + 1e-3 * doubt**3, size + 1)
     factor = linalg.cho_factor(flat.T, overwrite_a=True, check_finite=False)
     weights = linalg.cho_solve(factor, targets.ravel(), check_finite=False)
     misfit = 0.5 * special.xlogy(targets.size, weights @ targets.ravel()) + np.log(np.diag(factor[0])).sum()

@@ -18,6 +18,8 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map, single_blas_thread
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.planning.methods.hsgp import HSGP
 from gp_ppl.planning.modes import Mode, climb, with_curvature
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
@@ -27,6 +29,8 @@ from gp_ppl.progress import stage
 from gp_ppl.solvers.base import Moments, Solver, SquareRoot, require_storable
 from gp_ppl.solvers.observations import Observations
 
+# Rows up to which "auto" samples a GP exactly without trying a basis, exactly at all, and by a basis.
+_PLAINLY_EXACT_ROWS, _EXACT_ROWS, _BASIS_ROWS = 100, 600, 20_000
 _SWEEPS = 8
 _DAMPING = 0.7
 _LONG_TAIL = 10.0
@@ -110,7 +114,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     (points, statistics, _), flat, thetas, density = chains, chains.flat, attempt.thetas(chains), attempt.density
     roots, standard = density.roots, sum(root.size for root in density.roots)
     for gp, part in zip(gps, density.prior_parts, strict=False):
-        run.problems += missed_modes(gp, flat[:, part])
+        run.problems += missed_modes(gp.regression.prior, gp.modes, flat[:, part])
 
     with stage("Collecting the draws", settings.progress):
         latents = _functions(density, flat, rows)
@@ -154,20 +158,48 @@ def _interpolator(gp: Prepared, functions: Floats, root: SquareRoot) -> Solver:
     return gp.plan.solver.on(Observations(held.design, held.y, nugget(functions, root.size)))
 
 
+def _candidates(regression: Regression) -> list[Method]:
+    if regression.rows <= _PLAINLY_EXACT_ROWS:
+        return [Exact()]
+    options = [(Exact(), regression.rows <= _EXACT_ROWS), (HSGP(), regression.rows <= _BASIS_ROWS)]
+    return [method for method, allowed in options if allowed and method.obstacle(regression) is None]
+
+
 class LatentInference(Inference):
     """NUTS on the hyperparameters and the latent GPs together."""
+
+    @classmethod
+    def for_methods(cls, specification: Specification, method: Method | None) -> "LatentInference":
+        """With `method`, or with those that "auto" would consider; an error if there are none."""
+        if method is not None and not method.takes_latent:
+            raise InputError(
+                f"The {method.keyword} method cannot sample the GP itself, as a {specification.likelihood.keyword} "
+                'likelihood needs here. Use method="auto", "exact", "hsgp" or "svgp".'
+            )
+        options = [[method] if method else _candidates(regression) for regression in specification.regressions]
+        if not all(options):
+            raise InputError(
+                'There are too many rows and inputs to sample the GP itself. Use method="exact" to do so anyway.'
+            )
+        return cls(specification, method, options)
 
     @cached_property
     def latent_plan(self) -> LatentPlan:
         with single_blas_thread():
             return prepare_latent(self.specification, self.candidates, self.automatic)
 
-    def _sample(self, settings: nuts.Settings, run: Run) -> Draws:
+    def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):
             plan = self.latent_plan
         return sample_latent(self.specification, plan, settings, run)
 
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
+        if self.automatic:
+            from gp_ppl.inference.svgp import StochasticInference  # which starts from a plan made here
+
+            return StochasticInference(self.specification, None, self.candidates).optimise(
+                run.kind, None, run.seed, progress
+            )
         raise InputError('With this likelihood, optimize needs method="svgp" or "auto". Or use sample.')
 
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:

@@ -157,3 +157,9 @@ def _finished(u: Floats) -> tuple[Any, ...]:
     if length < _LEAST_KEPT:
         raise KeyboardInterrupt
     return lengths >= length, slice(length)
+
+
+def joint_statistics(parts: list[dict[str, Floats]]) -> dict[str, Floats]:
+    """Of independent runs, each on some of the hyperparameters."""
+    joined = {"diverging": np.any, "reached_max_treedepth": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.sum}
+    return {name: joined.get(name, np.max)([part[name] for part in parts], axis=0) for name in parts[0]}  # type: ignore[operator]

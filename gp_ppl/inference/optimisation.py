@@ -1,16 +1,18 @@
 """Point estimates of the hyperparameters: type-II maximum likelihood, or MAP."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gp_ppl.arrays import Floats
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, cloud_around
 from gp_ppl.planning.prepare import Prepared, prepare, settle
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
 
 _REPORTED_WITHIN = 50.0  # nats of the best optimum
@@ -35,19 +37,25 @@ def optimise(
     optima = _by_value(final.modes)
     thetas = regression.prior.thetas(np.array([optimum.z for optimum in optima]))
     solver = solver_of(specification, prepared)
-    run.optima = [
-        {"objective": optimum.value, "log_marginal_likelihood": stated.adjusted(solver).value(theta)}
-        | dict(zip(regression.prior.names, theta[regression.prior.slots].tolist(), strict=True))
-        for optimum, theta in zip(optima, thetas, strict=True)
-    ]
-    if not optima[0].converged:
-        run.problems.append('The optimiser reached its limit of steps. Try objective="map", which is better posed.')
+    record_optima(run, regression.prior, optima, stated.adjusted(solver).value)
     if not len(regression.prior):
         run.kind = "fixed"
     # What matters to a point estimate is how far the error tilts the optimum itself.
     near = cloud_around(regression, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
     approximation = replace(final, reason=prepared.reason).measured(near).approximation()
     return Draws(specification, [solver], [approximation], [thetas[None, :1], np.empty((1, 1, 0))], run)
+
+
+def record_optima(
+    run: Run, prior: JointPrior, optima: Sequence[Mode], log_likelihood: Callable[[Floats], float]
+) -> None:
+    run.optima += [
+        {"objective": optimum.value, "log_marginal_likelihood": log_likelihood(theta)}
+        | dict(zip(prior.names, theta[prior.slots].tolist(), strict=True))
+        for optimum, theta in zip(optima, prior.thetas(np.array([optimum.z for optimum in optima])), strict=True)
+    ]
+    if not optima[0].converged:
+        run.problems.append('The optimiser reached its limit of steps. Try objective="map", which is better posed.')
 
 
 def _by_value(modes: Sequence[Mode]) -> list[Mode]:

@@ -19,6 +19,7 @@ from gp_ppl.posterior import evidence
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
 from gp_ppl.posterior.draws import Evidence, Run
+from gp_ppl.priors.joint import JointPrior
 from gp_ppl.progress import stage
 
 # A posterior this wide in a log is rarely close to normal, and smaller steps cost less than a second run.
@@ -44,13 +45,13 @@ class Sampler:
         self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
-        self._thinning = 1
+        self._thinning, self.seed = 1, run.seed
 
     def run(self, density: Objective, standard: int = 0, oversampling: int = 1) -> nuts.Chains:
         """`standard` further coordinates follow the hyperparameters, and need no whitening."""
         began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
         settings = self.settings.lengthened(self._thinning * oversampling)
-        chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.record.seed)
+        chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.seed)
         self.record.seconds += time.perf_counter() - began
         runs = self.record.settings.get("runs", 0) + 1
         self.record.settings |= {"target_accept": self._targets[0], "thinning": self._thinning, "runs": runs}
@@ -126,9 +127,10 @@ def sample_and_check(
 class MarginalSampler:
     """Of hyperparameters alone: by NUTS on their density, or on an emulator of it where that is quicker."""
 
-    def __init__(self, settings: nuts.Settings, run: Run, modes: Sequence[Mode]) -> None:
+    def __init__(self, settings: nuts.Settings, run: Run, modes: Sequence[Mode], seed: int) -> None:
         self._settings, self._run, self._modes = settings, run, modes
         self._sampler = Sampler(settings, run, modes[0].z, modes[0].root)
+        self._seed = self._sampler.seed = seed
         self._emulation: Emulation | None = None
         self._verdict: Verdict | None = None
         self._abandoned, self._cost = False, np.inf
@@ -164,7 +166,7 @@ class MarginalSampler:
 
     def _emulated(self, density: Density) -> nuts.Chains | None:
         """None if the emulator cannot be made good enough."""
-        emulation = self._emulation = Emulation(density, self._modes, self._settings, self._run.seed)
+        emulation = self._emulation = Emulation(density, self._modes, self._settings, self._seed)
         self._verdict, corrections = None, 0
         emulation.train()
         while corrections < _MOST_CORRECTIONS:
@@ -189,7 +191,7 @@ class MarginalSampler:
     def _emulated_evidence(self, emulation: Emulation, raw: nuts.Chains, verdict: Verdict) -> Evidence | None:
         if raw.points.shape[1] < evidence.LEAST_DRAWS:
             return None
-        found = evidence.bridge(emulation.density.value, raw.points, raw.statistics["lp"], self._run.seed)
+        found = evidence.bridge(emulation.density.value, raw.points, raw.statistics["lp"], self._seed)
         return found._replace(value=found.value + verdict.log_ratio, se=float(np.hypot(found.se, verdict.log_ratio_se)))
 
     def described(self, approximation: Approximation) -> Approximation:
@@ -211,10 +213,10 @@ class MarginalSampler:
         return replace(approximation, sampler="emulator", emulator_error=verdict.error, shortcuts=shortcuts)
 
 
-def missed_modes(prepared: Prepared, points: Floats) -> list[str]:
+def missed_modes(prior: JointPrior, modes: Sequence[Mode], points: Floats) -> list[str]:
     """All chains start at the heaviest mode, so R-hat cannot see another that none of them reached."""
-    prior, best = prepared.regression.prior, prepared.modes[0]
-    for mode in prepared.modes[1:]:
+    best = modes[0]
+    for mode in modes[1:]:
         share = 1 / (1 + np.exp(best.log_mass - mode.log_mass))
         if share > _MISSED_SHARE and not _visited(mode, points):
             i = int(np.argmax(np.abs(mode.z - best.z) / points.std(axis=0)))

@@ -52,6 +52,8 @@ class LikelihoodFamily(ABC):
 
     keyword: ClassVar[str]
     discrete: bool = False
+    log_concave: ClassVar[bool] = True  # in f, so that expectation propagation is sure to work
+    separable: ClassVar[bool] = False  # whether it is a product of a Bernoulli likelihood for each GP
     takes_noise: ClassVar[bool] = False  # as its last hyperparameter
     takes_labels: ClassVar[bool] = False  # whether y may name classes, which it then sees as 0, 1, ...
     takes_function: ClassVar[bool] = False  # whether its first argument is the user's code, kept as `function`
@@ -97,6 +99,10 @@ class LikelihoodFamily(ABC):
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         """A rough value of each latent GP at each row: near the likelihood's peak, or near its edge if it has none."""
         return [y]
+
+    def part(self, latent: int, y: Floats) -> Floats:
+        """Where it is `separable`: the 0 or 1 that each row says to one GP, or NaN where it says nothing."""
+        raise NotImplementedError
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
         """What sets the default priors of one GP, from its working values less its mean."""

@@ -7,8 +7,9 @@ from types import ModuleType
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints
-from gp_ppl.inputs.dataset import require
-from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores, Tensor
+from gp_ppl.inputs.dataset import Dataset, require
+from gp_ppl.kernels.base import Kernel
+from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily, Rows, Scores, Tensor
 from gp_ppl.solvers.base import LOG_2PI
 
 
@@ -39,6 +40,9 @@ class Normal(Gaussian):
 
     keyword, takes_noise, extra = "normal", True, "y_error"
     default_per_row = 0.0
+
+    def bound(self, data: Dataset, kernel: Kernel) -> LikelihoodFamily:
+        return FAMILIES["censored_normal"]() if "censored" in data.extras else self
 
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, per_row >= 0, "y_error", "Give standard deviations")

@@ -88,7 +88,7 @@ class LatentDensity:
         self._informed = informed
         self.specification, self.roots, self.priors = specification, roots, specification.priors
         self._means = [regression.mean(regression.x) for regression in specification.regressions]
-        self._residual = specification.data.y - self._means[0]
+        self._residual = specification.y - self._means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
@@ -125,7 +125,7 @@ class LatentDensity:
             return -np.inf, gradient
         latents = self._latents(thetas, point)
         f: Any = [latent.f for latent in latents]
-        arguments = (specification.data.y, f, thetas[-1], specification.per_row)
+        arguments = (specification.y, f, thetas[-1], specification.per_row)
         value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
         if not np.isfinite(value):
             return -np.inf, gradient

@@ -56,6 +56,12 @@ def _periods(regression: Regression) -> dict[int, list[float]]:
     }
 
 
+def _locations(regression: Regression) -> list[int]:
+    """The slots of free places along an input, such as changepoints. Each has many modes."""
+    located = np.intersect1d(regression.covariance.hyperparameters.slots_of("location"), regression.prior.slots)
+    return [slot for slot in located if any(slot in factor.slots for factor in regression.covariance.factors)]
+
+
 def step_sizes(regression: Regression, theta: Floats) -> Floats:
     """A fair first step in each element of z. A period must not slip by more than part of a cycle."""
     steps = np.ones(len(theta))
@@ -81,7 +87,7 @@ def probes_around(regression: Regression, mode: Mode) -> list[Mode]:
             moved = theta.copy()
             moved[parameter.slots] *= factor
             probes.append(start_at(regression, moved))
-        if len(scales) > 1:  # and as the trend
+        if len(scales) > 1 and parameter.columns:  # and as the trend
             moved = theta.copy()
             moved[parameter.slots] = np.maximum(
                 regression.covariance.design.half_ranges[list(parameter.columns)], theta[parameter.slots]
@@ -100,6 +106,10 @@ def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, l
     scales = [p for p in hyperparameters.free if p.role == "lengthscale"]
     levels = qmc.LatinHypercube(len(scales), scramble=False, rng=seed).random(count) if scales else np.empty((count, 0))
     for parameter, level in zip(scales, levels.T, strict=True):
+        if not parameter.columns:  # it is not in the units of any input
+            slots = parameter.slots
+            thetas[:, slots] = most[slots] * (least[slots] / most[slots]) ** level[:, None]
+            continue
         spans = 2 * covariance.design.half_ranges[list(parameter.columns)]
         finest = min(max(regression.rows ** (-1 / len(spans)), 1e-3), 0.2)
         thetas[:, parameter.slots] = spans * finest ** level[:, None]
@@ -109,7 +119,14 @@ def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, l
     if regression.adjustment is not None and (mean := regression.adjustment.mean) is not None:
         thetas[:, mean.slots] = np.resize(mean.starts, (count, len(mean.slots)))
     thetas[:, -1] = spread * np.resize([0.1, 0.3, 0.03], count)
+    # Sds within a factor would otherwise start so small that the search falls into explaining all as noise.
+    sds = np.setdiff1d(hyperparameters.slots_of("amplitude"), covariance.table.terms[:, 0])
+    thetas[:, sds] = np.quantile(from_prior[:, sds], 0.9, axis=0)
     thetas = np.clip(thetas, least, most)
+    for order, slot in enumerate(_locations(regression)):
+        thetas[:, slot] = np.quantile(
+            from_prior[:, slot], (np.random.default_rng(order).permutation(count) + 0.5) / count
+        )
     for order, (slot, candidates) in enumerate(periods.items()):
         allowed = [period for period in candidates if least[slot] <= period <= most[slot] * 1.5]
         narrow = most[slot] < 10 * least[slot]
@@ -127,7 +144,7 @@ def pilot_modes(
         return [Mode(np.empty(0), np.empty((0, 0)))]
     periods = _periods(regression)
     scales = sum(p.role == "lengthscale" for p in regression.covariance.hyperparameters.free)
-    count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods), 24)
+    count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods) + 6 * len(_locations(regression)), 24)
     guesses = _guesses(regression, count, seed, periods)
     rows = pilot_rows(regression.x)
     density = regression.density(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import spatial, special, stats
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Mask
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.loo import LeaveOneOut
 
@@ -43,7 +43,8 @@ def check(draws: Draws, loo: LeaveOneOut) -> Checks:
     coverage = pd.Series({level: np.mean(np.abs(pit - 0.5) < level / 2) for level in _COVERAGE_SLACK})
     problems = _calibration_problems(pit, coverage)
     residuals = special.ndtri(np.clip(pit, 1e-6, 1 - 1e-6))
-    correlation = _neighbour_correlation(draws.specification.data.x[:, loo.rows], residuals)
+    apart = np.array([bool(column.levels) for column in draws.specification.data.inputs.columns])
+    correlation = _neighbour_correlation(draws.specification.data.x[:, loo.rows], residuals, apart)
     # Leave-one-out residuals of a sound GP correlate negatively, so only the other sign is a fault.
     if correlation > max(_CORRELATION_SLACK, 3.5 / np.sqrt(count)):
         problems.append(
@@ -76,15 +77,15 @@ def _calibration_problems(pit: Floats, coverage: pd.Series) -> list[str]:
     return []
 
 
-def _neighbour_correlation(x: Floats, residuals: Floats) -> float:
-    """Lag one along a single input; otherwise with the nearest point."""
+def _neighbour_correlation(x: Floats, residuals: Floats, apart: Mask) -> float:
+    """Lag one along a single input; otherwise with the nearest point, within the levels of columns that are `apart`."""
     if len(residuals) < 4 or np.ptp(residuals) == 0:
         return 0.0
-    if len(x) == 1:
+    if len(x) == 1 and not apart[0]:
         order = np.argsort(x[0], kind="stable")
         first, second = order[:-1], order[1:]
     else:
-        spread = x.std(axis=1)
+        spread = np.where(apart, 1e-3, x.std(axis=1))
         points, first = x.T / np.where(spread > 0, spread, 1.0), np.arange(len(residuals))
         nearest = spatial.KDTree(points).query(points, k=2)[1]
         second = np.where(nearest[:, 0] == first, nearest[:, 1], nearest[:, 0])

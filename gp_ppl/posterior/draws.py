@@ -1,6 +1,6 @@
 """The raw result of inference, and the predictive distributions that follow from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,9 +11,11 @@ import xarray as xr
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
 from gp_ppl.model.specification import Specification
+from gp_ppl.posterior.anchors import Anchors
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.conditional import CHUNK_CELLS, ConditionalGP
 from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
+from gp_ppl.posterior.transformed import in_user_units
 from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.observations import Observations
@@ -48,6 +50,11 @@ class Run:
         return self.kind in ("likelihood", "map")
 
 
+# Draws that a prediction mixes. A sampled GP has all its variance between draws, and so needs more of them.
+_MIXED, _SAMPLED_MIXED = 250, 1000
+# Where each draw costs a large factorisation the posterior is narrow, and as few as take this many µs will do.
+_MIXING_COST, _FEWEST_MIXED = 2.5e6, 16
+_NUGGET = 1e-4  # of a marginal's variance, with which a draw of the GP is conditioned on
 _MOST_ADDED_ELEMENTS = 20  # a longer variable that the user added stays out of the summary
 
 
@@ -76,10 +83,10 @@ class Draws:
     approximations: list[Approximation]
     thetas: list[Floats]  # (chains, draws, slots) for each GP, then for the likelihood
     run: Run
-    # (chains, draws, rows) for each GP that was sampled. Its solver's known variances are then a small nugget.
+    # (chains, draws, rows) for each GP. Without anchors, its solver's known variances are then a small nugget.
     latents: list[Floats] = field(default_factory=list)
     statistics: dict[str, Floats] = field(default_factory=dict)
-    sites: list[Floats] = field(default_factory=list)
+    anchors: Anchors | None = None  # where expectation propagation integrated the likelihood out
     # Further variables for ArviZ's groups: what the user added to the PyMC model, or has had computed since.
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
 
@@ -93,13 +100,29 @@ class Draws:
     def flat(self, group: int) -> Floats:
         return self.thetas[group].reshape(len(self), -1)
 
+    @property
+    def follows_latents(self) -> bool:
+        """Whether predictions condition on each draw of the GP, and not on normal observations."""
+        return bool(self.latents) and (self.anchors is None or self.anchors.skewed)
+
+    def affordable(self, usual: int) -> int:
+        """`usual`, or fewer draws if each needs a costly factorisation."""
+        return min(usual, max(int(_MIXING_COST / max(solver.cost for solver in self.solvers)), _FEWEST_MIXED))
+
     def thinned(self, most: int | None) -> Ints:
-        # A sampled GP has all its variance between draws, and so needs more of them.
-        return evenly_spaced(len(self), most or (1000 if self.latents else 250))
+        if self.follows_latents:
+            return evenly_spaced(len(self), most or _SAMPLED_MIXED)
+        return self.distinct(most or self.affordable(_MIXED))
+
+    def distinct(self, most: int) -> Ints:
+        """Evenly spaced draws that have sites of their own, if any have."""
+        pool = np.arange(len(self)) if self.anchors is None else self.anchors.draws
+        return pool[evenly_spaced(len(pool), most)]
 
     def chosen(self, count: int, rng: np.random.Generator) -> Ints:
         """`count` draws at random. Each distinct one costs a factorisation, so beyond `thinned` they repeat."""
-        return np.resize(rng.permutation(len(self))[: len(self.thinned(None))], count)
+        pool = np.arange(len(self)) if self.follows_latents else self.distinct(len(self))
+        return np.resize(rng.permutation(pool)[: len(self.thinned(None))], count)
 
     def parameters(self) -> Iterator[tuple[str, tuple[str, ...], Floats]]:
         """The name, labels and (chains, draws, ...) values of each free hyperparameter, and of what is derived."""
@@ -132,58 +155,79 @@ class Draws:
 
     @cached_property
     def gps(self) -> list[ConditionalGP]:
-        return [
-            ConditionalGP(
-                regression,
-                regression.adjusted(solver),
-                self.flat(g),
-                partial(self._latent_observations, g) if self.latents else None,
-            )
-            for g, (regression, solver) in enumerate(zip(self.specification.regressions, self.solvers, strict=True))
-        ]
+        return self._conditional(self._latent_observations) if self.follows_latents else self._given_sites
+
+    @cached_property
+    def _given_sites(self) -> list[ConditionalGP]:
+        return self._conditional(None if self.anchors is None else self._site_observations)
+
+    def _conditional(self, observations_of: Callable[[int, int], Observations] | None) -> list[ConditionalGP]:
+        gps = []
+        for g, (regression, solver) in enumerate(zip(self.specification.regressions, self.solvers, strict=True)):
+            thetas = self.flat(g) if self.anchors is None else self.flat(g)[self.anchors.draws[self.anchors.nearest[g]]]
+            own = None if observations_of is None else partial(observations_of, g)
+            gps.append(ConditionalGP(regression, regression.adjusted(solver), thetas, own))
+        return gps
 
     @cached_property
     def _known_means(self) -> list[Floats]:
         return [regression.mean(regression.x) for regression in self.specification.regressions]
 
-    def _latent_observations(self, g: int, draw: int) -> Observations:
-        held = self.solvers[g].observations
-        f = self.latents[g].reshape(len(self), -1)[draw]
-        return Observations(held.design, f - self._known_means[g], held.known_variance)
+    def _site_observations(self, g: int, draw: int) -> Observations:
+        assert self.anchors is not None
+        return Observations(self.solvers[g].observations.design, *self.anchors.of(g, draw)[:2])
 
-    def outcomes(self, x: Floats, size: Floats, draws: Ints) -> Outcomes:
-        """New observations at x, with `size` their known error, exposure or trials."""
-        latents = [gp.marginals(x, draws) for gp in self.gps]
-        if not self.specification.conjugate:
-            return LikelihoodMixture(self.specification.likelihood, latents, self.flat(-1)[draws], size)
-        noise = np.array([self.solvers[0].noise_variance(theta) for theta in self.flat(0)[draws]])
-        regression, variance = self.specification.regressions[0], latents[0].variance + noise[:, None] + size**2
-        if regression.adjustment is not None:
-            design = regression.covariance.design.at(x)
-            variance += [regression.adjustment.variance(theta, design) for theta in self.flat(0)[draws]]
-        return NormalMixture(Moments(latents[0].mean, variance))
+    def _latent_observations(self, g: int, draw: int) -> Observations:
+        held, f = self.solvers[g].observations, self.latents[g].reshape(len(self), -1)[draw]
+        nugget = held.known_variance if self.anchors is None else _NUGGET * self.anchors.of(g, draw)[2]
+        return Observations(held.design, f - self._known_means[g], nugget)
+
+    def outcomes(self, x: Floats, per_row: Floats, draws: Ints) -> Outcomes:
+        """New observations at x, with `per_row` their known error, exposure or trials."""
+        latents, specification = [gp.marginals(x, draws) for gp in self.gps], self.specification
+        if specification.conjugate:
+            regression, (mean, variance), thetas = specification.regressions[0], latents[0], self.flat(0)[draws]
+            variance += np.array([[self.solvers[0].noise_variance(theta)] for theta in thetas]) + per_row**2
+            if regression.adjustment is not None:
+                design = regression.covariance.design.at(x)
+                variance += [regression.adjustment.variance(theta, design) for theta in thetas]
+            latents = [Moments(mean, variance)]
+        return self._outcomes(latents, draws, per_row)
+
+    def _outcomes(self, parts: list[Moments], draws: Ints, per_row: Floats) -> Outcomes:
+        """From the distribution of y itself under normal noise, and otherwise from those of the GPs."""
+        specification = self.specification
+        if specification.conjugate:
+            return in_user_units(specification, NormalMixture(parts[0]), per_row)
+        mixture = LikelihoodMixture(specification.likelihood, parts, self.flat(-1)[draws], per_row)
+        return in_user_units(specification, mixture, per_row)
 
     def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""
-        specification = self.specification
-        if self.latents:
+        if self.latents and self.anchors is None:
             values = [f.reshape(len(self), -1)[np.ix_(draws, rows)] for f in self.latents]
             parts = [Moments(f, np.zeros_like(f)) for f in values]
         else:
-            parts = [gp.leave_one_out(draws, rows) for gp in self.gps]
-            for (mean, variance), known, solver in zip(parts, self._known_means, self.solvers, strict=True):
-                mean += known[rows]
-                if not specification.conjugate:  # the solver's y is a stand-in; take away its noise
-                    np.maximum(variance - solver.observations.known_variance[rows], 0.0, out=variance)
+            parts = [self._cavities(g, draws, rows) for g in range(len(self.solvers))]
         for chunk in chunks(len(rows), CHUNK_CELLS // max(len(draws), 100)):
             here = [Moments(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
-            if specification.conjugate:
-                yield chunk, NormalMixture(here[0])
-            else:
-                own, size = self.flat(-1)[draws], specification.per_row[rows[chunk]]
-                yield chunk, LikelihoodMixture(specification.likelihood, here, own, size)
+            yield chunk, self._outcomes(here, draws, self.specification.per_row[rows[chunk]])
 
-    def inference_data(self) -> Any:
+    def _cavities(self, g: int, draws: Ints, rows: Ints) -> Moments:
+        """The distribution of each y given the others; or where a site stands for y, that of the GP."""
+        if self.anchors is None:
+            mean, variance = self._given_sites[g].leave_one_out(draws, rows)
+            of_sites = 0.0 if self.specification.conjugate else self.solvers[g].observations.known_variance[rows]
+        else:
+            used, places = np.unique(self.anchors.nearest[g, draws], return_inverse=True)
+            mean, variance = (
+                part[places] for part in self._given_sites[g].leave_one_out(self.anchors.draws[used], rows)
+            )
+            of_sites = self.anchors.sites[g, :, 1][np.ix_(used[places], rows)]
+        mean += self._known_means[g][rows]
+        return Moments(mean, np.maximum(variance - of_sites, 0.0, out=variance))
+
+    def inference_data(self) -> compat.InferenceData:
         data, sample = self.specification.data, ("chain", "draw")
         coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(sample, self.shape, strict=True)}
         posterior = xr.Dataset(coords=coords, attrs={"inference_library": "gp_ppl"})

@@ -8,10 +8,11 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats, Ints, evenly_spaced, random_rows
+from gp_ppl.arrays import Floats, Ints, random_rows
 from gp_ppl.posterior.draws import Draws
 
 MOST_ROWS = 20_000  # beyond this, a random sample of rows stands for all
+_DRAWS, _SAMPLED_DRAWS, _FEWEST_DRAWS = 1000, 4000, 50
 _MOST_TERMS = 5_000_000
 
 
@@ -95,8 +96,8 @@ def from_terms(log_densities: Floats) -> LeaveOneOut:
 def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     data = draws.specification.data
     rows = random_rows(len(data), MOST_ROWS)
-    default = min(4000 if draws.latents else 1000, _MOST_TERMS // len(rows))
-    used = evenly_spaced(len(draws), most_draws or default)
+    usual = _SAMPLED_DRAWS if draws.latents and draws.anchors is None else max(draws.affordable(_DRAWS), _FEWEST_DRAWS)
+    used = draws.distinct(most_draws or min(usual, _MOST_TERMS // len(rows)))
     elpd, fitted, pareto_k, transform = np.empty((4, len(rows)))
     for chunk, outcomes in draws.left_out(used, rows):
         y = data.y[rows[chunk]]

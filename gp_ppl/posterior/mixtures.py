@@ -3,8 +3,8 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,14 @@ from scipy import special
 from gp_ppl.arrays import Floats, Mask, chunks
 from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, normal_quadrature
 from gp_ppl.likelihoods.normal import normal_log_density
+from gp_ppl.likelihoods.quadrature import Term, log_integral
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.base import Moments
 
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper"]
+_NODES = 1000  # at which a likelihood is averaged over all draws of its GPs
+_QUADRATURE_CELLS = 2000  # draws times points, whose nodes then stay in the processor's cache
 _FAR_TAIL = 0.95  # a mean above this quantile describes hardly any outcome
 
 
@@ -164,18 +167,25 @@ class LikelihoodMixture(Outcomes):
     """Observations given normal latent GPs, integrated by quadrature for one draw and across draws for many."""
 
     def __init__(self, likelihood: LikelihoodFamily, latents: Sequence[Moments], own: Floats, size: Floats) -> None:
-        draws = len(own)
-        if draws == 1:
+        self.likelihood, self.latents, self.first = likelihood, latents, latents[0]
+        self.parameters, self.per_row = own.T[:, :, None], size
+        draws, spread = len(own), any(variance.any() for _, variance in latents)
+        if draws == 1 and len(latents) <= 2:
             nodes, self.weights = normal_quadrature(len(latents))
-            nodes = nodes[:, :, None]
+            self._nodes = nodes[:, :, None]
         else:
-            nodes, self.weights = np.array([[_stratified(draws, g)] for g in range(len(latents))]), np.ones(1)
-        # (latents, nodes, draws, points)
-        f = np.array(
-            [mean + np.sqrt(variance) * z[..., None] for (mean, variance), z in zip(latents, nodes, strict=True)]
-        )
-        self.first = latents[0]
-        self.likelihood, self.arguments = likelihood, (f, own.T[:, :, None], size)
+            count = max(_NODES // draws, 1) if spread else 1
+            self._nodes = np.array([_stratified(count * draws, g).reshape(count, draws) for g in range(len(latents))])
+            self.weights = np.full(count, 1 / count)
+
+    def _at(self, nodes: Floats) -> tuple[Floats, Floats, Floats]:
+        """The likelihood's arguments, with f as (latents, nodes, draws, points)."""
+        f = [mean + np.sqrt(variance) * z[..., None] for (mean, variance), z in zip(self.latents, nodes, strict=True)]
+        return np.array(f), self.parameters, self.per_row
+
+    @functools.cached_property
+    def arguments(self) -> tuple[Floats, Floats, Floats]:
+        return self._at(self._nodes)
 
     def _averaged(self, values: Floats) -> Floats:
         return np.tensordot(self.weights, np.broadcast_to(values, self.arguments[0].shape[1:]), 1)
@@ -184,9 +194,14 @@ class LikelihoodMixture(Outcomes):
         return LinkedMixture(self.first, self.likelihood.link).far_tailed()
 
     def moments(self) -> Moments:
-        mean, variance = self.likelihood.moments(*self.arguments)
-        first = self._averaged(mean)
-        return _mixed(first, self._averaged(variance + (mean - first) ** 2))
+        # Evenly spread nodes stop short of the tail that sets the mean behind a log link.
+        nodes, weights = normal_quadrature(1) if len(self.latents) == 1 else (self._nodes, self.weights)
+        first = second = 0.0
+        centre = self.likelihood.moments([mean for mean, _ in self.latents], self.parameters, self.per_row)[0]
+        for node, weight in zip(np.swapaxes(nodes, 0, 1), weights, strict=True):
+            mean, variance = self.likelihood.moments(*self._at(node))
+            first, second = first + weight * (mean - centre), second + weight * (variance + (mean - centre) ** 2)
+        return _mixed(centre + first, second - first**2)
 
     def cdf(self, values: Floats) -> Floats:
         return self._averaged(self.likelihood.cdf(values, *self.arguments)).mean(axis=0)
@@ -207,46 +222,42 @@ class LikelihoodMixture(Outcomes):
         (f, own, size), draws = self.arguments, np.arange(count) % self.arguments[0].shape[2]
         return self.likelihood.quantile(levels, f[:, nodes, draws], own[:, draws], size)
 
+    def _part(self, y: Floats, gp: int, chunk: slice) -> Term:
+        return Term.of_part(self.likelihood, gp, y[chunk])
+
     def log_densities(self, y: Floats) -> Floats:
-        (f, own, size), (mean, variance) = self.arguments, self.first
+        likelihood, (mean, variance) = self.likelihood, self.first
         if not variance.any():
-            return self.likelihood.log_density(y, f[:, 0], own, size)
+            return likelihood.log_density(y, [m for m, _ in self.latents], self.parameters, self.per_row)
+        if likelihood.separable:
+            return sum(_integrated(partial(self._part, y, g), normal) for g, normal in enumerate(self.latents))  # type: ignore[return-value]
         # Nodes of the grid that differ only in the first GP share one integral over it.
-        kept = len(self.weights) if len(self.weights) == 1 else round(len(self.weights) ** (1 - 1 / len(f)))
-        weights = self.weights.reshape(-1, kept).sum(axis=0)
-        first = Moments(mean, np.maximum(variance, 1e-14 * (mean**2 + variance.max())))
-        terms = [_integrated(self.likelihood, y, first, list(f[1:, k]), own, size) for k in range(kept)]
-        return special.logsumexp(terms, axis=0, b=weights[:, None, None])
+        count = len(self.weights) if len(mean) > 1 else round(len(self.weights) ** (1 - 1 / len(self.latents)))
+        weights = self.weights.reshape(-1, count if len(self.latents) > 1 else 1).sum(axis=0)
+
+        def given(node: int) -> Floats:
+            others = self.arguments[0][1:, node] if len(self.latents) > 1 else np.empty((0, *mean.shape))
+            per_row = np.broadcast_to(self.per_row, y.shape)
+            return _integrated(
+                lambda c: Term.of(likelihood, y[c], self.parameters, per_row[c], others[..., c]), self.first
+            )
+
+        return special.logsumexp([given(node) for node in range(len(weights))], axis=0, b=weights[:, None, None])
 
     def transforms(self, y: Floats) -> Floats:
         below, up_to = self.likelihood.probability_range(y, *self.arguments)
         return self._averaged(below + np.random.default_rng(0).uniform(size=len(y)) * (up_to - below))
 
 
-def _integrated(
-    likelihood: LikelihoodFamily, y: Floats, latent: Moments, others: list[Floats], own: Floats, size: Floats
-) -> Floats:
-    """log ∫ p(y | f) N(f) df. The likelihood may be far narrower than the normal, so some nodes seek its peak."""
-    mean, variance = latent
-    peak = np.broadcast_to(likelihood.working(y, size)[0], mean.shape)
-    for _ in range(8):
-        arguments: Any = (y, [peak, *others], own, size)
-        precision = 1 / variance + likelihood.information(*arguments)[0]
-        step = (likelihood.scores(*arguments)[0][0] - (peak - mean) / variance) / precision
-        peak = peak + (np.clip(step, -2, 2) if likelihood.link != "identity" else step)
-    # The third spans the shoulders of a likelihood with heavy tails.
-    proposals = [Moments(mean, variance), Moments(peak, 1 / precision)] + [
-        Moments(peak, 36 / precision)
-    ] * likelihood.takes_noise
-    total = np.full(mean.shape, -np.inf)
-    for (centre, spread), (node, weight) in product(
-        proposals, zip(*np.polynomial.hermite_e.hermegauss(16), strict=True)
-    ):
-        f: Any = [centre + node * np.sqrt(spread), *others]
-        heights = [normal_log_density(f[0], *proposal) for proposal in proposals]
-        share = np.log(weight / np.sqrt(2 * np.pi)) + heights[0] - np.logaddexp.reduce(heights)
-        total = np.logaddexp(total, share + likelihood.log_density(y, f, own, size))
-    return total
+def _integrated(term_at: Callable[[slice], Term], latent: Moments) -> Floats:
+    """log ∫ p(y | f) N(f) df for (draws, points) normals, a few points at a time."""
+    mean, variance = latent.mean, np.maximum(latent.variance, 1e-14 * (latent.mean**2 + latent.variance.max()))
+
+    def part(chunk: slice) -> Floats:
+        with np.errstate(all="ignore"):
+            return log_integral(term_at(chunk), Moments(mean[:, chunk], variance[:, chunk]))
+
+    return np.hstack(parallel_map(part, chunks(mean.shape[1], _QUADRATURE_CELLS // len(mean))))
 
 
 class WeightedMixture(Mixture):

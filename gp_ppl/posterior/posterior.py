@@ -58,4 +58,4 @@ class Posterior(Predictor):
         doubt = (
             () if self.diagnosis.ok else ("The log evidence rests on a fit that failed its checks: see diagnose().",)
         )
-        return found._replace(problems=(*found.problems, *doubt))
+        return found._replace(value=found.value + self.specification.log_jacobian, problems=(*found.problems, *doubt))

@@ -198,7 +198,7 @@ class Predictor:
         """The centre, the sd and the interval, to the precision of a plot. The centre is the median if it is skewed."""
         request = self.request_at(x, noise, scale)._replace(terms=terms)
         skewed = self.is_skewed(scale)
-        draws = _SAMPLED_PLOT_DRAWS if self.draws.latents and not self.draws.sites else _PLOT_DRAWS
+        draws = _SAMPLED_PLOT_DRAWS if self.draws.follows_latents else self.draws.affordable(_PLOT_DRAWS)
         summary = self.apply(lambda mixture: mixture.summary(prob, skewed), request, draws)
         return summary[:, [4, 1, 2, 3]] if skewed else summary
 

@@ -102,6 +102,11 @@ class Hyperparameters:
     def free(self) -> list[Hyperparameter]:
         return [parameter for parameter in self.all if parameter.free]
 
+    @property
+    def names(self) -> set[str]:
+        """By which `theta_from` takes values."""
+        return {p.name for p in self.all} | {p.square_name for p in self.all if p.role in ("amplitude", "noise")}
+
     def add(
         self,
         name: str,

@@ -100,6 +100,7 @@ class Solver(ABC):
     log_likelihood: ClassVar[Compiled]
     arrays: tuple[object, ...]
     depends_on_region = False  # whether its settings only suit θ near those they were chosen for
+    draws_many_points = False  # whether joint draws within the data avoid the covariance of their points
     is_bound = False  # whether the log likelihood is only a lower bound
 
     def __init_subclass__(cls) -> None:
@@ -141,6 +142,11 @@ class Solver(ABC):
             return value, solver.leave_one_out(theta, np.arange(len(y))) if np.isfinite(value) else Moments(y, variance)
 
         return given
+
+    @property
+    def sweep_cost(self) -> float:
+        """The estimated time of one call of what `cavities` returns."""
+        return self.cost
 
     def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
         """The derivative by each row's variance, given `evaluate` at the same θ."""

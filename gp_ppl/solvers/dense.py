@@ -21,6 +21,7 @@ from gp_ppl.solvers.observations import Observations
 
 # Up to here NumPy is nearly as quick as compiled code, which would take longer to compile than to fit.
 UNCOMPILED_ROWS = 250
+_NUMPY_BLOCK = 15_000  # values of a temporary array that the allocator still serves without asking the system
 _Arrays = tuple[KernelTable, Floats, Floats]  # with the design and the known variances
 
 
@@ -110,7 +111,12 @@ class DenseSolver(Solver):
 
     @property
     def cost(self) -> float:
-        return dense_cost(len(self.observations), len(self.covariance.table.factors))
+        cost = dense_cost(len(self.observations), len(self.covariance.table.factors))
+        return cost if self._compiled else 2 * cost + 200
+
+    @property
+    def sweep_cost(self) -> float:
+        return 0.6 * dense_cost(len(self.observations), 0)
 
     def square_root(self, theta: Floats) -> SquareRoot:
         return CholeskyRoot(self.covariance, self.observations, theta)
@@ -137,10 +143,15 @@ class DenseSolver(Solver):
     def _gram(self, theta: Floats) -> Floats:
         """At least the lower triangle of K."""
         table, design, _ = self.arrays
-        if not self._compiled:
-            return self.covariance.matrix(theta, design, design, compiled=False)
-        points, matrix = embed(table, theta, design), np.zeros((design.shape[1],) * 2)
-        fill_gram(table, theta, points, points, matrix, True)
+        matrix = np.zeros((design.shape[1],) * 2)
+        if self._compiled:
+            points = embed(table, theta, design)
+            fill_gram(table, theta, points, points, matrix, True)
+            return matrix
+        for chunk in chunks(len(matrix), max(_NUMPY_BLOCK // len(matrix), 64)):
+            matrix[chunk, : chunk.stop] = self.covariance.values(
+                theta, Pairs(design[:, chunk], design[:, : chunk.stop])
+            )
         return matrix
 
     def _factorised(self, matrix: Floats, variance: Floats, y: Floats) -> tuple[float, Floats]:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.posterior.anchors import Anchors
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.solvers.base import SOLVERS
@@ -26,6 +27,11 @@ from gp_ppl.storage.model_record import (
 def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
     model, arrays = model_record(draws.specification, method)
     arrays |= {f"theta{g}": thetas for g, thetas in enumerate(draws.thetas)}
+    if draws.anchors is not None:
+        arrays |= {
+            f"anchors.{name}": np.asarray(v, dtype=int if name == "skewed" else None)
+            for name, v in draws.anchors._asdict().items()
+        }
     for g, solver in enumerate(draws.solvers):
         arrays |= {f"gp{g}.solver.{name}": values for name, values in solver.saved().items()}
         held = solver.observations
@@ -77,4 +83,6 @@ def restore(
     latents = [posterior[name].to_numpy() for name in specification.likelihood.latent_names if name in posterior]
     statistics = {str(name): values.to_numpy() for name, values in groups.get("sample_stats", {}).items()}
     added = {name: groups[name][variables] for name, variables in record["groups"].items()}
-    return Draws(specification, solvers, approximations, thetas, run, latents, statistics, groups=added), method
+    held = within(arrays, "anchors.")
+    anchors = Anchors(held["draws"], held["nearest"], held["sites"], bool(held["skewed"])) if held else None
+    return Draws(specification, solvers, approximations, thetas, run, latents, statistics, anchors, added), method

@@ -29,7 +29,7 @@ _WIDE_FUNCTIONS = 3072
 class ExpansionSolver(Solver):
     """A solver that holds some or all terms as a basis."""
 
-    depends_on_region = True
+    depends_on_region = draws_many_points = True
 
     def __init__(self, basis: Basis, observations: Observations) -> None:
         super().__init__(basis.covariance, observations)

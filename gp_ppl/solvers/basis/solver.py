@@ -180,6 +180,11 @@ class BasisSolver(ExpansionSolver):
         size = len(self.basis)
         return basis_cost(size, len(self.arrays.projection), size - self.basis.static, len(self.arrays.nodes.weight))
 
+    @property
+    def sweep_cost(self) -> float:
+        rows, size = len(self.observations), len(self.basis)
+        return 2 * self.cost + rows * size * (0.01 + 2 * size / base.FLOPS_PER_MICROSECOND)
+
     def _weights(self, theta: Floats) -> Weights:
         fit = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
         return Weights(fit, self.basis.log_variances(theta))

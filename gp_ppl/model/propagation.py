@@ -1,0 +1,172 @@
+"""Expectation propagation (EP): the marginal likelihood of a GP whose observations are not normal.
+
+Each observation is replaced by a Gaussian pseudo-observation, its site, which any solver can take. A solver's
+leave-one-out distributions are the cavities. At convergence the derivative by the kernel's hyperparameters is the
+solver's own with the sites held (Seeger 2005).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.likelihoods.normal import normal_log_density
+from gp_ppl.likelihoods.quadrature import Term, Tilted, tilt
+from gp_ppl.model.regression import Density
+from gp_ppl.model.specification import Specification
+from gp_ppl.priors.joint import JointPrior
+from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.solvers.observations import Observations
+
+# The largest change of a marginal, in sds, at which to stop. The value is stationary, so its error is the square.
+_VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 1e-2, 1e-3
+_MOST_SWEEPS, _USUAL_SWEEPS = 80, 5
+# Of the cavity's precision. A solver takes no negative precision, and a tiny one would cost digits.
+_LEAST_PRECISION = 1e-5
+_QUADRATURE_COST = 0.6  # µs a row
+
+
+class Converged(NamedTuple):
+    """EP at one θ. All means are less the known mean."""
+
+    value: float
+    sites: Moments
+    cavities: Moments
+    term: Term
+    tilted: Tilted
+
+    @property
+    def marginals(self) -> Moments:
+        return _product(self.cavities, self.sites)
+
+
+def _product(first: Moments, second: Moments) -> Moments:
+    share = first.variance / (first.variance + second.variance)
+    return Moments(first.mean + share * (second.mean - first.mean), share * second.variance)
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """The log likelihood of one GP, as a function of its θ followed by the likelihood's.
+
+    Every evaluation starts from the sites that `solver` holds, so that results do not depend on their order.
+    """
+
+    specification: Specification
+    gp: int
+    solver: Solver
+    is_compiled = False
+
+    @cached_property
+    def prior(self) -> JointPrior:
+        return joint_prior(self.specification, self.gp)
+
+    @property
+    def density(self) -> Density:
+        return Density(self.prior, self)
+
+    @property
+    def cost(self) -> float:
+        rows = len(self.solver.observations)
+        return _USUAL_SWEEPS * (self.solver.sweep_cost + _QUADRATURE_COST * rows + 150)
+
+    def compiled(self) -> "Propagation":
+        return self
+
+    @cached_property
+    def _known_mean(self) -> Floats:
+        regression = self.specification.regressions[self.gp]
+        return regression.mean(regression.x)
+
+    def given(self, sites: Moments) -> Solver:
+        """The solver with these sites."""
+        return self.solver.on(Observations(self.solver.observations.design, *sites))
+
+    def starting_from(self, sites: Moments) -> "Propagation":
+        return replace(self, solver=self.given(sites))
+
+    def term(self, parameters: Floats) -> Term:
+        """The likelihood as a function of the GP less its known mean."""
+        whole, known = likelihood_term(self.specification, self.gp, parameters), self._known_mean
+        return whole._replace(log_density=lambda f: whole.log_density(f + known), centre=whole.centre - known)
+
+    def converge(self, theta: Floats, tolerance: float = _VALUE_TOLERANCE) -> Converged | None:
+        """None where it cannot be computed."""
+        own, parameters = self.prior.split(theta)
+        cavities_given = self.specification.regressions[self.gp].adjusted(self.solver).cavities(own)
+        held, noise = self.solver.observations, self.solver.noise_variance(own)
+        sites, step, last_change = Moments(held.y, held.known_variance), 1.0, np.inf
+        with np.errstate(all="ignore"):
+            term = self.term(parameters)
+            for _ in range(_MOST_SWEEPS):
+                value, left_out = cavities_given(*sites)
+                cavities = Moments(left_out.mean, np.maximum(left_out.variance - sites.variance, noise))
+                marginals = _product(cavities, sites)
+                tilted = tilt(term, cavities, marginals)
+                value += np.sum(tilted.log_normaliser - normal_log_density(sites.mean, *left_out))
+                wanted = _matching_sites(cavities, tilted.moments())
+                change = _distance(marginals, _product(cavities, wanted))
+                if not np.isfinite(value + change):
+                    return None
+                if change < tolerance:
+                    break
+                # Parallel updates overshoot where neighbours say the same thing.
+                step = max(0.7 * step, 0.25) if change > 0.8 * last_change else step
+                sites, last_change = _between(sites, wanted, step), change
+        return Converged(float(value), sites, cavities, term, tilted)
+
+    def value(self, theta: Floats) -> float:
+        found = self.converge(theta)
+        return -np.inf if found is None else found.value
+
+    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
+        found, (own, parameters) = self.converge(theta, _GRADIENT_TOLERANCE), self.prior.split(theta)
+        if found is None:
+            return -np.inf, np.zeros(len(theta))
+        specification, by_parameters = self.specification, []
+        by_own = specification.regressions[self.gp].adjusted(self.given(found.sites)).value_and_gradient(own)[1]
+        if len(parameters):
+            f = [found.tilted.nodes + self._known_mean]
+            with np.errstate(all="ignore"):
+                scores = specification.likelihood.scores(specification.y, f, parameters, specification.per_row)
+            by_parameters = [found.tilted.mean_of(np.nan_to_num(each)).sum() for each in scores.by_parameters]
+        return found.value, np.concatenate([by_own, by_parameters])
+
+
+def joint_prior(specification: Specification, gp: int) -> JointPrior:
+    return JointPrior(specification.hyperparameters[gp], specification.likelihood_hyperparameters)
+
+
+def is_separable(specification: Specification) -> bool:
+    """Whether each GP has observations of its own, which EP needs."""
+    return len(specification.regressions) == 1 or specification.likelihood.separable
+
+
+def likelihood_term(specification: Specification, gp: int, parameters: Floats) -> Term:
+    likelihood, y = specification.likelihood, specification.y
+    return (
+        Term.of_part(likelihood, gp, y)
+        if likelihood.separable
+        else Term.of(likelihood, y, parameters, specification.per_row)
+    )
+
+
+def _matching_sites(cavities: Moments, tilted: Moments) -> Moments:
+    ratio = np.maximum(cavities.variance / np.maximum(tilted.variance, 1e-14 * cavities.variance) - 1, _LEAST_PRECISION)
+    return Moments(cavities.mean + (tilted.mean - cavities.mean) * (1 + 1 / ratio), cavities.variance / ratio)
+
+
+def _between(old: Moments, new: Moments, step: float) -> Moments:
+    """In natural parameters."""
+    return (
+        new
+        if step == 1
+        else _product(Moments(old.mean, old.variance / (1 - step)), Moments(new.mean, new.variance / step))
+    )
+
+
+def _distance(first: Moments, second: Moments) -> float:
+    shift = np.abs(first.mean - second.mean) / np.sqrt(first.variance)
+    return float(np.max(shift + 0.5 * np.abs(np.log(second.variance / first.variance))))
