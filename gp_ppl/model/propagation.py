@@ -23,6 +23,7 @@ from gp_ppl.solvers.observations import Observations
 # The largest change of a marginal, in sds, at which to stop. The value is stationary, so its error is the square.
 _VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 1e-2, 1e-3
 _MOST_SWEEPS, _USUAL_SWEEPS = 80, 5
+_SLOW_START, _FAR, _LEAST_STEP = 3, 0.1, 0.15  # a sweep, a change that is still large by then, and the most damping
 # Of the cavity's precision. A solver takes no negative precision, and a tiny one would cost digits.
 _LEAST_PRECISION = 1e-5
 _QUADRATURE_COST = 0.6  # µs a row
@@ -97,24 +98,31 @@ class Propagation:
         own, parameters = self.prior.split(theta)
         cavities_given = self.specification.regressions[self.gp].adjusted(self.solver).cavities(own)
         held, noise = self.solver.observations, self.solver.noise_variance(own)
-        sites, step, last_change = Moments(held.y, held.known_variance), 1.0, np.inf
+        sites, step, last = Moments(held.y, held.known_variance), 1.0, np.zeros((2, len(held)))
         with np.errstate(all="ignore"):
             term = self.term(parameters)
-            for _ in range(_MOST_SWEEPS):
+            for sweep in range(_MOST_SWEEPS):
                 value, left_out = cavities_given(*sites)
                 cavities = Moments(left_out.mean, np.maximum(left_out.variance - sites.variance, noise))
                 marginals = _product(cavities, sites)
                 tilted = tilt(term, cavities, marginals)
                 value += np.sum(tilted.log_normaliser - normal_log_density(sites.mean, *left_out))
                 wanted = _matching_sites(cavities, tilted.moments())
-                change = _distance(marginals, _product(cavities, wanted))
+                update = _update(marginals, _product(cavities, wanted))
+                change = np.abs(update).sum(axis=0).max()
                 if not np.isfinite(value + change):
                     return None
                 if change < tolerance:
                     break
-                # Parallel updates overshoot where neighbours say the same thing.
-                step = max(0.7 * step, 0.25) if change > 0.8 * last_change else step
-                sites, last_change = _between(sites, wanted, step), change
+                if sweep == _SLOW_START and change > _FAR and update[1].mean() > 0:
+                    # Sites from a far smaller amplitude hold each other in place, and it is quicker to begin anew.
+                    wide = 100 * self.solver.covariance.variance(own, held.design)
+                    sites, step, last = Moments(np.zeros(len(held)), wide), 0.5, 0 * last
+                    continue
+                # Parallel updates overshoot where neighbours say the same thing, which Aitken's relaxation corrects.
+                repeated = np.vdot(update, last) / max(np.vdot(last, last), 1e-300)
+                step = float(np.clip(step / max(1 - repeated, 0.5), _LEAST_STEP, 1.0))
+                sites, last = _between(sites, wanted, step), update
         return Converged(float(value), sites, cavities, term, tilted)
 
     def value(self, theta: Floats) -> float:
@@ -167,6 +175,6 @@ def _between(old: Moments, new: Moments, step: float) -> Moments:
     )
 
 
-def _distance(first: Moments, second: Moments) -> float:
-    shift = np.abs(first.mean - second.mean) / np.sqrt(first.variance)
-    return float(np.max(shift + 0.5 * np.abs(np.log(second.variance / first.variance))))
+def _update(old: Moments, new: Moments) -> Floats:
+    """(2, rows): the change of each mean in sds, and of each log sd."""
+    return np.array([(new.mean - old.mean) / np.sqrt(old.variance), 0.5 * np.log(new.variance / old.variance)])
