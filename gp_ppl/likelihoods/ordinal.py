@@ -82,6 +82,9 @@ class Ordinal(SeveralClasses):
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [(y - 0.5) * self._typical_gap]
 
+    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+        return np.add(*self._borders(y, parameters)) / 2
+
     def _borders(self, y: Floats, gaps: Rows) -> tuple[Floats, Floats]:
         """The cutpoints below and above each class. The outer classes lack one, and get the other in its place."""
         lower = upper = np.zeros(np.shape(y))

@@ -127,8 +127,8 @@ def binary_fits(draws: Draws) -> dict[Label, Draws]:
         part = copy.copy(whole)
         part.data = replace(whole.data, classes=("a later class", label))
         part.likelihood, part.regressions = Bernoulli().bound(part.data, whole.kernel), [whole.regressions[g]]
-        own = {name: getattr(draws, name)[g : g + 1] for name in ("solvers", "approximations", "latents", "sites")}
-        found[label] = replace(draws, specification=part, thetas=[draws.thetas[g], draws.thetas[-1]], **own)
+        found[label] = view = replace(draws, specification=part, thetas=[draws.thetas[g], draws.thetas[-1]])
+        view.gps = [draws.gps[g]]
     return found
 
 

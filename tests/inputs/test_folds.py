@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import wiggly
 from scipy.cluster.vq import kmeans2
@@ -38,6 +39,15 @@ def test_the_number_of_folds_has_a_limit(make):
 def test_folds_without_rows_are_left_out():
     assert held_out(gp.KFold(10_000), np.arange(8.0)).sum(axis=0).tolist() == [1] * 8
     assert held_out(gp.LeaveFutureOut(1, 5), [0, 1, 2, 3, 7, 10.0]).argmax(axis=1).tolist() == [4, 5]
+
+
+def test_columns_of_levels_are_groups_and_no_place_or_time():
+    X = pd.DataFrame({"site": list("abc") * 4, "day": np.arange(12.0)})
+    np.testing.assert_array_equal(held_out(gp.KFold(3, groups="site"), X).argmax(axis=0), [0, 1, 2] * 4)
+    np.testing.assert_array_equal(held_out(gp.KFold(3, blocked=True), X).argmax(axis=0), np.arange(12) // 4)
+    np.testing.assert_array_equal(held_out(gp.LeaveFutureOut(2, 1), X), [np.arange(12) >= 10])
+    with pytest.raises(gp.InputError, match="'site' holds levels"):
+        held_out(gp.LeaveFutureOut(2, column="site"), X)
 
 
 def test_many_folds_of_many_rows_are_refused():

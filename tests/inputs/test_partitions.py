@@ -37,6 +37,11 @@ def test_a_column_of_x_that_is_the_response_is_no_input(name):
     np.testing.assert_array_equal(data.y, TABLE[name])
 
 
+def test_a_categorical_column_is_not_taken_for_a_measurement():
+    with pytest.raises(gp.InputError, match="'x' is categorical"):
+        gp.build(dd.from_pandas(TABLE.assign(x=pd.Categorical([1, 2, 3] * 20)), 3), "y")
+
+
 def in_parts(sizes):
     """Rows that know their partition, and their place in it."""
     parts = [pd.DataFrame({"part": float(i), "y": np.arange(float(size))}) for i, size in enumerate(sizes)]

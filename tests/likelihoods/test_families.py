@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import differences
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -163,6 +164,23 @@ def test_quantiles_of_enormous_rates_join_the_ordinary_ones(name):
     f = np.log([0.999e9, 1.001e9, 1e40])
     shares = as_likelihood(name).quantile(np.array(0.9), [f], [3.0], 1.0) / np.exp(f)
     np.testing.assert_allclose(shares, 1 if name == "poisson" else stats.gamma(3, scale=1 / 3).ppf(0.9), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_stick_breaking_matches_the_product_it_stands_for():
+    import pymc as pm
+
+    y, f = np.array([0, 3, 2, 1, 3, 0.0]), np.random.default_rng(0).normal(0, 2, (3, 6))
+    family, left = as_likelihood("categorical").bound(make_dataset(F, y), gp.Matern52()), special.expit(-f).cumprod(0)
+    shares = -np.diff(left, axis=0, prepend=1, append=0)
+    np.testing.assert_allclose(family.log_density(y, f, [], ONES), np.log(shares[y.astype(int), range(6)]))
+    np.testing.assert_allclose([family.cdf(k * ONES, f, [], ONES) for k in range(4)], shares.cumsum(axis=0))
+    np.testing.assert_allclose(family.moments(f, [], ONES)[0], np.arange(4) @ shares)
+    expected = differences(lambda f: family.log_density(y, f, [], ONES).sum(), f)
+    np.testing.assert_allclose(family.scores(y, f, [], ONES).by_f, expected, atol=1e-8)
+    distribution, arguments = family.in_pymc(pm, list(map(pm.math.constant, f)), None, ONES, y)
+    density = pm.logp(distribution.dist(**arguments), y.astype(int)).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(density, family.log_density(y, f, [], ONES))
 
 
 @pytest.mark.parametrize("variance", [0, 0.1, 10, 2500])
