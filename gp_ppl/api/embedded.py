@@ -1,30 +1,27 @@
-"""`gp.marginal_likelihood` and `gp.latent`: the library's solvers inside the user's own PyMC model.
+"""`gp.marginal_likelihood` and `gp.latent`: the library's solvers inside the user's own PyMC model."""
 
-An approximation has to be planned before there is a trace. So a stand-in model is fitted first, in which
-each PyMC expression is replaced by a log-normal prior that matches its prior draws.
-"""
-
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from gp_ppl.api.embedded_gp import LatentGP, MarginalGP
-from gp_ppl.arrays import Floats
+from gp_ppl.api.embedded_gp import LatentGP, MarginalGP, Parts
+from gp_ppl.api.pymc_model import with_square_roots
+from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError
 from gp_ppl.inference.base import Inference
 from gp_ppl.inference.choice import inference_for
 from gp_ppl.inference.conjugate import ConjugateInference
-from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.frames import as_frame
-from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.base import Kernel, level_columns
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.normal import Normal
+from gp_ppl.model.mean import Mean
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.auto import as_method
@@ -32,17 +29,17 @@ from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.planning.starts import start_at
-from gp_ppl.priors.hyperparameter import is_symbolic
-from gp_ppl.priors.prior import Prior
+from gp_ppl.priors.hyperparameter import Setting, is_symbolic
 from gp_ppl.pymc_bridge import variables
+from gp_ppl.pymc_bridge.prior_matching import MeanAt, less_mean, with_matching_priors
+from gp_ppl.pymc_bridge.shared_data import Guard, present_value, row_dimension
 from gp_ppl.solvers.basis.solver import basis_cost
 
-_PRIOR_DRAWS = 200
-_MEAN_DIRECTIONS = 10
 _UNINFORMED_FUNCTIONS = 300
+_TO_PREDICT = "To predict at new points, give them to its predict or draw."
 
 
-def _current_model(name: Any) -> Any:
+def _current_model(name: str) -> pm.Model:
     if not isinstance(name, str):
         raise InputError(f"The first argument is the GP's name, as for any PyMC variable, not {type(name).__name__}.")
     model = pm.Model.get_context(error_if_none=False)
@@ -51,41 +48,11 @@ def _current_model(name: Any) -> Any:
     return model
 
 
-def _prior_draws(expression: Any, count: int = _PRIOR_DRAWS) -> Floats | None:
-    try:
-        return np.asarray(pm.draw(pt.as_tensor(expression), count, random_seed=0, mode="FAST_COMPILE"), dtype=float)
-    except NotImplementedError:  # a flat prior has no draws
-        return None
-
-
-def _stand_in_prior(expression: Any) -> Prior:
-    draws = _prior_draws(expression)
-    if draws is None:
-        return Prior("LogNormal", mu=0, sigma=5)
-    if draws.size != _PRIOR_DRAWS:
-        raise InputError(f"The expression {expression} has shape {draws.shape[1:]}. Give one value for each input.")
-    if np.mean(draws <= 0) > 0.05:
-        raise InputError(
-            f"The prior of {expression} allows values of 0 or less, but hyperparameters are positive. Use pm.LogNormal."
-        )
-    low, middle, high = np.log(np.quantile(draws[draws > 0], [0.16, 0.5, 0.84]))
-    return Prior("LogNormal", mu=middle, sigma=max((high - low) / 2, 0.01))
-
-
-def _stand_in(stated: Specification) -> Specification:
-    settings = {
-        parameter.name: tuple(_stand_in_prior(s) if is_symbolic(s) else s for s in parameter.settings)
-        for parameter in stated.hyperparameters[0].all
-    }
-    parts = stated.data, stated.kernel, stated.likelihood, stated.mean, stated.noise, stated.noise_variance
-    return Specification(*parts, settings, sampled=not stated.conjugate)
-
-
-def _mean_function(mean: Any, data: Dataset) -> Callable[[Floats | None], Any]:
-    if isinstance(mean, str):
+def _mean_function(mean: Setting, data: Dataset) -> MeanAt:
+    if isinstance(mean, str | Mean):
         raise InputError("Inside your own model, give mean as a number, a PyMC expression or a function of X.")
 
-    def at(x: Floats | None) -> Any:
+    def at(x: Floats | None) -> TensorVariable | Floats:
         is_function = callable(mean) and not is_symbolic(mean)
         value = mean(data.inputs.as_given(data.x if x is None else x)) if is_function else mean
         value = value.squeeze() if is_symbolic(value) else np.squeeze(np.asarray(value, dtype=float))
@@ -99,28 +66,18 @@ def _mean_function(mean: Any, data: Dataset) -> Callable[[Floats | None], Any]:
     return at
 
 
-def _less_mean(y: Floats, mean: Any) -> Floats:
-    """What is left for the GP: y less its fit by the directions in which the prior lets the mean vary."""
-    draws = _prior_draws(mean, 40) if is_symbolic(mean) else mean[None]
-    if draws is None:
-        return y - y.mean()
-    if draws[0].size not in (1, len(y)):
-        raise InputError(f"The mean has {draws[0].size} values for {len(y)} rows. Give one, or one for each row.")
-    draws = np.broadcast_to(draws.reshape(len(draws), -1), (len(draws), len(y)))
-    residual = y - draws.mean(axis=0)
-    _, sizes, directions = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
-    kept = directions[sizes > 1e-9 * sizes[0]][: min(_MEAN_DIRECTIONS, len(y) // 3)]
-    return residual - kept.T @ (kept @ residual)
-
-
-def _whole(data: Dataset) -> Dataset:
+def _dataset(X: Table, y: Table, kernel: Kernel, labelled: bool, **per_row: Table) -> Dataset:
+    known = {name: present_value(name, values) for name, values in per_row.items()}
+    data = make_dataset(present_value("X", X), present_value("y", y), labelled, level_columns(kernel), **known)
+    if data.inputs.outputs:
+        raise InputError("Inside your own model y is one column. Stack the outputs, with a column of X to say which.")
     if len(data) < data.given_rows:
         raise InputError("Some rows have missing values, and dropping them would misalign your model. Drop them first.")
     return data
 
 
 def _plan(inference: Inference) -> tuple[Regression, Plan, str]:
-    """Exact methods need no stand-in fit."""
+    """The exact method needs no pilot fit."""
     regression, options = inference.specification.regressions[0], inference.candidates[0]
     if not isinstance(inference, ConjugateInference):
         raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
@@ -131,70 +88,129 @@ def _plan(inference: Inference) -> tuple[Regression, Plan, str]:
 
 def marginal_likelihood(
     name: str,
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Table,
     kernel: Kernel | str = "matern52",
-    noise: Any = None,
+    noise: Setting = None,
     method: Method | str = "auto",
     *,
-    mean: Any = 0.0,
-    y_error: Any = None,
+    mean: Setting = 0.0,
+    y_error: Table = None,
+    dims: str | tuple[str] | None = None,
 ) -> MarginalGP:
-    """Observe y as a GP plus normal noise in the current model, with the GP integrated out.
+    """Observe y as a GP plus normal noise in the current PyMC model, with the GP integrated out.
 
-    Hyperparameters, `noise` (an sd) and `mean` may be PyMC expressions, and `mean` a function of X that returns
-    one. Whatever is left as None or a `Prior` becomes a variable `<name>_lengthscale` and so on.
+    Parameters
+    ----------
+    name : str
+        Of the observed variable. Whatever is left as None or a `Prior` becomes `<name>_lengthscale` and so on.
+    X : array, DataFrame or pm.Data
+        The inputs. The solver holds them, so the model raises an error once `pm.set_data` changes them.
+    y : array, Series or pm.Data
+        The response. Under an exact method `pm.set_data` may give it new values.
+    kernel : Kernel or str
+        Its hyperparameters may be PyMC expressions.
+    noise : float, Prior, expression or None
+        The sd of the noise. With the exact method, an expression may have a value for each row.
+    method : str or a method such as gp.HSGP()
+        How to solve the GP. An approximation is sized by a pilot fit; measure it afterwards with `check`.
+    mean : float, expression or callable
+        A function takes X as an array (rows, columns), and may return an expression.
+    y_error : number, array or pm.Data, optional
+        Known sds of the measurements, which add to the noise.
+    dims : str, optional
+        The model's dimension for the rows.
+
+    Returns
+    -------
+    MarginalGP
+        With `observed`, and for a trace `predict`, `draw`, `loo`, `log_likelihood` and `check`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     kernel = gp.Matern32(lengthscale=pm.LogNormal("lengthscale"))
+    ...     gp.marginal_likelihood("y", [1, 2, 3, 4], [0.3, 0.9, 0.7, 0.1], kernel)
+    GP 'y' on x, by exact
     """
-    model, data = _current_model(name), _whole(make_dataset(X, y, y_error=y_error))
+    model, kernel = _current_model(name), as_kernel(kernel)
+    data = _dataset(X, y, kernel, False, y_error=y_error)
     mean_at, chosen, row_variance = _mean_function(mean, data), as_method(method), None
+    dimension = row_dimension(model, dims, len(data))
     if np.ndim(noise) if not is_symbolic(noise) else noise.ndim:
         if not isinstance(chosen, Exact | None):
             raise InputError('Noise with a value for each row needs method="exact". For known errors, use y_error.')
-        row_variance, noise, chosen = (
-            pt.as_tensor(noise) ** 2 + data.extras.get("y_error", 0.0) ** 2,
-            0.0,
-            Exact(),
-        )
-    stated = Specification(replace(data, y=_less_mean(data.y, mean_at(None))), as_kernel(kernel), Normal(), 0.0, noise)
-    regression, plan, reason = _plan(inference_for(_stand_in(stated), chosen))
+        row_variance = pt.as_tensor(noise) ** 2 + data.extras.get("y_error", 0.0) ** 2
+        noise, chosen = 0.0, Exact()
+    stated = Specification(replace(data, y=less_mean(data.y, mean_at(None))), kernel, Normal(), 0.0, noise)
+    regression, plan, reason = _plan(inference_for(with_matching_priors(stated), chosen))
 
+    guard = Guard(name)
+    guard.keep("X", X, _TO_PREDICT)
+    guard.keep("y_error", y_error)
+    guard.keep("y", y, only_shape=plan.exact)  # an approximation was sized for these values
     theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
+    arguments = name, plan.solver, guard(theta), mean_at(None)
+    values = (y if y.ndim == 1 else y.ravel()) if is_symbolic(y) else data.y
     if row_variance is None:
-        observed = variables.marginal_variable(name, plan.solver, theta, mean_at(None), data.y)
+        observed = variables.marginal_variable(*arguments, values, dimension)
     else:
-        observed = variables.uneven_noise_variable(name, plan.solver, theta, mean_at(None), row_variance, data.y)
-    return MarginalGP(name, model, regression, plan, reason, theta, mean_at, observed, data.y, row_variance)
+        observed = variables.uneven_noise_variable(*arguments, row_variance, values, dimension)
+    parts = Parts(model, regression, plan, reason, theta, mean_at, dimension)
+    return MarginalGP(name, parts, observed, row_variance)
 
 
 def latent(
     name: str,
-    X: Any,
+    X: Table,
     kernel: Kernel | str = "matern52",
     method: Method | str = "auto",
     *,
-    mean: Any = 0.0,
-    y: Any = None,
-    likelihood: Any = "normal",
-    **per_row: Any,
+    mean: Setting = 0.0,
+    y: Table = None,
+    likelihood: LikelihoodFamily | str = "normal",
+    dims: str | tuple[str] | None = None,
+    **per_row: Table,
 ) -> LatentGP:
-    """A GP in the current model; its `.f` holds the values at X. The method is "exact" or HSGP.
+    """Add a GP to the current PyMC model. Its `f` holds the values at X, for use in the rest of the model.
 
-    `y` and `likelihood` (with `exposure` or `trials`) observe nothing. They are a hint at how much the data will
-    say, by which the basis is sized and each weight is centred. Without them the GP is non-centred, its basis
-    suits the prior, and default priors take it to be of order 1.
+    Parameters
+    ----------
+    name : str
+        Of f. Whatever is left as None or a `Prior` becomes `<name>_lengthscale` and so on.
+    X : array, DataFrame or pm.Data
+        The inputs. The solver holds them, so the model raises an error once `pm.set_data` changes them.
+    kernel : Kernel or str
+        Its hyperparameters may be PyMC expressions.
+    method : {"auto", "exact", "hsgp"} or gp.HSGP()
+        Measure an approximation afterwards with `check`.
+    mean : float, expression or callable
+        A function takes X as an array (rows, columns), and may return an expression.
+    y, likelihood, **per_row
+        These observe nothing. They hint at how much the data will say, by which the basis is sized and each weight
+        is centred. Without them the GP is non-centred, its basis suits the prior, and default priors take it to be
+        of order 1.
+    dims : str, optional
+        The model's dimension for the rows.
+
+    Returns
+    -------
+    LatentGP
+        With `f`, and for a trace `predict`, `draw`, `loo`, `log_likelihood` and `check`.
     """
-    model, chosen, informed = _current_model(name), as_method(method), y is not None
+    model, kernel, chosen, informed = _current_model(name), as_kernel(kernel), as_method(method), y is not None
     if chosen is not None and not chosen.takes_latent:
         raise InputError(f'A latent GP takes method="exact" or "hsgp", not "{chosen.keyword}".')
     family = as_likelihood(likelihood)
-    if family.further_kernels:
+    if family.further_kernels or len(family.latent_names) > 1:
         raise InputError('For a GP of the log noise, give no y; for the other, give likelihood="normal".')
-    data = _whole(make_dataset(X, y if informed else np.resize([-1.0, 1.0], len(as_frame(X, "X").table)), **per_row))
-    level = float(family.working(data.y, data.extras.get(family.extra, np.ones(len(data))))[0].mean())
-    stated = Specification(data, as_kernel(kernel), family, level, sampled=True)
-    inference = inference_for(_stand_in(stated), chosen)
-    if not isinstance(inference, LatentInference):
-        raise InputError('This GP has too many rows and inputs to sample. Give method="exact" to do so anyway.')
+    hint = y if informed else np.resize([-1.0, 1.0], len(as_frame(present_value("X", X), "X").table))
+    data = _dataset(X, hint, kernel, informed and family.takes_labels, **per_row)
+    dimension, family = row_dimension(model, dims, len(data)), family.bound(data, kernel)
+    known = data.extras.get(family.extra, np.full(len(data), family.default_per_row))
+    stated = Specification(data, kernel, family, float(family.working(data.y, known)[0].mean()), sampled=True)
+    inference = with_square_roots(with_matching_priors(stated), chosen)
     if informed:
         gp, typical = inference.latent_plan.gps[0], inference.latent_plan.typical(inference.specification)[0]
         regression, plan, reason = gp.regression, gp.plan, gp.reason
@@ -203,12 +219,12 @@ def latent(
         reason = "It was planned from the prior."
     regression = replace(regression, mean=replace(regression.mean, known=0.0))
 
-    theta, mean_at = (
-        variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_"),
-        _mean_function(mean, data),
-    )
-    f = variables.latent_variable(name, plan.solver, theta, mean_at(None), typical, informed)
-    return LatentGP(name, model, regression, plan, reason, theta, mean_at, f, plan.solver.square_root(typical).size)
+    guard, mean_at = Guard(name), _mean_function(mean, data)
+    guard.keep("X", X, _TO_PREDICT)
+    theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
+    f = variables.latent_variable(name, plan.solver, theta, guard(mean_at(None)), typical, informed, dimension)
+    parts = Parts(model, regression, plan, reason, theta, mean_at, dimension)
+    return LatentGP(name, parts, f, plan.solver.square_root(typical).size)
 
 
 def _plan_from_prior(inference: Inference) -> tuple[Regression, Plan, Floats]:

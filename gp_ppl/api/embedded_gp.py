@@ -1,8 +1,8 @@
 """A GP inside the user's own PyMC model, and what can be asked of it given their trace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from gp_ppl import compat
-from gp_ppl.arrays import Floats, Ints, evenly_spaced
+from gp_ppl import compat, limits
+from gp_ppl.arrays import Floats, Ints, Table, evenly_spaced
 from gp_ppl.errors import InputError, probability, warn, whole_number
 from gp_ppl.inference.latent import nugget
 from gp_ppl.likelihoods.normal import normal_log_density
@@ -28,59 +30,92 @@ from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.conditional import ConditionalGP, point_chunks
 from gp_ppl.posterior.diagnostics import approximation_problems
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, NormalMixture
+from gp_ppl.pymc_bridge import evaluation
+from gp_ppl.pymc_bridge.prior_matching import MeanAt
 from gp_ppl.solvers.base import Moments
 from gp_ppl.solvers.observations import Observations
 
 
-def _posterior(idata: Any) -> Any:
+def _posterior(idata: compat.InferenceData) -> xr.Dataset:
     try:
         return compat.groups_of(idata)["posterior"]
     except (KeyError, TypeError, AttributeError):
         raise InputError("Give the trace that pm.sample returned: it needs a posterior group.") from None
 
 
+def _recorded_data(model: pm.Model, idata: compat.InferenceData) -> dict[TensorVariable, Floats]:
+    """The values that the model's `pm.Data` had when the trace was sampled."""
+    groups = compat.groups_of(idata)
+    named = {"constant_data": {variable.name: variable for variable in model.data_vars}}
+    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    named["observed_data"] = {name: value for name, value in observed.items() if not isinstance(value, Constant)}
+    return {
+        variable: groups[group][name].to_numpy().reshape(groups[group][name].shape if variable.ndim else ())
+        for group, variables in named.items()
+        for name, variable in variables.items()
+        if name in groups.get(group, ())
+    }
+
+
+class Parts(NamedTuple):
+    model: pm.Model
+    regression: Regression
+    plan: Plan
+    reason: str
+    theta: TensorVariable
+    mean: MeanAt
+    dimension: str | None  # of the rows
+
+
 @dataclass(frozen=True, repr=False)
 class EmbeddedGP:
     name: str
-    _model: Any
-    _regression: Regression
-    _plan: Plan
-    _reason: str
-    _theta: Any
-    _mean: Callable[[Floats | None], Any]  # an expression at new centred points, or with None at the training rows
+    _parts: Parts
 
     def __repr__(self) -> str:
-        return f"GP {self.name!r} on {', '.join(self._regression.inputs.names)}, by {self._plan.method.keyword}"
+        inputs = ", ".join(self._parts.regression.inputs.names)
+        return f"GP {self.name!r} on {inputs}, by {self._parts.plan.method.keyword}"
 
-    def _draws(self, idata: Any, most: int | None) -> Ints:
+    def _draws(self, idata: compat.InferenceData, most: int | None) -> Ints:
         sizes = _posterior(idata).sizes
         return evenly_spaced(sizes["chain"] * sizes["draw"], most or sizes["chain"] * sizes["draw"])
 
-    def _evaluate(self, idata: Any, draws: Ints, outputs: Sequence[Any], given: Sequence[Any] = ()) -> list[Floats]:
-        """Expressions of the model at each draw. The Deterministics `given` are read from the trace."""
-        posterior, outputs = _posterior(idata), [pt.as_tensor(output) for output in outputs]
-        needed = set(ancestors(outputs, blockers=[*self._model.free_RVs, *given]))
-        inputs = [variable for variable in (*self._model.free_RVs, *given) if variable in needed]
-        for variable in inputs:
+    def _evaluate(
+        self,
+        idata: compat.InferenceData,
+        draws: Ints,
+        outputs: Sequence[TensorVariable | Floats],
+        given: Sequence[TensorVariable] = (),
+        as_fitted: bool = True,
+    ) -> list[Floats]:
+        """Expressions of the model at each draw. The Deterministics `given` are read from the trace.
+
+        With `as_fitted`, so is any `pm.Data` that it records, whatever `pm.set_data` has done since.
+        """
+        model, posterior, tensors = self._parts.model, _posterior(idata), [pt.as_tensor(output) for output in outputs]
+        values = _recorded_data(model, idata) if as_fitted else {}
+        values = {variable: np.broadcast_to(data, (len(draws), *data.shape)) for variable, data in values.items()}
+        for variable in evaluation.needed(tensors, [*model.free_RVs, *given]):
             if variable.name not in posterior:
                 raise InputError(f"The trace has no variable {variable.name!r}. Give the trace of this model, whole.")
-        function = pytensor.function(inputs, outputs, mode="FAST_COMPILE")
-        arrays = [posterior[variable.name].transpose("chain", "draw", ...).to_numpy() for variable in inputs]
-        results = [function(*(a[divmod(draw, a.shape[1])] for a in arrays)) for draw in draws]
-        return [np.array(values, dtype=float) for values in zip(*results, strict=True)]
+            array = posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
+            values[variable] = array[divmod(draws, array.shape[1])]
+        return [found.astype(float) for found in evaluation.at_draws(tensors, values, len(draws))]
 
-    def _conditional(self, idata: Any, draws: Ints) -> ConditionalGP:
+    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> ConditionalGP:
         raise NotImplementedError
 
-    def _means_at(self, idata: Any, draws: Ints, x: Floats, include_mean: bool) -> Floats:
+    def _means_at(self, idata: compat.InferenceData, draws: Ints, x: Floats, include_mean: bool) -> Floats:
         return (
-            self._evaluate(idata, draws, [self._mean(x)])[0].reshape(len(draws), -1)
+            self._evaluate(idata, draws, [self._parts.mean(x)], as_fitted=False)[0].reshape(len(draws), -1)
             if include_mean
             else np.zeros((1, 1))
         )
 
-    def _predict(self, idata: Any, X_new: Any, prob: float, include_mean: bool, noise: bool, most: int) -> pd.DataFrame:
-        (x, index), prob = self._regression.inputs.encode(X_new), probability("prob", prob)
+    def _predict(
+        self, idata: compat.InferenceData, X_new: Table, prob: float, include_mean: bool, noise: bool, most: int
+    ) -> pd.DataFrame:
+        (x, index), prob = self._parts.regression.inputs.encode(X_new), probability("prob", prob)
         draws, parts = self._draws(idata, most), [np.empty((0, 4))]
         gp = self._conditional(idata, draws)
         for _, points in point_chunks(x, len(draws)):
@@ -92,44 +127,63 @@ class EmbeddedGP:
         return pd.DataFrame(np.vstack(parts), index, SUMMARY_COLUMNS)
 
     def draw(
-        self, idata: Any, X_new: Any, draws: int = 100, *, seed: int | None = None, include_mean: bool = True
+        self,
+        idata: compat.InferenceData,
+        X_new: Table,
+        draws: int = 100,
+        *,
+        seed: int | None = None,
+        include_mean: bool = True,
     ) -> Floats:
         """A (draws, points) array of joint draws of the function."""
-        x, used, rng = self._regression.inputs.encode(X_new)[0], self._draws(idata, 1000), np.random.default_rng(seed)
-        chosen = np.resize(rng.permutation(len(used)), whole_number("draws", draws, 1))
+        x, used, rng = (
+            self._parts.regression.inputs.encode(X_new)[0],
+            self._draws(idata, 1000),
+            np.random.default_rng(seed),
+        )
+        chosen = np.resize(rng.permutation(len(used)), whole_number("draws", draws, 1, limits.most_draws(x.shape[1])))
         return self._conditional(idata, used).draw(x, chosen, rng) + self._means_at(
             idata, used[chosen], x, include_mean
         )
 
-    def _typical_data(self, idata: Any) -> tuple[Floats, Floats]:
+    def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
         """The y and the known variances of a problem with normal noise that stands for this GP's."""
         raise NotImplementedError
 
-    def check(self, idata: Any) -> Approximation:
+    def check(self, idata: compat.InferenceData) -> Approximation:
         """Measure the approximation at these draws. A failure raises a `FitWarning`."""
-        thetas = self._evaluate(idata, self._draws(idata, 1000), [self._theta])[0]
-        regression = self._regression if self._plan.exact else self._regression.observing(*self._typical_data(idata))
-        plan = replace(self._plan, solver=self._plan.solver.on(regression.observations))
+        thetas = self._evaluate(idata, self._draws(idata, 1000), [self._parts.theta])[0]
+        regression = (
+            self._parts.regression
+            if self._parts.plan.exact
+            else self._parts.regression.observing(*self._typical_data(idata))
+        )
+        plan = replace(self._parts.plan, solver=self._parts.plan.solver.on(regression.observations))
         mode = start_at(regression, np.median(thetas, axis=0))
         cloud = posterior_cloud(thetas, np.flatnonzero(np.ptp(thetas, axis=0)), mode)
         with single_blas_thread():
-            approximation = Prepared(regression, plan, [mode], cloud, self._reason).measured(cloud).approximation()
+            approximation = (
+                Prepared(regression, plan, [mode], cloud, self._parts.reason).measured(cloud).approximation()
+            )
         for text in approximation_problems(approximation):
             warn(f"{self.name}: {text}")
         return approximation
 
-    def _log_likelihood(self, idata: Any, draws: Ints) -> Floats:
+    def _log_likelihood(self, idata: compat.InferenceData, draws: Ints) -> Floats:
         raise NotImplementedError
 
-    def log_likelihood(self, idata: Any) -> xr.DataArray:
+    def log_likelihood(self, idata: compat.InferenceData) -> xr.DataArray:
         """The (chain, draw, row) terms that PSIS-LOO needs."""
         posterior, terms = _posterior(idata), self._log_likelihood(idata, self._draws(idata, None))
-        coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")} | {"row": np.arange(terms.shape[1])}
+        coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+        labels = self._parts.model.coords.get(self._parts.dimension)
+        fits = labels is not None and len(labels) == terms.shape[1]
+        coords[self._parts.dimension or "row"] = list(labels) if fits else np.arange(terms.shape[1])
         return xr.DataArray(
             terms.reshape(len(coords["chain"]), len(coords["draw"]), -1), coords, list(coords), self.name
         )
 
-    def loo(self, idata: Any) -> Any:
+    def loo(self, idata: compat.InferenceData) -> compat.ELPDData:
         """ArviZ's `ELPDData` for the observations that this GP explains."""
         result = loo.from_terms(self._log_likelihood(idata, self._draws(idata, 1000)))
         for problem in result.problems():
@@ -141,78 +195,90 @@ class EmbeddedGP:
 class MarginalGP(EmbeddedGP):
     """From `gp.marginal_likelihood`. `observed` is its PyMC variable."""
 
-    observed: Any
-    _y: Floats
-    _row_variance: Any  # an expression, where the noise differs between rows
+    observed: TensorVariable
+    _row_variance: TensorVariable | None  # an expression, where the noise differs between rows
 
-    def _data(self, idata: Any, draws: Ints) -> tuple[Floats, Floats, Floats]:
-        known = self._regression.observations.known_variance
-        outputs = [self._theta, self._mean(None), known if self._row_variance is None else self._row_variance]
-        thetas, means, variances = self._evaluate(idata, draws, outputs)
-        return thetas, self._y - means.reshape(len(draws), -1), variances
+    def _data(self, idata: compat.InferenceData, draws: Ints) -> tuple[Floats, Floats, Floats]:
+        known = self._parts.regression.observations.known_variance
+        outputs = [
+            self._parts.theta,
+            self._parts.mean(None),
+            known if self._row_variance is None else self._row_variance,
+        ]
+        y = self._parts.model.rvs_to_values[self.observed]
+        thetas, means, variances, ys = self._evaluate(idata, draws, [*outputs, y])
+        return thetas, ys - means.reshape(len(draws), -1), variances
 
-    def _conditional(self, idata: Any, draws: Ints) -> ConditionalGP:
+    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> ConditionalGP:
         thetas, residuals, variances = self._data(idata, draws)
-        design = self._regression.observations.design
+        design = self._parts.regression.observations.design
         return ConditionalGP(
-            self._regression,
-            self._plan.solver,
+            self._parts.regression,
+            self._parts.plan.solver,
             thetas,
             lambda i: Observations(design, residuals[i], variances[i]),
         )
 
-    def _typical_data(self, idata: Any) -> tuple[Floats, Floats]:
+    def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
         _, residuals, variances = self._data(idata, self._draws(idata, 50))
         return residuals.mean(axis=0), variances.mean(axis=0)
 
     def predict(
-        self, idata: Any, X_new: Any, noise: bool = False, prob: float = 0.95, *, include_mean: bool = True
+        self,
+        idata: compat.InferenceData,
+        X_new: Table,
+        noise: bool = False,
+        prob: float = 0.95,
+        *,
+        include_mean: bool = True,
     ) -> pd.DataFrame:
         """As `Fit.predict`. With `include_mean=False` it is the GP alone."""
         if noise and self._row_variance is not None:
             raise InputError("The noise differs between rows, and is unknown at new ones. Predict with noise=False.")
         return self._predict(idata, X_new, prob, include_mean, noise, 250)
 
-    def _log_likelihood(self, idata: Any, draws: Ints) -> Floats:
+    def _log_likelihood(self, idata: compat.InferenceData, draws: Ints) -> Floats:
         gp, order = self._conditional(idata, draws), np.arange(len(draws))
         residuals = self._data(idata, draws)[1]
-        return normal_log_density(residuals, *gp.leave_one_out(order, np.arange(len(self._y))))
+        return normal_log_density(residuals, *gp.leave_one_out(order, np.arange(residuals.shape[1])))
 
 
 @dataclass(frozen=True, repr=False)
 class LatentGP(EmbeddedGP):
     """From `gp.latent`. `f` is the function at the training rows, for use in the rest of the model."""
 
-    f: Any
+    f: TensorVariable
     _weights: int
 
-    def _conditional(self, idata: Any, draws: Ints) -> ConditionalGP:
-        thetas, f, means = self._evaluate(idata, draws, [self._theta, self.f, self._mean(None)], [self.f])
+    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> ConditionalGP:
+        thetas, f, means = self._evaluate(idata, draws, [self._parts.theta, self.f, self._parts.mean(None)], [self.f])
         f = f - means.reshape(len(draws), -1)
-        design, variance = self._regression.observations.design, nugget(f, self._weights)
-        solver = self._plan.solver.on(Observations(design, f[0], variance))
-        return ConditionalGP(self._regression, solver, thetas, lambda i: Observations(design, f[i], variance))
+        design, variance = self._parts.regression.observations.design, nugget(f, self._weights)
+        solver = self._parts.plan.solver.on(Observations(design, f[0], variance))
+        return ConditionalGP(self._parts.regression, solver, thetas, lambda i: Observations(design, f[i], variance))
 
-    def predict(self, idata: Any, X_new: Any, prob: float = 0.95, *, include_mean: bool = True) -> pd.DataFrame:
+    def predict(
+        self, idata: compat.InferenceData, X_new: Table, prob: float = 0.95, *, include_mean: bool = True
+    ) -> pd.DataFrame:
         """The latent function, as from `Fit.predict`. With `include_mean=False` it is the GP alone."""
         return self._predict(idata, X_new, prob, include_mean, False, 1000)
 
-    def _log_densities(self) -> list[Any]:
+    def _log_densities(self) -> list[TensorVariable]:
         """Of the observed variables that depend on this GP."""
         # PyMC 5 lists a variable twice once it has drawn from the posterior predictive.
-        observed = [rv for rv in dict.fromkeys(self._model.observed_RVs) if self.f in set(ancestors([rv]))]
+        observed = [rv for rv in dict.fromkeys(self._parts.model.observed_RVs) if self.f in set(ancestors([rv]))]
         if not observed:
             raise InputError(f"No observed variable depends on {self.name!r}. Use its .f in a likelihood.")
-        return [pm.logp(rv, self._model.rvs_to_values[rv], warn_rvs=False) for rv in observed]
+        return [pm.logp(rv, self._parts.model.rvs_to_values[rv], warn_rvs=False) for rv in observed]
 
-    def _log_likelihood(self, idata: Any, draws: Ints) -> Floats:
+    def _log_likelihood(self, idata: compat.InferenceData, draws: Ints) -> Floats:
         terms = pt.concatenate([density.ravel() for density in self._log_densities()])
         return self._evaluate(idata, draws, [terms], [self.f])[0]
 
-    def _typical_data(self, idata: Any) -> tuple[Floats, Floats]:
+    def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
         """Sites from the user's own likelihood: its score and curvature in f, averaged over the draws."""
         score = pytensor.grad(sum(density.sum() for density in self._log_densities()), self.f)
-        outputs = [self.f - self._mean(None), score, -pytensor.grad(score.sum(), self.f)]
+        outputs = [self.f - self._parts.mean(None), score, -pytensor.grad(score.sum(), self.f)]
         f, scores, curvatures = (
             v.mean(axis=0) for v in self._evaluate(idata, self._draws(idata, 100), outputs, [self.f])
         )

@@ -1,25 +1,61 @@
-"""`Model.pymc`, and sampling what the user has added to it."""
+"""`Model.pymc`, and noticing what the user has added to it."""
 
+import gp_ppl.pymc_bridge  # noqa: F401  (so that saved files know gp.Custom and gp.Likelihood)
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
+from gp_ppl.inference.latent import LatentInference
+from gp_ppl.inference.svgp import StochasticInference
+from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.auto import candidates
+from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
+
+
+def with_square_roots(specification: Specification, method: Method | None) -> LatentInference:
+    """A PyMC model holds a latent GP as weights, which only some methods give. For another, one of these stands in."""
+    if method is not None and method.takes_latent:
+        options = [[method]] * len(specification.regressions)
+    else:
+        method, options = None, [[m for m in candidates(r) if m.takes_latent] for r in specification.regressions]
+    if not all(options):
+        raise InputError(
+            'In a PyMC model a latent GP needs method="hsgp" or "exact". HSGP does not suit this kernel and these '
+            'inputs, and the rows are too many to be quick. Give method="exact" to go ahead anyway.'
+        )
+    for regression, methods in zip(specification.regressions, options, strict=True):
+        if obstacle := methods[0].obstacle(regression):
+            raise InputError(obstacle)
+    return LatentInference(specification, method, options)
 
 
 class PyMCView:
     def __init__(self, inference: Inference, fitted: Draws | None) -> None:
-        from gp_ppl.pymc_bridge.builder import pymc_model  # PyMC takes seconds to import, and little else needs it
+        # PyMC takes seconds to import, and little else needs it.
+        from gp_ppl.pymc_bridge.builder import pymc_model
+        from gp_ppl.pymc_bridge.edits import Snapshot
 
-        self.model = pymc_model(inference.specification, *inference.pymc_parts(fitted))
-        self._names = set(self.model.named_vars)
+        specification = inference.specification
+        self.inference = self.planner = inference
+        if not (specification.conjugate or type(inference) in (LatentInference, StochasticInference)):
+            self.planner = with_square_roots(specification, inference.method)
+        self.solvers, starts = self.planner.pymc_parts(fitted)
+        self.fitted, self.built = fitted, pymc_model(specification, self.solvers, starts)
+        self.model, self.snapshot = self.built.model, Snapshot(self.built.model)
 
     @property
     def is_edited(self) -> bool:
-        return set(self.model.named_vars) != self._names
+        return bool(self.snapshot.edits())
 
     def require_unedited(self, action: str) -> None:
-        if self.is_edited:
-            raise InputError(f"Variables were added to Model.pymc, which {action} would ignore. Use Model.sample.")
+        edits = self.snapshot.edits()
+        if names := [*edits.free, *edits.observed, *edits.potentials, *edits.altered]:
+            raise InputError(
+                f"Model.pymc was edited ({', '.join(names)}), which {action} would ignore. Use Model.sample."
+            )
 
     def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
-        raise InputError("Variables were added to Model.pymc, which Model.sample would ignore. Use pm.sample.")
+        from gp_ppl.api.edited import EditedModel
+
+        edited = EditedModel(self.built, self.snapshot, self.inference, self.planner, self.solvers, self.fitted)
+        return edited.sample(settings, seed)

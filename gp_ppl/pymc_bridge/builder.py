@@ -1,9 +1,10 @@
 """A specification as an ordinary `pm.Model`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from gp_ppl.arrays import Floats
 from gp_ppl.model.specification import Specification
@@ -11,21 +12,27 @@ from gp_ppl.pymc_bridge import variables
 from gp_ppl.solvers.base import Solver
 
 
-def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: Sequence[Floats]) -> Any:
+class Built(NamedTuple):
+    model: pm.Model
+    thetas: list[TensorVariable]  # of each GP, then of the likelihood
+    latents: list[TensorVariable]  # each GP at the training rows, unless it is integrated out
+
+
+def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: Sequence[Floats]) -> Built:
     """`starts` holds a typical θ for each GP, then for the likelihood."""
-    y, likelihood = specification.data.y, specification.likelihood
+    y, likelihood, regressions = specification.y, specification.likelihood, specification.regressions
     with pm.Model(model=None) as model:
-        *thetas, own = map(variables.hyperparameter_vector, specification.hyperparameters, starts)
-        means = [regression.mean(regression.x) for regression in specification.regressions]
+        thetas = list(map(variables.hyperparameter_vector, specification.hyperparameters, starts))
         if specification.conjugate:
-            variables.marginal_variable("y", solvers[0], thetas[0], means[0], y)
-        else:
-            f = [
-                variables.latent_variable(
-                    likelihood.latent_names[g], solver, thetas[g], means[g], starts[g], informed=True
-                )
-                for g, solver in enumerate(solvers)
-            ]
-            distribution, arguments = likelihood.in_pymc(pm, f, own, specification.per_row, y)
-            distribution("y", **arguments, observed=y.astype(int) if likelihood.discrete else y)
-    return model
+            first = regressions[0]
+            variables.marginal_variable("y", first.adjusted(solvers[0]), thetas[0], first.mean(first.x), y)
+            return Built(model, thetas, [])
+        f = [
+            variables.latent_variable(name, solver, theta, variables.latent_mean(regression, theta), start, True)
+            for name, regression, solver, theta, start in zip(
+                likelihood.latent_names, regressions, solvers, thetas, starts, strict=False
+            )
+        ]
+        distribution, arguments = likelihood.in_pymc(pm, f, thetas[-1], specification.per_row, y)
+        distribution("y", **arguments, observed=y.astype(int) if likelihood.discrete else y)
+    return Built(model, thetas, f)

@@ -1,26 +1,45 @@
 """The pieces that put a GP into the current PyMC model. Ready-made and hand-written models share them."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Mask
+from gp_ppl.model.regression import Regression
 from gp_ppl.priors.hyperparameter import Hyperparameter, Hyperparameters
+from gp_ppl.priors.joint import typical_theta
 from gp_ppl.priors.prior import Prior, pymc_variable, stacked
-from gp_ppl.pymc_bridge.ops import Colour, Gram, LogLikelihood
+from gp_ppl.pymc_bridge.ops import Colour, Gram, LogLikelihood, OfTheta
 from gp_ppl.solvers.base import Solver
 
+_STEP = 1e-6  # of a central difference
 
-def hyperparameter_vector(hyperparameters: Hyperparameters, start: Floats | None, prefix: str = "") -> Any:
-    """θ as a tensor, with a variable for each prior. `start` gives the initial values."""
+
+def hyperparameter_vector(hyperparameters: Hyperparameters, start: Floats | None, prefix: str = "") -> TensorVariable:
+    """θ as a tensor, with a variable for each prior and each derived quantity. `start` gives the initial values."""
     parts = [pt.atleast_1d(_variable(p, start, prefix)).astype("float64") for p in hyperparameters.all]
-    return pt.specify_shape(pt.concatenate(parts), hyperparameters.size) if parts else pt.zeros(0)
+    theta = pt.specify_shape(pt.concatenate(parts), hyperparameters.size) if parts else pt.zeros(0)
+    logged = hyperparameters.logged()
+    for name, labels, function in hyperparameters.derived:
+        size, dims = len(function(typical_theta(hyperparameters))), f"{prefix}{name}_input" if labels else None
+        if dims:
+            pm.modelcontext(None).add_coord(dims, labels)
+        values = OfTheta(function, size, logged, partial(_differenced, function, logged))(theta)
+        pm.Deterministic(prefix + name, values if labels else values[0], dims=dims)
+    return theta
 
 
-def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> Any:
+def _differenced(function: Callable[[Floats], Floats], logged: Mask, theta: Floats, weights: Floats) -> Floats:
+    steps = _STEP * np.diag(np.where(logged, theta, 1.0))
+    return (function(theta + steps) - function(theta - steps)) @ weights / (2 * _STEP)
+
+
+def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> TensorVariable:
     settings, name = (
         parameter.settings,
         prefix + (parameter.square_name if parameter.squared else parameter.name),
@@ -50,56 +69,98 @@ def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> A
     return value
 
 
-def _tensor(value: Any) -> Any:
+def _tensor(value: TensorVariable | Floats | float) -> TensorVariable:
     return pt.as_tensor(np.float64(value) if isinstance(value, float) else value).astype("float64")
+
+
+def latent_mean(regression: Regression, theta: TensorVariable) -> TensorVariable | Floats:
+    """At the training rows, with the parameters of a `gp.Mean`."""
+    known, adjustment, design = regression.mean(regression.x), regression.adjustment, regression.observations.design
+    if adjustment is None or adjustment.mean is None:
+        return known
+    term = adjustment.mean
+
+    def pullback(theta: Floats, weights: Floats) -> Floats:
+        term.pullback(theta, design, weights, gradient := np.zeros(len(theta)))
+        return gradient
+
+    logged = regression.covariance.hyperparameters.logged()
+    return known + OfTheta(partial(adjustment.shift, design=design), len(known), logged, pullback)(theta)
 
 
 class _Marginal:
     """The log density and the sampler of y. A class, so that models can be sent to other processes."""
 
-    def __init__(self, solver: Solver, y: Floats, known_mean: Floats | None) -> None:
-        self.solver, self.y, self.known_mean = solver, y, known_mean
+    def __init__(self, solver: Solver, y: Floats | None) -> None:
+        """`y` is given if the solver holds it, less a known mean."""
+        self.solver, self.y = solver, y
         self._ops: dict[bool, LogLikelihood] = {}
 
-    def logp(self, value: Any, theta: Any, mean: Any) -> Any:
-        observed = self.known_mean is not None and isinstance(value, Constant) and np.array_equal(value.data, self.y)
-        solver = self.solver if observed else self.solver.for_any_y()
-        residual = solver.read_y() if observed else value - mean
-        if observed not in self._ops:
-            self._ops[observed] = LogLikelihood(solver, len(solver.read_y()))
-        density = self._ops[observed](theta, residual)[0]
-        return pt.switch(pt.all(theta[:-1] > 0) & (theta[-1] >= 0), density, -np.inf)
+    def logp(self, value: TensorVariable, theta: TensorVariable, mean: TensorVariable) -> TensorVariable:
+        held = self.y is not None and isinstance(value, Constant) and np.array_equal(value.data, self.y)
+        if held not in self._ops:
+            self._ops[held] = LogLikelihood(self.solver, any_y=not held)
+        density = self._ops[held](theta, self.solver.read_y() if held else value - mean)[0]
+        # A user's expression may leave the support. Noise, and what is fixed, may sit on its edge.
+        elements = [(p, setting) for p in self.solver.covariance.hyperparameters.all for setting in p.settings]
+        lower, upper = np.array([parameter.support for parameter, _ in elements]).T
+        closed = [parameter.role == "noise" or isinstance(setting, float) for parameter, setting in elements]
+        inside = (theta >= np.where(closed, lower, np.nextafter(lower, np.inf))) & (theta <= upper)
+        return pt.switch(pt.all(inside), density, -np.inf)
 
-    def random(self, theta: Floats, mean: Floats, rng: np.random.Generator, size: Any) -> Floats:
+    def random(self, theta: Floats, mean: Floats, rng: np.random.Generator, size: tuple[int, ...] | None) -> Floats:
         batch = tuple(size) if size is not None else np.broadcast_shapes(theta.shape[:-1], mean.shape[:-1])
         thetas = np.broadcast_to(theta, (*batch, theta.shape[-1])).reshape(-1, theta.shape[-1])
         return mean + np.reshape([self.solver.simulate(np.array(row), rng) for row in thetas], (*batch, -1))
 
 
-def marginal_variable(name: str, solver: Solver, theta: Any, mean: Any, y: Floats) -> Any:
-    """Observed y with the GP integrated out. If `mean` is an array, the solver holds y less that mean."""
-    known = isinstance(mean, np.ndarray)
-    marginal = _Marginal(solver, y, mean if known else None)
-    means = pt.as_tensor(np.full(len(y), mean)) if known else pt.broadcast_to(_tensor(mean).squeeze(), (len(y),))
+def marginal_variable(
+    name: str,
+    solver: Solver,
+    theta: TensorVariable,
+    mean: TensorVariable | Floats,
+    y: TensorVariable | Floats,
+    dims: str | None = None,
+) -> TensorVariable:
+    """Observed y with the GP integrated out. If `mean` and y are arrays, the solver holds their difference."""
+    rows, known = len(solver.observations), isinstance(mean, np.ndarray) and isinstance(y, np.ndarray)
+    marginal = _Marginal(solver, y if known else None)
+    means = pt.as_tensor(np.full(rows, mean)) if known else pt.broadcast_to(_tensor(mean).squeeze(), (rows,))
     return pm.CustomDist(
-        name, theta, means, logp=marginal.logp, random=marginal.random, signature="(p),(n)->(n)", observed=y
+        name, theta, means, logp=marginal.logp, random=marginal.random, signature="(p),(n)->(n)", observed=y, dims=dims
     )
 
 
-def uneven_noise_variable(name: str, solver: Solver, theta: Any, mean: Any, variance: Any, y: Floats) -> Any:
+def uneven_noise_variable(
+    name: str,
+    solver: Solver,
+    theta: TensorVariable,
+    mean: TensorVariable | Floats,
+    variance: TensorVariable,
+    y: TensorVariable | Floats,
+    dims: str | None,
+) -> TensorVariable:
     """The same for noise that is an expression with a value for each row, by PyMC's own multivariate normal."""
-    means = pt.broadcast_to(_tensor(mean).squeeze(), (len(y),))
-    return pm.MvNormal(name, mu=means, cov=Gram(solver)(theta) + pt.diag(variance), observed=y)
+    means = pt.broadcast_to(_tensor(mean).squeeze(), (len(solver.observations),))
+    return pm.MvNormal(name, mu=means, cov=Gram(solver)(theta) + pt.diag(variance), observed=y, dims=dims)
 
 
-def latent_variable(name: str, solver: Solver, theta: Any, mean: Any, typical: Floats, informed: bool) -> Any:
+def latent_variable(
+    name: str,
+    solver: Solver,
+    theta: TensorVariable,
+    mean: TensorVariable | Floats,
+    typical: Floats,
+    informed: bool,
+    dims: str | None = None,
+) -> TensorVariable:
     """The GP at the training inputs, as a deterministic function of weights with normal priors.
 
     A weight is centred to the degree that the solver's observations determine it at the `typical` θ;
     without `informed`, none is.
     """
     root, rows = solver.square_root(typical), len(solver.observations)
-    colour = Colour(root.symbolic(), rows, root.size, len(typical))
+    colour = Colour(root.symbolic(), rows, root.size, solver.covariance.hyperparameters.logged())
     centring, start = np.zeros(root.size), np.zeros(root.size)
     if informed:
         gram, projection, _ = root.products(typical)
@@ -108,4 +169,4 @@ def latent_variable(name: str, solver: Solver, theta: Any, mean: Any, typical: F
         start = covariance @ projection * np.exp(colour.call(typical, start, centring)[1])
     sd = pt.exp(colour(theta, np.zeros(root.size), centring)[1]) if informed else 1.0
     weights = pm.Normal(f"{name}_weights", 0.0, sd, shape=root.size, initval=start if informed else None)
-    return pm.Deterministic(name, _tensor(mean) + colour(theta, weights, centring)[0])
+    return pm.Deterministic(name, _tensor(mean) + colour(theta, weights, centring)[0], dims=dims)

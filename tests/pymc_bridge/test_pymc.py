@@ -2,6 +2,7 @@
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -62,6 +63,7 @@ def test_the_pymc_model_has_the_density_that_we_sample(method):
 
 
 @pytest.mark.parametrize(("method", "sampler"), [("exact", "pymc"), ("hsgp", "nutpie")])
+@pytest.mark.slow
 def test_both_samplers_agree_with_ours(method, sampler):
     model = gp.build(X, Y, "se", method=method)
     ours = model.sample(seed=1).summary()
@@ -80,6 +82,7 @@ def test_both_samplers_agree_with_ours(method, sampler):
 
 
 @pytest.mark.filterwarnings("error:Numba will use object mode")
+@pytest.mark.slow
 def test_the_dense_op_has_a_compiled_body():
     model = gp.build(*wiggly(30, 2), gp.Matern32([None, 2.0]), method="exact")
     evaluate, z = value_and_gradient(model.pymc, "NUMBA")
@@ -93,13 +96,10 @@ def test_prior_predictive_draws_and_the_graph():
     assert draws.shape == (1, 600, 40)
     assert (float(draws.mean()), float(draws.std())) == pytest.approx((3, 2), abs=0.15)
     assert "noise" in pm.model_to_mermaid(model.pymc)
-    with model.pymc:
-        pm.Potential("extra", pt.zeros(()))
-    with pytest.raises(gp.InputError, match="would ignore"):
-        model.sample()
 
 
 @pytest.mark.parametrize("method", [gp.HSGP(m=12, c=1.7), gp.VFE(X[:7]), gp.FITC(X[:7]), gp.DTC(X[:7])], ids=repr)
+@pytest.mark.slow
 def test_approximations_match_pymcs(method):
     covariance = 1.3**2 * pm.gp.cov.Matern52(1, ls=0.9)
     found = gp.build(X, Y, gp.Matern52(0.9, 1.3), mean=0, noise=0.25, method=method).log_marginal_likelihood()
@@ -154,6 +154,7 @@ def test_five_groups_that_share_a_hyperprior_match_pm_gp_marginal():
 
 
 @pytest.mark.parametrize("method", ["statespace", "hsgp", "vfe"])
+@pytest.mark.slow
 def test_a_handle_with_a_symbolic_mean_agrees_with_the_exact_one(method):
     handles, densities = [], []
     for chosen in (method, "exact"):
@@ -215,6 +216,7 @@ def test_a_latent_gp_has_its_prior_however_it_is_centred(method, informed):
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
+@pytest.mark.slow
 def test_a_latent_gp_under_nutpie_matches_our_own_sampler():
     x = np.linspace(0, 6, 40)
     y = np.random.default_rng(0).poisson(np.exp(2 + np.sin(1.5 * x)))
@@ -242,3 +244,116 @@ def test_misuse_is_explained():
             gp.marginal_likelihood("y", X, Y, gp.Matern32(pm.Normal("length")))
         with pytest.raises(gp.InputError, match="PyMC expression"):
             gp.build(X, Y, gp.Matern32(model["length"]))
+
+
+def wave(X, height, phase):
+    return height * np.sin(X[:, 0] + phase)
+
+
+def linear(c, amplitude):
+    return amplitude**2 * pm.gp.cov.Linear(1, c)
+
+
+WAVE = gp.Mean(wave, height=gp.Prior("HalfNormal", sigma=1), phase=gp.Prior("Normal", mu=-1, sigma=0.3))
+LEVELS = pd.DataFrame({"x": X[:, 0], "site": list("abcd") * 10})
+STATEMENTS = {
+    "a mean with parameters": lambda: gp.build(X, Y, mean=WAVE),
+    "a noise for each level": lambda: gp.build(LEVELS, Y, "se", noise_by="site", mean_by="site"),
+    "derived quantities": lambda: gp.build(LEVELS, Y, "se * coregion(columns=site)"),
+    "a transform": lambda: gp.build(X, np.exp(Y), transform="log"),
+    "a real hyperparameter": lambda: gp.build(
+        X, Y, gp.Custom(linear, c=gp.Prior("Normal", mu=-3, sigma=1), amplitude=0.1) + gp.Matern32()
+    ),
+    "vecchia": lambda: gp.build(X, Y, method="vecchia"),
+}
+
+
+@pytest.mark.parametrize(
+    "statement", [pytest.param(s, id=name, marks=pytest.mark.slow) for name, s in STATEMENTS.items()]
+)
+def test_every_statement_has_a_pymc_model_with_its_likelihood(statement):
+    model = statement()
+    inside, (theta,) = model.pymc, model.pymc.replace_rvs_by_values(model._view.built.thetas[:1])
+    evaluate, z = value_and_gradient(inside)
+    np.testing.assert_allclose(
+        evaluate(z + 0.1)[1], differences(lambda z: evaluate(z)[0], z + 0.1), rtol=1e-4, atol=1e-5
+    )
+    theta, found = inside.compile_fn([theta, inside.datalogp], inputs=inside.value_vars)(inside.initial_point())
+    specification = model._inference.specification
+    assert found == pytest.approx(specification.regressions[0].adjusted(model._view.solvers[0]).value(theta), rel=1e-9)
+    for name, _, function in specification.hyperparameters[0].derived:
+        derived = inside.compile_fn(
+            inside.replace_rvs_by_values([inside[name]]), inputs=inside.value_vars, on_unused_input="ignore"
+        )
+        np.testing.assert_allclose(np.ravel(derived(inside.initial_point())), function(theta))
+
+
+@pytest.mark.slow
+def test_a_solver_in_python_runs_under_numba():
+    inside = gp.build(X, Y, mean=WAVE).pymc
+    (evaluate, z), expected = value_and_gradient(inside, "NUMBA"), value_and_gradient(inside)[0]
+    np.testing.assert_allclose(evaluate(z + 0.1)[1], expected(z + 0.1)[1], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_latent_pymc_model_takes_a_mean_with_parameters_and_a_custom_likelihood():
+    family = gp.Likelihood(lambda f, k: pm.Weibull.dist(k, pt.exp(f)), k=gp.Prior("Gamma", alpha=9, beta=3))
+    inside = gp.build(X[:12], np.exp(Y[:12]), mean=WAVE, likelihood=family, censored=["right"] * 2 + [None] * 10).pymc
+    evaluate, z = value_and_gradient(inside)
+    np.testing.assert_allclose(
+        evaluate(z + 0.01)[1], differences(lambda z: evaluate(z)[0], z + 0.01, 1e-6), rtol=1e-4, atol=1e-4
+    )
+    assert (evaluate(z + 0.01)[1] != 0).all() and {"height", "phase", "k"} <= set(inside.named_vars)
+
+
+@pytest.mark.parametrize("likelihood", ["normal", "student_t"])
+def test_second_derivatives_are_refused(likelihood):
+    inside = gp.build(X[:8], Y[:8], likelihood=likelihood).pymc
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        pm.find_hessian(inside.initial_point(), model=inside, negate_output=False)
+
+
+def test_a_pickled_op_finds_its_compiled_function_by_name():
+    inside = gp.build(X[:8], Y[:8], likelihood="student_t").pymc
+    # Numba pickles a compiled function with its bytecode, and the copy knows nothing of the disk cache.
+    assert b"numba" not in cloudpickle.dumps(inside.logp())
+
+
+def with_data(method="exact", x=X, y=Y):
+    with pm.Model(coords={"day": range(100, 140)}) as model:
+        data = pm.Data("X", x, dims=("day", "input")), pm.Data("values", y, dims="day")
+        kernel, level = gp.Matern52(pm.LogNormal("length"), 1.0), pm.Data("level", 0.5)
+        handle = gp.marginal_likelihood("y", *data, kernel, 0.2, method, mean=level, dims="day")
+    return model, handle
+
+
+def test_new_values_of_y_are_used_and_an_old_trace_keeps_its_own():
+    (model, handle), trace = with_data(), trace_of(length=[1.0])
+    before, recorded = handle.predict(trace, [1, 2]), compat.groups_of(trace)
+    recorded["observed_data"] = xr.Dataset({"y": ("day", Y)})
+    pm.set_data({"values": -Y}, model)
+    fresh, fresh_handle = with_data(y=-Y)
+    assert value_and_gradient(model)[0](np.zeros(1)) == pytest.approx(value_and_gradient(fresh)[0](np.zeros(1)))
+    np.testing.assert_allclose(handle.predict(trace, [1, 2]), fresh_handle.predict(trace, [1, 2]))
+    np.testing.assert_allclose(handle.predict(compat.inference_data(recorded), [1, 2]), before)
+    assert handle.log_likelihood(trace)["day"][0] == 100 and model.named_vars_to_dims["y"] == ("day",)
+
+
+@pytest.mark.parametrize("new", [X + 1, X[:5], np.vstack([X, X])], ids=["moved", "fewer", "more"])
+def test_new_inputs_are_refused(new):
+    with pm.Model() as latent:
+        pm.Normal("y", gp.latent("f", pm.Data("X", X), gp.Matern52(1, 1), dims="rows").f, observed=Y)
+    with pm.Model() as marginal:
+        gp.marginal_likelihood("y", pm.Data("X", X), Y, gp.Matern52(pm.LogNormal("length"), 1.0), 0.2)
+    for model in (latent, marginal):
+        evaluate, z = value_and_gradient(model)
+        trace = pm.sample_prior_predictive(2, model=model, random_seed=1)
+        trace = compat.inference_data(
+            {"posterior": (g := compat.groups_of(trace))["prior"], "constant_data": g["constant_data"]}
+        )
+        assert np.isfinite(evaluate(z)[0])
+        pm.set_data({"X": new}, model)
+        with pytest.raises(gp.InputError, match="values of X changed"):
+            evaluate(z)
+        with pytest.raises(gp.InputError, match="predict or draw"):
+            pm.sample_posterior_predictive(trace, model, progressbar=False)

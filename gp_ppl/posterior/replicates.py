@@ -1,0 +1,93 @@
+"""Simulated observations at the training rows, from the posterior and from the prior."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, chunks, evenly_spaced
+from gp_ppl.model.regression import Regression
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.solvers.base import draw_normal, prior_gram
+
+# A joint draw costs a few gradients. Where these many µs do not cover all draws, neighbouring draws share one θ.
+_JOINT_COST, _LEAST_DISTINCT = 2e6, 200
+PRIOR_ROWS = 1000  # each function from the prior takes a factorisation of its own
+_BLOCK_VALUES = 2**18
+
+
+def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
+    """(draws, rows) values of each GP."""
+    if draws.latents:
+        return [f.reshape(len(draws), -1) for f in draws.latents]
+    distinct = evenly_spaced(len(draws), max(int(_JOINT_COST / max(draws.solvers[0].cost, 1.0)), _LEAST_DISTINCT))
+    shared, x = np.arange(len(draws)) * len(distinct) // len(draws), draws.specification.data.x
+    if x.shape[1] <= limits.JOINT_POINTS:
+        return [gp.draw(x, distinct[shared], rng) for gp in draws.gps]
+    moments = (gp.marginals(x, distinct) for gp in draws.gps)
+    return [rng.normal(mean[shared], np.sqrt(variance[shared])) for mean, variance in moments]
+
+
+def observations(draws: Draws, functions: list[Floats], rng: np.random.Generator) -> Floats:
+    """One y for each draw and row, given the GPs there."""
+    specification = draws.specification
+    if specification.conjugate:
+        return _in_own_units(draws, rng.normal(functions[0], np.sqrt(noise_variances(draws))))
+    found, levels = np.empty(functions[0].shape), rng.uniform(np.finfo(float).tiny, 1.0, functions[0].shape)
+    for chunk in chunks(len(found), _BLOCK_VALUES // found.shape[1]):
+        f, own = np.array([values[chunk] for values in functions]), draws.flat(-1)[chunk].T[:, :, None]
+        with np.errstate(over="ignore"):
+            found[chunk] = specification.likelihood.quantile(levels[chunk], f, own, specification.per_row)
+    return _in_own_units(draws, found)
+
+
+def noise_variances(draws: Draws) -> Floats:
+    """(draws, rows), under normal noise."""
+    regression, thetas = draws.specification.regressions[0], draws.flat(0)
+    variances = np.array([[draws.solvers[0].noise_variance(theta)] for theta in thetas])
+    if regression.adjustment is not None:
+        variances = variances + [regression.adjustment.variance(t, regression.observations.design) for t in thetas]
+    return variances + draws.specification.per_row**2
+
+
+def left_out_observations(draws: Draws, rng: np.random.Generator) -> Floats:
+    """One y for each draw and row, given the draw and the other rows: what PSIS-LOO's weights go with."""
+    if draws.latents:  # the terms of LOO are then given f
+        return observations(draws, posterior_functions(draws, rng), rng)
+    specification, functions = draws.specification, []
+    for gp in draws.gps:
+        mean, variance = gp.leave_one_out(np.arange(len(draws)), np.arange(len(specification.data)))
+        if not specification.conjugate:  # the solver's y are pseudo-observations; take away their noise
+            variance = np.maximum(variance - gp.solver.observations.known_variance, 0.0)
+        functions.append(rng.normal(mean + gp.regression.mean(gp.regression.x), np.sqrt(variance)))
+    return _in_own_units(draws, functions[0]) if specification.conjugate else observations(draws, functions, rng)
+
+
+def _in_own_units(draws: Draws, y: Floats) -> Floats:
+    transform = draws.specification.transform
+    return y if transform is None else transform.inverse(y)
+
+
+def from_prior(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Draws, Floats | None]:
+    """The same model with one chain of prior draws, and observations from them unless the rows are many."""
+    specification = draws.specification
+    thetas = [prior.draw(rng, count) for prior in specification.priors]
+    # In the order that the posterior gives to interchangeable terms.
+    thetas[:-1] = [r.symmetry.ordered(t) for r, t in zip(specification.regressions, thetas, strict=False)]
+    prior = replace(draws, thetas=[values[None] for values in thetas], latents=[], statistics={}, groups={})
+    if len(specification.data) > PRIOR_ROWS:
+        return prior, None
+    functions = [_prior_functions(r, t, rng) for r, t in zip(specification.regressions, thetas, strict=False)]
+    prior.latents = [f[None] for f in functions] if draws.latents else []
+    return prior, observations(prior, functions, rng)
+
+
+def _prior_functions(regression: Regression, thetas: Floats, rng: np.random.Generator) -> Floats:
+    """From the exact GP, as an approximation suits only the posterior."""
+
+    def one(task: tuple[Floats, np.random.Generator]) -> Floats:
+        return draw_normal(prior_gram(regression.covariance, task[0], regression.observations.design), task[1], 1)[0]
+
+    tasks = zip(thetas, rng.spawn(len(thetas)), strict=True)
+    return np.array(parallel_map(one, tasks)) + regression.mean_at(regression.x, thetas)
