@@ -10,7 +10,7 @@ from gp_ppl import compat
 
 X, Y = wiggly(30)
 SHORT = {"draws": 500, "chains": 2, "seed": 1, "progress": False, "target_accept": 0.8}
-pytestmark = pytest.mark.filterwarnings("ignore:.*(ESS|R-hat|Pareto|divergence)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(ESS|R-hat|Pareto|divergence|The prior)")
 
 
 def replicated(fit, **options):

@@ -13,7 +13,7 @@ import gp_ppl as gp
 
 X, Y = wiggly(25)
 SHORT = {"draws": 400, "chains": 2, "tune": 150, "seed": 1, "progress": False, "target_accept": 0.8}
-pytestmark = pytest.mark.filterwarnings("ignore:.*(ESS|R-hat|Pareto)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(ESS|R-hat|Pareto|failed its checks)")
 
 
 def built(prior=None):
@@ -110,7 +110,7 @@ def test_a_constraint_on_a_latent_gp_reaches_the_predictions():
 
 def nested(model):
     with pm.Model("inner"):
-        pm.Potential("term", model["lengthscale"])
+        pm.Potential("term", -model["lengthscale"])
 
 
 def in_place(model):

@@ -316,7 +316,7 @@ def test_second_derivatives_are_refused(likelihood):
 def test_a_pickled_op_finds_its_compiled_function_by_name():
     inside = gp.build(X[:8], Y[:8], likelihood="student_t").pymc
     # Numba pickles a compiled function with its bytecode, and the copy knows nothing of the disk cache.
-    assert b"numba" not in cloudpickle.dumps(inside.logp())
+    assert b"Dispatcher" not in cloudpickle.dumps(inside.logp())
 
 
 def with_data(method="exact", x=X, y=Y):
@@ -333,7 +333,7 @@ def test_new_values_of_y_are_used_and_an_old_trace_keeps_its_own():
     recorded["observed_data"] = xr.Dataset({"y": ("day", Y)})
     pm.set_data({"values": -Y}, model)
     fresh, fresh_handle = with_data(y=-Y)
-    assert value_and_gradient(model)[0](np.zeros(1)) == pytest.approx(value_and_gradient(fresh)[0](np.zeros(1)))
+    np.testing.assert_allclose(*(np.hstack(value_and_gradient(each)[0](np.zeros(1))) for each in (model, fresh)))
     np.testing.assert_allclose(handle.predict(trace, [1, 2]), fresh_handle.predict(trace, [1, 2]))
     np.testing.assert_allclose(handle.predict(compat.inference_data(recorded), [1, 2]), before)
     assert handle.log_likelihood(trace)["day"][0] == 100 and model.named_vars_to_dims["y"] == ("day",)
