@@ -133,7 +133,8 @@ class Fit(Predictions, Maps, PredictiveChecks):
     def loo(self, draws: int | None = None) -> compat.ELPDData:
         """Estimate how well each observation is predicted from the others. Doubtful terms raise a `FitWarning`.
 
-        Beyond 20,000 rows a random sample of them stands for all, and `subsampling_se` is the error of that.
+        Terms whose importance weights fail are computed again by moment matching. Beyond 200,000 rows
+        a random sample of them stands for all, and `subsampling_se` is the error of that.
 
         Parameters
         ----------

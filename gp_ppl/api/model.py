@@ -11,7 +11,7 @@ from gp_ppl import limits
 from gp_ppl.api.fit import Fit
 from gp_ppl.api.pymc_model import PyMCView
 from gp_ppl.arrays import Floats, Table
-from gp_ppl.errors import unknown_name, warn, whole_number
+from gp_ppl.errors import InputError, unknown_name, warn, whole_number
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
 from gp_ppl.inference.choice import inference_for
@@ -82,7 +82,8 @@ class Model:
             In nats.
         """
         return (
-            self._inference.log_marginal_likelihood(values, self._fitted) + self._inference.specification.log_jacobian
+            self._unedited("log_marginal_likelihood").log_marginal_likelihood(values, self._fitted)
+            + self._inference.specification.log_jacobian
         )
 
     def sample(
@@ -130,6 +131,7 @@ class Model:
         True
         """
         settings = nuts.Settings(draws, tune, chains, cores, target_accept, progress, sampler, executor)
+        self._require_whole()
         edited = "_view" in vars(self) and self._view.is_edited
         return self._checked_fit((self._view if edited else self._inference).sample(settings, seed))
 
@@ -203,7 +205,7 @@ class Model:
         ndarray
             Of shape (draws, points).
         """
-        regression, rng = self._inference.specification.regressions[0], np.random.default_rng(seed)
+        regression, rng = self._unedited("sample_prior").specification.regressions[0], np.random.default_rng(seed)
         x = regression.inputs.encode(X_new)[0]
         count, design = (
             whole_number("draws", draws, 1, limits.most_draws(x.shape[1])),
@@ -217,7 +219,15 @@ class Model:
         tasks = zip(thetas, rng.spawn(count), strict=True)
         return np.array(parallel_map(one, tasks)) + regression.mean_at(x, thetas) if x.size else np.empty((count, 0))
 
+    def _require_whole(self) -> None:
+        if self._fitted is not None and (edits := self._fitted.run.settings.get("edits")):
+            raise InputError(
+                f"This fit had additions to Model.pymc ({', '.join(edits)}) that its model does not hold. "
+                "Use the Model that you edited."
+            )
+
     def _unedited(self, action: str) -> Inference:
+        self._require_whole()
         if "_view" in vars(self):
             self._view.require_unedited(action)
         return self._inference

@@ -13,6 +13,7 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.posterior.plausibility import implausibilities
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.solvers.base import Solver
 
@@ -37,6 +38,11 @@ def new_run(kind: str, seed: Seed) -> Run:
     return Run(kind, checked_seed(seed), versions={name: installed(name) for name in _RECORDED})
 
 
+def _with_doubts(draws: Draws) -> Draws:
+    draws.run.problems += [problem for problem in implausibilities(draws) if problem not in draws.run.problems]
+    return draws
+
+
 class Inference(ABC):
     """`method` is None for "auto", and `candidates` holds the methods that may serve each GP.
 
@@ -53,12 +59,12 @@ class Inference(ABC):
         run = new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
-            return self.sample_as(settings, run)
+            return _with_doubts(self.sample_as(settings, run))
 
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:
         """`kind` is "likelihood" or "map"."""
         with single_blas_thread():
-            draws = self._optimise(restarts, new_run(kind, seed), progress)
+            draws = _with_doubts(self._optimise(restarts, new_run(kind, seed), progress))
         for optimum in draws.run.optima:
             optimum["log_marginal_likelihood"] += self.specification.log_jacobian
         return draws

@@ -14,6 +14,7 @@ from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.sparse import SVGP
 from gp_ppl.planning.methods.statespace import StateSpace
+from gp_ppl.posterior.plausibility import require_consistent
 from gp_ppl.priors.hyperparameter import is_symbolic
 
 
@@ -23,6 +24,7 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
         raise InputError(
             "A hyperparameter is a PyMC expression. Use gp.Prior, or gp.marginal_likelihood in your model."
         )
+    require_consistent(specification)
     regressions = specification.regressions
     for regression in regressions if method else []:
         if method and (obstacle := method.obstacle(regression)):

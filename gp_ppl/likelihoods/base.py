@@ -65,6 +65,7 @@ class LikelihoodFamily(ABC):
     noise_is_latent: ClassVar[bool] = False
     further_kernels: tuple[Kernel, ...] = ()  # of further latent GPs
     latent_names: tuple[str, ...] = ("f",)
+    prefixes: tuple[str, ...] = ("", "noise_")  # of the names of each GP's hyperparameters
     real: tuple[int, ...] = ()  # the places of hyperparameters that are not positive
 
     def __init_subclass__(cls) -> None:

@@ -19,6 +19,7 @@ _PROBE_FACTOR, _PROBE_COST = 4.0, 2000.0
 _SLACK = 0.7  # of the tolerance, before sampling
 # An approximation must promise to be this much cheaper to be preferred to an exact method.
 _EXACT_PREFERENCE = 2.0
+_GENERAL_FACTOR = 2.0  # it gives way at this multiple of the cost of a method that serves any kernel
 
 
 @dataclass(frozen=True)
@@ -116,19 +117,28 @@ def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[M
         return replace(prepared, reason=only) if automatic else prepared
 
     waiting, tried, passed = list(methods), list[Prepared](), list[Prepared]()
+    for method in methods:
+        modes = method.scout(regression, modes)
     while waiting:
-        cloud = passed[-1].cloud if passed else rough_cloud(regression, modes)
+        cloud = (passed or tried)[-1].cloud if tried else rough_cloud(regression, modes)
         costs = {method: method.estimate(regression, cloud) for method in waiting}
         waiting.sort(key=lambda method: _weighted(method, costs[method]))
         if passed and min(map(_weighted_cost, passed)) <= 1.5 * _weighted(waiting[0], costs[waiting[0]]):
             break
         method = waiting.pop(0)
         rivals = [costs[other] for other in waiting if other.is_exact] + [p.plan.solver.cost for p in passed]
+        rivals += [_GENERAL_FACTOR * costs[other] for other in waiting if other.is_general]
         budget = np.inf if method.is_exact else min(rivals, default=np.inf)
         tried.append(prepare_method(regression, method, passed[0].modes if passed else modes, budget))
         passed = [p for p in tried if p.plan.excess <= 1]
+        if not passed and tried[-1].plan.predicts_well:  # dearer approximations would take minutes, and do no better
+            waiting = [m for m in waiting if m.is_exact or costs[m] < tried[-1].plan.solver.cost]
 
-    best = min(passed, key=_weighted_cost) if passed else max(tried, key=lambda p: p.modes[0].value)
+    best = (
+        min(passed, key=_weighted_cost)
+        if passed
+        else max(tried, key=lambda p: (p.plan.predicts_well, p.modes[0].value))
+    )
     reason = _explanation(best, tried, {method: costs[method] for method in waiting})
     return replace(best, reason=reason, alternatives=tuple(m for m in methods if m is not best.plan.method))
 

@@ -14,7 +14,8 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.anchors import Anchors
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.conditional import CHUNK_CELLS, ConditionalGP
-from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
+from gp_ppl.posterior.mixtures import NormalMixture, Outcomes
+from gp_ppl.posterior.separable import likelihood_outcomes
 from gp_ppl.posterior.transformed import in_user_units
 from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.solvers.base import Moments, Solver
@@ -199,7 +200,7 @@ class Draws:
         specification = self.specification
         if specification.conjugate:
             return in_user_units(specification, NormalMixture(parts[0]), per_row)
-        mixture = LikelihoodMixture(specification.likelihood, parts, self.flat(-1)[draws], per_row)
+        mixture = likelihood_outcomes(specification.likelihood, parts, self.flat(-1)[draws], per_row)
         return in_user_units(specification, mixture, per_row)
 
     def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
@@ -243,5 +244,11 @@ class Draws:
         if self.statistics:
             groups["sample_stats"] = xr.Dataset({k: (sample, v) for k, v in self.statistics.items()}, coords)
         for name, group in self.groups.items():
-            groups[name] = xr.merge([groups[name], group], combine_attrs="override") if name in groups else group
+            ours = groups.get(name, xr.Dataset()).drop_vars(list(group.data_vars), errors="ignore")
+            alike = all(ours.sizes.get(dimension, size) == size for dimension, size in group.sizes.items())
+            groups[name] = (
+                xr.merge([ours, group], join="override", compat="override", combine_attrs="override")
+                if alike
+                else group
+            )
         return compat.inference_data(groups)

@@ -1,7 +1,6 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,9 +9,12 @@ from scipy.special import logsumexp
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, random_rows
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.repair import repaired
 
-MOST_ROWS = 20_000  # beyond this, a random sample of rows stands for all
+MOST_ROWS = 200_000  # beyond this, a random sample of rows stands for all
 _DRAWS, _SAMPLED_DRAWS, _FEWEST_DRAWS = 1000, 4000, 50
+_NOTABLE_WEIGHT = np.log(3)  # the largest weight, over the average
+_EFFICIENCY_ROWS = 16
 _MOST_TERMS = 5_000_000
 
 
@@ -51,9 +53,14 @@ class LeaveOneOut:
             f"row {listed}{', ...' if len(bad) > 8 else ''}. Check them for outliers, or refit with gp.KFold."
         ]
 
-    def elpd_data(self) -> Any:
-        """Totals are for all rows, and the standard error includes that of sampling the rows."""
-        pointwise, pareto_k = (xr.DataArray(v, {"row": self.labels}, "row") for v in (self.elpd, self.pareto_k))
+    def elpd_data(self) -> compat.ELPDData:
+        """Totals are for all rows, and the standard error includes that of sampling the rows.
+
+        ArviZ adds up the pointwise terms again, so each stands for as many rows as it was sampled from.
+        """
+        pointwise, pareto_k = (
+            xr.DataArray(v, {"row": self.labels}, "row") for v in (self.scale * self.elpd, self.pareto_k)
+        )
         result = compat.elpd_data(
             pointwise,
             pareto_k,
@@ -68,15 +75,23 @@ class LeaveOneOut:
         return result
 
 
+def relative_efficiency(terms: Floats) -> float:
+    """Effective draws over draws, of the likelihoods behind (rows, draws) log terms in the order of the chains."""
+    some = terms[evenly_spaced(len(terms), _EFFICIENCY_ROWS)]
+    sizes = [compat.effective_draws(np.exp(row - row.max())[None]) for row in some]
+    return float(np.clip(np.nan_to_num(np.mean(sizes) / terms.shape[1], nan=1.0), 1 / terms.shape[1], 1.0))
+
+
 def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
     """Normalised log weights of the same (draws, rows) shape, and each row's Pareto k."""
     draws, rows = log_densities.shape
     log_weights = -log_densities - logsumexp(-log_densities, axis=0)
     pareto_k = np.zeros(rows)
     # Weights that barely vary have no tail to fit, and a fit to their rounding noise would give any k.
-    varied = np.ptp(log_densities, axis=0) > 0.5
+    varied = log_weights.max(axis=0) + np.log(draws) > _NOTABLE_WEIGHT
     if draws >= 25 and varied.any():
-        smoothed, pareto_k[varied] = compat.smoothed_log_weights(np.ascontiguousarray(log_densities[:, varied].T))
+        terms = np.ascontiguousarray(log_densities[:, varied].T)
+        smoothed, pareto_k[varied] = compat.smoothed_log_weights(terms, relative_efficiency(terms))
         log_weights[:, varied] = smoothed.T
     return log_weights, pareto_k
 
@@ -98,10 +113,15 @@ def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     rows = random_rows(len(data), MOST_ROWS)
     usual = _SAMPLED_DRAWS if draws.latents and draws.anchors is None else max(draws.affordable(_DRAWS), _FEWEST_DRAWS)
     used = draws.distinct(most_draws or min(usual, _MOST_TERMS // len(rows)))
-    elpd, fitted, pareto_k, transform = np.empty((4, len(rows)))
+    elpd, fitted, pareto_k, transform, first = np.empty((5, len(rows)))
     for chunk, outcomes in draws.left_out(used, rows):
         y = data.y[rows[chunk]]
-        log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk] = _scores(outcomes.log_densities(y))
+        terms = outcomes.log_densities(y)
+        first[chunk], (log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk]) = terms[0], _scores(terms)
         transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
     total = draws.specification.regressions[0].rows
-    return LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)
+    result = LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)
+    bad = np.argsort(-pareto_k, kind="stable")[: np.sum(pareto_k > result.good_k)]
+    for place, mended in repaired(draws, rows[bad], first[bad], used[0], result.good_k).items() if len(bad) else []:
+        elpd[bad[place]], pareto_k[bad[place]] = mended
+    return result

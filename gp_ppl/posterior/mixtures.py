@@ -5,7 +5,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,6 +13,7 @@ from gp_ppl.arrays import Floats, Mask, chunks
 from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, normal_quadrature
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.quadrature import Term, log_integral
+from gp_ppl.likelihoods.stable import log_expected_logistic
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.base import Moments
@@ -147,11 +147,13 @@ class LinkedMixture(Mixture):
             mean = np.exp(self.latent.mean + self.latent.variance / 2)
             return _mixed(mean, mean**2 * np.expm1(self.latent.variance))
         mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
-        nodes, weights = normal_quadrature(1)
-        rule = list(zip(nodes[0], weights, strict=True))
-        first: Any = sum(weight * self.response(mean + node * sd) for node, weight in rule)
-        second: Any = sum(weight * (self.response(mean + node * sd) - first) ** 2 for node, weight in rule)
-        return _mixed(first, second)
+        if self.response is special.expit:  # Gauss-Hermite misses a step in a wide normal
+            chance = np.exp(log_expected_logistic(mean, self.latent.variance))
+            # σ(1 − σ) is the slope of σ, and so its mean is the slope of the mean.
+            step = 1e-3 * np.maximum(sd, 1.0)
+            up, down = (np.exp(log_expected_logistic(mean + sign * step, self.latent.variance)) for sign in (1, -1))
+            return _mixed(chance, np.maximum(chance * (1 - chance) - (up - down) / (2 * step), 0.0))
+        return self.latent.moments()
 
     def quantile(self, level: float) -> Floats:
         return self.response(self.latent.quantile(level))

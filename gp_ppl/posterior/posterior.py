@@ -8,6 +8,7 @@ import xarray as xr
 from gp_ppl import compat
 from gp_ppl.errors import InputError
 from gp_ppl.posterior import checks, description, diagnostics, evidence, loo
+from gp_ppl.posterior.classes import binary_fits
 from gp_ppl.posterior.draws import Draws, Evidence
 from gp_ppl.posterior.prediction import Predictor
 
@@ -31,7 +32,10 @@ class Posterior(Predictor):
         return diagnostics.summary_table(self.draws, prob)
 
     def describe(self) -> dict[str, str]:
-        return description.describe(self.draws)
+        parts = {f"{label}: ": part for label, part in binary_fits(self.draws).items()} or {"": self.draws}
+        return {
+            label + name: text for label, part in parts.items() for name, text in description.describe(part).items()
+        }
 
     @cached_property
     def diagnosis(self) -> diagnostics.Diagnosis:
@@ -55,7 +59,6 @@ class Posterior(Predictor):
     def evidence(self) -> Evidence:
         self.require_valid("evidence")
         found = evidence.log_evidence(self.draws)
-        doubt = (
-            () if self.diagnosis.ok else ("The log evidence rests on a fit that failed its checks: see diagnose().",)
-        )
+        failed = ["The log evidence rests on a fit that failed its checks: see diagnose()."]
+        doubt = self.diagnosis.problems_for("evidence") if self.diagnosis.ok else failed
         return found._replace(value=found.value + self.specification.log_jacobian, problems=(*found.problems, *doubt))

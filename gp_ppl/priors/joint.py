@@ -109,6 +109,14 @@ def draw_prior(prior: Prior, support: Support, rng: np.random.Generator, size: i
     return np.maximum(draws, np.nextafter(support.lower, math.inf))
 
 
+def tail_mass(prior: Prior, support: Support, value: float) -> tuple[float, float]:
+    """The prior's mass below and above a value."""
+    if (form := form_of(prior)) is not None:
+        return float(form.distribution().cdf(value)), float(form.distribution().sf(value))
+    below = float(np.mean(draw_prior(prior, support, np.random.default_rng(0), 100_000) < value))
+    return below, 1 - below
+
+
 @functools.lru_cache(maxsize=4096)
 def quartiles(prior: Prior, support: Support) -> Floats:
     return np.quantile(draw_prior(prior, support, np.random.default_rng(0), _TYPICAL_DRAWS), [0.25, 0.5, 0.75])
@@ -141,6 +149,7 @@ class JointPrior:
         self.roles = np.array([parameter.role for _, _, parameter, _ in free], dtype=str)
         self.names = [name for *_, name in free]
         self.logged = np.array([parameter.support.lower >= 0 for _, _, parameter, _ in free], dtype=bool)
+        self.powers = np.array([1 + parameter.squared for _, _, parameter, _ in free])  # of θ, which the prior is on
         self._groups = groups
         self._from_pymc = [i for i, (prior, _) in enumerate(self.priors) if form_of(prior) is None]
         rows = np.empty((len(free), _DENSITY + len(_FLAT)))

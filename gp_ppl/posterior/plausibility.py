@@ -1,0 +1,80 @@
+"""Fits that converge, and yet are not of the model that the user meant."""
+
+import numpy as np
+
+from gp_ppl.arrays import random_rows
+from gp_ppl.errors import InputError
+from gp_ppl.kernels.table import JITTER, jitter
+from gp_ppl.model.specification import Specification
+from gp_ppl.posterior.description import figure
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.priors.joint import tail_mass
+
+_FAR_OUTSIDE = 1e-4  # of the prior's mass, beyond the posterior's median
+_VISIBLE = 1e-3  # a misfit, as a share of y's sd
+_ROWS = 2000
+
+
+def require_consistent(specification: Specification) -> None:
+    """Without noise, rows that the model cannot tell apart must agree."""
+    regression = specification.regressions[0]
+    held, covariance = regression.observations, regression.covariance
+    if not specification.conjugate or regression.adjustment or covariance.hyperparameters.fixed_theta()[-1] != 0:
+        return
+    exact, read = np.flatnonzero(held.known_variance == 0), sorted({r for f in covariance.factors for r in f.rows})
+    if not len(exact) or not read:
+        return
+    _, first, places = np.unique(held.design[np.ix_(read, exact)], axis=1, return_index=True, return_inverse=True)
+    twins = exact[first[places.ravel()]]
+    differing = np.flatnonzero(np.abs(held.y[exact] - held.y[twins]) > np.sqrt(JITTER) * np.std(held.y))
+    if len(differing):
+        pair, data = [twins[differing[0]], exact[differing[0]]], specification.data
+        more = f" (and {len(differing) - 1:,} more)" if len(differing) > 1 else ""
+        raise InputError(
+            f"Rows {data.rows[pair[0]]} and {data.rows[pair[1]]}{more} have the same inputs but different y "
+            f"({data.y[pair[0]]:g} and {data.y[pair[1]]:g}), which noise=0 rules out. Allow noise, or average them."
+        )
+
+
+def implausibilities(draws: Draws) -> list[str]:
+    return [*_jitter_as_noise(draws), *(_outside_priors(draws) if draws.run.kind in ("nuts", "map") else [])]
+
+
+def _jitter_as_noise(draws: Draws) -> list[str]:
+    regression, theta = draws.specification.regressions[0], np.median(draws.flat(0), axis=0)
+    held, floor = regression.observations, jitter(regression.covariance.table, theta)
+    visible, rows = _VISIBLE * np.std(held.y), random_rows(len(held), _ROWS)
+    quiet = rows[theta[-1] ** 2 + held.known_variance[rows] < floor]
+    if not draws.specification.conjugate or not len(quiet) or not visible:
+        return []
+    try:
+        mean, variance = draws.gps[0].solver.leave_one_out(theta, quiet)
+    except InputError:
+        return []
+    misfit = floor * np.abs(held.y[quiet] - mean) / variance
+    if misfit.max() <= visible:
+        return []
+    return [
+        f"The jitter that keeps the covariance invertible is acting as noise: the fit misses row "
+        f"{draws.specification.data.rows[quiet[misfit.argmax()]]} by {figure(misfit.max(), 2)}, more than the noise "
+        "allows. The data are too rough for this kernel without noise. Allow more noise, or use a rougher kernel."
+    ]
+
+
+def _outside_priors(draws: Draws) -> list[str]:
+    problems = []
+    for group, prior in enumerate(draws.specification.priors):
+        medians = np.median(draws.flat(group), axis=0)[prior.slots]
+        for name, role, element, median, power in zip(
+            prior.names, prior.roles, prior.priors, medians, prior.powers, strict=True
+        ):
+            below, above = tail_mass(*element, median**power)
+            # A log-normal's lower tail is gentle on purpose, so that precise data can go far down it.
+            gentle = role == "noise" and element[0].distribution == "LogNormal"
+            if above < _FAR_OUTSIDE or (below < _FAR_OUTSIDE and not gentle):
+                problems.append(
+                    f"The posterior of {name}, around {figure(median)}, lies far {'above' if above < below else 'below'} "
+                    "its prior, so the two conflict and the result is a compromise. Check the data and the units, "
+                    "or give a prior that reaches there."
+                )
+    return problems

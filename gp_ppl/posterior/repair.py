@@ -1,0 +1,99 @@
+"""Leave-one-out terms whose importance weights fail, mended by moment matching (Paananen and others 2021).
+
+The draws are shifted and stretched towards the posterior without that row, and weighed again by exact values.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.errors import InputError
+from gp_ppl.likelihoods.normal import normal_log_density
+from gp_ppl.model.propagation import Propagation
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.priors.joint import JointPrior
+
+_DRAWS, _MOST_MOVES = 300, 8
+_BUDGET = 6e6  # µs of exact values
+_LEAST_FOR_SPREAD = 15  # effective draws, from which an sd can be estimated
+
+
+class _Exact(NamedTuple):
+    prior: JointPrior
+    at: Callable[[Floats], Floats]  # from θ, to the log likelihood and then each doubtful row's leave-one-out term
+    cost: float
+
+
+def _exact(draws: Draws, rows: Ints) -> _Exact | None:
+    regression, solver = draws.specification.regressions[0], draws.solvers[0]
+    if draws.specification.conjugate and not solver.observations.on_disk and not draws.run.settings.get("edits"):
+        adjusted, y = regression.adjusted(solver), solver.observations.y[rows]
+
+        def at(theta: Floats) -> Floats:
+            return np.array([adjusted.value(theta), *normal_log_density(y, *adjusted.leave_one_out(theta, rows))])
+
+        return _Exact(regression.prior, at, 1.5 * adjusted.cost)
+    if draws.anchors is None or len(draws.solvers) > 1:
+        return None
+    propagation = Propagation(draws.specification, 0, solver)
+
+    def propagated(theta: Floats) -> Floats:
+        found = propagation.converge(theta)
+        return (
+            np.full(1 + len(rows), np.nan)
+            if found is None
+            else np.array([found.value, *found.tilted.log_normaliser[rows]])
+        )
+
+    return _Exact(propagation.prior, propagated, propagation.cost)
+
+
+def _log_values(exact: _Exact, points: Floats) -> Floats:
+    """(points, 1 + rows), with the log posterior first."""
+
+    def one(z: Floats) -> Floats | float:
+        at = exact.prior.evaluate(z)
+        try:
+            found = exact.at(at.theta) if np.isfinite(at.log_density) else np.array([np.nan])
+        except InputError:  # it cannot be factorised there
+            return np.nan
+        found[0] += at.log_density
+        return found
+
+    return np.array(np.broadcast_arrays(*parallel_map(one, np.ascontiguousarray(points))))
+
+
+def repaired(draws: Draws, rows: Ints, terms: Floats, first_draw: int, good_k: float) -> dict[int, tuple[float, float]]:
+    """A new elpd and Pareto k, by place in `rows`, for as many as can be mended in a few seconds.
+
+    `terms` are their log densities at `first_draw`, which fix the units.
+    """
+    exact = _exact(draws, rows)
+    passes = 0 if exact is None else int(_BUDGET / exact.cost / _DRAWS)
+    if exact is None or passes < 2 or len(draws) < _DRAWS:
+        return {}
+    used = np.append(np.linspace(0, len(draws) - 1, _DRAWS - 1).astype(int), first_draw)
+    points = exact.prior.unconstrain(np.hstack([draws.flat(0), draws.flat(-1)])[used])
+    start, mended = _log_values(exact, points), {}
+    for place in range(len(rows)):
+        moved, log_weights, log_stretch = points, -start[:, 1 + place], 0.0
+        for _ in range(min(_MOST_MOVES, passes - 1)):
+            weights, passes = special.softmax(log_weights), passes - 1
+            centre, stretch = weights @ moved, np.ones(moved.shape[1])
+            if 1 / np.sum(weights**2) > _LEAST_FOR_SPREAD:
+                stretch = np.clip(1.1 * np.sqrt(weights @ (moved - centre) ** 2) / moved.std(axis=0), 1.0, 2.0)
+            moved, log_stretch = centre + stretch * (moved - moved.mean(axis=0)), log_stretch + np.log(stretch).sum()
+            found = _log_values(exact, moved)
+            log_weights = np.nan_to_num(found[:, 0] - found[:, 1 + place] - start[:, 0] + log_stretch, nan=-1e300)
+            pareto_k = compat.smoothed_log_weights(-np.maximum(log_weights, log_weights.max() - 700)[None])[1].item()
+            if pareto_k <= good_k:
+                # The moved draws keep the posterior's own normalising constant, so the mean weight is 1/p(y | others).
+                elpd = -special.logsumexp(log_weights, b=1 / _DRAWS) + terms[place] - start[-1, 1 + place]
+                mended[place] = float(elpd), pareto_k
+                break
+    return mended
