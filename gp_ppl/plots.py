@@ -6,7 +6,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from gp_ppl.api.fit import Fit, posterior_of
-from gp_ppl.report import curves, summaries
+from gp_ppl.report import classes, curves, maps, summaries
 
 
 def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
@@ -19,13 +19,17 @@ def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
 
 fit = _of_a_fit(curves.fit)
 curve = _of_a_fit(curves.curve)
-surface = _of_a_fit(curves.surface)
+surface = _of_a_fit(maps.surface)
+exceedance = _of_a_fit(maps.exceedance)
+variogram = _of_a_fit(maps.variogram)
+folds = _of_a_fit(maps.folds)
 partial_effect = _of_a_fit(curves.partial_effect)
 predicted = _of_a_fit(curves.predicted)
 component = _of_a_fit(curves.component)
 components = _of_a_fit(curves.components)
 prior_posterior = _of_a_fit(summaries.prior_posterior)
 trace = _of_a_fit(summaries.trace)
+probabilities = _of_a_fit(classes.probabilities)
 calibration = _of_a_fit(summaries.calibration)
 ranking = summaries.ranking
 

@@ -119,7 +119,8 @@ def diagnose(draws: Draws) -> Diagnosis:
     if draws.run.incomplete:
         problems.append(f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again.")
     if draws.run.kind == "nuts":
-        series = draws.scalars()
+        added = draws.groups.get("posterior", {})  # a constant among these has no R-hat
+        series = {k: v for k, v in draws.scalars().items() if np.ptp(v) > 0 or k.partition("[")[0] not in added}
         for name, f in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):
             series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
         problems += mixing_problems(series, draws.statistics["diverging"])

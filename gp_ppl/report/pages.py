@@ -1,8 +1,7 @@
 """HTML reports, and the cards that notebooks show."""
 
 import functools
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ import pandas as pd
 from gp_ppl.outputs import PathLike, writable, write_atomically
 from gp_ppl.posterior.description import figure, prior_table
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import pictures, summaries
+from gp_ppl.report import pictures, style, summaries
+from gp_ppl.report.sections import Section
 
 _PLACES = {"weight": 2, "probability": 2, "evidence_se": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}
 _HEADINGS = {
@@ -105,29 +105,35 @@ def _overview(fit: Posterior) -> dict[str, Any]:
 
 
 def _details(fit: Posterior) -> dict[str, Any]:
-    run, sentences, checks = fit.draws.run, fit.describe(), fit.checks
+    run, sentences = fit.draws.run, fit.describe()
+    refusal = run.refusals.get("loo")
+    counts_divergences = run.kind == "nuts" and fit.approximation.sampler != "metropolis"
     basis = fit.approximation.basis.set_index("term").drop(columns="L")
     return _overview(fit) | {
         "sentences": sentences,
         "function": pictures.of_function(fit),
         "components": pictures.of_components(fit, sentences),
         "hyperparameters": pictures.of_hyperparameters(fit),
-        "calibration": pictures.of_calibration(fit),
-        "checks": checks,
-        "cautions": [*checks.problems, *fit.loo(None).problems()],
+        "calibration": None if refusal else pictures.of_calibration(fit),
+        "checks": None if refusal else fit.checks,
+        "cautions": [refusal] if refusal else [*fit.checks.problems, *fit.loo(None).problems()],
         "basis": _table(basis),
         "priors": _table(prior_table(fit.draws.specification).rename_axis("hyperparameter").to_frame()),
         "run": run,
-        "divergences": int(fit.draws.statistics["diverging"].sum()) if run.kind == "nuts" else None,
+        "divergences": int(fit.draws.statistics["diverging"].sum()) if counts_divergences else None,
     }
+
+
+def _section(section: Section) -> dict[str, Any]:
+    shown = [pictures.picture(caption, style.WIDE, plot) for caption, plot in section.plots]
+    return section._asdict() | {"pictures": shown, "table": None if section.table is None else _table(section.table)}
 
 
 @contextmanager
 def _plain_plots() -> Iterator[None]:
     """A report looks the same whatever style the user has set."""
-    with matplotlib.rc_context(), warnings.catch_warnings():
+    with matplotlib.rc_context():
         matplotlib.rcdefaults()
-        warnings.filterwarnings("ignore", message="Glyph .* missing")
         yield
 
 
@@ -135,25 +141,36 @@ def _write(path: PathLike, template: str, **values: Any) -> None:
     write_atomically(path, _environment().get_template(template).render(**values).encode())
 
 
-def write_fit_report(fit: Posterior, path: PathLike, title: str | None) -> None:
+def write_sections(sections: Sequence[Section], path: PathLike, title: str) -> None:
     writable(path)
     with _plain_plots():
-        details = _details(fit)
-    _write(path, "fit.html", fit=details, title=title or f"A Gaussian-process model of {details['y']}")
+        shown = [_section(section) for section in sections]
+    _write(path, "sections.html", sections=shown, title=title)
 
 
-def write_comparison_report(view: Ranking, path: PathLike, title: str | None) -> None:
+def write_fit_report(fit: Posterior, path: PathLike, title: str | None, sections: Sequence[Section] = ()) -> None:
     writable(path)
     with _plain_plots():
+        details, shown = _details(fit), [_section(section) for section in sections]
+    _write(path, "fit.html", fit=details, sections=shown, title=title or f"A Gaussian-process model of {details['y']}")
+
+
+def write_comparison_report(view: Ranking, path: PathLike, title: str | None, sections: Sequence[Section] = ()) -> None:
+    writable(path)
+    with _plain_plots():
+        shown = [_section(section) for section in sections]
         fits = {name: _details(fit) for name, fit in view.fits.items()}
         plot = functools.partial(summaries.ranking_table, view.table, view.rank_by)
         picture = pictures.picture("Further right is worse.", summaries.ranking_size(view.table), plot)
-    best = next((name for name in fits if view.table.loc[name, "ok"]), None)
+    best = next(
+        (name for name in fits if view.table.loc[name, "ok"] and pd.notna(view.table.loc[name, "weight"])), None
+    )
     _write(
         path,
         "comparison.html",
         title=title or f"Which Gaussian-process model describes {next(iter(fits.values()))['y']}?",
         view=view,
+        sections=shown,
         fits=fits,
         best=best,
         ranking=_ranking(view),

@@ -3,6 +3,8 @@
 import base64
 import contextlib
 import io
+import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.posterior.maps import Plane
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import curves, style, summaries
+from gp_ppl.report import classes, curves, maps, style, summaries
 
 _DPI = 130
 _MAP = (5.0, 4.0)
@@ -32,25 +36,61 @@ def picture(caption: str, size: tuple[float, float], *plots: Callable[..., Any])
     for plot, ax in zip(plots, panels, strict=True):
         plot(ax=ax)
     drawn, packed = io.BytesIO(), io.BytesIO()
+    # A label in a script that the font lacks still shows in the page's text. The filter holds for this module only.
+    warnings.filterwarnings("ignore", message="Glyph .* missing", module=re.escape(__name__))
     panels[0].figure.savefig(drawn, format="png", dpi=_DPI, facecolor="white", pil_kwargs={"compress_level": 1})
     Image.open(drawn).convert("RGB").save(packed, "WEBP", quality=88, method=2)
     source = "data:image/webp;base64," + base64.b64encode(packed.getvalue()).decode()
     return Picture(source, caption, size[0] * len(plots) > 6.5)
 
 
+def of_map(fit: Posterior) -> list[Picture]:
+    plane, outputs = Plane.of(fit.draws), fit.data.inputs.outputs
+    if not np.ptp(plane.x, axis=1).all():
+        return [picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))]
+    threshold = None if outputs else _notable(maps.observed(fit))
+    grid, pictures = maps.grid_of(fit, plane, threshold), []
+    others = " Other inputs stand at their typical values." if len(fit.data.inputs.given) > 2 else ""
+    captions = {
+        "mean": f"The fitted surface; dots are the data, on the same colours.{others}",
+        "sd": "Its uncertainty, as a standard deviation.",
+    }
+    if threshold is not None and plane.has_distance:
+        captions["exceedance"] = (
+            f"The probability that the surface exceeds {threshold:g}; dots are red where the data do."
+        )
+    for output in outputs[: _MOST_PANELS // 2] or [None]:
+        pictures += [
+            picture(text, _MAP, partial(maps.layer, fit, plane, grid, show, output)) for show, text in captions.items()
+        ]
+    with contextlib.suppress(InputError):  # with too few places, data on disk, or noise that is not normal
+        if plane.has_distance:
+            caption = "Spatial blocks. Fit.model.cross_validate(gp.SpatialBlocks()) scores the filling of such gaps."
+            pictures.append(picture(caption, _MAP, partial(maps.folds, fit, None)))
+            caption = "The variogram. One map strays from the fitted line by chance, above all at long distances."
+            pictures.append(picture(caption, _MAP, partial(maps.variogram, fit)))
+    return pictures
+
+
+def _notable(values: Floats) -> float:
+    """A round number near the upper quartile, or for classes, midway."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    quartile = np.nanquantile(values, 0.75)
+    digits = 1 - int(np.floor(np.log10((np.nanstd(values) or 1.0) * 3)))
+    return round(float(quartile if low < quartile < high else (low + high) / 2), digits)
+
+
 def of_function(fit: Posterior) -> list[Picture]:
+    if fit.specification.likelihood.separable:
+        columns = fit.data.inputs.names[:_MOST_PANELS]
+        size = style.WIDE if len(columns) == 1 else style.SMALL
+        caption = "The probability of each class along {}, any other inputs at their medians; 95% bands."
+        return [picture(caption.format(name), size, partial(classes.probabilities, fit, name)) for name in columns]
     data = fit.data
     names = data.inputs.names
-    if len(names) == 2:
-        return [
-            picture(
-                "The fitted surface; dots are the data, on the same colours.",
-                _MAP,
-                partial(curves.surface, fit),
-            ),
-            picture("Its uncertainty, as a standard deviation.", _MAP, partial(curves.surface, fit, show="sd")),
-        ]
-    if len(names) > 2:
+    if len(data.inputs.numeric) == 2:
+        return of_map(fit)
+    if len(names) > 1:
         return [picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))] + [
             picture(
                 f"Along {name}, other inputs at their medians; 95% band.",

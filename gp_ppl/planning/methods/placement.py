@@ -1,10 +1,9 @@
 """Where inducing points go. Each function returns (columns, count) points."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
+from scipy.cluster.vq import kmeans
 
 from gp_ppl.arrays import Floats, random_rows, take_columns
 from gp_ppl.kernels.gram import embed, fill_gram
@@ -60,15 +59,10 @@ def k_means(regression: Regression, theta: Floats, count: int) -> Floats:
     if count >= x.shape[1]:
         return np.ascontiguousarray(x)
     scale = input_scales(regression, theta)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="One of the clusters is empty")
-        rng = np.random.default_rng(0)
-        centres = kmeans2(
-            (x / scale).T,
-            (x / scale).T[rng.choice(x.shape[1], count, replace=False)],
-            iter=20,
-            minit="matrix",
-        )[0]
+    points = (x / scale).T
+    centres = points[np.random.default_rng(0).choice(len(points), count, replace=False)]
+    # Unlike `kmeans2`, this drops a cluster that empties, and does not warn of it.
+    centres = kmeans(points, centres)[0]
     return np.ascontiguousarray(centres.T * scale)
 
 

@@ -161,9 +161,11 @@ def _widened(regression: Regression, solver: VecchiaSolver, cloud: Cloud) -> tup
     if rows <= _DENSE_PREDICTION_ROWS or solver.neighbors >= rows - 1:
         widths = []
     elif many and rows <= limits.DENSE_ROWS:
-        widths = widths[:2]  # each point is then a cell of its own, and a few hundred wide ones cost more than all rows
+        widths = [
+            width for width in widths if width <= _WIDTHS[1]
+        ]  # each point is then a cell of its own, and a few hundred wide ones cost more than all rows
     for width in widths:
         solver = solver.with_counts(solver.neighbors, width)
-        if (error := errors.prediction_error(regression, solver, cloud)) <= PREDICTION_TOLERANCE / 2:
+        if (error := errors.prediction_error(regression, solver, cloud)) <= 0.6 * PREDICTION_TOLERANCE:
             return solver, error
     return (solver.with_counts(solver.neighbors, rows), 0.0) if rows <= limits.DENSE_ROWS else (solver, error)

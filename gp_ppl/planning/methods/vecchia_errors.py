@@ -15,8 +15,8 @@ from gp_ppl.solvers.vecchia.solver import VecchiaSolver
 
 NEIGHBORS = (10, 15, 20, 30, 45, 70, 100, 150, 220, 330, 500)
 _CURVATURE_POINTS = 4
-_PROBES = 40  # of each kind
-_WIDER = 4
+_PROBES = 32  # of each kind
+_WIDER = 3
 
 
 def _coordinates(regression: Regression, thetas: Floats) -> Floats:
@@ -38,7 +38,9 @@ def centre_of(regression: Regression, cloud: Cloud) -> Floats:
 def _reference(regression: Regression, solver: VecchiaSolver) -> tuple[Solver, str]:
     neighbors = next((m for m in NEIGHBORS if m >= 2 * solver.neighbors), 2 * solver.neighbors)
     exact_cost = dense_cost(regression.rows, len(regression.covariance.factors))
-    if regression.rows <= EXACT_REFERENCE_ROWS or (regression.rows <= limits.DENSE_ROWS and exact_cost < 8 * solver.cost):
+    if regression.rows <= EXACT_REFERENCE_ROWS or (
+        regression.rows <= limits.DENSE_ROWS and exact_cost < 8 * solver.cost
+    ):
         return DenseSolver(regression.covariance, regression.observations), "the exact GP"
     return solver.with_counts(neighbors, solver.width), f"{neighbors} neighbours"
 
@@ -51,9 +53,7 @@ def _at_centre(regression: Regression, solver: Solver, cloud: Cloud) -> Evaluati
     return Evaluation(cloud.references[key][0], cloud.references[key][1:], np.empty(0))
 
 
-def likelihood_error(
-    regression: Regression, solver: VecchiaSolver, cloud: Cloud, linear_beyond: float = 3.0
-) -> Error:
+def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, linear_beyond: float = 3.0) -> Error:
     """Across a posterior the error is nearly linear in θ, so one gradient of each solver gives most of it.
 
     Values at some of the cloud add the rest, unless the excess is already `linear_beyond`. With few enough rows
@@ -91,22 +91,22 @@ def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
 
     The reference predicts from more rows. Given the likelihood's `error`, it also moves θ to undo that.
     """
-    centre, rows = centre_of(regression, cloud), regression.rows
-    theta = target = cloud.thetas[len(cloud.thetas) // 3]
+    theta = target = centre_of(regression, cloud)
+    rows = regression.rows
     if error is not None and SPREAD_TOLERANCE < error.spread < np.inf:
         ours, theirs = (_at_centre(regression, each, cloud) for each in (solver, _reference(regression, solver)[0]))
         points = _coordinates(regression, cloud.thetas)
         offsets = (points - cloud.weights @ points) / cloud.shrunk
         step = (cloud.weights * (offsets @ (theirs.by_theta - ours.by_theta))) @ offsets  # Newton's
         target = _moved(regression, theta, np.clip(step, -2, 2))
-    if solver.width >= rows and target is theta and not solver.anchors:
+    if solver.width >= rows and target is theta:
         return 0.0
     # A cell holds about half as many rows again as its width.
     wider = _WIDER * solver.width
     exact = rows <= limits.DENSE_ROWS and rows**3 < 2 * _PROBES * (1.5 * wider) ** 3
     design, terms = _probes(regression), range(len(regression.covariance.terms))
     expected = solver.with_counts(solver.neighbors, rows if exact else wider).marginals(target, design, terms)
-    found = solver.anchored_at(centre).marginals(theta, design, terms)
+    found = solver.marginals(theta, design, terms)
     floor = 1e-9 * regression.covariance.variance(theta, design) + 1e-300
     sd, expected_sd = np.sqrt(found.variance + floor), np.sqrt(expected.variance + floor)
     squares = ((found.mean - expected.mean) ** 2 + (sd - expected_sd) ** 2) / expected_sd**2

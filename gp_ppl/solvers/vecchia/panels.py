@@ -77,7 +77,9 @@ def _cholesky(matrix: Floats, work: Floats, turned: Floats, inverse: Floats) -> 
             for i in range(_PANEL):
                 for j in range(_PANEL):
                     turned[i, j] = inverse[j, i]
-            lapack.multiply(work[size:rest, :size], turned[:size, :size], matrix[stop:, start:stop], np.bool_(False), 0.0)
+            lapack.multiply(
+                work[size:rest, :size], turned[:size, :size], matrix[stop:, start:stop], np.bool_(False), 0.0
+            )
     return True
 
 

@@ -77,15 +77,12 @@ class VecchiaSolver(Solver):
     def with_counts(self, neighbors: int, width: int) -> "VecchiaSolver":
         return VecchiaSolver(self.observations, self.layout, neighbors, width)
 
-    @property
-    def anchors(self) -> bool:
-        return len(self.observations) > _UNANCHORED_ROWS and self.width > 2 * _NARROW
-
     def anchored_at(self, theta: Floats) -> "VecchiaSolver":
         """For predictions at many θ near this one. With thousands of rows the draws lie close together, so one
         wide solve gives the prediction, and narrow ones show how it changes from draw to draw."""
         solver = copy.copy(self)
-        solver._anchor = theta if self.anchors else None  # noqa: SLF001
+        pays = len(self.observations) > _UNANCHORED_ROWS and self.width > 2 * _NARROW
+        solver._anchor = theta if pays else None  # noqa: SLF001
         return solver
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:

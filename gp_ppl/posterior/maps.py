@@ -1,0 +1,143 @@
+"""Two inputs as a map, and predictions on a grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gp_ppl.arrays import Floats, Table
+from gp_ppl.errors import InputError, whole_number
+from gp_ppl.kernels import sphere
+from gp_ppl.kernels.stationary import Chordal, Radial, Sheared
+from gp_ppl.posterior import effects
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture
+from gp_ppl.posterior.prediction import Predictor, Request, summary_table
+
+MOST_GRID_POINTS = 10_000_000
+_ALIKE = 5.0  # two inputs whose ranges differ by more than this are not taken to share a unit
+ColumnPair = Sequence[str | int] | None
+
+
+class Plane(NamedTuple):
+    """The inputs that span a map."""
+
+    columns: tuple[int, ...]
+    x: Floats  # their values in the data, with longitudes in one piece
+    on_sphere: bool
+    has_distance: bool  # whether they share a unit
+
+    @classmethod
+    def of(cls, draws: Draws, columns: ColumnPair = None) -> "Plane":
+        """By default those of a kernel that has a geometry, or else the first two numbers or dates."""
+        data, factors = draws.specification.data, draws.specification.regressions[0].covariance.factors
+        planar = [
+            f
+            for f in factors
+            if isinstance(f, Chordal | Sheared)
+            or (isinstance(f, Radial) and len(f.columns) == 2 and len(set(f.lengthscales)) == 1)
+        ]
+        chosen = planar[0].columns if planar else tuple(data.inputs.numeric[:2])
+        if columns is not None:
+            chosen = tuple(map(data.inputs.position, np.atleast_1d(np.array(columns, dtype=object)).tolist()))
+        if not 0 < len(set(chosen)) == len(chosen) <= 2 or not set(chosen) <= set(data.inputs.numeric):
+            raise InputError(f"A map needs two different columns of numbers or dates, not {columns or 'these inputs'}.")
+        on_sphere = any(isinstance(f, Chordal) and f.columns == chosen for f in factors)
+        x = data.x[list(chosen)]
+        x[0] = sphere.unwrapped(x[0]) if on_sphere else x[0]
+        spans, kinds = np.ptp(x, axis=1), {data.inputs.columns[c].kind for c in chosen}
+        alike = len(kinds) == 1 and spans.max() <= _ALIKE * spans.min()
+        return cls(chosen, x, on_sphere, bool(alike or any(f.columns == chosen for f in planar)))
+
+    @property
+    def aspect(self) -> float:
+        """The length of a unit of the second input, in units of the first."""
+        return (
+            1 / max(math.cos(math.radians(np.mean([self.x[1].min(), self.x[1].max()]))), 0.2) if self.on_sphere else 1
+        )
+
+
+def grid_axes(
+    draws: Draws, plane: Plane, resolution: int, coords: Mapping[str, Table] | xr.Dataset | xr.DataArray | None
+) -> dict[str, pd.Index | object]:
+    """For each input, the map's first, its values or its one value. Along the longer side of the map there are `resolution`."""
+    inputs, resolution = draws.specification.data.inputs, whole_number("resolution", resolution, 2, MOST_GRID_POINTS)
+    if isinstance(coords, xr.Dataset | xr.DataArray):
+        coords = {name: coords[name].to_numpy() for name in inputs.names if name in coords.coords} or {"": None}
+    if not isinstance(coords, Mapping | None):
+        raise InputError('coords must map names of inputs to their values, as in {"depth": 10}.')
+    typical = effects.at_medians(draws, 1)
+    axes: dict[str, pd.Index | object] = {c.name: c.decode(typical[i])[0] for i, c in enumerate(inputs.given)}
+    sides = np.ptp(plane.x, axis=1) * [1, plane.aspect][: len(plane.x)]
+    shares = sides / sides.max() if plane.has_distance and sides.max() else np.ones(len(sides))
+    for position, values, share in zip(plane.columns, plane.x, shares, strict=True):
+        ticks = np.unique(np.linspace(values.min(), values.max(), max(round(resolution * share), 2)))
+        axes[inputs.names[position]] = inputs.columns[position].decode(ticks)
+    for key, values in (coords or {}).items():
+        name = inputs.names[inputs.position(key)]
+        if np.ndim(values) > 1 or not np.size(values):
+            raise InputError(f"coords[{name!r}] has shape {np.shape(values)}. Give one value, or a flat list of them.")
+        axes[name] = pd.Index(values) if np.ndim(values) else np.asarray(values)[()]
+    if (size := math.prod(len(v) for v in axes.values() if isinstance(v, pd.Index))) > MOST_GRID_POINTS:
+        raise InputError(f"The grid has {size:,} points, and the limit is {MOST_GRID_POINTS:,}. Make it coarser.")
+    return {inputs.names[position]: None for position in plane.columns} | axes
+
+
+def grid_points(draws: Draws, axes: Mapping[str, pd.Index | object]) -> pd.DataFrame:
+    """The first axis changes fastest, as along the rows of an image."""
+    varying = {name: values for name, values in reversed(list(axes.items())) if isinstance(values, pd.Index)}
+    if not varying:
+        raise InputError("coords gives every input one value, which is no grid. Give a list, or use predict.")
+    points = pd.MultiIndex.from_product(list(varying.values()), names=list(varying)).to_frame(index=False)
+    names = [name for name in draws.specification.data.inputs.names if name in axes]
+    return pd.DataFrame({name: points[name] if name in varying else axes[name] for name in names})
+
+
+def exceedance(mixture: Mixture, threshold: Floats) -> Floats:
+    return np.clip(1 - mixture.cdf(threshold), 0.0, 1.0)
+
+
+def checked_threshold(threshold: Table, count: int) -> Floats:
+    try:
+        values = np.broadcast_to(np.asarray(threshold, dtype=float), count)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise InputError(f"threshold must be a finite number, or one for each of the {count:,} predictions.")
+    return values
+
+
+def on_grid(
+    fit: Predictor,
+    axes: Mapping[str, pd.Index | object],
+    request: Request,
+    prob: float,
+    draws: int | None,
+    threshold: float | None,
+    warns: bool = True,
+) -> xr.Dataset:
+    """`request` is for the `grid_points` of these axes. Unless it `warns`, a mean that a far tail sets goes unremarked."""
+    limit, chances = None if threshold is None else checked_threshold(threshold, 1)[0], list[Floats]()
+
+    def noted(mixture: Mixture) -> Mixture:
+        if limit is not None:
+            chances.append(exceedance(mixture, np.full(len(mixture.moments().mean), limit)))
+        return mixture
+
+    mixtures = map(noted, fit.mixtures(request, draws))
+    if warns:
+        table = summary_table(mixtures, request.labels, prob, median=True)
+    else:
+        table = pd.DataFrame(np.vstack([m.summary(prob, True) for m in mixtures]), columns=[*SUMMARY_COLUMNS, "median"])
+    table = table.assign(**({"exceedance": np.concatenate(chances)} if chances else {}))
+    # Several outputs, or classes, come as outer levels of the labels.
+    outer = {str(name): request.labels.unique(name) for name in request.labels.names[:-1]}
+    varying = outer | {name: values for name, values in reversed(list(axes.items())) if isinstance(values, pd.Index)}
+    shape = [len(values) for values in varying.values()]
+    names = {key: f"{key}_" if key in axes else key for key in table}  # an input may be called "mean"
+    variables = {names[key]: (list(varying), values.to_numpy().reshape(shape)) for key, values in table.items()}
+    coords = {name: (name, v.to_numpy()) if isinstance(v, pd.Index) else v for name, v in (dict(axes) | outer).items()}
+    return xr.Dataset(variables, coords, {"prob": prob} | ({} if limit is None else {"threshold": float(limit)}))
