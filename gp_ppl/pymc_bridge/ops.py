@@ -14,12 +14,13 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Mask, Values
 from gp_ppl.native.jit import Compiled
+from gp_ppl.pymc_bridge.cache_keys import closure_key
 from gp_ppl.solvers.base import Colouring, Solver
 from gp_ppl.solvers.dense_root import jittered_gram, jittered_gram_pullback
 from gp_ppl.solvers.observations import Observations
@@ -76,10 +77,10 @@ class SolverOp(Op):
 setattr(SolverOp, compat.PULLBACK, SolverOp.pulled_back)
 
 
-@numba_funcify.register(SolverOp)
-def _funcify(op: SolverOp, node: Apply, **_: object) -> Compiled:
+@register_funcify_and_cache_key(SolverOp)
+def _funcify(op: SolverOp, node: Apply, **_: object) -> tuple[Compiled, str | None]:
     if (body := op.numba_body(len(node.inputs))) is not None:
-        return numba.njit(nogil=True)(body)
+        return numba.njit(nogil=True)(body), closure_key(body)
     kinds = [numba.types.Array(numba.float64, len(shape), "C") for shape in op.shapes]
     kind, part = (numba.types.Tuple(kinds), slice(None)) if len(kinds) > 1 else (kinds[0], 0)
 
@@ -91,7 +92,7 @@ def _funcify(op: SolverOp, node: Apply, **_: object) -> Compiled:
             found = results(inputs)
         return found  # noqa: RET504  (Numba cannot return from inside that block)
 
-    return numba.njit(in_python)
+    return numba.njit(in_python), None
 
 
 class CompiledOp(SolverOp):
