@@ -7,7 +7,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.kernels.base import ColumnChoice
-from gp_ppl.posterior import decisions
+from gp_ppl.posterior import classes, decisions
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.posterior.resolution import warn_if_unresolved
@@ -162,6 +162,9 @@ class Predictions:
         if terms is not None and (component is not None or scale == "noise"):
             raise InputError('population= chooses the terms itself. Drop component= and scale="noise".')
         count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
+        if terms is None and (likelihood := classes.by_class(posterior.specification.likelihood, scale)):
+            chosen = posterior.draws.chosen(count, rng)
+            return classes.class_functions(likelihood, posterior.draws, x, chosen, rng, scale, component)
         gp, part = posterior.with_terms(terms, scale == "noise")
         functions = response(gp.draw(x, posterior.draws.chosen(count, rng), rng, part or component))
         warn_if_unresolved(gp, x)

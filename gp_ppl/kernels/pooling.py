@@ -29,7 +29,7 @@ class Deviations:
         register = context.hyperparameters
         self.spread = register.add(f"{name}_spread", "shape", None, lambda _: _SPREAD)[0]
         every = [*labels, NEW_LEVEL]
-        scores = register.add(f"{name}_score", "location", None, lambda _: _STANDARD, every, support=REAL, hidden=True)
+        scores = register.add(f"{name}_score", "shape", None, lambda _: _STANDARD, every, support=REAL, hidden=True)
         self.scores = np.array(scores)
         register.derived.append(Derived(f"{name}_ratio", tuple(labels), partial(_seen, self)))
 

@@ -173,12 +173,12 @@ class Specification:
 
     def _regression(self, latent: int, working: Floats) -> Regression:
         data = self.data
-        stated: Any = self.mean if latent == 0 else "constant"
+        stated: Any = self.mean if latent == 0 or self.likelihood.separable else "constant"
         estimated = stated if isinstance(stated, str) else None
         starts = likely_values(stated, data.inputs.as_given(data.x), working) if isinstance(stated, Mean) else None
         known = _average(data, working) if estimated else stated if starts is None else with_values(stated, starts[0])
         mean = KnownMean(data.inputs, known)
-        residual, fixed = working - mean(data.x), self._fixed if latent == 0 else []
+        residual, fixed = working - mean(data.x), self._fixed if latent == 0 or self.likelihood.separable else []
         # Offsets between instruments can dwarf the signal, so the default priors are set within levels.
         within = _within_levels(data, residual, fixed)
         output = self.likelihood.scale(latent, within)
@@ -191,7 +191,7 @@ class Specification:
             data.x,
             output,
             estimated,
-            "noise_" if latent else "",
+            getattr(self.likelihood, "prefixes", ("", "noise_"))[latent],
             outputs=outputs,
             mean_by=fixed,
             between=[self.likelihood.scale(latent, part) for part in _by_output(data, residual)],

@@ -145,11 +145,11 @@ class Predictor:
             )
         if noise and scale == "transformed":
             raise InputError('New observations are predicted in the units of y. Drop scale="transformed".')
-        if scale == "response" and not noise and (likelihood := classes.by_class(self.specification.likelihood)):
+        if not noise and (likelihood := classes.by_class(self.specification.likelihood, scale)):
             if terms is not None:
                 raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
-            x, index, values = classes.for_each_class(likelihood, x, index)
-            return Request(x, index, values, noise, 0, classes.CLASSES)
+            link = classes.CLASSES if self.link(scale) == likelihood.link else classes.CLASS_GPS
+            return Request(*classes.for_each_class(likelihood, x, index, scale), noise, 0, link)
         return Request(x, index, values, noise, int(scale == "noise"), self.link(scale), terms)
 
     def with_terms(self, terms: tuple[int, ...] | None, gp: int = 0) -> tuple[ConditionalGP, str | None]:
@@ -175,6 +175,8 @@ class Predictor:
                 return classes.InValues(positions, likelihood.values, len(request.labels))
             if request.link == classes.CLASSES:
                 return classes.class_response(likelihood, self.draws, request.x, request.per_row, used)
+            if request.link == classes.CLASS_GPS:
+                return classes.class_latent(self.draws, request.x, request.per_row, used)
         if request.noise:
             return self.draws.outcomes(request.x, request.per_row, used)
         gp, component = self.with_terms(request.terms, request.gp)
@@ -243,9 +245,13 @@ class Predictor:
         return names if MEAN in names or regression.mean.known == 0 else [*names, MEAN]
 
     def component(self, name: str, x: Floats, index: pd.Index, prob: float) -> pd.DataFrame:
+        if parts_by_class := classes.binary_fits(self.draws):
+            tables = {k: Predictor(part).component(name, x, index, prob) for k, part in parts_by_class.items()}
+            return pd.concat(tables, names=[classes.CLASS])
         gp, used = self.draws.gps[0], self.draws.thinned(None)
         parts = (NormalMixture(gp.marginals(points, used, name)) for _, points in point_chunks(x, len(used)))
         return summary_table(parts, index, prob, median=False)
 
     def weights(self, prob: float) -> pd.DataFrame:
-        return weights_table(self.draws, prob)
+        tables = {label: weights_table(part, prob) for label, part in classes.binary_fits(self.draws).items()}
+        return pd.concat(tables, names=[classes.CLASS]) if tables else weights_table(self.draws, prob)

@@ -1,45 +1,49 @@
 """Plots of the fitted function. Each takes `ax` and returns the figure."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, random_rows
+from gp_ppl.arrays import random_rows
 from gp_ppl.errors import InputError, probability, unknown_name
+from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.posterior import effects
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import style
+from gp_ppl.report import groups, marks, style
+from gp_ppl.report.classes import probabilities
 from gp_ppl.report.style import BLUE, INK
 
 _MAP_CELLS = 45
+_MOST_OUTPUTS = 8  # in a report
 
 
-def _target(fit: Posterior) -> str:
-    data, likelihood = fit.data, fit.draws.specification.likelihood
-    per = {"exposure": " per unit of exposure", "trials": " per trial"}
-    return data.y_name + (per.get(likelihood.extra, "") if likelihood.extra in data.extras else "")
-
-
-def _observed(fit: Posterior) -> Floats:
-    """y on the scale of the response."""
-    specification = fit.draws.specification
-    return specification.likelihood.observed(fit.data.y, specification.per_row)
-
-
-def _band(ax: Any, x: Floats, summary: Floats, name: str, line: str | None = None) -> None:
-    ax.fill_between(x, summary[:, 2], summary[:, 3], color=BLUE, alpha=0.35 if line else 0.14, lw=0, label=name)
-    if line:
-        ax.plot(x, summary[:, 0], color=BLUE, lw=1.3, label=line, zorder=3)
+def measured(fit: Posterior) -> list[int]:
+    """The inputs along which the function can be drawn."""
+    inputs, used = fit.data.inputs, groups.used_levels(fit)
+    return inputs.numeric or [c for c in inputs.grouping if c not in used and inputs.columns[c].kind != "text"]
 
 
 def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
-    """By the number of inputs: a `curve`, a `surface`, or each `partial_effect` (in one `ax`: `predicted`)."""
-    names = fit.data.inputs.names
+    """By the number of inputs: a `curve`, a `surface`, or each `partial_effect` (in one `ax`: `predicted`).
+
+    Levels and outputs get a panel each.
+    """
+    if fit.specification.likelihood.separable:
+        return probabilities(fit, ax=ax, **options)
+    inputs = fit.data.inputs
+    names = [inputs.names[column] for column in measured(fit)]
+    if inputs.outputs and "output" not in options and ax is None:
+        return outputs(fit, **options)
+    if groups.used_levels(fit):
+        if ax is None or np.ndim(ax) or not names:
+            return groups.levels(fit, ax=ax, **options)
+        return predicted(fit, ax=ax, output=options.get("output"))
     if len(names) <= 2:
         return (curve if len(names) == 1 else surface)(fit, ax=ax, **options)
     if ax is not None:
-        return predicted(fit, ax=ax)
+        return predicted(fit, ax=ax, output=options.get("output"))
     panels = style.panels(len(names), style.SMALL, columns=3)
     for name, panel in zip(names, panels, strict=True):
         partial_effect(fit, name, ax=panel, **options)
@@ -49,70 +53,114 @@ def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
     return panels[0].figure
 
 
-def curve(fit: Posterior, ax: Any = None, *, between: Any = None, prob: float = 0.95, scale: str = "response") -> Any:
+def outputs(fit: Posterior, ax: Any = None, **options: Any) -> Any:
+    """Plot a panel for each output: its curve or its surface, or with more inputs, observed against fitted values.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of several outputs.
+    ax : sequence of Axes, optional
+        One for each output.
+    **options
+        For `curve` or `surface`.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
+    names = fit.data.inputs.outputs
+    if not names:
+        raise InputError("This model has one output. Use gp.plots.fit.")
+    is_curve = len(measured(fit)) == 1 and not groups.used_levels(fit)
+    panels = style.given_or_new(ax, len(names), (8.0, 2.4) if is_curve else (4.4, 3.4), 1 if is_curve else 3)
+    for name, panel in zip(names, panels, strict=False):
+        _whole(fit, panel, output=name, **options)
+    return panels[0].figure
+
+
+_whole = fit  # the name `fit` is hidden by the argument of every plot
+
+
+def curve(
+    fit: Posterior,
+    ax: Any = None,
+    *,
+    between: Any = None,
+    prob: float = 0.95,
+    scale: str = "response",
+    output: str | None = None,
+) -> Any:
     """For one input: the data, the function, and bands for it and for new observations.
 
-    `between` is the first and last x to show, and may reach past the data. `scale` is as in `Fit.predict`.
+    `between` is the first and last x to show, and may reach past the data. `scale` is as in `Fit.predict`, and
+    `output` chooses among several.
     """
     data, prob = fit.data, probability("prob", prob)
-    if len(data.x) != 1:
-        raise InputError("A curve needs a model with one input. Use surface or partial_effect.")
-    ends = data.x[0] if between is None else data.inputs.encode(between, "between")[0][0]
-    grid = effects.grid(fit.draws, 0, ends.min(), ends.max())
-    ax, column, specification = style.axes(ax), data.inputs.columns[0], fit.draws.specification
-    if scale == "response" and not data.extras and specification.likelihood.link != "logit":
+    if len(measured(fit)) != 1 or groups.used_levels(fit):
+        raise InputError("A curve needs a model with one input. Use surface, partial_effect or levels.")
+    (position,), own, specification = measured(fit), marks.chosen_output(fit, output), fit.specification
+    column, values = data.inputs.columns[position], data.x[position]
+    ends = values if between is None else Inputs((column,), False).encode(between, "between")[0][0]
+    grid, ax = effects.grid(fit.draws, position, ends.min(), ends.max(), rows=own), style.axes(ax)
+    # With a noise for each level, no one band holds for all the data.
+    one_noise = data.inputs.outputs or specification.noise_by is None
+    if (
+        scale == "response"
+        and data.extras.keys() <= {"censored"}
+        and specification.likelihood.link != "logit"
+        and one_noise
+    ):
         coarse = grid if specification.conjugate else np.ascontiguousarray(grid[:, ::2])
-        _band(
-            ax,
-            style.positions(column, coarse[0], ax.xaxis),
-            fit.summary_at(coarse, True, scale, prob),
-            f"{prob:.0%}, new data",
-        )
-    _band(
-        ax,
-        style.positions(column, grid[0], ax.xaxis),
-        fit.summary_at(grid, False, scale, prob),
-        f"{prob:.0%}, function",
-        "mean",
-    )
+        summary = fit.summary_at(coarse, True, scale, prob)
+        marks.band(ax, style.positions(column, coarse[position], ax.xaxis), summary, f"{prob:.0%}, new data")
+    places, summary = style.positions(column, grid[position], ax.xaxis), fit.summary_at(grid, False, scale, prob)
+    marks.band(ax, places, summary, f"{prob:.0%}, function", marks.centre_name(fit, scale))
     if scale == "response" or (specification.likelihood.link == "identity" and scale == "latent"):
-        inside = np.flatnonzero((data.x[0] >= ends.min()) & (data.x[0] <= ends.max()))
-        rows = inside[random_rows(len(inside), style.MOST_POINTS)]
-        x, y = style.positions(column, data.x[0, rows], ax.xaxis), _observed(fit)[rows]
-        if "y_error" in data.extras and len(rows) <= 500:
-            ax.errorbar(x, y, data.extras["y_error"][rows], fmt="none", color=INK, alpha=0.4, lw=0.7)
-        name = "data" if len(rows) == len(inside) and not data.total_rows else f"data ({len(rows):,} of them)"
-        few = len(rows) <= 500
-        ax.scatter(x, y, s=9 if few else 2, color=INK, alpha=0.7 if few else 0.4, lw=0, label=name, zorder=2)
+        marks.data_points(fit, ax, position, np.flatnonzero(own & (values >= ends.min()) & (values <= ends.max())))
     ax.margins(x=0.01)
     ax.legend(
         frameon=False,
-        ncols=4,
+        ncols=6,
         fontsize="small",
         loc="lower right",
         bbox_to_anchor=(1, 1),
         borderaxespad=0,
         columnspacing=1.2,
     )
-    titles = {"response": _target(fit), "latent": "latent function", "noise": f"noise sd of {data.y_name}"}
+    titles = {
+        "response": marks.target(fit, output),
+        "latent": "latent function",
+        "noise": f"noise sd of {marks.y_name(fit, output)}",
+    }
+    if specification.transform:
+        titles |= {"latent": titles["response"], "transformed": specification.transform.of_name(titles["response"])}
     return style.label(ax, column.name, titles[scale])
 
 
-def surface(fit: Posterior, ax: Any = None, *, columns: Any = (0, 1), show: str = "mean") -> Any:
+def surface(
+    fit: Posterior, ax: Any = None, *, columns: Any = None, show: str = "mean", output: str | None = None
+) -> Any:
     """A map of the function's "mean" or "sd" over two inputs, with any others at their medians."""
     if show not in ("mean", "sd"):
         raise unknown_name("show", show, ["mean", "sd"])
-    data = fit.data
-    first, second = map(data.inputs.position, columns)
+    data, own = fit.data, np.flatnonzero(marks.chosen_output(fit, output))
+    chosen = measured(fit)[:2] if columns is None else list(map(data.inputs.position, columns))
+    if len(chosen) != 2 or not set(chosen) <= set(measured(fit)):
+        raise InputError("A surface needs two columns of numbers or dates. Use curve or levels.")
+    first, second = chosen
     mesh = np.meshgrid(*(np.linspace(data.x[c].min(), data.x[c].max(), _MAP_CELLS) for c in (first, second)))
-    x = effects.at_medians(fit.draws, _MAP_CELLS**2)
+    x = effects.at_medians(fit.draws, _MAP_CELLS**2, own)
     x[first], x[second] = mesh[0].ravel(), mesh[1].ravel()
     values = fit.summary_at(x, False, "response", 0.95)[:, int(show == "sd")].reshape(mesh[0].shape)
-    ax, rows = style.axes(ax, (5.4, 4.2)), random_rows(len(data), style.MOST_POINTS // 4)
+    ax, rows = style.axes(ax, (5.4, 4.2)), own[random_rows(len(own), style.MOST_POINTS // 4)]
     across, up = data.inputs.columns[first], data.inputs.columns[second]
     places = style.positions(across, mesh[0][0], ax.xaxis), style.positions(up, mesh[1][:, 0], ax.yaxis)
     image = ax.pcolormesh(*places, values, shading="gouraud", cmap="viridis" if show == "mean" else "magma_r")
-    colours = {"c": _observed(fit)[rows], "norm": image.norm, "cmap": image.cmap} if show == "mean" else {"c": "white"}
+    colours = (
+        {"c": marks.observed(fit)[rows], "norm": image.norm, "cmap": image.cmap} if show == "mean" else {"c": "white"}
+    )
     points = (
         style.positions(across, data.x[first, rows], ax.xaxis),
         style.positions(up, data.x[second, rows], ax.yaxis),
@@ -120,34 +168,44 @@ def surface(fit: Posterior, ax: Any = None, *, columns: Any = (0, 1), show: str 
     ax.scatter(*points, s=14 if len(rows) < 400 else 5, edgecolors=INK, lw=0.3, **colours)
     if across.kind != "dates":
         ax.locator_params(axis="x", nbins=5)
-    ax.figure.colorbar(image, ax=ax).set_label(f"{show} of {_target(fit)}", parse_math=False)
+    ax.figure.colorbar(image, ax=ax).set_label(
+        f"{marks.centre_name(fit) if show == 'mean' else show} of {marks.target(fit, output)}", parse_math=False
+    )
     return style.label(ax, across.name, up.name)
 
 
-def partial_effect(fit: Posterior, column: str | int = 0, ax: Any = None, *, prob: float = 0.95) -> Any:
-    """The function along one input, with the others at their medians."""
-    data, ax = fit.data, style.axes(ax, style.SMALL)
-    position = data.inputs.position(column)
+def partial_effect(
+    fit: Posterior, column: str | int = 0, ax: Any = None, *, prob: float = 0.95, output: str | None = None
+) -> Any:
+    """The function along one input, with the others at their medians, or at their commonest levels."""
+    data, position, own = fit.data, fit.data.inputs.position(column), marks.chosen_output(fit, output)
+    if position not in measured(fit):
+        return groups.level_intervals(fit, ax, column, None, output, probability("prob", prob))
+    ax = style.axes(ax, style.SMALL)
     values, shown = data.x[position], data.inputs.columns[position]
-    grid = effects.grid(fit.draws, position, values.min(), values.max())
+    grid = effects.grid(fit.draws, position, values.min(), values.max(), rows=own)
     summary = fit.summary_at(grid, False, "response", probability("prob", prob))
-    _band(ax, style.positions(shown, grid[position], ax.xaxis), summary, "", "mean")
+    marks.band(ax, style.positions(shown, grid[position], ax.xaxis), summary, "", "mean")
     rug = style.positions(shown, values[random_rows(len(values), 300)], ax.xaxis)
     ax.plot(rug, np.full(len(rug), 0.02), "|", color=INK, alpha=0.25, transform=ax.get_xaxis_transform())
-    return style.label(ax, shown.name, _target(fit))
+    return style.label(ax, shown.name, marks.target(fit, output))
 
 
-def predicted(fit: Posterior, ax: Any = None) -> Any:
+def predicted(fit: Posterior, ax: Any = None, *, output: str | None = None) -> Any:
     """Observed against fitted values."""
-    ax, rows = style.axes(ax, style.SMALL), random_rows(len(fit.data), 1000)
+    own = np.flatnonzero(marks.chosen_output(fit, output))
+    ax, rows = style.axes(ax, style.SMALL), own[random_rows(len(own), 1000)]
     fitted = fit.summary_at(np.ascontiguousarray(fit.data.x[:, rows]), False, "response", 0.95)[:, 0]
-    ax.scatter(fitted, _observed(fit)[rows], s=6, color=INK, alpha=0.5, lw=0)
+    ax.scatter(fitted, marks.observed(fit)[rows], s=6, color=INK, alpha=0.5, lw=0)
     ax.axline((fitted.mean(),) * 2, slope=1, color=BLUE, lw=1)
-    return style.label(ax, "fitted", _target(fit))
+    return style.label(ax, "fitted", marks.target(fit, output))
 
 
 def drawable_components(fit: Posterior) -> list[str]:
-    return [name for name in fit.component_names if name != MEAN and effects.columns_of(fit.draws, name)]
+    if fit.specification.likelihood.separable:  # each class has its own; `Fit.components` gives them
+        return []
+    along = set(measured(fit))
+    return [name for name in fit.component_names if name != MEAN and along & set(effects.columns_of(fit.draws, name))]
 
 
 def component(fit: Posterior, name: str, ax: Any = None, *, prob: float = 0.95) -> Any:
@@ -156,9 +214,12 @@ def component(fit: Posterior, name: str, ax: Any = None, *, prob: float = 0.95) 
         raise unknown_name("component", name, drawable_components(fit))
     position, grid, summary = effects.centred_component(fit.draws, name, probability("prob", prob))
     ax, column = style.axes(ax, style.SMALL), fit.data.inputs.columns[position]
-    _band(ax, style.positions(column, grid, ax.xaxis), summary, "", "mean")
+    marks.band(ax, style.positions(column, grid, ax.xaxis), summary, "", "mean")
     ax.margins(x=0.01)
-    return style.label(ax, column.name, "effect", name)
+    inputs, typical = fit.data.inputs, effects.at_medians(fit.draws, 1)
+    fixed = [c for c in effects.columns_of(fit.draws, name) if c not in measured(fit)]
+    where = "".join(f", {inputs.names[c]} {inputs.columns[c].decode(typical[c])[0]}" for c in fixed)
+    return style.label(ax, column.name, "effect", name + where)
 
 
 def components(fit: Posterior, ax: Any = None, *, prob: float = 0.95) -> Any:
@@ -170,3 +231,30 @@ def components(fit: Posterior, ax: Any = None, *, prob: float = 0.95) -> Any:
     for name, panel in zip(names, panels, strict=False):
         component(fit, name, panel, prob=prob)
     return panels[0].figure
+
+
+def of_levels_and_outputs(fit: Posterior) -> list[tuple[str, tuple[float, float], list[groups.Panel]]] | None:
+    """For a report: each picture's caption, the size of its panels, and the panels. None for a model without either."""
+    inputs, used = fit.data.inputs, groups.used_levels(fit)
+    if len(measured(fit)) == len(inputs.columns):
+        return None
+    pictures: list[tuple[str, tuple[float, float], list[groups.Panel]]] = []
+    for output in inputs.outputs[:_MOST_OUTPUTS] or [None]:
+        for column in used[:2]:
+            if inputs.numeric:
+                panels = groups.level_panels(fit, column, output=output)
+                caption = (
+                    f"{marks.target(fit, output)} by {inputs.names[column]}, with 95% bands. Dashed: what all share."
+                )
+                shown = panels[:4] if inputs.outputs else panels
+                pictures += [(caption, groups.PANEL, shown[i : i + 4]) for i in range(0, len(shown), 4)]
+            else:
+                intervals = partial(groups.level_intervals, fit, column=column, output=output)
+                pictures.append((f"Each {inputs.names[column]}, with its 95% interval.", (5.5, 5.5), [intervals]))
+        size = style.SMALL if used or len(measured(fit)) > 2 else style.WIDE if len(measured(fit)) == 1 else (5.0, 4.0)
+        whole = partial(predicted if used else _whole, fit, output=output)
+        pictures.append((f"The data and the fit of {marks.y_name(fit, output)}.", size, [whole]))
+    caption = "Correlations: posterior medians, and 95% intervals."
+    return pictures + [
+        (caption, (4.8, 3.9), [partial(groups.correlations, fit, t)]) for t in groups.correlation_matrices(fit)
+    ]

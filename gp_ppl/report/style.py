@@ -7,6 +7,7 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
 from gp_ppl.inputs.columns import Column
 
 BLUE, ORANGE, GREY, INK, RED = "#1f63a8", "#d9822b", "#9aa3ad", "#252a31", "#b3261e"
@@ -30,6 +31,15 @@ def panels(count: int, size: tuple[float, float], columns: int = 1, detached: bo
 
         figure = pyplot.figure(**options)
     return [_styled(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]
+
+
+def given_or_new(ax: Any, count: int, size: tuple[float, float], columns: int = 1) -> list[Any]:
+    """`ax` is None, or a sequence with enough axes."""
+    if ax is None:
+        return panels(count, size, columns)
+    if np.size(ax) < count:
+        raise InputError(f"This plot has {count} panels. Give as many axes, or none.")
+    return [_styled(each) for each in np.ravel(ax)]
 
 
 def _styled(ax: Any) -> Any:

@@ -29,9 +29,8 @@ _PROBED = 50  # rows at which a likelihood is compared with the saved one
 def user_functions(specification: Specification) -> dict[str, Callable[..., Any]]:
     """By the name of the term that uses each, in order, and "mean"."""
     functions: dict[str, Callable[..., Any]] = {}
-    for prefix, kernel in zip(
-        ("", "noise_"), (specification.kernel, *specification.likelihood.further_kernels), strict=False
-    ):
+    further = () if specification.likelihood.separable else specification.likelihood.further_kernels  # else the same
+    for prefix, kernel in zip(("", "noise_"), (specification.kernel, *further), strict=False):
         named = zip(leaf_names(kernel), kernel.leaves(), strict=True)
         functions |= {prefix + name: leaf.function for name, leaf in named if leaf.takes_function}
     if specification.likelihood.takes_function:
