@@ -82,12 +82,14 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     add("--y-error", metavar="COLUMN", help="the known sd of each measurement")
     add("--exposure", metavar="COLUMN", help="for counts")
     add("--trials", metavar="COLUMN", help="for a binomial likelihood")
+    add("--censored", metavar="COLUMN", help="marks values that are only a bound")
     add = command.add_argument_group("sampling").add_argument
     add("--draws", type=int, help="for each chain (default 1000)")
     add("--tune", type=int, help="warm-up draws for each chain (default 200)")
     add("--chains", type=int, help="default 4")
     add("--cores", type=int, help="default: all")
     add("--target-accept", type=float, help="default: raised until there are no divergences")
+    add("--sampler", choices=["auto", "nuts"], help="nuts forces plain NUTS on the exact density (default auto)")
     add("--seed", type=int, help="repeats a run")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
     add = command.add_argument_group("output").add_argument
@@ -97,6 +99,18 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show no progress")
     add("--strict", action="store_true", help="exit with code 3 if the checks fail")
     _file_options(command)
+
+
+def _ranking_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_mutually_exclusive_group().add_argument
+    add(
+        "--rank-by",
+        choices=["auto", "loo", "evidence", "likelihood"],
+        default="auto",
+        help="default auto: by forecasts if the one input is a date, and otherwise by LOO",
+    )
+    add("--horizon", help="rank by forecasts this far ahead along the first date or input, such as 1y")
+    add("--folds", type=int, metavar="K", help="rank by K-fold cross-validation over blocks of the inputs")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -118,16 +132,14 @@ def parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "fit several kernels and rank them")
     compare.add_argument("--kernel", action="append", help="repeat for each (default: se, matern52 and matern32)")
-    ranking = compare.add_mutually_exclusive_group().add_argument
-    ranking("--rank-by", choices=["loo", "evidence", "likelihood"], default="loo", help="default loo")
-    ranking("--horizon", help="rank by forecasts this far ahead along the first input, such as 1y")
-    ranking("--folds", type=int, metavar="K", help="rank by K-fold cross-validation over blocks of the inputs")
+    _ranking_options(compare)
     compare.add_argument("--resume", metavar="FOLDER", help="keep finished fits here, and pick them up")
     _model_options(compare)
 
     search = command("search", "find a kernel that describes the data")
     search.add_argument("--time-budget", type=float, default=180.0, metavar="SECONDS", help="default 180")
     search.add_argument("--max-terms", type=int, default=4, help="default 4")
+    _ranking_options(search)
     _model_options(search)
 
     predict = command("predict", "predict from a saved fit or comparison")

@@ -16,8 +16,8 @@ from gp_ppl.cli.reading import lines_in_errors, read_columns, refuse_reshaping
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.kernels.text import as_kernel, parse_setting
 
-_PER_ROW = ("y_error", "exposure", "trials")
-_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "seed")
+_PER_ROW = ("y_error", "exposure", "trials", "censored")
+_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "sampler", "seed")
 
 
 class Outcome(NamedTuple):
@@ -87,17 +87,18 @@ def _fit(arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: 
     return fit
 
 
+def _ranking(arguments: Namespace) -> dict[str, Any]:
+    if arguments.horizon is not None:
+        return {"horizon": parse_setting(arguments.horizon)}
+    return {"rank_by": arguments.rank_by if arguments.folds is None else gp.KFold(arguments.folds, blocked=True)}
+
+
 def _compare(
     arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
-    rank_by = arguments.rank_by
-    if arguments.horizon is not None:
-        rank_by = gp.LeaveFutureOut(parse_setting(arguments.horizon))
-    elif arguments.folds is not None:
-        rank_by = gp.KFold(arguments.folds, blocked=True)
     kernels = {"kernels": arguments.kernel} if arguments.kernel else {}
     comparison = gp.compare(
-        X, y, **kernels, rank_by=rank_by, executor=executor, resume=arguments.resume, **model, **sampling
+        X, y, **kernels, **_ranking(arguments), executor=executor, resume=arguments.resume, **model, **sampling
     )
     print(comparison)
     return comparison
@@ -107,8 +108,8 @@ def _search(
     arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
     limits = {"time_budget": arguments.time_budget, "max_terms": arguments.max_terms}
-    comparison = gp.search(X, y, **limits, executor=executor, **model, **sampling)
-    sentences = comparison.fits[comparison._best_name].describe()
+    comparison = gp.search(X, y, **limits, **_ranking(arguments), executor=executor, **model, **sampling)
+    sentences = comparison.best.describe()
     print(comparison, *(f"{name}: {sentence}" for name, sentence in sentences.items()), sep="\n")
     return comparison
 
@@ -119,7 +120,10 @@ def _predict(arguments: Namespace) -> Outcome:
     fit = loaded.best if isinstance(loaded, gp.Comparison) else loaded
     for problem in fit.diagnose().problems:
         warn(problem)
-    names, extra = posterior_of(fit).data.inputs.names, list(posterior_of(fit).data.extras) if arguments.noise else []
+    names, extra = (
+        posterior_of(fit).data.inputs.names,
+        [e for e in posterior_of(fit).data.extras if arguments.noise and e != "censored"],
+    )
     if arguments.x and len(arguments.x) != len(names):
         raise InputError(f"The model has {len(names)} input(s): {', '.join(names)}. Give --x once for each.")
     columns, lines = read_columns(arguments, [*(arguments.x or names), *extra])

@@ -1,7 +1,8 @@
 """Cross-validation by refitting: priors, approximation and hyperparameters see only each training set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,17 @@ import pandas as pd
 from gp_ppl.arrays import Floats, Mask, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import checked_seed
+from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.inference.choice import inference_for
+from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.diagnostics import approximation_problems, convergence_table
+from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.prediction import Predictor
 from gp_ppl.progress import stage
-from gp_ppl.tasks import outcomes
+from gp_ppl.tasks import Executor, outcomes
 
 # A predictive density needs far fewer draws than the tails of a hyperparameter do.
 _SHORT_RUN = nuts.Settings(draws=250, tune=150, chains=2, target_accept=0.9, progress=False)
@@ -26,7 +29,18 @@ _SHORT_RUN_R_HAT = 1.1
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """`pointwise` has a line for each held-out row: its `fold` and its `log_density`."""
+    """How well held-out rows were predicted.
+
+    Attributes
+    ----------
+    scheme : str
+        How they were held out.
+    pointwise : DataFrame
+        For each held-out row, its `fold` and its `log_density`. A comparison adds the `median`, `lower` and `upper`
+        (95%) of each forecast, and whether its fold had to be `refitted`.
+    problems : list of str
+        Why it should not be trusted.
+    """
 
     scheme: str
     pointwise: pd.DataFrame
@@ -34,15 +48,22 @@ class CrossValidation:
 
     @property
     def elpd(self) -> float:
+        """The sum of the log predictive densities."""
         return float(self.pointwise["log_density"].sum())
 
     @property
     def se(self) -> float:
+        """The standard error of `elpd`, allowing for correlation within a fold."""
         return clustered_se(self.pointwise["log_density"].to_numpy(), self.pointwise["fold"].to_numpy())
 
     def __repr__(self) -> str:
         head = f"elpd {self.elpd:.1f} ± {self.se:.1f} over {len(self.pointwise)} rows, by {self.scheme}"
         return "\n".join([head, *(f"- {problem}" for problem in self.problems)])
+
+
+class FoldScores(NamedTuple):
+    columns: dict[str, Floats]  # with a value for each held-out row
+    problems: list[str]
 
 
 def clustered_se(scores: Floats, folds: Floats) -> float:
@@ -52,27 +73,34 @@ def clustered_se(scores: Floats, folds: Floats) -> float:
     return float(np.sqrt(max(len(scores) * scores.var(), by_fold)))
 
 
-def _score(
-    specification: Specification, method: Method | None, train: Mask, test: Mask, seed: int
-) -> tuple[Floats, list[str]]:
-    data = specification.data
-    draws = inference_for(specification.on(data.subset(train)), method).sample(_SHORT_RUN, seed)
+def refit(specification: Specification, method: Method | None, train: Mask, seed: int) -> tuple[Draws, list[str]]:
+    """A short run on the training rows, and its problems."""
+    draws = inference_for(specification.on(specification.data.subset(train)), method).sample(_SHORT_RUN, seed)
     if draws.run.incomplete:
         raise KeyboardInterrupt
     problems = [problem for approximation in draws.approximations for problem in approximation_problems(approximation)]
     if draws.run.kind == "nuts" and (convergence_table(draws.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
         problems.append(f"The chains disagree (R-hat above {_SHORT_RUN_R_HAT}). Give firmer priors.")
+    return draws, problems + draws.run.problems
+
+
+def _score(specification: Specification, method: Method | None, train: Mask, test: Mask, seed: int) -> FoldScores:
+    data, (draws, problems) = specification.data, refit(specification, method, train, seed)
     scores = Predictor(draws).log_density(take_columns(data.x, test), data.y[test], specification.per_row[test])
-    return scores, problems + draws.run.problems
+    return FoldScores({"log_density": scores}, problems)
+
+
+def gathered(folds: Folds, data: Dataset, tests: Sequence[Mask], scores: dict[int, FoldScores]) -> CrossValidation:
+    frames = [
+        pd.DataFrame({"fold": fold} | scores[fold].columns, pd.Index(data.rows[test], name="row"))
+        for fold, test in enumerate(tests)
+    ]
+    problems = [f"In fold {fold}: {problem}" for fold in sorted(scores) for problem in scores[fold].problems]
+    return CrossValidation(repr(folds), pd.concat(frames).sort_index(kind="stable"), problems)
 
 
 def cross_validate(
-    specification: Specification,
-    method: Method | None,
-    folds: Folds,
-    seed: Any,
-    executor: Any,
-    progress: bool,
+    specification: Specification, method: Method | None, folds: Folds, seed: Seed, executor: Executor, progress: bool
 ) -> CrossValidation:
     if not isinstance(folds, Folds):
         raise InputError(f"folds is {folds!r}. Give gp.KFold(...) or gp.LeaveFutureOut(...).")
@@ -84,12 +112,4 @@ def cross_validate(
                 raise result
             results[fold] = result
             report(len(results), f"{len(results)} of {len(splits)} folds")
-    frames = [
-        pd.DataFrame(
-            {"fold": fold, "log_density": results[fold][0]},
-            pd.Index(specification.data.rows[test], name="row"),
-        )
-        for fold, (_, test) in enumerate(splits)
-    ]
-    problems = [f"In fold {fold}: {problem}" for fold in sorted(results) for problem in results[fold][1]]
-    return CrossValidation(repr(folds), pd.concat(frames).sort_index(), problems)
+    return gathered(folds, specification.data, [test for _, test in splits], results)

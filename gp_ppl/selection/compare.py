@@ -6,54 +6,109 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from gp_ppl.api.build import BUILD_OPTIONS, PER_ROW_OPTIONS, build, dataset_of, split_options
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.api.model import Model, fit_of, inference_of
+from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import checked_seed
-from gp_ppl.inference.validation import CrossValidation, cross_validate
+from gp_ppl.inference.base import Seed, checked_seed
+from gp_ppl.inference.validation import CrossValidation
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.outputs import PathLike
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
-from gp_ppl.selection.comparison import Comparison, Prior, checked_prior, require_comparable
-from gp_ppl.selection.ranking import Terms, evidence_of
+from gp_ppl.selection.comparison import Comparison, Prior, checked_prior, comparison_of, require_comparable
+from gp_ppl.selection.question import Horizon, Question, question_of
+from gp_ppl.selection.ranking import Terms, evidence_of, loo_of, score_problems
+from gp_ppl.selection.scoring import answer, reason_of
 from gp_ppl.storage import files
 from gp_ppl.storage.model_record import model_record, user_functions
-from gp_ppl.tasks import checked_executor, outcomes
+from gp_ppl.tasks import Executor, checked_executor, outcomes
 
-Kernels = Sequence[Kernel | str] | Mapping[str, Kernel | str | Mapping[str, Any]]
+Kernels = Sequence[Kernel | str] | Mapping[str, Kernel | str | Mapping[str, Setting]]
 
 
 def compare(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Table,
     kernels: Kernels = ("se", "matern52", "matern32"),
     *,
-    rank_by: str | Folds = "loo",
+    rank_by: str | Folds = "auto",
+    horizon: Horizon = None,
     prior: Prior = None,
-    executor: Any = None,
+    method: Method | str = "auto",
+    likelihood: LikelihoodFamily | str = "normal",
+    mean: Setting = "constant",
+    noise: Setting = None,
+    draws: int = nuts.Settings.draws,
+    tune: int = nuts.Settings.tune,
+    chains: int = nuts.Settings.chains,
+    seed: Seed = None,
+    progress: bool = True,
+    executor: Executor = None,
     resume: PathLike | None = None,
-    **options: Any,
+    **options: Setting,
 ) -> Comparison:
-    """Fit each kernel with the `options` of `gp.fit`, and rank them.
+    """Fit several models to the same data, and rank them.
 
-    `kernels` may be a dict by name, whose values may be dicts of arguments for `gp.build`.
-    `rank_by` is "loo", "evidence", "likelihood" (a quick screen with no sampling), `gp.KFold(...)` or
-    `gp.LeaveFutureOut(...)`. `prior` weighs the kernels for `probability`. `executor` is any
-    `concurrent.futures` executor or a Dask client. With `resume`, finished fits are kept in that folder,
-    and the same call picks them up.
+    Parameters
+    ----------
+    X, y : array, Series or DataFrame
+        As in `gp.fit`.
+    kernels : list or dict
+        Kernels, as text or objects. A dict names them, and its values may be dicts of arguments for `gp.build`.
+    rank_by : {"auto", "loo", "evidence", "likelihood"}, KFold or LeaveFutureOut
+        "auto" ranks by forecasts where the one input is a date or `horizon` is given. Otherwise it ranks by LOO,
+        and turns to blocked folds if the evidence contradicts that by odds above 100.
+        "likelihood" is a quick screen with no sampling.
+    horizon : number or duration, optional
+        How far ahead the forecasts reach, such as "1y", along the first date or else the first input.
+        For dates it defaults to a round length of up to an eighth of the record.
+    prior : dict or list of float, optional
+        The weight of each model before the data, for `probability`.
+    method, likelihood, mean, noise
+        As in `gp.build`, for every model.
+    draws, tune, chains, seed, progress
+        As in `Model.sample`.
+    executor : Executor or Dask client, optional
+        Fits the models side by side.
+    resume : str or Path, optional
+        A folder that keeps finished fits, for the same call to pick up.
+    **options
+        Any other argument of `gp.build` or `Model.sample`, such as `transform`, `y_error` or `cores`.
+
+    Returns
+    -------
+    Comparison
+        With the `table`, the `verdict`, the `best` fit, and `predict` for their average.
+
+    References
+    ----------
+    Bürkner, Gabry and Vehtari (2020), Approximate leave-future-out cross-validation for Bayesian time series models.
+
+    Examples
+    --------
+    >>> nile = gp.example_data("nile")
+    >>> comparison = gp.compare(nile["year"], nile["volume"], ["constant", "matern12"], seed=1, progress=False)
+    >>> comparison.table.index[0]
+    'matern12'
     """
     for_build, for_sample = split_options(options)
+    for_build |= {"method": method, "likelihood": likelihood, "mean": mean, "noise": noise}
+    settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
     models = _models(X, y, kernels, for_build)
-    return compare_models(models, rank_by, checked_prior(prior, list(models)), for_sample, executor, resume)
+    question = question_of(rank_by, horizon, inference_of(next(iter(models.values()))).specification.data)
+    terms = Terms(prior=checked_prior(prior, list(models)))
+    return compare_models(models, question, terms, settings, seed, executor, resume)
 
 
-def _models(X: Any, y: Any, kernels: Kernels, options: dict[str, Any]) -> dict[str, Model]:
+def _models(X: Table, y: Table, kernels: Kernels, options: dict[str, Setting]) -> dict[str, Model]:
     if isinstance(kernels, str | Kernel) or not len(kernels):
         raise InputError('kernels must be a list with at least one, such as ["se", "matern32"].')
     pairs = list(kernels.items()) if isinstance(kernels, Mapping) else [(kernel, kernel) for kernel in kernels]
@@ -78,7 +133,7 @@ def _models(X: Any, y: Any, kernels: Kernels, options: dict[str, Any]) -> dict[s
     return models
 
 
-def _checkpoint(folder: Path, model: Model, how: Any) -> Path:
+def _checkpoint(folder: Path, model: Model, how: object) -> Path:
     """A file name that changes with the data, the model and the way it is fitted."""
     record, arrays = model_record(inference_of(model).specification, inference_of(model).method)
     digest = hashlib.sha256(json.dumps([record, how], sort_keys=True).encode())
@@ -97,43 +152,38 @@ def _resumed(model: Model, path: Path | None) -> Fit | None:
 
 
 def _work(
-    name: str, model: Model, fit: Fit | None, settings: nuts.Settings, seed: int, rank_by: str | Folds
+    name: str, model: Model, fit: Fit | None, settings: nuts.Settings, seed: int, question: Question
 ) -> tuple[Fit, CrossValidation | None]:
     """Everything that takes time for one model, so that a worker can do it."""
     announce(name, settings.progress)
     engine = inference_of(model)
     if fit is None:
-        screen = rank_by == "likelihood"
+        screen = question.score == "likelihood"
         fit = fit_of(
             model,
             engine.optimise("likelihood", None, seed, settings.progress) if screen else engine.sample(settings, seed),
         )
     with stage("Scoring", settings.progress):
-        posterior_of(fit).loo(None)
+        loo_of(posterior_of(fit))
         evidence_of(posterior_of(fit))
-    if not isinstance(rank_by, Folds):
-        return fit, None
-    if fit.incomplete:
+    if fit.incomplete and question.folds is not None:
         raise KeyboardInterrupt
-    return fit, cross_validate(inference_of(model).specification, engine.method, rank_by, seed, None, settings.progress)
+    return fit, question.validate(posterior_of(fit).draws, engine.method, settings.progress)
 
 
 def compare_models(
     models: dict[str, Model],
-    rank_by: str | Folds,
-    prior: dict[str, float] | None,
-    options: dict[str, Any],
-    executor: Any,
+    question: Question,
+    terms: Terms,
+    settings: nuts.Settings,
+    given_seed: Seed,
+    executor: Executor,
     resume: PathLike | None,
 ) -> Comparison:
-    if isinstance(rank_by, Folds):
-        rank_by.splits(inference_of(next(iter(models.values()))).specification.data)
-    elif rank_by not in ("loo", "evidence", "likelihood"):
-        raise unknown_name("rank_by", rank_by, ["loo", "evidence", "likelihood", "gp.KFold()", "gp.LeaveFutureOut()"])
-    if rank_by == "likelihood" and not all(inference_of(model).specification.conjugate for model in models.values()):
+    screen = question.score == "likelihood"
+    if screen and not all(inference_of(model).specification.conjugate for model in models.values()):
         raise InputError('Only normal noise has a marginal likelihood to maximise. Use rank_by="loo".')
-    executor, given_seed = checked_executor(executor), options.pop("seed", None)
-    settings, seed = nuts.Settings(**options), checked_seed(given_seed)
+    executor, seed = checked_executor(executor), checked_seed(given_seed)
     settings = replace(settings, progress=settings.progress and executor is None)
     paths: dict[str, Path] = {}
     if resume is not None:
@@ -143,23 +193,23 @@ def compare_models(
             settings.tune,
             settings.chains,
             settings.target_accept,
-            rank_by == "likelihood",
+            screen,
+            *([] if settings.sampler == "auto" else [settings.sampler]),
         ]
         paths = {
             name: _checkpoint(folder, m, [*how, None if given_seed is None else seed]) for name, m in models.items()
         }
 
     names, fits = list(models), dict[str, Fit]()
-    terms = Terms("folds" if isinstance(rank_by, Folds) else rank_by, prior)
-    tasks = [(name, model, _resumed(model, paths.get(name)), settings, seed, rank_by) for name, model in models.items()]
+    tasks = [
+        (name, model, _resumed(model, paths.get(name)), settings, seed, question) for name, model in models.items()
+    ]
     try:
         with closing(outcomes(_work, tasks, executor)) as finished:
             for position, result in finished:
                 name = names[position]
                 if isinstance(result, BaseException):
-                    terms.errors[name] = (
-                        str(result) if isinstance(result, InputError) else f"{type(result).__name__}: {result}"
-                    )
+                    terms.errors[name] = reason_of(result)
                     continue
                 fits[name] = result[0]
                 terms.validations |= {} if result[1] is None else {name: result[1]}
@@ -176,8 +226,10 @@ def compare_models(
             "No model could be fitted. " + " ".join(f"{name}: {why}" for name, why in terms.errors.items())
         )
     terms.errors = {name: terms.errors[name] for name in names if name in terms.errors}
-    comparison = Comparison._of({name: fits[name] for name in names if name in fits}, terms)
-    _warn_of_problems(comparison)
+    fits = {name: fits[name] for name in names if name in fits}
+    answer(question, fits, terms, executor, settings.progress)
+    comparison = comparison_of(fits, terms)
+    _warn_of_problems(comparison, terms)
     return comparison
 
 
@@ -192,16 +244,11 @@ def _folder(resume: PathLike) -> Path:
     return folder
 
 
-def _warn_of_problems(comparison: Comparison) -> None:
+def _warn_of_problems(comparison: Comparison, terms: Terms) -> None:
     if comparison.incomplete:
         warn(f"The comparison was interrupted, and is incomplete: it holds {len(comparison.fits)} model(s).")
     for name, why in comparison.errors.items():
         warn(f"{name!r} could not be fitted: {why}")
     for name, fit in comparison.fits.items():
-        validation = comparison._terms.validations.get(name)
-        for problem in [
-            *fit.diagnose().problems,
-            *posterior_of(fit).loo(None).problems(),
-            *(validation.problems if validation else []),
-        ]:
+        for problem in [*fit.diagnose().problems, *score_problems(name, posterior_of(fit), terms)]:
             warn(f"{name}: {problem}")

@@ -1,7 +1,8 @@
 """Several fits of the same data, ranked."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,26 @@ import pandas as pd
 from gp_ppl import outputs
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.api.model import inference_of
+from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, probability, unknown_name, warn
+from gp_ppl.inference.validation import CrossValidation
+from gp_ppl.inputs.folds import Folds
 from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.conditional import point_chunks
 from gp_ppl.posterior.mixtures import WeightedMixture
+from gp_ppl.posterior.outlook import collapses
 from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.selection import ranking
+from gp_ppl.selection.question import Horizon, default_horizon, in_words, question_of
 from gp_ppl.selection.ranking import Terms
+from gp_ppl.selection.scoring import answer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gp_ppl.report.pages import Ranking
+    from gp_ppl.report.sections import Section
 
 _LEAST_WEIGHT = 1e-3
 Prior = Mapping[str, float] | Sequence[float] | None
@@ -45,36 +59,55 @@ def checked_prior(prior: Prior, names: list[str]) -> dict[str, float] | None:
 
 
 class Comparison:
-    """From `gp.compare` or `gp.search`, or from fits by name that you made yourself.
+    """Models of the same data, ranked. `gp.compare` and `gp.search` make one, or you can give your own fits.
 
-    `table` has a row for each model, best first. `elpd_diff` is how far a model is behind by LOO. Models that
-    failed their checks (`ok`) get no stacking `weight` and no `probability`.
+    Parameters
+    ----------
+    fits : dict of Fit
+        By name.
+    rank_by : {"loo", "auto", "evidence"}, KFold or LeaveFutureOut
+        As in `gp.compare`.
+    horizon : number or duration, optional
+        Ranks by forecasts up to this far ahead.
+    prior : dict or list of float, optional
+        The weight of each model before the data, for `probability`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each model, best first. Models that failed their checks (`ok`) get no stacking `weight` and no
+        `probability`. A score that would be wrong for a model is left empty.
+    fits : dict of Fit
+        In the same order.
     """
 
-    def __init__(self, fits: Mapping[str, Fit], *, rank_by: str = "loo", prior: Prior = None) -> None:
+    def __init__(
+        self,
+        fits: Mapping[str, Fit],
+        *,
+        rank_by: str | Folds = "loo",
+        horizon: Horizon = None,
+        prior: Prior = None,
+    ) -> None:
         if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
             raise InputError("A Comparison takes a dict of fits by name, with at least one.")
-        if rank_by not in ("loo", "evidence"):
-            raise unknown_name("rank_by", rank_by, ["loo", "evidence"])
-        self._rank(fits, Terms(rank_by, checked_prior(prior, list(fits))))
-
-    @classmethod
-    def _of(cls, fits: Mapping[str, Fit], terms: Terms) -> "Comparison":
-        comparison = cls.__new__(cls)
-        comparison._rank(fits, terms)
-        return comparison
+        if rank_by == "likelihood":
+            raise unknown_name("rank_by", rank_by, ["loo", "auto", "evidence"])
+        require_comparable([posterior_of(fit).specification for fit in fits.values()])
+        rank_by = "auto" if rank_by == "loo" and horizon is not None else rank_by
+        question = question_of(rank_by, horizon, posterior_of(next(iter(fits.values()))).data)
+        terms = Terms(prior=checked_prior(prior, list(fits)))
+        answer(question, fits, terms, None, progress=False)
+        self._rank(fits, terms)
 
     def _rank(self, fits: Mapping[str, Fit], terms: Terms) -> None:
         posteriors = {name: posterior_of(fit) for name, fit in fits.items()}
         require_comparable([posterior.specification for posterior in posteriors.values()])
-        lacking = [name for name, fit in posteriors.items() if ranking.evidence_of(fit) is None]
-        if terms.rank_by == "evidence" and lacking:
-            warn(f"{lacking[0]!r} has no sound estimate of the evidence, so the models are ranked by LOO.")
-            terms.rank_by = "loo"
         self._terms = terms
         self.table = ranking.make_table(posteriors, terms)
         self.fits = {name: fits[name] for name in self.table.index if name in fits}
         self._posteriors = {name: posteriors[name] for name in self.fits}
+        self._best_name = next(iter(ranking.recommendable(self.table, terms) or self.fits))
 
     @property
     def errors(self) -> dict[str, str]:
@@ -92,44 +125,77 @@ class Comparison:
         return self._terms.screening
 
     @property
+    def validations(self) -> dict[str, CrossValidation]:
+        """Where folds or forecasts rank the models: how each predicted each held-out row."""
+        return dict(self._terms.validations)
+
+    @property
     def verdict(self) -> str:
+        """The question that the ranking answers, the answer, and how sure that is."""
         return " ".join(ranking.verdict(self.table, self._posteriors, self._terms))
 
     @property
     def cautions(self) -> list[str]:
-        """What limits the figures in the table."""
-        return ranking.cautions(self._posteriors, self._terms)
+        """What limits the figures in the table, or the recommended model's forecast."""
+        return [*self._collapse, *ranking.cautions(self._posteriors, self._terms)]
 
-    @property
-    def _best_name(self) -> str:
-        return str(self.table["ok"].idxmax())
+    @cached_property
+    def _horizon(self) -> float | None:
+        """How far ahead to look, if these are models of one series."""
+        data = self._posteriors[self._best_name].data
+        return (self._terms.horizon or default_horizon(data)) if len(data.x) == 1 else None
+
+    @cached_property
+    def _collapse(self) -> list[str]:
+        best = self._posteriors[self._best_name]
+        if self._horizon is None or not collapses(best.draws, self._horizon):
+            return []
+        reach = in_words(self._horizon) if best.data.inputs.columns[0].in_days else f"{self._horizon:g}"
+        return [
+            f"The forecast of “{self._best_name}” collapses to the mean within {reach}. If the series has a trend or "
+            "seasons, add terms that keep them, such as linear, brownian or periodic."
+        ]
 
     @property
     def best(self) -> Fit:
         """The highest ranked fit that passed its checks."""
-        if not self.table["ok"].any():
+        if not self.table.loc[self._best_name, "ok"]:
             warn("No model passed its checks. This one ranks first, but see its diagnose().")
         return self.fits[self._best_name]
 
     def predict(
         self,
-        X_new: Any,
+        X_new: Table,
         noise: bool = False,
         prob: float = 0.95,
         *,
         weights: str = "stacking",
         scale: str = "latent",
         median: bool = False,
-        **per_row: Any,
+        **per_row: Table,
     ) -> pd.DataFrame:
-        """`Fit.predict`, averaged over the models by their "stacking" weights or their "evidence"."""
+        """Predict with the weighted average of the models.
+
+        Parameters
+        ----------
+        X_new, noise, prob, scale, median, **per_row
+            As in `Fit.predict`.
+        weights : {"stacking", "evidence"}
+            The table's `weight`, which follows the held-out score that ranks the models; or its `probability`.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd`, `lower` and `upper` for each point.
+        """
         columns = {"stacking": "weight", "evidence": "probability"}
         if weights not in columns:
             raise unknown_name("weights", weights, columns)
         shares, prob = self.table[columns[weights]], probability("prob", prob)
         shares = shares[shares > _LEAST_WEIGHT]
         if shares.empty:
-            raise InputError('These models have no evidence to average by. Use weights="stacking".')
+            lacking, other = ("evidence", "stacking") if weights == "evidence" else ("held-out score", "evidence")
+            raise InputError(f'These models have no {lacking} to average by. Use weights="{other}".')
         fits = [self._posteriors[name] for name in shares.index]
         requests = [fit.request(X_new, noise, scale, per_row) for fit in fits]
         if scale == "latent" and not noise and len({fit.link("response") for fit in fits}) > 1:
@@ -151,7 +217,7 @@ class Comparison:
     def __repr__(self) -> str:
         return f"{self.table.to_string(float_format='{:.2f}'.format)}\n\n" + "\n".join([self.verdict, *self.cautions])
 
-    def _view(self) -> Any:
+    def _view(self) -> "Ranking":
         from gp_ppl.report.pages import Ranking
 
         sentences = ranking.verdict(self.table, self._posteriors, self._terms)
@@ -162,27 +228,88 @@ class Comparison:
 
         return comparison_card(self._view())
 
-    def plot(self, ax: Any = None) -> Any:
-        """How far each model is behind the best, with its uncertainty, as a Matplotlib figure."""
+    def _forecast_section(self, horizon: float) -> "Section":
+        from gp_ppl.report import forecasts
+        from gp_ppl.report.sections import Section
+
+        best, validation = self._posteriors[self._best_name], self._terms.validations.get(self._best_name)
+        tests = validation.pointwise if validation and "median" in validation.pointwise else None
+        plot = partial(forecasts.forecast, best, *forecasts.ahead(best, horizon), back_tests=tests)
+        caption = "New observations, as forecast from all the data."
+        caption += "" if tests is None else " Each back-test starts at a grey line, and knows only what came before."
+        sentences = [] if tests is None else [forecasts.record(best, tests)]
+        return Section(f"The forecast of “{self._best_name}”", sentences, [(caption, plot)], None, self._collapse)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot how far each model is behind the best, with its uncertainty.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's.
+        """
         from gp_ppl.report.summaries import ranking_table
 
         return ranking_table(self.table, self._terms.rank_by, ax)
 
     def report(self, path: outputs.PathLike, title: str | None = None) -> None:
-        """Write one HTML file that needs no network."""
+        """Write one HTML file that needs no network. For a series it shows the forecast, with any back-tests.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        title : str, optional
+            Its heading.
+        """
         from gp_ppl.report.pages import write_comparison_report
 
-        write_comparison_report(self._view(), path, title)
+        outputs.writable(path)
+        sections = [] if self._horizon is None else [self._forecast_section(self._horizon)]
+        view = self._view()._replace(cautions=ranking.cautions(self._posteriors, self._terms))
+        write_comparison_report(view, path, title, sections)
 
     def to_csv(self, path: outputs.PathLike) -> None:
+        """Write `table` as CSV.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
         outputs.write_csv(self.table, path)
 
     def to_json(self, path: outputs.PathLike) -> None:
+        """Write `table` as JSON.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
         outputs.write_json(self.table, path)
 
     def save(self, path: outputs.PathLike) -> None:
-        """Write one netCDF file, for `gp.load`."""
+        """Write one netCDF file, for `gp.load`.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
         from gp_ppl.storage.files import save_comparison
 
         fits = [(posterior_of(fit).draws, inference_of(fit.model).method) for fit in self.fits.values()]
         save_comparison(fits, {"names": list(self.fits)} | self._terms.record(), path)
+
+
+def comparison_of(fits: Mapping[str, Fit], terms: Terms) -> Comparison:
+    """For fits that are already scored."""
+    comparison = Comparison.__new__(Comparison)
+    comparison._rank(fits, terms)  # noqa: SLF001
+    return comparison

@@ -10,9 +10,11 @@ import pandas as pd
 from scipy.special import softmax
 
 from gp_ppl import compat
+from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference.validation import CrossValidation, clustered_se
 from gp_ppl.posterior.draws import Evidence
+from gp_ppl.posterior.loo import LeaveOneOut
 from gp_ppl.posterior.posterior import Posterior
 
 SCORES = {"loo": "elpd_loo", "evidence": "log_evidence", "likelihood": "log_likelihood", "folds": "elpd_cv"}
@@ -30,7 +32,7 @@ COLUMNS = [
 ]
 # A smaller difference in elpd does not matter in practice, and its standard error is itself unreliable.
 _LEAST_ELPD = 4.0
-_DISAGREEMENT = 0.01  # the probability of the first by LOO, below which the verdict says so
+_CONTRADICTION = np.log(100)  # the log odds against the first by LOO, beyond which the evidence contradicts it
 _LEAST_LOG_ODDS = np.log(10)
 
 
@@ -45,6 +47,9 @@ class Terms:
     incomplete: bool = False
     remarks: list[str] = field(default_factory=list)
     screening: pd.DataFrame | None = None
+    question: str = ""  # that the ranking answers
+    turned: str = ""  # why it is not LOO, where "auto" began with that
+    horizon: float | None = None  # of the forecasts that rank it, along the first input
 
     def record(self) -> dict[str, Any]:
         """As plain data, for a saved file."""
@@ -67,25 +72,42 @@ def evidence_of(fit: Posterior) -> Evidence | None:
         return None
 
 
+def loo_of(fit: Posterior) -> LeaveOneOut | None:
+    return None if "loo" in fit.draws.run.refusals else fit.loo(None)
+
+
+def _weights(pointwise: Mapping[str, Floats], passed: Mapping[str, bool]) -> pd.Series:
+    """By stacking, among the models that passed their checks if any did."""
+    trusted = {name: scores for name, scores in pointwise.items() if passed[name]} or pointwise
+    weights = compat.stacking_table(trusted)["weight"].reindex(list(pointwise)).fillna(0.0)
+    return weights / weights.sum()
+
+
 def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     names = list(fits)
     passed = {n: fits[n].diagnosis.ok and not (n in terms.validations and terms.validations[n].problems) for n in names}
     trusted = [name for name in names if passed[name]] or names
-    pointwise = {name: fit.loo(None).elpd for name, fit in fits.items()}
-    table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})
-    table[["elpd_loo", "se", "elpd_diff", "dse"]] *= fits[names[0]].loo(None).scale
-    if len(trusted) < len(names):
-        table["weight"] = compat.stacking_table({name: pointwise[name] for name in trusted})["weight"]
-    table["weight"] = table["weight"].fillna(0.0) / table["weight"].sum()
+    loos = {name: found for name, fit in fits.items() if (found := loo_of(fit)) is not None}
+    pointwise = {name: loo.elpd for name, loo in loos.items()}
+    table = pd.DataFrame(columns=COLUMNS[:5], dtype=float)
+    if loos:
+        table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})
+        table[["elpd_loo", "se", "elpd_diff", "dse"]] *= next(iter(loos.values())).scale
+    table = table.reindex([*table.index, *(name for name in names if name not in loos)])
+    if terms.rank_by == "folds":
+        pointwise = {name: result.pointwise["log_density"].to_numpy() for name, result in terms.validations.items()}
+    table["weight"] = _weights(pointwise, passed) if pointwise else np.nan
 
     evidence = {name: found for name, fit in fits.items() if (found := evidence_of(fit)) is not None}
     table["log_evidence"] = pd.Series({name: found.value for name, found in evidence.items()}, dtype=float)
     table["evidence_se"] = pd.Series({name: found.se for name, found in evidence.items()}, dtype=float)
     table["probability"] = np.nan
-    if all(name in evidence for name in trusted):
+    trusted = [name for name in trusted if "evidence" not in fits[name].draws.run.refusals]
+    if trusted and all(name in evidence for name in trusted):
         with np.errstate(divide="ignore"):
             log_odds = [evidence[name].value + np.log((terms.prior or {}).get(name, 1.0)) for name in trusted]
-        table["probability"] = pd.Series(softmax(log_odds), trusted).reindex(table.index, fill_value=0.0)
+        weighed = [name for name in names if "evidence" not in fits[name].draws.run.refusals]
+        table["probability"] = pd.Series(softmax(log_odds), trusted).reindex(weighed, fill_value=0.0)
     table["ok"] = pd.Series(passed)
     table["method"] = pd.Series({name: fit.approximation.method for name, fit in fits.items()})
     table = table[COLUMNS].join(_other_scores(fits, terms))
@@ -146,13 +168,30 @@ def criterion(terms: Terms) -> str:
     }[terms.rank_by]
 
 
+def recommendable(table: pd.DataFrame, terms: Terms) -> list[str]:
+    """Best first: the models that have a score and passed their checks."""
+    return list(table.index[table["ok"] & table[SCORES[terms.rank_by]].notna()])
+
+
+def contradiction(table: pd.DataFrame, terms: Terms) -> tuple[str, str, float] | None:
+    """Where the evidence contradicts LOO: the first by LOO, the evidence's favourite, and its lead in nats."""
+    good = recommendable(table, terms)
+    if terms.rank_by != "loo" or not good or np.isnan(table.loc[good[0], "probability"]):
+        return None
+    favourite = table["probability"].idxmax()
+    if table.loc[good[0], "probability"] >= table.loc[favourite, "probability"] * np.exp(-_CONTRADICTION):
+        return None
+    return good[0], favourite, table.loc[favourite, "log_evidence"] - table.loc[good[0], "log_evidence"]
+
+
 def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
-    good = list(table.index[table["ok"]])
+    good = recommendable(table, terms)
     sentences = ["The comparison was interrupted, and is incomplete."] if terms.incomplete else []
     if not good:
         sentences.append("No model passed its checks, so none is recommended.")
     elif len(good) == 1:
-        sentences.append(f"“{good[0]}” is the only model here{'' if len(table) == 1 else ' that passed its checks'}.")
+        reason = " that has a score" if table["ok"].sum() > 1 else " that passed its checks"
+        sentences.append(f"“{good[0]}” is the only model here{reason if len(table) > 1 else ''}.")
     else:
         sentences.append(f"“{good[0]}” ranks first, by {criterion(terms)}.")
         gaps = {other: _gap(table, fits, terms, good[0], other) for other in good[1:]}
@@ -167,33 +206,37 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) ->
             sentences.append(f"The data do not separate it from {listed}: the difference is {within}.")
         else:
             sentences.append(f"It is clearly ahead of the next, “{good[1]}”, by {gaps[good[1]][0]}.")
-    if good and terms.rank_by == "loo" and table.loc[good[0], "probability"] < _DISAGREEMENT:
-        favourite = table["probability"].idxmax()
-        gap = table.loc[favourite, "log_evidence"] - table.loc[good[0], "log_evidence"]
+    sentences += [terms.turned] if terms.turned else []
+    if found := contradiction(table, terms):
+        _, favourite, gap = found
         sentences.append(
             f"The evidence disagrees: it favours “{favourite}” by {gap:.0f} nats. Leaving one out only judges filling "
             "gaps, so to forecast or to explain, prefer that model, or rank by forecasts."
         )
-    sentences += [f"“{name}” failed its checks and is not recommended." for name in fits if good and name not in good]
+    for name in (name for name in fits if good and name not in good):
+        refusal = fits[name].draws.run.refusals.get("evidence" if terms.rank_by == "evidence" else "loo")
+        failed = f"“{name}” failed its checks and is not recommended."
+        sentences.append(f"“{name}” has no score, and is not ranked: {refusal}" if refusal else failed)
     sentences += [f"“{name}” could not be fitted: {error}" for name, error in terms.errors.items()]
-    return [*terms.remarks, *sentences]
+    return [*([terms.question] if terms.question and len(table) > 1 else []), *terms.remarks, *sentences]
+
+
+def score_problems(name: str, fit: Posterior, terms: Terms) -> list[str]:
+    loo, validation = loo_of(fit), terms.validations.get(name)
+    return [*(loo.problems() if loo else []), *(validation.problems if validation else [])]
 
 
 def cautions(fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
     """What limits the figures in the table, beyond the diagnostics."""
     found = []
     for name, fit in fits.items():
-        evidence = evidence_of(fit)
-        own = [
-            *fit.loo(None).problems(),
-            *(terms.validations[name].problems if name in terms.validations else []),
-        ]
+        evidence, own = evidence_of(fit), score_problems(name, fit, terms)
         if evidence is not None:
             own += evidence.problems if fit.diagnosis.ok else []
         if fit.draws.solvers[0].is_bound and (evidence is not None or terms.rank_by == "likelihood"):
             own.append("Its marginal likelihood is a lower bound (VFE), so it may be understated.")
         found += [f"“{name}”: {caution}" for caution in own]
-    loo = next(iter(fits.values())).loo(None)
-    if loo.scale > 1:
+    loo = next(filter(None, map(loo_of, fits.values())), None)
+    if loo and loo.scale > 1:
         found.append(f"LOO used {len(loo.rows):,} random rows of {loo.total_rows:,}; its standard errors include that.")
     return found

@@ -4,26 +4,33 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gp_ppl.api.build import PER_ROW_OPTIONS, build, dataset_of, split_options
 from gp_ppl.api.model import Model, inference_of
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inference import nuts
+from gp_ppl.inference.base import Seed
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.durations import Duration
+from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.text import as_kernel
-from gp_ppl.native.threads import available_cores, single_blas_thread
+from gp_ppl.native.threads import single_blas_thread
+from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import rough_cloud
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at
+from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
 from gp_ppl.selection.compare import compare_models
 from gp_ppl.selection.comparison import Comparison
-from gp_ppl.tasks import outcomes
+from gp_ppl.selection.question import Horizon, question_of
+from gp_ppl.selection.ranking import Terms
+from gp_ppl.solvers.dense import dense_cost
+from gp_ppl.tasks import Executor, outcomes
 
 NO_STRUCTURE = "constant"
 _SCREENING_SHARE = 0.4  # of the time budget
@@ -31,6 +38,9 @@ _LEAST_GAIN = 3.0  # in log evidence, for a more complex kernel: odds of 20 to 1
 _GRADIENTS_PER_DRAW = 12  # with a margin for planning, scoring and the error of cost estimates
 _MOST_FACTORS = 2
 _BEAM = 2  # structures whose neighbours are tried in each round
+# Time is allotted as on a typical laptop, whatever this machine is, so that a seed gives one result everywhere.
+_NOMINAL_CORES = 2
+_GRADIENTS_PER_HYPERPARAMETER = 60  # to find a candidate's modes from all its starts
 
 
 class Atom(NamedTuple):
@@ -49,8 +59,8 @@ class _Screened:
 
 def _text(structure: Structure, data: Dataset, periods: Iterator[float] | None = None) -> str:
     def atom_text(atom: Atom) -> str:
-        kernel: Any = as_kernel(atom.kind)
-        options: dict[str, Any] = (
+        kernel = as_kernel(atom.kind)
+        options: dict[str, Setting] = (
             {"columns": data.inputs.names[atom.column]} if len(data.x) > 1 and atom.column >= 0 else {}
         )
         if atom.kind == "periodic" and periods is not None:
@@ -87,7 +97,7 @@ def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -
     return list(dict.fromkeys(canonical))
 
 
-def _screen(data: Dataset, text: str, options: dict[str, Any]) -> _Screened:
+def _screen(data: Dataset, text: str, options: dict[str, Setting]) -> _Screened:
     """The Laplace evidence of the exact GP, with periods started from the periodogram."""
     regression = inference_of(build(data, None, text, **(options | {"method": "exact"}))).specification.regressions[0]
     with single_blas_thread():
@@ -95,10 +105,22 @@ def _screen(data: Dataset, text: str, options: dict[str, Any]) -> _Screened:
     return _Screened(mode.log_mass + regression.symmetry.log_orderings, regression.prior.thetas(mode.z[None])[0])
 
 
+def _screening_seconds(structure: Structure, data: Dataset) -> float:
+    atoms = [atom for term in structure for atom in term]
+    size = 1 + len(structure) + sum(len(data.x) if atom.column < 0 else 1 + (atom.kind == "periodic") for atom in atoms)
+    return 1e-6 * _GRADIENTS_PER_HYPERPARAMETER * size * (dense_cost(len(data), 4 * len(atoms)) + 200) / _NOMINAL_CORES
+
+
 def _explore(
-    data: Dataset, options: dict[str, Any], most_terms: int, deadline: float, executor: Any, progress: bool
+    data: Dataset,
+    options: dict[str, Setting],
+    most_terms: int,
+    allotted: float,
+    deadline: float,
+    executor: Executor,
+    progress: bool,
 ) -> tuple[dict[Structure, _Screened], Structure, bool]:
-    """All that was screened, the winner, and whether time ran out."""
+    """All that was screened, the winner, and whether time ran out: the seconds `allotted`, or the clock's."""
     columns = [column for column, values in enumerate(data.x) if np.ptp(values)]
     leaders: list[Structure] = [()]
     screened, seen = {leaders[0]: _screen(data, NO_STRUCTURE, options)}, set(leaders)
@@ -107,14 +129,18 @@ def _explore(
             near = dict.fromkeys(option for leader in leaders for option in _neighbours(leader, columns, most_terms))
             fresh = [option for option in near if option not in seen]
             seen |= set(fresh)
-            out_of_time = False
+            costs = np.cumsum([_screening_seconds(structure, data) for structure in fresh])
+            affordable = max(int(np.sum(costs <= allotted)), int(len(screened) == 1))
+            out_of_time, fresh = affordable < len(fresh), fresh[:affordable]
+            allotted -= costs[affordable - 1] if fresh else 0.0
             for position, result in outcomes(_screen, [(data, _text(s, data), options) for s in fresh], executor):
                 if isinstance(result, _Screened):
                     screened[fresh[position]] = result
                 elif not isinstance(result, InputError):
                     raise result
                 report(0, f"{len(screened)} tried")
-                if out_of_time := time.monotonic() > deadline:
+                if time.monotonic() > deadline:
+                    out_of_time = True
                     break
             leaders = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))[:_BEAM]
             if not fresh or out_of_time:
@@ -129,7 +155,7 @@ def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
     regression = inference_of(model).specification.regressions[0]
     cloud = rough_cloud(regression, [start_at(regression, theta)])
     cost = min(method.estimate(regression, cloud) for method in inference_of(model).candidates[0])
-    chains = settings.chains / min(settings.cores or available_cores(), settings.chains)
+    chains = settings.chains / min(_NOMINAL_CORES, settings.chains)
     return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
 
 
@@ -137,7 +163,7 @@ def _finalist(
     structure: Structure,
     found: _Screened,
     data: Dataset,
-    options: dict[str, Any],
+    options: dict[str, Setting],
     settings: nuts.Settings,
     allowed: float,
 ) -> tuple[Model, float, bool]:
@@ -153,32 +179,75 @@ def _finalist(
 
 
 def search(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Table,
     *,
     time_budget: float = 180.0,
     max_terms: int = 4,
     finalists: int = 3,
-    executor: Any = None,
-    **options: Any,
+    rank_by: str | Folds = "auto",
+    horizon: Horizon = None,
+    method: Method | str = "auto",
+    mean: Setting = "constant",
+    noise: Setting = None,
+    draws: int = nuts.Settings.draws,
+    tune: int = nuts.Settings.tune,
+    chains: int = nuts.Settings.chains,
+    seed: Seed = None,
+    progress: bool = True,
+    executor: Executor = None,
+    **options: Setting,
 ) -> Comparison:
-    """Find the structure of the data, and sample the best few kernels with the `options` of `gp.fit`.
+    """Find the structure of the data: trends, cycles, local variation and changepoints.
 
-    Kernels are screened by their Laplace evidence on up to 320 rows; each further factor must raise it by 3 nats.
-    `time_budget` is in seconds. It stops the screening and limits the finalists, of which one is always sampled.
+    Kernels are screened by their Laplace evidence on up to 320 rows, where each further factor must gain 3 nats.
+    The best few are then sampled on all rows and compared.
+
+    Parameters
+    ----------
+    X, y : array, Series or DataFrame
+        As in `gp.fit`.
+    time_budget : float
+        In seconds. Work is allotted from estimated costs, so the result does not depend on the machine unless the
+        clock itself runs out. One finalist is always sampled.
+    max_terms : int
+        The most terms in a sum.
+    finalists : int
+        The most kernels to sample.
+    rank_by, horizon
+        How the finalists are ranked, as in `gp.compare`.
+    method, mean, noise
+        As in `gp.build`.
+    draws, tune, chains, seed, progress
+        As in `Model.sample`.
+    executor : Executor or Dask client, optional
+        Screens and fits kernels side by side.
+    **options
+        Any other argument of `gp.build` or `Model.sample`, such as `transform`, `y_error` or `cores`.
+
+    Returns
+    -------
+    Comparison
+        Of the finalists. Its `screening` lists every kernel that was tried.
+
+    References
+    ----------
+    Duvenaud, Lloyd, Grosse, Tenenbaum and Ghahramani (2013), Structure discovery in nonparametric regression through
+    compositional kernel search.
     """
     began = time.monotonic()
     if not isinstance(time_budget, int | float) or not time_budget > 0:
         raise InputError(f"time_budget is {time_budget!r}. Give a positive number of seconds.")
     most_terms, wanted = whole_number("max_terms", max_terms, 1), whole_number("finalists", finalists, 1)
     for_build, for_sample = split_options(options)
-    settings = nuts.Settings(**{name: value for name, value in for_sample.items() if name != "seed"})
+    for_build |= {"method": method, "mean": mean, "noise": noise}
+    settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
     data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in PER_ROW_OPTIONS})
     if not inference_of(build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))).specification.conjugate:
         raise InputError("search needs normal noise. Search on a transformed y, then compare under your likelihood.")
-    sample = data.subset(pilot_rows(data.x))
-    deadline = began + _SCREENING_SHARE * time_budget
-    screened, winner, out_of_time = _explore(sample, for_build, most_terms, deadline, executor, settings.progress)
+    question, sample = question_of(rank_by, horizon, data), data.subset(pilot_rows(data.x))
+    allotted, deadline = _SCREENING_SHARE * time_budget, began + time_budget
+    screened, winner, out_of_time = _explore(sample, for_build, most_terms, allotted, deadline, executor, progress)
 
     ranked = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))
     remarks = (
@@ -188,7 +257,7 @@ def search(
     )
     remarks += ["The time budget ended the screening early."] if out_of_time else []
     # From the budget, not the clock, so that the choice does not depend on the machine or the workers.
-    left, models = (1 - _SCREENING_SHARE) * time_budget, dict[str, Model]()
+    left, models = time_budget - allotted if time.monotonic() < deadline else 0.0, dict[str, Model]()
     contenders = [s for s in ranked[: 4 * wanted] if s] if winner else [winner]
     options_of = []
     for structure in contenders:
@@ -206,10 +275,6 @@ def search(
     if repr(options_of[0][0].kernel) not in models:
         remarks.append(f"“{_text(winner, data)}” screened best, but would not fit in the time budget.")
 
-    comparison = compare_models(models, "loo", None, for_sample, executor, None)
     table = pd.DataFrame({"laplace_evidence": {_text(s, data): screened[s].log_evidence for s in ranked}})
-    comparison._terms.screening, comparison._terms.remarks = (
-        table.rename_axis("kernel"),
-        list(dict.fromkeys(remarks)),
-    )
-    return comparison
+    terms = Terms(remarks=list(dict.fromkeys(remarks)), screening=table.rename_axis("kernel"))
+    return compare_models(models, question, terms, settings, seed, executor, None)

@@ -64,6 +64,7 @@ def test_averaged_prediction_is_the_mixture():
     assert shares @ stats.norm.cdf(found["upper"], [-1, 1]) == pytest.approx(0.975, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_its_checks_is_never_recommended():
     kernels = {"coarse": {"kernel": "se", "method": gp.HSGP(m=9, c=1.1)}, "line": "linear"}
     with pytest.warns(gp.FitWarning, match="coarse: The HSGP"):
@@ -95,6 +96,7 @@ def test_a_crash_does_not_lose_the_others(monkeypatch, tmp_path):
     assert json.loads((tmp_path / "table.json").read_text())[2]["elpd_loo"] is None
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_models_and_a_folder_resumes(comparison, monkeypatch, tmp_path):
     options = {"prior": [1, 1, 3], "seed": 1, "resume": tmp_path / "work"}
     with monkeypatch.context() as patch, pytest.warns(gp.FitWarning, match="interrupted"):
@@ -108,6 +110,7 @@ def test_ctrl_c_keeps_the_finished_models_and_a_folder_resumes(comparison, monke
     assert calls == ["matern52", "se"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "executor",
     [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))],
@@ -167,11 +170,13 @@ def test_a_typo_stops_the_comparison_before_any_sampling(monkeypatch):
     assert not calls
 
 
+@pytest.mark.slow
 def test_search_finds_no_structure_in_white_noise():
     comparison = gp.search(X, np.random.default_rng(5).standard_normal(60), seed=1)
     assert list(comparison.fits) == ["constant"] and comparison.verdict.startswith("No structure")
 
 
+@pytest.mark.slow
 def test_search_finds_a_trend_and_a_cycle():
     dates = pd.Series(pd.date_range("2020-01-01", periods=70, freq="MS"), name="date")
     years = np.arange(70) / 12
@@ -180,13 +185,3 @@ def test_search_finds_a_trend_and_a_cycle():
     assert list(comparison.fits) == ["linear + periodic"] and len(comparison.screening) > 10
     assert comparison.best.describe()["periodic"].startswith("A cycle of 36")
     assert comparison.best.summary().loc["periodic_period", "mean"] == pytest.approx(365.25, abs=1.5)
-
-
-def test_the_verdict_says_when_the_evidence_disagrees():
-    co2 = gp.example_data()
-    kernels = [
-        "matern32(lengthscale=460, amplitude=15)",
-        "matern32(lengthscale=2100, amplitude=17) + periodic(period=1y, lengthscale=1.2, amplitude=2.5)",
-    ]
-    comparison = gp.compare(co2["date"], co2["co2"], dict(zip(["rough", "seasonal"], kernels, strict=True)), noise=0.31)
-    assert comparison.table.index[0] == "rough" and "disagrees: it favours “seasonal”" in comparison.verdict

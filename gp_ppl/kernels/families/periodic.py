@@ -64,7 +64,24 @@ def log_harmonic_variances(lengthscale: float, count: int) -> tuple[Floats, Floa
 
 
 class Periodic(Kernel):
-    """amplitude² exp(−2 Σ sin²(πΔ/period)/lengthscale²): functions that repeat exactly."""
+    """amplitude² exp(−2 Σ sin²(πΔ/period)/lengthscale²): functions that repeat exactly.
+
+    Parameters
+    ----------
+    lengthscale : float or Prior, optional
+        The shape of a cycle, with no unit: near 0.2 it has sharp peaks, and above 2 it is close to a sine wave.
+    amplitude : float or Prior, optional
+        The sd of the function.
+    period : float, duration or Prior, optional
+        Such as 11 or "1y". By default it is estimated, starting from the periodogram. Fix it if you know it.
+    variance, columns, name, by
+        As in `Kernel`.
+
+    Examples
+    --------
+    >>> gp.Linear() + gp.Periodic(period="1y")
+    linear + periodic(period=1y)
+    """
 
     keyword = "periodic"
     hyperparameters = {"lengthscale": _SHARP_TO_SINE, "period": "period"}
@@ -92,7 +109,17 @@ class Periodic(Kernel):
 
 
 class LocallyPeriodic(Periodic):
-    """`Periodic` times exp(−Σ (Δ/decay)²/2): a cycle whose shape drifts over the distance `decay`."""
+    """`Periodic` times exp(−Σ (Δ/decay)²/2): a cycle whose shape drifts over the distance `decay`.
+
+    Parameters
+    ----------
+    lengthscale, amplitude, period
+        As in `Periodic`.
+    decay : float, duration or Prior, optional
+        How far apart two cycles can lie and still look alike, in the units of the input.
+    variance, columns, name, by
+        As in `Kernel`.
+    """
 
     keyword = "locally_periodic"
     hyperparameters = {**Periodic.hyperparameters, "decay": "lengthscale"}

@@ -15,10 +15,10 @@ from gp_ppl.solvers.basis.functions import Basis
 from gp_ppl.solvers.basis.solver import BasisSolver, basis_cost
 from gp_ppl.solvers.statespace.solver import (
     StateSpaceSolver,
-    markov_terms,
     statespace_cost,
     statespace_values,
 )
+from gp_ppl.solvers.statespace.terms import markov_terms
 
 FIRST_LEVEL = Level(3, 1)
 
@@ -70,7 +70,10 @@ def storable(regression: Regression, markov: Sequence[int], cap: int) -> int:
 def markov_obstacle(regression: Regression) -> str | None:
     markov = markov_terms(regression.covariance)
     if not markov:
-        return 'The state-space method needs a Matérn term in one input. Use method="auto" for this kernel.'
+        return (
+            "The state-space method needs a Matérn, oscillator or Brownian term in one input. "
+            'Use method="auto" for this kernel.'
+        )
     if _states(regression, markov) > limits.MARKOV_STATES:
         return f'The state-space method carries up to {limits.MARKOV_STATES} states. Use method="hsgp".'
     if (

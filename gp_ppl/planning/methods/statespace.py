@@ -9,9 +9,7 @@ from gp_ppl.planning.methods.basis_solvers import is_markov, markov_obstacle
 from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import Level
 from gp_ppl.planning.modes import Cloud
-from gp_ppl.solvers.statespace.solver import (
-    markov_terms,
-)
+from gp_ppl.solvers.statespace.terms import markov_terms
 
 
 class StateSpace(BasisMethod):

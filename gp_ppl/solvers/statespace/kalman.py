@@ -1,10 +1,13 @@
 """The Kalman filter, on many columns of data at once.
 
-A Matérn kernel with d states is k(Δ) = hᵀ A g, where A = exp(τF), τ = √(2d − 1) Δ/ℓ, and F is the Jordan
-block with −1 on its diagonal. The filter tracks D, the part of the stationary covariance that the data so
-far explain: D ← A D Aᵀ between rows, so no process noise is ever formed.
+For t ≥ t′ a Markov kernel is k = hᵀ A g, where A = exp((t − t′) F) and g is the prior covariance of the state with f.
+In each block F = rate·M − decay·I. M has ones above its diagonal, and below it −1 for an oscillation, 1 for an
+overdamped one, or else 0. A Matérn block of d states has rate = decay = √(2d − 1)/ℓ; other factors state their own
+(kernels/dynamics.py). The filter tracks D, the part of the prior covariance that the data so far explain:
+D ← A D Aᵀ between rows, so no process noise is ever formed.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,32 +17,46 @@ from numba.extending import intrinsic
 
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints
+from gp_ppl.kernels.dynamics import LEAST_FREQUENCY
 from gp_ppl.native.exponential import decay
 from gp_ppl.native.jit import compiled, inlined
+from gp_ppl.native.python_calls import ask
 
 LANES = 96  # columns that are filtered side by side
-# g for unit amplitude, by number of states.
+# Rows of the derivatives by each state's g, log rate and decay; the noise has the first item of its row.
+# With Matérns alone, the row of the rate includes that of the decay.
+BY_G, BY_RATE, BY_NOISE, BY_DECAY = range(4)
+# A Matérn's g for unit amplitude, by number of states.
 _GAINS = np.array([[1.0, 0.0, 0.0], [1.0, 1.0, 0.0], [1.0, 1.0, 2.0 / 3.0]])
 
 
 class Blocks(NamedTuple):
-    """The Markov terms. The length of `size` is d + 1, which tells the compiler to unroll loops over states."""
+    """The Markov terms. The lengths of two tuples tell the compiler what to unroll, and what to leave out."""
 
-    size: tuple[int, ...]
+    size: tuple[int, ...]  # d + 1 long
+    form: tuple[int, ...]  # 1 long if every block is a Matérn, and otherwise 2
     states: Ints
     amplitude: Ints  # slots of θ
-    lengthscale: Ints
+    lengthscale: Ints  # of a Matérn
+    handle: Ints  # of a factor that states its own form, or 0
+    request: Ints
 
 
 class System(NamedTuple):
     size: tuple[int, ...]
+    form: tuple[int, ...]
     block: Ints  # of each state
     h: Floats
     g: Floats
-    linked: Floats  # 1 where the next state is in the same block
-    rate: Floats  # τ per unit of x
+    linked: Floats  # M above the diagonal: 1 where the next state is in the same block
+    back: Floats  # M below the diagonal
+    rate: Floats
+    decay: Floats
     gaps: Floats  # from the previous row
-    damping: Floats  # (blocks, rows) of exp(−τ)
+    damping: Floats  # (blocks, rows): the diagonal of A
+    swing: Floats  # the same above the diagonal; empty for Matérns alone
+    growth: Floats  # (rows, d) multipliers of g; likewise
+    jacobian: Floats  # (blocks, 4, slots) of the coefficients that factors stated
 
 
 class Gains(NamedTuple):
@@ -65,65 +82,120 @@ on_stack, in_lanes = _stack_allocator(limits.MARKOV_STATES), _stack_allocator(LA
 
 
 @compiled
-def make_system(blocks: Blocks, theta: Floats, gaps: Floats) -> System:
-    d = len(blocks.size) - 1
-    block, h, g, linked, rate = np.empty(d, np.int64), np.zeros(d), np.empty(d), np.zeros(d), np.empty(d)
-    damping = np.empty((len(blocks.states), len(gaps)))
+def _fill_transitions(fading: float, rate: float, back: float, gaps: Floats, damping: Floats, swing: Floats) -> None:
+    for t in range(len(gaps)):
+        damping[t] = decay((fading - rate if back > 0.0 else fading) * gaps[t])
+    for t in range(len(swing)):
+        angle = rate * gaps[t]
+        if back < 0.0:
+            swing[t] = damping[t] * math.sin(angle)
+            damping[t] *= math.cos(angle)
+        elif back > 0.0:
+            swing[t] = -0.5 * damping[t] * math.expm1(-2.0 * angle)
+            damping[t] -= swing[t]
+        else:
+            swing[t] = damping[t] * angle
+
+
+@compiled
+def make_system(blocks: Blocks, theta: Floats, gaps: Floats, growth: Floats) -> System:
+    d, count = len(blocks.size) - 1, len(blocks.states)
+    block, vectors, stated = np.empty(d, np.int64), np.zeros((6, d)), np.empty(4)
+    h, g, linked, back, rate, fading = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
+    damping, swing, jacobian = (
+        np.empty((count, len(gaps))),
+        np.empty((count, len(growth))),
+        np.empty((count, 4, len(theta))),
+    )
     i = 0
-    for b in range(len(blocks.states)):
-        states, row = blocks.states[b], damping[b]
-        speed = np.sqrt(2.0 * states - 1.0) / theta[blocks.lengthscale[b]]
-        for t in range(len(gaps)):
-            row[t] = decay(speed * gaps[t])
+    for b in range(count):
+        states, handle, turn = blocks.states[b], blocks.handle[b], 0.0
+        if handle:
+            ask(handle, blocks.request[b], (theta, stated, jacobian[b]))
+            speed = max(math.sqrt(abs(stated[1])), LEAST_FREQUENCY * stated[0])
+            turn, speed = (-1.0 if stated[1] >= 0.0 else 1.0, speed) if speed > 0.0 and states > 1 else (0.0, 1.0)
+            stated[3] /= speed
+        else:
+            speed = stated[0] = math.sqrt(2.0 * states - 1.0) / theta[blocks.lengthscale[b]]
+        _fill_transitions(stated[0], speed, turn, gaps, damping[b], swing[b])
         h[i] = 1.0
         for k in range(states):
-            block[i], rate[i], linked[i] = b, speed, 1.0 if k < states - 1 else 0.0
-            g[i] = theta[blocks.amplitude[b]] ** 2 * _GAINS[states - 1, k]
+            block[i], rate[i], fading[i] = b, speed, stated[0]
+            linked[i], back[i] = 1.0 if k < states - 1 else 0.0, turn if k else 0.0
+            g[i] = theta[blocks.amplitude[b]] ** 2 * (stated[2 + k] if handle else _GAINS[states - 1, k])
             i += 1
-    return System(blocks.size, block, h, g, linked, rate, gaps, damping)
+    return System(
+        blocks.size, blocks.form, block, h, g, linked, back, rate, fading, gaps, damping, swing, growth, jacobian
+    )
+
+
+@compiled
+def system_pullback(blocks: Blocks, system: System, theta: Floats, derivatives: Floats, gradient: Floats) -> None:
+    """From the rows of `derivatives` that the smoother leaves, to the gradient by θ."""
+    for i in range(len(system.g)):
+        b, rate = system.block[i], system.rate[i]
+        by_log_g, by_log_rate, by_decay = (
+            derivatives[BY_G, i] * system.g[i],
+            derivatives[BY_RATE, i],
+            derivatives[BY_DECAY, i],
+        )
+        gradient[blocks.amplitude[b]] += 2.0 * by_log_g
+        if not blocks.handle[b]:
+            gradient[blocks.lengthscale[b]] -= by_log_rate + by_decay * system.decay[i]
+            continue
+        # The second state was divided by the rate, which is the root of the stiffness.
+        second = int(system.h[i] == 0.0)
+        turn = system.back[i + int(system.linked[i])]
+        by_stiffness = -turn * (by_log_rate - second * by_log_g) / (2.0 * rate * rate)
+        by_gain = derivatives[BY_G, i] * theta[blocks.amplitude[b]] ** 2 / (rate if second else 1.0)
+        for slot in range(len(theta)):
+            gradient[slot] += by_decay * system.jacobian[b, 0, slot] + by_stiffness * system.jacobian[b, 1, slot]
+            gradient[slot] += by_gain * system.jacobian[b, 2 + second, slot]
 
 
 @inlined
-def transition(d: int, system: System, t: int, a: Floats) -> None:
-    """a[i, k] ← A[i, i + k], the only entries that can be non-zero."""
+def transition(d: int, system: System, t: int, a: Floats, low: Floats) -> None:
+    """a[i, k] ← A[i, i + k] and low[i] ← A[i, i − 1], the only entries that can be non-zero."""
     for i in range(d):
         tau = system.rate[i] * system.gaps[t]
         a[i, 0] = system.damping[system.block[i], t]
+        swing = system.swing[system.block[i], t] if len(system.form) > 1 else a[i, 0] * tau
+        low[i] = system.back[i] * swing
         for k in range(1, min(3, d - i)):
-            a[i, k] = a[i, k - 1] * tau * system.linked[i + k - 1] * (1.0 / k)
+            a[i, k] = (swing if k == 1 else 0.5 * a[i, 1] * tau) * system.linked[i + k - 1]
 
 
 @compiled
 def filter_gains(system: System, variance: Floats, explained: Floats, gain: Floats, precision: Floats) -> None:
     """The part of the filter that does not depend on y. An infinite variance marks an unobserved row."""
     size, h, g = system.size, system.h, system.g
-    d = len(size) - 1
+    d, general = len(size) - 1, len(system.form) > 1
     a, current, half = (
         carray(on_stack(size), (d, d)),
         carray(on_stack(size), (d, d)),
         carray(on_stack(size), (d, d)),
     )
-    cross = carray(on_stack(size), (d,))
+    cross, low = carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
     for i in range(d):
         for j in range(d):
             current[i, j] = 0.0
     for t in range(len(variance)):
-        transition(d, system, t, a)
+        transition(d, system, t, a, low)
         for i in range(d):
             for j in range(d):
-                total = 0.0
+                total = low[i] * current[i - 1, j] if general and i else 0.0
                 for k in range(min(3, d - i)):
                     total += a[i, k] * current[i + k, j]
                 half[i, j] = total
         for i in range(d):
             for j in range(i, d):
-                total = 0.0
+                total = half[i, j - 1] * low[j] if general and j else 0.0
                 for k in range(min(3, d - j)):
                     total += half[i, j + k] * a[j, k]
                 current[i, j] = current[j, i] = total
         spread = 0.0
         for i in range(d):
-            total = g[i]
+            total = g[i] * system.growth[t, i] if general else g[i]
             for j in range(d):
                 explained[t, i, j] = current[i, j]
                 total -= current[i, j] * h[j]
@@ -144,9 +216,10 @@ def filter_columns(system: System, gains: Gains, columns: Floats, predicted: Flo
     `predicted` receives the (rows, d, p) states before each row, unless it is empty.
     """
     size = system.size
-    d = len(size) - 1
+    d, general = len(size) - 1, len(system.form) > 1
     a, gain, h = carray(on_stack(size), (d, d)), carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
     state, moved = carray(in_lanes(size), (d, LANES)), carray(in_lanes(size), (d, LANES))
+    low = carray(on_stack(size), (d,))
     for start in range(0, columns.shape[1], LANES):
         count = min(LANES, columns.shape[1] - start)
         for i in range(d):
@@ -154,7 +227,7 @@ def filter_columns(system: System, gains: Gains, columns: Floats, predicted: Flo
             for c in range(count):
                 state[i, c] = 0.0
         for t in range(len(columns)):
-            transition(d, system, t, a)
+            transition(d, system, t, a, low)
             root = np.sqrt(gains.precision[t])
             stretch, less, back = (1.0 / root, 0.0, 1.0) if colour else (1.0, 1.0, root)
             for i in range(d):
@@ -162,7 +235,7 @@ def filter_columns(system: System, gains: Gains, columns: Floats, predicted: Flo
             for c in range(count):
                 column, forecast = np.uint64(start + c), 0.0
                 for i in range(d):
-                    total = 0.0
+                    total = low[i] * state[i - 1, c] if general and i else 0.0
                     for k in range(min(3, d - i)):
                         total += a[i, k] * state[i + k, c]
                     moved[i, c] = total

@@ -1,13 +1,14 @@
-"""The state-space solver. Terms that are not Markov ride along as a basis: the filter whitens its
+"""The state-space solver. Terms that are not Markov join as a basis: the filter whitens its
 functions together with y, and the weights are integrated out afterwards."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, chunks, take_columns
 from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.table import ABSENT, KernelTable, jitter, noise_pullback, noise_variance
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
@@ -19,14 +20,20 @@ from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_whitened
 from gp_ppl.solvers.basis.weights import POSTERIOR, WeightFit, Weights, regress
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.statespace.kalman import (
+    BY_NOISE,
     Blocks,
     Gains,
     System,
     filter_columns,
     filter_gains,
     make_system,
+    system_pullback,
 )
-from gp_ppl.solvers.statespace.smoother import smooth_columns, smooth_information
+from gp_ppl.solvers.statespace.smoother import Target, smooth_columns, smooth_information
+from gp_ppl.solvers.statespace.terms import MarkovTerms
+
+# The variance that keeps a path's innovations from being rounding error, as a share of the jitter.
+_PATH_FLOOR = 1e-3
 
 
 class _Arrays(NamedTuple):
@@ -37,6 +44,7 @@ class _Arrays(NamedTuple):
     blocks: Blocks
     order: Ints
     gaps: Floats
+    growth: Floats
     design: Floats
     known_variance: Floats
     static_values: Floats  # (rows, functions); or U of a reduced basis, with its loadings
@@ -76,7 +84,7 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
             work[t, 1 + b] = columns[t, 1 + b] = arrays.static_values[t, b]
         for b in range(len(moving)):
             work[t, 1 + static + b] = columns[t, 1 + static + b] = moving[b, t]
-    system = make_system(arrays.blocks, theta, arrays.gaps)
+    system = make_system(arrays.blocks, theta, arrays.gaps, arrays.growth)
     filter_gains(system, variance, gains.explained, gains.gain, gains.precision)
     filter_columns(system, gains, work, predicted[:0], np.bool_(False))
 
@@ -124,9 +132,9 @@ def _backward(forward: _Pass) -> tuple[Floats, Floats]:
     system, gains, work = forward.system, forward.gains, forward.work
     lapack.multiply(forward.columns, forward.mixing, work, np.bool_(True), 0.0)
     filter_columns(system, gains, work, forward.predicted, np.bool_(False))
-    derivatives = np.zeros((3, len(system.size)))
-    smooth_columns(system, gains, work, forward.predicted, system.h, derivatives)
-    return smooth_information(system, gains, system.h, derivatives), derivatives
+    derivatives, nothing = np.zeros((4, len(system.size))), Target(system.h, gains.gain)  # every row is observed
+    smooth_columns(system, gains, work, forward.predicted, nothing, derivatives)
+    return smooth_information(system, gains, nothing, derivatives), derivatives
 
 
 @compiled
@@ -136,10 +144,8 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
         return Evaluation(forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y)
     derivatives = _backward(forward)[1]
     gradient = lapack.apply(forward.jacobian, forward.weights.by_log_variances, np.bool_(True))
-    noise_pullback(arrays.table, theta, derivatives[2, 0], gradient)
-    for i in range(len(forward.system.g)):
-        gradient[arrays.blocks.amplitude[forward.system.block[i]]] += 2.0 * derivatives[0, i] * forward.system.g[i]
-        gradient[arrays.blocks.lengthscale[forward.system.block[i]]] -= derivatives[1, i]
+    noise_pullback(arrays.table, theta, derivatives[BY_NOISE, 0], gradient)
+    system_pullback(arrays.blocks, forward.system, theta, derivatives, gradient)
     for t in range(len(y)):
         by_y[arrays.order[t]] = -forward.work[t, 0]
     static, p = arrays.static_values.shape[1], forward.work.shape[1]
@@ -154,17 +160,7 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
     return Evaluation(forward.value, gradient, by_y)
 
 
-def markov_terms(covariance: Covariance) -> list[int]:
-    """The Matérn terms in one input; where several inputs have some, those of the first."""
-    candidates = {
-        t: term.factors[0].rows
-        for t, term in enumerate(covariance.terms)
-        if len(term.factors) == 1 and term.factors[0].states and len(term.factors[0].rows) == 1
-    }
-    return [t for t, rows in candidates.items() if rows == next(iter(candidates.values()))]
-
-
-def statespace_values(rows: int, states: int, functions: Any) -> Any:
+def statespace_values(rows: int, states: int, functions: int) -> int:
     """How many floats a gradient holds."""
     return rows * (states**2 + states + 2 + (functions + 1) * (states + 3))
 
@@ -182,19 +178,11 @@ class StateSpaceSolver(ExpansionSolver):
 
     def __init__(self, basis: Basis, observations: Observations, markov: Sequence[int]) -> None:
         super().__init__(basis, observations)
-        self.markov = list(markov)
-        terms = [self.covariance.terms[t] for t in markov]
-        states = np.array([term.factors[0].states for term in terms], dtype=np.int64)
+        self.markov, self._terms = list(markov), MarkovTerms(self.covariance, markov)
         base.require_storable(
-            len(observations), statespace_values(1, int(states.sum()), len(basis)), 'Use method="svgp".'
+            len(observations), statespace_values(1, self._terms.states, len(basis)), 'Use method="svgp".'
         )
-        blocks = Blocks(
-            (0,) * (int(states.sum()) + 1),
-            states,
-            np.array([term.amplitude for term in terms], dtype=np.int64),
-            np.array([term.factors[0].lengthscales[0] for term in terms], dtype=np.int64),
-        )
-        self._column = terms[0].factors[0].rows[0] if terms else 0
+        self._column = self._terms.column
         order, gaps = _ordered(observations.design[self._column])
         self._sorted = observations.subset(order)
         design, known_variance = self._sorted.design, self._sorted.known_variance
@@ -202,9 +190,10 @@ class StateSpaceSolver(ExpansionSolver):
         self.arrays: _Arrays = _Arrays(
             self.covariance.table,
             basis.functions,
-            blocks,
+            self._terms.blocks,
             order,
             gaps,
+            self._terms.growth(design[self._column]),
             design,
             known_variance,
             values,
@@ -251,43 +240,66 @@ class StateSpaceSolver(ExpansionSolver):
         precision = diagonal[places[rows]] - base.sum_of_squares(solved[:, 1:].T)
         return base.leave_out(self.observations.y[rows], solved[:, 0], precision)
 
-    def _filter(self, theta: Floats, gaps: Floats, variance: Floats) -> tuple[System, Gains]:
-        n, d = len(gaps), len(self.arrays.blocks.size) - 1
-        system = make_system(self.arrays.blocks, theta, gaps)
+    def _filter(self, theta: Floats, x: Floats, variance: Floats) -> tuple[System, Gains]:
+        """Along x, which is in order."""
+        n, d = len(x), self._terms.states
+        system = make_system(self.arrays.blocks, theta, np.diff(x, prepend=x[0]), self._terms.growth(x))
         gains = Gains(np.empty((n, d, d)), np.empty((n, d)), np.empty(n))
         filter_gains(system, variance, *gains)
         return system, gains
 
-    def _interpolate(self, theta: Floats, columns: Floats, design: Floats, terms: Sequence[int]) -> Moments:
+    def _interpolate(
+        self, theta: Floats, columns: Floats, design: Floats, terms: Sequence[int], slope: bool = False
+    ) -> Moments:
         """The posterior of the Markov part of `terms` at new points, given each column as the data."""
         n, count = len(columns), design.shape[1]
-        order, gaps = _ordered(np.concatenate([self._sorted.design[self._column], design[self._column]]))
+        x = np.concatenate([self._sorted.design[self._column], design[self._column]])
+        order = np.argsort(x, kind="stable")
         variance = np.concatenate([self.noise_variance(theta) + self._sorted.known_variance, np.full(count, np.inf)])
-        system, gains = self._filter(theta, gaps, variance[order])
+        system, gains = self._filter(theta, x[order], variance[order])
         merged = np.vstack([columns, np.zeros((count, columns.shape[1]))])[order]
         predicted, unused = (
             np.empty((n + count, len(system.h), merged.shape[1])),
-            np.zeros((3, len(system.size))),
+            np.zeros((4, len(system.size))),
         )
         filter_columns(system, gains, merged, predicted, False)
-        wanted = np.isin(self.markov, terms).astype(float)[system.block]
+        wanted = self._terms.target(system, x[order], terms, slope)
         smooth_columns(system, gains, merged, predicted, wanted, unused)
         diagonal = smooth_information(system, gains, wanted, unused)
         places = np.argsort(order)[n:]
         return Moments(merged[places], diagonal[places])
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        forward = self._forward(theta)
+        forward, x = self._forward(theta), design[[self._column]]
         markov = self._interpolate(theta, forward.columns, design, terms)
-        weights, within = (
-            Weights(forward.weights, self.basis.log_variances(theta)),
-            self.basis.within(list(terms)),
+        mean, variance = self._with_basis(
+            theta, forward, markov, terms, lambda chunk: self.basis.values(theta, take_columns(design, chunk))
         )
-        mean, variance = markov.mean[:, 0].copy(), markov.variance + self.edge_variance(theta, design, terms)
+        variance += self.edge_variance(theta, design, terms) + self._terms.left_out(theta, Pairs(x, x, True), terms)
+        return Moments(mean, variance)
+
+    def slopes(self, theta: Floats, below: Floats, above: Floats, step: float) -> Moments | None:
+        """Of the whole function, midway between two designs that lie `step` apart; None where it cannot say."""
+        design, terms = (below + above) / 2, range(len(self.covariance.terms))
+        if self.widened or self._terms.beyond(design[self._column]).any():
+            return None
+        forward, along = self._forward(theta), (below[self._column] != above[self._column]).any()
+        markov = self._interpolate(theta, forward.columns, design, terms if along else [], slope=True)
+
+        def quotients(chunk: slice) -> Floats:
+            low, high = (self.basis.values(theta, take_columns(side, chunk)) for side in (below, above))
+            return (high - low) / step
+
+        return self._with_basis(theta, forward, markov, terms, quotients)
+
+    def _with_basis(
+        self, theta: Floats, forward: _Pass, markov: Moments, terms: Sequence[int], functions: Callable[[slice], Floats]
+    ) -> Moments:
+        weights, within = Weights(forward.weights, self.basis.log_variances(theta)), self.basis.within(list(terms))
+        mean, variance = markov.mean[:, 0].copy(), markov.variance.copy()
         for chunk in chunks(len(mean) if len(within) else 0, base.CHUNK_VALUES // max(len(within), 1)):
             # A weight acts directly, and through what it leaves for the Markov terms to explain.
-            values = self.basis.values(theta, take_columns(design, chunk)) * within[:, None]
-            values -= self._per_function(markov.mean[chunk, 1:]).T
+            values = functions(chunk) * within[:, None] - self._per_function(markov.mean[chunk, 1:]).T
             mean[chunk] += weights.mean @ values
             variance[chunk] += weights.variance(values)
         return Moments(mean, variance)
@@ -299,13 +311,13 @@ class StateSpaceSolver(ExpansionSolver):
         self, theta: Floats, x: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
     ) -> Floats:
         """(points, count) draws of the Markov terms among `terms`."""
-        silent = ~np.isin(self.markov, terms)
+        silent = ~np.isin(self._terms.term_of_block, terms)
         if silent.all():
             return np.zeros((len(x), count))
-        order, gaps = _ordered(x)
-        floor, theta = np.full(len(x), jitter(self.covariance.table, theta)), theta.copy()
+        order = np.argsort(x, kind="stable")
+        floor, theta = np.full(len(x), _PATH_FLOOR * jitter(self.covariance.table, theta)), theta.copy()
         theta[self.arrays.blocks.amplitude[silent]] = 0.0
-        system, gains = self._filter(theta, gaps, floor)
+        system, gains = self._filter(theta, x[order], floor)
         paths = rng.standard_normal((len(x), count))
         filter_columns(system, gains, paths, np.empty((0, 0, 0)), True)
         return paths[np.argsort(order)]
@@ -321,6 +333,7 @@ class StateSpaceSolver(ExpansionSolver):
         noise = np.sqrt(self.row_variance(theta)[self.arrays.order, None]) * rng.standard_normal((n, count))
         misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ coefficients - paths[:n] - others - noise
         markov = paths[n:] + self._interpolate(theta, misfit, design, terms).mean
+        markov += self._terms.draw_left_out(theta, design[self._column], terms, rng, count).T
         return markov.T + self.expand(theta, weights, design, terms, rng)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:

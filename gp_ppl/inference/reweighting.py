@@ -1,0 +1,104 @@
+"""Cross-validation from one posterior, refitting only where that fails (Bürkner, Gabry and Vehtari 2020).
+
+Given θ, the GP is conditioned on the training rows exactly. Only the draws of θ saw the held-out rows, and the weights
+p(training rows | θ) / p(all rows | θ) take that back.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gp_ppl.arrays import Floats, Ints, Mask, evenly_spaced, take_columns
+from gp_ppl.inference.validation import CrossValidation, FoldScores, gathered, refit
+from gp_ppl.inputs.folds import Folds, LeaveFutureOut
+from gp_ppl.model.specification import Specification
+from gp_ppl.native.threads import parallel_map, single_blas_thread
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.posterior.conditional import point_chunks
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.loo import smooth
+from gp_ppl.progress import stage
+
+_WEIGHED_DRAWS = 400  # enough to estimate Pareto k
+_PREDICTING_DRAWS = 80  # resampled by those weights; a prediction costs several times a weight
+_SHOWN_DRAWS = 12  # for the intervals that a plot shows
+_LARGEST_K = 0.7
+_LEAST_EFFECTIVE_DRAWS = 20
+
+
+class _Source(NamedTuple):
+    """A posterior to reweight."""
+
+    draws: Draws
+    rows: Mask  # that it saw
+    used: Ints
+    log_likelihoods: Floats | None  # of those rows at the draws used, or None if it cannot be reweighted
+
+
+def _log_likelihoods(draws: Draws, used: Ints) -> Floats:
+    gp = draws.gps[0]
+    return np.array(parallel_map(lambda draw: gp.conditioned(gp.solver, draw).value(gp.thetas[draw]), used))
+
+
+def _source(draws: Draws, rows: Mask) -> _Source:
+    used = evenly_spaced(len(draws), _WEIGHED_DRAWS)
+    usable = draws.specification.conjugate and not draws.run.is_point_estimate
+    return _Source(draws, rows, used, _log_likelihoods(draws, used) if usable else None)
+
+
+def _reweighted(source: _Source, train: Mask) -> tuple[Draws, Ints] | None:
+    """The GP given the training rows alone, and draws of θ that stand for its posterior; None if they cannot."""
+    if source.log_likelihoods is None or (train & ~source.rows).any():
+        return None
+    draws = _given(source.draws, train[source.rows])
+    held_out = source.log_likelihoods - _log_likelihoods(draws, source.used)
+    if not np.isfinite(held_out).all():
+        return None
+    log_weights, pareto_k = smooth(held_out[:, None])[:2]
+    weights = np.exp(log_weights[:, 0])
+    if not pareto_k[0] <= _LARGEST_K or 1 / np.sum(weights**2) < min(_LEAST_EFFECTIVE_DRAWS, len(weights) / 2):
+        return None
+    count = min(_PREDICTING_DRAWS, len(weights))
+    return draws, source.used[np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)]
+
+
+def _predictions(specification: Specification, draws: Draws, used: Ints, test: Mask, shown: bool) -> dict[str, Floats]:
+    data, (distinct, repeats) = specification.data, np.unique(used, return_counts=True)
+    y, per_row, parts = data.y[test], specification.per_row[test], []
+    few = used if draws.latents else used[evenly_spaced(len(used), _SHOWN_DRAWS)]
+    for chunk, points in point_chunks(take_columns(data.x, test), max(len(used), 100)):
+        densities = draws.outcomes(points, per_row[chunk], distinct).log_densities(y[chunk])
+        part = {"log_density": logsumexp(densities, axis=0, b=repeats[:, None] / len(used))}
+        if shown:
+            forecast = draws.outcomes(points, per_row[chunk], few)
+            part |= {name: forecast.quantile(p) for name, p in (("median", 0.5), ("lower", 0.025), ("upper", 0.975))}
+        parts.append(part)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def validate_by_reweighting(
+    fitted: Draws, method: Method | None, folds: Folds, seed: int, progress: bool
+) -> CrossValidation:
+    """Forecasts go back from the latest, so that each refit serves the earlier ones in turn."""
+    specification, scores = fitted.specification, dict[int, FoldScores]()
+    splits, nested = folds.splits(specification.data), isinstance(folds, LeaveFutureOut)
+    with stage("Cross-validating", progress, len(splits)) as report, single_blas_thread():
+        source = _source(fitted, np.ones(len(specification.data), dtype=bool))
+        for fold, (train, test) in reversed(list(enumerate(splits))):
+            found, problems = _reweighted(source, train), list[str]()
+            if refitted := found is None:
+                draws, problems = refit(specification, method, train, seed)
+                source = _source(draws, train) if nested and fold else source
+                found = draws, draws.thinned(None if draws.latents else _PREDICTING_DRAWS)
+            assert found is not None
+            columns = _predictions(specification, *found, test, nested)
+            scores[fold] = FoldScores(columns | {"refitted": np.full(test.sum(), refitted)}, problems)
+            report(len(scores), f"{len(scores)} of {len(splits)} folds")
+    return gathered(folds, specification.data, [test for _, test in splits], scores)
+
+
+def _given(draws: Draws, rows: Mask) -> Draws:
+    solver = draws.solvers[0]
+    return replace(draws, solvers=[solver.on(solver.observations.subset(rows))])

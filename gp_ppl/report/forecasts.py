@@ -1,0 +1,73 @@
+"""Plots of forecasts, and of how earlier ones turned out."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.report import style
+from gp_ppl.report.style import BLUE, GREY, INK, ORANGE
+
+_POINTS = 240
+_HISTORY = 5  # horizons of data that are shown before a forecast
+
+
+def ahead(fit: Posterior, horizon: float) -> tuple[Floats, Floats]:
+    """For one input: times up to the horizon, and the centre and 95% interval of new observations at each."""
+    times = fit.data.x[0].max() + np.linspace(0, horizon, _POINTS)
+    return times, fit.summary_at(times[None], True, "response", 0.95)[:, [0, 2, 3]]
+
+
+def forecast(
+    fit: Posterior,
+    times: Floats,
+    band: Floats,
+    ax: Axes | None = None,
+    *,
+    prob: float = 0.95,
+    back_tests: pd.DataFrame | None = None,
+) -> Figure:
+    """The recent data, and a `band` (centre, lower, upper) at `times` along the first input."""
+    data, ax = fit.data, style.axes(ax)
+    column, time, end = data.inputs.columns[0], data.x[0], data.x[0].max()
+
+    def show(x: Floats, values: Floats, colour: str, name: str | None) -> None:
+        places = style.positions(column, x, ax.xaxis)
+        if len(x) == 1:
+            ax.errorbar(
+                places, values[:, 0], np.abs(values[:, 1:] - values[:, :1]).T, fmt="o", color=colour, label=name
+            )
+            return
+        ax.fill_between(places, values[:, 1], values[:, 2], color=colour, alpha=0.25, lw=0)
+        ax.plot(places, values[:, 0], color=colour, lw=1.3, label=name)
+
+    first = min(end - _HISTORY * (times.max() - end), np.sort(time)[-min(len(time), 40)])
+    for fold, rows in [] if back_tests is None else back_tests.groupby("fold"):
+        x = time[np.searchsorted(data.rows, rows.index)]
+        order, first = np.argsort(x), min(first, x.min() - np.ptp(x) / 2)
+        values = rows[["median", "lower", "upper"]].to_numpy()[order]
+        show(x[order], values, ORANGE, None if fold else "back-tests, 95%")
+        ax.axvline(style.positions(column, x[order[:1]], ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
+    show(times, band, BLUE, f"forecast, {prob:.0%}")
+    ax.axvline(style.positions(column, np.array([end]), ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
+    recent = np.flatnonzero(time >= first)
+    recent = recent[evenly_spaced(len(recent), style.MOST_POINTS)]
+    places, size = style.positions(column, time[recent], ax.xaxis), 9 if len(recent) <= 300 else 3
+    ax.scatter(places, data.y[recent], s=size, color=INK, alpha=0.7, lw=0, label="data", zorder=3)
+    ax.margins(x=0.01)
+    ax.legend(frameon=False, ncols=3, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return style.label(ax, column.name, data.y_name)
+
+
+def record(fit: Posterior, back_tests: pd.DataFrame) -> str:
+    """How the back-tests turned out, in words."""
+    y = fit.data.y[np.searchsorted(fit.data.rows, back_tests.index)]
+    error, inside = np.abs(y - back_tests["median"]).mean(), (back_tests["lower"] <= y) & (y <= back_tests["upper"])
+    count = back_tests["fold"].nunique()
+    return (
+        f"In {count} back-test{'s, each' if count > 1 else ','} made from the data before it, the forecast of "
+        f"{fit.data.y_name} was off by {error:.3g} on average, and the 95% intervals held {inside.mean():.0%} of "
+        f"{len(y):,} observations."
+    )
