@@ -75,10 +75,14 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     add(
         "--likelihood",
         default="normal",
-        help="normal (default), student_t, heteroscedastic, poisson, negative_binomial, bernoulli or binomial",
+        help="normal (default), student_t, heteroscedastic, gamma, lognormal, beta, poisson, negative_binomial, "
+        "zero_inflated_poisson, zero_inflated_negative_binomial, bernoulli, binomial, ordinal or categorical",
     )
     add("--mean", default="constant", help="constant (default), linear, or a number")
     add("--noise", help='the noise sd: a number, or a prior such as "HalfNormal(sigma=1)"')
+    add("--noise-by", metavar="COLUMN", help="an input whose levels each have their own noise")
+    add("--mean-by", action="append", metavar="COLUMN", help="an input whose levels each shift the mean")
+    add("--transform", choices=["log", "sqrt", "boxcox"], help="model this of y; results stay in its units")
     add("--y-error", metavar="COLUMN", help="the known sd of each measurement")
     add("--exposure", metavar="COLUMN", help="for counts")
     add("--trials", metavar="COLUMN", help="for a binomial likelihood")

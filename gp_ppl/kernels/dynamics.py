@@ -92,7 +92,8 @@ class Markov(Factor):
 
     def answer(self, request: int, *arrays: Floats) -> None:
         if request < FIRST_BLOCK:
-            return super().answer(request, *arrays)
+            super().answer(request, *arrays)
+            return
         theta, coefficients, jacobian = arrays
         coefficients[:] = self.blocks(theta)[request - FIRST_BLOCK]
         jacobian[:] = self.jacobian(theta)[request - FIRST_BLOCK]

@@ -70,7 +70,7 @@ def blocked_question(data: Dataset) -> Question:
 
 def _measured(data: Dataset) -> list[int]:
     """The columns that are not levels."""
-    return [i for i, column in enumerate(data.inputs.columns) if column.kind in ("numbers", "dates", "durations")]
+    return [i for i, column in enumerate(data.inputs.columns) if not column.levels]
 
 
 def default_horizon(data: Dataset) -> Duration | None:

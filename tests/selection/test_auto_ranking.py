@@ -14,7 +14,8 @@ SALES = 2 * YEARS + 2 * np.sin(2 * np.pi * YEARS) + 0.15 * np.random.default_rng
 # Both fixed, so that nothing is sampled. The first follows the data closely, and forgets them within months.
 FIXED = {
     "rough": "se(lengthscale=100, amplitude=5)",
-    "seasonal": "linear(amplitude=0.01) + periodic(period=1y, lengthscale=2, amplitude=3) + matern12(lengthscale=9, amplitude=0.5)",
+    "seasonal": "linear(amplitude=0.01) + periodic(period=1y, lengthscale=2, amplitude=3) "
+    "+ matern12(lengthscale=9, amplitude=0.5)",
 }
 
 

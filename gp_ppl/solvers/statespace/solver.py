@@ -278,9 +278,9 @@ class StateSpaceSolver(ExpansionSolver):
         variance += self.edge_variance(theta, design, terms) + self._terms.left_out(theta, Pairs(x, x, True), terms)
         return Moments(mean, variance)
 
-    def slopes(self, theta: Floats, below: Floats, above: Floats, step: float) -> Moments | None:
-        """Of the whole function, midway between two designs that lie `step` apart; None where it cannot say."""
-        design, terms = (below + above) / 2, range(len(self.covariance.terms))
+    def slopes(self, theta: Floats, below: Floats, above: Floats, step: float, terms: Sequence[int]) -> Moments | None:
+        """Midway between two designs that lie `step` apart; None where it cannot say."""
+        design = (below + above) / 2
         if self.widened or self._terms.beyond(design[self._column]).any():
             return None
         forward, along = self._forward(theta), (below[self._column] != above[self._column]).any()

@@ -1,0 +1,1 @@
+"""Forecasts with no modelling asked of the user."""

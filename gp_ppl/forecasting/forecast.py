@@ -1,0 +1,279 @@
+"""`gp.forecast`, and its result."""
+
+import html
+from collections.abc import Hashable, Mapping
+from contextlib import closing, suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from gp_ppl import outputs
+from gp_ppl.api.fit import Fit, posterior_of
+from gp_ppl.arrays import Table
+from gp_ppl.errors import InputError, probability, unknown_name, warn
+from gp_ppl.forecasting.series import Options, Result, forecast_series
+from gp_ppl.forecasting.tables import split_series
+from gp_ppl.inference.base import Seed, checked_seed
+from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.progress import stage
+from gp_ppl.selection.question import Horizon, question_of
+from gp_ppl.selection.scoring import reason_of
+from gp_ppl.tasks import Executor, outcomes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_PANELS, _MOST_LINES, _MOST_ROWS = 12, 10, 24  # of a plot, and of the notes and the table that are shown
+
+
+class Forecast:
+    """What `gp.forecast` found. With several series, `forecast[label]` is the forecast of one.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By date: the `mean`, `median`, `lower` and `upper` of new observations. Several series add an outer index.
+    errors : dict
+        Why each series that could not be forecast failed.
+    """
+
+    def __init__(
+        self, results: Mapping[Hashable, Result], by: str | None, prob: float, errors: Mapping[Hashable, str]
+    ) -> None:
+        self._results, self._by, self._prob, self.errors = dict(results), by, prob, dict(errors)
+        tables = {label: result.table for label, result in results.items()}
+        self.table = next(iter(tables.values())) if by is None else pd.concat(tables, names=[by])
+
+    def __getitem__(self, label: Hashable) -> "Forecast":
+        if label in self.errors:
+            raise InputError(f"{label!r} could not be forecast: {self.errors[label]}")
+        if label not in self._results:
+            raise unknown_name("series", label, self._results)
+        return Forecast({label: self._results[label]}, None, self._prob, {})
+
+    @property
+    def fit(self) -> Fit | dict[Hashable, Fit]:
+        """The `Fit` behind it, for components, draws and saving. With several series, a dict of them by label."""
+        fits = {label: result.fit for label, result in self._results.items()}
+        return next(iter(fits.values())) if self._by is None else fits
+
+    @property
+    def ok(self) -> bool:
+        """Whether every series was forecast, by a fit that passed its checks."""
+        return not self.errors and all(result.fit.diagnose().ok for result in self._results.values())
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out or simplified, and any check that failed."""
+        found = [f"{label}: not forecast. {why}" for label, why in self.errors.items()]
+        for label, result in self._results.items():
+            own = [*result.fit.diagnose().problems, *result.notes]
+            found += own if self._by is None else [f"{label}: {note}" for note in own]
+        return found
+
+    def _headline(self) -> str:
+        intervals = f"with {100 * self._prob:g}% intervals for new observations"
+        if self._by is not None:
+            return f"Forecasts of {len(self._results):,} series, {intervals}."
+        ((_, result),) = self._results.items()
+        specification = posterior_of(result.fit).specification
+        name, transform, likelihood = specification.data.y_name, specification.transform, specification.likelihood
+        terms = ", ".join(name for name in posterior_of(result.fit).component_names if name != "mean")
+        noise = "" if likelihood.keyword == "normal" else f", with a {likelihood.keyword} likelihood"
+        modelled = transform.of_name(name) if transform else name
+        return f"{name}, {len(self.table):,} steps ahead, {intervals}. The model of {modelled} has the terms {terms}{noise}."
+
+    def _shown_notes(self) -> list[str]:
+        notes = self.notes
+        return notes[:_MOST_LINES] + [f"... and {len(notes) - _MOST_LINES:,} more, in notes."] * (
+            len(notes) > _MOST_LINES
+        )
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.5g}".format, max_rows=_MOST_ROWS)
+        return "\n".join([self._headline(), table, *self._shown_notes()])
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.5g}".format, max_rows=_MOST_ROWS // 2, escape=True, border=0)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._shown_notes())
+        body = f"<p>{html.escape(self._headline())}</p>{table}{notes and f'<ul>{notes}</ul>'}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    def _plot(self, label: Hashable, ax: "Axes | None", back_tests: pd.DataFrame | None = None) -> "Figure":
+        from gp_ppl.report import forecasts, style
+
+        result = self._results[label]
+        fit, band = posterior_of(result.fit), result.table[["median", "lower", "upper"]].to_numpy()
+        times, ax = fit.data.inputs.encode(result.future)[0][0], style.axes(ax)
+        forecasts.forecast(fit, times, band, ax, prob=self._prob, back_tests=back_tests)
+        return style.label(ax, title=None if self._by is None else str(label))
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot the recent data, and the forecast's median and interval. Of many series, it shows the first 12.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw one series.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's.
+        """
+        from gp_ppl.report import style
+
+        labels = list(self._results)[:_MOST_PANELS]
+        if ax is not None and len(labels) > 1:
+            raise InputError("One ax takes one series. Choose it with forecast[label].plot(ax).")
+        panels = [ax] if len(labels) == 1 else style.panels(len(labels), (6.5, 2.6), columns=1 + (len(labels) > 3))
+        return [self._plot(label, panel) for label, panel in zip(labels, panels, strict=True)][0]
+
+    def report(self, path: outputs.PathLike, title: str | None = None) -> None:
+        """Write one HTML file that needs no network. For one series it has back-tests, and the model's own report.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        title : str, optional
+            Its heading.
+        """
+        from gp_ppl.report import forecasts
+        from gp_ppl.report.pages import write_fit_report, write_sections
+        from gp_ppl.report.sections import Section
+
+        outputs.writable(path)
+        if self._by is not None:
+            sections = [Section("Overview", [self._headline()], [], None, self.notes)]
+            for label, result in self._results.items():
+                plots = [("The median and the interval.", partial(self._plot, label))]
+                sections.append(Section(str(label), [self[label]._headline()], plots, _dated(result.table)))
+            write_sections(sections, path, title or f"Forecasts by {self._by}")
+            return
+        ((label, result),) = self._results.items()
+        fit, tests, sentences, notes = posterior_of(result.fit), None, [self._headline()], list(result.notes)
+        reach = fit.data.inputs.encode(result.future)[0][0].max() - fit.data.x[0].max()
+        with suppress(InputError):  # the series is too short to hold a horizon out
+            if validation := question_of("auto", reach, fit.data).validate(fit.draws, None, progress=False):
+                tests, notes = validation.pointwise, notes + validation.problems
+        sentences.append("The series is too short for back-tests." if tests is None else forecasts.record(fit, tests))
+        plots = [("Each back-test starts at a grey line.", partial(self._plot, label, back_tests=tests))]
+        section = Section("The forecast", sentences, plots, _dated(result.table), notes)
+        write_fit_report(fit, path, title or f"A forecast of {fit.data.y_name}", [section])
+
+    def to_csv(self, path: outputs.PathLike) -> None:
+        """Write `table` as CSV.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
+        outputs.write_csv(self.table.reset_index(), path, index=False)
+
+
+def _dated(table: pd.DataFrame) -> pd.DataFrame:
+    """Its first rows, with dates as short as they can be."""
+    return table.set_axis(table.index.astype(str)).head(5 * _MOST_ROWS)
+
+
+def forecast(
+    dates: Table,
+    y: Table = None,
+    horizon: Horizon = None,
+    *,
+    by: Table = None,
+    covariates: Table = None,
+    future_covariates: Table = None,
+    seasons: Setting = None,
+    transform: str | float | None = "auto",
+    likelihood: LikelihoodFamily | str = "auto",
+    prob: float = 0.95,
+    seed: Seed = None,
+    progress: bool = True,
+    executor: Executor = None,
+) -> Forecast:
+    """Forecast one series or many, with a trend, the seasons that the dates allow, and honest intervals.
+
+    Parameters
+    ----------
+    dates : array, Series or Index
+        Dates or numbers, in any order and with any gaps. Or, in place of both this and y, a Series indexed by date.
+    y : array, Series or DataFrame
+        The values. Several columns are separate series.
+    horizon : int or duration, optional
+        A number of steps at the spacing of the dates (12 by default), or a duration such as "2y".
+    by : array or Series, optional
+        For each row, the label of its series. A series that fails does not stop the others.
+    covariates : DataFrame or Series, optional
+        Further columns, each of which gets a linear effect, or an effect for each level.
+    future_covariates : DataFrame or Series, optional
+        Their values at the times that are forecast: in order, or by date. With `by`, it may have that column too.
+    seasons : duration, number or list, optional
+        Periods, as durations or numbers of steps; [] for none. By default a day, a week and a year, where the spacing
+        resolves them and the series covers two cycles.
+    transform : {"auto", "log", "sqrt", None}
+        "auto" takes the scale that fits best, so that seasons and noise can grow with the level.
+    likelihood : str or a likelihood
+        "auto" is negative binomial for counts with a median of up to 20, and otherwise normal.
+    prob : float
+        The probability of the central interval.
+    seed : int, optional
+        Repeats the result.
+    progress : bool
+        Whether to show progress.
+    executor : Executor or Dask client, optional
+        Forecasts the series side by side.
+
+    Returns
+    -------
+    Forecast
+        With the `table`, the `fit`, `notes`, `plot` and `report`.
+
+    References
+    ----------
+    Corani, Benavoli and Zaffalon (2021), Time series forecasting with Gaussian processes needs priors.
+
+    Examples
+    --------
+    >>> nile = gp.example_data("nile")
+    >>> gp.forecast(nile["year"], nile["volume"], horizon=3, seed=1).table.index.tolist()
+    [1971, 1972, 1973]
+    """
+    series, by_name = split_series(dates, y, by, covariates, future_covariates)
+    likelihood = likelihood if likelihood == "auto" else as_likelihood(likelihood)
+    alone, prob = by_name is None, probability("prob", prob)
+    options = Options(horizon, seasons, transform, likelihood, prob, checked_seed(seed), progress and alone)
+    labels, results, errors = list(series), dict[Hashable, Result](), dict[Hashable, str]()
+    tasks = [(each, options) for each in series.values()]
+    try:
+        with (
+            stage("Forecasting", progress and not alone, len(tasks)) as report,
+            closing(outcomes(forecast_series, tasks, executor)) as finished,
+        ):
+            for position, result in finished:
+                if not isinstance(result, BaseException):
+                    results[labels[position]] = result
+                elif alone:
+                    raise result
+                else:
+                    errors[labels[position]] = reason_of(result)
+                report(len(results) + len(errors), f"{len(results):,} of {len(tasks):,} series")
+    except KeyboardInterrupt:
+        if not results:
+            raise
+        errors |= {label: "Interrupted." for label in labels if label not in results and label not in errors}
+    if not results:
+        raise InputError(
+            f"No series could be forecast. {labels[0]}: {errors[labels[0]]}" if labels else "There are no rows."
+        )
+    ordered = ({label: found[label] for label in labels if label in found} for found in (results, errors))
+    made = Forecast(next(ordered), by_name, prob, next(ordered))
+    for note in made._shown_notes():  # noqa: SLF001
+        warn(note)
+    return made

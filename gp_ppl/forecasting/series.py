@@ -1,0 +1,156 @@
+"""From one series to its fit and its forecast. It raises no warning itself, so that a worker can do it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gp_ppl.api.build import build
+from gp_ppl.api.fit import Fit
+from gp_ppl.api.model import Model, fit_of, inference_of
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
+from gp_ppl.forecasting.calendar import Calendar
+from gp_ppl.forecasting.structure import SHORT_ROWS, noise_prior, series_kernel
+from gp_ppl.inference import nuts
+from gp_ppl.inference.metropolis import sample_near
+from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.model.regression import Density
+from gp_ppl.model.transforms import Transform
+from gp_ppl.native.threads import single_blas_thread
+from gp_ppl.planning.modes import Mode, climb, with_curvature
+from gp_ppl.planning.starts import pilot_rows, start_at
+from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.priors.joint import typical_theta
+from gp_ppl.selection.question import Horizon
+from gp_ppl.solvers.dense import DenseSolver
+
+COLUMNS = ["mean", "median", "lower", "upper"]
+_LEAST_TIMES = 3
+_SMALL_COUNT = 20  # with a median above this, whole numbers are as good as measurements
+_LEAST_LOG_SPREAD = 0.3
+# Log prior odds of each scale. A line on logs is exponential growth, which is costly where it is wrong.
+_SCALES: dict[str | None, float] = {None: 0.0, "sqrt": -1.0, "log": -2.0}
+_COUNTS = "negative_binomial"
+
+
+class Series(NamedTuple):
+    X: pd.DataFrame  # the times, then any covariates
+    y: pd.Series
+    future_covariates: pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Options:
+    horizon: Horizon
+    seasons: Setting
+    transform: str | float | None
+    likelihood: LikelihoodFamily | str
+    prob: float
+    seed: int
+    progress: bool
+
+
+class Result(NamedTuple):
+    fit: Fit
+    table: pd.DataFrame
+    notes: list[str]
+    future: pd.DataFrame
+
+
+class _Candidate(NamedTuple):
+    log_odds: float
+    model: Model
+    density: Density
+    mode: Mode
+
+
+def _likelihood(y: Floats, options: Options) -> LikelihoodFamily:
+    if options.likelihood != "auto":
+        return as_likelihood(options.likelihood)
+    counts = y.min() >= 0 and np.all(y == np.round(y)) and np.median(y) <= _SMALL_COUNT
+    return as_likelihood(_COUNTS if counts and options.transform == "auto" else "normal")
+
+
+def _future(series: Series, times: pd.Index) -> pd.DataFrame:
+    future, names, given = times.to_frame(index=False), series.X.columns[1:], series.future_covariates
+    if given is None:
+        return future
+    if future.columns[0] in given:
+        given = given.drop_duplicates(future.columns[0]).set_index(future.columns[0])
+    if isinstance(given.index, pd.DatetimeIndex) or given.index.name == future.columns[0]:
+        if len(lacking := times.difference(given.index)):
+            raise InputError(f"future_covariates has no row for {lacking[0]}. Give one for each time that is forecast.")
+        given = given[~given.index.duplicated()].loc[times]
+    if len(given) != len(times):
+        raise InputError(
+            f"future_covariates has {len(given)} rows, but the horizon has {len(times)}. Give one for each."
+        )
+    return future.join(given[names].reset_index(drop=True))
+
+
+def _weighed(model: Model, log_prior: float) -> _Candidate:
+    """By the Laplace evidence, in the units of y."""
+    specification = inference_of(model).specification
+    regression, transform = specification.regressions[0], specification.transform
+    rows = pilot_rows(regression.x)
+    solver = DenseSolver(regression.covariance, regression.observations.subset(rows), compiled=True)
+    density, start = Density(regression.prior, solver), typical_theta(regression.covariance.hyperparameters)
+    mode = with_curvature(density, climb(density, start_at(regression, start), 0.05))
+    stretch = transform.log_slope(specification.data.y[rows]).sum() if transform else 0.0
+    return _Candidate(log_prior + mode.log_mass + stretch, model, density, mode)
+
+
+def forecast_series(series: Series, options: Options) -> Result:
+    complete = series.X.notna().all(axis=1) & series.y.notna()
+    X, y = series.X[complete], series.y[complete]
+    calendar, values = Calendar(pd.Index(X.iloc[:, 0]).unique().sort_values()), y.to_numpy(dtype=float)
+    if len(calendar.times) < _LEAST_TIMES:
+        raise InputError(f"The series has {len(calendar.times)} time(s) with a value. Give at least {_LEAST_TIMES}.")
+    if not np.isfinite(values).all() or not np.ptp(values):
+        fault = "is constant, so it shows nothing of how it varies" if np.isfinite(values).all() else "holds infinity"
+        raise InputError(f"{y.name} {fault}. Check the values.")
+    # A value may lack its covariates, and the forecast still starts after it.
+    times = Calendar(pd.Index(series.X.iloc[:, 0][series.y.notna()]).dropna().unique().sort_values()).future(
+        options.horizon
+    )
+    future, likelihood = _future(series, times), _likelihood(values, options)
+    seasons, notes = calendar.seasons(options.seasons, calendar.reach(times))
+    notes += (
+        [] if complete.all() else [f"Left out {(~complete).sum():,} of {len(complete):,} rows with a missing value."]
+    )
+
+    def model_on(scale: str | float | None) -> Model:
+        modelled = values if scale is None else Transform.of(scale, values, np.arange(len(y)), y.name).forward(values)
+        working = likelihood.working(modelled, np.full(len(y), likelihood.default_per_row))[0]
+        linked = likelihood.link != "identity"
+        spread = max(float(np.std(working)), _LEAST_LOG_SPREAD * likelihood.discrete)
+        noise = noise_prior(spread) if likelihood.takes_noise and not linked else None
+        kernel = series_kernel(X, calendar, seasons, spread, linked)
+        return build(X, y, kernel, likelihood=likelihood, transform=scale, noise=noise)
+
+    normal, draws = likelihood.keyword == "normal", None
+    allowed = {None: True, "sqrt": normal and values.min() >= 0, "log": normal and values.min() > 0}
+    scales = (
+        {s: odds for s, odds in _SCALES.items() if allowed[s]}
+        if options.transform == "auto"
+        else {options.transform: 0.0}
+    )
+    if normal:
+        with single_blas_thread():
+            _, model, density, mode = max(
+                (_weighed(model_on(s), odds) for s, odds in scales.items()), key=lambda c: c.log_odds
+            )
+            if len(y) <= SHORT_ROWS:
+                draws = sample_near(inference_of(model).specification, density, mode, options.seed)
+    else:
+        model = model_on(next(iter(scales)))
+    if draws is None:
+        draws = inference_of(model).sample(replace(nuts.Settings(), progress=options.progress), options.seed)
+    if draws.run.incomplete:
+        raise KeyboardInterrupt
+    fit = fit_of(model, draws)
+    table = fit.predict(future, noise=True, prob=options.prob, median=True)[COLUMNS].set_axis(times)
+    return Result(fit, table, notes, future)

@@ -1,0 +1,163 @@
+"""The slope of the function along one input.
+
+A slope is the limit of difference quotients. The step is so short that their bias is below a thousandth of the
+slope's prior variance even for a Matérn 3/2, and so long that rounding stays smaller still.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced, take_columns
+from gp_ppl.errors import InputError
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.factors import Pairs
+from gp_ppl.model.adjustments import AdjustedSolver
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.conditional import ConditionalGP
+from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, NormalMixture
+from gp_ppl.posterior.prediction import Predictor, Request, summary_table
+from gp_ppl.solvers.base import Moments, Solver, sum_of_squares
+from gp_ppl.solvers.dense import DenseSolver
+from gp_ppl.solvers.statespace.solver import StateSpaceSolver
+
+_STEP = 3e-4  # of the shortest distance over which a term changes
+_DENSE_ROWS = 500  # up to here the dense formula is quick, whatever the solver
+_PATHS, _LEAST_PATHS = 4000, 64  # in all, and for each draw of θ, where a slope has no closed form
+_PATH_POINTS = 200
+
+
+def _terms(gp: ConditionalGP, component: str | None) -> Sequence[int]:
+    covariance = gp.regression.covariance
+    return range(len(covariance.terms)) if component is None else covariance.components().get(component, [])
+
+
+def _checked_column(gp: ConditionalGP, column: str | int, component: str | None) -> int:
+    inputs = gp.regression.inputs
+    if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
+        raise InputError(f"derivative is {column!r}. Give the name or position of a column: {', '.join(inputs.names)}.")
+    position = inputs.position(column)
+    if inputs.columns[position].levels:
+        raise InputError(f"Column {inputs.names[position]!r} holds levels, along which there is no slope.")
+    for term in (gp.regression.covariance.terms[t] for t in _terms(gp, component)):
+        for factor in (factor for factor in term.factors if position in factor.columns and factor.smoothness < 1):
+            raise InputError(
+                f"The kernel {factor.family} is too rough to have a derivative in {inputs.names[position]!r}. Use a "
+                "smoother one, such as matern32, matern52, se or integrated_brownian. A kernel of your own that is "
+                "smooth says so with smoothness = 1."
+            )
+    return position
+
+
+def _shifted(x: Floats, position: int, step: float) -> tuple[Floats, Floats]:
+    shift = np.zeros((len(x), 1))
+    shift[position] = step / 2
+    return x - shift, x + shift
+
+
+def _difference_variance(part: Covariance, theta: Floats, below: Floats, above: Floats) -> Floats:
+    between = part.values(theta, Pairs(below, above, paired=True))
+    return part.variance(theta, below) + part.variance(theta, above) - 2 * between
+
+
+def _step(gp: ConditionalGP, position: int, component: str | None) -> float:
+    """A power of two, so that adding it rounds nothing."""
+    covariance, theta, x = gp.regression.covariance, np.median(gp.thetas, axis=0), gp.regression.x
+    step = 2.0 ** np.floor(np.log2(_STEP * (np.ptp(x[position]) or 1.0)))
+    x, least = take_columns(x, evenly_spaced(x.shape[1], 200)), 16 * np.spacing(np.abs(x[position]).max())
+    for part in (covariance.only([t]) for t in _terms(gp, component)):
+        while step > least:
+            below, above = map(covariance.design.at, _shifted(x, position, step))
+            if _difference_variance(part, theta, below, above).sum() <= _STEP**2 * part.variance(theta, below).sum():
+                break
+            step /= 2
+    return float(step)
+
+
+def _unchanged(values: Floats) -> Floats:
+    return values
+
+
+def draw_slopes(
+    gp: ConditionalGP,
+    x: Floats,
+    column: str | int,
+    draws: Ints,
+    rng: np.random.Generator,
+    component: str | None = None,
+    response: Callable[[Floats], Floats] = _unchanged,
+) -> Floats:
+    """(draws, points) joint draws of the slope of `response` of the function."""
+    position = _checked_column(gp, column, component)
+    step = _step(gp, position, component)
+    below, above = np.hsplit(response(gp.draw(np.hstack(_shifted(x, position, step)), draws, rng, component)), 2)
+    return (above - below) / step
+
+
+def _dense_variance(solver: Solver, theta: Floats, terms: Sequence[int], designs: list[Floats], step: float) -> Floats:
+    """`designs` lie a half and then a quarter of a step to each side."""
+    part, training = solver.covariance.only(terms), solver.observations.design
+    matrix = solver.covariance.values(theta, Pairs(training, training)) + np.diag(solver.row_variance(theta))
+    cross = (
+        (part.values(theta, Pairs(training, designs[3])) - part.values(theta, Pairs(training, designs[2]))) * 2 / step
+    )
+    white = linalg.solve_triangular(linalg.cholesky(matrix, lower=True), cross, lower=True)
+    # Richardson's rule removes the bias of the order of the step that a kernel with just one derivative has.
+    prior = 8 * _difference_variance(part, theta, *designs[2:]) - _difference_variance(part, theta, *designs[:2])
+    return np.maximum(prior / step**2 - sum_of_squares(white), 0.0)
+
+
+def _moments(gp: ConditionalGP, x: Floats, position: int, used: Ints, component: str | None) -> Moments:
+    """The means are exact for every solver. The variances are too, or else come from some thousands of paths."""
+    step, terms = _step(gp, position, component), _terms(gp, component)
+    sides = [*_shifted(x, position, step), *_shifted(x, position, step / 2)]
+    designs = list(map(gp.regression.covariance.design.at, sides))
+    served = gp.solver.serving(gp.thetas, np.hstack(designs[:2]))[-1][1]
+
+    def at(draw: int) -> tuple[Floats, Floats]:
+        theta, solver = gp.thetas[draw], gp.conditioned(served, draw)
+        if isinstance(solver, AdjustedSolver):
+            solver = solver.inner.on(solver.adjustment.moved(solver.observations, theta))
+        if isinstance(solver, StateSpaceSolver) and (found := solver.slopes(theta, *designs[:2], step, terms)):
+            return found
+        mean = np.diff(solver.marginals(theta, np.hstack(designs[:2]), terms).mean.reshape(2, -1), axis=0)[0] / step
+        if isinstance(solver, DenseSolver) or gp.regression.rows <= _DENSE_ROWS:
+            return mean, _dense_variance(solver, theta, terms, designs, step)
+        rng, count, variance = np.random.default_rng(draw), max(_PATHS // len(used), _LEAST_PATHS), np.empty(len(mean))
+        for chunk in chunks(len(mean), _PATH_POINTS):
+            paths = solver.draw(
+                theta, np.hstack([take_columns(side, chunk) for side in designs[:2]]), terms, rng, count
+            )
+            below, above = np.hsplit(paths, 2)
+            variance[chunk] = np.mean(((above - below) / step - mean[chunk]) ** 2, axis=0)
+        return mean, variance
+
+    mean, variance = np.swapaxes(np.array(parallel_map(at, used)), 0, 1)
+    below, above = (gp.regression.mean_at(side, gp.thetas[used]) for side in sides[:2])
+    return Moments(mean + (above - below) / step, variance)
+
+
+def slope_table(
+    fit: Predictor, request: Request, column: str | int, scale: str, prob: float, draws: int | None, median: bool
+) -> pd.DataFrame:
+    """As `Fit.predict` gives it, per unit of the column; for dates, per day."""
+    if request.noise:
+        raise InputError("A new observation has no slope, because its noise has none. Drop noise=True.")
+    (gp, component), used = fit.with_terms(request.terms, request.gp), fit.draws.thinned(draws)
+    position = _checked_column(gp, column, component)
+    if request.link == "identity":
+        parts = (take_columns(request.x, chunk) for chunk in chunks(request.x.shape[1], 10 * _PATH_POINTS))
+        mixtures = (NormalMixture(_moments(gp, x, position, used, component)) for x in parts)
+        return summary_table(mixtures, request.labels, prob, median)
+    # Through a link, the slope is a product of two uncertain factors.
+    paths = partial(draw_slopes, component=component, response=fit.response(scale))
+    rng, rows = np.random.default_rng(0), [np.empty((0, 5))]
+    for chunk in chunks(request.x.shape[1], _PATH_POINTS):
+        slopes = paths(gp, take_columns(request.x, chunk), position, np.resize(used, _PATHS), rng)
+        quantiles = np.quantile(slopes, [(1 - prob) / 2, (1 + prob) / 2, 0.5], axis=0)
+        rows.append(np.column_stack([slopes.mean(axis=0), slopes.std(axis=0), *quantiles]))
+    table = pd.DataFrame(np.vstack(rows), request.labels, [*SUMMARY_COLUMNS, "median"])
+    return table if median else table.drop(columns="median")
