@@ -65,12 +65,18 @@ def _model_options(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="an input, by name or position from 1, or a date as in year+month+day; repeat for more",
     )
-    add("--y", required=True, metavar="COLUMN", help="the column to explain")
+    add(
+        "--y",
+        action="append",
+        required=True,
+        metavar="COLUMN",
+        help="the column to explain; repeat for correlated ones",
+    )
     add = command.add_argument_group("the model").add_argument
     add(
         "--method",
         default="auto",
-        help="auto (default), exact, statespace, hsgp, vfe, fitc, dtc, sor or svgp",
+        help="auto (default), exact, statespace, hsgp, vecchia, vfe, fitc, dtc, sor or svgp",
     )
     add(
         "--likelihood",
@@ -117,6 +123,31 @@ def _ranking_options(command: argparse.ArgumentParser) -> None:
     add("--folds", type=int, metavar="K", help="rank by K-fold cross-validation over blocks of the inputs")
 
 
+def _forecast_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help=_FILE)
+    add("--x", required=True, metavar="COLUMN", help="the dates, by name or position from 1, or as in year+month")
+    add("--y", action="append", required=True, metavar="COLUMN", help="the values; repeat for several series")
+    add("--horizon", help="a number of steps (default 12), or a duration such as 2y")
+    add("--by", metavar="COLUMN", help="the label of each row's series")
+    add = command.add_argument_group("the model").add_argument
+    add("--covariate", action="append", default=[], metavar="COLUMN", help="a further input; repeat for more")
+    add("--future", metavar="FILE", help="the dates and covariates to come; by default, the rows that have no y")
+    add("--season", action="append", help="a period, such as 7d, or none; repeat for more (default: from the dates)")
+    add("--transform", choices=["auto", "none", "log", "sqrt"], default="auto", help="default auto")
+    add("--likelihood", default="auto", help="default auto: negative_binomial for small counts, and otherwise normal")
+    add("--prob", type=float, default=0.95, help="of the interval (default 0.95)")
+    add("--seed", type=int, help="repeats a run")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    add = command.add_argument_group("output").add_argument
+    add("--out", "--table", metavar="FILE", help="write the CSV here, not to the screen")
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--save", metavar="FILE", help="write the fit of one series, for gp-ppl predict")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--strict", action="store_true", help="exit with code 3 if a series or a check fails")
+    _file_options(command)
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="gp-ppl",
@@ -146,6 +177,8 @@ def parser() -> argparse.ArgumentParser:
     _ranking_options(search)
     _model_options(search)
 
+    _forecast_options(command("forecast", "forecast a series, or many"))
+
     predict = command("predict", "predict from a saved fit or comparison")
     predict.add_argument("model", help="a file from --save; a comparison predicts with its best model")
     predict.add_argument("file", help="a table with the model's input columns")
@@ -155,6 +188,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--scale", choices=["latent", "response", "noise"], default="response", help="default response"
     )
+    predict.add_argument("--population", action="store_true", help="the curve that all groups share")
+    predict.add_argument("--derivative", metavar="COLUMN", help="the slope along this input; for dates, per day")
     predict.add_argument("--out", metavar="FILE", help="write the CSV here, not to the screen")
     predict.set_defaults(strict=False)
     _file_options(predict)

@@ -12,8 +12,12 @@ import pandas as pd
 import gp_ppl as gp
 from gp_ppl import outputs
 from gp_ppl.api.fit import posterior_of
+from gp_ppl.arrays import Table
 from gp_ppl.cli.reading import lines_in_errors, read_columns, refuse_reshaping
 from gp_ppl.errors import InputError, unknown_name, warn
+from gp_ppl.forecasting.forecast import INTERRUPTED
+from gp_ppl.inputs.durations import Duration
+from gp_ppl.kernels.base import level_columns
 from gp_ppl.kernels.text import as_kernel, parse_setting
 
 _PER_ROW = ("y_error", "exposure", "trials", "censored")
@@ -29,16 +33,26 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
 
 
-def _data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any], pd.Index | None]:
-    per_row = _given(arguments, _PER_ROW)
+def _data(arguments: Namespace, levels: list[str]) -> tuple[Table, Table, dict[str, Table], pd.Index | None]:
+    """X gains any column that the model names as `levels`."""
+    per_row, targets = _given(arguments, _PER_ROW), list(dict.fromkeys(arguments.y))
     if Path(arguments.file).is_dir():
         refuse_reshaping(arguments)
-        return _parquet_folder(arguments.file, [*arguments.x, arguments.y]), arguments.y, per_row, None
-    columns, lines = read_columns(arguments, [*arguments.x, arguments.y, *per_row.values()])
-    inputs, (y, *extras) = columns[: len(arguments.x)], columns[len(arguments.x) :]
-    if y.name in [column.name for column in inputs]:
+        if len(targets) > 1:
+            raise InputError("A folder of Parquet files takes one --y.")
+        return _parquet_folder(arguments.file, [*arguments.x, *targets]), targets[0], per_row, None
+    names = [*arguments.x, *(name for name in dict.fromkeys(levels) if name not in arguments.x)]
+    columns, lines = read_columns(arguments, [*names, *targets, *per_row.values()])
+    inputs, ys, extras = (
+        columns[: len(names)],
+        columns[len(names) :][: len(targets)],
+        columns[len(names) + len(targets) :],
+    )
+    for y in (y for y in ys if y.name in [column.name for column in inputs]):
         raise InputError(f"Column {y.name!r} is both --x and --y. Choose different columns.")
-    return pd.concat(inputs, axis=1), y, dict(zip(per_row, extras, strict=True)), lines
+    stated = [column.name for column in inputs[: len(arguments.x)]]
+    X = pd.concat([c for place, c in enumerate(inputs) if place < len(stated) or c.name not in stated], axis=1)
+    return X, ys[0] if len(ys) == 1 else pd.concat(ys, axis=1), dict(zip(per_row, extras, strict=True)), lines
 
 
 def _parquet_folder(folder: str, wanted: list[str]) -> Any:
@@ -53,7 +67,9 @@ def _parquet_folder(folder: str, wanted: list[str]) -> Any:
 def _check_outputs(targets: list[str | None], sources: list[str]) -> None:
     taken = [Path(source).resolve() for source in sources]
     for target in filter(None, targets):
-        path = outputs.writable(target).resolve()
+        if outputs.is_stream(path := outputs.writable(target)):
+            continue
+        path = path.resolve()
         if path in taken and (path.is_file() or not path.exists()):
             raise InputError(f"Writing {target} would overwrite an input or another output. Choose another name.")
         taken.append(path)
@@ -76,7 +92,9 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _fit(arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any) -> Any:
+def _fit(
+    arguments: Namespace, X: Table, y: Table, model: dict[str, Any], sampling: dict[str, Any], executor: Any
+) -> Any:
     built = gp.build(X, y, *(arguments.kernel or []), **model)
     fit = (
         built.optimize(seed=arguments.seed, progress=sampling["progress"])
@@ -94,7 +112,7 @@ def _ranking(arguments: Namespace) -> dict[str, Any]:
 
 
 def _compare(
-    arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any
+    arguments: Namespace, X: Table, y: Table, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
     kernels = {"kernels": arguments.kernel} if arguments.kernel else {}
     comparison = gp.compare(
@@ -105,7 +123,7 @@ def _compare(
 
 
 def _search(
-    arguments: Namespace, X: Any, y: Any, model: dict[str, Any], sampling: dict[str, Any], executor: Any
+    arguments: Namespace, X: Table, y: Table, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
     limits = {"time_budget": arguments.time_budget, "max_terms": arguments.max_terms}
     comparison = gp.search(X, y, **limits, **_ranking(arguments), executor=executor, **model, **sampling)
@@ -114,34 +132,82 @@ def _search(
     return comparison
 
 
+def _emit(table: pd.DataFrame, path: str | None) -> None:
+    if path:
+        outputs.write_csv(table, path, index=False)
+    else:
+        sys.stdout.write(outputs.csv_text(table, index=False))
+
+
+def _future_covariates(arguments: Namespace, known: pd.DataFrame, wanted: list[str]) -> pd.DataFrame:
+    if arguments.future is None:
+        return known
+    other = Namespace(**vars(arguments) | {"file": arguments.future, "where": None, "long": False, "across": None})
+    return pd.concat(read_columns(other, wanted)[0], axis=1, keys=known.columns)
+
+
+def _forecast(arguments: Namespace) -> Outcome:
+    _check_outputs(
+        [arguments.out, arguments.report, arguments.save], [arguments.file, arguments.future or arguments.file]
+    )
+    if arguments.save and (arguments.by or len(arguments.y) > 1):
+        raise InputError("--save holds the fit of one series. Choose one with --where, or drop --save.")
+    if arguments.future and not arguments.covariate:
+        raise InputError("--future holds the covariates to come. Name them with --covariate.")
+    wanted = [arguments.x, *arguments.covariate, *filter(None, [arguments.by])]
+    columns, lines = read_columns(arguments, [*wanted, *arguments.y])
+    if len({column.name for column in columns}) < len(columns):
+        raise InputError("A column is named twice among --x, --y, --by and --covariate. Choose different columns.")
+    known, y = pd.concat(columns[: len(wanted)], axis=1), pd.concat(columns[len(wanted) :], axis=1)
+    options = {"by": known.iloc[:, -1] if arguments.by else None, **_given(arguments, ("likelihood", "prob", "seed"))}
+    if arguments.covariate:
+        options["covariates"] = known.iloc[:, 1 : 1 + len(arguments.covariate)]
+        options["future_covariates"] = _future_covariates(arguments, known, wanted)
+    if arguments.season:
+        options["seasons"] = [season for season in map(parse_setting, arguments.season) if season is not None]
+    horizon = None if arguments.horizon is None else parse_setting(arguments.horizon)
+    options["horizon"] = arguments.horizon if isinstance(horizon, Duration) else horizon
+    options["transform"] = None if arguments.transform == "none" else arguments.transform
+    with _cluster(arguments.scheduler) as client, lines_in_errors(None if arguments.by else lines):
+        result = gp.forecast(known.iloc[:, 0], y, progress=not arguments.quiet, executor=client, **options)
+    if arguments.save:
+        result.fit.save(arguments.save)
+    _emit(result.table.reset_index(), arguments.out)
+    if arguments.report:
+        result.report(arguments.report)
+    for path in filter(None, [arguments.save, arguments.out, arguments.report]):
+        print(f"Wrote {path}", file=sys.stderr)
+    return Outcome(result.ok, INTERRUPTED in result.errors.values())
+
+
 def _predict(arguments: Namespace) -> Outcome:
     _check_outputs([arguments.out], [arguments.model, arguments.file])
     loaded = gp.load(arguments.model)
     fit = loaded.best if isinstance(loaded, gp.Comparison) else loaded
     for problem in fit.diagnose().problems:
         warn(problem)
-    names, extra = (
-        posterior_of(fit).data.inputs.names,
-        [e for e in posterior_of(fit).data.extras if arguments.noise and e != "censored"],
-    )
+    data = posterior_of(fit).data
+    absent = data.inputs.grouping if arguments.population is True else []
+    names = [column.name for place, column in enumerate(data.inputs.given) if place not in absent]
+    extra = [name for name in data.extras if arguments.noise and name != "censored"]
     if arguments.x and len(arguments.x) != len(names):
         raise InputError(f"The model has {len(names)} input(s): {', '.join(names)}. Give --x once for each.")
     columns, lines = read_columns(arguments, [*(arguments.x or names), *extra])
     X = pd.concat(columns[: len(names)], axis=1, keys=names)
     per_row = dict(zip(extra, columns[len(names) :], strict=True))
     with lines_in_errors(lines):
-        predictions = fit.predict(X, arguments.noise, arguments.prob, scale=arguments.scale, **per_row)
-    table = pd.concat([X, predictions], axis=1)
-    if arguments.out:
-        outputs.write_csv(table, arguments.out, index=False)
-    else:
-        sys.stdout.write(outputs.csv_text(table, index=False))
+        options = {"scale": arguments.scale, "population": arguments.population, **_given(arguments, ("derivative",))}
+        predictions = fit.predict(X.reset_index(drop=True), arguments.noise, arguments.prob, **options, **per_row)
+    # Several outputs, or classes, add an outer index.
+    outer = [predictions.index.to_frame(index=False).iloc[:, 0]] if predictions.index.nlevels > 1 else []
+    parts = [*outer, X.iloc[predictions.index.get_level_values(-1)], predictions]
+    _emit(pd.concat([part.reset_index(drop=True) for part in parts], axis=1), arguments.out)
     return Outcome()
 
 
 def run(arguments: Namespace) -> Outcome:
-    if arguments.command == "predict":
-        return _predict(arguments)
+    if arguments.command in ("predict", "forecast"):
+        return (_predict if arguments.command == "predict" else _forecast)(arguments)
     _check_outputs([arguments.report, arguments.save, arguments.table], [arguments.file])
     kernels = [as_kernel(text) for text in getattr(arguments, "kernel", None) or []]
     if arguments.command == "fit" and len(kernels) > 1:
@@ -151,11 +217,13 @@ def run(arguments: Namespace) -> Outcome:
         "likelihood": arguments.likelihood,
         "mean": parse_setting(arguments.mean),
     }
+    model |= _given(arguments, ("transform", "noise_by", "mean_by"))
+    levels = [*(c for kernel in kernels for c in level_columns(kernel)), *(arguments.mean_by or []), arguments.noise_by]
     model["noise"] = None if arguments.noise is None else parse_setting(arguments.noise)
     sampling = _given(arguments, _SAMPLING) | {"progress": not arguments.quiet}
     command = {"fit": _fit, "compare": _compare, "search": _search}[arguments.command]
     with _cluster(arguments.scheduler) as client:
-        X, y, per_row, lines = _data(arguments)
+        X, y, per_row, lines = _data(arguments, [name for name in levels if isinstance(name, str)])
         # With data on disk the workers are busy with its partitions, so the models take turns here.
         with lines_in_errors(lines):
             result = command(arguments, X, y, model | per_row, sampling, None if isinstance(y, str) else client)

@@ -114,10 +114,11 @@ def _next_on_the_wall(times: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
         return pd.DatetimeIndex([last + pd.offsets.MonthEnd(months * step) for step in steps])
     if months and times.day.nunique() == 1:
         return pd.DatetimeIndex([last + pd.DateOffset(months=months * step) for step in steps])
-    if times.is_unique and (rule := pd.infer_freq(times)):  # such as business days, or the first Monday of each month
-        return pd.date_range(last, periods=count + 1, freq=rule, unit="us")[1:]
+    for business in (pd.offsets.BMonthBegin, pd.offsets.BMonthEnd) if months else ():
+        if all(map(business().is_on_offset, times)):
+            return pd.DatetimeIndex([last + business(months * step) for step in steps])
     if months and gaps[0] != gaps[-1]:
         return pd.DatetimeIndex([last + pd.DateOffset(months=months * step) for step in steps])
-    open_days: Sequence[int] = times.dayofweek.unique() if gap == _DAY and len(times) >= 15 else range(7)
+    open_days: Sequence[int] = times.day_of_week.unique() if gap == _DAY and len(times) >= 15 else range(7)
     future = pd.date_range(last, periods=1 + 7 * (count // len(open_days) + 1), freq=gap, unit="us")[1:]
-    return future[future.dayofweek.isin(open_days)][:count]
+    return future[future.day_of_week.isin(open_days)][:count]

@@ -15,6 +15,7 @@ from gp_ppl.errors import InputError, probability, unknown_name, warn
 from gp_ppl.forecasting.series import Options, Result, forecast_series
 from gp_ppl.forecasting.tables import split_series
 from gp_ppl.inference.base import Seed, checked_seed
+from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.priors.hyperparameter import Setting
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+INTERRUPTED = "It was interrupted."
 _MOST_PANELS, _MOST_LINES, _MOST_ROWS = 12, 10, 24  # of a plot, and of the notes and the table that are shown
 
 
@@ -79,13 +81,8 @@ class Forecast:
         intervals = f"with {100 * self._prob:g}% intervals for new observations"
         if self._by is not None:
             return f"Forecasts of {len(self._results):,} series, {intervals}."
-        ((_, result),) = self._results.items()
-        specification = posterior_of(result.fit).specification
-        name, transform, likelihood = specification.data.y_name, specification.transform, specification.likelihood
-        terms = ", ".join(name for name in posterior_of(result.fit).component_names if name != "mean")
-        noise = "" if likelihood.keyword == "normal" else f", with a {likelihood.keyword} likelihood"
-        modelled = transform.of_name(name) if transform else name
-        return f"{name}, {len(self.table):,} steps ahead, {intervals}. The model of {modelled} has the terms {terms}{noise}."
+        (result,) = self._results.values()
+        return f"A forecast {len(self.table):,} steps ahead, {intervals}. {_model_in_words(result)}"
 
     def _shown_notes(self) -> list[str]:
         notes = self.notes
@@ -131,7 +128,9 @@ class Forecast:
         if ax is not None and len(labels) > 1:
             raise InputError("One ax takes one series. Choose it with forecast[label].plot(ax).")
         panels = [ax] if len(labels) == 1 else style.panels(len(labels), (6.5, 2.6), columns=1 + (len(labels) > 3))
-        return [self._plot(label, panel) for label, panel in zip(labels, panels, strict=True)][0]
+        for label, panel in zip(labels, panels, strict=True):
+            figure = self._plot(label, panel)
+        return figure
 
     def report(self, path: outputs.PathLike, title: str | None = None) -> None:
         """Write one HTML file that needs no network. For one series it has back-tests, and the model's own report.
@@ -152,7 +151,7 @@ class Forecast:
             sections = [Section("Overview", [self._headline()], [], None, self.notes)]
             for label, result in self._results.items():
                 plots = [("The median and the interval.", partial(self._plot, label))]
-                sections.append(Section(str(label), [self[label]._headline()], plots, _dated(result.table)))
+                sections.append(Section(str(label), [_model_in_words(result)], plots, _dated(result.table)))
             write_sections(sections, path, title or f"Forecasts by {self._by}")
             return
         ((label, result),) = self._results.items()
@@ -175,6 +174,14 @@ class Forecast:
             The file.
         """
         outputs.write_csv(self.table.reset_index(), path, index=False)
+
+
+def _model_in_words(result: Result) -> str:
+    fit = posterior_of(result.fit)
+    name, transform, likelihood = fit.data.y_name, fit.specification.transform, fit.specification.likelihood
+    terms = ", ".join(term for term in fit.component_names if term != MEAN)
+    noise = "" if likelihood.keyword == "normal" else f", and a {likelihood.keyword} likelihood"
+    return f"The model of {transform.of_name(name) if transform else name} has the terms {terms}{noise}."
 
 
 def _dated(table: pd.DataFrame) -> pd.DataFrame:
@@ -267,7 +274,7 @@ def forecast(
     except KeyboardInterrupt:
         if not results:
             raise
-        errors |= {label: "Interrupted." for label in labels if label not in results and label not in errors}
+        errors |= {label: INTERRUPTED for label in labels if label not in results and label not in errors}
     if not results:
         raise InputError(
             f"No series could be forecast. {labels[0]}: {errors[labels[0]]}" if labels else "There are no rows."

@@ -14,7 +14,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.forecasting.calendar import Calendar
 from gp_ppl.forecasting.structure import SHORT_ROWS, noise_prior, series_kernel
 from gp_ppl.inference import nuts
-from gp_ppl.inference.metropolis import sample_near
+from gp_ppl.inference.importance import sample_near
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.regression import Density
@@ -109,9 +109,10 @@ def forecast_series(series: Series, options: Options) -> Result:
     calendar, values = Calendar(pd.Index(X.iloc[:, 0]).unique().sort_values()), y.to_numpy(dtype=float)
     if len(calendar.times) < _LEAST_TIMES:
         raise InputError(f"The series has {len(calendar.times)} time(s) with a value. Give at least {_LEAST_TIMES}.")
-    if not np.isfinite(values).all() or not np.ptp(values):
-        fault = "is constant, so it shows nothing of how it varies" if np.isfinite(values).all() else "holds infinity"
-        raise InputError(f"{y.name} {fault}. Check the values.")
+    if not np.ptp(values):
+        raise InputError(
+            f"{y.name} is {values[0]:g} throughout, so it shows nothing of how it varies. Check the values."
+        )
     # A value may lack its covariates, and the forecast still starts after it.
     times = Calendar(pd.Index(series.X.iloc[:, 0][series.y.notna()]).dropna().unique().sort_values()).future(
         options.horizon

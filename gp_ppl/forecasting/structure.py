@@ -21,6 +21,7 @@ from gp_ppl.priors.prior import Prior
 
 # Up to here the dense solver is quick, and seasons may drift. Beyond, the model keeps to what a Kalman filter carries.
 SHORT_ROWS = 300
+_FEW_ROWS = 150  # too few to tell the lengthscales of the trend and the departures, which are then fixed
 # The median of each sd, as a share of the series' own, and the sd of its log.
 _TREND, _LOCAL, _SEASON, _NOISE = (0.55, 0.8), (0.2, 1.0), (0.17, 1.4), (0.17, 1.3)
 _SEASON_SHAPE = (0.7, 0.6)
@@ -46,16 +47,12 @@ def series_kernel(
     short, time = len(X) <= SHORT_ROWS, None if X.shape[1] == 1 else X.columns[0]
     course = min(_TREND_DAYS if calendar.dated else calendar.span / 4, calendar.span / 2)
     line = (_COUNTED_LINE if counted else _LINE) * spread * math.sqrt(12) / calendar.span
-    memory = _LOCAL_STEPS * calendar.step
+    course, memory = max(course, _TREND_STEPS * calendar.step), _LOCAL_STEPS * calendar.step
+    scales = (course, memory) if len(X) <= _FEW_ROWS else (_around(course, 0.7), _around(memory, 1.0))
     terms = [
         Linear(line, columns=time, name="line"),
-        Matern32(
-            _around(max(course, _TREND_STEPS * calendar.step), 0.6),
-            _around(*_TREND, spread),
-            columns=time,
-            name="trend",
-        ),
-        Matern12(memory if short else _around(memory, 1.0), _around(*_LOCAL, spread), columns=time, name="local"),
+        Matern32(scales[0], _around(*_TREND, spread), columns=time, name="trend"),
+        Matern12(scales[1], _around(*_LOCAL, spread), columns=time, name="local"),
     ]
     for name, period in seasons.items():
         cycle = Periodic(_around(*_SEASON_SHAPE), _around(*_SEASON, spread), period=period, columns=time, name=name)

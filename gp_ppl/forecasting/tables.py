@@ -12,21 +12,14 @@ from gp_ppl.inputs.frames import Frame, as_frame, typed_column
 
 
 def _times(dates: Table) -> Frame:
-    if isinstance(getattr(dates, "dtype", None), pd.PeriodDtype):
-        dates = dates.dt.to_timestamp() if isinstance(dates, pd.Series) else dates.to_timestamp()
     frame = as_frame(dates, "dates")
     if frame.table.shape[1] != 1:
         raise InputError(f"dates has {frame.table.shape[1]} columns. Give one, and any others as covariates=.")
     column = frame.table.iloc[:, 0]
-    if pd.api.types.infer_dtype(column) == "string":
-        try:
-            column = pd.to_datetime(column, format="ISO8601")
-        except ValueError:
-            raise InputError("dates holds text that is not like 2024-03-31. Convert it with pd.to_datetime.") from None
-    column = column if column.dtype.kind in "iu" else typed_column(column, "dates")
+    column = column if column.dtype in (np.int64, np.int32) else typed_column(column, "dates")
     if column.dtype.kind == "m":
         raise InputError("dates holds durations. Add them to a starting date, or give numbers.")
-    name = column.name if frame.named else "date" if column.dtype.kind == "M" else "time"
+    name = frame.table.columns[0] if frame.named else "date" if column.dtype.kind == "M" else "time"
     return frame._replace(table=column.rename(name).to_frame())
 
 

@@ -78,7 +78,11 @@ def refit(specification: Specification, method: Method | None, train: Mask, seed
     draws = inference_for(specification.on(specification.data.subset(train)), method).sample(_SHORT_RUN, seed)
     if draws.run.incomplete:
         raise KeyboardInterrupt
-    problems = [problem for approximation in draws.approximations for problem in approximation_problems(approximation)]
+    problems = [
+        problem
+        for approximation in draws.approximations
+        for problem in approximation_problems(approximation, "predictions")
+    ]
     if draws.run.kind == "nuts" and (convergence_table(draws.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
         problems.append(f"The chains disagree (R-hat above {_SHORT_RUN_R_HAT}). Give firmer priors.")
     return draws, problems + draws.run.problems

@@ -1,10 +1,12 @@
 """Plots of hyperparameters, calibration and rankings. Each takes `ax` and returns the figure."""
 
 import textwrap
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy import ndimage, stats
 
 from gp_ppl.arrays import Floats, evenly_spaced
@@ -20,6 +22,10 @@ _GAPS = {
     "evidence": ("log_evidence", "evidence_se", "log evidence behind the first, ± 1 and 2 se"),
     "likelihood": ("log_likelihood", None, "maximised log likelihood behind the first"),
 }
+
+
+class _Plotted(Protocol):
+    def plot(self, ax: Axes | None) -> Figure: ...
 
 
 def _chains(fit: Posterior, name: str | None) -> tuple[str, Floats]:
@@ -38,10 +44,15 @@ def _smoothed(logs: Floats, edges: Floats) -> Floats:
     return density / max(density.max(), 1e-300)
 
 
-def prior_posterior(fit: Posterior, name: str | None = None, ax: Any = None) -> Any:
-    """The densities of one hyperparameter on a log axis, each scaled to the same height."""
+def prior_posterior(fit: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
+    """The densities of one hyperparameter, each scaled to the same height. A positive scale gets a log axis."""
     name, values = _chains(fit, name)
-    posterior, prior = np.log(values.ravel()), np.log(fit.draws.prior_draws[name].clip(1e-300, 1e300))
+    posterior, prior = values.ravel(), fit.draws.prior_draws.get(name)
+    logged = posterior.min() > 0 and prior is not None and prior.min() >= 0 and "location" not in name
+    undo = np.exp if logged else np.asarray
+    known, prior = prior is not None, posterior if prior is None else prior  # the user's own variables have none here
+    if logged:
+        posterior, prior = np.log(posterior), np.log(prior.clip(1e-300, 1e300))
     low, high = np.quantile(posterior, [0.001, 0.999])
     # Show as much of the prior as leaves the posterior visible.
     margin = max(high - low, 1e-9)
@@ -58,29 +69,34 @@ def prior_posterior(fit: Posterior, name: str | None = None, ax: Any = None) -> 
         4 * _BINS + 1,
     )
     heights = np.interp(centres, (whole[1:] + whole[:-1]) / 2, _smoothed(prior, whole))
-    ax.plot(np.exp(centres), heights, color=ORANGE, lw=1.3, ls="--", label="prior")
-    ax.fill_between(np.exp(centres), _smoothed(posterior, edges), color=BLUE, alpha=0.6, lw=0, label="posterior")
-    style.plain_log_axis(ax, *np.exp(edges[[0, -1]]))
+    if known:
+        ax.plot(undo(centres), heights, color=ORANGE, lw=1.3, ls="--", label="prior")
+    ax.fill_between(undo(centres), _smoothed(posterior, edges), color=BLUE, alpha=0.6, lw=0, label="posterior")
+    if logged:
+        style.plain_log_axis(ax, *np.exp(edges[[0, -1]]))
+    else:
+        ax.set_xlim(*edges[[0, -1]])
+        ax.locator_params(axis="x", nbins=4)
     ax.set(yticks=[], ylim=(0, 1.3))
     ax.spines["left"].set_visible(False)
     ax.legend(frameon=False, fontsize="x-small", ncols=2, loc="upper center", borderaxespad=0, columnspacing=1)
     return style.label(ax, title=name)
 
 
-def trace(fit: Posterior, name: str | None = None, ax: Any = None) -> Any:
+def trace(fit: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
     """The chains of one hyperparameter, with divergences marked."""
     name, values = _chains(fit, name)
     ax, shown = style.axes(ax, style.SMALL), evenly_spaced(values.shape[1], 250)
     ax.plot(shown, values[:, shown].T, lw=0.5, alpha=0.7)
     diverging = fit.draws.statistics["diverging"]
     ax.plot(np.nonzero(diverging)[1], values[diverging], "x", color=RED, ms=5)
-    if values.max() > 30 * values.min():
+    if values.max() > 30 * values.min() > 0:
         ax.set_yscale("log")
     ax.margins(x=0)
     return style.label(ax, "draw", name)
 
 
-def calibration(fit: Posterior, ax: Any = None) -> Any:
+def calibration(fit: Posterior, ax: Axes | None = None) -> Figure:
     """The distribution of LOO-PIT values less the uniform one, with the band that chance stays in 95% of the time."""
     pit, ax = np.sort(fit.checks.pit.to_numpy()), style.axes(ax, style.SMALL)
     levels = np.linspace(0, 1, 201)
@@ -92,7 +108,7 @@ def calibration(fit: Posterior, ax: Any = None) -> Any:
     return style.label(ax, "predicted probability (LOO-PIT)", "observed − predicted")
 
 
-def ranking(comparison: Any, ax: Any = None) -> Any:
+def ranking(comparison: _Plotted, ax: Axes | None = None) -> Figure:
     """How far each model is behind the first, with its uncertainty. Models that failed their checks are red."""
     return comparison.plot(ax)
 
@@ -101,7 +117,7 @@ def ranking_size(table: pd.DataFrame) -> tuple[float, float]:
     return 8.5, 0.8 + 0.45 * len(table)
 
 
-def ranking_table(table: pd.DataFrame, rank_by: str, ax: Any = None) -> Any:
+def ranking_table(table: pd.DataFrame, rank_by: str, ax: Axes | None = None) -> Figure:
     score, error, title = _GAPS[rank_by]
     table = table.dropna(subset=score)
     ax, gaps = style.axes(ax, ranking_size(table)), table[score].iloc[0] - table[score]

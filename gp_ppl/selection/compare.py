@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from gp_ppl.api.build import BUILD_OPTIONS, PER_ROW_OPTIONS, build, dataset_of, split_options
+from gp_ppl.api.build import BUILD_OPTIONS, PER_ROW_OPTIONS, MeanChoice, build, dataset_of, split_options
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.api.model import Model, fit_of, inference_of
 from gp_ppl.arrays import Table
@@ -15,10 +15,13 @@ from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.inference.validation import CrossValidation
+from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.model.specification import named_levels
 from gp_ppl.outputs import PathLike
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.priors.hyperparameter import Setting
@@ -44,7 +47,8 @@ def compare(
     prior: Prior = None,
     method: Method | str = "auto",
     likelihood: LikelihoodFamily | str = "normal",
-    mean: Setting = "constant",
+    transform: str | float | None = None,
+    mean: MeanChoice = "constant",
     noise: Setting = None,
     draws: int = nuts.Settings.draws,
     tune: int = nuts.Settings.tune,
@@ -72,7 +76,7 @@ def compare(
         For dates it defaults to a round length of up to an eighth of the record.
     prior : dict or list of float, optional
         The weight of each model before the data, for `probability`.
-    method, likelihood, mean, noise
+    method, likelihood, transform, mean, noise
         As in `gp.build`, for every model.
     draws, tune, chains, seed, progress
         As in `Model.sample`.
@@ -81,7 +85,7 @@ def compare(
     resume : str or Path, optional
         A folder that keeps finished fits, for the same call to pick up.
     **options
-        Any other argument of `gp.build` or `Model.sample`, such as `transform`, `y_error` or `cores`.
+        Any other argument of `gp.build` or `Model.sample`, such as `noise_by`, `y_error` or `cores`.
 
     Returns
     -------
@@ -100,7 +104,7 @@ def compare(
     'matern12'
     """
     for_build, for_sample = split_options(options)
-    for_build |= {"method": method, "likelihood": likelihood, "mean": mean, "noise": noise}
+    for_build |= {"method": method, "likelihood": likelihood, "transform": transform, "mean": mean, "noise": noise}
     settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
     models = _models(X, y, kernels, for_build)
     question = question_of(rank_by, horizon, inference_of(next(iter(models.values()))).specification.data)
@@ -112,13 +116,8 @@ def _models(X: Table, y: Table, kernels: Kernels, options: dict[str, Setting]) -
     if isinstance(kernels, str | Kernel) or not len(kernels):
         raise InputError('kernels must be a list with at least one, such as ["se", "matern32"].')
     pairs = list(kernels.items()) if isinstance(kernels, Mapping) else [(kernel, kernel) for kernel in kernels]
-    stated = [(options | dict(e) if isinstance(e, Mapping) else options).get("likelihood", "normal") for _, e in pairs]
-    data = dataset_of(
-        X,
-        y,
-        any(as_likelihood(each).takes_labels for each in stated),
-        **{name: options.pop(name, None) for name in PER_ROW_OPTIONS},
-    )
+    entries = [options | (dict(entry) if isinstance(entry, Mapping) else {"kernel": entry}) for _, entry in pairs]
+    data = shared_dataset(X, y, entries, options)
     models = {}
     for label, entry in pairs:
         own = dict(entry) if isinstance(entry, Mapping) else {"kernel": entry}
@@ -131,6 +130,16 @@ def _models(X: Table, y: Table, kernels: Kernels, options: dict[str, Setting]) -
         models[str(label)] = build(data, None, **(options | own))
     require_comparable([inference_of(model).specification for model in models.values()])
     return models
+
+
+def shared_dataset(X: Table, y: Table, models: Sequence[Mapping[str, Setting]], options: dict[str, Setting]) -> Dataset:
+    """The data, checked once for the arguments of several `models`. What is given by row leaves `options`."""
+    likelihoods, levels = [as_likelihood(model.get("likelihood", "normal")) for model in models], []
+    for model, likelihood in zip(models, likelihoods, strict=True):
+        kernel = None if model.get("kernel") is None else as_kernel(model["kernel"])
+        levels += named_levels(kernel, likelihood, model.get("mean_by"), model.get("noise_by"))
+    per_row = {name: options.pop(name, None) for name in PER_ROW_OPTIONS}
+    return dataset_of(X, y, any(likelihood.takes_labels for likelihood in likelihoods), levels, **per_row)
 
 
 def _checkpoint(folder: Path, model: Model, how: object) -> Path:

@@ -14,6 +14,7 @@ from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, probability, unknown_name, warn
 from gp_ppl.inference.validation import CrossValidation
 from gp_ppl.inputs.folds import Folds
+from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.conditional import point_chunks
 from gp_ppl.posterior.mixtures import WeightedMixture
@@ -143,7 +144,11 @@ class Comparison:
     def _horizon(self) -> float | None:
         """How far ahead to look, if these are models of one series."""
         data = self._posteriors[self._best_name].data
-        return (self._terms.horizon or default_horizon(data)) if len(data.x) == 1 else None
+        return (
+            (self._terms.horizon or default_horizon(data))
+            if len(data.x) == 1 and data.inputs.numeric and not data.classes
+            else None
+        )
 
     @cached_property
     def _collapse(self) -> list[str]:
@@ -171,14 +176,15 @@ class Comparison:
         *,
         weights: str = "stacking",
         scale: str = "latent",
-        median: bool = False,
+        median: bool | None = None,
+        population: bool | ColumnChoice = False,
         **per_row: Table,
     ) -> pd.DataFrame:
         """Predict with the weighted average of the models.
 
         Parameters
         ----------
-        X_new, noise, prob, scale, median, **per_row
+        X_new, noise, prob, scale, median, population, **per_row
             As in `Fit.predict`.
         weights : {"stacking", "evidence"}
             The table's `weight`, which follows the held-out score that ranks the models; or its `probability`.
@@ -197,8 +203,14 @@ class Comparison:
             lacking, other = ("evidence", "stacking") if weights == "evidence" else ("held-out score", "evidence")
             raise InputError(f'These models have no {lacking} to average by. Use weights="{other}".')
         fits = [self._posteriors[name] for name in shares.index]
-        requests = [fit.request(X_new, noise, scale, per_row) for fit in fits]
-        if scale == "latent" and not noise and len({fit.link("response") for fit in fits}) > 1:
+        requests = [fit.request(X_new, noise, scale, per_row, population) for fit in fits]
+        transforms = {fit.specification.transform for fit in fits}
+        median = transforms != {None} if median is None else median
+        if scale == "transformed" and len(transforms) > 1:
+            raise InputError(
+                'The models transform y differently, so those scales do not average. Use scale="response".'
+            )
+        if scale == "latent" and not noise and len({fit.specification.likelihood.link for fit in fits}) > 1:
             raise InputError(
                 'The models have different links, so their latent functions do not average. Use scale="response".'
             )

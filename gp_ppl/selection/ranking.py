@@ -66,6 +66,9 @@ class Terms:
 
 
 def evidence_of(fit: Posterior) -> Evidence | None:
+    """None where there is none, or where the approximation holds for predictions but not for this."""
+    if fit.diagnosis.ok_for("predictions") and not fit.diagnosis.ok_for("evidence"):
+        return None
     try:
         return fit.evidence
     except InputError:
@@ -85,7 +88,9 @@ def _weights(pointwise: Mapping[str, Floats], passed: Mapping[str, bool]) -> pd.
 
 def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     names = list(fits)
-    passed = {n: fits[n].diagnosis.ok and not (n in terms.validations and terms.validations[n].problems) for n in names}
+    use = "evidence" if terms.rank_by in ("evidence", "likelihood") else "predictions"
+    doubted = {name for name, validation in terms.validations.items() if validation.problems}
+    passed = {name: fit.diagnosis.ok_for(use) and name not in doubted for name, fit in fits.items()}
     trusted = [name for name in names if passed[name]] or names
     loos = {name: found for name, fit in fits.items() if (found := loo_of(fit)) is not None}
     pointwise = {name: loo.elpd for name, loo in loos.items()}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gp_ppl.api.build import PER_ROW_OPTIONS, build, dataset_of, split_options
+from gp_ppl.api.build import MeanChoice, build, split_options
 from gp_ppl.api.model import Model, inference_of
 from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, whole_number
@@ -18,6 +18,7 @@ from gp_ppl.inference.base import Seed
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.durations import Duration
 from gp_ppl.inputs.folds import Folds
+from gp_ppl.kernels.families.categorical import Categorical
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
@@ -25,7 +26,7 @@ from gp_ppl.planning.modes import rough_cloud
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
-from gp_ppl.selection.compare import compare_models
+from gp_ppl.selection.compare import compare_models, shared_dataset
 from gp_ppl.selection.comparison import Comparison
 from gp_ppl.selection.question import Horizon, question_of
 from gp_ppl.selection.ranking import Terms
@@ -37,6 +38,8 @@ _SCREENING_SHARE = 0.4  # of the time budget
 _LEAST_GAIN = 3.0  # in log evidence, for a more complex kernel: odds of 20 to 1
 _GRADIENTS_PER_DRAW = 12  # with a margin for planning, scoring and the error of cost estimates
 _MOST_FACTORS = 2
+_HYPERPARAMETERS = {"periodic": 2, "changepoint": 2, "linear": 0, "brownian": 0, "integrated_brownian": 0}
+_TRENDS = ("brownian", "integrated_brownian")
 _BEAM = 2  # structures whose neighbours are tried in each round
 # Time is allotted as on a typical laptop, whatever this machine is, so that a seed gives one result everywhere.
 _NOMINAL_CORES = 2
@@ -68,17 +71,21 @@ def _text(structure: Structure, data: Dataset, periods: Iterator[float] | None =
             options["period"] = Duration(period) if data.inputs.columns[atom.column].in_days else period
         return repr(type(kernel)(**options))
 
-    return " + ".join(" * ".join(map(atom_text, term)) for term in structure) or NO_STRUCTURE
+    offsets = [repr(Categorical(columns=data.inputs.names[column])) for column in data.inputs.grouping]
+    return " + ".join([*(" * ".join(map(atom_text, term)) for term in structure), *offsets]) or NO_STRUCTURE
 
 
-def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -> list[Structure]:
-    """One more term, one more factor, another smoothness, a product as a sum, or one term or factor fewer."""
+def _neighbours(structure: Structure, columns: Sequence[int], times: Sequence[int], most_terms: int) -> list[Structure]:
+    """One more term, one more factor, another smoothness, a product as a sum, or one term or factor fewer.
+
+    Wandering trends and changepoints are tried only along `times`.
+    """
     atoms = [Atom(kind, column) for column in columns for kind in ("se", "periodic", "linear", "matern32")]
     joint = [Atom("se", -1), Atom("matern32", -1)] if len(columns) > 1 else []
     drifting = [(Atom("periodic", column), Atom("se", column)) for column in columns]
-    options = [
-        (*structure, term) for term in [*((atom,) for atom in joint + atoms), *drifting] if len(structure) < most_terms
-    ]
+    turning = [Atom(kind, column) for column in times for kind in (*_TRENDS, "changepoint")]
+    terms = [*((atom,) for atom in joint + atoms + turning), *drifting]
+    options = [(*structure, term) for term in terms if len(structure) < most_terms]
     for i, term in enumerate(structure):
         others, first = (*structure[:i], *structure[i + 1 :]), term[0]
         for atom in atoms if len(term) < _MOST_FACTORS else []:
@@ -86,6 +93,10 @@ def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -
             alike = atom.column == first.column or first.column < 0
             if atom.kind != "matern32" and not (alike and {atom.kind, first.kind} <= {"se", "matern32", "matern12"}):
                 options.append((*others, (*term, atom)))
+        if len(term) == 1 and first.column in times and first.kind != "changepoint":
+            options.append((*others, (first, Atom("changepoint", first.column))))
+            if first.kind != "periodic":
+                options += [(*others, (first._replace(kind=kind),)) for kind in ("linear", *_TRENDS)]
         if len(term) == 1 and first.kind in ("se", "matern32", "matern12"):
             options += [(*others, (first._replace(kind=kind),)) for kind in ("se", "matern32", "matern12")]
             options += [(*others, (first._replace(kind="linear"),))] if first.column >= 0 else []
@@ -99,15 +110,21 @@ def _neighbours(structure: Structure, columns: Sequence[int], most_terms: int) -
 
 def _screen(data: Dataset, text: str, options: dict[str, Setting]) -> _Screened:
     """The Laplace evidence of the exact GP, with periods started from the periodogram."""
-    regression = inference_of(build(data, None, text, **(options | {"method": "exact"}))).specification.regressions[0]
+    specification = inference_of(build(data, None, text, **(options | {"method": "exact"}))).specification
+    regression = specification.regressions[0]
     with single_blas_thread():
         mode = pilot_modes(regression)[0]
-    return _Screened(mode.log_mass + regression.symmetry.log_orderings, regression.prior.thetas(mode.z[None])[0])
+    log_evidence = mode.log_mass + regression.symmetry.log_orderings + specification.log_jacobian
+    return _Screened(log_evidence, regression.prior.thetas(mode.z[None])[0])
 
 
 def _screening_seconds(structure: Structure, data: Dataset) -> float:
     atoms = [atom for term in structure for atom in term]
-    size = 1 + len(structure) + sum(len(data.x) if atom.column < 0 else 1 + (atom.kind == "periodic") for atom in atoms)
+    size = (
+        1
+        + len(structure)
+        + sum(len(data.x) if atom.column < 0 else _HYPERPARAMETERS.get(atom.kind, 1) for atom in atoms)
+    )
     return 1e-6 * _GRADIENTS_PER_HYPERPARAMETER * size * (dense_cost(len(data), 4 * len(atoms)) + 200) / _NOMINAL_CORES
 
 
@@ -121,12 +138,15 @@ def _explore(
     progress: bool,
 ) -> tuple[dict[Structure, _Screened], Structure, bool]:
     """All that was screened, the winner, and whether time ran out: the seconds `allotted`, or the clock's."""
-    columns = [column for column, values in enumerate(data.x) if np.ptp(values)]
+    columns = [column for column in data.inputs.numeric if np.ptp(data.x[column])]
+    times = [column for column in columns if len(columns) == 1 or data.inputs.columns[column].in_days]
     leaders: list[Structure] = [()]
-    screened, seen = {leaders[0]: _screen(data, NO_STRUCTURE, options)}, set(leaders)
+    screened, seen = {leaders[0]: _screen(data, _text((), data), options)}, set(leaders)
     with stage("Screening kernels", progress) as report:
         while True:
-            near = dict.fromkeys(option for leader in leaders for option in _neighbours(leader, columns, most_terms))
+            near = dict.fromkeys(
+                option for leader in leaders for option in _neighbours(leader, columns, times, most_terms)
+            )
             fresh = [option for option in near if option not in seen]
             seen |= set(fresh)
             costs = np.cumsum([_screening_seconds(structure, data) for structure in fresh])
@@ -188,7 +208,8 @@ def search(
     rank_by: str | Folds = "auto",
     horizon: Horizon = None,
     method: Method | str = "auto",
-    mean: Setting = "constant",
+    transform: str | float | None = None,
+    mean: MeanChoice = "constant",
     noise: Setting = None,
     draws: int = nuts.Settings.draws,
     tune: int = nuts.Settings.tune,
@@ -216,14 +237,14 @@ def search(
         The most kernels to sample.
     rank_by, horizon
         How the finalists are ranked, as in `gp.compare`.
-    method, mean, noise
+    method, transform, mean, noise
         As in `gp.build`.
     draws, tune, chains, seed, progress
         As in `Model.sample`.
     executor : Executor or Dask client, optional
         Screens and fits kernels side by side.
     **options
-        Any other argument of `gp.build` or `Model.sample`, such as `transform`, `y_error` or `cores`.
+        Any other argument of `gp.build` or `Model.sample`, such as `noise_by`, `y_error` or `cores`.
 
     Returns
     -------
@@ -240,11 +261,11 @@ def search(
         raise InputError(f"time_budget is {time_budget!r}. Give a positive number of seconds.")
     most_terms, wanted = whole_number("max_terms", max_terms, 1), whole_number("finalists", finalists, 1)
     for_build, for_sample = split_options(options)
-    for_build |= {"method": method, "mean": mean, "noise": noise}
+    for_build |= {"method": method, "transform": transform, "mean": mean, "noise": noise}
     settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
-    data = dataset_of(X, y, **{name: for_build.pop(name, None) for name in PER_ROW_OPTIONS})
-    if not inference_of(build(data, None, NO_STRUCTURE, **(for_build | {"method": "auto"}))).specification.conjugate:
-        raise InputError("search needs normal noise. Search on a transformed y, then compare under your likelihood.")
+    data = shared_dataset(X, y, [for_build], for_build)
+    if not inference_of(build(data, None, _text((), data), **(for_build | {"method": "auto"}))).specification.conjugate:
+        raise InputError('search needs normal noise. Search with transform="sqrt" or "log", then compare under yours.')
     question, sample = question_of(rank_by, horizon, data), data.subset(pilot_rows(data.x))
     allotted, deadline = _SCREENING_SHARE * time_budget, began + time_budget
     screened, winner, out_of_time = _explore(sample, for_build, most_terms, allotted, deadline, executor, progress)

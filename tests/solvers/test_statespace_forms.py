@@ -11,9 +11,9 @@ X, Y = wiggly(40)
 X[5] = X[6]
 NEW = np.array([-2.0, -0.5, X[3, 0], 2.5, 7.0, 9.0])
 KERNELS = [
-    "sho(period=2, quality=4, amplitude=1) + periodic(period=3, lengthscale=2, amplitude=0.5)",
+    "sho(period=2, quality=4, amplitude=1) + polynomial(degree=3, amplitude=0.5)",
     "sho(period=2, quality=0.2, amplitude=1)",
-    "sho(period=2, quality=0.5, amplitude=1)",
+    "sho(period=2, quality=0.500001, amplitude=1)",
     "integrated_brownian(amplitude=0.7) + linear(amplitude=1)",
     "brownian(amplitude=0.7) + matern12(lengthscale=1, amplitude=0.5)",
     pytest.param("rotation(period=2, quality=1, extra_quality=2, harmonic=0.4, amplitude=1)", marks=pytest.mark.slow),

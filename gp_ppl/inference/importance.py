@@ -1,0 +1,102 @@
+"""Incremental mixture importance sampling (Raftery and Bao 2010), for a few hyperparameters under firm priors.
+
+Their posterior is then close to a Student-t, so two or three values of the exact density buy an independent draw,
+where NUTS would spend ten gradients. Each round adds proposals where the weights are highest.
+"""
+
+import math
+import time
+
+import numpy as np
+from scipy import special, stats
+
+from gp_ppl.arrays import Floats
+from gp_ppl.inference.base import Seed, new_run
+from gp_ppl.model.regression import Density
+from gp_ppl.model.specification import Specification
+from gp_ppl.planning.modes import Mode
+from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
+from gp_ppl.posterior.draws import Draws, Evidence
+
+_CHAINS = 4
+_ROUND, _MOST_ROUNDS = 240, 25
+_PATCHES, _PATCH_POINTS, _PATCH_VARIANCE = 2, 30, 0.4  # of each round: narrower proposals at the heaviest points
+_FREEDOM = 8  # tails heavier than those of a posterior under log-normal priors
+_WIDER = 1.5  # than the curvature at the mode says, for the first round
+_CURVATURE_DRAWS = 25  # that the curvature counts for, beside the effective draws so far
+_AIM = 1.4 * LEAST_ESS  # of the weights, at which the chains usually pass
+
+
+class _Sample:
+    """Points from several Student-t proposals, each weighted against the mixture of them all."""
+
+    def __init__(self, density: Density, rng: np.random.Generator) -> None:
+        self._density, self._rng = density, rng
+        self._proposals: list[tuple[stats.multivariate_t, float]] = []
+        self.points, self.values, self._mixture = np.empty((0, len(density.prior))), np.empty(0), np.empty(0)
+
+    def add(self, proposals: list[tuple[Floats, Floats, int]]) -> None:
+        """Each is a centre, a shape and a number of points."""
+        new = [(stats.multivariate_t(centre, shape, _FREEDOM), count) for centre, shape, count in proposals]
+        points = np.vstack([each.rvs(count, random_state=self._rng).reshape(count, -1) for each, count in new])
+        earlier = [
+            self._mixture,
+            *(each.logpdf(self.points) + math.log(count) for each, count in new if len(self.points)),
+        ]
+        self._proposals += new
+        at_new = [each.logpdf(points) + math.log(count) for each, count in self._proposals]
+        self._mixture = np.concatenate([np.logaddexp.reduce(earlier), np.logaddexp.reduce(at_new)])
+        self.points = np.vstack([self.points, points])
+        self.values = np.concatenate([self.values, [self._density.value(z) for z in points]])
+
+    @property
+    def log_weights(self) -> Floats:
+        """Their exponentials sum to the evidence."""
+        return self.values - self._mixture
+
+    def chains(self, length: int) -> Floats:
+        """Each point in random order, repeated or dropped by its weight, so that R-hat and ESS see what that costs."""
+        order = self._rng.permutation(len(self.values))
+        marks = (np.arange(_CHAINS * length) + 0.5) / (_CHAINS * length)
+        return order[np.searchsorted(np.cumsum(special.softmax(self.log_weights[order])), marks)].reshape(
+            _CHAINS, length
+        )
+
+
+def sample_near(specification: Specification, density: Density, mode: Mode, seed: Seed) -> Draws | None:
+    """Draws under an exact solver, or None if they do not pass the usual checks."""
+    run, began, curvature = new_run("nuts", seed), time.perf_counter(), mode.root @ mode.root.T
+    sample = _Sample(density, np.random.default_rng(run.seed))
+    sample.add([(mode.z, _WIDER * curvature, _ROUND)])
+    for _ in range(_MOST_ROUNDS):
+        weights = special.softmax(sample.log_weights)
+        effective = 1 / np.sum(weights**2)
+        if effective > _AIM:
+            kept = sample.chains(len(weights) // _CHAINS)
+            series = dict(zip(density.prior.names, sample.points[kept].transpose(2, 0, 1), strict=True))
+            if not mixing_problems(series, np.zeros(1)):
+                break
+        trust = effective / (effective + _CURVATURE_DRAWS)
+        centre = trust * weights @ sample.points + (1 - trust) * mode.z
+        shape = trust * ((sample.points - centre).T * weights) @ (sample.points - centre) + (1 - trust) * curvature
+        patches = [
+            (point, _PATCH_VARIANCE * shape, _PATCH_POINTS) for point in sample.points[np.argsort(-weights)[:_PATCHES]]
+        ]
+        sample.add([(centre, 0.9 * shape, _ROUND - _PATCHES * _PATCH_POINTS), *patches])
+    else:
+        return None
+    log_evidence = float(special.logsumexp(sample.log_weights))
+    run.evidence = Evidence(log_evidence, math.sqrt(1 / effective - 1 / len(weights)))
+    run.settings, run.seconds = {"draws": kept.shape[1], "chains": _CHAINS}, time.perf_counter() - began
+    how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
+    reason = f"{len(specification.data):,} rows are few enough for it."
+    thetas = density.prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
+    return Draws(
+        specification,
+        [density.solver],
+        [Approximation("exact", reason, sampler="importance", shortcuts=[how])],
+        [thetas, np.empty((*kept.shape, 0))],
+        run,
+        statistics={"lp": sample.values[kept], "diverging": np.zeros(kept.shape, dtype=bool)},
+    )
