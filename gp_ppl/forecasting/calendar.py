@@ -110,7 +110,7 @@ def _next_on_the_wall(times: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
     last, gaps = times[-1], (times[1:] - times[:-1]).sort_values()
     gap, steps = gaps[(len(gaps) - 1) // 2], range(1, count + 1)
     months = _whole_months(gap / _DAY)
-    if months and times.is_month_end.all():
+    if months and (times.day == times.days_in_month).all():
         return pd.DatetimeIndex([last + pd.offsets.MonthEnd(months * step) for step in steps])
     if months and times.day.nunique() == 1:
         return pd.DatetimeIndex([last + pd.DateOffset(months=months * step) for step in steps])

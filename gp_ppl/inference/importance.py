@@ -74,7 +74,10 @@ def sample_near(specification: Specification, density: Density, mode: Mode, seed
         effective = 1 / np.sum(weights**2)
         if effective > _AIM:
             kept = sample.chains(len(weights) // _CHAINS)
-            series = dict(zip(density.prior.names, sample.points[kept].transpose(2, 0, 1), strict=True))
+            thetas = density.prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
+            series = {
+                name: thetas[..., slot] for name, slot in zip(density.prior.names, density.prior.slots, strict=True)
+            }
             if not mixing_problems(series, np.zeros(1)):
                 break
         trust = effective / (effective + _CURVATURE_DRAWS)
@@ -91,7 +94,6 @@ def sample_near(specification: Specification, density: Density, mode: Mode, seed
     run.settings, run.seconds = {"draws": kept.shape[1], "chains": _CHAINS}, time.perf_counter() - began
     how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
     reason = f"{len(specification.data):,} rows are few enough for it."
-    thetas = density.prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
     return Draws(
         specification,
         [density.solver],

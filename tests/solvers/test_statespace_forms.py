@@ -23,10 +23,13 @@ KERNELS = [
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_filter_equals_the_dense_solver(kernel):
     fast, dense = fits = [gp.fit(X, Y, kernel, noise=0.2, method=method) for method in ("statespace", "exact")]
-    found, expected = (posterior_of(fit).draws.solvers[0].evaluate(posterior_of(fit).draws.flat(0)[0]) for fit in fits)
+    solvers, theta = [posterior_of(fit).draws.solvers[0] for fit in fits], posterior_of(fast).draws.flat(0)[0]
+    found, expected = (solver.evaluate(theta) for solver in solvers)
     assert found.value == pytest.approx(expected.value, abs=1e-8)
     np.testing.assert_allclose(found.by_theta, expected.by_theta, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(*(posterior_of(fit).loo().elpd for fit in fits), atol=1e-7)
+    (value, found), (reference, expected) = (s.cavities(theta)(Y[::-1].copy(), 1 + Y**2) for s in solvers)
+    np.testing.assert_allclose([value, *np.ravel(found)], [reference, *np.ravel(expected)], atol=1e-7)
     for name, table in dense.components(NEW).items():
         np.testing.assert_allclose(fast.components(NEW)[name], table, atol=1e-6)
     draws, table = fast.draw(NEW, 4000, seed=1), dense.predict(NEW)

@@ -1,7 +1,9 @@
 """The state-space solver. Terms that are not Markov join as a basis: the filter whitens its
 functions together with y, and the weights are integrated out afterwards."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ from gp_ppl.solvers.statespace.smoother import Target, smooth_columns, smooth_in
 from gp_ppl.solvers.statespace.terms import MarkovTerms
 
 # The variance that keeps a path's innovations from being rounding error, as a share of the jitter.
-_PATH_FLOOR = 1e-3
+_PATH_FLOOR = 1e-4
 
 
 class _Arrays(NamedTuple):
@@ -184,8 +186,8 @@ class StateSpaceSolver(ExpansionSolver):
         )
         self._column = self._terms.column
         order, gaps = _ordered(observations.design[self._column])
-        self._sorted = observations.subset(order)
-        design, known_variance = self._sorted.design, self._sorted.known_variance
+        design, known_variance = take_columns(observations.design, order), observations.known_variance[order]
+        self._places, self._least_variance = np.argsort(order), known_variance.min()
         values, loadings = self._static_columns(basis.static_values(design))
         self.arrays: _Arrays = _Arrays(
             self.covariance.table,
@@ -209,6 +211,21 @@ class StateSpaceSolver(ExpansionSolver):
             return np.ascontiguousarray(values.T), NOT_REDUCED
         return np.ascontiguousarray(reduction.coordinates(values).T), reduction.loadings
 
+    def _with_variance(self, known_variance: Floats) -> _Arrays:
+        """A reduced basis only holds for noise as large as that for which it was made."""
+        if len(self.arrays.loadings) and known_variance.min() < 0.5 * self._least_variance:
+            return StateSpaceSolver(
+                self.basis, replace(self.observations, known_variance=known_variance), self.markov
+            ).arrays
+        return self.arrays._replace(known_variance=known_variance[self.arrays.order])
+
+    def on(self, observations: Observations) -> Solver:
+        if observations.design is not self.observations.design:
+            return super().on(observations)
+        other = copy.copy(self)
+        vars(other).update(observations=observations, arrays=self._with_variance(observations.known_variance), _wide={})
+        return other
+
     def with_basis(self, basis: Basis, observations: Observations) -> ExpansionSolver:
         return StateSpaceSolver(basis, observations, self.markov)
 
@@ -231,14 +248,22 @@ class StateSpaceSolver(ExpansionSolver):
         base.require_factorised(forward.value)
         return forward
 
+    def _left_out(self, forward: _Pass, y: Floats, rows: Ints) -> Moments:
+        diagonal, places = _backward(forward)[0], self._places[rows]
+        solved = forward.work[places]
+        return base.leave_out(y[rows], solved[:, 0], diagonal[places] - base.sum_of_squares(solved[:, 1:].T))
+
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
-        forward = self._forward(theta)
-        diagonal = _backward(forward)[0]
-        places = np.empty_like(self.arrays.order)
-        places[self.arrays.order] = np.arange(len(places))
-        solved = forward.work[places[rows]]
-        precision = diagonal[places[rows]] - base.sum_of_squares(solved[:, 1:].T)
-        return base.leave_out(self.observations.y[rows], solved[:, 0], precision)
+        return self._left_out(self._forward(theta), self.observations.y, rows)
+
+    def cavities(self, theta: Floats) -> base.Cavities:
+        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
+            forward = _forward(self._with_variance(variance), theta, y)
+            if not np.isfinite(forward.value):
+                return -np.inf, Moments(y, variance)
+            return forward.value, self._left_out(forward, y, np.arange(len(y)))
+
+        return given
 
     def _filter(self, theta: Floats, x: Floats, variance: Floats) -> tuple[System, Gains]:
         """Along x, which is in order."""
@@ -253,9 +278,9 @@ class StateSpaceSolver(ExpansionSolver):
     ) -> Moments:
         """The posterior of the Markov part of `terms` at new points, given each column as the data."""
         n, count = len(columns), design.shape[1]
-        x = np.concatenate([self._sorted.design[self._column], design[self._column]])
+        x = np.concatenate([self.arrays.design[self._column], design[self._column]])
         order = np.argsort(x, kind="stable")
-        variance = np.concatenate([self.noise_variance(theta) + self._sorted.known_variance, np.full(count, np.inf)])
+        variance = np.concatenate([self.noise_variance(theta) + self.arrays.known_variance, np.full(count, np.inf)])
         system, gains = self._filter(theta, x[order], variance[order])
         merged = np.vstack([columns, np.zeros((count, columns.shape[1]))])[order]
         predicted, unused = (
@@ -327,7 +352,7 @@ class StateSpaceSolver(ExpansionSolver):
         forward, n = self._forward(theta), len(self.observations)
         weights = Weights(forward.weights, self.basis.log_variances(theta)).draw(rng, count)
         coefficients = self.arrays.loadings @ weights.T if len(self.arrays.loadings) else weights.T
-        x = np.concatenate([self._sorted.design[self._column], design[self._column]])
+        x = np.concatenate([self.arrays.design[self._column], design[self._column]])
         paths = self._markov_prior(theta, x, terms, rng, count)
         others = self._markov_prior(theta, x[:n], [t for t in self.markov if t not in terms], rng, count)
         noise = np.sqrt(self.row_variance(theta)[self.arrays.order, None]) * rng.standard_normal((n, count))
