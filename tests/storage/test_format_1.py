@@ -12,6 +12,8 @@ import gp_ppl as gp
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the runs were short
 LOO_NATS = 0.05  # LOO has since come to allow for the chains' efficiency
+# For these the release integrated over the GP roughly, with as little as one point a draw. The GP itself must match.
+LATENT = ["svgp", "poisson", "negative_binomial", "bernoulli", "bernoulli_one_class", "heteroscedastic"]
 
 
 def opened(name, folder):
@@ -25,6 +27,12 @@ def assert_as_released(name, saved):
     for key, plain in released.items():
         expected, table = pd.DataFrame(**plain), found[key]
         assert list(table.index) == list(expected.index), key
+        if name in LATENT and key == "observation":
+            np.testing.assert_array_less(np.abs(table["mean"] - expected["mean"]), 0.25 * expected["sd"])
+            continue
+        if name in LATENT and key == "log_density":
+            np.testing.assert_allclose(table, expected, atol=0.15)
+            continue
         for column, values in expected.items():
             if column in ("loo", "elpd_loo", "p_loo", "se", "dse", "elpd_diff", "weight"):
                 np.testing.assert_allclose(table[column], values, atol=LOO_NATS, err_msg=f"{key}: {column}")
