@@ -39,6 +39,7 @@ _HOMES = {
     "pymc_bridge.custom_kernel": "Custom",
     "pymc_bridge.custom_likelihood": "Likelihood",
     "examples": "example_data",
+    "inputs.blocks": "SpatialBlocks",
     "inputs.folds": "KFold LeaveFutureOut",
     "inputs.tables": "ReadWarning read_table",
     "kernels.base": "Kernel",

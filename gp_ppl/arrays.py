@@ -35,3 +35,8 @@ def random_rows(length: int, most: int) -> Ints:
 def take_columns(matrix: Floats, which: Ints | Mask | slice) -> Floats:
     """A contiguous copy: compiled code is built for that one layout."""
     return np.array(matrix[:, which], order="C")
+
+
+def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """`count` sorted indices, each repeated in proportion to its weight, to within one."""
+    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.uniform()) / count), len(weights) - 1)

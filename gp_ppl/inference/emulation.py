@@ -197,10 +197,7 @@ class Emulation:
         self._fit()
 
     def correct(self, chains: nuts.Chains, draws: int) -> tuple[nuts.Chains, Verdict]:
-        """Repeat or drop each draw by its importance weight, in place, so that R-hat and ESS see what that costs.
-
-        This is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
-        """
+        """By the exact value of every draw."""
         flat = chains.flat
         errors = np.nan_to_num(self._errors(flat, "Correcting with exact values"), nan=-np.inf, neginf=-np.inf)
         shifted = np.maximum(errors - np.median(errors), -700.0)
@@ -212,10 +209,8 @@ class Emulation:
         sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
         se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
         verdict = Verdict(_spread(shifted, weights), log_ratio, se, efficiency, True, sound)
-        by_chain = special.softmax(shifted.reshape(chains.points.shape[:2]), axis=1)
-        kept = np.array([_systematic(row, draws, self._rng) for row in by_chain])
-        statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(by_chain.shape)}
-        return chains._replace(statistics=statistics).at(kept), verdict
+        statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(chains.points.shape[:2])}
+        return chains._replace(statistics=statistics).resampled(shifted, draws, self._rng), verdict
 
 
 def oversampling(verdict: Verdict | None) -> int:
@@ -230,7 +225,3 @@ def _worst(errors: Floats, count: int) -> Ints:
 
 def _spread(errors: Floats, weights: Floats) -> float:
     return float(np.sqrt(np.average((errors - np.average(errors, weights=weights)) ** 2, weights=weights)))
-
-
-def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.uniform()) / count), len(weights) - 1)

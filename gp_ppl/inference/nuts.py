@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from gp_ppl import compat, limits
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, systematic
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.inference.nutpie_model import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
@@ -77,9 +78,13 @@ class Chains(NamedTuple):
                 statistics[name] = gather([self.statistics[name][:, kept - back] for back in range(step)], axis=0)
         return Chains(self.points[:, kept], statistics, self.incomplete)
 
-    def at(self, kept: Ints) -> "Chains":
-        """The (chains, count) draws `kept` of each chain."""
-        chains = np.arange(len(kept))[:, None]
+    def resampled(self, log_weights: Floats, draws: int, rng: np.random.Generator) -> "Chains":
+        """Repeat or drop each draw by its weight, in place, so that R-hat and ESS see what that costs.
+
+        This is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
+        """
+        by_chain = special.softmax(log_weights.reshape(self.points.shape[:2]), axis=1)
+        chains, kept = np.arange(len(by_chain))[:, None], np.array([systematic(row, draws, rng) for row in by_chain])
         statistics = {name: values[chains, kept] for name, values in self.statistics.items()}
         return Chains(self.points[chains, kept], statistics, self.incomplete)
 

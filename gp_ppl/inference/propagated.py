@@ -8,38 +8,29 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from gp_ppl import limits
-from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
+from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inference.optimisation import record_optima
-from gp_ppl.inference.propagation_error import CORRELATION_DRAWS, Departure, corrected, departure
+from gp_ppl.inference.propagation_draws import MARKED_SKEW, Accuracy, anchored, checked
 from gp_ppl.inference.sampling import MarginalSampler, missed_modes, sample_and_check
-from gp_ppl.model.propagation import Converged, Propagation, joint_prior
+from gp_ppl.model.propagation import Propagation, joint_prior
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.propagation import Propagated, plan_propagation
 from gp_ppl.posterior.anchors import Anchors, nearest_rows
-from gp_ppl.posterior.approximation import MEAN_TOLERANCE, SPREAD_TOLERANCE, Approximation
+from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.priors.hyperparameter import Setting
-from gp_ppl.progress import announce, stage, tracked
+from gp_ppl.progress import announce, stage
 from gp_ppl.solvers.base import Solver
 
 _FEWEST_ANCHORS, _MOST_ANCHORS, _ANCHORS_COST = 40, 250, 1.5e6  # as many as take this many µs
-_MEASURED, _MEASURED_ROWS = (
-    24,
-    1000,
-)  # anchors at which EP's error is measured, and neighbouring rows that stand for all
-# With less skewness than the first, EP's normal stands as it is. Beyond the second its tails are off by a quarter of
-# an sd, and predictions follow the corrected draws, if a factorisation for each of those takes under so many µs.
-_SLIGHT_SKEW, _MARKED_SKEW, _SKEWED_COST = 0.15, 0.5, 5000.0
-_STEPS_PER_SKEW, _MOST_STEPS = 40, 60
+_SKEWED_COST = 5000.0  # µs: predictions follow the corrected draws of a skewed GP if each factorisation is this quick
 _PLAINLY_SAMPLED_ROWS = 100  # with nothing else to sample, NUTS on so few values of the GP takes seconds
 _KEPT_VALUES = 40_000_000  # of the GP's draws in `idata`: 320 MB
 
@@ -91,10 +82,8 @@ class PropagatedInference(Inference):
         with stage(PLANNING, settings.progress):
             plans = self.plans
         parts = [self._sampled(plan, settings, run) for plan in plans]
-        for part in (part for part in parts if part.approximation.integration_error and not _is_accurate(part)):
-            reason = (
-                f"Expectation propagation was too coarse (error sd {part.approximation.integration_error:.2g} nats)"
-            )
+        if (error := max(part.approximation.integration_error or 0.0 for part in parts)) > SPREAD_TOLERANCE:
+            reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
             with suppress(_Unsuited):
                 announce(f"{reason}, so NUTS will sample the GP itself.", settings.progress)
                 return self._by_nuts(settings, replace(run, problems=[]), f"{reason}, so NUTS sampled the GP itself.")
@@ -116,19 +105,16 @@ class PropagatedInference(Inference):
         chains, (prepared,) = sample_and_check(attempt, [plan.prepared], run, settings.progress)
         propagation, evidence = attempt.propagation, attempt.sampler.evidence
         run.problems += missed_modes(propagation.prior, plan.modes, chains.flat)
+        chains, accuracy = checked(propagation, chains, run.seed, settings.progress)
         thetas = propagation.prior.thetas(chains.flat)
-        errors, skews = np.transpose(_departures(propagation, thetas, run.seed, settings.progress))
         if not len(propagation.prior):
             evidence = Evidence(propagation.value(thetas[0]), 0.0)
-        if evidence is not None and not prepared.regression.symmetry.log_orderings:
-            shift = float(special.logsumexp(errors, b=1 / len(errors)))
-            # What remains is of the next order in the series.
-            se = float(np.hypot(evidence.se, 0.25 * shift))
-            evidence = evidence._replace(value=evidence.value + shift, se=se, is_bound=propagation.solver.is_bound)
-        else:
-            evidence = None
-        approximation = _described(attempt.sampler.described(prepared.approximation()), errors)
-        return _Sampled(propagation, chains, thetas, approximation, evidence, float(np.quantile(skews, 0.75)))
+        if evidence is not None:
+            value, se = evidence.value + accuracy.shift, math.hypot(evidence.se, accuracy.shift_se)
+            evidence = Evidence(value, se, propagation.solver.is_bound, evidence.problems)
+        approximation = _described(attempt.sampler.described(prepared.approximation()), accuracy)
+        sound = None if prepared.regression.symmetry.log_orderings else evidence
+        return _Sampled(propagation, chains, thetas, approximation, sound, accuracy.skewness)
 
     def _collected(self, parts: list[_Sampled], run: Run, progress: bool) -> Draws:
         shape, total, rows = parts[0].chains.points.shape[:2], len(parts[0].thetas), len(self.specification.data)
@@ -136,10 +122,13 @@ class PropagatedInference(Inference):
         chosen = evenly_spaced(total, int(np.clip(affordable, _FEWEST_ANCHORS, _MOST_ANCHORS)))
         nearest = np.array([nearest_rows(part.chains.flat, chosen) for part in parts])
         keeps = total > 1 and total * rows <= _KEPT_VALUES
-        found = [_anchored(p, chosen, own, keeps, run.seed, progress) for p, own in zip(parts, nearest, strict=True)]
+        found = [
+            anchored(p.propagation, p.thetas, p.skewness, chosen, own, keeps, run.seed, progress)
+            for p, own in zip(parts, nearest, strict=True)
+        ]
         latents = [f.reshape(*shape, rows) for _, f in found if f is not None]
         cheap = all(part.propagation.solver.cost < _SKEWED_COST for part in parts)
-        skewed = bool(latents) and cheap and max(part.skewness for part in parts) > _MARKED_SKEW
+        skewed = bool(latents) and cheap and max(part.skewness for part in parts) > MARKED_SKEW
         if all(part.evidence for part in parts):
             values, errors, bounds, problems = zip(*(part.evidence for part in parts if part.evidence), strict=True)
             run.evidence = Evidence(sum(values), math.hypot(*errors), any(bounds), sum(problems, ()))
@@ -164,10 +153,15 @@ class PropagatedInference(Inference):
             record_optima(run, prior, optima, propagation.value)
             chains, thetas = nuts.Chains(optima[0].z[None, None], {}, False), prior.thetas(optima[0].z[None])
             cloud = posterior_cloud(prior.split(thetas)[0], prepared.regression.prior.slots, prepared.modes[0])
-            errors = np.array([_departures(propagation, thetas, run.seed, False)[0].error])
+            accuracy = checked(propagation, chains, run.seed, False)[1]
             parts.append(
                 _Sampled(
-                    propagation, chains, thetas, _described(prepared.measured(cloud).approximation(), errors), None, 0.0
+                    propagation,
+                    chains,
+                    thetas,
+                    _described(prepared.measured(cloud).approximation(), accuracy),
+                    None,
+                    0.0,
                 )
             )
         return self._collected(parts, run, progress)
@@ -189,73 +183,6 @@ class _Unsuited(Exception):
     """NUTS cannot sample this GP itself."""
 
 
-def _is_accurate(part: _Sampled) -> bool:
-    return (part.approximation.integration_error or 0.0) <= SPREAD_TOLERANCE
-
-
-def _described(approximation: Approximation, errors: Floats) -> Approximation:
-    # The evidence is corrected by the mean, so that only counts where the series may not converge.
-    spread = float(np.hypot(errors.std(), SPREAD_TOLERANCE * errors.mean() / (4 * MEAN_TOLERANCE)))
-    line = (
-        "Expectation propagation integrated the likelihood out. "
-        f"Its error has sd {errors.std():.2g} and mean {-errors.mean():+.2g} nats."
-    )
-    return replace(
-        approximation, integration="ep", integration_error=spread, shortcuts=[line, *approximation.shortcuts]
-    )
-
-
-def _converged(propagation: Propagation, theta: Floats) -> Converged:
-    found = propagation.converge(theta)
-    if found is None:
-        raise InputError('Expectation propagation failed at a posterior draw. Use sampler="nuts".')
-    return found
-
-
-def _normal_draws(
-    propagation: Propagation, theta: Floats, found: Converged, rows: Ints, count: int, rng: np.random.Generator
-) -> Floats:
-    """Of EP's normal at some rows, less the known mean."""
-    regression, own = propagation.specification.regressions[propagation.gp], propagation.prior.split(theta)[0]
-    solver = regression.adjusted(propagation.given(found.sites))
-    design = take_columns(solver.observations.design, rows)
-    draws = solver.draw(own, design, range(len(solver.covariance.terms)), rng, count)
-    return draws if regression.adjustment is None else draws + regression.adjustment.shift(own, design)
-
-
-def _departures(propagation: Propagation, thetas: Floats, seed: int, progress: bool) -> list[Departure]:
-    x = propagation.specification.data.x
-    spread = x.std(axis=1, keepdims=True)
-    # The same rows and random numbers at every θ, so that their noise does not count as EP's.
-    distances = np.sum(((x - np.median(x, axis=1, keepdims=True)) / np.where(spread > 0, spread, 1.0)) ** 2, axis=0)
-    rows = np.sort(np.argsort(distances, kind="stable")[:_MEASURED_ROWS])
-
-    def at(theta: Floats) -> Departure:
-        found = _converged(propagation, theta)
-        draws = _normal_draws(propagation, theta, found, rows, CORRELATION_DRAWS, np.random.default_rng(seed))
-        return departure(found, rows, draws)
-
-    return tracked("Checking expectation propagation", at, thetas[evenly_spaced(len(thetas), _MEASURED)], progress)
-
-
-def _anchored(
-    part: _Sampled, chosen: Ints, nearest: Ints, keeps: bool, seed: int, progress: bool
-) -> tuple[Floats, Floats | None]:
-    """The sites at each anchor; and if it `keeps` them, (draws, rows) values of the GP."""
-    propagation = part.propagation
-    regression = propagation.specification.regressions[propagation.gp]
-    rows = np.arange(len(regression.observations))
-    keeps = keeps and (len(rows) <= limits.JOINT_POINTS or propagation.solver.draws_many_points)
-    steps = 0 if part.skewness < _SLIGHT_SKEW else min(round(_STEPS_PER_SKEW * part.skewness**1.5) + 2, _MOST_STEPS)
-    f = np.empty((len(nearest), len(rows))) if keeps else None
-
-    def at(anchor: int) -> Floats:
-        theta, rng = part.thetas[chosen[anchor]], np.random.default_rng([seed, propagation.gp, anchor])
-        found, served = _converged(propagation, theta), np.flatnonzero(nearest == anchor)
-        if f is not None:
-            draws = _normal_draws(propagation, theta, found, rows, (1 + steps) * len(served), rng)
-            f[served] = corrected(found, draws.reshape(1 + steps, len(served), -1), rng)
-        return np.array([*found.sites, found.marginals.variance])
-
-    sites = np.array(tracked("Drawing the GP", at, range(len(chosen)), progress))
-    return sites, None if f is None else f + regression.mean(regression.x)
+def _described(approximation: Approximation, accuracy: Accuracy) -> Approximation:
+    shortcuts = [accuracy.sentence, *approximation.shortcuts]
+    return replace(approximation, integration="ep", integration_error=accuracy.remaining, shortcuts=shortcuts)

@@ -6,11 +6,14 @@ its marginal. In Hermite polynomials εᵢ has coefficients aₖᵢ, and the lea
 """
 
 import math
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, systematic
+from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Converged
 
 _ORDERS = 5
@@ -48,26 +51,61 @@ def departure(found: Converged, rows: Ints, draws: Floats) -> Departure:
     return Departure(error * len(found.sites.mean) / len(rows), skewness)
 
 
-def corrected(found: Converged, normal_draws: Floats, rng: np.random.Generator) -> Floats:
-    """Draws from the exact posterior of the GP, given (1 + steps, count, rows) draws from EP's normal.
+def _log_ratio(found: Converged, f: Floats) -> Floats:
+    """Of the exact posterior to EP's normal, both times EP's marginal likelihood, for each row of `f`."""
+    (mean, variance), cavities = found.marginals, found.cavities
+    tilted = found.term.log_density(f) + normal_log_density(f, *cavities) - found.tilted.log_normaliser
+    return np.nan_to_num(np.sum(tilted - normal_log_density(f, mean, variance), axis=1), nan=-np.inf)
 
-    Each step turns the draw towards a fresh one, which leaves EP's normal as it is, and is accepted by the ratio
-    of the likelihood to the sites (preconditioned Crank-Nicolson).
+
+def _moved(
+    found: Converged, f: Floats, current: Floats, fresh: Floats, power: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Turn each draw towards a fresh one, which leaves EP's normal as it is, and accept by the ratio to `power`.
+
+    This is the preconditioned Crank-Nicolson step. `current` holds the log ratios, and is returned with the draws.
     """
-    mean, sites = found.marginals.mean, found.sites
+    mean, angle = found.marginals.mean, np.pi / 2 * rng.uniform(0.3, 1.0, (len(f), 1)) ** 2
+    proposal = mean + np.cos(angle) * (f - mean) + np.sin(angle) * (fresh - mean)
+    proposed = _log_ratio(found, proposal)
+    accepted = np.log(rng.uniform(size=len(f))) < power * (proposed - current)
+    return np.where(accepted[:, None], proposal, f), np.where(accepted, proposed, current)
 
-    def log_ratio(f: Floats) -> Floats:
-        centred = f - mean
-        site = centred * (0.5 * centred + mean - sites.mean) / sites.variance  # less a constant, which can be huge
-        return np.nan_to_num(np.sum(found.term.log_density(f) + site, axis=1), nan=-np.inf)
 
+def corrected(found: Converged, normal_draws: Floats, rng: np.random.Generator) -> Floats:
+    """Draws from the exact posterior of the GP, given (1 + steps, count, rows) draws from EP's normal."""
     f = normal_draws[0]
     with np.errstate(all="ignore"):
-        current = log_ratio(f) if len(normal_draws) > 1 else np.empty(0)
+        current = _log_ratio(found, f) if len(normal_draws) > 1 else np.empty(0)
         for fresh in normal_draws[1:]:
-            angle = np.pi / 2 * rng.uniform(0.3, 1.0, (len(f), 1)) ** 2
-            proposal = mean + np.cos(angle) * (f - mean) + np.sin(angle) * (fresh - mean)
-            proposed = log_ratio(proposal)
-            accepted = np.log(rng.uniform(size=len(f))) < proposed - current
-            f, current = np.where(accepted[:, None], proposal, f), np.where(accepted, proposed, current)
+            f, current = _moved(found, f, current, fresh, 1.0, rng)
     return f
+
+
+def annealed_error(found: Converged, normal_draws: Floats, rng: np.random.Generator) -> tuple[float, float]:
+    """The same error as `departure` gives but with no series, by sequential Monte Carlo, and its variance."""
+    f, error, variance, count = normal_draws[0], 0.0, 0.0, normal_draws.shape[1]
+    powers = np.linspace(0, 1, len(normal_draws) + 1) ** 2
+    with np.errstate(all="ignore"):
+        current = _log_ratio(found, f)
+        for stage, (before, power) in enumerate(pairwise(powers), 1):
+            log_weights = (power - before) * current
+            weights = special.softmax(log_weights)
+            error += float(special.logsumexp(log_weights, b=1 / count))
+            variance += max(float(weights @ weights) - 1 / count, 0.0)
+            if stage < len(normal_draws):
+                kept = systematic(weights, count, rng)
+                f, current = _moved(found, f[kept], current[kept], normal_draws[stage], power, rng)
+    return error, variance
+
+
+def smoothed(points: Floats, measured: Ints, errors: Floats) -> tuple[Floats, float]:
+    """The error at every row of `points` from those `measured`, and the sd of what that misses out of sample."""
+    ranks = special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points)).clip(-2.5, 2.5)
+    pairs = combinations_with_replacement(range(ranks.shape[1]), 2)
+    terms = np.column_stack([ranks, *(ranks[:, i] * ranks[:, j] for i, j in pairs if i == j or ranks.shape[1] < 5)])
+    terms -= terms[measured].mean(axis=0)
+    known, centred = terms[measured], errors - errors.mean()
+    hat = np.linalg.solve(known.T @ known + 2 * np.eye(terms.shape[1]), known.T)
+    left_out = (centred - known @ hat @ centred) / (1 - np.einsum("ij,ji->i", known, hat))
+    return errors.mean() + terms @ hat @ centred, float(left_out.std())

@@ -101,6 +101,10 @@ class LikelihoodFamily(ABC):
         """A rough value of each latent GP at each row: near the likelihood's peak, or near its edge if it has none."""
         return [y]
 
+    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+        """Where the first GP puts the likelihood's peak or step, for these hyperparameters."""
+        return self.working(y, per_row)[0]
+
     def part(self, latent: int, y: Floats) -> Floats:
         """Where it is `separable`: the 0 or 1 that each row says to one GP, or NaN where it says nothing."""
         raise NotImplementedError

@@ -36,7 +36,7 @@ class Term(NamedTuple):
         cls, likelihood: LikelihoodFamily, y: Floats, parameters: Rows, per_row: Floats, others: Rows = ()
     ) -> "Term":
         """`others` holds the values of any further GPs."""
-        centre = likelihood.working(y, per_row)[0]
+        centre = likelihood.turn(y, parameters, per_row)
         width = likelihood.information(y, [centre, *others], parameters, per_row)[0] ** -0.5
         return cls(
             lambda f: likelihood.log_density(y, [f, *others], parameters, per_row),

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats, Ints, random_rows
+from gp_ppl.arrays import Floats, Ints, evenly_spaced, random_rows
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.repair import repaired
 

@@ -72,8 +72,9 @@ def _outside_priors(draws: Draws) -> list[str]:
             # A log-normal's lower tail is gentle on purpose, so that precise data can go far down it.
             gentle = role == "noise" and element[0].distribution == "LogNormal"
             if above < _FAR_OUTSIDE or (below < _FAR_OUTSIDE and not gentle):
+                side = "above" if above < below else "below"
                 problems.append(
-                    f"The posterior of {name}, around {figure(median)}, lies far {'above' if above < below else 'below'} "
+                    f"The posterior of {name}, around {figure(median)}, lies far {side} "
                     "its prior, so the two conflict and the result is a compromise. Check the data and the units, "
                     "or give a prior that reaches there."
                 )

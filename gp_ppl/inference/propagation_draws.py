@@ -1,0 +1,150 @@
+"""Expectation propagation at posterior draws: measuring its error, correcting that, and drawing the GP."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
+from gp_ppl.errors import InputError
+from gp_ppl.inference import nuts
+from gp_ppl.inference.propagation_error import (
+    CORRELATION_DRAWS,
+    Departure,
+    annealed_error,
+    corrected,
+    departure,
+    smoothed,
+)
+from gp_ppl.model.propagation import Converged, Propagation
+from gp_ppl.posterior.approximation import SPREAD_TOLERANCE
+from gp_ppl.progress import tracked
+
+_MEASURED, _MEASURED_ROWS = 24, 1000  # draws at which the error is measured, and neighbouring rows that stand for all
+# The series is trusted up to this mean error. Beyond it, or if the error varies, sequential Monte Carlo takes over.
+_SERIES_REACH, _AIM = 1.0, 0.8 * SPREAD_TOLERANCE
+_ANNEALED, _PARTICLES, _STAGES, _ANNEALED_ROWS = 80, 200, 24, 1000
+_LARGEST_CORRECTION = 0.8  # an sd of the log weights, at which half of the draws are lost
+_SLIGHT_SKEW = 0.15  # with less, draws from EP's normal stand as they are
+MARKED_SKEW = 0.5  # with more, the ends of its intervals are off by a quarter of an sd
+_STEPS_PER_SKEW, _MOST_STEPS = 40, 60
+
+
+class Accuracy(NamedTuple):
+    """Of expectation propagation over the posterior."""
+
+    spread: float  # of its error
+    shift: float  # by which the log evidence is corrected
+    shift_se: float
+    skewness: float
+    remaining: float  # the spread after any correction
+    corrected: bool = False
+
+    @property
+    def sentence(self) -> str:
+        outcome = f"; weighting the draws left sd {self.remaining:.2g}" if self.corrected else ""
+        return (
+            "Expectation propagation integrated the likelihood out. "
+            f"Its error had sd {self.spread:.2g} and mean {-self.shift:+.2g} nats{outcome}."
+        )
+
+
+def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: bool) -> tuple[nuts.Chains, Accuracy]:
+    """The chains, weighted for EP's error if that is needed and can be done."""
+    thetas, rows = propagation.prior.thetas(chains.flat), np.arange(len(propagation.solver.observations))
+    errors, skews = np.transpose(_departures(propagation, thetas, seed, progress))
+    spread, shift, skewness = float(errors.std()), float(errors.mean()), float(np.quantile(skews, 0.75))
+    # What the series leaves out is of the next order, and over a long series it adds up row by row.
+    by_series = Accuracy(spread, shift, 0.25 * abs(shift), skewness, spread)
+    holds = spread <= _AIM and abs(shift) <= _SERIES_REACH
+    if holds or len(rows) > _ANNEALED_ROWS or spread > 2 * _LARGEST_CORRECTION:
+        if holds or spread > _LARGEST_CORRECTION or len(thetas) < _MEASURED or skewness > MARKED_SKEW:
+            return chains, by_series
+        return _weighted(chains, evenly_spaced(len(thetas), _MEASURED), errors, 0.0, by_series, seed)
+
+    def at(draw: int) -> tuple[float, float]:
+        found, rng = _converged(propagation, thetas[draw]), np.random.default_rng([seed, draw])
+        draws = _normal_draws(propagation, thetas[draw], found, rows, _STAGES * _PARTICLES, rng)
+        return annealed_error(found, draws.reshape(_STAGES, _PARTICLES, -1), rng)
+
+    measured = evenly_spaced(len(thetas), _ANNEALED)
+    errors, variances = np.transpose(tracked("Correcting expectation propagation", at, measured, progress))
+    noise = float(variances.mean())
+    spread, se = math.sqrt(max(errors.var() - noise, 0.0)), math.sqrt((errors.var() + noise) / len(errors))
+    found = Accuracy(spread, float(special.logsumexp(errors, b=1 / len(errors))), se, skewness, spread)
+    if spread <= _AIM / 2 or spread > _LARGEST_CORRECTION or len(measured) < _MEASURED:
+        return chains, found
+    return _weighted(chains, measured, errors, noise, found, seed)
+
+
+def _weighted(
+    chains: nuts.Chains, measured: Ints, errors: Floats, noise: float, accuracy: Accuracy, seed: int
+) -> tuple[nuts.Chains, Accuracy]:
+    """`noise` is the variance of each measurement."""
+    log_weights, missed = smoothed(chains.flat, measured, errors)
+    weighted = chains.resampled(log_weights, chains.points.shape[1], np.random.default_rng(seed))
+    return weighted, accuracy._replace(remaining=math.sqrt(max(missed**2 - noise, 0.0)), corrected=True)
+
+
+def _converged(propagation: Propagation, theta: Floats) -> Converged:
+    found = propagation.converge(theta)
+    if found is None:
+        raise InputError('Expectation propagation failed at a posterior draw. Use sampler="nuts".')
+    return found
+
+
+def _normal_draws(
+    propagation: Propagation, theta: Floats, found: Converged, rows: Ints, count: int, rng: np.random.Generator
+) -> Floats:
+    """Of EP's normal at some rows, less the known mean."""
+    regression, own = propagation.specification.regressions[propagation.gp], propagation.prior.split(theta)[0]
+    solver = regression.adjusted(propagation.given(found.sites))
+    design = take_columns(solver.observations.design, rows)
+    draws = solver.draw(own, design, range(len(solver.covariance.terms)), rng, count)
+    return draws if regression.adjustment is None else draws + regression.adjustment.shift(own, design)
+
+
+def _departures(propagation: Propagation, thetas: Floats, seed: int, progress: bool) -> list[Departure]:
+    x = propagation.specification.data.x
+    spread = x.std(axis=1, keepdims=True)
+    # The same rows and random numbers at every θ, so that their noise does not count as EP's.
+    distances = np.sum(((x - np.median(x, axis=1, keepdims=True)) / np.where(spread > 0, spread, 1.0)) ** 2, axis=0)
+    rows = np.sort(np.argsort(distances, kind="stable")[:_MEASURED_ROWS])
+
+    def at(theta: Floats) -> Departure:
+        found = _converged(propagation, theta)
+        draws = _normal_draws(propagation, theta, found, rows, CORRELATION_DRAWS, np.random.default_rng(seed))
+        return departure(found, rows, draws)
+
+    return tracked("Checking expectation propagation", at, thetas[evenly_spaced(len(thetas), _MEASURED)], progress)
+
+
+def anchored(
+    propagation: Propagation,
+    thetas: Floats,
+    skewness: float,
+    chosen: Ints,
+    nearest: Ints,
+    keeps: bool,
+    seed: int,
+    progress: bool,
+) -> tuple[Floats, Floats | None]:
+    """The sites at each anchor; and if it `keeps` them, (draws, rows) values of the GP."""
+    regression = propagation.specification.regressions[propagation.gp]
+    rows = np.arange(len(regression.observations))
+    keeps = keeps and (len(rows) <= limits.JOINT_POINTS or propagation.solver.draws_many_points)
+    steps = 0 if skewness < _SLIGHT_SKEW else min(round(_STEPS_PER_SKEW * skewness**1.5) + 2, _MOST_STEPS)
+    f = np.empty((len(nearest), len(rows))) if keeps else None
+
+    def at(anchor: int) -> Floats:
+        theta, rng = thetas[chosen[anchor]], np.random.default_rng([seed, propagation.gp, anchor])
+        found, served = _converged(propagation, theta), np.flatnonzero(nearest == anchor)
+        if f is not None:
+            draws = _normal_draws(propagation, theta, found, rows, (1 + steps) * len(served), rng)
+            f[served] = corrected(found, draws.reshape(1 + steps, len(served), -1), rng)
+        return np.array([*found.sites, found.marginals.variance])
+
+    sites = np.array(tracked("Drawing the GP", at, range(len(chosen)), progress))
+    return sites, None if f is None else f + regression.mean(regression.x)
