@@ -10,6 +10,7 @@ import xarray as xr
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
+from gp_ppl.inputs.constant_data import constant_data
 from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.anchors import Anchors
 from gp_ppl.posterior.approximation import Approximation
@@ -239,6 +240,7 @@ class Draws:
             posterior[name] = xr.DataArray(values, dims=(*sample, "row"), coords={"row": data.rows})
         groups = {
             "posterior": posterior,
+            "constant_data": constant_data(data),
             "observed_data": xr.Dataset({"y": ("row", data.y)}, {"row": data.rows}),
         }
         if self.statistics:
