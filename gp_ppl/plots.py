@@ -6,7 +6,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from gp_ppl.api.fit import Fit, posterior_of
-from gp_ppl.report import classes, curves, maps, summaries
+from gp_ppl.report import classes, curves, maps, slopes, summaries
 
 
 def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
@@ -24,6 +24,7 @@ exceedance = _of_a_fit(maps.exceedance)
 variogram = _of_a_fit(maps.variogram)
 folds = _of_a_fit(maps.folds)
 partial_effect = _of_a_fit(curves.partial_effect)
+slope = _of_a_fit(slopes.slope)
 predicted = _of_a_fit(curves.predicted)
 component = _of_a_fit(curves.component)
 components = _of_a_fit(curves.components)

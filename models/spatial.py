@@ -1,28 +1,49 @@
-"""A surface over map coordinates in metres. The data are simulated."""
+"""Where does the land rise above 700 m? A map from scattered spot heights.
+
+The heights are a random sample of the elevation model of the Jacksboro fault, Tennessee, which Matplotlib ships.
+The rest of that model is the truth to check against.
+"""
 
 import numpy as np
 import pandas as pd
+from matplotlib import cbook
 
 import gp_ppl as gp
 
+THRESHOLD = 700.0
+
+
+def survey(rows, seed=0):
+    heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"][::-1]
+    north, east = np.indices(heights.shape).reshape(2, -1)
+    # A cell is 3 seconds of arc: about 75 m by 93 m at this latitude.
+    table = pd.DataFrame({"east": 74.5 * east, "north": 92.6 * north, "height": heights.ravel().astype(float)})
+    return table.sample(rows, random_state=seed)
+
 
 def build(coordinates, values):
-    # One lengthscale for both directions, with 98% of its prior between about 200 m and 3 km.
+    # Land has slopes but also creases, which is what a Matérn 3/2 draws. Both inputs are in metres, so they share a
+    # lengthscale. Valleys lie a kilometre or so apart: 98% of this prior is between about 200 m and 3 km.
     kernel = gp.Matern32(gp.Prior("InverseGamma", alpha=3.5, beta=1800), isotropic=True)
-    # A linear mean takes a regional gradient, which would otherwise stretch the lengthscale.
+    # A linear mean takes the regional gradient, which would otherwise stretch the lengthscale.
     return gp.build(coordinates, values, kernel, mean="linear")
 
 
-def main(report="spatial.html", rows=200, **sampling):
-    rng = np.random.default_rng(0)
-    east, north = rng.uniform(0, 4000, (2, rows))
-    values = np.sin(east / 450) * np.cos(north / 600) + east / 4000 + 0.15 * rng.standard_normal(rows)
-    fit = build(pd.DataFrame({"east": 180_000 + east, "north": 330_000 + north}), values).sample(seed=1, **sampling)
-    fit.report(report, "A simulated surface")
+def main(report="spatial.html", rows=3000, **sampling):
+    data = survey(rows)
+    fit = build(data[["east", "north"]], data["height"]).sample(seed=1, **sampling)
+    fit.report(report, "Heights around the Jacksboro fault")
     return fit
 
 
 if __name__ == "__main__":
     fit = main()
-    # Neighbours give a left-out point away, so score a map by leaving out whole regions.
-    print(fit, fit.model.cross_validate(gp.KFold(5, blocked=True), seed=1), sep="\n")
+    print(fit, fit.approximation, sep="\n")
+    high = fit.predict_grid(threshold=THRESHOLD)["exceedance"]
+    print(f"Expected share of the land above {THRESHOLD:g} m: {float(high.mean()):.1%}")
+
+    # The check: at other places, events given a chance of p should happen about that often.
+    truth = survey(5000, seed=1)
+    chance = fit.exceedance(truth, THRESHOLD, noise=True)
+    outcomes = pd.DataFrame({"chance": chance, "happened": truth["height"] > THRESHOLD})
+    print(outcomes.groupby(pd.cut(chance, [0, 0.1, 0.5, 0.9, 1], include_lowest=True), observed=True).mean())

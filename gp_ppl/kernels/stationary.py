@@ -1,5 +1,6 @@
 """Kernels that depend only on r² = Σ (Δ/ℓ)² over the inputs."""
 
+import inspect
 from collections.abc import Hashable
 from functools import partial
 from typing import ClassVar
@@ -20,6 +21,21 @@ _STEP = 1e-5  # of log r²
 _SLOW = 0.4  # a lengthscale beyond this share of the half-range reads as a trend
 # With equal lengthscales, a shear of ±1.5 makes the ellipse of equal correlation four times as long as it is wide.
 _SHEAR_PRIOR = Prior("Normal", mu=0.0, sigma=1.5)
+_PARAMETERS = """\
+lengthscale : float, duration, Prior or list, optional
+    The distance over which the function changes, for each column. None takes the default prior, and a number
+    fixes it. With Δ the difference between two points, r² = Σ (Δ/lengthscale)².
+amplitude, variance : float or Prior, optional
+    The sd of the function, or its square.
+columns, name, by : optional
+    As for every `Kernel`.
+isotropic : bool
+    Gives all columns one lengthscale. They should share a unit.
+anisotropic : bool
+    For two columns, fits the direction in which correlation reaches furthest. The summary gains the `major`
+    and `minor` lengthscales, and the `azimuth` of the first in degrees clockwise from north (the second column).
+sphere : bool
+    Reads two columns as degrees of longitude and latitude. The one lengthscale is then in km, along chords."""
 
 
 class Stationary(Kernel, abstract=True):
@@ -33,6 +49,11 @@ class Stationary(Kernel, abstract=True):
     rules: ClassVar[tuple[float, float]] = Factor.rules
     states: ClassVar[int] = 0
     texture: ClassVar[str] = "stationary"
+
+    def __init_subclass__(cls, abstract: bool = False) -> None:
+        super().__init_subclass__(abstract)
+        if cls.__doc__:
+            cls.__doc__ = inspect.cleandoc(cls.__doc__).replace("{shared parameters}", _PARAMETERS)
 
     def __init__(
         self,
@@ -256,7 +277,9 @@ class Sheared(Radial):
         return gradient
 
     def phrase(self, theta: Floats, wording: Wording) -> str:
-        major, minor, azimuth = (float(f"{v:.2g}") for v in ellipse(*theta[[*self.lengthscales, self.shear]]))
+        *axes, azimuth = ellipse(*theta[[*self.lengthscales, self.shear]])
+        major, minor = (float(f"{length:.2g}") for length in axes)
         first, second = (wording.inputs((column,)) for column in self.columns)
+        line = f"a line {azimuth:.0f}° from {second} towards {first}"
         subject = "whose shape drifts" if wording.follows else f"{self.kernel.texture} variation"
-        return f"{subject} over {major:,g} along a line {azimuth:.0f}° from {second} towards {first}, and {minor:,g} across"
+        return f"{subject} over {major:,g} along {line}, and {minor:,g} across"

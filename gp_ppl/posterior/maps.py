@@ -63,7 +63,7 @@ class Plane(NamedTuple):
 def grid_axes(
     draws: Draws, plane: Plane, resolution: int, coords: Mapping[str, Table] | xr.Dataset | xr.DataArray | None
 ) -> dict[str, pd.Index | object]:
-    """For each input, the map's first, its values or its one value. Along the longer side of the map there are `resolution`."""
+    """For each input, the map's first, its values or its one value. The map's longer side has `resolution`."""
     inputs, resolution = draws.specification.data.inputs, whole_number("resolution", resolution, 2, MOST_GRID_POINTS)
     if isinstance(coords, xr.Dataset | xr.DataArray):
         coords = {name: coords[name].to_numpy() for name in inputs.names if name in coords.coords} or {"": None}
@@ -119,7 +119,7 @@ def on_grid(
     threshold: float | None,
     warns: bool = True,
 ) -> xr.Dataset:
-    """`request` is for the `grid_points` of these axes. Unless it `warns`, a mean that a far tail sets goes unremarked."""
+    """`request` is for the `grid_points` of these axes. It `warns` of a mean that a far tail sets."""
     limit, chances = None if threshold is None else checked_threshold(threshold, 1)[0], list[Floats]()
 
     def noted(mixture: Mixture) -> Mixture:

@@ -107,7 +107,7 @@ def _overview(fit: Posterior) -> dict[str, Any]:
 def _details(fit: Posterior) -> dict[str, Any]:
     run, sentences = fit.draws.run, fit.describe()
     refusal = run.refusals.get("loo")
-    counts_divergences = run.kind == "nuts" and fit.approximation.sampler != "metropolis"
+    counts_divergences = run.kind == "nuts" and fit.approximation.sampler != "importance"
     basis = fit.approximation.basis.set_index("term").drop(columns="L")
     return _overview(fit) | {
         "sentences": sentences,

@@ -26,6 +26,12 @@ KERNELS = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def one_blas_thread():
+    with threads.single_blas_thread():
+        yield
+
+
 def pair(kernel, rows, neighbors, width, X=None, mean="linear"):
     own, y = wiggly(rows, 2)
     regression = regression_of(own if X is None else X, y, kernel, mean, y_error=np.linspace(0, 0.3, rows))
@@ -131,7 +137,9 @@ def test_awkward_arrangements(name):
     X = arrangement(name)
     regression, theta, solver, dense = pair("matern32", 900, 150, 240, X, "constant")
     y = dense.simulate(theta, np.random.default_rng(0))
-    solver, dense = (each.on(regression.observing(y, each.observations.known_variance).observations) for each in (solver, dense))
+    solver, dense = (
+        each.on(regression.observing(y, each.observations.known_variance).observations) for each in (solver, dense)
+    )
     assert solver.value(theta) == pytest.approx(dense.value(theta), abs=1.0)
     new = design_of(regression, np.vstack([X[::40], X[::40] + 0.1, [[100, -50]]]))
     found, expected = (each.marginals(theta, new, [0, 1]) for each in (solver, dense))

@@ -10,7 +10,25 @@ from gp_ppl.priors.prior import Prior
 
 
 class ExponentialPower(Stationary):
-    """amplitude² exp(−r^power), for a power up to 2: functions from very rough to, at exactly 2, smooth."""
+    """The exponential-power kernel, amplitude² exp(−r^power).
+
+    Its functions range from very rough to, at a power of exactly 2, smooth.
+
+    Parameters
+    ----------
+    {shared parameters}
+    power : float or Prior, optional
+        Above 0, and at most 2.
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.ExponentialPower(power=1.5)
+    exponential_power(power=1.5)
+    """
 
     keyword, texture = "exponential_power", "rough"
     hyperparameters = {"power": Prior("Uniform", lower=0, upper=2)}

@@ -30,9 +30,24 @@ def _spline(nu: float) -> interpolate.PPoly:
 
 
 class Matern(Stationary):
-    """The Matérn kernel of any order `nu`, fixed or estimated: functions with just under `nu` derivatives.
+    """The Matérn kernel of any order, fixed or estimated.
 
-    Orders 1/2, 3/2 and 5/2 have faster classes of their own.
+    Its functions have just under `nu` derivatives. Orders 1/2, 3/2 and 5/2 have faster classes of their own.
+
+    Parameters
+    ----------
+    {shared parameters}
+    nu : float or Prior, optional
+        The order, up to 40.
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.Matern(nu=1)
+    matern(nu=1)
     """
 
     keyword, texture = "matern", "Matérn"

@@ -44,7 +44,23 @@ def matern_spectrum(s: Values, inputs: int, nu: float) -> tuple[Values, Values, 
 
 
 class Matern12(Stationary):
-    """amplitude² exp(−r), with r² = Σ (Δ/lengthscale)²: continuous functions with no slope, like a random walk."""
+    """The exponential kernel, amplitude² exp(−r).
+
+    Its functions are continuous and have no slope, like a random walk. It is the usual choice for rough maps.
+
+    Parameters
+    ----------
+    {shared parameters}
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.Matern12(columns=["lon", "lat"], sphere=True)
+    matern12(sphere=True, columns=[lon, lat])
+    """
 
     keyword, profile, texture = "matern12", Profile.MATERN12, "jagged"
     rules, states, smoothness = (5.0, 8.0), 1, 0
@@ -52,7 +68,23 @@ class Matern12(Stationary):
 
 
 class Matern32(Stationary):
-    """amplitude² (1 + √3 r) exp(−√3 r), with r² = Σ (Δ/lengthscale)²: functions with one derivative."""
+    """The Matérn kernel of order 3/2, amplitude² (1 + √3 r) exp(−√3 r).
+
+    Its functions have one derivative.
+
+    Parameters
+    ----------
+    {shared parameters}
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.Matern32(lengthscale=500, isotropic=True)
+    matern32(lengthscale=500, isotropic=True)
+    """
 
     keyword, profile, texture = "matern32", Profile.MATERN32, "rough"
     rules, states, smoothness = (4.5, 3.42), 2, 1
@@ -60,7 +92,23 @@ class Matern32(Stationary):
 
 
 class Matern52(Stationary):
-    """amplitude² (1 + √5 r + 5r²/3) exp(−√5 r), with r² = Σ (Δ/lengthscale)²: functions with two derivatives."""
+    """The Matérn kernel of order 5/2, amplitude² (1 + √5 r + 5r²/3) exp(−√5 r).
+
+    Its functions have two derivatives. It is the default kernel.
+
+    Parameters
+    ----------
+    {shared parameters}
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.Matern52(lengthscale=2) + gp.Linear()
+    matern52(lengthscale=2) + linear
+    """
 
     keyword, profile, texture = "matern52", Profile.MATERN52, "fairly smooth"
     rules, states, smoothness = (4.1, 2.65), 3, 2

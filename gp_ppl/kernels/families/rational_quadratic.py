@@ -49,7 +49,25 @@ def rational_quadratic_spectrum(s: float, inputs: int, alpha: float) -> tuple[fl
 
 
 class RationalQuadratic(Stationary):
-    """amplitude² (1 + r²/(2·alpha))^(−alpha): smooth functions that mix many lengthscales."""
+    """The rational quadratic kernel, amplitude² (1 + r²/(2·alpha))^(−alpha).
+
+    Its functions are smooth, and mix many lengthscales.
+
+    Parameters
+    ----------
+    {shared parameters}
+    alpha : float or Prior, optional
+        The smaller, the wider the mix. A large one gives the squared exponential.
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.RationalQuadratic(alpha=1)
+    rq(alpha=1)
+    """
 
     keyword, profile, texture, smoothness = "rq", Profile.RATIONAL_QUADRATIC, "multi-scale", math.inf
     hyperparameters = {"alpha": inverse_gamma_between(0.3, 20.0)}

@@ -22,7 +22,23 @@ def squared_exponential_spectrum(s: float, inputs: int) -> tuple[float, float, f
 
 
 class SquaredExponential(Stationary):
-    """amplitude² exp(−r²/2), with r² = Σ (Δ/lengthscale)²: infinitely smooth functions."""
+    """The squared-exponential kernel, amplitude² exp(−r²/2).
+
+    Its functions are infinitely smooth, which few measured things are.
+
+    Parameters
+    ----------
+    {shared parameters}
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> gp.SquaredExponential(lengthscale=2, amplitude=1)
+    se(lengthscale=2, amplitude=1)
+    """
 
     keyword, profile, texture = "se", Profile.SQUARED_EXPONENTIAL, "smooth"
     rules, smoothness = (3.2, 1.75), math.inf

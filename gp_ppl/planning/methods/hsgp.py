@@ -23,11 +23,31 @@ from gp_ppl.planning.modes import Cloud
 
 
 class HSGP(BasisMethod):
-    """The Hilbert-space approximation: `m` sines for each input on [−L, L], where L is `c` times the half-range.
+    """The Hilbert-space approximation: the function as a sum of sines, for up to three inputs.
 
-    Each of `m`, `c` and `L` is one value or one for each column of X, and `harmonics` is the length of each
-    periodic series. What is given is kept, and checked; the rest is grown until the check passes.
-    With `refine=False` it comes from the Riutort-Mayol rules and their check-and-refit loop alone.
+    What you give is kept, and checked. The rest is grown until the check passes.
+
+    Parameters
+    ----------
+    m : int or list, optional
+        The number of sines, for all inputs or for each column of X.
+    c, L : float or list, optional
+        The sines live on [−L, L] about the middle of the data, where L is `c` times half their range. Give one.
+    harmonics : int, optional
+        The length of the series for each periodic term.
+    refine : bool
+        If False, sizes come from the published rules and their check-and-refit loop alone.
+
+    References
+    ----------
+    Solin and Särkkä (2020), Hilbert space methods for reduced-rank Gaussian process regression.
+    Riutort-Mayol et al. (2023), Practical Hilbert space approximate Bayesian Gaussian processes for probabilistic
+    programming.
+
+    Examples
+    --------
+    >>> gp.HSGP(m=40, c=1.5)
+    HSGP(m=40, c=1.5)
     """
 
     keyword, takes_latent = "hsgp", True

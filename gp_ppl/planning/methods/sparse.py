@@ -31,11 +31,7 @@ _STOCHASTIC_ROWS = 100_000  # beyond this, minibatches are cheaper than passes o
 
 
 class Inducing(Method):
-    """`inducing` is a count, or points in the form of X. Without it, points are added until the check passes.
-
-    `selection` places them: "optimize" (greedy, then moved to maximise the VFE bound), "greedy", "kmeans" or
-    "random" (the best of ten subsets).
-    """
+    """What the methods with inducing points share: placing them, and adding more until the check passes."""
 
     _variant: ClassVar[Variant]
 
@@ -160,7 +156,25 @@ class Inducing(Method):
 
 
 class VFE(Inducing):
-    """Titsias' variational lower bound. It never exceeds the exact value, and more points never lower it."""
+    """Inducing points under the variational lower bound, which more points never lower.
+
+    Parameters
+    ----------
+    inducing : int, array or DataFrame, optional
+        A count, or points in the form of X. By default points are added until the check passes.
+    selection : {"optimize", "greedy", "kmeans", "random"}
+        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
+        best of ten subsets.
+
+    References
+    ----------
+    Titsias (2009), Variational learning of inducing variables in sparse Gaussian processes.
+
+    Examples
+    --------
+    >>> gp.VFE(inducing=50)
+    VFE(inducing=50)
+    """
 
     keyword, _variant = "vfe", inducing.VFE
 
@@ -169,19 +183,58 @@ class VFE(Inducing):
 
 
 class FITC(Inducing):
-    """The fully independent training conditional: what the points do not explain counts as noise in each row."""
+    """The fully independent training conditional: what the points do not explain counts as noise in each row.
+
+    Parameters
+    ----------
+    inducing : int, array or DataFrame, optional
+        A count, or points in the form of X. By default points are added until the check passes.
+    selection : {"optimize", "greedy", "kmeans", "random"}
+        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
+        best of ten subsets.
+
+    References
+    ----------
+    Snelson and Ghahramani (2006), Sparse Gaussian processes using pseudo-inputs.
+    """
 
     keyword, _variant = "fitc", inducing.FITC
 
 
 class DTC(Inducing):
-    """The deterministic training conditional: a low-rank likelihood, with the full prior variance in predictions."""
+    """The deterministic training conditional: a low-rank likelihood, with the full prior variance in predictions.
+
+    Parameters
+    ----------
+    inducing : int, array or DataFrame, optional
+        A count, or points in the form of X. By default points are added until the check passes.
+    selection : {"optimize", "greedy", "kmeans", "random"}
+        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
+        best of ten subsets.
+
+    References
+    ----------
+    Quiñonero-Candela and Rasmussen (2005), A unifying view of sparse approximate Gaussian process regression.
+    """
 
     keyword, _variant = "dtc", inducing.DTC
 
 
 class SoR(Inducing):
-    """The subset of regressors (DIC): low rank throughout, so its variance vanishes far from the points."""
+    """The subset of regressors (DIC): low rank throughout, so its variance vanishes far from the points.
+
+    Parameters
+    ----------
+    inducing : int, array or DataFrame, optional
+        A count, or points in the form of X. By default points are added until the check passes.
+    selection : {"optimize", "greedy", "kmeans", "random"}
+        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
+        best of ten subsets.
+
+    References
+    ----------
+    Quiñonero-Candela and Rasmussen (2005), A unifying view of sparse approximate Gaussian process regression.
+    """
 
     keyword, _variant = "sor", inducing.SOR
 
@@ -190,6 +243,22 @@ class SVGP(Inducing):
     """The uncollapsed variational bound on minibatches, for any likelihood and millions of rows.
 
     Hyperparameters and inducing points are point estimates; only the function has a posterior.
+
+    Parameters
+    ----------
+    inducing : int, array or DataFrame, optional
+        A count, or points in the form of X. By default 256.
+    selection : {"optimize", "greedy", "kmeans", "random"}
+        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
+        best of ten subsets.
+    batch_size : int
+        The rows in each step.
+    max_steps : int
+        It stops earlier once the bound no longer rises.
+
+    References
+    ----------
+    Hensman, Fusi and Lawrence (2013), Gaussian processes for big data.
     """
 
     keyword, _variant = "svgp", inducing.VFE
