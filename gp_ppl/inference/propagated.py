@@ -23,7 +23,7 @@ from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.propagation import Propagated, plan_propagation
 from gp_ppl.posterior.anchors import Anchors, nearest_rows
-from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.approximation import SPREAD_TOLERANCE, Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
