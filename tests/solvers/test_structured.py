@@ -155,7 +155,7 @@ def test_outputs_agree_with_the_dense_formulas(kernel, mean, gaps):
 
 @pytest.mark.parametrize("kernel", ["se", "matern32(columns=a) * periodic(columns=b)"])
 def test_grids_agree_with_the_dense_formulas(kernel):
-    X = pd.DataFrame(np.indices((7, 5)).reshape(2, -1).T[2:] / 2.3, columns=["a", "b"])
+    X = pd.DataFrame(np.indices((10, 5)).reshape(2, -1).T[2:] / 2.3, columns=["a", "b"])
     regression = regression_of(X, np.random.default_rng(0).standard_normal(len(X)), kernel)
     agrees_with_dense(
         regression, KroneckerSolver.of(regression.covariance, regression.observations, 0, [0]), X[:4] + 0.2

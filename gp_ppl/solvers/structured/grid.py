@@ -1,22 +1,25 @@
 """A core that is a Kronecker product plus noise: a separable term on a grid, such as outputs by places.
 
-The two sides are diagonalised one by one (Saatçi 2011). Cells without data are projected out, which is exact.
+Diagonalising one side leaves a small problem for each eigenvalue (Saatçi 2011).
+Cells without data are projected out, which is exact.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
-from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import ABSENT, Factor, Pairs, Profile, Pullback, no_pullback
-from gp_ppl.solvers.base import CHUNK_VALUES
+from gp_ppl.solvers.base import require_storable
 from gp_ppl.solvers.structured.core import Core, Cross, Factorised, Factoriser
 from gp_ppl.solvers.structured.shared import Shared, columns_of, distinct
+from gp_ppl.solvers.structured.slices import FEW, Slices, diagonalised, times
 
 
 def _is_separable(factor: Factor) -> bool:
@@ -87,7 +90,8 @@ class Grid(Core):
     @property
     def cost(self) -> float:
         (p, n), extra = map(float, self.shape), self.gap_count + self.shared.size + 1.0
-        return 400 + (p**3 + n**3) / 3000 + 0.03 * (p**2 + n**2) + extra * p * n * (p + n + extra) / 4000
+        slices = p * n**3 / 20_000 if p <= FEW else n**3 / 3000
+        return 400 + p**3 / 3000 + slices + 0.02 * (p**2 + n**2) + extra * p * n * (p + n + extra) / 8000
 
     @property
     def width(self) -> int:
@@ -108,64 +112,62 @@ class Grid(Core):
 
 
 class _Factorised(Factorised):
-    """On the full grid, B⁻¹ = (U ⊗ V) diag(1/s) (U ⊗ V)ᵀ. Stacks of grids have the shape (count, *core.shape)."""
+    """On the full grid, B⁻¹ = (U ⊗ I) blockdiag(Cᵢ⁻¹) (U ⊗ I)ᵀ. Stacks have the shape (count, *core.shape)."""
 
     def __init__(self, core: Grid, theta: Floats, sides: list[tuple[Floats, Pullback]], variance: Floats) -> None:
-        self._core, self._theta, self._sides = core, theta, sides
+        self._core, self._theta, self._sides, self._variance = core, theta, sides, variance
         noises = core.noise_by_side(variance)
         if noises is None or not all(np.isfinite(matrix).all() for matrix, _ in sides):
             raise np.linalg.LinAlgError("The grid's covariance is not finite.")
-        self._noises, self._values, self._vectors = noises, list[Floats](), list[Floats]()
-        for (matrix, _), sd in zip(sides, map(np.sqrt, noises), strict=True):
-            values, vectors = np.linalg.eigh(matrix / np.outer(sd, sd))
-            self._values.append(np.maximum(values, 0.0))
-            self._vectors.append(vectors / sd[:, None])
-        spectrum = 1 + np.outer(*self._values)
-        self._scale = spectrum**-0.5
-        self.log_determinant = np.log(spectrum).sum() + np.log(np.outer(*noises)).sum()
+        scales, self._across = diagonalised(sides[0][0], noises[0])
+        self._slices = Slices.of(scales, sides[1][0], noises[1])
+        self.log_determinant = self._slices.log_determinant + core.shape[1] * np.log(noises[0]).sum()
         # An orthonormal basis of what the gaps would add, once whitened.
-        self._gaps = np.empty((0, spectrum.size))
+        self._gaps = np.empty((0, math.prod(core.shape)))
         if core.gap_count:
             i, j = np.divmod(core.gaps, core.shape[1])
-            white = self._vectors[0][i, :, None] * self._vectors[1][j, None, :] * self._scale
-            basis, triangle = linalg.qr(white.reshape(len(i), -1).T, mode="economic", check_finite=False)
-            self._gaps = basis.T
-            self.log_determinant += 2 * np.log(np.abs(np.diag(triangle))).sum()
+            white = (self._across[i, :, None] * self._slices.columns(j)).reshape(len(i), -1)
+            lower = np.linalg.cholesky(white @ white.T)
+            self._gaps = lapack.dtrtri(lower, lower=1)[0] @ white
+            self.log_determinant += 2 * np.log(np.diag(lower)).sum()
         self._white_weights = self._whitened(core.shared.weights.T)
         self.gram = self._white_weights @ self._white_weights.T
 
     def _on_grid(self, vectors: Floats) -> Floats:
-        grids = np.zeros((len(vectors), self._scale.size))
+        grids = np.zeros((len(vectors), self._gaps.shape[1]))
         grids[:, self._core.cells] = vectors
         return grids.reshape(-1, *self._core.shape)
 
     def _whitened(self, vectors: Floats) -> Floats:
         """For (count, rows) vectors, flat grids whose dot products are those under B⁻¹."""
-        across, along = self._vectors
-        white = (across.T @ _times(self._on_grid(vectors), along) * self._scale).reshape(-1, self._scale.size)
+        white = self._slices.whiten(self._across.T @ self._on_grid(vectors)).reshape(-1, self._gaps.shape[1])
         return white - (white @ self._gaps.T) @ self._gaps
 
     def _solved(self, white: Floats) -> Floats:
-        across, along = self._vectors
-        return across @ _times(white.reshape(-1, *self._core.shape) * self._scale, along.T)
+        return self._across @ self._slices.whiten(white.reshape(-1, *self._core.shape), transposed=True)
 
     def solve(self, vector: Floats) -> Floats:
         return self._solved(self._whitened(vector[None])).ravel()[self._core.cells]
 
     def precisions(self, alpha: Floats, root: Floats, gradient: Floats | None) -> Floats:
-        (across, along), inverse = self._vectors, self._scale**2
         # C⁻¹ is the full grid's B⁻¹, less the outer product of each of these with itself.
         less = self._solved(np.vstack([root.T @ self._white_weights, self._gaps]))
         if gradient is not None:
-            stack = np.concatenate([self._on_grid(alpha[None]), less])
+            stack, (by_scales, by_matrix) = (
+                np.concatenate([self._on_grid(alpha[None]), less]),
+                self._slices.derivatives(),
+            )
             (first, first_pullback), (second, second_pullback) = self._sides
-            by_first = np.tensordot(_times(stack, second), stack, ([0, 2], [0, 2]))
-            by_second = np.tensordot(first @ stack, stack, ([0, 1], [0, 1]))
-            first_pullback((by_first - (across * (inverse @ self._values[1])) @ across.T) / 2, gradient)
+            by_first = np.tensordot(times(stack, second), stack, ([0, 2], [0, 2]))
+            first_pullback((by_first - (self._across * by_scales) @ self._across.T) / 2, gradient)
             by_amplitude = gradient[self._core.amplitude]
-            second_pullback((by_second - (along * (self._values[0] @ inverse)) @ along.T) / 2, gradient)
+            second_pullback((np.tensordot(first @ stack, stack, ([0, 1], [0, 1])) - by_matrix) / 2, gradient)
             gradient[self._core.amplitude] = by_amplitude
-        return (across**2 @ inverse @ (along**2).T - np.sum(less**2, axis=0)).ravel()[self._core.cells]
+        return (self._across**2 @ self._slices.diagonals() - np.sum(less**2, axis=0)).ravel()[self._core.cells]
+
+    @cached_property
+    def _solved_extras(self) -> Floats:
+        return self._solved(np.vstack([self._white_weights, self._gaps]))
 
     def cross(self, alpha: Floats, design: Floats, terms: Sequence[int], joint: bool) -> Cross:
         core, count = self._core, design.shape[1]
@@ -175,30 +177,24 @@ class _Factorised(Factorised):
             side.kernel.values(theta, Pairs(points, side.seen(design)))
             for side, theta, points in zip(core.sides, core.side_thetas(self._theta), core.points, strict=True)
         )
-        across, along = self._vectors[0].T @ first, self._vectors[1].T @ second
-        stack = np.vstack([self._white_weights, self._gaps]).reshape(-1, *core.shape) * self._scale
-        onto_shared, onto_gaps = np.split(_contracted(stack, across, along), [core.shared.size])
+        across = self._across.T @ first
+        onto_shared, onto_gaps = np.split(_contracted(self._solved_extras, first, second), [core.shared.size])
         if joint:
-            explained = -onto_gaps.T @ onto_gaps
-            for chunk in chunks(len(across), CHUNK_VALUES // along.size):
-                white = (across[chunk, None] * along * self._scale[chunk, :, None]).reshape(-1, count)
-                explained += white.T @ white
+            require_storable(count, 2 * math.prod(core.shape), "Draw at fewer points.")
+            white = self._slices.whiten(across.T[:, :, None] * second.T[:, None, :]).reshape(count, -1)
+            explained = white @ white.T - onto_gaps.T @ onto_gaps
         else:
-            explained = _contracted(self._scale[None] ** 2, across**2, along**2)[0] - np.sum(onto_gaps**2, axis=0)
+            explained = np.sum(across**2 * self._slices.squared_norms(second), axis=0) - np.sum(onto_gaps**2, axis=0)
         return Cross(_contracted(self._on_grid(alpha[None]), first, second)[0], onto_shared, explained)
 
     def simulate(self, rng: np.random.Generator) -> Floats:
-        across, along = (vectors * noise[:, None] for vectors, noise in zip(self._vectors, self._noises, strict=True))
-        return (across @ (rng.standard_normal(self._core.shape) / self._scale) @ along.T).ravel()[self._core.cells]
-
-
-def _times(stack: Floats, matrix: Floats) -> Floats:
-    """As one matrix product."""
-    return (stack.reshape(-1, stack.shape[2]) @ matrix).reshape(*stack.shape[:2], matrix.shape[1])
+        first, second = (diagonalised(matrix, np.ones(len(matrix))) for matrix, _ in self._sides)
+        grid = first[1] @ (np.sqrt(np.outer(first[0], second[0])) * rng.standard_normal(self._core.shape)) @ second[1].T
+        return grid.ravel()[self._core.cells] + np.sqrt(self._variance) * rng.standard_normal(len(self._variance))
 
 
 def _contracted(stack: Floats, first: Floats, second: Floats) -> Floats:
     """(count, points): each grid's dot product with each point's outer product of its two sides."""
     if len(first) > len(second):
         stack, first, second = stack.transpose(0, 2, 1), second, first
-    return np.einsum("kip,ip->kp", _times(stack, second), first)
+    return np.einsum("kip,ip->kp", times(stack, second), first)
