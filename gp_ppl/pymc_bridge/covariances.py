@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 _DERIVATIVES = {cov.Matern32: 1.0, cov.Matern52: 2.0} | dict.fromkeys(
     (cov.ExpQuad, cov.RatQuad, cov.Cosine, cov.Periodic, cov.Linear, cov.Polynomial, cov.Constant), np.inf
 )
+_UNDER_THE_ROOT = np.float64(1e-30)  # keeps the derivative finite at distance 0
 _JOINING = (cov.Add, cov.Prod, cov.Exponentiated, cov.WrappedPeriodic)
 
 
@@ -48,6 +49,8 @@ def with_exact_distances(covariance: cov.BaseCovariance) -> cov.BaseCovariance:
     vars(result).update({name: changed(value) for name, value in vars(covariance).items()})
     if getattr(type(result), "square_dist", None) is cov.Stationary.square_dist and hasattr(result, "ls"):
         result.square_dist = functools.partial(_square_dist, result)
+    if type(result) in (cov.Matern32, cov.Matern52):  # PyMC's 1e-12 under the root would cost the last four digits
+        vars(result)["_sqrt"] = lambda squared: pt.sqrt(squared + _UNDER_THE_ROOT)
     return result
 
 

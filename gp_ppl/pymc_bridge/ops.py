@@ -80,6 +80,7 @@ setattr(SolverOp, compat.PULLBACK, SolverOp.pulled_back)
 @register_funcify_and_cache_key(SolverOp)
 def _funcify(op: SolverOp, node: Apply, **_: object) -> tuple[Compiled, str | None]:
     if (body := op.numba_body(len(node.inputs))) is not None:
+        body.__name__ = str(op)  # PyTensor writes it into source code
         return numba.njit(nogil=True)(body), closure_key(body)
     kinds = [numba.types.Array(numba.float64, len(shape), "C") for shape in op.shapes]
     kind, part = (numba.types.Tuple(kinds), slice(None)) if len(kinds) > 1 else (kinds[0], 0)
