@@ -16,7 +16,7 @@ from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver
 
 # Chosen on training rows alone, by the likelihood and by gaps cut out of them.
-BEST_KERNEL = "matern32(anisotropic=true) + matern12(anisotropic=true)"
+BEST_KERNEL = " + ".join(["matern32(anisotropic=true)"] * 3)
 PLACE = ["lon", "lat"]
 
 

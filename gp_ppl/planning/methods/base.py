@@ -63,8 +63,12 @@ class Method(ABC):
         arguments = ", ".join(f"{k}={v!r}" if np.ndim(v) < 2 else f"{k}=..." for k, v in self.settings().items())
         return f"{type(self).__name__}({arguments})" if arguments else self.keyword
 
+    def finds_rivals(self, regression: Regression) -> bool:
+        """Whether `scout` also seeks modes at other lengthscales, so that no search for them need follow."""
+        return False
+
     def scout(self, regression: Regression, modes: Sequence[Mode]) -> Sequence[Mode]:
-        """Before "auto" compares costs: better guesses than the pilot's, if this method has a cheap way to them."""
+        """Before any plan is made: better guesses than the pilot's, if this method has a cheap way to them."""
         return modes
 
     def suits(self, regression: Regression) -> bool:

@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.arrays import random_rows
 from gp_ppl.errors import whole_number
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import vecchia_errors as errors
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.modes import Cloud, Mode, distinct_modes
+from gp_ppl.planning.starts import probes_around
 from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
 from gp_ppl.solvers.vecchia.layout import Layout
+from gp_ppl.solvers.vecchia.ordering import rows_at_all_scales
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver, vecchia_obstacle
 
 MOST_NEIGHBORS = 2000
@@ -25,7 +26,8 @@ _LEAST_AUTO_ROWS = 1200  # with fewer, checking it takes about as long as the ex
 _DENSE_PREDICTION_ROWS = 1000  # up to here one factorisation is cheaper than one for each cell
 _FEW_COORDINATES = 3
 _COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
-_SCOUTED_ROWS, _SCOUTED_WITHIN = 10_000, 30.0  # nats, which is wide since ten neighbours are coarse
+_SCOUTED_ROWS, _SCOUTED_MODES = 10_000, 3
+_SCOUTED_WITHIN = 20.0  # nats, which is wide since ten neighbours are coarse
 _SAME_METRIC = 0.15  # the change in the log of a distance that is not worth new neighbours
 
 
@@ -64,15 +66,24 @@ class Vecchia(Method):
     def suits(self, regression: Regression) -> bool:
         return regression.rows > _LEAST_AUTO_ROWS
 
+    def finds_rivals(self, regression: Regression) -> bool:
+        return len(regression.x) > 1
+
     def scout(self, regression: Regression, modes: Sequence[Mode]) -> Sequence[Mode]:
         """A few hundred rows of a map show only its long range, which makes a small basis look sufficient."""
-        if len(regression.x) == 1 or not len(regression.prior):
+        if not (self.finds_rivals(regression) and len(regression.prior)):
             return modes
-        some = regression.observations.subset(random_rows(regression.rows, _SCOUTED_ROWS))
-        layout = Layout(regression.covariance, some.design, regression.prior.theta(modes[0].z))
-        density = regression.density(VecchiaSolver(some, layout, errors.NEIGHBORS[0], _WIDTHS[0]))
-        found = distinct_modes(regression, density, modes, tolerance=0.3, within=_SCOUTED_WITHIN)
-        return found or modes
+        design, prior = regression.observations.design, regression.prior
+        places = Layout(regression.covariance, design, prior.theta(modes[0].z)).metric
+        some = regression.observations.subset(rows_at_all_scales(places(design), _SCOUTED_ROWS))
+
+        def climbed(starts: Sequence[Mode], best: Mode) -> Sequence[Mode]:
+            layout = Layout(regression.covariance, some.design, prior.theta(best.z))
+            density = regression.density(VecchiaSolver(some, layout, errors.NEIGHBORS[0], _WIDTHS[0]))
+            return distinct_modes(regression, density, starts, tolerance=0.3, within=_SCOUTED_WITHIN) or modes
+
+        found = climbed(modes, modes[0])
+        return climbed([*found, *probes_around(regression, found[0])], found[0])[:_SCOUTED_MODES]
 
     def obstacle(self, regression: Regression) -> str | None:
         rows = regression.rows

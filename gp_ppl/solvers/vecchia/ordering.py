@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced, random_rows
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.base import CHUNK_VALUES, FLOPS_PER_MICROSECOND
 
 THINNING = 4  # from one level to the next coarser
 _NONE = -1
+_PATCHES = 25
 
 
 class Blocks(NamedTuple):
@@ -55,6 +56,15 @@ def untied(points: Floats) -> Floats:
 def along_tree(points: Floats) -> Ints:
     """The rows in the order of the leaves of a k-d tree that halves each cell."""
     return np.asarray(cKDTree(points, leafsize=1).indices)
+
+
+def rows_at_all_scales(points: Floats, most: int) -> Ints:
+    """Half from everywhere, and half in patches that keep every row."""
+    if len(points) <= most:
+        return np.arange(len(points))
+    leaves, patch = along_tree(untied(points)), most // (2 * _PATCHES)
+    starts = evenly_spaced(len(leaves) - patch, _PATCHES)
+    return np.union1d(leaves[starts[:, None] + np.arange(patch)], random_rows(len(leaves), most // 2))
 
 
 def block_cost(length: Ints, own: Ints) -> Floats:
