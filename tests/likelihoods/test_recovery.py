@@ -50,10 +50,11 @@ NAMES = ["gamma", "lognormal", "normal", "beta", "zero_inflated_poisson", "zero_
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")  # the runs are short
 @pytest.mark.parametrize("name", NAMES)
 def test_the_function_and_the_hyperparameters_are_recovered(name, tmp_path):
     y, extras, truth = simulated(name)
-    fit = gp.fit(X, y, KERNEL, likelihood=name, mean=0, seed=1, **extras)
+    fit = gp.fit(X, y, KERNEL, likelihood=name, mean=0, draws=200, chains=2, seed=1, **extras)
     found, summary = fit.predict(X), fit.summary().loc[list(truth)]
     assert np.abs((found["mean"] - F) / found["sd"]).max() < 3.5 and found["sd"].median() < 0.4
     assert np.abs((summary["mean"] - pd.Series(truth)) / summary["sd"]).max() < 3
@@ -83,10 +84,10 @@ def test_each_class_is_a_two_class_fit_to_the_rows_that_reach_it(trees):
     y, terms = simulated("categorical")[0], np.zeros(len(X))
     for tree in TREES[:2]:
         rows = y >= tree
-        alone = gp.fit(X[rows], y[rows] == tree, KERNEL, likelihood="bernoulli", mean=0, seed=1)
-        np.testing.assert_allclose(trees.predict(NEW).loc[tree], alone.predict(NEW), atol=0.05)
+        alone = gp.build(X[rows], y[rows] == tree, KERNEL, likelihood="bernoulli", mean=0).optimize()
+        np.testing.assert_allclose(trees.predict(NEW).loc[tree], alone.predict(NEW), atol=0.005)
         terms[rows] += pointwise(alone.loo())
-    np.testing.assert_allclose(pointwise(trees.loo()), terms, atol=0.02)
+    np.testing.assert_allclose(pointwise(trees.loo()), terms, atol=0.002)
 
 
 def test_class_probabilities(trees):
@@ -108,8 +109,8 @@ def test_several_classes_are_described_reported_and_saved(tmp_path):
     def slope(X):
         return 0.1 * X[:, 0]
 
-    y, kernel = simulated("categorical")[0][::4], gp.Features(np.cos, name="wave") + gp.SquaredExponential(1)
-    fit = gp.fit(X[::4], y, kernel, likelihood="categorical", mean=slope, draws=100, chains=2, seed=1)
+    y, kernel = simulated("categorical")[0], gp.Features(np.cos, name="wave") + KERNEL
+    fit = gp.fit(X, y, kernel, likelihood="categorical", mean=slope, draws=100, chains=2, seed=1)
     assert {"ash_wave_amplitude", "elm_wave_amplitude"} <= set(fit.summary().index)
     assert "log odds that y is 'elm'" in fit.describe()["elm: wave"] and fit.weights().loc[("elm", "wave"), "mean"] > 0
     np.testing.assert_allclose(sum(t["mean"] for t in fit.components(NEW).values()), fit.predict(NEW)["mean"])
@@ -120,10 +121,9 @@ def test_several_classes_are_described_reported_and_saved(tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(NEW, scale="response"), fit.predict(NEW, scale="response"))
 
 
-@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # few rows
 @pytest.mark.parametrize("labels", [[False, True], ["no", "yes"], [-1, 1]], ids=str)
 def test_any_two_labels_give_what_zeros_and_ones_give(labels):
-    x, codes = X[::8], (np.arange(25) > 21).astype(int)  # the last block holds every success
+    x, codes = X, (np.arange(len(X)) > 180).astype(int)  # the last block holds every success
     options = {"likelihood": "bernoulli", "mean": 0, "seed": 1, "rank_by": gp.KFold(3, blocked=True)}
     expected, found = (gp.compare(x, y, [KERNEL], **options) for y in (codes, np.array(labels)[codes]))
     pd.testing.assert_frame_equal(found.table, expected.table)

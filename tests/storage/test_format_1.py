@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the runs
 LOO_NATS = 0.05  # LOO has since come to allow for the chains' efficiency
 # For these the release integrated over the GP roughly, with as little as one point a draw. The GP itself must match.
 LATENT = ["svgp", "poisson", "negative_binomial", "bernoulli", "bernoulli_one_class", "heteroscedastic"]
+SVGP_LOO = 3.5558  # by the trapezoid rule on 200,001 points; the release gave 2.80
 
 
 def opened(name, folder):
@@ -31,8 +32,10 @@ def assert_as_released(name, saved):
             np.testing.assert_array_less(np.abs(table["mean"] - expected["mean"]), 0.25 * expected["sd"])
             continue
         if name in LATENT and key == "log_density":
-            np.testing.assert_allclose(table, expected, atol=0.15)
+            np.testing.assert_allclose(table, expected, rtol=0.1, atol=0.05)
             continue
+        if (name, key) == ("svgp", "scores"):
+            expected["loo"] = SVGP_LOO
         for column, values in expected.items():
             if column in ("loo", "elpd_loo", "p_loo", "se", "dse", "elpd_diff", "weight"):
                 np.testing.assert_allclose(table[column], values, atol=LOO_NATS, err_msg=f"{key}: {column}")
