@@ -22,6 +22,7 @@ _CELL_RADIUS = 0.6  # at most, as a share of the distance from its centre to the
 _FINEST = 40  # halvings of the lattice, which only a heap of rows at one place reaches
 _COARSE_SHARE = 4  # each coarser level adds the nearest of its rows, this many times fewer than the near ones
 _TASK_CELLS = 32
+_STEP = 1e-3  # of a lengthscale, or of the data's range
 
 
 class Cells(NamedTuple):
@@ -49,12 +50,18 @@ class Surroundings:
         everything = self._levels[0][0]
         if width >= len(everything):
             return Cells(np.arange(len(points)), np.array([0, len(points)]), everything, np.array([0, len(everything)]))
-        homes, centres = self._lattice(points, width)
+        homes, centres = self._lattice(self._paired(points), width)
         per_task = min(CHUNK_VALUES // (4 * width), 500)
         parts = parallel_map(lambda chunk: self._around(centres[chunk], width), chunks(len(centres), per_task))
         rows, lengths = (np.concatenate(part) for part in zip(*parts, strict=True))
         edges, starts = (np.concatenate([[0], np.cumsum(counts)]) for counts in (np.bincount(homes), lengths))
         return Cells(np.argsort(homes, kind="stable"), edges, rows, starts)
+
+    def _paired(self, points: Floats) -> Floats:
+        """Two halves that all but coincide are the ends of difference quotients, which must share their cells."""
+        first, second = np.array_split(points, 2)
+        close = len(first) == len(second) and np.abs(first - second).max() < _STEP * min(self._span.max(), 1.0)
+        return np.vstack([(first + second) / 2] * 2) if close else points
 
     def _lattice(self, points: Floats, width: int) -> tuple[Ints, Floats]:
         """Each point's cell, and the cells' centres."""

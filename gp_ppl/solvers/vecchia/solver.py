@@ -63,7 +63,7 @@ class VecchiaSolver(Solver):
 
     keyword = "vecchia"
     log_likelihood = staticmethod(_log_likelihood)
-    depends_on_region = True
+    depends_on_region = draws_many_points = True
 
     def __init__(self, observations: Observations, layout: Layout, neighbors: int, width: int) -> None:
         if obstacle := vecchia_obstacle(observations):
@@ -127,6 +127,10 @@ class VecchiaSolver(Solver):
         cost = float(self._costs.sum()) * (0.7 + 0.3 * len(local.factors))
         return cost if local.is_compiled else _PYTHON_SLOWNESS * cost + _PYTHON_CALL_COST * len(self._costs)
 
+    @property
+    def sweep_cost(self) -> float:
+        return 0.7 * self.cost
+
     def _gp(self, theta: Floats) -> NoisyGP:
         return NoisyGP(self._table, np.array(theta, dtype=float), self.observations.design, self.row_variance(theta))
 
@@ -149,12 +153,17 @@ class VecchiaSolver(Solver):
                 return Weights(-0.5 * float(misfit + log_determinant + white.shape[1] * LOG_2PI), mean, root)
         return Weights(-np.inf, np.zeros(count), np.eye(count))
 
+    def weights_at(self, theta: Floats) -> Weights:
+        return self._known_weights.get(
+            theta.tobytes(), lambda: self._weights(self._gp(theta), self._columns(theta, self.observations.y))
+        )
+
     def _posterior(self, theta: Floats) -> tuple[NoisyGP, Weights, Floats]:
         """With y − Hβ at its mean, and its deviations."""
         gp, columns = self._gp(theta), self._columns(theta, self.observations.y)
         if len(columns) == 1:
             return gp, Weights(0.0, np.zeros(0), np.eye(0)), columns
-        weights = self._known_weights.get(theta.tobytes(), lambda: self._weights(gp, columns))
+        weights = self.weights_at(theta)
         base.require_factorised(weights.value)
         return gp, weights, weights.mixing() @ columns
 
@@ -188,6 +197,14 @@ class VecchiaSolver(Solver):
         # A row's variance also moves the weights of the neighbours, so the exact GP's formula is not this one's.
         gp, _, columns = self._posterior(theta)
         return -0.5 * self._differentiated(gp, columns, len(theta))[0][-1]
+
+    def cavities(self, theta: Floats) -> base.Cavities:
+        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
+            solver = VecchiaSolver(Observations(self.observations.design, y, variance), self.layout, self.neighbors, self.width)
+            value = solver.weights_at(theta).value
+            return value, solver.leave_one_out(theta, np.arange(len(y))) if np.isfinite(value) else Moments(y, variance)
+
+        return given
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         gp, _, columns = self._posterior(theta)
