@@ -92,8 +92,8 @@ def build(
         How to solve the GP. "auto" takes the cheapest way that passes its check.
     likelihood : str or a likelihood such as gp.StudentT()
         The distribution of y around the function: "normal", "student_t", "heteroscedastic", "poisson",
-        "negative_binomial", their "zero_inflated_" forms, "bernoulli", "binomial", "ordinal", "gamma", "lognormal"
-        or "beta".
+        "negative_binomial", their "zero_inflated_" forms, "bernoulli", "binomial", "ordinal", "categorical",
+        "gamma", "lognormal" or "beta".
     transform : {"log", "sqrt", "boxcox"} or float, optional
         The GP, its mean and its noise are then of the transformed y. Predictions and scores stay in your units.
         "boxcox" finds its power from the data, and a number from 0 to 2 gives it.

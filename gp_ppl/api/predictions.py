@@ -8,6 +8,7 @@ from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.posterior import classes, decisions
+from gp_ppl.posterior.derivatives import draw_slopes, slope_table
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.posterior.resolution import warn_if_unresolved
@@ -26,6 +27,7 @@ class Predictions:
         draws: int | None = None,
         median: bool | None = None,
         population: bool | ColumnChoice = False,
+        derivative: str | int | None = None,
         **per_row: Table,
     ) -> pd.DataFrame:
         """Predict at new points, with the uncertainty of the hyperparameters mixed in.
@@ -49,6 +51,8 @@ class Predictions:
         population : bool, str or list
             Leaves out the terms of all groups, or of those in these columns, to give the curve that they share.
             X_new then needs no such column.
+        derivative : str or int, optional
+            A column. The result is then the slope along it, per unit of that column; for dates, per day.
         **per_row : number or array
             `y_error`, `exposure` or `trials` of the new observations.
 
@@ -68,8 +72,15 @@ class Predictions:
         posterior, prob = self._posterior, probability("prob", prob)
         request = posterior.request(X_new, noise, scale, per_row, population)
         median = posterior.specification.transform is not None if median is None else median
-        mixtures = posterior.mixtures(request, None if draws is None else whole_number("draws", draws, 1))
-        return summary_table(mixtures, request.labels, prob, median)
+        count = None if draws is None else whole_number("draws", draws, 1)
+        if derivative is not None:
+            self._require_slopes(scale)
+            return slope_table(posterior, request, derivative, scale, prob, count, median)
+        return summary_table(posterior.mixtures(request, count), request.labels, prob, median)
+
+    def _require_slopes(self, scale: str) -> None:
+        if classes.by_class(self._posterior.specification.likelihood, scale):
+            raise InputError("Predictions for each class take no derivative=. Predict at two nearby points instead.")
 
     def decide(
         self,
@@ -130,6 +141,7 @@ class Predictions:
         scale: str = "latent",
         component: str | None = None,
         population: bool | ColumnChoice = False,
+        derivative: str | int | None = None,
     ) -> Floats:
         """Draw whole functions from the posterior.
 
@@ -145,13 +157,13 @@ class Predictions:
             As in `predict`.
         component : str, optional
             One additive term, in place of the whole function. Under a `transform` it stays transformed.
-        population : bool, str or list
+        population, derivative
             As in `predict`.
 
         Returns
         -------
         ndarray
-            Of shape (draws, points), or for several outputs (draws, outputs, points).
+            Of shape (draws, points), or (draws, outputs, points), or (draws, classes, points).
         """
         posterior = self._posterior
         is_part = component is not None and posterior.specification.transform is not None
@@ -162,12 +174,19 @@ class Predictions:
         if terms is not None and (component is not None or scale == "noise"):
             raise InputError('population= chooses the terms itself. Drop component= and scale="noise".')
         count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
-        if terms is None and (likelihood := classes.by_class(posterior.specification.likelihood, scale)):
-            chosen = posterior.draws.chosen(count, rng)
+        chosen = posterior.draws.chosen(count, rng)
+        if derivative is not None:
+            self._require_slopes(scale)
+        if likelihood := classes.by_class(posterior.specification.likelihood, scale):
+            if terms is not None:
+                raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
             return classes.class_functions(likelihood, posterior.draws, x, chosen, rng, scale, component)
         gp, part = posterior.with_terms(terms, scale == "noise")
-        functions = response(gp.draw(x, posterior.draws.chosen(count, rng), rng, part or component))
-        warn_if_unresolved(gp, x)
+        if derivative is None:
+            functions = response(gp.draw(x, chosen, rng, part or component))
+            warn_if_unresolved(gp, x)
+        else:
+            functions = draw_slopes(gp, x, derivative, chosen, rng, part or component, response)
         outputs = len(posterior.data.inputs.outputs)
         return (
             functions.reshape(count, outputs, len(index) // outputs)

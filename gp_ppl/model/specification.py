@@ -20,7 +20,7 @@ from gp_ppl.model import box_cox
 from gp_ppl.model.adjustments import Adjustment, MeanTerm, NoiseLevels, likely_values, with_values
 from gp_ppl.model.mean import KnownMean, Mean
 from gp_ppl.model.regression import Regression
-from gp_ppl.model.structure import across_outputs, default_kernel, warn_of_unused_levels
+from gp_ppl.model.structure import across_outputs, default_kernel, how_used, warn_of_unused_levels
 from gp_ppl.model.transforms import Transform
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.priors.defaults import OutputScale
@@ -128,6 +128,19 @@ class Specification:
             return 0.0
         return float(np.sum(self.is_exact(self.per_row) * self.transform.log_slope(self.data.y)))
 
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the summary has to know: how levels were used, and what the GP is of."""
+        data, terms = self.data, self.regressions[0].covariance.terms
+        noisy = None if self.noise_by is None else data.inputs.position(self.noise_by)
+        notes = [how_used(data.inputs, c, terms, c in self._fixed, c == noisy) for c in data.inputs.grouping]
+        if self.transform is not None:
+            notes.append(
+                f"The hyperparameters describe {self.transform.of_name(data.y_name)}. Predictions and scores are in "
+                "your units."
+            )
+        return notes
+
     def warn_of_doubts(self) -> None:
         """About what the statement may have overlooked in the data."""
         data, terms = self.data, [term for regression in self.regressions for term in regression.covariance.terms]
@@ -191,7 +204,7 @@ class Specification:
             data.x,
             output,
             estimated,
-            getattr(self.likelihood, "prefixes", ("", "noise_"))[latent],
+            self.likelihood.prefixes[latent],
             outputs=outputs,
             mean_by=fixed,
             between=[self.likelihood.scale(latent, part) for part in _by_output(data, residual)],

@@ -78,6 +78,17 @@ def grouped_by(factors: Iterable[Factor], inputs: Inputs) -> set[int]:
     return columns & set(inputs.grouping)
 
 
+def how_used(inputs: Inputs, position: int, terms: Iterable[Term], is_fixed: bool, has_noise: bool) -> str:
+    """A sentence about a column of levels."""
+    parts = ["fixed effect"] * is_fixed
+    for term in (term for term in terms if position in grouped_by(term.factors, inputs)):
+        varies = any(column in inputs.numeric for factor in term.factors for column in factor.columns)
+        parts.append(f"{'curve' if varies else 'offset'} ({term.component})")
+    listed, column = " and ".join(dict.fromkeys(parts + ["noise"] * has_noise)), inputs.columns[position]
+    use = f"each with its own {listed}" if listed else "for which the kernel has no terms of their own"
+    return f"{column.name} holds {len(column.levels):,} levels, {use}."
+
+
 def warn_of_unused_levels(inputs: Inputs, terms: Iterable[Term], others: Iterable[int]) -> None:
     used = {column for term in terms for factor in term.factors for column in factor.columns} | set(others)
     for column in (inputs.columns[position] for position in inputs.grouping if position not in used):

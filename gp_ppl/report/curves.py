@@ -11,11 +11,10 @@ from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.posterior import effects
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import groups, marks, style
+from gp_ppl.report import groups, maps, marks, style
 from gp_ppl.report.classes import probabilities
 from gp_ppl.report.style import BLUE, INK
 
-_MAP_CELLS = 45
 _MOST_OUTPUTS = 8  # in a report
 
 
@@ -41,7 +40,7 @@ def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
             return groups.levels(fit, ax=ax, **options)
         return predicted(fit, ax=ax, output=options.get("output"))
     if len(names) <= 2:
-        return (curve if len(names) == 1 else surface)(fit, ax=ax, **options)
+        return (curve if len(names) == 1 else maps.surface)(fit, ax=ax, **options)
     if ax is not None:
         return predicted(fit, ax=ax, output=options.get("output"))
     panels = style.panels(len(names), style.SMALL, columns=3)
@@ -139,41 +138,6 @@ def curve(
     return style.label(ax, column.name, titles[scale])
 
 
-def surface(
-    fit: Posterior, ax: Any = None, *, columns: Any = None, show: str = "mean", output: str | None = None
-) -> Any:
-    """A map of the function's "mean" or "sd" over two inputs, with any others at their medians."""
-    if show not in ("mean", "sd"):
-        raise unknown_name("show", show, ["mean", "sd"])
-    data, own = fit.data, np.flatnonzero(marks.chosen_output(fit, output))
-    chosen = measured(fit)[:2] if columns is None else list(map(data.inputs.position, columns))
-    if len(chosen) != 2 or not set(chosen) <= set(measured(fit)):
-        raise InputError("A surface needs two columns of numbers or dates. Use curve or levels.")
-    first, second = chosen
-    mesh = np.meshgrid(*(np.linspace(data.x[c].min(), data.x[c].max(), _MAP_CELLS) for c in (first, second)))
-    x = effects.at_medians(fit.draws, _MAP_CELLS**2, own)
-    x[first], x[second] = mesh[0].ravel(), mesh[1].ravel()
-    values = fit.summary_at(x, False, "response", 0.95)[:, int(show == "sd")].reshape(mesh[0].shape)
-    ax, rows = style.axes(ax, (5.4, 4.2)), own[random_rows(len(own), style.MOST_POINTS // 4)]
-    across, up = data.inputs.columns[first], data.inputs.columns[second]
-    places = style.positions(across, mesh[0][0], ax.xaxis), style.positions(up, mesh[1][:, 0], ax.yaxis)
-    image = ax.pcolormesh(*places, values, shading="gouraud", cmap="viridis" if show == "mean" else "magma_r")
-    colours = (
-        {"c": marks.observed(fit)[rows], "norm": image.norm, "cmap": image.cmap} if show == "mean" else {"c": "white"}
-    )
-    points = (
-        style.positions(across, data.x[first, rows], ax.xaxis),
-        style.positions(up, data.x[second, rows], ax.yaxis),
-    )
-    ax.scatter(*points, s=14 if len(rows) < 400 else 5, edgecolors=INK, lw=0.3, **colours)
-    if across.kind != "dates":
-        ax.locator_params(axis="x", nbins=5)
-    ax.figure.colorbar(image, ax=ax).set_label(
-        f"{marks.centre_name(fit) if show == 'mean' else show} of {marks.target(fit, output)}", parse_math=False
-    )
-    return style.label(ax, across.name, up.name)
-
-
 def partial_effect(
     fit: Posterior, column: str | int = 0, ax: Any = None, *, prob: float = 0.95, output: str | None = None
 ) -> Any:
@@ -238,6 +202,8 @@ def of_levels_and_outputs(fit: Posterior) -> list[tuple[str, tuple[float, float]
     inputs, used = fit.data.inputs, groups.used_levels(fit)
     if len(measured(fit)) == len(inputs.columns):
         return None
+    if not used and not inputs.outputs and len(inputs.numeric) == 2:
+        return None  # an ordinary map
     pictures: list[tuple[str, tuple[float, float], list[groups.Panel]]] = []
     for output in inputs.outputs[:_MOST_OUTPUTS] or [None]:
         for column in used[:2]:

@@ -1,0 +1,125 @@
+"""Groups and several outputs: published values, and cost against the number of groups and against plain PyMC."""
+
+import time
+
+import numpy as np
+import pandas as pd
+
+import gp_ppl as gp
+from benchmarks.common import published, timed
+
+QUIET = {"seed": 1, "progress": False}
+LME4 = {"intercept": 251.405, "slope": 10.467, "sd[intercept]": 24.741, "sd[Days]": 5.922, "noise": 25.592}
+
+
+def sleepstudy():
+    data = published("sleepstudy.csv")
+    model = gp.build(
+        data[["Days", "Subject"]], data["Reaction"], "linear(by=Subject, correlated, center=0)", mean="linear"
+    )
+    best = model.optimize(progress=False)
+    first, second = best.predict({"Days": [0, 1]}, population=True)["mean"]
+    found = {"intercept": first, "slope": second - first} | best.summary()["estimate"].to_dict()
+    fit, seconds = timed(lambda: model.sample(**QUIET))
+    worst = max(abs(found[name] / value - 1) for name, value in LME4.items())
+    return {"largest_difference_from_lme4": worst, "posterior_seconds": seconds, "ok": fit.diagnose().ok}
+
+
+def _against_the_shared_curve(data, inputs, group, y, **options):
+    fit, seconds = timed(
+        lambda: gp.fit(data[[*inputs, group]], data[y], f"matern52 + matern52(by={group})", **options, **QUIET)
+    )
+    shared = gp.fit(data[inputs], data[y], **options, **QUIET)
+    behind = gp.Comparison({"groups": fit, "shared": shared}, rank_by="loo").table["elpd_diff"]
+    gain = abs(behind["shared"]) - abs(behind["groups"])
+    return {"seconds": seconds, "ok": fit.diagnose().ok, "method": fit.approximation.method, "elpd_gain": gain}
+
+
+def chickweight():
+    return _against_the_shared_curve(published("chickweight.csv"), ["Time"], "Chick", "weight")
+
+
+def bird_move():
+    data = published("bird_move.csv")
+    return _against_the_shared_curve(data, ["latitude", "week"], "species", "count", likelihood="poisson")
+
+
+def jura(kernel=None, transform=None, optimised=False):
+    data = published("jura.csv")
+    test = data["split"] == "test"
+    metals = data[["Cd", "Ni", "Zn"]].assign(Cd=data["Cd"].mask(test))
+    model = gp.build(data[["Xloc", "Yloc"]], metals, kernel, transform=transform)
+    fit, seconds = timed(lambda: model.optimize(objective="map", **QUIET) if optimised else model.sample(**QUIET))
+    predicted = fit.predict(data[test], median=True).loc["Cd", "median"]
+    error = (predicted - data["Cd"][test]).abs().mean()
+    return {"mae": error, "seconds": seconds, "ok": fit.diagnose().ok, "method": fit.approximation.method}
+
+
+def panel(groups, regular, rows=20):
+    """Simulated: a shared wave, and a smooth deviation for each group, at the same times or at times of its own."""
+    rng = np.random.default_rng(0)
+    t = np.tile(np.linspace(0, 10, rows), (groups, 1)) if regular else rng.uniform(0, 10, (groups, rows))
+    own = 0.25 * np.exp(-0.5 * (t[:, :, None] - t[:, None, :]) ** 2 / 2**2) + 0.2**2 * np.eye(rows)
+    y = np.sin(t) + (np.linalg.cholesky(own) @ rng.standard_normal((groups, rows, 1)))[..., 0]
+    return pd.DataFrame({"t": t.ravel(), "group": np.repeat(np.arange(groups), rows), "y": y.ravel()})
+
+
+def _fit_panel(data):
+    lengthscale, amplitude = gp.Prior("InverseGamma", alpha=5, beta=10), gp.Prior("HalfNormal", sigma=1)
+    kernel = gp.SquaredExponential(lengthscale, amplitude) + gp.SquaredExponential(lengthscale, amplitude, by="group")
+    fit, seconds = timed(lambda: gp.fit(data[["t", "group"]], data["y"], kernel, mean=0, noise=amplitude, **QUIET))
+    return {"seconds": seconds, "ess": fit.summary()["ess_bulk"].min(), "ok": fit.diagnose().ok}
+
+
+def scaling(regular=False):
+    _fit_panel(panel(30, regular))  # loads compiled code
+    few, many = (_fit_panel(panel(groups, regular)) for groups in (100, 1000))
+    return {"100": few, "1000": many, "time_ratio": many["seconds"] / few["seconds"]}
+
+
+def by_hand(regular, groups=1000, draws=150):
+    """The same model as a careful PyMC user writes it: each group's curve integrated out, and the shared one sampled.
+
+    With the same times in every group, one covariance serves them all. Compiling is not counted.
+    """
+    import arviz as az
+    import nutpie
+    import pymc as pm
+
+    data = panel(groups, regular)
+    t, y = (data[name].to_numpy().reshape(groups, -1) for name in ("t", "y"))
+    times = t[0] if regular else t
+    with pm.Model() as model:
+        lengthscale, amplitude = pm.InverseGamma("lengthscale", 5, 10, shape=2), pm.HalfNormal("amplitude", 1, shape=2)
+        noise, shared = pm.HalfNormal("noise", 1), amplitude[0] ** 2 * pm.gp.cov.ExpQuad(1, lengthscale[0])
+        curve = pm.gp.HSGP(m=[30], c=2.0, parametrization="centered", cov_func=shared).prior("f", times.reshape(-1, 1))
+        squares = (times[..., :, None] - times[..., None, :]) ** 2
+        own = amplitude[1] ** 2 * pm.math.exp(-0.5 * squares / lengthscale[1] ** 2) + noise**2 * np.eye(t.shape[1])
+        pm.MvNormal("y", curve.reshape(times.shape), own, observed=y)
+    compiled = nutpie.compile_pymc_model(model)
+    began = time.perf_counter()
+    trace = nutpie.sample(
+        compiled, draws=draws, tune=draws, chains=2, seed=1, progress_bar=False, adaptation="low_rank"
+    )
+    seconds, names = time.perf_counter() - began, ["lengthscale", "amplitude", "noise"]
+    effective = az.ess(trace, var_names=names)
+    return {"seconds": seconds, "ess": min(float(effective[name].min()) for name in names)}
+
+
+def against_pymc(regular=True):
+    ours, theirs = _fit_panel(panel(1000, regular)), by_hand(regular)
+    return {"ours": ours, "pymc": theirs, "ratio": ours["ess"] / ours["seconds"] / (theirs["ess"] / theirs["seconds"])}
+
+
+def run():
+    return {
+        "sleepstudy": sleepstudy(),
+        "chickweight": chickweight(),
+        "bird_move": bird_move(),
+        "jura": jura(),
+        "jura_logs": jura(transform="log"),
+        "jura_two_terms_optimised": jura("matern52 + matern52", optimised=True),
+        "scaling_own_times": scaling(),
+        "scaling_same_times": scaling(regular=True),
+        "against_pymc": against_pymc(),
+    }
