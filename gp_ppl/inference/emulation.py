@@ -30,6 +30,10 @@ _AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the 
 _DEAR = 30_000.0  # µs: with such gradients, no exact value is spent on merely finding the worst errors
 _QUICK_FIT = 1100  # values and derivatives, up to which every shape of emulator is tried
 _CHECKED_DRAWS = 64
+# Up to this error its effect on the posterior is measured at so many draws, none of which may have a larger weight.
+_MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 500, 5.0
+_MANY_DIMENSIONS = 6  # from here on, that costs less than training until the error is within the tolerance
+_HOPELESS = 30.0  # an error that training will not cure, as where the exact values jump
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _MOST_OVERSAMPLING = 4
 _TASKS = 32  # into which exact values are split for an executor
@@ -41,6 +45,7 @@ class Verdict(NamedTuple):
     error: float  # the sd of the difference
     log_ratio: float  # of the exact normalising constant to the emulator's
     log_ratio_se: float
+    shift: float = 0.0  # the most that it moves a posterior mean, in sds
     efficiency: float = 1.0  # of the importance weights
     corrected: bool = False
     sound: bool = True
@@ -73,6 +78,10 @@ class Emulation:
     def _is_full(self) -> bool:
         return len(self._points) >= self._most_points
 
+    @property
+    def _is_dear(self) -> bool:
+        return self.exact.solver.cost > _DEAR
+
     def exactly(self, function: Callable[[Floats], Result], points: Floats, title: str = "") -> list[Result]:
         """`function` of θ at each point, on every core or on the user's executor."""
         thetas, found = self.exact.prior.thetas(points), dict[int, list[Result]]()
@@ -96,12 +105,12 @@ class Emulation:
 
     def _learn(self, points: Floats) -> Floats:
         """Add exact gradients, and return the exact values. A point far below the posterior moves nearer to it."""
-        prior, first = self.exact.prior, None
+        prior, first = self.exact.prior, np.empty(0)
         for _ in range(6):
             self.gradients += len(points)
             results = zip(points, self.exactly(self.exact.solver.value_and_gradient, points), strict=True)
             found = np.array([[prior.evaluate(z).log_density + v, v, *g[prior.slots]] for z, (v, g) in results])
-            first = found[:, 1] if first is None else first
+            first = first if len(first) else found[:, 1]
             best = np.nanmax([*self._found[:, 0], *found[:, 0]])
             usable = np.isfinite(found).all(axis=1) & (self._doubt(found[:, 0], best) < 8)
             self._points, self._found = (
@@ -131,8 +140,10 @@ class Emulation:
         emulator = min((Emulator(training, prior.slots, prior.logged, s) for s in shapes), key=lambda e: e.misfit)
         self._shape, self.density = emulator.shape, Density(prior, emulator)
 
-    def train(self) -> None:
+    def train(self) -> bool:
+        """Whether there is any hope for it."""
         size = len(self.centre)
+        aim = _AIM if self._is_dear or size < _MANY_DIMENSIONS else 0.8 * _MODEST
         shares = np.exp([mode.log_mass - self.modes[0].log_mass for mode in self.modes])
         starts = [
             mode.z + np.vstack([np.zeros(size), half, -half]) @ mode.root.T
@@ -146,9 +157,12 @@ class Emulation:
                 self._fit()
                 error = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
-                if done and (error < _AIM or self._is_full):
+                if done and (error < aim or self._is_full):
                     break
+                if done > 2 and error > _HOPELESS:
+                    return False
             self._fit()
+        return True
 
     def _explore(self) -> float:
         """Learn at the emulator's own draws. Returns its error there, before it had seen them."""
@@ -158,7 +172,7 @@ class Emulation:
             raise KeyboardInterrupt
         flat, log_density = chains.flat, chains.statistics["lp"].ravel() / _POWER
         count = int(np.clip(self._most_points - len(self._points), 8, _GROWTH * len(self._points)))
-        dear = self.exact.solver.cost > _DEAR
+        dear = self._is_dear
         chosen = evenly_spaced(len(flat), count if dear else max(2 * count, 40))
         chosen = chosen[np.unique(flat[chosen], axis=0, return_index=True)[1]]
         points = flat[chosen]
@@ -175,13 +189,29 @@ class Emulation:
 
     def check(self, chains: nuts.Chains) -> Verdict | None:
         """At some of the draws, the tails among them. None if they all have to be corrected."""
-        flat = chains.flat
-        chosen, weights = outer_draws(flat, _CHECKED_DRAWS // (2 if self.exact.solver.cost > _DEAR else 1))
-        errors = np.nan_to_num(self._errors(flat[chosen], "Checking the emulator"), nan=-1e9, neginf=-1e9)
-        if (error := _spread(errors, weights)) > SPREAD_TOLERANCE:
-            self._suspects = flat[chosen[_worst(errors - np.median(errors), len(chosen) // 2)]]
+        chosen, weights = outer_draws(chains.flat, _CHECKED_DRAWS // (2 if self._is_dear else 1))
+        errors = self._checked_errors(chains.flat[chosen])
+        if (error := _spread(errors, weights)) <= SPREAD_TOLERANCE:
+            return Verdict(error, float(special.logsumexp(errors, b=weights)), error / math.sqrt(len(chosen)), error)
+        if error > _MODEST or self._is_dear:
             return None
-        return Verdict(error, float(special.logsumexp(errors, b=weights)), error / math.sqrt(len(chosen)))
+        # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
+        points = chains.flat[evenly_spaced(len(chains.flat), _RIPPLE_DRAWS)]
+        errors = self._checked_errors(points)
+        ratios = len(errors) * special.softmax(errors)
+        scores = (points - points.mean(axis=0)) / points.std(axis=0)
+        moments = np.hstack([scores, (scores**2 - 1) / 2])  # whose means shift with each mean and each log sd
+        effects = (ratios - 1)[:, None] * moments
+        shift = float(np.max(np.abs(effects.mean(axis=0)) + 2 * effects.std(axis=0) / math.sqrt(len(errors))))
+        if errors.std() > _MODEST or shift > _AIM or ratios.max() > _LARGEST_RATIO:
+            return None
+        log_ratio = float(special.logsumexp(errors, b=1 / len(errors)))
+        return Verdict(float(errors.std()), log_ratio, ratios.std() / math.sqrt(len(errors)), shift)
+
+    def _checked_errors(self, points: Floats) -> Floats:
+        errors = np.nan_to_num(self._errors(points, "Checking the emulator"), nan=-1e9, neginf=-1e9)
+        self._suspects = points[_worst(errors - np.median(errors), _CHECKED_DRAWS // 2)]
+        return errors
 
     def improves(self) -> bool:
         """After a failed check: train further, if that costs less than correcting every draw."""
@@ -208,7 +238,7 @@ class Emulation:
         log_ratio = float(special.logsumexp(errors) - math.log(len(errors)))
         sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
         se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
-        verdict = Verdict(_spread(shifted, weights), log_ratio, se, efficiency, True, sound)
+        verdict = Verdict(_spread(shifted, weights), log_ratio, se, 0.0, efficiency, True, bool(sound))
         statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(chains.points.shape[:2])}
         return chains._replace(statistics=statistics).resampled(shifted, draws, self._rng), verdict
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from gp_ppl.arrays import Floats, Ints, Mask, chunks
+from gp_ppl.arrays import Floats, Ints, Mask, Values, chunks
 from gp_ppl.native.jit import compiled, either
 from gp_ppl.solvers.base import Evaluation
 
@@ -47,7 +47,7 @@ class Arrays(NamedTuple):
 
 
 @either
-def _bent(x: Floats, centre: Floats, direction: Floats, floor: Floats) -> tuple[Floats, Floats]:
+def _bent(x: Values, centre: Values, direction: Values, floor: Values) -> tuple[Values, Values]:
     """A coordinate whose slope falls from 1 to `floor` in the given direction, and that slope."""
     t = -_BEND * direction * (x - centre)
     small = np.exp(-np.abs(t))

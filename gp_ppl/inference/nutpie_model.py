@@ -6,19 +6,20 @@ half as fast as one, so cheap densities never enter Python.
 
 import timeit
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats
+from gp_ppl.inference.emulator import Emulator
 from gp_ppl.model.regression import Density
 from gp_ppl.native import callbacks
 from gp_ppl.native.jit import compiled
 from gp_ppl.planning.modes import Objective
 from gp_ppl.priors.joint import PriorTable, chain_rule, constrain
-from gp_ppl.solvers.base import Evaluation
+from gp_ppl.solvers.base import Evaluation, Solver
 
 _CHEAP = 3000.0  # µs a gradient
 _MOSTLY_PYTHON = 1e-3  # seconds a gradient
@@ -84,7 +85,7 @@ def as_callbacks(density: Objective, centre: Floats, root: Floats, power: float 
     """None unless all of the density is compiled, and cheap enough to gain."""
     if not isinstance(density, Density) or density.prior.table is None:
         return None
-    solver = density.solver.compiled()
+    solver = cast("Solver | Emulator", density.solver.compiled())
     if solver.cost > _CHEAP or not solver.is_compiled:
         return None
     theta, y = density.prior.evaluate(centre)[0], solver.read_y()

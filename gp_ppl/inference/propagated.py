@@ -16,8 +16,8 @@ from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inference.optimisation import record_optima
 from gp_ppl.inference.propagation_draws import MARKED_SKEW, Accuracy, anchored, checked
-from gp_ppl.inference.sampling import MarginalSampler, missed_modes, sample_and_check
-from gp_ppl.model.propagation import Propagation, joint_prior
+from gp_ppl.inference.sampling import MarginalSampler, NoEmulator, missed_modes, sample_and_check
+from gp_ppl.model.propagation import NotConverged, Propagation, joint_prior
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
@@ -79,15 +79,26 @@ class PropagatedInference(Inference):
         if settings.sampler == "nuts" or (nothing_free and len(self.specification.data) <= _PLAINLY_SAMPLED_ROWS):
             with suppress(_Unsuited):
                 return self._by_nuts(settings, run, "")
-        with stage(PLANNING, settings.progress):
-            plans = self.plans
-        parts = [self._sampled(plan, settings, run) for plan in plans]
-        if (error := max(part.approximation.integration_error or 0.0 for part in parts)) > SPREAD_TOLERANCE:
+        try:
+            with stage(PLANNING, settings.progress):
+                plans = self.plans
+            parts = [self._sampled(plan, settings, run) for plan in plans]
+            error = max(part.approximation.integration_error or 0.0 for part in parts)
+            if error <= SPREAD_TOLERANCE:
+                return self._collected(parts, run, settings.progress)
             reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
-            with suppress(_Unsuited):
-                announce(f"{reason}, so NUTS will sample the GP itself.", settings.progress)
-                return self._by_nuts(settings, replace(run, problems=[]), f"{reason}, so NUTS sampled the GP itself.")
-            run.problems.append(f'{reason}. Use method="exact" or "hsgp" with sampler="nuts", or give firmer priors.')
+        except (NoEmulator, NotConverged):
+            parts, reason = [], "Expectation propagation did not converge throughout the posterior"
+        with suppress(_Unsuited):
+            return self._by_nuts(
+                settings,
+                replace(run, problems=[], settings=run.settings | {"runs": 0}),
+                f"{reason}, so NUTS sampled the GP itself.",
+            )
+        remedy = f'{reason}. Use method="exact" or "hsgp" with sampler="nuts", or give firmer priors.'
+        if not parts:
+            raise InputError(remedy)
+        run.problems.append(remedy)
         return self._collected(parts, run, settings.progress)
 
     def _by_nuts(self, settings: nuts.Settings, run: Run, remark: str) -> Draws:
@@ -95,13 +106,16 @@ class PropagatedInference(Inference):
             latent = self.latent
         except InputError as error:
             raise (error if settings.sampler == "nuts" else _Unsuited()) from None
+        announce(remark, settings.progress and bool(remark))
         draws = latent.sample_as(settings, run)
         draws.approximations[0].shortcuts.extend([remark] if remark else [])
         return draws
 
     def _sampled(self, plan: Propagated, settings: nuts.Settings, run: Run) -> _Sampled:
         # Each GP needs a random stream of its own, or their draws would move together.
-        attempt = _Attempt(plan, MarginalSampler(settings, run, plan.modes, run.seed + plan.propagation.gp))
+        attempt = _Attempt(
+            plan, MarginalSampler(settings, run, plan.modes, run.seed + plan.propagation.gp, may_run_plain=False)
+        )
         chains, (prepared,) = sample_and_check(attempt, [plan.prepared], run, settings.progress)
         propagation, evidence = attempt.propagation, attempt.sampler.evidence
         run.problems += missed_modes(propagation.prior, plan.modes, chains.flat)

@@ -8,7 +8,6 @@ from scipy import special
 
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
-from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.propagation_error import (
     CORRELATION_DRAWS,
@@ -18,14 +17,14 @@ from gp_ppl.inference.propagation_error import (
     departure,
     smoothed,
 )
-from gp_ppl.model.propagation import Converged, Propagation
+from gp_ppl.model.propagation import Converged, NotConverged, Propagation
 from gp_ppl.posterior.approximation import SPREAD_TOLERANCE
 from gp_ppl.progress import tracked
 
 _MEASURED, _MEASURED_ROWS = 24, 1000  # draws at which the error is measured, and neighbouring rows that stand for all
 # The series is trusted up to this mean error. Beyond it, or if the error varies, sequential Monte Carlo takes over.
 _SERIES_REACH, _AIM = 1.0, 0.8 * SPREAD_TOLERANCE
-_ANNEALED, _PARTICLES, _STAGES, _ANNEALED_ROWS = 80, 200, 24, 1000
+_ANNEALED, _PARTICLES, _STAGES, _ANNEALED_ROWS = 80, 120, 24, 1000
 _LARGEST_CORRECTION = 0.8  # an sd of the log weights, at which half of the draws are lost
 _SLIGHT_SKEW = 0.15  # with less, draws from EP's normal stand as they are
 MARKED_SKEW = 0.5  # with more, the ends of its intervals are off by a quarter of an sd
@@ -64,14 +63,15 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
             return chains, by_series
         return _weighted(chains, evenly_spaced(len(thetas), _MEASURED), errors, 0.0, by_series, seed)
 
-    def at(draw: int) -> tuple[float, float]:
+    def at(draw: int) -> list[float]:
+        """Twice over, which shows the noise."""
         found, rng = _converged(propagation, thetas[draw]), np.random.default_rng([seed, draw])
-        draws = _normal_draws(propagation, thetas[draw], found, rows, _STAGES * _PARTICLES, rng)
-        return annealed_error(found, draws.reshape(_STAGES, _PARTICLES, -1), rng)
+        draws = _normal_draws(propagation, thetas[draw], found, rows, 2 * _STAGES * _PARTICLES, rng)
+        return [annealed_error(found, half, rng) for half in draws.reshape(2, _STAGES, _PARTICLES, -1)]
 
     measured = evenly_spaced(len(thetas), _ANNEALED)
-    errors, variances = np.transpose(tracked("Correcting expectation propagation", at, measured, progress))
-    noise = float(variances.mean())
+    first, second = np.transpose(tracked("Correcting expectation propagation", at, measured, progress))
+    errors, noise = np.logaddexp(first, second) - math.log(2), float(np.mean((first - second) ** 2) / 4)
     spread, se = math.sqrt(max(errors.var() - noise, 0.0)), math.sqrt((errors.var() + noise) / len(errors))
     found = Accuracy(spread, float(special.logsumexp(errors, b=1 / len(errors))), se, skewness, spread)
     if spread <= _AIM / 2 or spread > _LARGEST_CORRECTION or len(measured) < _MEASURED:
@@ -91,7 +91,7 @@ def _weighted(
 def _converged(propagation: Propagation, theta: Floats) -> Converged:
     found = propagation.converge(theta)
     if found is None:
-        raise InputError('Expectation propagation failed at a posterior draw. Use sampler="nuts".')
+        raise NotConverged('Expectation propagation failed at a posterior draw. Use sampler="nuts".')
     return found
 
 

@@ -82,9 +82,9 @@ def corrected(found: Converged, normal_draws: Floats, rng: np.random.Generator) 
     return f
 
 
-def annealed_error(found: Converged, normal_draws: Floats, rng: np.random.Generator) -> tuple[float, float]:
-    """The same error as `departure` gives but with no series, by sequential Monte Carlo, and its variance."""
-    f, error, variance, count = normal_draws[0], 0.0, 0.0, normal_draws.shape[1]
+def annealed_error(found: Converged, normal_draws: Floats, rng: np.random.Generator) -> float:
+    """The same error as `departure` gives but with no series, by sequential Monte Carlo."""
+    f, error, count = normal_draws[0], 0.0, normal_draws.shape[1]
     powers = np.linspace(0, 1, len(normal_draws) + 1) ** 2
     with np.errstate(all="ignore"):
         current = _log_ratio(found, f)
@@ -92,11 +92,10 @@ def annealed_error(found: Converged, normal_draws: Floats, rng: np.random.Genera
             log_weights = (power - before) * current
             weights = special.softmax(log_weights)
             error += float(special.logsumexp(log_weights, b=1 / count))
-            variance += max(float(weights @ weights) - 1 / count, 0.0)
             if stage < len(normal_draws):
                 kept = systematic(weights, count, rng)
                 f, current = _moved(found, f[kept], current[kept], normal_draws[stage], power, rng)
-    return error, variance
+    return error
 
 
 def smoothed(points: Floats, measured: Ints, errors: Floats) -> tuple[Floats, float]:

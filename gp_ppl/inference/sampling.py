@@ -124,10 +124,17 @@ def sample_and_check(
     return result
 
 
+class NoEmulator(Exception):
+    """No emulator passed its check."""
+
+
 class MarginalSampler:
     """Of hyperparameters alone: by NUTS on their density, or on an emulator of it where that is quicker."""
 
-    def __init__(self, settings: nuts.Settings, run: Run, modes: Sequence[Mode], seed: int) -> None:
+    def __init__(
+        self, settings: nuts.Settings, run: Run, modes: Sequence[Mode], seed: int, may_run_plain: bool = True
+    ) -> None:
+        self._may_run_plain = may_run_plain
         self._settings, self._run, self._modes = settings, run, modes
         self._sampler = Sampler(settings, run, modes[0].z, modes[0].root)
         self._seed = self._sampler.seed = seed
@@ -167,8 +174,8 @@ class MarginalSampler:
     def _emulated(self, density: Density) -> nuts.Chains | None:
         """None if the emulator cannot be made good enough."""
         emulation = self._emulation = Emulation(density, self._modes, self._settings, self._seed)
-        self._verdict, corrections = None, 0
-        emulation.train()
+        self._verdict = None
+        corrections = 0 if emulation.train() else _MOST_CORRECTIONS
         while corrections < _MOST_CORRECTIONS:
             raw = chains = self._on_emulator(emulation)
             if not corrections:
@@ -185,6 +192,8 @@ class MarginalSampler:
                 return chains
             emulation.retrain()
         self._abandoned = True
+        if not self._may_run_plain:
+            raise NoEmulator
         effort.announce_wait(density, self._settings, emulates=False)
         return None
 
@@ -203,7 +212,7 @@ class MarginalSampler:
         outcome = (
             f"each draw was weighted by its exact value ({verdict.efficiency:.0%} efficient)"
             if verdict.corrected
-            else "that is too small to matter"
+            else f"that moves no posterior mean by more than {verdict.shift:.2g} sd"
         )
         line = (
             f"NUTS ran on an emulator of the log posterior, from {emulation.gradients:,} exact gradients and "

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gp_ppl.arrays import Floats, Ints, Mask, random_rows
 from gp_ppl.errors import InputError
@@ -40,8 +41,8 @@ def likely_values(mean: Mean, X: Floats, y: Floats) -> Floats:
     return draws[np.argsort(misfits, kind="stable")[:_KEPT]]
 
 
-def with_values(mean: Mean, values: Floats) -> Callable[[Floats], Floats]:
-    return partial(mean.function, **dict(zip(mean.parameters, values.tolist(), strict=True)))  # type: ignore[arg-type]
+def with_values(mean: Mean, values: Floats) -> Callable[[Floats], ArrayLike]:
+    return partial(mean.function, **dict(zip(mean.parameters, values.tolist(), strict=True)))
 
 
 @dataclass(frozen=True)

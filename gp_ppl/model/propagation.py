@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.quadrature import Term, Tilted, tilt
 from gp_ppl.model.regression import Density
@@ -27,6 +28,10 @@ _SLOW_START, _FAR, _LEAST_STEP = 3, 0.1, 0.15  # a sweep, a change that is still
 # Of the cavity's precision. A solver takes no negative precision, and a tiny one would cost digits.
 _LEAST_PRECISION = 1e-5
 _QUADRATURE_COST = 0.6  # µs a row
+
+
+class NotConverged(InputError):
+    """Where the likelihood is not log-concave, expectation propagation need not settle."""
 
 
 class Converged(NamedTuple):
@@ -114,16 +119,16 @@ class Propagation:
                     return None
                 if change < tolerance:
                     break
-                if sweep == _SLOW_START and change > _FAR and update[1].mean() > 0:
+                if sweep == _SLOW_START and term.log_concave and change > _FAR and update[1].mean() > 0:
                     # Sites from a far smaller amplitude hold each other in place, and it is quicker to begin anew.
                     wide = 100 * self.solver.covariance.variance(own, held.design)
                     sites, step, last = Moments(np.zeros(len(held)), wide), 0.5, 0 * last
                     continue
                 # Parallel updates overshoot where neighbours say the same thing, which Aitken's relaxation corrects.
-                repeated = np.vdot(update, last) / max(np.vdot(last, last), 1e-300)
+                repeated = float(np.vdot(update, last) / (np.vdot(last, last) + 1e-300))
                 step = float(np.clip(step / max(1 - repeated, 0.5), _LEAST_STEP, 1.0))
                 sites, last = _between(sites, wanted, step), update
-        return Converged(float(value), sites, cavities, term, tilted)
+        return Converged(float(value), sites, cavities, term, tilted) if change < _FAR else None
 
     def value(self, theta: Floats) -> float:
         found = self.converge(theta)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from gp_ppl.errors import InputError
-from gp_ppl.model.propagation import Propagation
+from gp_ppl.model.propagation import NotConverged, Propagation
 from gp_ppl.model.regression import Density
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
@@ -43,7 +42,7 @@ def _parts(joined: Mode, size: int) -> tuple[Mode, Mode]:
 def _at_summit(propagation: Propagation, mode: Mode) -> Propagation:
     found = propagation.converge(propagation.prior.theta(mode.z))
     if found is None:
-        raise InputError(
+        raise NotConverged(
             "The likelihood cannot be computed at any starting point. Check that fixed values and priors are on the "
             "scale of the link."
         )

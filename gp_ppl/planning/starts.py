@@ -59,7 +59,7 @@ def _periods(regression: Regression) -> dict[int, list[float]]:
 def _locations(regression: Regression) -> list[int]:
     """The slots of free places along an input, such as changepoints. Each has many modes."""
     located = np.intersect1d(regression.covariance.hyperparameters.slots_of("location"), regression.prior.slots)
-    return [slot for slot in located if any(slot in factor.slots for factor in regression.covariance.factors)]
+    return [int(slot) for slot in located if any(slot in factor.slots for factor in regression.covariance.factors)]
 
 
 def step_sizes(regression: Regression, theta: Floats) -> Floats:
