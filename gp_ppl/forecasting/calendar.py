@@ -75,6 +75,7 @@ class Calendar:
 
     def seasons(self, given: Setting, reach: float) -> tuple[dict[str, float], list[str]]:
         """The periods to model, by name, and a note for each that matters but that the series is too short for."""
+        wanted: dict[str, float]
         if given is None:
             wanted = {
                 name: Duration(days) for name, (days, most) in _SEASONS.items() if self.dated and self.step <= most

@@ -279,8 +279,8 @@ def forecast(
         raise InputError(
             f"No series could be forecast. {labels[0]}: {errors[labels[0]]}" if labels else "There are no rows."
         )
-    ordered = ({label: found[label] for label in labels if label in found} for found in (results, errors))
-    made = Forecast(next(ordered), by_name, prob, next(ordered))
+    results = {label: results[label] for label in labels if label in results}
+    made = Forecast(results, by_name, prob, {label: errors[label] for label in labels if label in errors})
     for note in made._shown_notes():  # noqa: SLF001
         warn(note)
     return made

@@ -63,7 +63,7 @@ class Result(NamedTuple):
 class _Candidate(NamedTuple):
     log_odds: float
     model: Model
-    density: Density
+    solver: DenseSolver
     mode: Mode
 
 
@@ -100,7 +100,7 @@ def _weighed(model: Model, log_prior: float) -> _Candidate:
     density, start = Density(regression.prior, solver), typical_theta(regression.covariance.hyperparameters)
     mode = with_curvature(density, climb(density, start_at(regression, start), 0.05))
     stretch = transform.log_slope(specification.data.y[rows]).sum() if transform else 0.0
-    return _Candidate(log_prior + mode.log_mass + stretch, model, density, mode)
+    return _Candidate(log_prior + mode.log_mass + stretch, model, solver, mode)
 
 
 def forecast_series(series: Series, options: Options) -> Result:
@@ -141,11 +141,11 @@ def forecast_series(series: Series, options: Options) -> Result:
     )
     if normal:
         with single_blas_thread():
-            _, model, density, mode = max(
+            _, model, solver, mode = max(
                 (_weighed(model_on(s), odds) for s, odds in scales.items()), key=lambda c: c.log_odds
             )
             if len(y) <= SHORT_ROWS:
-                draws = sample_near(inference_of(model).specification, density, mode, options.seed)
+                draws = sample_near(inference_of(model).specification, solver, mode, options.seed)
     else:
         model = model_on(next(iter(scales)))
     if draws is None:

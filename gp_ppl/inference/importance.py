@@ -18,6 +18,7 @@ from gp_ppl.planning.modes import Mode
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
 from gp_ppl.posterior.draws import Draws, Evidence
+from gp_ppl.solvers.base import Solver
 
 _CHAINS = 4
 _ROUND, _MOST_ROUNDS = 240, 25
@@ -64,9 +65,10 @@ class _Sample:
         )
 
 
-def sample_near(specification: Specification, density: Density, mode: Mode, seed: Seed) -> Draws | None:
+def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: Seed) -> Draws | None:
     """Draws under an exact solver, or None if they do not pass the usual checks."""
     run, began, curvature = new_run("nuts", seed), time.perf_counter(), mode.root @ mode.root.T
+    density = Density(specification.regressions[0].prior, solver)
     sample = _Sample(density, np.random.default_rng(run.seed))
     sample.add([(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_ROUNDS):
@@ -96,7 +98,7 @@ def sample_near(specification: Specification, density: Density, mode: Mode, seed
     reason = f"{len(specification.data):,} rows are few enough for it."
     return Draws(
         specification,
-        [density.solver],
+        [solver],
         [Approximation("exact", reason, sampler="importance", shortcuts=[how])],
         [thetas, np.empty((*kept.shape, 0))],
         run,

@@ -121,7 +121,9 @@ def _moments(gp: ConditionalGP, x: Floats, position: int, used: Ints, component:
         theta, solver = gp.thetas[draw], gp.conditioned(served, draw)
         if isinstance(solver, AdjustedSolver):
             solver = solver.inner.on(solver.adjustment.moved(solver.observations, theta))
-        if isinstance(solver, StateSpaceSolver) and (found := solver.slopes(theta, *designs[:2], step, terms)):
+        if isinstance(solver, StateSpaceSolver) and (
+            found := solver.slopes(theta, designs[0], designs[1], step, terms)
+        ):
             return found
         mean = np.diff(solver.marginals(theta, np.hstack(designs[:2]), terms).mean.reshape(2, -1), axis=0)[0] / step
         if isinstance(solver, DenseSolver) or gp.regression.rows <= _DENSE_ROWS:

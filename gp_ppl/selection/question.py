@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -85,12 +85,16 @@ def default_horizon(data: Dataset) -> Duration | None:
     return Duration(max((days for days in _ROUND_HORIZONS if 0.9 * step <= days <= longest), default=longest))
 
 
-def _forecasts(horizon: Horizon, data: Dataset) -> LeaveFutureOut:
+def _forecasts(horizon: float | str | timedelta | np.timedelta64, data: Dataset) -> LeaveFutureOut:
     """Along the first date, or else the first input: as many as leave half of the record to start from."""
     column = max(_measured(data) or [0], key=lambda i: data.inputs.columns[i].in_days)
-    length = float(LeaveFutureOut(horizon).horizon)
+    length = length_of(LeaveFutureOut(horizon))
     count = int(np.clip(np.ptp(data.x[column]) / 2 / length, 1, _MOST_FORECASTS))
     return LeaveFutureOut(horizon, count, column=column)
+
+
+def length_of(folds: LeaveFutureOut) -> float:
+    return float(cast(float, folds.horizon))  # a duration is in days by now
 
 
 def in_words(days: float) -> str:
@@ -103,7 +107,7 @@ def in_words(days: float) -> str:
 def _by_folds(folds: Folds, data: Dataset) -> Question:
     folds.splits(data)  # so that folds that cannot be made stop the comparison before any sampling
     if isinstance(folds, LeaveFutureOut):
-        column, length = data.inputs.columns[data.inputs.position(folds.column)], float(folds.horizon)
+        column, length = data.inputs.columns[data.inputs.position(folds.column)], length_of(folds)
         reach = f"{in_words(length)} ahead" if column.in_days else f"{length:g} ahead in {column.name}"
         return Question("folds", f"Which model forecasts best, up to {reach}?", folds)
     regions, groups = getattr(folds, "blocked", False), getattr(folds, "groups", None) is not None

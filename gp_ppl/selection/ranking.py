@@ -92,8 +92,8 @@ def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     doubted = {name for name, validation in terms.validations.items() if validation.problems}
     passed = {name: fit.diagnosis.ok_for(use) and name not in doubted for name, fit in fits.items()}
     trusted = [name for name in names if passed[name]] or names
-    loos = {name: found for name, fit in fits.items() if (found := loo_of(fit)) is not None}
-    pointwise = {name: loo.elpd for name, loo in loos.items()}
+    loos = {name: loo for name, fit in fits.items() if (loo := loo_of(fit)) is not None}
+    pointwise = {name: each.elpd for name, each in loos.items()}
     table = pd.DataFrame(columns=COLUMNS[:5], dtype=float)
     if loos:
         table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})

@@ -9,7 +9,7 @@ from gp_ppl.errors import InputError, warn
 from gp_ppl.inference.validation import CrossValidation
 from gp_ppl.inputs.folds import LeaveFutureOut
 from gp_ppl.selection import ranking
-from gp_ppl.selection.question import Question, blocked_question, question_of
+from gp_ppl.selection.question import Question, blocked_question, length_of, question_of
 from gp_ppl.selection.ranking import Terms
 from gp_ppl.tasks import Executor, outcomes
 
@@ -48,7 +48,7 @@ def answer(question: Question, fits: Mapping[str, Fit], terms: Terms, executor: 
         unscored = {name: fit for name, fit in fits.items() if name not in terms.validations}
         found = terms.validations | _validations(question, unscored, executor, progress)
         terms.validations = {name: found[name] for name in fits if name in found}
-        terms.horizon = float(question.folds.horizon) if isinstance(question.folds, LeaveFutureOut) else None
+        terms.horizon = length_of(question.folds) if isinstance(question.folds, LeaveFutureOut) else None
     elif question.may_turn and len(fits) > 1 and not terms.incomplete:
         _turn_if_contradicted(fits, terms, executor, progress)
 
