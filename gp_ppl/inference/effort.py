@@ -1,14 +1,18 @@
 """How long sampling will take, each way. Choices follow from estimated costs, never from the clock."""
 
 import time
+import timeit
 
+from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import available_cores
+from gp_ppl.planning.modes import Objective
 from gp_ppl.progress import announce
 
 _PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
 _COMPILING = 10.0  # seconds that compiling a solver is taken to cost, spread over the fits that follow
+_LATENT_DIMENSIONS = 8
 _LONG_WAIT = 60.0
 _GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
@@ -42,6 +46,13 @@ def announce_wait(density: Density, settings: nuts.Settings, emulates: bool) -> 
         began = time.perf_counter()
         density(density.prior.unconstrain(density.prior.typical))
         announce_seconds(estimate(1e6 * (time.perf_counter() - began), size, settings), settings)
+
+
+def announce_wait_for(density: Objective, point: Floats, settings: nuts.Settings) -> None:
+    """The same for NUTS on a latent GP, whose whitened values take about as many steps as a few hyperparameters."""
+    if settings.progress:
+        seconds = min(timeit.repeat(lambda: density(point), number=1, repeat=2))
+        announce_seconds(nuts_seconds(1e6 * seconds, _LATENT_DIMENSIONS, settings), settings)
 
 
 def announce_seconds(on_one_core: float, settings: nuts.Settings) -> None:

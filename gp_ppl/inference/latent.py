@@ -1,7 +1,7 @@
 """Inference for latent GPs: sites and plans first, then NUTS over hyperparameters and functions together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,75 +11,30 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.effort import announce_wait_for
 from gp_ppl.inference.sampling import Sampler, missed_modes, sample_and_check
+from gp_ppl.inference.svgp import StochasticInference
+from gp_ppl.model.heteroscedastic import NoiseDensity
 from gp_ppl.model.latent import LatentDensity, informed_weights
-from gp_ppl.model.regression import Density, Regression
+from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map, single_blas_thread
-from gp_ppl.planning import sites
+from gp_ppl.planning.latent import LatentPlan, prepare_latent
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
-from gp_ppl.planning.modes import Mode, climb, with_curvature
-from gp_ppl.planning.prepare import Prepared, prepare
-from gp_ppl.planning.starts import pilot_modes
+from gp_ppl.planning.prepare import Prepared
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.progress import stage
-from gp_ppl.solvers.base import Moments, Solver, SquareRoot, require_storable
+from gp_ppl.solvers.base import Solver, SquareRoot, require_storable
 from gp_ppl.solvers.observations import Observations
 
 # Rows up to which "auto" samples a GP exactly without trying a basis, exactly at all, and by a basis.
 _PLAINLY_EXACT_ROWS, _EXACT_ROWS, _BASIS_ROWS = 100, 600, 20_000
-_SWEEPS = 8
-_DAMPING = 0.7
-_LONG_TAIL = 10.0
+_LONG_TAIL = 10.0  # times the lengthscales around the mode
 _NUGGET = 0.01  # of the posterior variance
-_MOST_EVIDENCE_DIMENSIONS = 1000
-
-
-@dataclass(frozen=True)
-class LatentPlan:
-    gps: list[Prepared]
-    own: Mode
-
-    def typical(self, specification: Specification) -> list[Floats]:
-        """θ of each GP, then of the likelihood."""
-        modes = [*(gp.modes[0] for gp in self.gps), self.own]
-        return [prior.thetas(mode.z[None])[0] for prior, mode in zip(specification.priors, modes, strict=True)]
-
-
-def _sweep(
-    specification: Specification, regressions: list[Regression], solvers: list[Solver], modes: list[Mode], own: Mode
-) -> tuple[list[Regression], list[Mode], Mode, list[Moments]]:
-    """Improve the sites and the hyperparameters in turn, with the solvers' settings held."""
-    for sweep in range(_SWEEPS):
-        solvers = [solver.on(regression.observations) for solver, regression in zip(solvers, regressions, strict=True)]
-        if sweep % 2:
-            modes = [climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(regressions, solvers, modes, strict=True)]
-        latents = [
-            sites.marginals_at_rows(regression, solver, regression.prior.thetas(mode.z[None])[0])
-            for regression, solver, mode in zip(regressions, solvers, modes, strict=True)
-        ]
-        own = sites.improved_own(specification, latents, own)
-        own_theta = specification.likelihood_prior.thetas(own.z[None])[0]
-        regressions = sites.improved_sites(specification, regressions, latents, own_theta, _DAMPING)
-    return regressions, modes, own, latents
-
-
-def prepare_latent(specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool) -> LatentPlan:
-    """`methods` holds the candidates for each GP."""
-    regressions, own = sites.first_sites(specification)
-    found: list[list[Mode]] = [[] for _ in regressions]
-    for _ in range(2):
-        # The sites change the landscape, so the search starts afresh beside what it has found.
-        starts = [[*modes, *pilot_modes(regression)] for modes, regression in zip(found, regressions, strict=True)]
-        gps = [prepare(p, m, s, automatic) for p, m, s in zip(regressions, methods, starts, strict=True)]
-        solvers = [gp.plan.solver for gp in gps]
-        regressions, modes, own, latents = _sweep(specification, regressions, solvers, [gp.modes[0] for gp in gps], own)
-        found = [[mode, *gp.modes[1:]] for mode, gp in zip(modes, gps, strict=True)]
-    gps = [prepare(p, m, s, automatic) for p, m, s in zip(regressions, methods, found, strict=True)]
-    return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
+_MOST_EVIDENCE_DIMENSIONS = 1000  # beyond which a normal proposal overlaps too little with the posterior
 
 
 class _Attempt:
@@ -92,8 +47,19 @@ class _Attempt:
     def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
         roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(planned, self._typical, strict=False)]
         informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(roots, planned, strict=True)]
+        collapses = self._specification.likelihood.noise_is_latent
+        if collapses:
+            informed[0] = np.arange(roots[0].size)
         density = LatentDensity(self._specification, roots, informed)
-        chains = self._sampler.run(density, sum(root.size for root in roots))
+        sampled = NoiseDensity(density, planned[0].plan.solver) if collapses else density
+        standard = sum(root.size for root in roots[collapses:])
+        announce_wait_for(sampled, np.append(self._sampler.centre, np.zeros(standard)), self._sampler.settings)
+        chains = self._sampler.run(sampled, standard)
+        if isinstance(sampled, NoiseDensity):
+            points, log_density = sampled.completed(chains.points, np.random.default_rng(self._sampler.seed))
+            chains = nuts.Chains(
+                points, chains.statistics | {"lp": chains.statistics["lp"] + log_density}, chains.incomplete
+            )
         if not (chains.incomplete and hasattr(self, "density")):
             self.density = density
         return chains
@@ -195,8 +161,6 @@ class LatentInference(Inference):
 
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
         if self.automatic:
-            from gp_ppl.inference.svgp import StochasticInference  # which starts from a plan made here
-
             return StochasticInference(self.specification, None, self.candidates).optimise(
                 run.kind, None, run.seed, progress
             )

@@ -17,6 +17,7 @@ from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inference.optimisation import record_optima
 from gp_ppl.inference.propagation_draws import MARKED_SKEW, Accuracy, anchored, checked
 from gp_ppl.inference.sampling import MarginalSampler, NoEmulator, missed_modes, sample_and_check
+from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import NotConverged, Propagation, joint_prior
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.modes import posterior_cloud
@@ -31,7 +32,7 @@ from gp_ppl.solvers.base import Solver
 
 _FEWEST_ANCHORS, _MOST_ANCHORS, _ANCHORS_COST = 40, 250, 1.5e6  # as many as take this many µs
 _SKEWED_COST = 5000.0  # µs: predictions follow the corrected draws of a skewed GP if each factorisation is this quick
-_PLAINLY_SAMPLED_ROWS = 100  # with nothing else to sample, NUTS on so few values of the GP takes seconds
+_PLAINLY_SAMPLED_ROWS = 20  # with nothing else to sample, NUTS on so few values of the GP takes seconds
 _KEPT_VALUES = 40_000_000  # of the GP's draws in `idata`: 320 MB
 
 
@@ -47,13 +48,17 @@ class _Sampled(NamedTuple):
 
 
 class _Attempt:
-    def __init__(self, plan: Propagated, sampler: MarginalSampler) -> None:
+    def __init__(self, plan: Propagated, sampler: MarginalSampler, settings: nuts.Settings) -> None:
+        self._settings = settings
         self._plan, self.sampler, self.may_improve = plan, sampler, sampler.may_improve
         self.propagation = plan.propagation
 
     def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
         if planned[0].plan.solver is not self._plan.prepared.plan.solver:
             self.propagation = self._plan.under(planned[0])
+        if not len(self.propagation.prior):  # there is still the GP to draw
+            shape = self._settings.chains, self._settings.draws
+            return nuts.Chains(np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}, False)
         chains, regression = self.sampler.chains(self.propagation.density), planned[0].regression
         size = len(regression.prior)
         chains.points[..., :size] = regression.ordered(chains.points[..., :size])
@@ -75,8 +80,8 @@ class PropagatedInference(Inference):
         return LatentInference.for_methods(self.specification, self.method)
 
     def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
-        nothing_free = not any(map(len, self.specification.priors))
-        if settings.sampler == "nuts" or (nothing_free and len(self.specification.data) <= _PLAINLY_SAMPLED_ROWS):
+        trivial = not any(map(len, self.specification.priors)) and len(self.specification.data) <= _PLAINLY_SAMPLED_ROWS
+        if settings.sampler == "nuts" or trivial or self.specification.likelihood.multimodal:
             with suppress(_Unsuited):
                 return self._by_nuts(settings, run, "")
         try:
@@ -114,7 +119,9 @@ class PropagatedInference(Inference):
     def _sampled(self, plan: Propagated, settings: nuts.Settings, run: Run) -> _Sampled:
         # Each GP needs a random stream of its own, or their draws would move together.
         attempt = _Attempt(
-            plan, MarginalSampler(settings, run, plan.modes, run.seed + plan.propagation.gp, may_run_plain=False)
+            plan,
+            MarginalSampler(settings, run, plan.modes, run.seed + plan.propagation.gp, may_run_plain=False),
+            settings,
         )
         chains, (prepared,) = sample_and_check(attempt, [plan.prepared], run, settings.progress)
         propagation, evidence = attempt.propagation, attempt.sampler.evidence
@@ -159,6 +166,16 @@ class PropagatedInference(Inference):
         )
 
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
+        try:
+            return self._optimum(run, progress)
+        except NotConverged:
+            if not self.automatic:
+                raise
+        return StochasticInference(self.specification, None, self.candidates).optimise(
+            run.kind, None, run.seed, progress
+        )
+
+    def _optimum(self, run: Run, progress: bool) -> Draws:
         parts = []
         for g, methods in enumerate(self.candidates):
             prior = joint_prior(self.specification, g).as_penalty(run.kind == "likelihood")

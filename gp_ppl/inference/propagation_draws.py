@@ -53,13 +53,14 @@ class Accuracy(NamedTuple):
 def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: bool) -> tuple[nuts.Chains, Accuracy]:
     """The chains, weighted for EP's error if that is needed and can be done."""
     thetas, rows = propagation.prior.thetas(chains.flat), np.arange(len(propagation.solver.observations))
-    errors, skews = np.transpose(_departures(propagation, thetas, seed, progress))
+    distinct = thetas if chains.points.size else thetas[:1]
+    errors, skews = np.transpose(_departures(propagation, distinct, seed, progress))
     spread, shift, skewness = float(errors.std()), float(errors.mean()), float(np.quantile(skews, 0.75))
     # What the series leaves out is of the next order, and over a long series it adds up row by row.
     by_series = Accuracy(spread, shift, 0.25 * abs(shift), skewness, spread)
     holds = spread <= _AIM and abs(shift) <= _SERIES_REACH
     if holds or len(rows) > _ANNEALED_ROWS or spread > 2 * _LARGEST_CORRECTION:
-        if holds or spread > _LARGEST_CORRECTION or len(thetas) < _MEASURED or skewness > MARKED_SKEW:
+        if holds or spread > _LARGEST_CORRECTION or len(distinct) < _MEASURED or skewness > MARKED_SKEW:
             return chains, by_series
         return _weighted(chains, evenly_spaced(len(thetas), _MEASURED), errors, 0.0, by_series, seed)
 
@@ -69,7 +70,7 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
         draws = _normal_draws(propagation, thetas[draw], found, rows, 2 * _STAGES * _PARTICLES, rng)
         return [annealed_error(found, half, rng) for half in draws.reshape(2, _STAGES, _PARTICLES, -1)]
 
-    measured = evenly_spaced(len(thetas), _ANNEALED)
+    measured = evenly_spaced(len(distinct), _ANNEALED)
     first, second = np.transpose(tracked("Correcting expectation propagation", at, measured, progress))
     errors, noise = np.logaddexp(first, second) - math.log(2), float(np.mean((first - second) ** 2) / 4)
     spread, se = math.sqrt(max(errors.var() - noise, 0.0)), math.sqrt((errors.var() + noise) / len(errors))

@@ -157,7 +157,7 @@ class MarginalSampler:
         return chains
 
     def may_improve(self, chains: nuts.Chains) -> bool:
-        plain = self._emulation is None and bool(chains.statistics)
+        plain = self._emulation is None and bool(chains.points.size)
         return plain and self._sampler.adapt(chains.points, chains.statistics["diverging"], self._cost)
 
     def _on_emulator(self, emulation: Emulation) -> nuts.Chains:

@@ -10,11 +10,11 @@ from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
 from gp_ppl.inference.conjugate import ConjugateInference
-from gp_ppl.inference.latent import prepare_latent
 from gp_ppl.inference.variational import VariationalGP, lower_bound, own_values
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning import sites
+from gp_ppl.planning.latent import prepare_latent
 from gp_ppl.planning.methods import placement
 from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.exact import Exact
@@ -24,6 +24,7 @@ from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at, step_sizes
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.priors.joint import chain_rule
 from gp_ppl.progress import stage
 from gp_ppl.solvers.base import Moments, Solver
 
@@ -95,8 +96,8 @@ class _Trainer:
                     direction = self.point_optimisers[g].direction((by_x * self.point_units[g]).ravel())
                     gp.x = gp.x + _LEARNING_RATE * pace * self.point_units[g] * direction.reshape(gp.x.shape)
             gp.natural_step(batches[g], rows, site, scale, rate)
-        for g, (_, _, by_z, stretch) in enumerate(priors if learns else []):
-            by_z = (by_z + by_log[g][self.priors[g].slots] * stretch) * self.units[g]
+        for g, at in enumerate(priors if learns else []):
+            by_z = chain_rule(at, self.priors[g].slots, by_log[g], slice(None)) * self.units[g]
             self.z[g] = self.z[g] + _LEARNING_RATE * pace * self.units[g] * self.optimisers[g].direction(by_z)
 
     def run(self, progress: bool) -> tuple[int, bool]:

@@ -54,6 +54,8 @@ class LikelihoodFamily(ABC):
     discrete: bool = False
     log_concave: ClassVar[bool] = True  # in f, so that expectation propagation is sure to work
     separable: ClassVar[bool] = False  # whether it is a product of a Bernoulli likelihood for each GP
+    # Whether the GP can follow an observation or ignore it. No normal covers both, so NUTS samples the GP itself.
+    multimodal: ClassVar[bool] = False
     takes_noise: ClassVar[bool] = False  # as its last hyperparameter
     takes_labels: ClassVar[bool] = False  # whether y may name classes, which it then sees as 0, 1, ...
     takes_function: ClassVar[bool] = False  # whether its first argument is the user's code, kept as `function`

@@ -16,7 +16,7 @@ class StudentT(LikelihoodFamily):
     """Noise with heavy tails, for data with outliers. `noise` is its scale and `nu` its degrees of freedom."""
 
     keyword, takes_noise = "student_t", True
-    log_concave = False
+    log_concave, multimodal = False, True
 
     def __init__(self, nu: Setting = None) -> None:
         self._nu = checked_setting("nu", nu)

@@ -175,12 +175,14 @@ class AdjustedSolver(Solver):
         if not np.isfinite(moved.y).all():
             return Evaluation(-np.inf, np.zeros(len(theta)), np.zeros(len(moved)))
         solver = self.inner.on(moved)
-        found = (solver.for_any_y() if with_gradient else solver).evaluate(theta, with_gradient)
+        if with_gradient and noise is not None:
+            found, by_variance = solver.with_variance_gradient(theta)
+        else:
+            found = (solver.for_any_y() if with_gradient else solver).evaluate(theta, with_gradient)
         if with_gradient and np.isfinite(found.value):
             if mean is not None:
                 mean.pullback(theta, moved.design, -found.by_y, found.by_theta)
             if noise is not None:
-                by_variance = solver.by_known_variance(theta, found)
                 by_level = np.bincount(noise.places(moved.design), by_variance, len(noise.slots) + 1)[:-1]
                 found.by_theta[list(noise.slots)] += 2 * theta[list(noise.slots)] ** 2 * by_level
         return found

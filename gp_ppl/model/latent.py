@@ -1,6 +1,6 @@
 """The joint log posterior of hyperparameters and latent GPs, in coordinates that NUTS finds easy.
 
-Each GP is f = F(θ)ᵀv with v standard normal a priori. Normal stand-ins for the observations ("sites") give
+Each GP is f = F(θ)ᵀv with v standard normal a priori. Gaussian pseudo-observations (sites) give
 an approximate posterior N(μ(θ), A(θ)⁻¹) of v, and the sampler moves in z with v = μ + M⁻ᵀz, A = MMᵀ.
 So each direction is centred as far as the data inform it, and non-centred where they do not. This is only a
 change of variables: poor sites slow the sampler but do not bias it. Where a second GP sets the noise, the
@@ -18,6 +18,7 @@ from gp_ppl.arrays import Floats, Ints
 from gp_ppl.model.specification import Specification
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
+from gp_ppl.priors.joint import chain_rule
 from gp_ppl.solvers.base import LOG_2PI, SquareRoot
 
 _INFORMED = 0.1  # the data's precision for a weight, as a share of the prior's
@@ -58,7 +59,7 @@ def informed_weights(root: SquareRoot, thetas: Floats) -> Ints:
     return informed if 0 < len(informed) < 0.9 * root.size else np.arange(root.size)
 
 
-class _Latent:
+class Transported:
     """One GP at one point, with only its `informed` weights transported."""
 
     def __init__(self, root: SquareRoot, informed: Ints, theta: Floats, z: Floats, mean: Floats) -> None:
@@ -85,24 +86,35 @@ class LatentDensity:
     """Its argument holds the free hyperparameters of each GP, those of the likelihood, then each GP's z."""
 
     def __init__(self, specification: Specification, roots: Sequence[SquareRoot], informed: Sequence[Ints]) -> None:
-        self._informed = informed
+        self.informed = informed
         self.specification, self.roots, self.priors = specification, roots, specification.priors
-        self._means = [regression.mean(regression.x) for regression in specification.regressions]
-        self._residual = specification.y - self._means[0]
+        self.means = [regression.mean(regression.x) for regression in specification.regressions]
+        self.residual = specification.y - self.means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
         self.size = int(edges[-1])
 
-    def _latents(self, thetas: Sequence[Floats], point: Floats) -> list[_Latent]:
-        latents: list[_Latent] = []
+    def _latents(self, thetas: Sequence[Floats], point: Floats) -> list[Transported]:
+        latents: list[Transported] = []
         for g in reversed(range(len(self.roots))):
             root = self.roots[g]
             if latents and self.specification.likelihood.noise_is_latent:
                 root = copy.copy(root)  # chains share the original
-                root.observe(self._residual, np.exp(-2 * latents[0].f))
-            latents.insert(0, _Latent(root, self._informed[g], thetas[g], point[self.latent_parts[g]], self._means[g]))
+                root.observe(self.residual, np.exp(-2 * latents[0].f))
+            latents.insert(
+                0, Transported(root, self.informed[g], thetas[g], point[self.latent_parts[g]], self._mean(g, thetas[g]))
+            )
         return latents
+
+    def _mean(self, g: int, theta: Floats) -> Floats:
+        regression = self.specification.regressions[g]
+        adjustment = regression.adjustment
+        return (
+            self.means[g]
+            if adjustment is None
+            else self.means[g] + adjustment.shift(theta, regression.observations.design)
+        )
 
     def functions(self, point: Floats) -> list[Floats]:
         """Each GP at the training rows."""
@@ -136,12 +148,15 @@ class LatentDensity:
             root = latent.root
             gradient[self.latent_parts[g]], by_gram, by_projection = latent.pullback(by_f[g])
             by_log_thetas.append(root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g]))
+            regression = specification.regressions[g]
+            if regression.adjustment is not None and regression.adjustment.mean is not None:
+                regression.adjustment.mean.pullback(
+                    thetas[g], regression.observations.design, by_f[g], by_log_thetas[g]
+                )
             if g == 0 and specification.likelihood.noise_is_latent:
-                along = self._residual * root.times(latent.factor, by_projection, True)
+                along = self.residual * root.times(latent.factor, by_projection, True)
                 by_f[1] = by_f[1] - 2 * np.exp(-2 * f[1]) * (root.quadratic(latent.factor, by_gram) + along)
         by_log_thetas.append(np.array([scores.sum() for scores in by_own]))
-        for prior, part, (_, _, own, stretch), by_log in zip(
-            self.priors, self.prior_parts, priors, by_log_thetas, strict=True
-        ):
-            gradient[part] = own + by_log[prior.slots] * stretch
+        for prior, part, at, by_theta in zip(self.priors, self.prior_parts, priors, by_log_thetas, strict=True):
+            gradient[part] = chain_rule(at, prior.slots, by_theta, slice(None))
         return float(value), gradient

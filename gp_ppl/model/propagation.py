@@ -23,6 +23,7 @@ from gp_ppl.solvers.observations import Observations
 
 # The largest change of a marginal, in sds, at which to stop. The value is stationary, so its error is the square.
 _VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 1e-2, 1e-3
+_VALUE_ERROR = 0.01  # about what the squared changes of all rows add up to
 _MOST_SWEEPS, _USUAL_SWEEPS = 80, 5
 _SLOW_START, _FAR, _LEAST_STEP = 3, 0.1, 0.15  # a sweep, a change that is still large by then, and the most damping
 # Of the cavity's precision. A solver takes no negative precision, and a tiny one would cost digits.
@@ -117,7 +118,7 @@ class Propagation:
                 change = np.abs(update).sum(axis=0).max()
                 if not np.isfinite(value + change):
                     return None
-                if change < tolerance:
+                if change < tolerance and np.vdot(update, update) < _VALUE_ERROR:
                     break
                 if sweep == _SLOW_START and term.log_concave and change > _FAR and update[1].mean() > 0:
                     # Sites from a far smaller amplitude hold each other in place, and it is quicker to begin anew.

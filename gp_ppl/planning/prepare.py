@@ -97,7 +97,7 @@ def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
 
 def prepare_method(regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
     prepared = _converge(regression, method, modes, budget)
-    for _ in range(_PROBE_ROUNDS):
+    for _ in range(0 if method.finds_rivals(regression) else _PROBE_ROUNDS):
         rivals = _rival_modes(prepared, budget) if prepared.plan.excess <= 1 or not np.isfinite(budget) else []
         if not rivals:
             break
@@ -109,6 +109,8 @@ def prepare_method(regression: Regression, method: Method, modes: Sequence[Mode]
 
 def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
     """The cheapest of `methods` that passes its check, or else the closest."""
+    for method in methods:
+        modes = method.scout(regression, modes)
     if len(methods) == 1:
         prepared, rows = prepare_method(regression, methods[0], modes), f"{regression.rows:,} rows"
         only = (
@@ -117,8 +119,6 @@ def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[M
         return replace(prepared, reason=only) if automatic else prepared
 
     waiting, tried, passed = list(methods), list[Prepared](), list[Prepared]()
-    for method in methods:
-        modes = method.scout(regression, modes)
     while waiting:
         cloud = (passed or tried)[-1].cloud if tried else rough_cloud(regression, modes)
         costs = {method: method.estimate(regression, cloud) for method in waiting}
@@ -156,7 +156,7 @@ def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method
     verdict = (
         "It is the cheapest method that passed its check"
         if passed
-        else "No method passed its check, and this came closest"
+        else "No method passed every check, and this came closest"
     )
     others = [
         f"{other.plan.method.keyword} {'saved too little' if other.plan.excess <= 1 else 'was too slow or too coarse'}"
@@ -169,7 +169,7 @@ def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method
             f"{method.keyword} would "
             + (f"cost about {figure(ratio, 2)} times as much" if ratio > 1.5 else "save little")
         )
-    return f"{verdict} for {best.regression.rows:,} rows: {'; '.join(others)}."
+    return f"{verdict} for {best.regression.rows:,} rows{': ' * bool(others)}{'; '.join(others)}."
 
 
 def revise(prepared: Prepared) -> Prepared | None:

@@ -1,8 +1,8 @@
-"""Moments stand-ins ("sites") for observations that are not normal.
+"""Gaussian pseudo-observations (sites) for observations that are not normal.
 
 With them a latent GP becomes a problem with known error bars, so the search for modes and the planning
 and checking of approximations apply unchanged. Their fixed point is the best normal posterior in the
-variational sense, but for Fisher's information standing in for the curvature.
+variational sense, but for Fisher's information in place of the curvature.
 """
 
 from collections.abc import Sequence
@@ -51,7 +51,7 @@ _TWO_POINTS = np.array([[-1.0, 1.0]])  # exact for a normal likelihood
 
 
 def sites_from(specification: Specification, expectation: Expectation, latents: Sequence[Moments]) -> list[Moments]:
-    """A Fisher scoring step, as the mean and variance of a stand-in for each row."""
+    """A Fisher scoring step, as the mean and variance of a site for each row."""
     sites = []
     for g, (mean, _) in enumerate(latents):
         precision = expectation.information[g]
@@ -89,13 +89,12 @@ def own_objective(specification: Specification, latents: Sequence[Moments]) -> O
     held = [Moments(mean[rows], variance[rows]) for mean, variance in latents]
     scale = len(specification.data) / len(rows)
 
-    def objective(z: Floats) -> tuple[float, Floats]:
-        own, log_prior, gradient, stretch = prior.evaluate(z)
+    def expected(parameters: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
-            expectation = expect(specification, rows, held, own)
-        return scale * expectation.value.sum() + log_prior, gradient + scale * expectation.by_own[prior.slots] * stretch
+            expectation = expect(specification, rows, held, parameters)
+        return scale * expectation.value.sum(), scale * expectation.by_own
 
-    return objective
+    return lambda z: prior.posterior(z, expected)
 
 
 def improved_own(specification: Specification, latents: Sequence[Moments], own: Mode) -> Mode:

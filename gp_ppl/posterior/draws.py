@@ -204,13 +204,16 @@ class Draws:
         mixture = likelihood_outcomes(specification.likelihood, parts, self.flat(-1)[draws], per_row)
         return in_user_units(specification, mixture, per_row)
 
-    def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
-        """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""
+    def left_out_parts(self, draws: Ints, rows: Ints) -> list[Moments]:
+        """Without each row: the distribution of its y under normal noise, and otherwise that of each GP there."""
         if self.latents and self.anchors is None:
             values = [f.reshape(len(self), -1)[np.ix_(draws, rows)] for f in self.latents]
-            parts = [Moments(f, np.zeros_like(f)) for f in values]
-        else:
-            parts = [self._cavities(g, draws, rows) for g in range(len(self.solvers))]
+            return [Moments(f, np.zeros_like(f)) for f in values]
+        return [self._cavities(g, draws, rows) for g in range(len(self.solvers))]
+
+    def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
+        """In chunks of `rows`, what each draw predicts there without that row: the terms that PSIS-LOO needs."""
+        parts = self.left_out_parts(draws, rows)
         for chunk in chunks(len(rows), CHUNK_CELLS // max(len(draws), 100)):
             here = [Moments(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
             yield chunk, self._outcomes(here, draws, self.specification.per_row[rows[chunk]])

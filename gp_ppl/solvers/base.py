@@ -153,6 +153,13 @@ class Solver(ABC):
         precision = 1 / self.leave_one_out(theta, np.arange(len(self.observations))).variance
         return 0.5 * (found.by_y**2 - precision)
 
+    def with_variance_gradient(self, theta: Floats) -> tuple[Evaluation, Floats]:
+        """`evaluate` with a derivative for every y, and `by_known_variance`."""
+        found = self.for_any_y().evaluate(theta)
+        return found, self.by_known_variance(theta, found) if np.isfinite(found.value) else np.zeros(
+            len(self.observations)
+        )
+
     def read_y(self) -> Floats:
         """As much of y as `log_likelihood` reads, and differentiates by."""
         return self.observations.y

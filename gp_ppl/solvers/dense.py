@@ -39,7 +39,8 @@ def _factorise(arrays: _Arrays, theta: Floats) -> tuple[Floats, Floats, float]:
 
 
 @compiled
-def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
+def _derivatives(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool, by_variance: Floats) -> Evaluation:
+    """With the gradient, it also fills in the derivative by each row's variance."""
     table, design, _ = arrays
     gradient, solved = np.zeros(len(theta)), y.copy()
     points, matrix, log_determinant = _factorise(arrays, theta)
@@ -60,13 +61,18 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
         for j in range(i + 1):
             row[j] = here * solved[j] - row[j]
         row[i] *= 0.5
-        by_noise += row[i]
+        by_noise, by_variance[i] = by_noise + row[i], row[i]
     by_points = np.zeros(points.shape)
     by_others = np.zeros(points.shape)
     gram_pullback(table, theta, points, points, matrix, np.bool_(True), gradient, by_points, by_others)
     embed_pullback(table, theta, design, points, by_points + by_others, gradient)
     noise_pullback(table, theta, by_noise, gradient)
     return Evaluation(value, gradient, -solved)
+
+
+@compiled
+def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
+    return _derivatives(arrays, theta, y, with_gradient, np.empty(len(y)))
 
 
 def dense_cost(rows: int, factors: int) -> float:
@@ -139,6 +145,12 @@ class DenseSolver(Solver):
             pullback(by_matrix, gradient)
             noise_pullback(self.covariance.table, theta, np.trace(by_matrix), gradient)
         return Evaluation(value, gradient, -solved)
+
+    def with_variance_gradient(self, theta: Floats) -> tuple[Evaluation, Floats]:
+        if not self._compiled:
+            return super().with_variance_gradient(theta)
+        by_variance = np.zeros(len(self.observations))
+        return _derivatives(self.arrays, theta, self.observations.y, True, by_variance), by_variance
 
     def _gram(self, theta: Floats) -> Floats:
         """At least the lower triangle of K."""

@@ -10,7 +10,7 @@ from scipy import special, stats
 import gp_ppl as gp
 from gp_ppl.inference.latent import _with_long_tail
 from gp_ppl.likelihoods import as_likelihood
-from gp_ppl.model.latent import LatentDensity, _Latent, informed_weights
+from gp_ppl.model.latent import LatentDensity, Transported, informed_weights
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
@@ -76,7 +76,7 @@ def test_transporting_some_weights_is_only_a_change_of_variables():
     theta = regression.prior.thetas(np.zeros((1, len(regression.prior))))[0]
     root = Exact().fixed_solver(regression).square_root(theta)
     z = np.random.default_rng(0).standard_normal(root.size)
-    here, *moved = (_Latent(root, np.array([0, 1, 4]), theta, z + shift, 0.0) for shift in [0, *np.eye(root.size)])
+    here, *moved = (Transported(root, np.array([0, 1, 4]), theta, z + shift, 0.0) for shift in [0, *np.eye(root.size)])
     log_jacobian = np.linalg.slogdet([other.v - here.v for other in moved])[1]
     assert log_jacobian < -0.1
     assert here.log_density == pytest.approx(stats.norm.logpdf(here.v).sum() + log_jacobian, abs=1e-9)
