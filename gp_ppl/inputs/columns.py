@@ -10,7 +10,7 @@ import pandas as pd
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.frames import describe_row, typed_column
-from gp_ppl.inputs.levels import Level, as_text, is_categorical, level_name
+from gp_ppl.inputs.levels import EXACT_INTEGERS, Level, as_text, is_categorical, level_name
 
 Kind = Literal["numbers", "dates", "durations", "text"]
 NEW_LEVEL = "(new level)"
@@ -112,6 +112,8 @@ class Column:
 
     def _read_levels(self, column: pd.Series, what: str) -> Floats:
         if self.kind == "text":
+            if column.dtype.kind == "f" and (column.abs() > EXACT_INTEGERS).any():
+                raise InputError(f"{what} holds floats too large to tell levels apart. Give them as integers or text.")
             return self.encode(column)
         if column.isna().all():
             return np.full(len(column), np.nan)

@@ -9,7 +9,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.frames import describe_row, typed_column
 
 Level = str | int | float
-_EXACT_INTEGERS = 2**53  # a float tells larger ones apart no longer
+EXACT_INTEGERS = 2**53  # a float tells larger ones apart no longer
 _NUMBER = r"[-+−]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 # Numbers and dates as people write them: 1,5 or $3.50 or <0.1 or 12% or 01/02/2024 or 10:30 or 5 Jan 2020.
 _WRITTEN = re.compile(
@@ -50,7 +50,7 @@ def typed_input(column: pd.Series, what: str, is_named_level: bool) -> pd.Series
     """A column of X as numbers, dates, durations or, for levels that are none of these, a categorical of text."""
     if is_categorical(column) or is_named_level:
         values = column.cat.categories if is_categorical(column) else column
-        if values.dtype.kind in "fMm" or (values.dtype.kind in "iu" and not (abs(values) > _EXACT_INTEGERS).any()):
+        if values.dtype.kind in "fMm" or (values.dtype.kind in "iu" and not (abs(values) > EXACT_INTEGERS).any()):
             return typed_column(column, what)
         if is_categorical(column) or values.dtype.kind != "O":
             return as_text(column)

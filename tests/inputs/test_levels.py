@@ -42,7 +42,7 @@ def by_formula(place):
 )
 @pytest.mark.parametrize("container", [list, pd.Categorical])
 def test_any_names_give_the_textbook_answer(names, container):
-    found = predicted(container([names[place] for place in PLACES]), [*names, None])
+    found = predicted(container([names[place] for place in PLACES]), np.array([*names, None], dtype=object))
     np.testing.assert_allclose(found, [by_formula(place) for place in [0, 1, 2, 3, 3]], atol=1e-7)
 
 

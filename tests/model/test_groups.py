@@ -191,6 +191,7 @@ def test_describe_says_which_inputs_matter():
     assert "variation: wave (8" in sentence and "line (1" in sentence and "hardly depends on idle" in sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["default", "grouped", "kronecker"])
 def test_fits_are_saved_and_plotted(case, tmp_path):
     X, y = outputs() if case == "kronecker" else curves()
