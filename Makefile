@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks benchmark
+.PHONY: demo lint test test-all notebooks docs benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/gp-ppl compare data/mauna_loa_co2.csv --x date --y co2 --seed 1 --strict --report report.html \
@@ -11,11 +11,21 @@ demo: $(VENV)/.core
 		--kernel "se + periodic(period=1y)" \
 		--kernel "matern32 + periodic(period=1y)"
 
-test: $(VENV)/.test
+lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test: lint
+	$(PYTEST) -m "not slow"
+
+test-all: lint
+	$(PYTEST)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py $(OPTIONS)
@@ -31,6 +41,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.docs $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[$*]"
 	@touch $@
