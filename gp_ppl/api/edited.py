@@ -67,6 +67,9 @@ class EditedModel:
         for group, arrays in (("observed_data", observed), ("constant_data", data)):
             if arrays:
                 draws.groups[group] = xr.Dataset({k: evaluation.labelled(model, k, v) for k, v in arrays.items()})
+        for name, added in draws.groups.items():  # "row" is the dimension of our own y
+            if not np.array_equal(added.get("row", rows := draws.specification.data.rows), rows):
+                draws.groups[name] = added.rename(row="added_row")
         return draws
 
     def _unchanged(self, names: list[str], settings: nuts.Settings, seed: Seed) -> Draws | None:
@@ -74,10 +77,15 @@ class EditedModel:
         model, specification = self.built.model, self.inference.specification
         shown = {p.name for group in specification.hyperparameters for p in group.free if not p.hidden}
         known = [model[name] for name in shown if name in model.named_vars]
-        if set(evaluation.needed([model[name] for name in names], [*known, *model.free_RVs])) - set(known):
+        known += self.built.latents
+        needed = set(evaluation.needed([model[name] for name in names], [*known, *model.free_RVs]))
+        if needed - set(known):
             return None
         draws = self.inference.sample(settings, seed)
+        if needed & set(self.built.latents) and not draws.latents:  # they were too many to keep
+            return None
         values = {model[n]: v.reshape(len(draws), *v.shape[2:]) for n, _, v in draws.parameters() if n in shown}
+        values |= {f: v.reshape(len(draws), -1) for f, v in zip(self.built.latents, draws.latents, strict=False)}
         self._add_variables(draws, names, values)
         return draws
 

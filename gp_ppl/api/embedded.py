@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from gp_ppl.api.embedded_gp import LatentGP, MarginalGP, Parts
-from gp_ppl.api.pymc_model import with_square_roots
 from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError
 from gp_ppl.inference.base import Inference
 from gp_ppl.inference.choice import inference_for
 from gp_ppl.inference.conjugate import ConjugateInference
+from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.frames import as_frame
 from gp_ppl.kernels.base import Kernel, level_columns
@@ -210,7 +210,9 @@ def latent(
     dimension, family = row_dimension(model, dims, len(data)), family.bound(data, kernel)
     known = data.extras.get(family.extra, np.full(len(data), family.default_per_row))
     stated = Specification(data, kernel, family, float(family.working(data.y, known)[0].mean()), sampled=True)
-    inference = with_square_roots(with_matching_priors(stated), chosen)
+    inference = LatentInference.for_methods(with_matching_priors(stated), chosen)
+    if obstacle := inference.candidates[0][0].obstacle(inference.specification.regressions[0]):
+        raise InputError(obstacle)
     if informed:
         gp, typical = inference.latent_plan.gps[0], inference.latent_plan.typical(inference.specification)[0]
         regression, plan, reason = gp.regression, gp.plan, gp.reason

@@ -6,27 +6,7 @@ from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
 from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inference.svgp import StochasticInference
-from gp_ppl.model.specification import Specification
-from gp_ppl.planning.methods.auto import candidates
-from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
-
-
-def with_square_roots(specification: Specification, method: Method | None) -> LatentInference:
-    """A PyMC model holds a latent GP as weights, which only some methods give. For another, one of these stands in."""
-    if method is not None and method.takes_latent:
-        options = [[method]] * len(specification.regressions)
-    else:
-        method, options = None, [[m for m in candidates(r) if m.takes_latent] for r in specification.regressions]
-    if not all(options):
-        raise InputError(
-            'In a PyMC model a latent GP needs method="hsgp" or "exact". HSGP does not suit this kernel and these '
-            'inputs, and the rows are too many to be quick. Give method="exact" to go ahead anyway.'
-        )
-    for regression, methods in zip(specification.regressions, options, strict=True):
-        if obstacle := methods[0].obstacle(regression):
-            raise InputError(obstacle)
-    return LatentInference(specification, method, options)
 
 
 class PyMCView:
@@ -37,8 +17,12 @@ class PyMCView:
 
         specification = inference.specification
         self.inference = self.planner = inference
-        if not (specification.conjugate or type(inference) in (LatentInference, StochasticInference)):
-            self.planner = with_square_roots(specification, inference.method)
+        if not (specification.conjugate or isinstance(inference, LatentInference | StochasticInference)):
+            # A PyMC model holds a latent GP as weights. Where the method gives none, the exact one or HSGP stands in.
+            method = inference.method
+            self.planner = LatentInference.for_methods(
+                specification, method if method and method.takes_latent else None
+            )
         self.solvers, starts = self.planner.pymc_parts(fitted)
         self.fitted, self.built = fitted, pymc_model(specification, self.solvers, starts)
         self.model, self.snapshot = self.built.model, Snapshot(self.built.model)

@@ -20,6 +20,7 @@ from gp_ppl.pymc_bridge.peaks import rough_peaks
 from gp_ppl.pymc_bridge.quadrature import Quadrature
 
 _PER_ROW = {"exposure": 1.0, "trials": 1.0, "y_error": 0.0}  # with their values for a new row
+_REACH = {"identity": 1e15, "log": 60.0, "logit": 30.0}  # of the search for a peak in f
 _STEP = 1e-5  # of a central difference
 _PRIOR_DRAWS, _SEARCHED_ROWS = 20, 2000
 
@@ -129,7 +130,7 @@ class Likelihood(LikelihoodFamily):
 
     def _search(self, y: Floats, per_row: Floats, theta: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return rough_peaks(lambda f: self.log_density(y, [f], theta, per_row), y)
+            return rough_peaks(lambda f: self.log_density(y, [f], theta, per_row), y, _REACH[self.link])
 
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [np.nan_to_num(self._searched(y, per_row))]

@@ -5,6 +5,7 @@ Otherwise it runs in Python.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import TypeAlias
 
@@ -20,6 +21,7 @@ from pytensor.tensor import TensorVariable
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Mask, Values
 from gp_ppl.native.jit import Compiled
+from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.pymc_bridge.cache_keys import closure_key
 from gp_ppl.solvers.base import Colouring, Solver
 from gp_ppl.solvers.dense_root import jittered_gram, jittered_gram_pullback
@@ -27,6 +29,7 @@ from gp_ppl.solvers.observations import Observations
 
 Shapes: TypeAlias = Sequence[tuple[int, ...]]
 Tensors: TypeAlias = Sequence[TensorVariable]
+_SMALL_COST = 3000.0  # µs a gradient
 _NO_SECOND_DERIVATIVES = (
     "The GP's Op has first derivatives only, so pm.find_hessian and Laplace fits cannot use it. "
     "Sample the model, or take finite differences of its gradient, model.compile_dlogp()."
@@ -35,6 +38,8 @@ _NO_SECOND_DERIVATIVES = (
 
 class SolverOp(Op):
     """From θ and further arrays to arrays of the given shapes. `logged` marks the positive slots of θ."""
+
+    is_small = False  # if so, BLAS's threads would cost more than they save
 
     def __init__(self, shapes: Shapes, logged: Mask) -> None:
         self.shapes, self.logged = shapes, logged
@@ -53,7 +58,8 @@ class SolverOp(Op):
         raise NotImplementedError
 
     def results(self, inputs: Sequence[Floats]) -> tuple[Floats, ...]:
-        found = self.call(*(np.array(value, order="C") for value in inputs))
+        with single_blas_thread() if self.is_small else nullcontext():
+            found = self.call(*(np.array(value, order="C") for value in inputs))
         return tuple(np.asarray(value, dtype=float, order="C") for value in found[: len(self.shapes)])
 
     def perform(self, node: Apply, inputs: Sequence[Floats], outputs: list[list[Floats]]) -> None:
@@ -132,6 +138,7 @@ class LogLikelihood(SolverOp):
         logged = solver.covariance.hyperparameters.logged()
         super().__init__([(), logged.shape, *[(len(solver.observations),)] * any_y], logged)
         self.solver, self.any_y = solver.for_any_y() if any_y else solver, any_y
+        self.is_small = solver.cost < _SMALL_COST
 
     def call(self, *inputs: Floats) -> Sequence[Values]:
         (theta, y), solver = inputs, self.solver

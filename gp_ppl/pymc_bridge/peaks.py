@@ -6,30 +6,32 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 
-_SIZES = np.geomspace(1e-6, 1e12, 80)
-_GRID = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])[:, None]
+_SMALLEST, _GRID_POINTS = 1e-6, 80
 _ZOOM, _ROUNDS = np.linspace(0, 1, 9)[:, None], 14
 # A likelihood that only rises to a plateau, as for a count of 0, has its edge this many nats below it.
-_EDGE = 0.3
+_EDGE, _PLATEAU = 0.3, 10.0
+_BROAD_FALL = 0.5  # nats, halfway from a peak to the others
 
 
-def rough_peaks(log_density: Callable[[Floats], Floats], y: Floats) -> Floats:
-    """`log_density` takes (candidates, rows) values of f. A row that no f makes possible gets NaN."""
+def rough_peaks(log_density: Callable[[Floats], Floats], y: Floats, reach: float) -> Floats:
+    """`log_density` takes (candidates, rows) values of f, up to ±`reach`. A row that no f makes possible gets NaN."""
 
     def heights(f: Floats) -> Floats:
         found = log_density(f)
         return np.where(np.isfinite(found), found, -np.inf)
 
     rows = np.arange(len(y))
-    guesses = np.nan_to_num([y, np.log(np.abs(y))], neginf=0.0)
-    grid = np.sort(np.vstack([np.broadcast_to(_GRID, (len(_GRID), len(y))), guesses]), axis=0)
+    sizes, guesses = np.geomspace(_SMALLEST, reach, _GRID_POINTS)[:, None], [y, np.log(np.abs(y))]
+    tried = [np.broadcast_to(side, (len(sizes), len(y))) for side in (-sizes, sizes)]
+    grid = np.sort(np.clip(np.vstack([*tried, np.nan_to_num(guesses, neginf=0.0)]), -reach, reach), axis=0)
     coarse = heights(grid)
-    best, top = coarse.argmax(axis=0), coarse.max(axis=0)
+    # Beyond an overflow a formula may return anything, so only the finite stretch nearest to 0 counts.
+    stretch, nearest = np.cumsum(np.isinf(coarse), axis=0), np.where(np.isinf(coarse), np.inf, np.abs(grid)).argmin(axis=0)
+    coarse[stretch != stretch[nearest, rows]] = -np.inf
+    best, top, places = coarse.argmax(axis=0), coarse.max(axis=0), np.arange(len(grid))[:, None]
     near, fallen = coarse >= top - _EDGE, np.isfinite(coarse) & (coarse < top - _EDGE)
-    places = np.arange(len(grid))[:, None]
-    # Far out in a plateau the formula may overflow or cancel, so a plateau is told by its breadth as well.
     first, last = near.argmax(axis=0), len(grid) - 1 - near[::-1].argmax(axis=0)
-    broad = grid[last, rows] - grid[first, rows] > 100 * np.minimum(*np.abs(grid[[first, last], rows])) + 10
+    broad = grid[last, rows] - grid[first, rows] > _PLATEAU
     falls_left, falls_right = (fallen & (places < first)).any(axis=0), (fallen & (places > last)).any(axis=0)
     edged = broad & (falls_left != falls_right)
 
@@ -41,8 +43,14 @@ def rough_peaks(log_density: Callable[[Floats], Floats], y: Floats) -> Floats:
         f = np.vstack([found, low + (high - low) * _ZOOM])
         here = heights(f)
         found = f[np.where(edged, -np.abs(here - (top - _EDGE)), here).argmax(axis=0), rows]
-        reach = (high - low) / (len(_ZOOM) - 1)
-        low, high = found - reach, found + reach
-    flat = broad & ~falls_left & ~falls_right
-    found = np.where(flat, np.median(found[~flat]) if not flat.all() else y, found)
-    return np.where(np.isfinite(top), found, np.nan)
+        spacing = (high - low) / (len(_ZOOM) - 1)
+        low, high = found - spacing, found + spacing
+    # Some rows say nothing of f, and in others the density grows until it overflows.
+    at_end = ~(falls_left & falls_right) & ~edged
+    vague = at_end & (broad | (np.abs(found) > _PLATEAU * (1 + np.abs(y))))
+    found = np.where(vague, np.median(found[~vague]) if not vague.all() else y, found)
+    # A far peak that is also broad, as just above a truncation, would set the default priors.
+    low, high = np.quantile(found, [0.25, 0.75])
+    fenced = np.clip(found, 2 * low - high, 2 * high - low)
+    is_broad = heights((found + fenced)[None] / 2)[0] > top - _BROAD_FALL
+    return np.where(np.isfinite(top), np.where(is_broad & ~edged, fenced, found), np.nan)

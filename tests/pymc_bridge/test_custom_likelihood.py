@@ -114,6 +114,8 @@ def test_rows_may_be_censored_or_have_an_exposure():
     one = stats.weibull_min(K, scale=np.exp(F[0]))
     found = family.log_density(y, F, K, np.array([-1.0, 0.0, 1.0]))
     np.testing.assert_allclose(found, [one.logcdf(y)[0], one.logpdf(y)[1], one.logsf(y)[2]])
+    edges = family.working(np.full(2, 2.0), np.array([0.0, 1.0]))[0]
+    assert edges[0] == pytest.approx(np.log(2)) and np.log(2) < edges[1] < 2
     counts = gp.Likelihood(lambda f, exposure: pm.Poisson.dist(exposure * pt.exp(f)))
     found = counts.working(np.array([0.0, 4.0, 1e6]), np.full(3, 2.0))[0]
     np.testing.assert_allclose(np.exp(found), [0.15, 2, 5e5], rtol=1e-3)
