@@ -1,6 +1,6 @@
 """What a geostatistician looks at. Each plot takes `ax` and returns the figure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def observed(fit: Posterior, output: str | None = None) -> Floats:
     return specification.likelihood.observed(fit.data.y, specification.per_row)[_rows(fit, output)]
 
 
-def _places(fit: Posterior, plane: Plane, x: Sequence[Floats], ax: Axes) -> list[Floats]:
+def _places(fit: Posterior, plane: Plane, x: Iterable[Floats], ax: Axes) -> list[Floats]:
     sides = zip(plane.columns, x, (ax.xaxis, ax.yaxis), strict=True)
     return [style.positions(fit.data.inputs.columns[column], values, axis) for column, values, axis in sides]
 

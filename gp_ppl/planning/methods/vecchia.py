@@ -7,10 +7,11 @@ import numpy as np
 
 from gp_ppl import limits
 from gp_ppl.errors import whole_number
-from gp_ppl.model.regression import Regression
+from gp_ppl.model.regression import Density, Regression
+from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods import vecchia_errors as errors
 from gp_ppl.planning.methods.base import Method, Plan
-from gp_ppl.planning.modes import Cloud, Mode, distinct_modes
+from gp_ppl.planning.modes import Cloud, Mode, distinct_modes, maximise
 from gp_ppl.planning.starts import probes_around
 from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
 from gp_ppl.solvers.vecchia.layout import Layout
@@ -28,6 +29,7 @@ _FEW_COORDINATES = 3
 _COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
 _SCOUTED_ROWS, _SCOUTED_MODES = 10_000, 3
 _SCOUTED_WITHIN = 20.0  # nats, which is wide since ten neighbours are coarse
+_SCOUTING_STEPS, _FIRST_STEP = 20, 0.1
 _SAME_METRIC = 0.15  # the change in the log of a distance that is not worth new neighbours
 
 
@@ -80,10 +82,14 @@ class Vecchia(Method):
         def climbed(starts: Sequence[Mode], best: Mode) -> Sequence[Mode]:
             layout = Layout(regression.covariance, some.design, prior.theta(best.z))
             density = regression.density(VecchiaSolver(some, layout, errors.NEIGHBORS[0], _WIDTHS[0]))
-            return distinct_modes(regression, density, starts, tolerance=0.3, within=_SCOUTED_WITHIN) or modes
+            # A short climb shows which starts are worth finishing.
+            ends = parallel_map(lambda start: _briefly_climbed(density, start), starts)
+            best_ends = sorted(ends, key=lambda end: -end.value)[:_SCOUTED_MODES]
+            promising = [end for end in best_ends if end.value >= best_ends[0].value - _SCOUTED_WITHIN]
+            return distinct_modes(regression, density, promising, tolerance=0.3, within=_SCOUTED_WITHIN) or modes
 
         found = climbed(modes, modes[0])
-        return climbed([*found, *probes_around(regression, found[0])], found[0])[:_SCOUTED_MODES]
+        return climbed([*found, *probes_around(regression, found[0])], found[0])
 
     def obstacle(self, regression: Regression) -> str | None:
         rows = regression.rows
@@ -158,6 +164,13 @@ class Vecchia(Method):
         exact = ', or method="exact"' if regression.rows <= limits.DENSE_ROWS else ""
         advice = f"More neighbours take longer and do better: try gp.Vecchia(neighbors={3 * solver.neighbors}){exact}."
         return found if found.ok else replace(found, advice=advice)
+
+
+def _briefly_climbed(density: Density, start: Mode) -> Mode:
+    """From a start with no curvature of its own, in steps of about the posterior's width."""
+    root = start.root * min(1.0, _FIRST_STEP / np.linalg.norm(start.root, axis=1).max())
+    z, value, _ = maximise(density, start.z, root, _SCOUTING_STEPS, 0.3)
+    return Mode(z, root, value)
 
 
 def _solver_of(plan: Plan) -> VecchiaSolver:

@@ -74,7 +74,7 @@ def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
         return dense_error(regression, solver, cloud)
     chosen = others[evenly_spaced(len(others), _CURVATURE_POINTS)]
     values = [parallel_map(regression.adjusted(each).value, cloud.thetas[chosen]) for each in (solver, reference)]
-    rest = np.nan_to_num(np.subtract(*values) - linear[chosen], nan=np.inf)
+    rest = np.nan_to_num(np.subtract(values[0], values[1]) - linear[chosen], nan=np.inf)
     spread = np.hypot(error.spread, np.sqrt(np.mean(rest**2)) / cloud.shrunk)
     return Error(float(spread), mean + float(rest.mean()), name)
 
