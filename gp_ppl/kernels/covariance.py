@@ -13,6 +13,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, warn
 from gp_ppl.inputs.dataset import Inputs
+from gp_ppl.kernels import stacked
 from gp_ppl.kernels.base import Combination, Kernel, Products, Sum
 from gp_ppl.kernels.context import Context, Design
 from gp_ppl.kernels.correlation import Correlated
@@ -66,6 +67,8 @@ class Covariance:
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         """By NumPy."""
+        if runs := stacked.runs_of(self.terms, pairs):
+            return stacked.linearised(self.terms, theta, pairs.left, *runs)[0]
         total = np.zeros(pairs.shape)
         for term in self.terms:
             factors = (factor.values(theta, pairs.only(factor.rows)) for factor in term.factors)
@@ -74,6 +77,8 @@ class Covariance:
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
         """`values`, with their pullback."""
+        if runs := stacked.runs_of(self.terms, pairs):
+            return stacked.linearised(self.terms, theta, pairs.left, *runs)
         parts = [[factor.linearised(theta, pairs.only(factor.rows)) for factor in term.factors] for term in self.terms]
         variances, total = [theta[term.amplitude] ** 2 for term in self.terms], np.zeros(pairs.shape)
         products = [math.prod((v for v, _ in own), start=a) for own, a in zip(parts, variances, strict=True)]

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import gp_ppl as gp
 from gp_ppl.api.model import inference_of
+from gp_ppl.kernels import stacked
 from gp_ppl.kernels.factors import ABSENT, Pairs
 from gp_ppl.priors.joint import typical_theta
 from gp_ppl.solvers.observations import Observations
@@ -178,3 +179,18 @@ def test_the_kronecker_method_says_what_it_needs():
     X, y = panel()
     with pytest.raises(gp.InputError, match="form a grid"):
         gp.build(X["t"], y, method="kronecker")
+
+
+def test_stacked_outputs_have_the_values_and_gradients_of_going_pair_by_pair():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 3, (70, 2))[[*range(70), 0]]
+    Y = pd.DataFrame(rng.standard_normal((71, 3))).mask(np.outer(np.arange(71) % 5 == 1, [True, False, False]))
+    regression = regression_of(X, Y, "se + matern32 * linear(columns=0) + constant", mean="linear")
+    covariance, design, theta = regression.covariance, regression.observations.design, moderate_theta(regression)
+    weight, found = np.tril(rng.standard_normal((design.shape[1],) * 2)), []
+    assert stacked.runs_of(covariance.terms, Pairs(design, design))
+    for other in (design, design.copy()):
+        values, pullback = covariance.linearised(theta, Pairs(design, other))
+        pullback(weight, gradient := np.zeros(len(theta)))
+        found.append(np.append(values, gradient))
+    np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-10)

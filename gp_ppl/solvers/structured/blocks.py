@@ -12,8 +12,9 @@ from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.columns import places_among
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import ABSENT, Pairs, Pullback, SameLevel
+from gp_ppl.kernels.stacked import distinct
 from gp_ppl.solvers.structured.core import Core, Cross, Factorised, Factoriser
-from gp_ppl.solvers.structured.shared import Shared, distinct
+from gp_ppl.solvers.structured.shared import Shared
 
 _LEAST_COPIES = 4  # of a block, for which a batch of its own pays
 _SMALL_BLOCK = 32  # rows; up to here it is quicker to gather a matrix for each point than to loop over blocks

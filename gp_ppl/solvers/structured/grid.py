@@ -16,9 +16,10 @@ from scipy.linalg import lapack
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import ABSENT, Factor, Pairs, Profile, Pullback, no_pullback
+from gp_ppl.kernels.stacked import distinct, repeats
 from gp_ppl.solvers.base import require_storable
 from gp_ppl.solvers.structured.core import Core, Cross, Factorised, Factoriser
-from gp_ppl.solvers.structured.shared import Shared, columns_of, distinct
+from gp_ppl.solvers.structured.shared import Shared, columns_of
 from gp_ppl.solvers.structured.slices import FEW, Slices, diagonalised, times
 
 
@@ -56,9 +57,7 @@ class Grid(Core):
         across = distinct(design[list(split)])
         # A repeated measurement is a further point of the second side.
         cells = distinct(design[[*split, *rest]])[1]
-        order, repeat = np.argsort(cells, kind="stable"), np.empty(len(cells))
-        repeat[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
-        along = distinct(np.vstack([design[rest], repeat]))
+        along = distinct(np.vstack([design[rest], repeats(cells)]))
 
         def side(own: Sequence[int], others: Sequence[int], points: tuple[Ints, Ints]) -> _Side:
             factors = tuple(factor for factor in whole.factors if not set(own).isdisjoint(factor.columns))

@@ -19,18 +19,10 @@ from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import ABSENT, DotProduct, Factor, Pairs, Pullback
 from gp_ppl.kernels.families.features import CorrelatedLine
+from gp_ppl.kernels.stacked import distinct
 
 Knots = Mapping[int, int]  # by column. Any other column keeps all its distinct values.
 _RANK_TOLERANCE = 1e-14  # of a variance: what is left below it is rounding error
-
-
-def distinct(rows: Floats) -> tuple[Ints, Ints]:
-    """For the columns of a matrix: where each distinct one first stands, and which of those each one is."""
-    places = np.zeros(rows.shape[1], dtype=np.int64)
-    for row in rows:
-        values, own = np.unique(row, return_inverse=True)
-        places = np.unique(places * len(values) + own, return_inverse=True)[1]
-    return np.unique(places, return_index=True)[1], places
 
 
 def columns_of(factors: Sequence[Factor]) -> tuple[int, ...]:
