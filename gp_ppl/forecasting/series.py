@@ -119,9 +119,8 @@ def forecast_series(series: Series, options: Options) -> Result:
     )
     future, likelihood = _future(series, times), _likelihood(values, options)
     seasons, notes = calendar.seasons(options.seasons, calendar.reach(times))
-    notes += (
-        [] if complete.all() else [f"Left out {(~complete).sum():,} of {len(complete):,} rows with a missing value."]
-    )
+    if lacking := int((~complete & ~(series.X.iloc[:, 0] >= times[0])).sum()):  # rows to come have no y yet
+        notes.append(f"Left out {lacking:,} of {len(complete):,} rows with a missing value.")
 
     def model_on(scale: str | float | None) -> Model:
         modelled = values if scale is None else Transform.of(scale, values, np.arange(len(y)), y.name).forward(values)

@@ -99,7 +99,7 @@ def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
         table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})
         table[["elpd_loo", "se", "elpd_diff", "dse"]] *= next(iter(loos.values())).scale
     table = table.reindex([*table.index, *(name for name in names if name not in loos)])
-    if terms.rank_by == "folds":
+    if terms.rank_by == "folds" and terms.question:  # release 0.1.0 stacked by LOO, and its files predict as they did
         pointwise = {name: result.pointwise["log_density"].to_numpy() for name, result in terms.validations.items()}
     table["weight"] = _weights(pointwise, passed) if pointwise else np.nan
 
@@ -165,7 +165,13 @@ def _gap(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms, best:
 
 def criterion(terms: Terms) -> str:
     if terms.rank_by == "folds":
-        return next(iter(terms.validations.values())).scheme
+        first = next(iter(terms.validations.values()))
+        count = first.pointwise["fold"].nunique()
+        return (
+            f"leave-future-out cross-validation ({count} forecast{'s' * (count > 1)})"
+            if terms.horizon
+            else first.scheme
+        )
     return {
         "loo": "leave-one-out cross-validation",
         "evidence": "the evidence (marginal likelihood)",
