@@ -6,7 +6,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from gp_ppl.api.fit import Fit, posterior_of
-from gp_ppl.report import classes, curves, maps, slopes, summaries
+from gp_ppl.report import classes, curves, groups, maps, slopes, summaries
 
 
 def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
@@ -25,6 +25,9 @@ variogram = _of_a_fit(maps.variogram)
 folds = _of_a_fit(maps.folds)
 partial_effect = _of_a_fit(curves.partial_effect)
 slope = _of_a_fit(slopes.slope)
+levels = _of_a_fit(groups.levels)
+outputs = _of_a_fit(curves.outputs)
+correlations = _of_a_fit(groups.correlations)
 predicted = _of_a_fit(curves.predicted)
 component = _of_a_fit(curves.component)
 components = _of_a_fit(curves.components)

@@ -115,7 +115,7 @@ def _shortfall(approximation: Approximation, failed: list[str]) -> str:
 
 
 def diagnose(draws: Draws) -> Diagnosis:
-    problems, notes = [], []
+    problems, notes = [], list(draws.specification.notes)
     if draws.run.incomplete:
         problems.append(f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again.")
     if draws.run.kind == "nuts":

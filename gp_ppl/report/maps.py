@@ -9,7 +9,7 @@ from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gp_ppl.arrays import Floats, Ints, Table, random_rows
+from gp_ppl.arrays import Floats, Table, random_rows
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.blocks import SpatialBlocks
 from gp_ppl.inputs.dataset import OUTPUT
@@ -18,19 +18,13 @@ from gp_ppl.posterior import classes, maps
 from gp_ppl.posterior import variogram as variograms
 from gp_ppl.posterior.maps import ColumnPair, Plane
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import style
+from gp_ppl.report import marks, style
 from gp_ppl.report.style import BLUE, INK, ORANGE, RED
 
 SIZE = (5.4, 4.2)
 _DRAWS, _SAMPLED_DRAWS = 24, 400  # a sampled GP has all its variance between draws
 _FEW_DOTS, _MOST_DOTS = 400, 1500
 _LONGEST = 4.0  # a map whose sides differ by more than this is stretched to be legible
-
-
-def response_name(fit: Posterior) -> str:
-    data, likelihood = fit.data, fit.draws.specification.likelihood
-    per = {"exposure": " per unit of exposure", "trials": " per trial"}
-    return data.y_name + (per.get(likelihood.extra, "") if likelihood.extra in data.extras else "")
 
 
 def _plane(fit: Posterior, columns: ColumnPair) -> Plane:
@@ -58,18 +52,6 @@ def grid_of(
     return maps.on_grid(fit, axes, request, 0.95, draws, threshold, warns=False)
 
 
-def _rows(fit: Posterior, output: str | None) -> Ints:
-    outputs = fit.data.inputs.outputs
-    rows = np.flatnonzero(fit.data.output_rows[outputs.index(output) if output in outputs else 0])
-    return rows[random_rows(len(rows), _MOST_DOTS)]
-
-
-def observed(fit: Posterior, output: str | None = None) -> Floats:
-    """The values of the dots, on the scale of the response."""
-    specification = fit.draws.specification
-    return specification.likelihood.observed(fit.data.y, specification.per_row)[_rows(fit, output)]
-
-
 def _places(fit: Posterior, plane: Plane, x: Iterable[Floats], ax: Axes) -> list[Floats]:
     sides = zip(plane.columns, x, (ax.xaxis, ax.yaxis), strict=True)
     return [style.positions(fit.data.inputs.columns[column], values, axis) for column, values, axis in sides]
@@ -91,8 +73,8 @@ def layer(
 ) -> Figure:
     """One variable of `grid_of`, with the data on it."""
     inputs, by_class = fit.data.inputs, classes.by_class(fit.draws.specification.likelihood)
-    names, subject = [inputs.names[column] for column in plane.columns], response_name(fit)
-    show = "median" if show == "mean" and fit.is_skewed("response") else show
+    names, subject = [inputs.names[column] for column in plane.columns], marks.target(fit)
+    show = marks.centre_name(fit) if show == "mean" else show
     values = grid[f"{show}_" if show in inputs.names else show]
     for dimension in set(values.dims) - set(names):  # outputs or classes
         labels = [str(label) for label in values[dimension].to_numpy()]
@@ -103,7 +85,9 @@ def layer(
             values.isel({dimension: labels.index(output)}),
             output if dimension == OUTPUT else f"P({output})",
         )
-    ax, rows, seen = style.axes(ax, SIZE), _rows(fit, output), observed(fit, output)
+    rows = np.flatnonzero(marks.chosen_output(fit, None if by_class else output))
+    rows = rows[random_rows(len(rows), _MOST_DOTS)]
+    ax, seen = style.axes(ax, SIZE), marks.observed(fit)[rows]
     ticks = [inputs.columns[c].encode(grid[name].to_series()) for c, name in zip(plane.columns, names, strict=True)]
     palette = {"sd": "magma_r", "exceedance": "Reds"}.get(show, "viridis")
     norm = (

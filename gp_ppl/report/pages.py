@@ -92,7 +92,7 @@ def _overview(fit: Posterior) -> dict[str, Any]:
     specification, data = fit.draws.specification, fit.data
     return {
         "y": data.y_name,
-        "inputs": ", ".join(data.inputs.names),
+        "inputs": ", ".join(column.name for column in data.inputs.given),
         "rows": f"{specification.regressions[0].rows:,}",
         "kernel": str(specification.kernel),
         "likelihood": str(specification.likelihood),

@@ -16,7 +16,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.posterior.maps import Plane
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import classes, curves, maps, style, summaries
+from gp_ppl.report import classes, curves, maps, marks, style, summaries
 
 _DPI = 130
 _MAP = (5.0, 4.0)
@@ -45,24 +45,20 @@ def picture(caption: str, size: tuple[float, float], *plots: Callable[..., Any])
 
 
 def of_map(fit: Posterior) -> list[Picture]:
-    plane, outputs = Plane.of(fit.draws), fit.data.inputs.outputs
+    plane = Plane.of(fit.draws)
     if not np.ptp(plane.x, axis=1).all():
         return [picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))]
-    threshold = None if outputs else _notable(maps.observed(fit))
-    grid, pictures = maps.grid_of(fit, plane, threshold), []
-    others = " Other inputs stand at their typical values." if len(fit.data.inputs.given) > 2 else ""
+    threshold = _notable(marks.observed(fit))
+    grid = maps.grid_of(fit, plane, threshold)
     captions = {
-        "mean": f"The fitted surface; dots are the data, on the same colours.{others}",
+        "mean": "The fitted surface; dots are the data, on the same colours.",
         "sd": "Its uncertainty, as a standard deviation.",
     }
-    if threshold is not None and plane.has_distance:
+    if plane.has_distance:
         captions["exceedance"] = (
             f"The probability that the surface exceeds {threshold:g}; dots are red where the data do."
         )
-    for output in outputs[: _MOST_PANELS // 2] or [None]:
-        pictures += [
-            picture(text, _MAP, partial(maps.layer, fit, plane, grid, show, output)) for show, text in captions.items()
-        ]
+    pictures = [picture(text, _MAP, partial(maps.layer, fit, plane, grid, show)) for show, text in captions.items()]
     with contextlib.suppress(InputError):  # with too few places, data on disk, or noise that is not normal
         if plane.has_distance:
             caption = "Spatial blocks. Fit.model.cross_validate(gp.SpatialBlocks()) scores the filling of such gaps."
@@ -86,6 +82,8 @@ def of_function(fit: Posterior) -> list[Picture]:
         size = style.WIDE if len(columns) == 1 else style.SMALL
         caption = "The probability of each class along {}, any other inputs at their medians; 95% bands."
         return [picture(caption.format(name), size, partial(classes.probabilities, fit, name)) for name in columns]
+    if (own := curves.of_levels_and_outputs(fit)) is not None:
+        return [picture(caption, size, *plots) for caption, size, plots in own]
     data = fit.data
     names = data.inputs.names
     if len(data.inputs.numeric) == 2:

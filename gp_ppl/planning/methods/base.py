@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
@@ -108,6 +109,13 @@ class Method(ABC):
 
     def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         return Approximation(self.keyword, reason)
+
+
+def has_levels_and_few_rows(regression: Regression) -> bool:
+    """Then an exact method is affordable, and an approximation that knows nothing of levels is rarely better."""
+    columns = regression.inputs.columns
+    used = any(columns[c].levels for factor in regression.covariance.factors for c in factor.columns)
+    return used and regression.rows <= limits.AUTO_DENSE_ROWS
 
 
 def values_over(solver: Solver, cloud: Cloud) -> Floats:

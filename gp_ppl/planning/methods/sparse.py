@@ -179,7 +179,7 @@ class VFE(Inducing):
     keyword, _variant = "vfe", inducing.VFE
 
     def suits(self, regression: Regression) -> bool:
-        return regression.rows <= _STOCHASTIC_ROWS
+        return regression.rows <= _STOCHASTIC_ROWS and not base.has_levels_and_few_rows(regression)
 
 
 class FITC(Inducing):

@@ -10,7 +10,8 @@ from gp_ppl.errors import whole_number
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods import vecchia_errors as errors
-from gp_ppl.planning.methods.base import Method, Plan
+from gp_ppl.planning.methods.base import Method, Plan, has_levels_and_few_rows
+from gp_ppl.planning.methods.kronecker import Kronecker
 from gp_ppl.planning.modes import Cloud, Mode, distinct_modes, maximise
 from gp_ppl.planning.starts import probes_around
 from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
@@ -66,10 +67,12 @@ class Vecchia(Method):
         return {} if self.neighbors is None else {"neighbors": self.neighbors}
 
     def suits(self, regression: Regression) -> bool:
-        return regression.rows > _LEAST_AUTO_ROWS
+        return regression.rows > _LEAST_AUTO_ROWS and not (
+            has_levels_and_few_rows(regression) or Kronecker().suits(regression)
+        )
 
     def finds_rivals(self, regression: Regression) -> bool:
-        return len(regression.x) > 1
+        return len(regression.inputs.numeric) > 1
 
     def scout(self, regression: Regression, modes: Sequence[Mode]) -> Sequence[Mode]:
         """A few hundred rows of a map show only its long range, which makes a small basis look sufficient."""

@@ -200,7 +200,9 @@ class VecchiaSolver(Solver):
 
     def cavities(self, theta: Floats) -> base.Cavities:
         def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            solver = VecchiaSolver(Observations(self.observations.design, y, variance), self.layout, self.neighbors, self.width)
+            solver = VecchiaSolver(
+                Observations(self.observations.design, y, variance), self.layout, self.neighbors, self.width
+            )
             value = solver.weights_at(theta).value
             return value, solver.leave_one_out(theta, np.arange(len(y))) if np.isfinite(value) else Moments(y, variance)
 
