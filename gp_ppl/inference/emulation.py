@@ -199,7 +199,7 @@ class Emulation:
         points = chains.flat[evenly_spaced(len(chains.flat), _RIPPLE_DRAWS)]
         errors = self._checked_errors(points)
         ratios = len(errors) * special.softmax(errors)
-        scores = (points - points.mean(axis=0)) / points.std(axis=0)
+        scores = special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points))  # heavy tails aside
         moments = np.hstack([scores, (scores**2 - 1) / 2])  # whose means shift with each mean and each log sd
         effects = (ratios - 1)[:, None] * moments
         shift = float(np.max(np.abs(effects.mean(axis=0)) + 2 * effects.std(axis=0) / math.sqrt(len(errors))))
