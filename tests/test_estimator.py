@@ -60,7 +60,7 @@ def test_columns_follow_classes_whatever_order_the_labels_have(likelihood, order
 @pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # their data are noise
 @parametrize_with_checks(
     [
-        gp.GPRegressor(gp.Linear(), inference="optimize", random_state=0),
+        gp.GPRegressor(gp.Linear(1), mean=0, inference="optimize", random_state=0),
         gp.GPClassifier(gp.Linear(1), mean=0, inference="optimize", random_state=0),
     ]
 )
