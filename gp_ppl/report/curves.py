@@ -210,7 +210,7 @@ def of_levels_and_outputs(fit: Posterior) -> list[tuple[str, tuple[float, float]
             if inputs.numeric:
                 panels = groups.level_panels(fit, column, output=output)
                 caption = (
-                    f"{marks.target(fit, output)} by {inputs.names[column]}, with 95% bands. Dashed: what all share."
+                    f"{marks.target(fit, output)} by {inputs.names[column]}, with 95% bands. Dashed: what is shared."
                 )
                 shown = panels[:4] if inputs.outputs else panels
                 pictures += [(caption, groups.PANEL, shown[i : i + 4]) for i in range(0, len(shown), 4)]

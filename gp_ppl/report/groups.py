@@ -89,7 +89,7 @@ def level_panels(
         places = style.positions(data.inputs.columns[across], grid, ax.xaxis)
         marks.band(ax, places, own[i], f"{prob:.0%}", marks.centre_name(fit))
         if shared is not None:
-            ax.plot(places, shared[i], "--", color=ORANGE, lw=1.1, label="shared by all")
+            ax.plot(places, shared[i], "--", color=ORANGE, lw=1.1, label="without its own terms")
         marks.data_points(fit, ax, across, levels[i])
         style.label(
             ax, data.inputs.names[across], title=f"{data.inputs.names[position]} {_name(fit, position, levels[i])}"
@@ -108,7 +108,7 @@ def levels(
     output: str | None = None,
     prob: float = 0.95,
 ) -> Figure:
-    """Plot a panel for each level: its data, its curve with a band, and the curve that all levels share.
+    """Plot a panel for each level: its data, its curve with a band, and that curve without the level's own terms.
 
     Other inputs stand at that level's medians. With no numeric input, it is one panel with an interval for each.
 
@@ -175,7 +175,7 @@ def level_intervals(
         [marks.observed(fit)[shown[i]].mean() for i in order], places, "x", color=INK, ms=4, label="average of data"
     )
     ax.set_yticks(places, [_name(fit, position, shown[i]) for i in order], parse_math=False, fontsize="small")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return style.label(ax, marks.target(fit, output), fit.data.inputs.names[position])
 
 

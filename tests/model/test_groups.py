@@ -214,7 +214,7 @@ def test_reports_keep_names_as_text(data, tmp_path):
     fit = gp.fit(*data(), draws=100, tune=100, chains=1, **QUIET)
     fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "<b>a" not in page and ("Dashed: what all share" if data is curves else "Correlations: posterior") in page
+    assert "<b>a" not in page and ("Dashed: what is shared" if data is curves else "Correlations: posterior") in page
     assert np.isfinite(pointwise(fit.loo())).all()
 
 

@@ -9,7 +9,9 @@ from gp_ppl.kernels.base import ColumnChoice, Kernel, Products
 from gp_ppl.kernels.context import Context
 from gp_ppl.kernels.correlation import Correlated, CovarianceMatrix, checked_correlation
 from gp_ppl.kernels.factors import Pairs, Pullback, Wording
+from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Setting, checked_setting
+from gp_ppl.priors.prior import Prior
 
 MOST_LEVELS = 50
 _MOST_AT_FULL_RANK, _DEFAULT_RANK = 8, 2  # 28 correlations; beyond that they outnumber what most data can tell
@@ -82,11 +84,20 @@ class Coregion(Kernel):
             context,
             list(map(str, column.levels)),
             self.settings["sd"],
-            lambda i: scales[i].amplitude(1.0),
+            lambda i: _sd_prior(scales[i]),
             self.settings["correlation"],
             self.settings["rank"] or (_DEFAULT_RANK if count > _MOST_AT_FULL_RANK else None),
         )
         return {"": (BetweenLevels(position, context.centred_codes(position), matrix),)}
+
+
+def _sd_prior(scale: OutputScale) -> Prior:
+    """98% lies between 3% and 8 times the size of y.
+
+    An amplitude's prior leans towards zero. Here every level would pay that price, and the term would vanish.
+    """
+    scale.required_spread()
+    return Prior("LogNormal", mu=float(np.log(0.5 * scale.size)), sigma=1.2)
 
 
 class BetweenLevels(Correlated):
