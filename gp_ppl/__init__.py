@@ -17,6 +17,44 @@ if TYPE_CHECKING:
     from gp_ppl.api.embedded import latent, marginal_likelihood
     from gp_ppl.api.fit import Fit
     from gp_ppl.api.model import Model
+    from gp_ppl.estimator import GPClassifier, GPRegressor
+    from gp_ppl.examples import example_data
+    from gp_ppl.forecasting.forecast import Forecast, forecast
+    from gp_ppl.inputs.blocks import SpatialBlocks
+    from gp_ppl.inputs.folds import KFold, LeaveFutureOut
+    from gp_ppl.inputs.tables import ReadWarning, read_table
+    from gp_ppl.kernels.base import Kernel
+    from gp_ppl.kernels.families.brownian import Brownian, IntegratedBrownian
+    from gp_ppl.kernels.families.categorical import Categorical
+    from gp_ppl.kernels.families.changepoint import Changepoint
+    from gp_ppl.kernels.families.coregion import Coregion
+    from gp_ppl.kernels.families.exponential_power import ExponentialPower
+    from gp_ppl.kernels.families.features import Constant, Features, Linear
+    from gp_ppl.kernels.families.general_matern import Matern
+    from gp_ppl.kernels.families.matern import Matern12, Matern32, Matern52
+    from gp_ppl.kernels.families.oscillator import Oscillator, Rotation
+    from gp_ppl.kernels.families.periodic import LocallyPeriodic, Periodic
+    from gp_ppl.kernels.families.rational_quadratic import RationalQuadratic
+    from gp_ppl.kernels.families.spectral_mixture import SpectralMixture
+    from gp_ppl.kernels.families.squared_exponential import SquaredExponential
+    from gp_ppl.likelihoods.beta import Beta
+    from gp_ppl.likelihoods.gamma import Gamma
+    from gp_ppl.likelihoods.heteroscedastic import Heteroscedastic
+    from gp_ppl.likelihoods.negative_binomial import NegativeBinomial
+    from gp_ppl.likelihoods.ordinal import Ordinal
+    from gp_ppl.likelihoods.student_t import StudentT
+    from gp_ppl.likelihoods.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+    from gp_ppl.model.mean import Mean
+    from gp_ppl.planning.methods.hsgp import HSGP
+    from gp_ppl.planning.methods.sparse import DTC, FITC, SVGP, VFE, SoR
+    from gp_ppl.planning.methods.vecchia import Vecchia
+    from gp_ppl.priors.prior import Prior
+    from gp_ppl.pymc_bridge.custom_kernel import Custom
+    from gp_ppl.pymc_bridge.custom_likelihood import Likelihood
+    from gp_ppl.selection.compare import compare
+    from gp_ppl.selection.comparison import Comparison
+    from gp_ppl.selection.loading import load
+    from gp_ppl.selection.search import search
 
 __version__ = "0.1.0"
 

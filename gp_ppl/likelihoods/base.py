@@ -56,6 +56,7 @@ class LikelihoodFamily(ABC):
     separable: ClassVar[bool] = False  # whether it is a product of a Bernoulli likelihood for each GP
     # Whether the GP can follow an observation or ignore it. No normal covers both, so NUTS samples the GP itself.
     multimodal: ClassVar[bool] = False
+    moment_nodes: ClassVar[int] = 24  # over f, for the mean and sd of a new observation
     takes_noise: ClassVar[bool] = False  # as its last hyperparameter
     takes_labels: ClassVar[bool] = False  # whether y may name classes, which it then sees as 0, 1, ...
     takes_function: ClassVar[bool] = False  # whether its first argument is the user's code, kept as `function`
@@ -169,8 +170,8 @@ class LikelihoodFamily(ABC):
 
 
 @functools.cache
-def normal_quadrature(latents: int) -> tuple[Floats, Floats]:
+def normal_quadrature(latents: int, count: int | None = None) -> tuple[Floats, Floats]:
     """Gauss-Hermite (latents, count) nodes and their weights, for independent standard normals."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(32 if latents == 1 else 9)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count or (32 if latents == 1 else 9))
     grid = np.indices((len(nodes),) * latents).reshape(latents, -1)
     return nodes[grid], (weights / weights.sum())[grid].prod(axis=0)

@@ -197,7 +197,11 @@ class LikelihoodMixture(Outcomes):
 
     def moments(self) -> Moments:
         # Evenly spread nodes stop short of the tail that sets the mean behind a log link.
-        nodes, weights = normal_quadrature(1) if len(self.latents) == 1 else (self._nodes, self.weights)
+        nodes, weights = (
+            normal_quadrature(1, self.likelihood.moment_nodes)
+            if len(self.latents) == 1
+            else (self._nodes, self.weights)
+        )
         first, second = np.zeros((2, *self.first.mean.shape))
         centre = self.likelihood.moments([mean for mean, _ in self.latents], self.parameters, self.per_row)[0]
         for node, weight in zip(np.swapaxes(nodes, 0, 1), weights, strict=True):
