@@ -46,10 +46,9 @@ def _in_order(labels: tuple[Label, ...], categorical: bool) -> tuple[Label, ...]
 
 
 def coded_classes(frame: Frame, classes: tuple[Label, ...] = ()) -> tuple[Frame, tuple[Label, ...]]:
-    """The column as 0, 1, ... in the order of `classes`: by default sorted, or as a categorical has them."""
-    if frame.table.shape[1] != 1:
-        return frame, ()
-    column = frame.table.iloc[:, 0]
+    """As 0, 1, ... in the order of `classes`: by default sorted, or as a categorical has them. Outputs share them."""
+    table = frame.table
+    column = pd.concat([values for _, values in table.items()], ignore_index=True)
     found = pd.Categorical(column).remove_unused_categories()
     labels = tuple(map(_plain, found.categories))
     if np.inf in labels or -np.inf in labels:
@@ -59,8 +58,8 @@ def coded_classes(frame: Frame, classes: tuple[Label, ...] = ()) -> tuple[Frame,
     known = [places.get(label, places.get(_meaning(label))) for label in labels]
     if None in known:
         raise unknown_name("class", labels[known.index(None)], classes)
-    codes = np.array([*known, np.nan])[found.codes]
-    return frame._replace(table=pd.DataFrame({column.name: codes}, column.index)), classes
+    codes = np.array([*known, np.nan])[found.codes].reshape(table.shape, order="F")
+    return frame._replace(table=pd.DataFrame(codes, table.index, table.columns)), classes
 
 
 def censoring_sides(censored: Table) -> Table:

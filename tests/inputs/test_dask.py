@@ -37,6 +37,7 @@ def folder(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_a_folder_gives_the_posterior_of_the_data_in_memory(folder, tmp_path):
     frame = frame_of(1)
     on_disk = gp.fit(folder, "y", KERNEL, seed=1, **OPTIONS)
@@ -85,6 +86,7 @@ class DiesOnce:
         return 0.0
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_dies(folder, tmp_path, capsys):
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
     X, y = wiggly(40)

@@ -39,6 +39,12 @@ def test_zeros_and_ones_are_the_same_classes_in_any_form(new, classes):
     assert coded(new, classes)[0] == [1, 1]
 
 
+def test_outputs_share_their_classes():
+    frame, classes = coded_classes(as_frame(pd.DataFrame({"a": [1, 2, np.nan], "b": [5, 1, 2]}), "y"))
+    np.testing.assert_array_equal(frame.table, [[0, 2], [1, 0], [np.nan, 1]])
+    assert classes == (1, 2, 5)
+
+
 def test_missing_and_unknown_labels():
     np.testing.assert_array_equal(coded(pd.Series(["b", None, "a"]))[0], [1, np.nan, 0])
     with pytest.raises(gp.InputError, match=r"Unknown class 'Yes'. Did you mean 'yes'"):

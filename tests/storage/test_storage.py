@@ -18,6 +18,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 SHORT = {"draws": 100, "chains": 2, "target_accept": 0.8, "seed": 1}
 X, Y = wiggly(50)
 NEW = [-1.0, 3.0, 9.0]
+QUICK = ("exact", "fitc", "conditioned", "svgp")
 MODELS = {
     "exact": lambda: gp.fit(X, Y, "rq + linear(center=1)", mean="linear", y_error=0.1, **SHORT),
     "hsgp": lambda: gp.fit(X, Y, "se + periodic", method="hsgp", **SHORT),
@@ -33,7 +34,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in MODELS]
+)
 def test_a_fit_comes_back_whole(name, tmp_path):
     fit = MODELS[name]()
     fit.save(tmp_path / "fit.nc")
@@ -51,6 +54,7 @@ def test_a_fit_comes_back_whole(name, tmp_path):
     assert set(az.from_netcdf(tmp_path / "fit.nc")["posterior"].data_vars) == set(fit.idata["posterior"].data_vars)
 
 
+@pytest.mark.slow
 def test_a_comparison_predicts_the_same_in_a_new_process(tmp_path):
     comparison = gp.compare(X, Y, {"a/b": "se", "=c": "matern32"}, rank_by=gp.KFold(2), **SHORT)
     comparison.save(tmp_path / "both.nc")
