@@ -46,6 +46,11 @@ class Model:
             f"kernel {self.kernel}, {specification.likelihood} likelihood, method {self._inference.method or 'auto'}"
         )
 
+    def _repr_html_(self) -> str:
+        from gp_ppl.report.model_card import model_card
+
+        return model_card(self._inference.specification, self._inference.method)
+
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_view"}
 

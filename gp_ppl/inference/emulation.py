@@ -32,7 +32,7 @@ _QUICK_FIT = 1100  # values and derivatives, up to which every shape of emulator
 _CHECKED_DRAWS = 64
 # Up to this error its effect on the posterior is measured at so many draws, none of which may have a larger weight.
 _MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 500, 5.0
-_MANY_DIMENSIONS = 6  # from here on, that costs less than training until the error is within the tolerance
+_MANY_POINTS = 100  # from here on, that costs less than training until the error is within the tolerance
 _HOPELESS = 30.0  # an error that training will not cure, as where the exact values jump
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _MOST_OVERSAMPLING = 4
@@ -143,7 +143,6 @@ class Emulation:
     def train(self) -> bool:
         """Whether there is any hope for it."""
         size = len(self.centre)
-        aim = _AIM if self._is_dear or size < _MANY_DIMENSIONS else 0.8 * _MODEST
         shares = np.exp([mode.log_mass - self.modes[0].log_mass for mode in self.modes])
         starts = [
             mode.z + np.vstack([np.zeros(size), half, -half]) @ mode.root.T
@@ -157,6 +156,7 @@ class Emulation:
                 self._fit()
                 error = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
+                aim = _AIM if self._is_dear or len(self._points) < _MANY_POINTS else 0.7 * _MODEST
                 if done and (error < aim or self._is_full):
                     break
                 if done > 2 and error > _HOPELESS:

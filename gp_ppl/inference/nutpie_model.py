@@ -132,10 +132,11 @@ def nutpie_model(
 
     def log_density(u: Floats) -> tuple[float, Floats]:
         try:
-            return plain(u)
-        except BaseException as error:
+            if not failures:
+                return plain(u)
+        except Exception as error:  # which would make nutpie panic
             failures.append(error)
-            raise
+        return -0.5 * float(u @ u), -u  # so that the run ends quickly
 
     model = compat.nutpie.compiled_pyfunc.from_pyfunc(
         size,

@@ -130,7 +130,9 @@ def sample(
             save_warmup=False,
             blocking=False,
         )
-        trace, interrupted = _wait(sampler, failures)
+        trace, interrupted = _wait(sampler)
+    for failure in failures:
+        raise failure
     u = trace["posterior"]["u"].to_numpy()
     kept = _finished(u) if interrupted else (slice(None), slice(settings.draws))
     statistics = {ours: trace["sample_stats"][theirs].to_numpy()[kept] for ours, theirs in _STATISTICS.items()}
@@ -139,7 +141,7 @@ def sample(
     return Chains(points, statistics, interrupted)
 
 
-def _wait(sampler: Any, failures: list[BaseException]) -> tuple[Any, bool]:
+def _wait(sampler: Any) -> tuple[Any, bool]:
     try:
         return sampler.wait(), False
     except KeyboardInterrupt:
@@ -148,8 +150,6 @@ def _wait(sampler: Any, failures: list[BaseException]) -> tuple[Any, bool]:
         except (ValueError, KeyError, TypeError):  # no chain has a draw yet
             raise KeyboardInterrupt from None
     except RuntimeError as error:
-        if failures:  # nutpie keeps only the text of what the density raised
-            raise failures[0] from None
         if "initialization" not in str(error).lower():
             raise
         raise InputError(f"NUTS could not start: {error}. Check that priors and fixed values suit the data.") from error

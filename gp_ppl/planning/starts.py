@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import qmc
 
-from gp_ppl.arrays import Floats, Ints, random_rows
+from gp_ppl.arrays import Floats, Ints, Mask, random_rows
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.modes import NEGLIGIBLE, Mode, distinct_modes
@@ -25,8 +25,8 @@ _PROBE_FACTORS = (1 / 6, 1 / 2.5, 3.0)
 _MOST_CANDIDATES = 3
 
 
-def pilot_rows(x: Floats) -> Ints:
-    """Rows from everywhere, and from neighbourhoods of ever smaller size."""
+def pilot_rows(x: Floats, grouping: Mask | None = None) -> Ints:
+    """Rows from everywhere, and from neighbourhoods of ever smaller size, within the levels of `grouping` columns."""
     n = x.shape[1]
     if n <= PILOT_ROWS:
         return np.arange(n)
@@ -35,6 +35,8 @@ def pilot_rows(x: Floats) -> Ints:
     points = x[:, pool] - x[:, pool].mean(axis=1, keepdims=True)
     spread = points.std(axis=1, keepdims=True)
     points /= np.where(spread > 0, spread, 1.0)
+    if grouping is not None:
+        points[grouping] *= 1e3
     chosen = [rng.choice(len(pool), PILOT_ROWS - _CLUSTERS * _CLUSTER_ROWS, replace=False)]
     for size in np.geomspace(_CLUSTER_ROWS, len(pool) / 4, _CLUSTERS).round().astype(int):
         # The small shift breaks ties on a regular grid the same way in any units.
@@ -146,7 +148,7 @@ def pilot_modes(
     scales = sum(p.role == "lengthscale" for p in regression.covariance.hyperparameters.free)
     count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods) + 6 * len(_locations(regression)), 24)
     guesses = _guesses(regression, count, seed, periods)
-    rows = pilot_rows(regression.x)
+    rows = pilot_rows(regression.x, np.array([bool(column.levels) for column in regression.inputs.columns]))
     density = regression.density(
         DenseSolver(regression.covariance, regression.observations.subset(rows), len(rows) < regression.rows),
     )

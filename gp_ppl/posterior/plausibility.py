@@ -62,7 +62,7 @@ def _jitter_as_noise(draws: Draws) -> list[str]:
 
 
 def _outside_priors(draws: Draws) -> list[str]:
-    problems = []
+    problems, shown = [], draws.scalars()
     for group, prior in enumerate(draws.specification.priors):
         medians = np.median(draws.flat(group), axis=0)[prior.slots]
         for name, role, element, median, power in zip(
@@ -71,7 +71,7 @@ def _outside_priors(draws: Draws) -> list[str]:
             below, above = tail_mass(*element, median**power)
             # A log-normal's lower tail is gentle on purpose, so that precise data can go far down it.
             gentle = role == "noise" and element[0].distribution == "LogNormal"
-            if above < _FAR_OUTSIDE or (below < _FAR_OUTSIDE and not gentle):
+            if name in shown and (above < _FAR_OUTSIDE or (below < _FAR_OUTSIDE and not gentle)):
                 side = "above" if above < below else "below"
                 problems.append(
                     f"The posterior of {name}, around {figure(median)}, lies far {side} "

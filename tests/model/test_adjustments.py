@@ -39,7 +39,7 @@ def test_gradients_match_finite_differences(method):
 def test_the_parameters_are_recovered_and_used_in_predictions():
     fit = model().sample(seed=1, progress=False)
     summary = fit.summary()
-    truth = {"start": -8, "rate": 0.9, "noise[0.0]": 0.05, "noise[1.0]": 0.4}
+    truth = {"start": -8, "rate": 0.9, "noise[0]": 0.05, "noise[1]": 0.4}
     assert all(summary.loc[name, "lower"] < value < summary.loc[name, "upper"] for name, value in truth.items())
     parts, new = fit.components(X), fit.predict([[2, 0], [2, 1]], noise=True)
     np.testing.assert_allclose(parts["mean"]["mean"] + parts["matern52"]["mean"], fit.predict(X)["mean"])
