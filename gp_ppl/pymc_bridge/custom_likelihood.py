@@ -49,6 +49,7 @@ class Likelihood(LikelihoodFamily):
     """
 
     keyword, takes_function = "custom", True
+    moment_nodes = 8  # its moments are integrals themselves
 
     def __init__(self, function: Callable[..., Tensor], /, **hyperparameters: Setting) -> None:
         from gp_ppl.pymc_bridge.distribution import Distribution

@@ -6,28 +6,23 @@ These start at once, hold no state, and are as quick wherever the arrays are lar
 
 import functools
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc.logprob.utils  # noqa: F401  (it registers the rewrite of parameter checks)
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs
-from pytensor.ifelse import IfElse
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
-from scipy import special
+from pytensor.tensor.elemwise import Elemwise
 
 from gp_ppl.arrays import Floats, Values
+from gp_ppl.pymc_bridge.steps import native_step, performed_step
 
-Step = Callable[..., Values]
 # PyTensor switches global flags while it builds and rewrites.
 BUILDING = threading.RLock()
 # Fused loops and work in place only pay in compiled code.
@@ -36,78 +31,6 @@ _REWRITES = RewriteDatabaseQuery(
     exclude=["fusion", "inplace", "cxx_only", "BlasOpt", "numba"],
 )
 _BEFORE_VECTORISING = RewriteDatabaseQuery(include=["canonicalize", "ShapeOpt", "local_check_parameter_to_ninf_switch"])
-
-
-def _log1mexp(x: Floats) -> Floats:
-    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
-
-
-# Those for which PyTensor names no NumPy function, and would loop in Python.
-_SCALAR: dict[type, Step] = {
-    ps.Add: lambda *terms: functools.reduce(np.add, terms),
-    ps.Mul: lambda *terms: functools.reduce(np.multiply, terms),
-    ps.Clip: np.clip,
-    ps.Identity: lambda x: x,
-    ps.Second: lambda like, x: np.broadcast_arrays(like, x)[1],
-    ps.Softplus: lambda x: np.logaddexp(0.0, x),
-    ps.Log1mexp: _log1mexp,
-    ps.TriGamma: lambda x: special.polygamma(1, x),
-}
-
-
-def _elementwise(node: Apply) -> Step | None:
-    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
-    function = _SCALAR.get(type(scalar))
-    if isinstance(scalar, ps.Cast):
-        return lambda x: np.asarray(x).astype(dtype)
-    if function is None and (named := getattr(scalar, "nfunc_spec", None)) and named[1] == len(node.inputs):
-        function = getattr(special if "." in named[0] else np, named[0].rpartition(".")[2], None)
-    if function is None or dtype == "bool" or all(value.dtype == dtype for value in node.inputs):
-        return function
-    # NumPy would compute on small integers in half precision, and add booleans as truth values.
-    exact = function
-    return lambda *values: exact(*(np.asarray(value, dtype) for value in values))
-
-
-def _performed(node: Apply) -> Step:
-    """By the Op's own Python code."""
-    storage = {variable: [None] for variable in (*node.inputs, *node.outputs)}
-    if isinstance(node.op, Elemwise | Blockwise | HasInnerGraph | IfElse):  # these keep state between calls
-        thunk = node.op.make_thunk(node, storage, {variable: [True] for variable in storage}, [], impl="py")
-        lock = threading.Lock()
-
-        def locked(*values: Values) -> Values:
-            with lock:
-                for variable, value in zip(node.inputs, values, strict=True):
-                    storage[variable][0] = np.asarray(value)
-                for variable in node.outputs:
-                    storage[variable][0] = None
-                thunk()
-                found = [storage[variable][0] for variable in node.outputs]
-            return found if len(found) > 1 else found[0]
-
-        return locked
-    node.op.prepare_node(node, None, None, "py")
-    tensors = [isinstance(variable.type, pt.TensorType) for variable in node.inputs]
-
-    def step(*values: Values) -> Values:
-        cells = [[None] for _ in node.outputs]
-        node.op.perform(
-            node, [np.asarray(v) if tensor else v for v, tensor in zip(values, tensors, strict=True)], cells
-        )
-        return [cell[0] for cell in cells] if len(cells) > 1 else cells[0][0]
-
-    return step
-
-
-def _step(node: Apply) -> Step:
-    op = node.op
-    if isinstance(op, Sum) and node.inputs[0].dtype == "float64":
-        return functools.partial(np.add.reduce, axis=op.axis)
-    if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
-        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        return lambda x: np.asarray(x)[index]
-    return (_elementwise(node) if isinstance(op, Elemwise) else None) or _performed(node)
 
 
 class _Program:
@@ -122,7 +45,7 @@ class _Program:
         self.results = [place[variable] for variable in graph.outputs]
         self.steps = [
             (
-                _step(node),
+                native_step(node) or performed_step(node),
                 [place[variable] for variable in node.inputs],
                 [place[variable] for variable in node.outputs],
                 [i for i in {place[v] for v in node.inputs} if last_use[i] is node and i not in self.results],
@@ -130,9 +53,7 @@ class _Program:
             for node in nodes
         ]
         self.is_elementwise = all(isinstance(node.op, Elemwise) for node in nodes)
-        self.loops = any(
-            isinstance(n.op, Blockwise) or (isinstance(n.op, Elemwise) and not _elementwise(n)) for n in nodes
-        )
+        self.loops = any(isinstance(node.op, Blockwise | Elemwise) and not native_step(node) for node in nodes)
 
 
 class NumpyFunction:

@@ -26,7 +26,10 @@ def rough_peaks(log_density: Callable[[Floats], Floats], y: Floats, reach: float
     grid = np.sort(np.clip(np.vstack([*tried, np.nan_to_num(guesses, neginf=0.0)]), -reach, reach), axis=0)
     coarse = heights(grid)
     # Beyond an overflow a formula may return anything, so only the finite stretch nearest to 0 counts.
-    stretch, nearest = np.cumsum(np.isinf(coarse), axis=0), np.where(np.isinf(coarse), np.inf, np.abs(grid)).argmin(axis=0)
+    stretch, nearest = (
+        np.cumsum(np.isinf(coarse), axis=0),
+        np.where(np.isinf(coarse), np.inf, np.abs(grid)).argmin(axis=0),
+    )
     coarse[stretch != stretch[nearest, rows]] = -np.inf
     best, top, places = coarse.argmax(axis=0), coarse.max(axis=0), np.arange(len(grid))[:, None]
     near, fallen = coarse >= top - _EDGE, np.isfinite(coarse) & (coarse < top - _EDGE)

@@ -15,7 +15,7 @@ from gp_ppl.arrays import Floats, Ints, chunks
 
 Density = Callable[..., Sequence[Floats]]  # from y and the cells, to the log density
 _REACH = 8.0  # in t: 1,500 scales
-_ORDERS = (24, 64, 192, 768, 3072)  # whole numbers skip the first
+_ORDERS = (32, 64, 192, 768, 3072)  # whole numbers skip the first
 _LOST_MASS = 3e-4
 _FAILED_MASS = 0.01
 _DIVERGENT_SHARE = 0.05  # of the variance in the last unit of t; a t with 2 degrees of freedom has a seventh there
