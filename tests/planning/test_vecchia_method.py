@@ -24,6 +24,16 @@ def test_all_neighbours_give_the_exact_value():
     assert ours.log_marginal_likelihood(**VALUES) == pytest.approx(exact.log_marginal_likelihood(**VALUES), abs=1e-8)
 
 
+@pytest.mark.slow
+def test_slopes_do_not_jump_at_the_edges_of_cells():
+    X, y = wiggly(1100, 2)
+    fits = [gp.fit(X, y, gp.Matern52(1, 1), noise=0.2, method=method, seed=1) for method in ("vecchia", "exact")]
+    edges = X.min(axis=0) + np.outer([0, 0.25, 0.5], np.ptp(X, axis=0))
+    found, expected = (fit.predict(edges, derivative=0) for fit in fits)
+    assert ((found["mean"] - expected["mean"]).abs() < 0.1 * expected["sd"]).all()
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.06)
+
+
 def test_each_use_is_trusted_by_itself():
     def failing(**errors):
         approximation = Approximation("vecchia", "", **{"prediction_error": 0.01} | errors)

@@ -54,15 +54,10 @@ class Weights(NamedTuple):
         return np.block([[np.ones((1, 1)), -self.mean[None]], [np.zeros((len(self.mean), 1)), self.root.T]])
 
 
-def _log_likelihood(arrays: tuple["VecchiaSolver"], theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
-    return arrays[0].evaluate_for(theta, y, with_gradient)
-
-
 class VecchiaSolver(Solver):
     """The likelihood uses `neighbors`. A prediction uses `width` near rows, and sparser ones further out."""
 
     keyword = "vecchia"
-    log_likelihood = staticmethod(_log_likelihood)
     depends_on_region = draws_many_points = True
 
     def __init__(self, observations: Observations, layout: Layout, neighbors: int, width: int) -> None:
@@ -87,10 +82,6 @@ class VecchiaSolver(Solver):
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:
         return [(np.ones(design.shape[1], dtype=bool), self.anchored_at(np.median(thetas, axis=0)))]
-
-    @property
-    def arrays(self) -> tuple[object, ...]:  # type: ignore[override]
-        return (self,)
 
     def on(self, observations: Observations) -> Solver:
         layout = self.layout
@@ -134,9 +125,10 @@ class VecchiaSolver(Solver):
     def _gp(self, theta: Floats) -> NoisyGP:
         return NoisyGP(self._table, np.array(theta, dtype=float), self.observations.design, self.row_variance(theta))
 
-    def _columns(self, theta: Floats, y: Floats) -> Floats:
+    def _columns(self, theta: Floats) -> Floats:
         """y and the features, as rows."""
-        return np.ascontiguousarray(np.vstack([y, self._split.features(theta, self.observations.design).T]))
+        held = self.observations
+        return np.ascontiguousarray(np.vstack([held.y, self._split.features(theta, held.design).T]))
 
     def _weights(self, gp: NoisyGP, columns: Floats) -> Weights:
         white, count = np.empty_like(columns), len(columns) - 1
@@ -154,13 +146,11 @@ class VecchiaSolver(Solver):
         return Weights(-np.inf, np.zeros(count), np.eye(count))
 
     def weights_at(self, theta: Floats) -> Weights:
-        return self._known_weights.get(
-            theta.tobytes(), lambda: self._weights(self._gp(theta), self._columns(theta, self.observations.y))
-        )
+        return self._known_weights.get(theta.tobytes(), lambda: self._weights(self._gp(theta), self._columns(theta)))
 
     def _posterior(self, theta: Floats) -> tuple[NoisyGP, Weights, Floats]:
         """With y − Hβ at its mean, and its deviations."""
-        gp, columns = self._gp(theta), self._columns(theta, self.observations.y)
+        gp, columns = self._gp(theta), self._columns(theta)
         if len(columns) == 1:
             return gp, Weights(0.0, np.zeros(0), np.eye(0)), columns
         weights = self.weights_at(theta)
@@ -182,11 +172,11 @@ class VecchiaSolver(Solver):
                 np.add.at(total, blocks.rows[blocks.starts[first] : blocks.starts[stop]], values)
         return sums, gradient
 
-    def evaluate_for(self, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
-        gp, columns = self._gp(theta), self._columns(theta, y)
+    def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
+        gp, columns = self._gp(theta), self._columns(theta)
         weights = self._weights(gp, columns)
         if not with_gradient or not np.isfinite(weights.value):
-            return Evaluation(weights.value, np.zeros(len(theta)), np.zeros(len(y)))
+            return Evaluation(weights.value, np.zeros(len(theta)), np.zeros(columns.shape[1]))
         # The gradient with β integrated out is the average, over its posterior, of the gradient with β known.
         sums, gradient = self._differentiated(gp, np.einsum("ij,jn->in", weights.mixing(), columns), len(theta))
         np.add.at(gradient, self._split.amplitudes, weights.mean**2 + np.sum(weights.root**2, axis=1) - 1)
