@@ -81,7 +81,11 @@ def m3(thinning=1):
     return results
 
 
-DEMO = ["matern32", "linear + periodic(period=1y) + matern32", "polynomial(degree=2) + periodic(period=1y) + matern32"]
+DEMO = [  # those of `make demo`, which share one compiled filter
+    "brownian + matern32",
+    "linear + brownian + sho(period=1y, quality=1000)",
+    "integrated_brownian + periodic(period=1y) + matern12",
+]
 
 
 def mauna_loa():

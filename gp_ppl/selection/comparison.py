@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from gp_ppl.report.sections import Section
 
 _LEAST_WEIGHT = 1e-3
+_SHOWN_BY_FOLDS = ["elpd_cv", "cv_diff", "cv_dse", "weight", "elpd_loo", "log_evidence", "ok"]
 Prior = Mapping[str, float] | Sequence[float] | None
 
 
@@ -227,7 +228,8 @@ class Comparison:
         return summary_table((averaged(chunk) for chunk, _ in chunks), requests[0].labels, prob, median)
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(float_format='{:.2f}'.format)}\n\n" + "\n".join([self.verdict, *self.cautions])
+        table = self.table[_SHOWN_BY_FOLDS] if self._terms.rank_by == "folds" else self.table
+        return "\n".join([table.to_string(float_format="{:.2f}".format), "", self.verdict, *self.cautions])
 
     def _view(self) -> "Ranking":
         from gp_ppl.report.pages import Ranking
