@@ -8,7 +8,24 @@ from gp_ppl.errors import unknown_name
 
 
 def example_data(name: str = "mauna_loa_co2") -> pd.DataFrame:
-    """A public-domain series: "mauna_loa_co2" (weekly), "sunspots" or "nile" (yearly)."""
+    """Read one of the public-domain tables that come with the package.
+
+    Parameters
+    ----------
+    name : {"mauna_loa_co2", "sunspots", "nile", "engel", "penguins"}
+        Weekly CO₂; yearly sunspot numbers; the yearly flow of the Nile; households' income and spending on food; or
+        body measurements of penguins.
+
+    Returns
+    -------
+    DataFrame
+        A row for each observation, with no missing values.
+
+    Examples
+    --------
+    >>> list(gp.example_data("nile"))
+    ['year', 'volume']
+    """
     here = Path(__file__).parent
     # In a checkout the folder stands beside the package, and in a wheel inside it.
     folder = next(path for path in (here / "data", here.parent / "data") if (path / "nile.csv").exists())

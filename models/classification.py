@@ -1,30 +1,42 @@
-"""The probability of a class over two inputs. The data are simulated."""
+"""Can a penguin's sex be told from its bill and its weight? The probability of a class over two inputs.
+
+The data are three species near Palmer Station. A male of a small species weighs as much as a female of a large one, so
+no straight line separates the sexes.
+"""
 
 import numpy as np
 
 import gp_ppl as gp
 
+INPUTS = ["bill_depth", "mass"]
+
+
+def birds():
+    return gp.example_data("penguins").sample(frac=1, random_state=0)
+
 
 def build(X, labels):
     # The GP is the log odds. Past about ±5 a class is certain, so the data cannot bound the amplitude
     # from above, and the prior must. Labels carry little information each, so it also rules out tiny regions.
-    lengthscale = gp.Prior("InverseGamma", alpha=5, beta=1.5 * np.ptp(X, axis=0))
-    return gp.build(
-        X,
-        labels,
-        gp.SquaredExponential(lengthscale, gp.Prior("Gamma", alpha=4, beta=1.5)),
-        likelihood="bernoulli",
-    )
+    lengthscale = gp.Prior("InverseGamma", alpha=5, beta=1.5 * np.ptp(np.asarray(X), axis=0))
+    kernel = gp.SquaredExponential(lengthscale, gp.Prior("Gamma", alpha=4, beta=1.5))
+    return gp.build(X, labels, kernel, likelihood="bernoulli")
 
 
-def main(report="classification.html", rows=150, **sampling):
-    rng = np.random.default_rng(0)
-    X = rng.uniform(-2, 2, (rows, 2))
-    labels = rng.logistic(size=rows) < 4 - 2 * (X**2).sum(axis=1)
-    fit = build(X, labels).sample(seed=1, **sampling)
-    fit.report(report, "Two simulated classes")
+def main(report="classification.html", rows=200, **sampling):
+    seen = birds()[:rows]
+    fit = build(seen[INPUTS], seen["sex"]).sample(seed=1, **sampling)
+    fit.report(report, "The sex of penguins")
     return fit
 
 
+def check(fit):
+    """Birds that the model has not seen."""
+    unseen = birds()[200:]
+    male = fit.predict(unseen, scale="response")["mean"] > 0.5
+    return {"share of unseen birds classed rightly": (male == (unseen["sex"] == "male")).mean()}
+
+
 if __name__ == "__main__":
-    print(main().predict([[0, 0], [2, 2]], scale="response"))
+    fit = main()
+    print(fit, check(fit), sep="\n")

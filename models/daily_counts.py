@@ -1,4 +1,4 @@
-"""Daily counts with a trend, a yearly and a weekly cycle.
+"""How much of a daily count is trend, season and day of the week?
 
 Give the path of a table with columns year, month, day and births; without one, the data are simulated.
 """
@@ -26,7 +26,7 @@ def simulated(days):
     return dates, pd.Series(np.random.default_rng(0).poisson(level), name="simulated counts")
 
 
-def main(report="daily_counts.html", rows=2500, path=None, **sampling):
+def main(report="daily_counts.html", rows=1460, path=None, **sampling):
     if path is None:
         dates, counts = simulated(rows)
     else:
@@ -37,5 +37,12 @@ def main(report="daily_counts.html", rows=2500, path=None, **sampling):
     return fit
 
 
+def check(fit):
+    """In the simulated data, a Saturday has 1,200 fewer than a Wednesday."""
+    wednesday, saturday = fit.components(pd.to_datetime(["2015-01-07", "2015-01-10"]))["week"]["mean"]
+    return {"Saturday less Wednesday": saturday - wednesday}
+
+
 if __name__ == "__main__":
-    print(main(path=sys.argv[1] if len(sys.argv) > 1 else None))
+    fit = main(path=sys.argv[1] if len(sys.argv) > 1 else None)
+    print(fit, check(fit), sep="\n")

@@ -1,4 +1,7 @@
-"""The rate of events over time, from counts and the exposure behind each. The data are simulated."""
+"""How does the rate of events change, when each count had a different time to accumulate?
+
+The data are simulated, from a rate of exp(sin t).
+"""
 
 import numpy as np
 
@@ -19,5 +22,13 @@ def main(report="poisson_rate.html", rows=100, **sampling):
     return fit
 
 
+def check(fit):
+    """The band of the rate should hold the true one at most times."""
+    time = np.linspace(0, 10, 100)
+    band, truth = fit.predict(time, scale="response"), np.exp(np.sin(time))
+    return {"true rate inside its 95% band": np.mean((band["lower"] < truth) & (truth < band["upper"]))}
+
+
 if __name__ == "__main__":
-    print(main())
+    fit = main()
+    print(fit, check(fit), sep="\n")
