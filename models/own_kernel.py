@@ -11,7 +11,7 @@ import gp_ppl as gp
 class LongMemory(gp.Kernel):
     """The generalised Cauchy kernel. Below a `decay` of 1 its correlations fall too slowly to have a finite sum."""
 
-    # The prior puts even odds on long memory. The lengthscale takes the built-in prior.
+    # The prior puts even odds on long memory.
     hyperparameters = {"lengthscale": "lengthscale", "decay": gp.Prior("LogNormal", mu=0, sigma=0.7)}
 
     def covariance(self, x1, x2, lengthscale, decay):
@@ -19,9 +19,11 @@ class LongMemory(gp.Kernel):
 
 
 def build(times, values):
+    # A long lengthscale and a quick decay trade off, so the lengthscale is held to a few steps of the series.
+    steps = gp.Prior("LogNormal", mu=np.log(4 * np.median(np.diff(times))), sigma=0.6)
     # So rough a kernel can pass for noise, so the noise needs a prior of its own: a third to a whole sd of the series.
     noise = gp.Prior("LogNormal", mu=np.log(0.6 * np.std(values)), sigma=0.25)
-    return gp.build(times, values, LongMemory(), noise=noise)
+    return gp.build(times, values, LongMemory(lengthscale=steps), noise=noise)
 
 
 def main(report="own_kernel.html", rows=None, **sampling):

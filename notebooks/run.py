@@ -1,4 +1,4 @@
-"""Execute the notebooks. With --store, keep their new outputs in them."""
+"""Execute the notebooks, or those whose names start as given. With --store, keep their new outputs in them."""
 
 import sys
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+starts = tuple(word for word in sys.argv[1:] if word != "--store") or ""
+for path in sorted(path for path in Path(__file__).parent.glob("*.ipynb") if path.name.startswith(starts)):
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=600, record_timing=False).execute()
     for cell in notebook.cells:

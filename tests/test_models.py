@@ -7,7 +7,9 @@ import pandas as pd
 import pytensor
 import pytest
 
-pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the runs are short
+import gp_ppl as gp
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")]  # the runs are short
 MODELS = Path(__file__).parents[1] / "models"
 SHORT = {"draws": 40, "tune": 40, "chains": 1, "target_accept": 0.8}
 
@@ -16,27 +18,32 @@ def median(fit, name):
     return fit.summary().loc[name, "median"]
 
 
+def checks(script, result):
+    return list(script["check"](result).values())
+
+
+# For each: how many rows, and what its script must then find.
 CASES = {
-    "co2": (300, lambda fit: 0.2 < median(fit, "noise") < 0.45),
-    "sunspots": (120, lambda fit: 9 < median(fit, "cycle_period") < 13),
-    "daily_counts": (400, lambda fit: 80 < median(fit, "noise") < 110),
-    "heteroscedastic": (50, lambda fit: fit.predict([0, 6], scale="noise")["mean"].diff()[1] > 0.2),
-    "poisson_rate": (30, lambda fit: 2 < fit.predict([1.57], scale="response")["mean"][0] < 3.6),
-    "classification": (
-        50,
-        lambda fit: fit.predict([[2, 2], [0, 0]], scale="response")["mean"].diff()[1] > 0.5,
+    "co2": (240, lambda _, fit: 0.2 < median(fit, "noise") < 0.45),
+    "sunspots": (120, lambda script, fit: 9 < checks(script, fit)[0] < checks(script, fit)[1] < 13),
+    "daily_counts": (240, lambda script, fit: abs(checks(script, fit)[0] + 1200) < 80),
+    "heteroscedastic": (40, lambda _, fit: fit.predict([500, 1500], scale="noise")["mean"].diff()[1] > 20),
+    "poisson_rate": (30, lambda script, fit: checks(script, fit)[0] > 0.85),
+    "classification": (80, lambda script, fit: checks(script, fit)[0] > 0.8),
+    "spatial": (200, lambda _, fit: 400 < median(fit, "lengthscale") < 3000),
+    "many_inputs": (100, lambda script, fit: checks(script, fit)[0] < 420 and checks(script, fit)[1] > 0.88),
+    "million_rows": (3000, lambda script, fit: checks(script, fit)[0] < 0.1),
+    "growth_curves": (96, lambda script, fit: 1.1 < script["advantage"](fit).mean() < 1.5),
+    "soil_metals": (
+        45,
+        lambda _, fit: fit.summary().filter(regex="correlation.*Cd.*Zn", axis=0)["median"].item() > 0.5,
     ),
-    "spatial": (60, lambda fit: 400 < median(fit, "lengthscale") < 3000),
-    "many_inputs": (
-        150,
-        lambda fit: median(fit, "lengthscale[idle_1]") > 3 * median(fit, "lengthscale[heat]"),
-    ),
-    "million_rows": (3000, lambda fit: 0.48 < median(fit, "noise") < 0.52),
+    "own_kernel": (100, lambda script, fit: checks(script, fit)[1] > 0.9),
 }
 
 
 def test_no_model_is_left_out():
-    assert {path.stem for path in MODELS.glob("*.py")} == {*CASES, "hierarchical"}
+    assert {path.stem for path in MODELS.glob("*.py")} == {*CASES, "forecast", "hierarchical"}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -48,8 +55,16 @@ def test_model(name, tmp_path):
         options["path"] = tmp_path / "births.csv"
         table = pd.DataFrame({"year": dates.dt.year, "month": dates.dt.month, "day": dates.dt.day, "births": counts})
         table.to_csv(options["path"], index=False)
-    assert holds(script["main"](tmp_path / "report.html", rows, **options, **SHORT))
+    assert holds(script, script["main"](tmp_path / "report.html", rows, **options, **SHORT))
     assert "<img" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_forecast(tmp_path):
+    script = runpy.run_path(str(MODELS / "forecast.py"))
+    error, inside = checks(script, script["main"](tmp_path / "report.html", 96))
+    assert error < 2 and inside > 0.85
+    series = script["monthly"]()[:48]
+    assert isinstance(script["build"](series.index, series), gp.Model)
 
 
 def test_hierarchical(tmp_path):

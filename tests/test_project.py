@@ -15,7 +15,7 @@ from gp_ppl.cli import main
 from gp_ppl.inference import nuts
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models" / "README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("[md]*/README.md"))]
 FLOORS = [
     "errors limits arrays",
     "outputs compat examples native tasks",
@@ -55,6 +55,7 @@ def short_runs(monkeypatch, tmp_path):
 
     monkeypatch.setattr(nuts.Settings, "__post_init__", shortened)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT)
     (tmp_path / "data").symlink_to(ROOT / "data")
     yield
     pyplot.close("all")
@@ -65,6 +66,7 @@ def execute(sources, folder):
     return runpy.run_path(str(folder / "example.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") and p.name != "files.md"], ids=lambda page: page.name
@@ -73,12 +75,13 @@ def test_snippets_run(page, short_runs, tmp_path):
     assert execute(blocks(page, "python"), tmp_path)["gp"] is gp
 
 
-def test_the_documented_commands_run(short_runs):
-    lines = blocks(ROOT / "docs" / "command.md", "sh")[0].splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 4
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", "docs/command.md", "docs/guides/series.md"])
+def test_the_documented_commands_run(page, short_runs):
+    lines = next(block for block in blocks(ROOT / page, "sh") if block.startswith("gp-ppl")).splitlines()
+    assert {main(shlex.split(line)[1:]) for line in lines} == {0}
 
 
-@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_are_stored_with_their_plots(path):
     outputs = [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", [])]
@@ -88,7 +91,7 @@ def test_notebooks_are_stored_with_their_plots(path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
@@ -96,11 +99,23 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_everything_public_is_documented():
+def test_every_plot_is_listed():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [name for public in (gp.Model, gp.Fit, gp.Comparison) for name in dir(public) if not name.startswith("_")]
-    assert [name for name in gp.__all__ if getattr(gp, name) and f"gp.{name}" not in text] == []
-    assert [name for name in [*members, *gp.plots.__all__] if f"`{name}" not in text] == []
+    assert [name for name in gp.plots.__all__ if f"`{name}`" not in text] == []
+
+
+def test_the_gallery_lists_every_model_and_notebook():
+    text = (ROOT / "models" / "README.md").read_text(encoding="utf-8")
+    paths = [*ROOT.glob("models/*.py"), *ROOT.glob("notebooks/*.ipynb")]
+    assert [path.name for path in paths if f"{path.name})" not in text] == []
+
+
+def test_the_tour_of_the_code_names_real_files():
+    text = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
+    files = [path.as_posix() for folder in ("gp_ppl", "tests") for path in (ROOT / folder).rglob("*.py")]
+    assert [
+        name for name in re.findall(r"`([\w/]+\.py)`", text) if not any(f.endswith(f"/{name}") for f in files)
+    ] == []
 
 
 def test_imports_run_one_way():

@@ -1,6 +1,6 @@
 """Run the worked models, draw their pictures and the manual's, and put their CPU times into models/README.md.
 
-    python docs/tools/gallery.py [NAME ...]
+python docs/tools/gallery.py [NAME ...]
 """
 
 import re

@@ -75,7 +75,9 @@ def _model(source, text):
 
 
 def _output(output):
-    data = {kind: "".join(value) for kind, value in output.get("data", {}).items() if kind.startswith(("text", "image"))}
+    data = {
+        kind: "".join(value) for kind, value in output.get("data", {}).items() if kind.startswith(("text", "image"))
+    }
     if "image/png" in data:
         encoded = base64.b64encode(base64.b64decode(data["image/png"])).decode()  # without its line breaks
         return f"![The plot that this cell draws](data:image/png;base64,{encoded})"
