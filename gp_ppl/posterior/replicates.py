@@ -53,15 +53,9 @@ def noise_variances(draws: Draws) -> Floats:
 
 def left_out_observations(draws: Draws, rng: np.random.Generator) -> Floats:
     """One y for each draw and row, given the draw and the other rows: what PSIS-LOO's weights go with."""
-    if draws.latents:  # the terms of LOO are then given f
-        return observations(draws, posterior_functions(draws, rng), rng)
-    specification, functions = draws.specification, []
-    for gp in draws.gps:
-        mean, variance = gp.leave_one_out(np.arange(len(draws)), np.arange(len(specification.data)))
-        if not specification.conjugate:  # the solver's y are pseudo-observations; take away their noise
-            variance = np.maximum(variance - gp.solver.observations.known_variance, 0.0)
-        functions.append(rng.normal(mean + gp.regression.mean(gp.regression.x), np.sqrt(variance)))
-    return _in_own_units(draws, functions[0]) if specification.conjugate else observations(draws, functions, rng)
+    parts = draws.left_out_parts(np.arange(len(draws)), np.arange(len(draws.specification.data)))
+    values = [rng.normal(mean, np.sqrt(variance)) for mean, variance in parts]
+    return _in_own_units(draws, values[0]) if draws.specification.conjugate else observations(draws, values, rng)
 
 
 def _in_own_units(draws: Draws, y: Floats) -> Floats:

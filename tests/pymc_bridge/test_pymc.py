@@ -114,6 +114,7 @@ def test_approximations_match_pymcs(method):
     assert found == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_five_groups_that_share_a_hyperprior_match_pm_gp_marginal():
     groups = [wiggly(15 + g, seed=g) for g in range(5)]
     models, handles = [], []
