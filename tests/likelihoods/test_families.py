@@ -154,7 +154,8 @@ def test_pymc_has_the_same_density_and_gradient(name):
         {"f": F, "own": np.resize([*parameters, 1.0], own.type.shape)}
     )
     by_f, by_parameters = family.scores(y, [F], parameters, per_row)
-    np.testing.assert_allclose(density, family.log_density(y, [F], parameters, per_row), rtol=1e-7)
+    # PyMC 5 holds the √2 of the normal's tail in single precision.
+    np.testing.assert_allclose(density, family.log_density(y, [F], parameters, per_row), rtol=1e-7, atol=1e-8)
     expected = [*by_f[0], *(score.sum() / value for score, value in zip(by_parameters, parameters, strict=True))]
     np.testing.assert_allclose(gradient[: len(expected)], expected, rtol=1e-6)
 
