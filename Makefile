@@ -6,10 +6,10 @@ BIN := $(VENV)/bin
 .PHONY: demo lint test test-all notebooks docs benchmark
 
 demo: $(VENV)/.core
-	$(BIN)/gp-ppl compare data/mauna_loa_co2.csv --x date --y co2 --seed 1 --strict --report report.html \
-		--kernel "matern32" \
-		--kernel "se + periodic(period=1y)" \
-		--kernel "matern32 + periodic(period=1y)"
+	$(BIN)/gp-ppl compare data/mauna_loa_co2.csv --x date --y co2 --method statespace --seed 1 --strict --report report.html \
+		--kernel "brownian + matern32" \
+		--kernel "linear + brownian + sho(period=1y, quality=1000)" \
+		--kernel "integrated_brownian + periodic(period=1y) + matern12"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
 """The stated limits. Past one, the library refuses before it allocates."""
 
 DENSE_ROWS = 10_000  # 800 MB a chain
-AUTO_DENSE_ROWS = 2_000  # beyond this an exact fit takes an hour or more, so "auto" does not choose it
+AUTO_DENSE_ROWS = 2_500  # beyond this an exact fit takes many minutes, so "auto" does not choose it
 BASIS_FUNCTIONS = 8_192  # with settings that the user gives
 REFINED_BASIS_FUNCTIONS = 2_048  # where refinement stops
 INDUCING_POINTS = 4_096

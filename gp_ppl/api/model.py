@@ -16,6 +16,7 @@ from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
 from gp_ppl.inference.choice import inference_for
 from gp_ppl.inference.validation import CrossValidation, cross_validate
+from gp_ppl.inputs.dataset import OUTPUT
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.model.specification import Specification
@@ -208,21 +209,24 @@ class Model:
         Returns
         -------
         ndarray
-            Of shape (draws, points).
+            Of shape (draws, points), or (draws, outputs, points).
         """
-        regression, rng = self._unedited("sample_prior").specification.regressions[0], np.random.default_rng(seed)
-        x = regression.inputs.encode(X_new)[0]
-        count, design = (
-            whole_number("draws", draws, 1, limits.most_draws(x.shape[1])),
-            regression.covariance.design.at(x),
-        )
+        specification, rng = self._unedited("sample_prior").specification, np.random.default_rng(seed)
+        regression, (x, index) = specification.regressions[0], specification.data.inputs.encode(X_new)
+        count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
+        design, thetas = regression.covariance.design.at(x), regression.prior.draw(rng, count)
 
         def one(task: tuple[Floats, np.random.Generator]) -> Floats:
             return draw_normal(prior_gram(regression.covariance, task[0], design), task[1], 1)[0]
 
-        thetas = regression.prior.draw(rng, count)
-        tasks = zip(thetas, rng.spawn(count), strict=True)
-        return np.array(parallel_map(one, tasks)) + regression.mean_at(x, thetas) if x.size else np.empty((count, 0))
+        if not x.size:
+            return np.empty((count, 0))
+        functions = np.array(parallel_map(one, zip(thetas, rng.spawn(count), strict=True))) + regression.mean_at(
+            x, thetas
+        )
+        functions = specification.transform.inverse(functions) if specification.transform else functions
+        outputs = len(specification.data.inputs.outputs)
+        return functions.reshape(count, outputs, -1) if outputs and index.names[0] == OUTPUT else functions
 
     def _require_whole(self) -> None:
         if self._fitted is not None and (edits := self._fitted.run.settings.get("edits")):

@@ -30,8 +30,8 @@ _AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the 
 _DEAR = 30_000.0  # µs: with such gradients, no exact value is spent on merely finding the worst errors
 _QUICK_FIT = 1100  # values and derivatives, up to which every shape of emulator is tried
 _CHECKED_DRAWS = 64
-# Up to this error its effect on the posterior is measured at so many draws, none of which may have a larger weight.
-_MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 500, 5.0
+# Up to this error its effect on the posterior is measured, at up to so many draws with no larger weight.
+_MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 600, 5.0
 _MANY_POINTS = 100  # from here on, that costs less than training until the error is within the tolerance
 _HOPELESS = 30.0  # an error that training will not cure, as where the exact values jump
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
@@ -156,7 +156,7 @@ class Emulation:
                 self._fit()
                 error = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
-                aim = _AIM if self._is_dear or len(self._points) < _MANY_POINTS else 0.7 * _MODEST
+                aim = _AIM if len(self._points) < _MANY_POINTS else 0.7 * _MODEST
                 if done and (error < aim or self._is_full):
                     break
                 if done > 2 and error > _HOPELESS:
@@ -193,10 +193,12 @@ class Emulation:
         errors = self._checked_errors(chains.flat[chosen])
         if (error := _spread(errors, weights)) <= SPREAD_TOLERANCE:
             return Verdict(error, float(special.logsumexp(errors, b=weights)), error / math.sqrt(len(chosen)), error)
-        if error > _MODEST or self._is_dear:
+        if error > _MODEST:
             return None
         # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
-        points = chains.flat[evenly_spaced(len(chains.flat), _RIPPLE_DRAWS)]
+        points = chains.flat[
+            evenly_spaced(len(chains.flat), max(round(_RIPPLE_DRAWS * (error / _MODEST) ** 2), _RIPPLE_DRAWS // 3))
+        ]
         errors = self._checked_errors(points)
         ratios = len(errors) * special.softmax(errors)
         scores = special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points))  # heavy tails aside

@@ -18,13 +18,16 @@ from gp_ppl.inference.propagation_error import (
     smoothed,
 )
 from gp_ppl.model.propagation import Converged, NotConverged, Propagation
-from gp_ppl.posterior.approximation import SPREAD_TOLERANCE
+from gp_ppl.posterior.approximation import MEAN_TOLERANCE, SPREAD_TOLERANCE
 from gp_ppl.progress import tracked
 
 _MEASURED, _MEASURED_ROWS = 24, 1000  # draws at which the error is measured, and neighbouring rows that stand for all
-# The series is trusted up to this mean error. Beyond it, or if the error varies, sequential Monte Carlo takes over.
-_SERIES_REACH, _AIM = 1.0, 0.8 * SPREAD_TOLERANCE
-_ANNEALED, _PARTICLES, _STAGES, _ANNEALED_ROWS = 80, 120, 24, 1000
+_CORRECTED = 48  # draws at which it is measured, if it has to be corrected
+_AIM = 0.8 * SPREAD_TOLERANCE
+# Beyond this skewness the series overstates the error, and sequential Monte Carlo measures it instead.
+_SERIES_SKEW = 0.8
+_ANNEALED_ROWS, _PARTICLES, _STAGES = 1000, 120, 24
+_ANNEALED, _ANNEALED_COST = 80, 12_000  # as many draws, or fewer so that draws times rows stay under the second
 _LARGEST_CORRECTION = 0.8  # an sd of the log weights, at which half of the draws are lost
 _SLIGHT_SKEW = 0.15  # with less, draws from EP's normal stand as they are
 MARKED_SKEW = 0.5  # with more, the ends of its intervals are off by a quarter of an sd
@@ -58,11 +61,15 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
     spread, shift, skewness = float(errors.std()), float(errors.mean()), float(np.quantile(skews, 0.75))
     # What the series leaves out is of the next order, and over a long series it adds up row by row.
     by_series = Accuracy(spread, shift, 0.25 * abs(shift), skewness, spread)
-    holds = spread <= _AIM and abs(shift) <= _SERIES_REACH
-    if holds or len(rows) > _ANNEALED_ROWS or spread > 2 * _LARGEST_CORRECTION:
-        if holds or spread > _LARGEST_CORRECTION or len(distinct) < _MEASURED or skewness > MARKED_SKEW:
+    if (
+        spread <= _AIM and (skewness <= _SERIES_SKEW or abs(shift) <= MEAN_TOLERANCE)
+    ) or spread > 2 * _LARGEST_CORRECTION:
+        return chains, by_series
+    if skewness <= _SERIES_SKEW or len(rows) > _ANNEALED_ROWS:
+        if skewness > _SERIES_SKEW or spread > _LARGEST_CORRECTION or len(distinct) < _CORRECTED:
             return chains, by_series
-        return _weighted(chains, evenly_spaced(len(thetas), _MEASURED), errors, 0.0, by_series, seed)
+        errors = np.array([found.error for found in _departures(propagation, thetas, seed, progress, _CORRECTED)])
+        return _weighted(chains, evenly_spaced(len(thetas), _CORRECTED), errors, 0.0, by_series, seed)
 
     def at(draw: int) -> list[float]:
         """Twice over, which shows the noise."""
@@ -70,7 +77,7 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
         draws = _normal_draws(propagation, thetas[draw], found, rows, 2 * _STAGES * _PARTICLES, rng)
         return [annealed_error(found, half, rng) for half in draws.reshape(2, _STAGES, _PARTICLES, -1)]
 
-    measured = evenly_spaced(len(distinct), _ANNEALED)
+    measured = evenly_spaced(len(distinct), int(np.clip(_ANNEALED_COST / len(rows), _MEASURED + 8, _ANNEALED)))
     first, second = np.transpose(tracked("Correcting expectation propagation", at, measured, progress))
     errors, noise = np.logaddexp(first, second) - math.log(2), float(np.mean((first - second) ** 2) / 4)
     spread, se = math.sqrt(max(errors.var() - noise, 0.0)), math.sqrt((errors.var() + noise) / len(errors))
@@ -107,7 +114,9 @@ def _normal_draws(
     return draws if regression.adjustment is None else draws + regression.adjustment.shift(own, design)
 
 
-def _departures(propagation: Propagation, thetas: Floats, seed: int, progress: bool) -> list[Departure]:
+def _departures(
+    propagation: Propagation, thetas: Floats, seed: int, progress: bool, count: int = _MEASURED
+) -> list[Departure]:
     x = propagation.specification.data.x
     spread = x.std(axis=1, keepdims=True)
     # The same rows and random numbers at every θ, so that their noise does not count as EP's.
@@ -119,7 +128,7 @@ def _departures(propagation: Propagation, thetas: Floats, seed: int, progress: b
         draws = _normal_draws(propagation, theta, found, rows, CORRELATION_DRAWS, np.random.default_rng(seed))
         return departure(found, rows, draws)
 
-    return tracked("Checking expectation propagation", at, thetas[evenly_spaced(len(thetas), _MEASURED)], progress)
+    return tracked("Checking expectation propagation", at, thetas[evenly_spaced(len(thetas), count)], progress)
 
 
 def anchored(

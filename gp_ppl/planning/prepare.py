@@ -8,6 +8,7 @@ import numpy as np
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.methods.base import Method, Plan
+from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.modes import NEGLIGIBLE, Cloud, Mode, cloud_around, distinct_modes, rough_cloud
 from gp_ppl.planning.starts import probes_around
 from gp_ppl.posterior.approximation import Approximation
@@ -16,9 +17,12 @@ from gp_ppl.posterior.description import figure
 _ROUNDS, _PROBE_ROUNDS = 8, 3
 # A gradient of the search for rival modes may cost this many times that of the plan, or this much.
 _PROBE_FACTOR, _PROBE_COST = 4.0, 2000.0
+_FAILED_PROBE_COST = 15_000.0
+_PROBED_EXACT_ROWS = 1500  # beyond this the exact method takes its modes from the methods that were tried before it
 _SLACK = 0.7  # of the tolerance, before sampling
 # An approximation must promise to be this much cheaper to be preferred to an exact method.
 _EXACT_PREFERENCE = 2.0
+_DENSE_SHARE = 6.0
 _GENERAL_FACTOR = 2.0  # it gives way at this multiple of the cost of a method that serves any kernel
 
 
@@ -90,14 +94,18 @@ def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
     if not probes:
         return []
     allowed = min(budget, max(_PROBE_FACTOR * prepared.plan.solver.cost, _PROBE_COST))
+    if prepared.plan.excess > 1:  # it will be flagged or replaced, so a rough look will do
+        allowed = min(allowed, _FAILED_PROBE_COST)
     solver = method.sketch(regression, rough_cloud(regression, [best, *probes], 1.0), allowed).solver
     found = distinct_modes(regression, regression.density(solver), probes, tolerance=0.1, known=prepared.modes)
     return [mode for mode in found if mode.log_mass > best.log_mass - NEGLIGIBLE]
 
 
-def prepare_method(regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
+def prepare_method(
+    regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf, probed: bool = False
+) -> Prepared:
     prepared = _converge(regression, method, modes, budget)
-    for _ in range(0 if method.finds_rivals(regression) else _PROBE_ROUNDS):
+    for _ in range(0 if probed or method.finds_rivals(regression) else _PROBE_ROUNDS):
         rivals = _rival_modes(prepared, budget) if prepared.plan.excess <= 1 or not np.isfinite(budget) else []
         if not rivals:
             break
@@ -129,18 +137,22 @@ def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[M
         rivals = [costs[other] for other in waiting if other.is_exact] + [p.plan.solver.cost for p in passed]
         rivals += [_GENERAL_FACTOR * costs[other] for other in waiting if other.is_general]
         budget = np.inf if method.is_exact else min(rivals, default=np.inf)
-        tried.append(prepare_method(regression, method, passed[0].modes if passed else modes, budget))
+        if method.is_exact:  # a Kalman filter with a large basis beside it soon costs more than it saves
+            budget = min((costs[other] / _DENSE_SHARE for other in waiting if isinstance(other, Exact)), default=np.inf)
+        probed = isinstance(method, Exact) and bool(tried) and regression.rows > _PROBED_EXACT_ROWS
+        known = passed[0].modes if passed else max(tried, key=_height).modes if probed else modes
+        tried.append(prepare_method(regression, method, known, budget, probed))
         passed = [p for p in tried if p.plan.excess <= 1]
         if not passed and tried[-1].plan.predicts_well:  # dearer approximations would take minutes, and do no better
             waiting = [m for m in waiting if m.is_exact or costs[m] < tried[-1].plan.solver.cost]
 
-    best = (
-        min(passed, key=_weighted_cost)
-        if passed
-        else max(tried, key=lambda p: (p.plan.predicts_well, p.modes[0].value))
-    )
+    best = min(passed, key=_weighted_cost) if passed else max(tried, key=lambda p: (p.plan.predicts_well, _height(p)))
     reason = _explanation(best, tried, {method: costs[method] for method in waiting})
     return replace(best, reason=reason, alternatives=tuple(m for m in methods if m is not best.plan.method))
+
+
+def _height(prepared: Prepared) -> float:
+    return prepared.modes[0].value
 
 
 def _weighted(method: Method, cost: float) -> float:

@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from gp_ppl.arrays import Floats, Ints, Mask, random_rows
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Regression
+from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.modes import NEGLIGIBLE, Mode, distinct_modes
 from gp_ppl.planning.periodogram import candidate_periods
 from gp_ppl.priors.joint import JointPrior
@@ -19,7 +20,7 @@ from gp_ppl.solvers.dense import DenseSolver
 
 PILOT_ROWS = 320
 _CLUSTERS, _CLUSTER_ROWS = 6, 30
-_PERIODS = 4
+_PERIODS, _FEW_STARTS = 4, 8
 _REAL_STEP = 0.3  # of the prior's width, for a hyperparameter that may be negative
 _PROBE_FACTORS = (1 / 6, 1 / 2.5, 3.0)
 _MOST_CANDIDATES = 3
@@ -149,8 +150,10 @@ def pilot_modes(
     count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods) + 6 * len(_locations(regression)), 24)
     guesses = _guesses(regression, count, seed, periods)
     rows = pilot_rows(regression.x, np.array([bool(column.levels) for column in regression.inputs.columns]))
+    # Compiling pays only where the dense solver may serve the fit itself, or where there are many starts.
+    compiles = None if len(rows) == regression.rows else not is_markov(regression) or count > _FEW_STARTS
     density = regression.density(
-        DenseSolver(regression.covariance, regression.observations.subset(rows), len(rows) < regression.rows),
+        DenseSolver(regression.covariance, regression.observations.subset(rows), compiles),
     )
     modes = distinct_modes(regression, density, [start_at(regression, theta) for theta in guesses], within=within)
     if not modes:

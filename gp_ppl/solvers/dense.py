@@ -94,19 +94,21 @@ class DenseSolver(Solver):
     keyword = "dense"
     log_likelihood = _log_likelihood
 
-    def __init__(self, covariance: Covariance, observations: Observations, compiled: bool = False) -> None:
+    def __init__(self, covariance: Covariance, observations: Observations, compiled: bool | None = None) -> None:
         if obstacle := dense_obstacle(observations):
             raise InputError(obstacle)
         super().__init__(covariance, observations)
         self.arrays: _Arrays = (covariance.table, observations.design, observations.known_variance)
-        self._compiled = covariance.is_compiled and (compiled or len(observations) > UNCOMPILED_ROWS)
+        self._compiled = covariance.is_compiled and (
+            len(observations) > UNCOMPILED_ROWS if compiled is None else compiled
+        )
 
     @property
     def _lapack(self) -> ModuleType | SimpleNamespace:
         return lapack if self._compiled else lapack.uncompiled
 
     def on(self, observations: Observations) -> Solver:
-        return DenseSolver(self.covariance, observations, self._compiled)
+        return DenseSolver(self.covariance, observations, self._compiled or None)
 
     def compiled(self) -> Solver:
         return DenseSolver(self.covariance, self.observations, compiled=True)
