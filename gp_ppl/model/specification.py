@@ -94,8 +94,8 @@ class Specification:
         self.noise_variance = checked_setting("noise_variance", noise_variance, zero_allowed=self.conjugate)
         self.per_row = data.extras.get(likelihood.extra, np.full(len(data), likelihood.default_per_row))
         likelihood.check_per_row(self.per_row, data.rows)
-        self.transform_choice = transform
         self.transform = None if transform is None else self._transform(transform, power)
+        self.transform_choice = float(transform) if isinstance(transform, Real) else transform
         self.y = data.y if self.transform is None else self.transform.forward(data.y)
         likelihood.check(replace(data, y=self.y))
         likelihood.check_training(replace(data, y=self.y))

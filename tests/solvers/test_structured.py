@@ -123,6 +123,19 @@ def test_groups_that_were_measured_alike_share_one_block():
     np.testing.assert_allclose(left_out.variance, 1 / np.diag(np.linalg.inv(expected)))
 
 
+@pytest.mark.parametrize("kept", [1.0, 0.7])
+def test_draws_at_the_rows_themselves(kept):
+    X, y = panel(groups=5, times=3, kept=kept)
+    regression = regression_of(X[["t", "g"]], y, "se + se(by=g)")
+    solver, theta = GroupedSolver.of(regression.covariance, regression.observations, 1, {}), moderate_theta(regression)
+    design = regression.observations.design
+    prior = regression.covariance.values(theta, Pairs(design, design))
+    mean, joint = condition(prior + theta[-1] ** 2 * np.eye(len(y)), prior, prior, regression.observations.y)
+    draws = solver.draw(theta, design, range(3), np.random.default_rng(0), 40_000)
+    np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.01)
+    np.testing.assert_allclose(np.cov(draws.T), joint, atol=0.01)
+
+
 def test_knots_converge_on_the_dense_formulas_and_two_are_exact_for_a_line():
     X, y = panel(groups=30, jitter=1.0)
     regression = regression_of(X, y, "se + se(by=g) + linear(by=rater, correlated)")

@@ -1,23 +1,27 @@
 """A block for each group, plus the terms that groups share: at their distinct inputs, or else at enough knots."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.kernels.factors import ABSENT
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.factors import ABSENT, Factor
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan, dense_error, error_against
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.structured.blocks import separating_columns
-from gp_ppl.solvers.structured.shared import Knots
+from gp_ppl.solvers.structured.shared import is_straight
 from gp_ppl.solvers.structured.solver import GroupedSolver
 
 MOST_SHARED_POINTS = 2048
 MOST_PAIRS = 10_000_000  # of rows within groups, each of which a gradient holds several values for
 _LEAST_KNOTS = 8
+_UNKNOWN_KNOTS = 64  # for a kernel that states no lengthscale
+_SHORT = 0.1  # the quantile of the lengthscales that the knots are planned for
 _KNOTS_PER_LENGTHSCALE = 3
 _GROWTH = 1.5
 _DENSE_REFERENCE_ROWS = 600  # beyond this, twice the knots are the cheaper reference
@@ -30,28 +34,33 @@ def _fits(solver: GroupedSolver, points: int = MOST_SHARED_POINTS) -> bool:
     return size <= points and 3 * size * rows <= limits.STORED_VALUES and solver.core.pair_count <= MOST_PAIRS
 
 
-def _cheapest(regression: Regression, knots: Knots) -> GroupedSolver | None:
-    covariance, observations = regression.covariance, regression.observations
-    options = [
-        GroupedSolver.of(covariance, observations, column, each)
-        for column in (*separating_columns(covariance), ABSENT)
-        for each in ([{}, knots] if knots else [{}])
-    ]
+def _cheapest(regression: Regression, theta: Floats | None, interpolating: bool = True) -> GroupedSolver | None:
+    """With knots for θ; without one, with the fewest."""
+    covariance, observations, options = regression.covariance, regression.observations, []
+    for column in (*separating_columns(covariance), ABSENT):
+        options.append(exact := GroupedSolver.of(covariance, observations, column, {}))
+        if interpolating and exact.shared.size > _LEAST_KNOTS:
+            knots = _knots_for(regression, covariance.only(exact.shared.terms).factors, theta)
+            options.append(GroupedSolver.of(covariance, observations, column, knots))
     return min(filter(_fits, options), key=lambda s: s.cost / _EXACT_PREFERENCE**s.shared.is_exact, default=None)
 
 
-def _knots_for(regression: Regression, cloud: Cloud) -> dict[int, int]:
-    """From the shortest lengthscale or cycle of a shared term along each input. The check has the last word."""
-    theta, covariance = cloud.quantile(0.5), regression.covariance
-    knots = dict.fromkeys(regression.inputs.numeric, _LEAST_KNOTS)
-    shared = [term for term in covariance.terms if not any(factor.family == "categorical" for factor in term.factors)]
-    for factor in (factor for term in shared or covariance.terms for factor in term.factors):
-        for i, row in enumerate(factor.rows if factor.lengthscales else ()):
-            length = theta[factor.lengthscales[i]]
-            length = theta[factor.periods[i]] * min(length, 1) / (2 * np.pi) if factor.periods else length
-            if row in knots:
-                wanted = _KNOTS_PER_LENGTHSCALE * 2 * covariance.design.half_ranges[row] / length
-                knots[row] = max(knots[row], math.ceil(min(wanted, regression.rows)))
+def _knots_for(regression: Regression, factors: Sequence[Factor], theta: Floats | None) -> dict[int, int]:
+    """From the shortest lengthscale or cycle along each input. Too few would take a wiggle for noise, and pass."""
+    knots, half_ranges = (
+        dict.fromkeys(regression.inputs.numeric, _LEAST_KNOTS),
+        regression.covariance.design.half_ranges,
+    )
+    for factor in factors:
+        for i, column in enumerate(factor.columns):
+            if theta is None or column not in knots or is_straight([factor], column):
+                continue
+            wanted = float(_UNKNOWN_KNOTS)
+            if factor.lengthscales and factor.rows == factor.columns:
+                length = theta[factor.lengthscales[i]]
+                length = theta[factor.periods[i]] * min(length, 1) / (2 * np.pi) if factor.periods else length
+                wanted = _KNOTS_PER_LENGTHSCALE * 2 * half_ranges[column] / length
+            knots[column] = max(knots[column], math.ceil(min(wanted, regression.rows)))
     return knots
 
 
@@ -70,25 +79,24 @@ class Grouped(Method):
     def obstacle(self, regression: Regression) -> str | None:
         if regression.observations.on_disk:
             return 'The grouped method needs the data in memory. Load them, or use method="auto".'
-        if self._coarsest(regression) is None:
+        if _cheapest(regression, None) is None:
             return (
                 f"The grouped method needs small groups, and shared terms that {MOST_SHARED_POINTS:,} points can "
                 'describe. These have too many inputs or levels. Use method="auto".'
             )
         return None
 
-    def _coarsest(self, regression: Regression) -> GroupedSolver | None:
-        return _cheapest(regression, dict.fromkeys(regression.inputs.numeric, _LEAST_KNOTS))
-
     def estimate(self, regression: Regression, cloud: Cloud) -> float:
-        solver = _cheapest(regression, _knots_for(regression, cloud))
+        solver = _cheapest(regression, cloud.quantile(_SHORT))
         return np.inf if solver is None else solver.cost
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
-        return _cheapest(regression, {})
+        return _cheapest(regression, None, interpolating=False)
 
     def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
-        solver = _cheapest(regression, _knots_for(regression, cloud)) or self._coarsest(regression)
+        solver = _cheapest(regression, cloud.quantile(_SHORT))
+        if solver is None or solver.cost > budget:
+            solver = _cheapest(regression, cloud.quantile(0.5)) or _cheapest(regression, None)
         assert solver is not None
         return self._plan(solver)
 

@@ -183,6 +183,7 @@ class _Factorised(Factorised):
         self, core: Blocks, theta: Floats, values: Floats, pullback: Pullback | None, variance: Floats
     ) -> None:
         self._core, self._theta, self._pullback, self._batches = core, theta, pullback, list[_Batch]()
+        self._values = values
         self.log_determinant, self.gram = 0.0, np.zeros((core.shared.size,) * 2)
         for rows, (span, cells), weights in zip(core.batches, core.triangles, core.weights, strict=True):
             count, size, copies = rows.shape
@@ -240,6 +241,26 @@ class _Factorised(Factorised):
             whitened = sparse.csr_array((white, cells), shape)
             explained = (whitened @ whitened.T).toarray()
         return Cross(mean, (sparse.csr_array((solved, cells), shape) @ core.shared.weights).T, explained)
+
+    def draw_at_rows(self, residual: Floats, root: Floats, rng: np.random.Generator, count: int) -> Floats:
+        """Given the shared terms, the blocks are independent."""
+        core, shared = self._core, rng.standard_normal((root.shape[1], count))
+        draws = np.empty((len(residual), count))
+        for (rows, whitener, white), (span, cells), weights in zip(
+            self._batches, core.triangles, core.weights, strict=True
+        ):
+            blocks, size, copies = rows.shape
+            lower = np.zeros((blocks, size * size))
+            lower[:, cells] = self._values[span].reshape(blocks, -1)
+            prior = lower.reshape(blocks, size, size) + np.triu(_transposed(lower.reshape(blocks, size, size)), 1)
+            gain = prior @ _transposed(whitener)
+            variances, axes = np.linalg.eigh(prior - gain @ _transposed(gain))
+            spread = axes * np.sqrt(np.maximum(variances, 0.0))[:, None, :]
+            own = (spread @ rng.standard_normal((blocks, size, copies * count))).reshape(*rows.shape, count)
+            own += (gain @ (whitener @ residual[rows]))[..., None]
+            own += ((weights - gain @ white) @ root @ shared)[:, :, None, :]
+            draws[rows] = own
+        return draws.T
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         y = np.empty(len(self._core.groups))

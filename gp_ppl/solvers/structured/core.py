@@ -34,6 +34,13 @@ class Factorised(ABC):
     @abstractmethod
     def cross(self, alpha: Floats, design: Floats, terms: Sequence[int], joint: bool) -> Cross: ...
 
+    def draw_at_rows(self, residual: Floats, root: Floats, rng: np.random.Generator, count: int) -> Floats | None:
+        """(count, rows) draws of all terms, less the shared ones' mean, if the core has a quick way to them.
+
+        `residual` is y less that mean, and `root` is as in `precisions`.
+        """
+        return None
+
     @abstractmethod
     def simulate(self, rng: np.random.Generator) -> Floats:
         """A draw from N(0, B)."""

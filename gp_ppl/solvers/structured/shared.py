@@ -29,7 +29,7 @@ def columns_of(factors: Sequence[Factor]) -> tuple[int, ...]:
     return tuple(sorted({column for factor in factors for column in factor.columns}))
 
 
-def _is_straight(factors: Sequence[Factor], column: int) -> bool:
+def is_straight(factors: Sequence[Factor], column: int) -> bool:
     own = [factor for factor in factors if column in factor.columns]
     return len(own) == 1 and (isinstance(own[0], CorrelatedLine) or getattr(own[0], "linear_in", ABSENT) != ABSENT)
 
@@ -100,7 +100,7 @@ class Shared:
                 self._parts.append(_Features([t], [row for factor in factors for row in factor.rows], design))
             else:
                 columns = columns_of(factors)
-                alike[columns, tuple(c for c in columns if _is_straight(factors, c))].append(t)
+                alike[columns, tuple(c for c in columns if is_straight(factors, c))].append(t)
         self._parts += [_Points(own, *key, knots, design) for key, own in alike.items()]
         self.size = sum(part.size for part in self._parts)
         self.is_exact = all(part.is_exact for part in self._parts)

@@ -144,6 +144,11 @@ class StructuredSolver(Solver):
         return Moments(mean, np.maximum(variance, 0.0))
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
+        if len(terms) == len(self.covariance.terms) and np.array_equal(design, self.observations.design):
+            at = self._required(theta)
+            mean = self.shared.weights @ (at.root.matrix @ at.mean)
+            if (draws := at.core.draw_at_rows(at.y - mean, at.root.matrix @ at.spread, rng, count)) is not None:
+                return np.add(draws, mean, order="C")
         prior = base.prior_gram(self.covariance.only(terms), theta, design)
         mean, with_v, explained, loadings = self._at_points(self._required(theta), theta, design, terms, True)
         given_v = base.draw_normal(prior, rng, count, with_v.T @ with_v + explained)
@@ -158,6 +163,7 @@ class GroupedSolver(StructuredSolver):
     """A block for each level of a column: time and memory are linear in the number of levels."""
 
     keyword = "grouped"
+    draws_many_points = True  # at its own rows
     core: Blocks
 
     @classmethod
