@@ -83,6 +83,8 @@ class Specification:
             raise InputError(
                 'Several outputs take no gp.Mean. Use mean="constant" or "linear", which each has its own of.'
             )
+        if isinstance(mean, Mean) and likelihood.separable and likelihood.further_kernels:
+            raise InputError('A categorical likelihood takes no gp.Mean. Use mean="constant" or "linear".')
         if self.mean_by and not isinstance(self.mean, str):
             raise InputError('mean_by adds to an estimated mean. Use mean="constant" or "linear".')
         self.noise_by = OUTPUT if data.inputs.outputs and self.conjugate else noise_by

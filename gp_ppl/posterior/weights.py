@@ -49,7 +49,7 @@ def _of_mean(draws: Draws, terms: list[int], prob: float) -> dict[str, Floats]:
     x = np.repeat(regression.x[:, :1], max(len(outputs), 1), axis=1)
     if outputs:
         x[-1] = np.arange(len(outputs))
-    known, plain, named = regression.mean(x), [], {}
+    known, plain, named = regression.mean(x), [], dict[str, Floats]()
     for i, term in enumerate(terms):
         table, factors = _of_features(draws, term, prob), regression.covariance.terms[term].factors
         output, place = divmod(i, len(terms) // len(known))

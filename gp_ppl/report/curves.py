@@ -108,7 +108,7 @@ def curve(
     if (
         scale == "response"
         and data.extras.keys() <= {"censored"}
-        and specification.likelihood.link != "logit"
+        and not (specification.likelihood.link == "logit" and specification.likelihood.discrete)
         and one_noise
     ):
         coarse = grid if specification.conjugate else np.ascontiguousarray(grid[:, ::2])

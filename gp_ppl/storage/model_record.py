@@ -146,7 +146,7 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
         mean = Mean(function, **{name: parse_setting(text) for name, text in parameters.items()})
     priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
     noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
-    options = {name: record.get(name) for name in ("noise_by", "mean_by", "transform", "power")}
+    options: Record = {name: record.get(name) for name in ("noise_by", "mean_by", "transform", "power")}
     specification = Specification(data, kernel, likelihood, mean, *noise, priors, **options)
     for g, regression in enumerate(specification.regressions):
         now, then = _fingerprint(regression), arrays[f"gp{g}.fingerprint"]
