@@ -1,6 +1,6 @@
 """From one series to its fit and its forecast. It raises no warning itself, so that a worker can do it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ _SMALL_COUNT = 20  # with a median above this, whole numbers are as good as meas
 _LEAST_LOG_SPREAD = 0.3
 # Log prior odds of each scale. A line on logs is exponential growth, which is costly where it is wrong.
 _SCALES: dict[str | None, float] = {None: 0.0, "sqrt": -1.0, "log": -2.0}
+_DRAWS = 500  # a chain, where NUTS is needed: enough to pass the checks, and more than a forecast mixes
 _COUNTS = "negative_binomial"
 
 
@@ -148,7 +149,7 @@ def forecast_series(series: Series, options: Options) -> Result:
     else:
         model = model_on(next(iter(scales)))
     if draws is None:
-        draws = inference_of(model).sample(replace(nuts.Settings(), progress=options.progress), options.seed)
+        draws = inference_of(model).sample(nuts.Settings(_DRAWS, progress=options.progress), options.seed)
     if draws.run.incomplete:
         raise KeyboardInterrupt
     fit = fit_of(model, draws)

@@ -10,7 +10,7 @@ from helpers import wiggly
 
 import gp_ppl as gp
 from gp_ppl.cli import main
-from gp_ppl.inference.conjugate import ConjugateInference
+from gp_ppl.inference.base import Inference
 
 
 @pytest.fixture
@@ -77,7 +77,7 @@ def test_strict_turns_a_failed_check_into_an_exit_code(table, capsys):
     ],
 )
 def test_errors_are_one_line_and_come_before_sampling(table, capsys, monkeypatch, line, message):
-    monkeypatch.delattr(ConjugateInference, "sample")
+    monkeypatch.delattr(Inference, "sample")
     assert run(line) == 2
     printed = capsys.readouterr().err
     assert message in printed and printed.count("\n") == 1
