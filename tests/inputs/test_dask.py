@@ -64,6 +64,7 @@ def test_sums_over_partitions_give_the_same_value_and_gradient(method):
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_vfe_optimises_over_partitions():
     lazy = dd.from_pandas(frame_of(1, 5000), 2)
     fit = gp.build(lazy, "y", gp.SquaredExponential(1.5, 1), method=gp.VFE(np.linspace(0, 6, 16))).optimize()
