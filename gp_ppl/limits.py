@@ -13,11 +13,12 @@ JOINT_POINTS = 5_000  # points in a draw that needs their full covariance
 KERNEL_TEXT_LENGTH = 10_000
 KERNEL_TEXT_DEPTH = 32
 KERNEL_TERMS = 256
-DRAWS = 1_000_000  # in all chains together, and as many again for warm-up; or functions drawn in one call
+DRAWS = 40_000_000  # in all chains together, and as many again for warm-up: about 10 GB
+FUNCTIONS = 1_000_000  # drawn in one call
 CHAINS = 1_000
 RESTARTS = 10_000
 
 
 def most_draws(points: int) -> int:
     """Of functions at so many points."""
-    return min(DRAWS, STORED_VALUES // max(points, 1))
+    return min(FUNCTIONS, STORED_VALUES // max(points, 1))

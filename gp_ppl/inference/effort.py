@@ -39,6 +39,11 @@ def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
     return plain > 2 * emulator_seconds(solver.cost, size, settings)
 
 
+def is_quick(density: Density, settings: nuts.Settings) -> bool:
+    """Whether plain NUTS would be no long wait."""
+    return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < _LONG_WAIT
+
+
 def announce_wait(density: Density, settings: nuts.Settings, emulates: bool) -> None:
     """Time one gradient, and say so if sampling will take over a minute."""
     estimate, size = emulator_seconds if emulates else nuts_seconds, len(density.prior)

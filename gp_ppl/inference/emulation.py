@@ -33,6 +33,8 @@ _CHECKED_DRAWS = 64
 # Up to this error its effect on the posterior is measured, at up to so many draws with no larger weight.
 _MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 600, 5.0
 _MANY_POINTS = 100  # from here on, that costs less than training until the error is within the tolerance
+_SHELF = 8.0  # a doubt beyond which values fall too steeply to be emulated
+_GHOST_HUNTS, _GHOST_PROBES, _GHOST_HEIGHT = 3, 1500, 1.0  # the last in nats above the best exact value
 _HOPELESS = 30.0  # an error that training will not cure, as where the exact values jump
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _MOST_OVERSAMPLING = 4
@@ -103,8 +105,12 @@ class Emulation:
     def _emulated(self, points: Floats) -> Floats:
         return np.array([self.density.solver.value(theta) for theta in self.exact.prior.thetas(points)])
 
-    def _learn(self, points: Floats) -> Floats:
-        """Add exact gradients, and return the exact values. A point far below the posterior moves nearer to it."""
+    def _learn(self, points: Floats, drawn: bool = True) -> Floats:
+        """Add exact gradients, and return the exact values.
+
+        A point far below the posterior moves nearer to it, where it says more. If it was `drawn` from the emulator
+        it also stays, on a level shelf: the emulator has to learn that it is low, but not how low.
+        """
         prior, first = self.exact.prior, np.empty(0)
         for _ in range(6):
             self.gradients += len(points)
@@ -112,15 +118,24 @@ class Emulation:
             found = np.array([[prior.evaluate(z).log_density + v, v, *g[prior.slots]] for z, (v, g) in results])
             first = first if len(first) else found[:, 1]
             best = np.nanmax([*self._found[:, 0], *found[:, 0]])
-            usable = np.isfinite(found).all(axis=1) & (self._doubt(found[:, 0], best) < 8)
+            usable = np.isfinite(found).all(axis=1) & (self._doubt(found[:, 0], best) < _SHELF)
             self._points, self._found = (
                 np.vstack([self._points, points[usable]]),
                 np.vstack([self._found, found[usable]]),
             )
-            points = (points[~usable] + self._nearest(points[~usable])) / 2
+            if drawn and not usable.all():
+                self._shelve(points[~usable], best)
+            drawn, points = False, (points[~usable] + self._nearest(points[~usable])) / 2
             if not len(points):
                 break
         return first
+
+    def _shelve(self, points: Floats, best: float) -> None:
+        level = best - len(self.centre) - 5 - 5 * _SHELF / 2
+        log_priors = np.array([self.exact.prior.evaluate(z).log_density for z in points])
+        found = np.zeros((len(points), self._found.shape[1]))
+        found[:, 0], found[:, 1] = level, np.minimum(level - log_priors, self._found[:, 1].max() - 5 * _SHELF / 2)
+        self._points, self._found = np.vstack([self._points, points]), np.vstack([self._found, found])
 
     def _nearest(self, points: Floats) -> Floats:
         known = self._points[self._doubt(self._found[:, 0], self._found[:, 0].max()) <= 1]
@@ -132,6 +147,20 @@ class Emulation:
         return np.maximum(best - log_posterior - len(self.centre) - 5, 0.0) / 5
 
     def _fit(self) -> None:
+        """A GP can overshoot just beyond its points, and so invent a mode. Such are sought, and learnt to be low."""
+        self._interpolate()
+        for _ in range(_GHOST_HUNTS):
+            inside = self._points[self._doubt(self._found[:, 0], self._found[:, 0].max()) == 0]
+            picks = inside[self._rng.integers(len(inside), size=(2, _GHOST_PROBES))]
+            beyond = picks[0] + self._rng.uniform(0.3, 1.5, (_GHOST_PROBES, 1)) * (picks[0] - picks[1])
+            heights = np.array([self.density.value(z) for z in beyond]) - self._found[:, 0].max()
+            if heights.max() < _GHOST_HEIGHT:
+                return
+            highest = np.argsort(-heights)[:4]
+            self._learn(beyond[highest[heights[highest] > _GHOST_HEIGHT]])
+            self._interpolate()
+
+    def _interpolate(self) -> None:
         prior, posterior = self.exact.prior, self._found[:, 0]
         x = prior.thetas(self._points)[:, prior.slots]
         x[:, prior.logged] = np.log(x[:, prior.logged])
@@ -151,7 +180,7 @@ class Emulation:
             for half in [1.2 * self._rng.standard_normal((math.ceil((size + 4) * max(share, 0.3)), size))]
         ]
         with stage("Training an emulator of the posterior", self.settings.progress, _MOST_ROUNDS) as report:
-            self._learn(np.vstack(starts))
+            self._learn(np.vstack(starts), drawn=False)
             for done in range(_MOST_ROUNDS):
                 self._fit()
                 error = self._explore()
@@ -215,12 +244,10 @@ class Emulation:
         self._suspects = points[_worst(errors - np.median(errors), _CHECKED_DRAWS // 2)]
         return errors
 
-    def improves(self) -> bool:
-        """After a failed check: train further, if that costs less than correcting every draw."""
-        if self._is_full:
-            return False
-        self.retrain()
-        return True
+    @property
+    def can_improve(self) -> bool:
+        """Whether more training costs less than correcting every draw."""
+        return not self._is_full
 
     def retrain(self) -> None:
         self._learn(np.unique(self._suspects, axis=0))

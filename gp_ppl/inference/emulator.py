@@ -18,6 +18,7 @@ from gp_ppl.solvers.base import Evaluation
 
 _BEND = 0.8  # per unit of log θ; a likelihood goes flat over about a factor of ten
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
+_DOUBTFUL = 1e-4  # the nugget at a doubt of 1
 _NARROW_SD = 0.3  # a coordinate that varies less than this is left straight
 
 
@@ -185,7 +186,7 @@ def _interpolate(v: Floats, targets: Floats, shape: Shape, doubt: Floats) -> tup
         np.multiply(left[..., None], np.concatenate([np.ones_like(product), -once], axis=2)[:, :, None], out=block)
         block[:, :, 1 + axes, 1 + axes] = -product * twice
     flat = matrix.reshape(targets.size, -1)
-    flat.flat[:: targets.size + 1] += np.repeat(shape.nugget + 1e-3 * doubt**3, size + 1)
+    flat.flat[:: targets.size + 1] += np.repeat(shape.nugget + _DOUBTFUL * doubt**3, size + 1)
     factor = linalg.cho_factor(flat.T, overwrite_a=True, check_finite=False)
     weights = linalg.cho_solve(factor, targets.ravel(), check_finite=False)
     misfit = 0.5 * special.xlogy(targets.size, weights @ targets.ravel()) + np.log(np.diag(factor[0])).sum()

@@ -27,7 +27,7 @@ _BROAD_SD = 0.35
 _MOST_RUNS = 5
 # Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
 _MOST_THINNING, _THINNING_COST = 5, 1e7
-_MOST_CORRECTIONS = 3  # after which plain NUTS takes over
+_MOST_ATTEMPTS = 4  # with an emulator, after which plain NUTS takes over
 _MISSED_SHARE = 0.1  # of the posterior, in a mode that no chain reached
 _CAPPED_SHARE = 0.01  # of trajectories that the tree depth may cut short
 
@@ -136,8 +136,8 @@ class MarginalSampler:
     ) -> None:
         self._may_run_plain = may_run_plain
         self._settings, self._run, self._modes = settings, run, modes
-        self._sampler = Sampler(settings, run, modes[0].z, modes[0].root)
-        self._seed = self._sampler.seed = seed
+        self._seed = seed
+        self._start_afresh()
         self._emulation: Emulation | None = None
         self._verdict: Verdict | None = None
         self._abandoned, self._cost = False, np.inf
@@ -160,13 +160,18 @@ class MarginalSampler:
         plain = self._emulation is None and bool(chains.points.size)
         return plain and self._sampler.adapt(chains.points, chains.statistics["diverging"], self._cost)
 
+    def _start_afresh(self) -> None:
+        """What was learnt on a faulty emulator says nothing of the next density."""
+        self._sampler = Sampler(self._settings, self._run, self._modes[0].z, self._modes[0].root)
+        self._sampler.seed = self._seed
+
     def _on_emulator(self, emulation: Emulation) -> nuts.Chains:
         """Runs on it are cheap, so they are repeated until they mix before any exact value is spent on them."""
         self._sampler.centre, self._sampler.root = emulation.centre, emulation.root
         while True:
             chains = self._sampler.run(emulation.density, oversampling=oversampling(self._verdict))
             if chains.incomplete:
-                raise KeyboardInterrupt  # unchecked draws are worth nothing
+                return chains
             cost = emulation.density.solver.cost * np.sum(chains.statistics["n_steps"])
             if not self._sampler.adapt(chains.points, chains.statistics["diverging"], cost):
                 return chains
@@ -174,28 +179,41 @@ class MarginalSampler:
     def _emulated(self, density: Density) -> nuts.Chains | None:
         """None if the emulator cannot be made good enough."""
         emulation = self._emulation = Emulation(density, self._modes, self._settings, self._seed)
-        self._verdict = None
-        corrections = 0 if emulation.train() else _MOST_CORRECTIONS
-        while corrections < _MOST_CORRECTIONS:
+        has_fallback = self._may_run_plain and effort.is_quick(density, self._settings)
+        self._verdict, attempts = None, _MOST_ATTEMPTS if emulation.train() else 0
+        for attempts_left in reversed(range(attempts)):
             raw = chains = self._on_emulator(emulation)
-            if not corrections:
+            if raw.incomplete:
+                self._run.problems.append("The draws are an emulator's, and were not checked against exact values.")
+                self._verdict = None
+                return raw
+            if self._verdict is None or not self._verdict.corrected:
                 self._verdict = emulation.check(raw)
-            if self._verdict is None and emulation.improves():
-                continue
-            if self._verdict is None or self._verdict.corrected:
-                chains, self._verdict = emulation.correct(raw, self._settings.draws)
-                corrections += 1
-            spoilt = self._verdict.corrected and mixes_badly(chains.points) and not mixes_badly(raw.points)
-            long_enough = self._settings.draws * self._settings.chains >= 5 * LEAST_ESS
-            if self._verdict.sound and not (spoilt and long_enough and corrections < _MOST_CORRECTIONS):
-                self.evidence = self._emulated_evidence(emulation, raw, self._verdict)
-                return chains
+            if self._verdict is not None or not (attempts_left > 1 and emulation.can_improve):
+                if self._verdict is None or self._verdict.corrected:
+                    chains, self._verdict = emulation.correct(raw, self._settings.draws)
+                # Chains that mix badly on a sound emulator would do so on the exact density too.
+                blamed = self._fails(chains) and (has_fallback or not self._fails(raw))
+                if self._verdict.sound and not (blamed and (attempts_left or has_fallback)):
+                    self.evidence = self._emulated_evidence(emulation, raw, self._verdict)
+                    return chains
+                if has_fallback:
+                    break
             emulation.retrain()
+            self._start_afresh()
         self._abandoned = True
+        self._start_afresh()
         if not self._may_run_plain:
             raise NoEmulator
         effort.announce_wait(density, self._settings, emulates=False)
         return None
+
+    def _fails(self, chains: nuts.Chains) -> bool:
+        """Whether they fail their diagnostics, and not for being short or for the user's `target_accept`."""
+        settings = self._settings
+        if settings.target_accept or settings.draws * settings.chains < 5 * LEAST_ESS:
+            return False
+        return bool(chains.statistics["diverging"].any()) or mixes_badly(chains.points)
 
     def _emulated_evidence(self, emulation: Emulation, raw: nuts.Chains, verdict: Verdict) -> Evidence | None:
         if raw.points.shape[1] < evidence.LEAST_DRAWS:

@@ -209,7 +209,8 @@ def test_checks_pass_a_right_model_and_name_what_is_wrong_with_others():
         gp.fit(X, y, gp.Matern32(gp.Prior("LogNormal", mu=-2.3, sigma=0.02)), seed=1).check()
 
 
-def test_an_influential_row_is_named():
+def test_an_influential_row_is_named_if_it_cannot_be_mended(monkeypatch):
+    monkeypatch.setattr(loo, "repaired", lambda *_: {})
     y = Y.copy()
     y[13] += 8
     with pytest.warns(gp.FitWarning, match=r"Pareto k.*row 13"):
@@ -223,7 +224,7 @@ def test_loo_on_a_sample_of_rows_states_its_error(monkeypatch):
     fit = gp.fit(*wiggly(5000), **options)
     sampled = fit.loo()
     assert len(pointwise(sampled)) == 500
-    assert abs(10 * pointwise(sampled).sum() - whole) < 3 * sampled.subsampling_se < 600
+    assert abs(pointwise(sampled).sum() - whole) < 3 * sampled.subsampling_se < 600
 
 
 @pytest.fixture
@@ -234,9 +235,15 @@ def interruptible():
     signal.signal(signal.SIGINT, previous)
 
 
-@pytest.mark.parametrize("callbacks", [True, False])
-def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, interruptible, callbacks):
+@pytest.mark.parametrize(("callbacks", "sampler"), [(True, "nuts"), (False, "nuts"), (True, "auto")])
+def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, interruptible, callbacks, sampler):
     model, wait = gp.build(*simulated(30, RBF(0.2), 0.1), "se"), nuts._wait
+
+    lengths, sample = [], nuts.sample
+
+    def noting_the_length(*arguments):
+        lengths.append(arguments[3].draws)
+        return sample(*arguments)
 
     def drawn(sampler):
         try:
@@ -245,15 +252,18 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, interruptible, callbacks):
             return 0
 
     def interrupt_once_there_are_draws(sampler):
+        if lengths[-1] < 1000:  # the emulator's training runs
+            return wait(sampler)
         while drawn(sampler) < 50:
             threading.Event().wait(0.01)
         threading.Timer(0.3, _thread.interrupt_main).start()
         return wait(sampler)
 
-    monkeypatch.setattr(compat, "NUTPIE_TAKES_CALLBACKS", callbacks)
+    monkeypatch.setattr(compat, "nutpie_takes_callbacks", lambda: callbacks)
+    monkeypatch.setattr(nuts, "sample", noting_the_length)
     monkeypatch.setattr(nuts, "_wait", interrupt_once_there_are_draws)
     with pytest.warns(gp.FitWarning):
-        fit = model.sample(draws=10_000_000, seed=1)
+        fit = model.sample(draws=10_000_000, seed=1, sampler=sampler)
     assert fit.incomplete and "interrupted" in fit.diagnose().problems[0]
     lengthscale = compat.groups_of(fit.idata)["posterior"]["lengthscale"]
     assert 10 <= lengthscale.size < 10_000_000 and np.isfinite(lengthscale).all()

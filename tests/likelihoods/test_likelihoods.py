@@ -129,7 +129,7 @@ def test_hsgp_and_exact_agree_without_divergences_at_low_and_high_noise(rate):
 def test_a_weight_that_only_long_lengthscales_wake_is_centred():
     x = np.linspace(0, 10, 200)
     y = np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(200) + 4 * (np.arange(200) % 20 == 7)
-    planned = gp.build(x, y, likelihood="student_t", method="hsgp")._inference.latent_plan.gps[0]
+    planned = gp.build(x, y, likelihood="student_t", method="hsgp")._inference.latent.latent_plan.gps[0]
     solver, far = planned.plan.solver, planned.cloud.thetas[0].copy()
     far[planned.regression.prior.slots] = 5.0
     root = solver.square_root(far)
@@ -183,7 +183,7 @@ def test_svgp_recovers_the_function(name):
         ("poisson", [0, 4, 1, 2], {"exposure": [1, 1, 0, 1]}, "exposure is 0 in row 2"),
         ("poisson", [0, 4, 1, 2], {"noise": 1}, "no single noise"),
         ("normal", [0, 4, 1, 2], {"trials": 5}, "takes no trials"),
-        ("poisson", [0, 4, 1, 2], {"method": "vfe"}, "needs normal noise"),
+        ("heteroscedastic", [0, 4, 1, 2], {"method": "vfe"}, "cannot sample the GP itself"),
     ],
 )
 def test_wrong_data_name_the_first_bad_row(name, y, extras, message):

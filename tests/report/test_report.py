@@ -120,7 +120,7 @@ def test_maps_and_partial_effects(inputs, expected, tmp_path):
     fit.report(tmp_path / "fit.html", title="Yield & <b>cost</b>")
     text = (tmp_path / "fit.html").read_text(encoding="utf-8")
     assert expected in text and "point estimate" in text and "Yield &amp; &lt;b&gt;" in text
-    assert len(fit.plot().axes) == inputs
+    assert len(fit.plot().axes) == (1 if inputs == 2 else inputs)  # a map holds its own colour bar
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "heteroscedastic"])
