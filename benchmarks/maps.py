@@ -15,8 +15,11 @@ from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver
 
-# Chosen on training rows alone, by the likelihood and by gaps cut out of them.
-BEST_KERNEL = " + ".join(["matern32(anisotropic=true)"] * 3)
+# Chosen on training rows alone, by the likelihood and by gaps cut out of them: three scales, in degrees.
+BEST_KERNEL = " + ".join(
+    f"matern32(anisotropic=true, lengthscale=LogNormal(mu={np.log(scale):.2f}, sigma=0.3))"
+    for scale in (0.02, 0.08, 0.7)
+)
 PLACE = ["lon", "lat"]
 
 
@@ -107,7 +110,7 @@ def simulated_solver(rows):
 
 
 def gradient():
-    """In ms. GPBoost offers no gradient by itself, so its value alone stands in, which must take less."""
+    """In ms. GPBoost offers no gradient by itself, so its value alone stands in, which takes less."""
     X, y, theta, solver = simulated_solver(100_000)
     peer, values = peer_model(X, 1.5), np.array([theta[2] ** 2, theta[1] ** 2, theta[0]])
     jobs = {

@@ -36,14 +36,19 @@ def main(report="spatial.html", rows=3000, **sampling):
     return fit
 
 
+def check(fit):
+    """At other places, a height that is given a chance of p to exceed the threshold should do so about that often."""
+    truth = survey(5000, seed=1)
+    chance, happened = fit.exceedance(truth, THRESHOLD, noise=True), truth["height"] > THRESHOLD
+    doubtful = chance.between(0.1, 0.9)
+    return {
+        "share of the land above it, expected": chance.mean(),
+        "share of the land above it, in truth": happened.mean(),
+        "among doubtful places, expected": chance[doubtful].mean(),
+        "among doubtful places, in truth": happened[doubtful].mean(),
+    }
+
+
 if __name__ == "__main__":
     fit = main()
-    print(fit, fit.approximation, sep="\n")
-    high = fit.predict_grid(threshold=THRESHOLD)["exceedance"]
-    print(f"Expected share of the land above {THRESHOLD:g} m: {float(high.mean()):.1%}")
-
-    # The check: at other places, events given a chance of p should happen about that often.
-    truth = survey(5000, seed=1)
-    chance = fit.exceedance(truth, THRESHOLD, noise=True)
-    outcomes = pd.DataFrame({"chance": chance, "happened": truth["height"] > THRESHOLD})
-    print(outcomes.groupby(pd.cut(chance, [0, 0.1, 0.5, 0.9, 1], include_lowest=True), observed=True).mean())
+    print(fit, fit.approximation, pd.Series(check(fit)), sep="\n")

@@ -17,7 +17,7 @@ from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import DenseSolver
 
 NO_ERROR = Error(0.0, 0.0, "")
-EXACT_REFERENCE_ROWS = 2000
+EXACT_REFERENCE_ROWS = limits.AUTO_DENSE_ROWS
 # Refinement aims well inside the tolerance, so that the check at the real draws usually passes first time.
 AIM = 0.35
 
