@@ -35,6 +35,7 @@ _MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 600, 5.0
 _MANY_POINTS = 100  # from here on, that costs less than training until the error is within the tolerance
 _SHELF = 8.0  # a doubt beyond which values fall too steeply to be emulated
 _GHOST_HUNTS, _GHOST_PROBES, _GHOST_HEIGHT = 3, 1500, 1.0  # the last in nats above the best exact value
+_UNCORRECTABLE = 2.0  # an error at the end of training, at which weights would keep 2% of the draws
 _HOPELESS = 30.0  # an error that training will not cure, as where the exact values jump
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _MOST_OVERSAMPLING = 4
@@ -191,7 +192,7 @@ class Emulation:
                 if done > 2 and error > _HOPELESS:
                     return False
             self._fit()
-        return True
+        return error < _UNCORRECTABLE
 
     def _explore(self) -> float:
         """Learn at the emulator's own draws. Returns its error there, before it had seen them."""
