@@ -95,6 +95,7 @@ def run():
             by_us(*(part[:1500] for part in data))  # loads the compiled code
         ours, theirs = by_us(*data)[1], by_gpboost(*data)
         results[name] = {"gp_ppl": ours, "gpboost": theirs, "ratio": ours["seconds"] / theirs["seconds"]}
+        results[name]["gp_ppl with GPBoost's kernel"] = by_us(*data, kernel="matern32(isotropic=true)")[1]
     return results | {"gradient": gradient()}
 
 
