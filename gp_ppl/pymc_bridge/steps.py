@@ -9,7 +9,6 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
-from pytensor.ifelse import IfElse
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
@@ -54,7 +53,8 @@ def _elementwise(node: Apply) -> Step | None:
 def performed_step(node: Apply) -> Step:
     """By the Op's own Python code."""
     storage = {variable: [None] for variable in (*node.inputs, *node.outputs)}
-    if isinstance(node.op, Elemwise | Blockwise | HasInnerGraph | IfElse):  # these keep state between calls
+    # These keep state between calls. IfElse has no one home in both generations.
+    if isinstance(node.op, Elemwise | Blockwise | HasInnerGraph) or type(node.op).__name__ == "IfElse":
         thunk = node.op.make_thunk(node, storage, {variable: [True] for variable in storage}, [], impl="py")
         lock = threading.Lock()
 
