@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,11 @@ import pandas as pd
 
 from benchmarks.common import PUBLISHED, ROOT, in_process, published, timed
 
-DEMO_KERNELS = ["matern32", "se + periodic(period=1y)", "matern32 + periodic(period=1y)"]
+DEMO_KERNELS = [
+    "brownian + matern32",
+    "linear + brownian + sho(period=1y, quality=1000)",
+    "integrated_brownian + periodic(period=1y) + matern12",
+]
 SIX_KERNELS = ["se", "matern52", "matern32", "matern12", "rq", "se + linear"]
 GRID = np.linspace(0, 6, 500)
 
@@ -91,6 +94,8 @@ def commands():
             "--seed",
             "1",
             "--strict",
+            "--method",
+            "statespace",
             *_kernels(DEMO_KERNELS),
         ]
         for state in ("cold", "warm"):
@@ -138,24 +143,6 @@ def births():
     }
 
 
-def motorcycle():
-    import gp_ppl as gp
-
-    table = published("mcycle.csv")
-    kernels = {"varying": {"likelihood": "heteroscedastic"}, "constant": {}}
-    comparison = gp.compare(table["times"], table["accel"], kernels, seed=1, progress=False)
-    return _outcome(comparison.fits["varying"]) | comparison.table.loc["constant", ["elpd_diff", "dse"]].to_dict()
-
-
-def coal():
-    import gp_ppl as gp
-
-    years = published("coal.txt", header=None)[0].astype(int)
-    counts = years.value_counts().reindex(range(years.min(), years.max() + 1), fill_value=0)
-    fit = gp.fit(counts.index, counts.to_numpy(), likelihood="poisson", seed=1, progress=False)
-    return _outcome(fit) | {"rate_1860_and_1920": fit.predict([1860, 1920], scale="response")["mean"].tolist()}
-
-
 def outliers():
     import gp_ppl as gp
 
@@ -167,23 +154,8 @@ def outliers():
 
 
 def real_data():
-    published("coal.txt")
-    return {job.__name__: in_process(job) for job in (births, motorcycle, coal, outliers)}
-
-
-def power_plant():
-    import gp_ppl as gp
-
-    table = published("power_plant.csv")
-    train, test = (table[table["split"] == part].drop(columns="split") for part in ("train", "test"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gp.FitWarning)  # they are recorded below
-        fit, seconds = timed(lambda: gp.fit(train.drop(columns="power"), train["power"], draws=500, chains=2, seed=1))
-    scores = {
-        "rmse": float(np.sqrt(np.mean((fit.predict(test)["mean"] - test["power"]) ** 2))),
-        "mean_log_density": float(fit.log_density(test, test["power"]).mean()),
-    }
-    return _outcome(fit) | scores | {"seconds": seconds, "problems": fit.diagnose().problems}
+    published("births_usa_1969.csv")
+    return {job.__name__: in_process(job) for job in (births, outliers)}
 
 
 def searched(name):

@@ -8,7 +8,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, whole_number
-from gp_ppl.inference import nuts
+from gp_ppl.inference import effort, nuts
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
@@ -59,6 +59,7 @@ class Inference(ABC):
         run = new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
+            effort.announce_outlook(self.specification, self.candidates[0], settings)
             return _with_doubts(self.sample_as(settings, run))
 
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:

@@ -10,8 +10,9 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.marginal import MarginalSampler
 from gp_ppl.inference.optimisation import optimise, solver_of
-from gp_ppl.inference.sampling import MarginalSampler, missed_modes, sample_and_check
+from gp_ppl.inference.sampling import missed_modes, sample_and_check
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov

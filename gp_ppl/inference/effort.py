@@ -2,17 +2,22 @@
 
 import time
 import timeit
+from collections.abc import Sequence
 
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.model.regression import Density
+from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import available_cores
-from gp_ppl.planning.modes import Objective
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.modes import Objective, rough_cloud
+from gp_ppl.planning.starts import start_at
 from gp_ppl.progress import announce
 
 _PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
 _COMPILING = 10.0  # seconds that compiling a solver is taken to cost, spread over the fits that follow
 _LATENT_DIMENSIONS = 8
+_QUICKLY_PLANNED_ROWS, _PLANNING_GRADIENTS, _SWEEPS = 800, 300, 3
 _LONG_WAIT = 60.0
 _GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
@@ -42,6 +47,20 @@ def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
 def is_quick(density: Density, settings: nuts.Settings) -> bool:
     """Whether plain NUTS would be no long wait."""
     return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < _LONG_WAIT
+
+
+def announce_outlook(specification: Specification, methods: Sequence[Method], settings: nuts.Settings) -> None:
+    """A first estimate, before the planning that would take part of the time itself."""
+    regression = specification.regressions[0]
+    if not settings.progress or regression.rows < _QUICKLY_PLANNED_ROWS or not len(regression.prior):
+        return
+    cloud = rough_cloud(regression, [start_at(regression, regression.prior.typical)])
+    # Before the mode is known a basis looks smaller than it will be, unless there is only one input.
+    sure = [method for method in methods if method.is_exact or method.is_general or len(regression.x) == 1]
+    cost = min(method.estimate(regression, cloud) for method in sure or methods)
+    cost, size = cost * (1 if specification.conjugate else _SWEEPS), len(regression.prior)
+    sampling = (nuts_seconds if settings.sampler == "nuts" else emulator_seconds)(cost, size, settings)
+    announce_seconds(1e-6 * cost * _PLANNING_GRADIENTS + sampling, settings)
 
 
 def announce_wait(density: Density, settings: nuts.Settings, emulates: bool) -> None:

@@ -1,20 +1,19 @@
-"""NUTS on an emulator of the log posterior, trained, checked and corrected by exact values."""
+"""Training an emulator of the log posterior, on exact gradients at its own draws."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
-from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
 from gp_ppl.inference import nuts
 from gp_ppl.inference.emulator import SHAPES, Emulator, Training
 from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Mode, outer_draws, whitening
+from gp_ppl.planning.modes import Mode, whitening
 from gp_ppl.posterior.approximation import SPREAD_TOLERANCE
 from gp_ppl.progress import stage
 from gp_ppl.solvers.base import FLOPS_PER_MICROSECOND
@@ -26,32 +25,16 @@ _POWER = 0.75  # training draws come from the posterior to this power, so that t
 _EXPLORING = nuts.Settings(draws=160, tune=70, chains=2, progress=False)
 _GROWTH = 0.7  # of the training set, in each round
 _MOST_ROUNDS = 9
-_AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
+AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
 _DEAR = 30_000.0  # µs: with such gradients, no exact value is spent on merely finding the worst errors
 _QUICK_FIT = 1100  # values and derivatives, up to which every shape of emulator is tried
-_CHECKED_DRAWS = 64
-# Up to this error its effect on the posterior is measured, at up to so many draws with no larger weight.
-_MODEST, _RIPPLE_DRAWS, _LARGEST_RATIO = 0.3, 600, 5.0
+MODEST = 0.3  # up to this error, its effect on the posterior can be measured at a few hundred draws
 _MANY_POINTS = 100  # from here on, that costs less than training until the error is within the tolerance
 _SHELF = 8.0  # a doubt beyond which values fall too steeply to be emulated
 _GHOST_HUNTS, _GHOST_PROBES, _GHOST_HEIGHT = 3, 1500, 1.0  # the last in nats above the best exact value
 _UNCORRECTABLE = 2.0  # an error at the end of training, at which weights would keep 2% of the draws
 _HOPELESS = 30.0  # an error that training will not cure, as where the exact values jump
-_LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
-_MOST_OVERSAMPLING = 4
 _TASKS = 32  # into which exact values are split for an executor
-
-
-class Verdict(NamedTuple):
-    """How the emulator compared with exact values at its draws."""
-
-    error: float  # the sd of the difference
-    log_ratio: float  # of the exact normalising constant to the emulator's
-    log_ratio_se: float
-    shift: float = 0.0  # the most that it moves a posterior mean, in sds
-    efficiency: float = 1.0  # of the importance weights
-    corrected: bool = False
-    sound: bool = True
 
 
 def _each(function: Callable[[Floats], Result], thetas: Floats) -> list[Result]:
@@ -71,7 +54,8 @@ class Emulation:
         size = len(self.exact.prior)
         self.centre, self.root = self.modes[0].z, self.modes[0].root
         self.gradients = self.values = 0
-        self._rng, self._shape = np.random.default_rng(self.seed), SHAPES[0]
+        self.suspects = np.empty((0, size))  # where its last check found it worst
+        self.rng, self._shape = np.random.default_rng(self.seed), SHAPES[0]
         self._points, self._found = np.empty((0, size)), np.empty((0, 2 + size))
         # Fitting the emulator should take no longer than a tenth of the exact values for all draws would.
         affordable = (500 * self.exact.solver.cost * FLOPS_PER_MICROSECOND) ** (1 / 3)
@@ -82,7 +66,7 @@ class Emulation:
         return len(self._points) >= self._most_points
 
     @property
-    def _is_dear(self) -> bool:
+    def is_dear(self) -> bool:
         return self.exact.solver.cost > _DEAR
 
     def exactly(self, function: Callable[[Floats], Result], points: Floats, title: str = "") -> list[Result]:
@@ -98,7 +82,7 @@ class Emulation:
                 report(len(found), f"{sum(map(len, found.values())):,} of {len(thetas):,}")
         return [result for position in sorted(found) for result in found[position]]
 
-    def _errors(self, points: Floats, title: str = "") -> Floats:
+    def errors(self, points: Floats, title: str = "") -> Floats:
         """Exact less emulated."""
         self.values += len(points)
         return np.array(self.exactly(self.exact.solver.value, points, title)) - self._emulated(points)
@@ -152,8 +136,8 @@ class Emulation:
         self._interpolate()
         for _ in range(_GHOST_HUNTS):
             inside = self._points[self._doubt(self._found[:, 0], self._found[:, 0].max()) == 0]
-            picks = inside[self._rng.integers(len(inside), size=(2, _GHOST_PROBES))]
-            beyond = picks[0] + self._rng.uniform(0.3, 1.5, (_GHOST_PROBES, 1)) * (picks[0] - picks[1])
+            picks = inside[self.rng.integers(len(inside), size=(2, _GHOST_PROBES))]
+            beyond = picks[0] + self.rng.uniform(0.3, 1.5, (_GHOST_PROBES, 1)) * (picks[0] - picks[1])
             heights = np.array([self.density.value(z) for z in beyond]) - self._found[:, 0].max()
             if heights.max() < _GHOST_HEIGHT:
                 return
@@ -178,7 +162,7 @@ class Emulation:
             mode.z + np.vstack([np.zeros(size), half, -half]) @ mode.root.T
             for mode, share in zip(self.modes, shares, strict=True)
             if share > 0.01
-            for half in [1.2 * self._rng.standard_normal((math.ceil((size + 4) * max(share, 0.3)), size))]
+            for half in [1.2 * self.rng.standard_normal((math.ceil((size + 4) * max(share, 0.3)), size))]
         ]
         with stage("Training an emulator of the posterior", self.settings.progress, _MOST_ROUNDS) as report:
             self._learn(np.vstack(starts), drawn=False)
@@ -186,7 +170,7 @@ class Emulation:
                 self._fit()
                 error = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
-                aim = _AIM if len(self._points) < _MANY_POINTS else 0.7 * _MODEST
+                aim = AIM if len(self._points) < _MANY_POINTS else 0.7 * MODEST
                 if done and (error < aim or self._is_full):
                     break
                 if done > 2 and error > _HOPELESS:
@@ -196,54 +180,26 @@ class Emulation:
 
     def _explore(self) -> float:
         """Learn at the emulator's own draws. Returns its error there, before it had seen them."""
-        seed = int(self._rng.integers(2**31))
+        seed = int(self.rng.integers(2**31))
         chains = nuts.sample(self.density, self.centre, self.root, _EXPLORING, 0.8, seed, _POWER)
         if chains.incomplete:
             raise KeyboardInterrupt
         flat, log_density = chains.flat, chains.statistics["lp"].ravel() / _POWER
         count = int(np.clip(self._most_points - len(self._points), 8, _GROWTH * len(self._points)))
-        dear = self._is_dear
+        dear = self.is_dear
         chosen = evenly_spaced(len(flat), count if dear else max(2 * count, 40))
         chosen = chosen[np.unique(flat[chosen], axis=0, return_index=True)[1]]
         points = flat[chosen]
-        errors = self._learn(points) - self._emulated(points) if dear else self._errors(points)
+        errors = self._learn(points) - self._emulated(points) if dear else self.errors(points)
         errors = np.maximum(np.nan_to_num(errors - np.nanmedian(errors), nan=-np.inf), -10.0)
         weights = special.softmax((1 - _POWER) * log_density[chosen])
         if not dear:
-            self._learn(points[_worst(errors, count)])
+            self._learn(points[worst(errors, count)])
         kept = self._points[self._doubt(self._found[:, 0], self._found[:, 0].max()) == 0]
         self.centre = self._points[np.argmax(self._found[:, 0])]
         if len(kept) > 3 * len(self.centre):
             self.root = whitening(np.atleast_2d(np.cov(np.vstack([kept, flat]), rowvar=False)))
-        return _spread(errors, weights)
-
-    def check(self, chains: nuts.Chains) -> Verdict | None:
-        """At some of the draws, the tails among them. None if they all have to be corrected."""
-        chosen, weights = outer_draws(chains.flat, _CHECKED_DRAWS // (2 if self._is_dear else 1))
-        errors = self._checked_errors(chains.flat[chosen])
-        if (error := _spread(errors, weights)) <= SPREAD_TOLERANCE:
-            return Verdict(error, float(special.logsumexp(errors, b=weights)), error / math.sqrt(len(chosen)), error)
-        if error > _MODEST:
-            return None
-        # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
-        points = chains.flat[
-            evenly_spaced(len(chains.flat), max(round(_RIPPLE_DRAWS * (error / _MODEST) ** 2), _RIPPLE_DRAWS // 3))
-        ]
-        errors = self._checked_errors(points)
-        ratios = len(errors) * special.softmax(errors)
-        scores = special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points))  # heavy tails aside
-        moments = np.hstack([scores, (scores**2 - 1) / 2])  # whose means shift with each mean and each log sd
-        effects = (ratios - 1)[:, None] * moments
-        shift = float(np.max(np.abs(effects.mean(axis=0)) + 2 * effects.std(axis=0) / math.sqrt(len(errors))))
-        if errors.std() > _MODEST or shift > _AIM or ratios.max() > _LARGEST_RATIO:
-            return None
-        log_ratio = float(special.logsumexp(errors, b=1 / len(errors)))
-        return Verdict(float(errors.std()), log_ratio, ratios.std() / math.sqrt(len(errors)), shift)
-
-    def _checked_errors(self, points: Floats) -> Floats:
-        errors = np.nan_to_num(self._errors(points, "Checking the emulator"), nan=-1e9, neginf=-1e9)
-        self._suspects = points[_worst(errors - np.median(errors), _CHECKED_DRAWS // 2)]
-        return errors
+        return spread(errors, weights)
 
     @property
     def can_improve(self) -> bool:
@@ -251,37 +207,16 @@ class Emulation:
         return not self._is_full
 
     def retrain(self) -> None:
-        self._learn(np.unique(self._suspects, axis=0))
+        self._learn(np.unique(self.suspects, axis=0))
         self._fit()
         self._explore()
         self._fit()
 
-    def correct(self, chains: nuts.Chains, draws: int) -> tuple[nuts.Chains, Verdict]:
-        """By the exact value of every draw."""
-        flat = chains.flat
-        errors = np.nan_to_num(self._errors(flat, "Correcting with exact values"), nan=-np.inf, neginf=-np.inf)
-        shifted = np.maximum(errors - np.median(errors), -700.0)
-        self._suspects = flat[_worst(np.maximum(shifted, -3.0), 4 * len(self.centre) + 10)]
-        weights = special.softmax(shifted)
-        efficiency = float(1 / np.sum(weights**2) / len(weights))
-        pareto_k = compat.smoothed_log_weights(-shifted[None])[1].item() if efficiency < 0.9 and len(flat) > 50 else 0.0
-        log_ratio = float(special.logsumexp(errors) - math.log(len(errors)))
-        sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
-        se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
-        verdict = Verdict(_spread(shifted, weights), log_ratio, se, 0.0, efficiency, True, bool(sound))
-        statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(chains.points.shape[:2])}
-        return chains._replace(statistics=statistics).resampled(shifted, draws, self._rng), verdict
 
-
-def oversampling(verdict: Verdict | None) -> int:
-    """How many emulator draws to weigh for each one that is kept."""
-    return 1 if verdict is None else min(math.ceil(0.6 / verdict.efficiency), _MOST_OVERSAMPLING)
-
-
-def _worst(errors: Floats, count: int) -> Ints:
+def worst(errors: Floats, count: int) -> Ints:
     """Mass that the emulator misses does more harm than mass that it invents, which the weights remove."""
     return np.argsort(-np.maximum(2 * errors, -errors), kind="stable")[:count]
 
 
-def _spread(errors: Floats, weights: Floats) -> float:
+def spread(errors: Floats, weights: Floats) -> float:
     return float(np.sqrt(np.average((errors - np.average(errors, weights=weights)) ** 2, weights=weights)))

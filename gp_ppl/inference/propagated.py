@@ -14,9 +14,10 @@ from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.latent import LatentInference
+from gp_ppl.inference.marginal import MarginalSampler, NoEmulator
 from gp_ppl.inference.optimisation import record_optima
 from gp_ppl.inference.propagation_draws import MARKED_SKEW, Accuracy, anchored, checked
-from gp_ppl.inference.sampling import MarginalSampler, NoEmulator, missed_modes, sample_and_check
+from gp_ppl.inference.sampling import missed_modes, sample_and_check
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import NotConverged, Propagation, joint_prior
 from gp_ppl.native.threads import single_blas_thread
