@@ -34,6 +34,9 @@ def assert_as_released(name, saved):
         if name in LATENT and key == "log_density":
             np.testing.assert_allclose(table, expected, rtol=0.1, atol=0.05)
             continue
+        if key == "stacked":  # its weights follow LOO, and so have moved a little
+            np.testing.assert_array_less(np.abs(table[list(expected)] - expected).max(axis=1), 0.02 * expected["sd"])
+            continue
         if (name, key) == ("svgp", "scores"):
             expected["loo"] = SVGP_LOO
         for column, values in expected.items():
