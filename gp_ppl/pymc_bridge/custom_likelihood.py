@@ -124,12 +124,13 @@ class Likelihood(LikelihoodFamily):
             for theta in self._trials:
                 pending = np.flatnonzero(np.isnan(found))
                 for chunk in chunks(len(pending), _SEARCHED_ROWS):
-                    found[pending[chunk]] = self._search(*distinct[:, pending[chunk]], theta)
+                    found[pending[chunk]] = self._search(distinct[:, pending[chunk]], theta)
             known = found[inverse.ravel()]
             self._peaks = dict(list(self._peaks.items())[-3:]) | {key: known}
         return known.reshape(pairs.shape[1:])
 
-    def _search(self, y: Floats, per_row: Floats, theta: Floats) -> Floats:
+    def _search(self, pairs: Floats, theta: Floats) -> Floats:
+        y, per_row = pairs
         with np.errstate(all="ignore"):
             return rough_peaks(lambda f: self.log_density(y, [f], theta, per_row), y, _REACH[self.link])
 

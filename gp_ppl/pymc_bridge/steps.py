@@ -52,7 +52,7 @@ def _elementwise(node: Apply) -> Step | None:
 
 def performed_step(node: Apply) -> Step:
     """By the Op's own Python code."""
-    storage = {variable: [None] for variable in (*node.inputs, *node.outputs)}
+    storage: dict[object, list[Values]] = {variable: [None] for variable in (*node.inputs, *node.outputs)}
     # These keep state between calls. IfElse has no one home in both generations.
     if isinstance(node.op, Elemwise | Blockwise | HasInnerGraph) or type(node.op).__name__ == "IfElse":
         thunk = node.op.make_thunk(node, storage, {variable: [True] for variable in storage}, [], impl="py")
