@@ -26,7 +26,9 @@ def matern(amplitude, lengthscale):
 
 
 def both(**options):
-    kernels = gp.Custom(matern, amplitude=POSITIVE, lengthscale=PAIR), gp.Matern52(PAIR, POSITIVE)
+    # A Custom's jitter is set by its prior's median variance and a built-in's by its amplitude, so these must match.
+    size = gp.Prior("LogNormal", mu=np.log(1.3), sigma=0.5)
+    kernels = gp.Custom(matern, amplitude=size, lengthscale=PAIR), gp.Matern52(PAIR, size)
     return [gp.build(X, Y, kernel, **options) for kernel in kernels]
 
 
