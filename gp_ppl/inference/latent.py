@@ -28,6 +28,7 @@ from gp_ppl.posterior import evidence
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.progress import stage
 from gp_ppl.solvers.base import Solver, SquareRoot, require_storable
+from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 from gp_ppl.solvers.observations import Observations
 
 # Rows up to which "auto" samples a GP exactly without trying a basis, exactly at all, and by a basis.
@@ -47,9 +48,11 @@ class _Attempt:
     def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
         roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(planned, self._typical, strict=False)]
         informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(roots, planned, strict=True)]
-        collapses = self._specification.likelihood.noise_is_latent
-        if collapses:
+        noise_is_latent = self._specification.likelihood.noise_is_latent
+        if noise_is_latent:
             informed[0] = np.arange(roots[0].size)
+        # A basis would have to sum its rows again for every noise, which costs more than its weights do.
+        collapses = noise_is_latent and isinstance(planned[0].plan.method, Exact)
         density = LatentDensity(self._specification, roots, informed)
         sampled = NoiseDensity(density, planned[0].plan.solver) if collapses else density
         standard = sum(root.size for root in roots[collapses:])
@@ -143,6 +146,8 @@ class LatentInference(Inference):
                 'likelihood needs here. Use method="auto", "exact", "hsgp" or "svgp".'
             )
         options = [[method] if method else _candidates(regression) for regression in specification.regressions]
+        if not method and specification.likelihood.noise_is_latent and len(specification.data) <= UNCOMPILED_ROWS:
+            options[0] = [Exact()]
         if not all(options):
             raise InputError(
                 'There are too many rows and inputs to sample the GP itself. Use method="exact" to do so anyway.'
