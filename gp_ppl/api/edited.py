@@ -100,7 +100,7 @@ class EditedModel:
             arrays = {name: evaluation.labelled(model, name, v, ("chain", "draw")) for name, v in shaped.items()}
             draws.groups["posterior"] = xr.Dataset(arrays)
         # The diagnosis sees only what is short enough for the summary.
-        listed, series = {name.partition("[")[0] for name in draws.scalars()}, {}
+        listed, series = {name.partition("[")[0] for name in draws.scalars()}, dict[str, Floats]()
         for name in (name for name in names if name not in listed and model[name] in model.free_RVs):
             flat = shaped[name].reshape(*draws.shape, -1).astype(float)
             series |= {f"{name}[{i}]": flat[..., i] for i in evenly_spaced(flat.shape[-1], _CHECKED_ELEMENTS)}

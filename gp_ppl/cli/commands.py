@@ -170,7 +170,7 @@ def _forecast(arguments: Namespace) -> Outcome:
     options["transform"] = None if arguments.transform == "none" else arguments.transform
     with _cluster(arguments.scheduler) as client, lines_in_errors(None if arguments.by else lines):
         result = gp.forecast(known.iloc[:, 0], y, progress=not arguments.quiet, executor=client, **options)
-    if arguments.save:
+    if arguments.save and not isinstance(result.fit, dict):  # --save with --by was refused above
         result.fit.save(arguments.save)
     _emit(result.table.reset_index(), arguments.out)
     if arguments.report:

@@ -15,6 +15,7 @@ from gp_ppl.posterior.approximation import SPREAD_TOLERANCE
 
 _CHECKED_DRAWS = 64
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
+_LEAST_CHAIN_WEIGHT = 0.3  # of an equal share
 _MOST_OVERSAMPLING = 4
 _RIPPLE_DRAWS, _LARGEST_RATIO = 600, 5.0  # at most, for a modest error; and the largest weight among them
 
@@ -72,6 +73,10 @@ def correct(emulation: Emulation, chains: nuts.Chains, draws: int) -> tuple[nuts
     pareto_k = compat.smoothed_log_weights(-shifted[None])[1].item() if efficiency < 0.9 and len(flat) > 50 else 0.0
     log_ratio = float(special.logsumexp(errors) - math.log(len(errors)))
     sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
+    # Each chain is resampled by itself, so one that sits in a mode that the emulator invented would stay there.
+    sound = (
+        sound and weights.reshape(len(chains.points), -1).sum(axis=1).min() * len(chains.points) > _LEAST_CHAIN_WEIGHT
+    )
     se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
     verdict = Verdict(spread(shifted, weights), log_ratio, se, 0.0, efficiency, True, bool(sound))
     statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(chains.points.shape[:2])}

@@ -23,6 +23,7 @@ _MOST_RUNS = 5
 # Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
 _MOST_THINNING, _THINNING_COST = 5, 1e7
 _MISSED_SHARE = 0.1  # of the posterior, in a mode that no chain reached
+_LEAST_NEAREST = 0.01  # share of the draws nearer to the heaviest mode than to any other, if they sampled it
 _CAPPED_SHARE = 0.01  # of trajectories that the tree depth may cut short
 
 
@@ -119,19 +120,20 @@ def sample_and_check(
 
 
 def missed_modes(prior: JointPrior, modes: Sequence[Mode], points: Floats) -> list[str]:
-    """All chains start at the heaviest mode, so R-hat cannot see another that none of them reached."""
-    best = modes[0]
-    for mode in modes[1:]:
-        share = 1 / (1 + np.exp(best.log_mass - mode.log_mass))
-        if share > _MISSED_SHARE and not _visited(mode, points):
-            i = int(np.argmax(np.abs(mode.z - best.z) / points.std(axis=0)))
-            here, there = prior.thetas(np.array([best.z, mode.z]))[:, prior.slots[i]]
+    """All chains start at the heaviest mode, so R-hat cannot see one that none reached, or that all have left."""
+    if len(modes) < 2:
+        return []
+    distances = np.array([mode.distance(points) for mode in modes])
+    visited = distances.min(axis=1) ** 2 < stats.chi2.isf(0.05, points.shape[1])
+    visited[0] |= np.mean(distances.argmin(axis=0) == 0) > _LEAST_NEAREST or not visited.any()
+    home = modes[int(np.argmax(visited))]
+    for mode in (mode for mode, seen in zip(modes, visited, strict=True) if not seen):
+        share = 1 / (1 + np.exp(home.log_mass - mode.log_mass))
+        if share > _MISSED_SHARE:
+            i = int(np.argmax(np.abs(mode.z - home.z) / points.std(axis=0)))
+            here, there = prior.thetas(np.array([home.z, mode.z]))[:, prior.slots[i]]
             return [
                 f"The posterior has a second mode with about {share:.0%} of the mass, which the chains did not reach: "
                 f"{prior.names[i]} is {there:.4g} there and {here:.4g} here. Choose between them with a prior on it."
             ]
     return []
-
-
-def _visited(mode: Mode, points: Floats) -> bool:
-    return bool(mode.distance(points).min() ** 2 < stats.chi2.isf(0.05, len(mode.z)))

@@ -126,7 +126,9 @@ class LeaveFutureOut(Folds):
         The input that holds the time. If the first holds levels, the default is the first that does not.
     """
 
-    def __init__(self, horizon: float | str | timedelta, folds: int = 5, *, column: str | int = 0) -> None:
+    def __init__(
+        self, horizon: float | str | timedelta | np.timedelta64, folds: int = 5, *, column: str | int = 0
+    ) -> None:
         self.horizon = as_duration(cast(str, horizon)) if is_duration(horizon) else cast(float, horizon)
         if not isinstance(self.horizon, int | float | np.number) or not 0 < self.horizon < np.inf:
             raise InputError(f'horizon is {horizon!r}. Give a positive number, or a duration such as "1y".')

@@ -11,6 +11,8 @@ import gp_ppl as gp
 from gp_ppl import compat
 from gp_ppl.inference import effort, emulation, nuts
 from gp_ppl.inference.emulator import SHAPES, Emulator, Training
+from gp_ppl.inference.sampling import missed_modes
+from gp_ppl.planning.modes import Mode
 
 
 def by_quadrature(model, ranges, count=45):
@@ -140,3 +142,19 @@ def test_the_default_prior_reaches_further_with_more_inputs():
         return stats.invgamma(prior["alpha"], scale=prior["beta"]).isf(0.01) / 6
 
     assert upper(1) == pytest.approx(2, rel=0.05) == upper(3) and upper(3) < upper(4) < upper(6) and upper(35) > 1000
+
+
+def test_chains_that_have_all_left_the_heaviest_mode_are_flagged():
+    prior = gp.build(*wiggly(20), "se", noise=0.2)._inference.specification.regressions[0].prior
+    heavy, light = (Mode(np.full(2, z), 0.1 * np.eye(2), value) for z, value in [(0.0, 0.0), (2.0, -0.5)])
+    near = 0.1 * np.random.default_rng(0).standard_normal((500, 2))
+    assert "about 62%" in missed_modes(prior, [heavy, light], near + 2)[0]
+    assert "about 38%" in missed_modes(prior, [heavy, light], near)[0]
+    assert not missed_modes(prior, [heavy, light], np.vstack([near, near + 2]))
+
+
+@pytest.mark.slow
+def test_a_gp_that_a_linear_mean_leaves_nothing_to_explain():
+    table = gp.example_data("engel")
+    fit = gp.fit(np.log(table["income"]), table["food"], transform="log", mean="linear", seed=1, progress=False)
+    assert fit.diagnose().ok and fit.summary().loc["noise", "mean"] == pytest.approx(0.137, abs=0.01)
