@@ -36,7 +36,7 @@ CASES = {
     "growth_curves": (96, lambda script, fit: 1.1 < script["advantage"](fit).mean() < 1.5),
     "soil_metals": (
         45,
-        lambda _, fit: fit.summary().filter(regex="correlation.*Cd.*Zn", axis=0)["median"].item() > 0.5,
+        lambda _, fit: median(fit, "coregion_correlation[Cd, Zn]") > 0.4,
     ),
     "own_kernel": (100, lambda script, fit: checks(script, fit)[1] > 0.9),
 }

@@ -15,6 +15,7 @@ import tempfile
 import textwrap
 from pathlib import Path
 
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
@@ -103,6 +104,7 @@ def _page(source):
     return _notebook(text) if source in NOTEBOOKS else text
 
 
+@event_priority(100)  # before mkdocstrings reads its paths
 def on_config(config):
     sections = {title: entry[title] for entry in config.nav if isinstance(entry, dict) for title in entry}
     sections["Gallery"][:] = [
