@@ -35,7 +35,7 @@ CASES = {
     "million_rows": (3000, lambda script, fit: checks(script, fit)[0] < 0.1),
     "growth_curves": (96, lambda script, fit: 1.1 < script["advantage"](fit).mean() < 1.5),
     "soil_metals": (
-        45,
+        36,
         lambda _, fit: median(fit, "coregion_correlation[Cd, Zn]") > 0.4,
     ),
     "own_kernel": (100, lambda script, fit: checks(script, fit)[1] > 0.9),
