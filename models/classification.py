@@ -5,6 +5,7 @@ no straight line separates the sexes.
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -39,4 +40,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit, check(fit), sep="\n")
+    print(fit, pd.Series(check(fit)), sep="\n")

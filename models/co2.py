@@ -1,6 +1,10 @@
-"""CO₂ at Mauna Loa: a smooth trend, a yearly cycle whose shape drifts, and irregularities."""
+"""What in the CO₂ record is trend, and what is season? A smooth rise, a cycle whose shape drifts, and irregularities.
+
+The data are weekly measurements at Mauna Loa, from 1958 to 2001.
+"""
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -26,5 +30,12 @@ def main(report="co2.html", rows=None, **sampling):
     return fit
 
 
+def check(fit):
+    """The intervals should hold their share of the weeks, and leave no pattern between one week and the next."""
+    checks = fit.check()
+    return {"inside their 95% intervals": checks.coverage[0.95], "correlation of residuals": checks.autocorrelation}
+
+
 if __name__ == "__main__":
-    print(main())
+    fit = main()
+    print(fit, *fit.describe().values(), pd.Series(check(fit)), sep="\n")

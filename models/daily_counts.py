@@ -45,4 +45,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main(path=sys.argv[1] if len(sys.argv) > 1 else None)
-    print(fit, check(fit), sep="\n")
+    print(fit, pd.Series(check(fit)), sep="\n")

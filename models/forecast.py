@@ -3,6 +3,8 @@
 The data are the monthly means at Mauna Loa from 1985. The last three years are held back to check it.
 """
 
+import pandas as pd
+
 import gp_ppl as gp
 
 HELD_BACK = 36
@@ -37,4 +39,4 @@ def check(result):
 
 if __name__ == "__main__":
     result = main()
-    print(result, check(result), sep="\n")
+    print(result, pd.Series(check(result)), sep="\n")

@@ -55,14 +55,19 @@ def main(report="growth_curves.html", rows=320, **sampling):
     return fit
 
 
-if __name__ == "__main__":
-    fit = main()
+def check(fit):
+    """The true advantage should lie in its interval, and so should 95% of the weights of animals never seen."""
     lower, upper = np.quantile(advantage(fit), [0.025, 0.975])
-    print(
-        fit, f"Rich over plain on the last day: {lower:.2f} to {upper:.2f}; the truth is {np.exp(GAIN):.2f}.", sep="\n"
-    )
-
-    # The check: about 95% of the weights of animals that the model has never seen should lie inside their intervals.
     others = simulated(800, seed=1).assign(animal=lambda table: "new " + table["animal"])
     predicted = fit.predict(others, noise=True)
-    print(f"Inside their intervals: {others['weight'].between(predicted['lower'], predicted['upper']).mean():.0%}")
+    return {
+        "rich over plain, from": lower,
+        "rich over plain, to": upper,
+        "in truth": np.exp(GAIN),
+        "inside their 95% intervals": others["weight"].between(predicted["lower"], predicted["upper"]).mean(),
+    }
+
+
+if __name__ == "__main__":
+    fit = main()
+    print(fit, pd.Series(check(fit)), sep="\n")

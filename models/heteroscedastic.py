@@ -4,6 +4,7 @@ The data are Engel's 235 Belgian households of 1857.
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -34,4 +35,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit, fit.predict([500, 1000, 2000], scale="noise"), check(fit), sep="\n")
+    print(fit, fit.predict([500, 1000, 2000], scale="noise"), pd.Series(check(fit)), sep="\n")

@@ -4,6 +4,7 @@ The data are simulated.
 """
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import gp_ppl as gp
@@ -34,7 +35,7 @@ def simulated(rows=40, groups=5):
 
 def main(report="hierarchical.html", rows=40, groups=5, **sampling):
     model, curves = build(simulated(rows, groups))
-    trace = pm.sample(model=model, random_seed=1, **({"nuts_sampler": "nutpie", "target_accept": 0.9} | sampling))
+    trace = pm.sample(model=model, random_seed=1, **({"nuts_sampler": "nutpie", "target_accept": 0.95} | sampling))
     summary = pm.stats.summary(trace, var_names=["lengthscales", "spread", "amplitude", "noise"])
     forecasts = [f"<h2>{name}</h2>{curve.predict(trace, [8, 9]).to_html()}" for name, curve in curves.items()]
     with open(report, "w", encoding="utf-8") as page:  # noqa: PTH123
@@ -49,4 +50,4 @@ def check(trace):
 
 
 if __name__ == "__main__":
-    print(check(main()))
+    print(pd.Series(check(main())))

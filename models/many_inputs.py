@@ -4,6 +4,7 @@ The data are from Palmer Station. Two columns of random numbers are added as dec
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -41,4 +42,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit, fit.describe()["matern52"], check(fit), sep="\n")
+    print(fit, fit.describe()["matern52"], pd.Series(check(fit)), sep="\n")

@@ -4,6 +4,7 @@ The data are simulated.
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -33,4 +34,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit.approximation, check(fit), sep="\n")
+    print(fit.approximation, pd.Series(check(fit)), sep="\n")

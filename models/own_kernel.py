@@ -4,6 +4,7 @@ The data are the yearly flow at Aswan, from 1871 to 1970.
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -43,4 +44,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit, check(fit), sep="\n")
+    print(fit, pd.Series(check(fit)), sep="\n")

@@ -4,6 +4,7 @@ The data are simulated, from a rate of exp(sin t).
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -31,4 +32,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit, check(fit), sep="\n")
+    print(fit, pd.Series(check(fit)), sep="\n")

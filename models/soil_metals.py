@@ -40,13 +40,15 @@ def main(report="soil_metals.html", rows=150, **sampling):
     return fit
 
 
-if __name__ == "__main__":
-    fit = main()
-    print(fit)
-
-    # The check: where cadmium was not measured, the other metals should bring its prediction closer to the truth.
-    table, truth = simulated(150)
+def check(fit, rows=150):
+    """Where cadmium was not measured, the other metals should bring its prediction closer to the truth."""
+    table, truth = simulated(rows)
     known, gaps = table.dropna(), table[table["Cd"].isna()]
     alone = build(known[PLACE], known["Cd"]).sample(seed=1)
-    for name, predicted in {"alone": alone.predict(gaps), "with Ni and Zn": fit.predict(gaps).loc["Cd"]}.items():
-        print(f"Mean absolute error of cadmium, {name}: {(predicted['median'] - truth).abs().mean():.2f}")
+    predictions = {"alone": alone.predict(gaps), "with Ni and Zn": fit.predict(gaps).loc["Cd"]}
+    return {f"error of cadmium, {name}": (found["median"] - truth).abs().mean() for name, found in predictions.items()}
+
+
+if __name__ == "__main__":
+    fit = main()
+    print(fit, pd.Series(check(fit)), sep="\n")

@@ -4,6 +4,7 @@ The data are yearly sunspot numbers from 1700 to 2008.
 """
 
 import numpy as np
+import pandas as pd
 
 import gp_ppl as gp
 
@@ -32,4 +33,4 @@ def check(fit):
 
 if __name__ == "__main__":
     fit = main()
-    print(fit, check(fit), sep="\n")
+    print(fit, pd.Series(check(fit)), sep="\n")

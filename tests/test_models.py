@@ -1,5 +1,6 @@
 """Every worked model runs at a small size, and finds what its data hold."""
 
+import operator
 import runpy
 from pathlib import Path
 
@@ -24,7 +25,7 @@ def checks(script, result):
 
 # For each: how many rows, and what its script must then find.
 CASES = {
-    "co2": (240, lambda _, fit: 0.2 < median(fit, "noise") < 0.45),
+    "co2": (240, lambda script, fit: 0.2 < median(fit, "noise") < 0.45 and checks(script, fit)[0] > 0.9),
     "sunspots": (120, lambda script, fit: 9 < checks(script, fit)[0] < checks(script, fit)[1] < 13),
     "daily_counts": (240, lambda script, fit: abs(checks(script, fit)[0] + 1200) < 80),
     "heteroscedastic": (40, lambda _, fit: fit.predict([500, 1500], scale="noise")["mean"].diff()[1] > 20),
@@ -33,10 +34,10 @@ CASES = {
     "spatial": (200, lambda _, fit: 400 < median(fit, "lengthscale") < 3000),
     "many_inputs": (100, lambda script, fit: checks(script, fit)[0] < 420 and checks(script, fit)[1] > 0.88),
     "million_rows": (3000, lambda script, fit: checks(script, fit)[0] < 0.1),
-    "growth_curves": (96, lambda script, fit: 1.1 < script["advantage"](fit).mean() < 1.5),
+    "growth_curves": (96, lambda script, fit: checks(script, fit)[0] < 1.284 < checks(script, fit)[1]),
     "soil_metals": (
         36,
-        lambda _, fit: median(fit, "coregion_correlation[Cd, Zn]") > 0.4,
+        lambda script, fit: operator.gt(*script["check"](fit, 36).values()),
     ),
     "own_kernel": (100, lambda script, fit: checks(script, fit)[1] > 0.9),
 }

@@ -135,7 +135,26 @@ class EmbeddedGP:
         seed: int | None = None,
         include_mean: bool = True,
     ) -> Floats:
-        """A (draws, points) array of joint draws of the function."""
+        """Draw whole functions from the posterior.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` gave for your model.
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        draws : int
+            How many functions.
+        seed : int, optional
+            Without one, each call gives new draws.
+        include_mean : bool
+            Whether to add the mean. Without it, the result is the GP alone.
+
+        Returns
+        -------
+        ndarray
+            Of shape (draws, points).
+        """
         x, used, rng = (
             self._parts.regression.inputs.encode(X_new)[0],
             self._draws(idata, 1000),
@@ -151,7 +170,18 @@ class EmbeddedGP:
         raise NotImplementedError
 
     def check(self, idata: compat.InferenceData) -> Approximation:
-        """Measure the approximation at these draws. A failure raises a `FitWarning`."""
+        """Measure the approximation at these draws. A failure raises a `FitWarning`.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` gave for your model.
+
+        Returns
+        -------
+        Approximation
+            The method, and its error.
+        """
         thetas = self._evaluate(idata, self._draws(idata, 1000), [self._parts.theta])[0]
         regression = (
             self._parts.regression
@@ -173,7 +203,18 @@ class EmbeddedGP:
         raise NotImplementedError
 
     def log_likelihood(self, idata: compat.InferenceData) -> xr.DataArray:
-        """The (chain, draw, row) terms that PSIS-LOO needs."""
+        """Compute each observation's term for leave-one-out cross-validation.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` gave for your model.
+
+        Returns
+        -------
+        DataArray
+            By chain, draw and row.
+        """
         posterior, terms = _posterior(idata), self._log_likelihood(idata, self._draws(idata, None))
         coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
         labels = self._parts.model.coords.get(self._parts.dimension)
@@ -184,7 +225,18 @@ class EmbeddedGP:
         )
 
     def loo(self, idata: compat.InferenceData) -> compat.ELPDData:
-        """ArviZ's `ELPDData` for the observations that this GP explains."""
+        """Estimate how well each observation of this GP is predicted from the others.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` gave for your model.
+
+        Returns
+        -------
+        ELPDData
+            ArviZ's result, for `az.compare`.
+        """
         result = loo.from_terms(self._log_likelihood(idata, self._draws(idata, 1000)))
         for problem in result.problems():
             warn(problem)
@@ -232,7 +284,26 @@ class MarginalGP(EmbeddedGP):
         *,
         include_mean: bool = True,
     ) -> pd.DataFrame:
-        """As `Fit.predict`. With `include_mean=False` it is the GP alone."""
+        """Predict at new points, with the uncertainty of your whole model mixed in.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` gave for your model.
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        noise : bool
+            Whether to predict a new observation, and not the function.
+        prob : float
+            The probability of the central interval.
+        include_mean : bool
+            Whether to add the mean. Without it, the result is the GP alone.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd`, `lower` and `upper` for each point.
+        """
         if noise and self._row_variance is not None:
             raise InputError("The noise differs between rows, and is unknown at new ones. Predict with noise=False.")
         return self._predict(idata, X_new, prob, include_mean, noise, 250)
@@ -260,7 +331,24 @@ class LatentGP(EmbeddedGP):
     def predict(
         self, idata: compat.InferenceData, X_new: Table, prob: float = 0.95, *, include_mean: bool = True
     ) -> pd.DataFrame:
-        """The latent function, as from `Fit.predict`. With `include_mean=False` it is the GP alone."""
+        """Predict the function at new points, before any link.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` gave for your model.
+        X_new : array, DataFrame or list
+            Points in the form of X.
+        prob : float
+            The probability of the central interval.
+        include_mean : bool
+            Whether to add the mean. Without it, the result is the GP alone.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd`, `lower` and `upper` for each point.
+        """
         return self._predict(idata, X_new, prob, include_mean, False, 1000)
 
     def _log_densities(self) -> list[TensorVariable]:

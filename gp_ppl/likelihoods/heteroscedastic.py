@@ -14,7 +14,13 @@ from gp_ppl.priors.hyperparameter import Setting
 
 
 class Heteroscedastic(Gaussian):
-    """Normal noise whose log sd is a second GP, with a `kernel` of its own."""
+    """Normal noise whose log sd is a second GP. `Fit.predict(scale="noise")` gives that sd.
+
+    Parameters
+    ----------
+    kernel : Kernel or str
+        Of the second GP. Its hyperparameters start with `noise_`.
+    """
 
     keyword, noise_is_latent = "heteroscedastic", True
     latent_names = ("f", "log_noise")

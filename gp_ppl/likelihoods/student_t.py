@@ -13,7 +13,13 @@ from gp_ppl.priors.prior import Prior
 
 
 class StudentT(LikelihoodFamily):
-    """Noise with heavy tails, for data with outliers. `noise` is its scale and `nu` its degrees of freedom."""
+    """Noise with heavy tails, for data with outliers. `noise` is then its scale.
+
+    Parameters
+    ----------
+    nu : float or Prior, optional
+        The degrees of freedom; fewer give heavier tails. By default Gamma(2, 0.1).
+    """
 
     keyword, takes_noise = "student_t", True
     log_concave, multimodal = False, True

@@ -39,10 +39,26 @@ class Error(NamedTuple):
 
 @dataclass(frozen=True)
 class Approximation:
-    """The method used, why, its settings and its measured error.
+    """How a fit was computed, and how far that is from exact. `Fit.approximation` gives it.
 
-    `error_sd` bounds how far posterior means can be off, in posterior sds; `error_mean` is the error in the
-    log evidence. Both are 0 for an exact method. `ok` says that every check passed, and `trusted` which did.
+    Attributes
+    ----------
+    method, reason : str
+        The solver, and why it was chosen.
+    error_sd : float
+        About how far a posterior mean can be off, in posterior sds. It is 0 for an exact method.
+    error_mean : float
+        The error in the log evidence, in nats.
+    sampler : str
+        "nuts"; "emulator" if NUTS ran on an emulator of the log posterior; or "importance" for a short forecast.
+    emulator_error, integration_error : float or None
+        The sd of the error of the emulator, and of expectation propagation, in nats.
+    neighbors : int
+        Of the Vecchia method.
+    prediction_error : float or None
+        The Vecchia method's error in predictions, in sds of the function.
+    inducing : DataFrame or None
+        The inducing points, in the units of X.
     """
 
     method: str
@@ -66,6 +82,7 @@ class Approximation:
 
     @property
     def ok(self) -> bool:
+        """Whether every check passed; `trusted` says which did."""
         return all(self.trusted)
 
     @property
@@ -81,6 +98,7 @@ class Approximation:
 
     @property
     def error(self) -> Error:
+        """`error_sd` and `error_mean`, with what they were measured against."""
         return Error(self.error_sd, self.error_mean, self.reference)
 
     @property
@@ -96,10 +114,12 @@ class Approximation:
 
     @property
     def L(self) -> Any:
+        """The half-width of HSGP's domain; with several terms or inputs, a dict with one number for each."""
         return self._per_axis("L")
 
     @property
     def c(self) -> Any:
+        """`L` over the half-range of the data, in the same form."""
         return self._per_axis("c")
 
     def _per_axis(self, key: str) -> Any:
@@ -121,7 +141,7 @@ class Approximation:
                 )
             else:
                 used, rules = f"{axis['m']} harmonics", str(axis["rules_m"])
-            lines.append(f"{where}: {used} (the rules: {rules}).")
+            lines.append(f"{where}: {used} (by the Riutort-Mayol rules: {rules}).")
         if self.reference:
             lines.append(f"Log likelihood error: {self.error}: {'passed' if self.trusted.evidence else 'FAILED'}.")
         if self.prediction_error is not None:
@@ -129,6 +149,6 @@ class Approximation:
             lines.append(f"Prediction error: {self.prediction_error:.2g} sd. Trusted: {verdicts}.")
         if self.rules_error_sd is not None:
             lines.append(
-                f"By the rules alone: spread {self.rules_error_sd:.2g}, mean {self.rules_error_mean:+.2g} nats."
+                f"By those rules alone: spread {self.rules_error_sd:.2g}, mean {self.rules_error_mean:+.2g} nats."
             )
         return "\n".join([*lines, *self.shortcuts, self.advice]).strip()

@@ -21,15 +21,31 @@ _PULL_LIMIT = 1.0
 
 @dataclass(frozen=True)
 class Checks:
+    """Whether the model suits the data. `Fit.check` gives it.
+
+    Attributes
+    ----------
+    problems : list of str
+        What was found wrong, each with its remedy.
+    pit : Series
+        Each row's leave-one-out probability integral transform, which is uniform if the intervals are right.
+    coverage : Series
+        The share of rows inside their leave-one-out intervals, by nominal level.
+    autocorrelation : float
+        Of leave-one-out residuals with those of their neighbours.
+    sensitivity : DataFrame
+        For each hyperparameter, the posterior's width as a share of the prior's, and the prior's pull in sds.
+    """
+
     problems: list[str]
-    pit: pd.Series  # each row's leave-one-out probability integral transform: uniform if calibrated
-    coverage: pd.Series  # of leave-one-out intervals, by nominal level
-    autocorrelation: float  # of leave-one-out residuals with those of their neighbours
-    # For each hyperparameter, the posterior's width as a share of the prior's, and the prior's pull in sds.
+    pit: pd.Series
+    coverage: pd.Series
+    autocorrelation: float
     sensitivity: pd.DataFrame
 
     @property
     def ok(self) -> bool:
+        """Whether there is no problem."""
         return not self.problems
 
     def __repr__(self) -> str:

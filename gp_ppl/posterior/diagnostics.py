@@ -18,23 +18,55 @@ _LATENT_ROWS_CHECKED = 12
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`problems` are reasons not to trust the fit, each with its remedy; `notes` only inform."""
+    """Whether the computation of a fit can be trusted. `Fit.diagnose` gives it.
+
+    Attributes
+    ----------
+    problems : list of str
+        Reasons not to trust the fit, each with its remedy.
+    notes : list of str
+        Remarks that only inform.
+    """
 
     problems: list[str]
     notes: list[str]
     by_use: dict[str, list[str]] = field(default_factory=dict)
 
     def problems_for(self, use: str) -> list[str]:
-        """Those that bear on "predictions", on the "hyperparameters" or on the "evidence"."""
+        """List the problems that bear on one use of the fit.
+
+        Parameters
+        ----------
+        use : {"predictions", "hyperparameters", "evidence"}
+            What you want from the fit.
+
+        Returns
+        -------
+        list of str
+            Each with its remedy.
+        """
         if use not in Trust._fields:
             raise unknown_name("use", use, Trust._fields)
         return self.by_use.get(use, self.problems)
 
     def ok_for(self, use: str) -> bool:
+        """Say whether the fit can be trusted for one use.
+
+        Parameters
+        ----------
+        use : {"predictions", "hyperparameters", "evidence"}
+            What you want from the fit.
+
+        Returns
+        -------
+        bool
+            True if no problem bears on it.
+        """
         return not self.problems_for(use)
 
     @property
     def ok(self) -> bool:
+        """Whether there is no problem."""
         return not self.problems
 
     def __repr__(self) -> str:

@@ -24,12 +24,22 @@ from gp_ppl.solvers.observations import Observations
 
 
 class Evidence(NamedTuple):
-    """log p(y | model) with the hyperparameters integrated out, and its Monte Carlo standard error."""
+    """The log probability of y under a model, with the hyperparameters integrated out.
+
+    Attributes
+    ----------
+    value, se : float
+        The estimate in nats, and its Monte Carlo standard error.
+    is_bound : bool
+        Whether it is only a lower bound, as from VFE.
+    problems : tuple of str
+        Why it should not be trusted.
+    """
 
     value: float
     se: float
-    is_bound: bool = False  # a lower bound, as from VFE
-    problems: tuple[str, ...] = ()  # why it should not be trusted
+    is_bound: bool = False
+    problems: tuple[str, ...] = ()
 
 
 @dataclass

@@ -25,9 +25,24 @@ def measured(fit: Posterior) -> list[int]:
 
 
 def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
-    """By the number of inputs: a `curve`, a `surface`, or each `partial_effect` (in one `ax`: `predicted`).
+    """Plot the fit in the way that suits its inputs.
 
+    That is a `curve` for one, a `surface` for two, and each `partial_effect` for more (in one `ax`: `predicted`).
     Levels and outputs get a panel each.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+    **options
+        For the plot that is chosen.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
     """
     if fit.specification.likelihood.separable:
         return probabilities(fit, ax=ax, **options)
@@ -91,10 +106,34 @@ def curve(
     scale: str = "response",
     output: str | None = None,
 ) -> Any:
-    """For one input: the data, the function, and bands for it and for new observations.
+    """Plot the data along one input, with the function, its band, and a band for new observations.
 
-    `between` is the first and last x to show, and may reach past the data. `scale` is as in `Fit.predict`, and
-    `output` chooses among several.
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+    between : pair, optional
+        The first and last x to show. They may reach past the data.
+    prob : float
+        The probability of the bands.
+    scale : str
+        As in `Fit.predict`.
+    output : str, optional
+        Which of several outputs.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+
+    Examples
+    --------
+    >>> nile = gp.example_data("nile")
+    >>> fit = gp.build(nile["year"], nile["volume"]).optimize(progress=False)
+    >>> gp.plots.curve(fit, between=[1900, 1990]).axes[0].get_xlabel()
+    'year'
     """
     data, prob = fit.data, probability("prob", prob)
     if len(measured(fit)) != 1 or groups.used_levels(fit):
@@ -141,7 +180,26 @@ def curve(
 def partial_effect(
     fit: Posterior, column: str | int = 0, ax: Any = None, *, prob: float = 0.95, output: str | None = None
 ) -> Any:
-    """The function along one input, with the others at their medians, or at their commonest levels."""
+    """Plot the function along one input, with the others at their medians, or at their commonest levels.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    column : str or int
+        The input.
+    ax : Axes, optional
+        Where to draw.
+    prob : float
+        The probability of the bands.
+    output : str, optional
+        Which of several outputs.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     data, position, own = fit.data, fit.data.inputs.position(column), marks.chosen_output(fit, output)
     if position not in measured(fit):
         return groups.level_intervals(fit, ax, column, None, output, probability("prob", prob))
@@ -156,7 +214,22 @@ def partial_effect(
 
 
 def predicted(fit: Posterior, ax: Any = None, *, output: str | None = None) -> Any:
-    """Observed against fitted values."""
+    """Plot observed against fitted values.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+    output : str, optional
+        Which of several outputs.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     own = np.flatnonzero(marks.chosen_output(fit, output))
     ax, rows = style.axes(ax, style.SMALL), own[random_rows(len(own), 1000)]
     fitted = fit.summary_at(np.ascontiguousarray(fit.data.x[:, rows]), False, "response", 0.95)[:, 0]
@@ -173,7 +246,24 @@ def drawable_components(fit: Posterior) -> list[str]:
 
 
 def component(fit: Posterior, name: str, ax: Any = None, *, prob: float = 0.95) -> Any:
-    """One additive term about its own average, along its first input. A strict cycle is shown twice over."""
+    """Plot one additive term about its own average, along its first input. A strict cycle is shown twice over.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    name : str
+        The term, as `Fit.components` names it.
+    ax : Axes, optional
+        Where to draw.
+    prob : float
+        The probability of the bands.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     if name not in drawable_components(fit):
         raise unknown_name("component", name, drawable_components(fit))
     position, grid, summary = effects.centred_component(fit.draws, name, probability("prob", prob))
@@ -187,7 +277,22 @@ def component(fit: Posterior, name: str, ax: Any = None, *, prob: float = 0.95) 
 
 
 def components(fit: Posterior, ax: Any = None, *, prob: float = 0.95) -> Any:
-    """Every `component`. `ax` is a sequence of axes, one for each."""
+    """Plot every `component`.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : sequence of Axes, optional
+        One for each term.
+    prob : float
+        The probability of the bands.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     names = drawable_components(fit)
     panels = style.panels(max(len(names), 1), (8.0, 2.2)) if ax is None else list(np.ravel(ax))
     if len(panels) < len(names):

@@ -117,9 +117,29 @@ def surface(
     coords: Mapping[str, Table] | None = None,
     output: str | None = None,
 ) -> Figure:
-    """A map of the function's "mean" or "sd", with the data on it. A skewed function shows its median.
+    """Map the function, with the data on it. A skewed function shows its median.
 
-    `columns`, `resolution` and `coords` are as in `Fit.predict_grid`. `output` chooses among outputs or classes.
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+    columns : list, optional
+        The two inputs that span the map, as in `Fit.predict_grid`.
+    show : {"mean", "sd"}
+        The function, or its uncertainty.
+    resolution : int, optional
+        The number of points along the longer side.
+    coords : dict, optional
+        Values for any input, as in `Fit.predict_grid`.
+    output : str, optional
+        Which of several outputs or classes.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
     """
     if show not in ("mean", "sd"):
         raise unknown_name("show", show, ["mean", "sd"])
@@ -137,9 +157,29 @@ def exceedance(
     coords: Mapping[str, Table] | None = None,
     output: str | None = None,
 ) -> Figure:
-    """A map of the probability that the function exceeds `threshold`. Dots are red where the data do.
+    """Map the probability that the function exceeds a threshold. Dots are red where the data do.
 
-    The other arguments are those of `surface`.
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    threshold : float
+        On the scale of the response.
+    ax : Axes, optional
+        Where to draw.
+    columns : list, optional
+        The two inputs that span the map, as in `Fit.predict_grid`.
+    resolution : int, optional
+        The number of points along the longer side.
+    coords : dict, optional
+        Values for any input, as in `Fit.predict_grid`.
+    output : str, optional
+        Which of several outputs.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
     """
     plane, limit = _plane(fit, columns), maps.checked_threshold(threshold, 1)[0]
     return layer(fit, plane, grid_of(fit, plane, limit, resolution, coords), "exceedance", output, ax)
@@ -155,7 +195,30 @@ def variogram(
     columns: ColumnPair = None,
     output: str | None = None,
 ) -> Figure:
-    """The empirical semivariogram against the fitted one, as in `Fit.variogram`. `azimuth` may list several."""
+    """Plot the empirical semivariogram against the fitted one.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+    bins : int
+        How many classes of distance.
+    max_distance : float, optional
+        As in `Fit.variogram`.
+    azimuth : float or list, optional
+        Directions in degrees clockwise from north, with a curve for each.
+    columns : list, optional
+        The two inputs that span the map, as in `Fit.predict_grid`.
+    output : str, optional
+        Which of several outputs.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     plane, directions = Plane.of(fit.draws, columns), np.atleast_1d(np.array(azimuth, dtype=object)).tolist()
     tables = [variograms.variogram(fit.draws, plane, bins, max_distance, each, output) for each in directions]
     ax = style.axes(ax, style.SMALL)
@@ -172,7 +235,24 @@ def variogram(
 
 
 def folds(fit: Posterior, folds: Folds | None = None, ax: Axes | None = None, *, columns: ColumnPair = None) -> Figure:
-    """The data, coloured by the fold that holds them out. By default, `gp.SpatialBlocks()`."""
+    """Map the data, coloured by the fold that holds them out.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    folds : SpatialBlocks or KFold, optional
+        By default `gp.SpatialBlocks()`.
+    ax : Axes, optional
+        Where to draw.
+    columns : list, optional
+        The two inputs that span the map, as in `Fit.predict_grid`.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     plane = _plane(fit, columns)
     scheme = SpatialBlocks(columns=plane.columns) if folds is None else folds
     if not isinstance(scheme, Folds):

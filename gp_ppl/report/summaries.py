@@ -45,7 +45,24 @@ def _smoothed(logs: Floats, edges: Floats) -> Floats:
 
 
 def prior_posterior(fit: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
-    """The densities of one hyperparameter, each scaled to the same height. A positive scale gets a log axis."""
+    """Plot the prior and the posterior of one hyperparameter, scaled to the same height.
+
+    A positive scale gets a log axis.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    name : str, optional
+        A row of `Fit.summary`. By default the first.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     name, values = _chains(fit, name)
     posterior, prior = values.ravel(), fit.draws.prior_draws.get(name)
     logged = posterior.min() > 0 and prior is not None and prior.min() >= 0 and "location" not in name
@@ -84,7 +101,22 @@ def prior_posterior(fit: Posterior, name: str | None = None, ax: Axes | None = N
 
 
 def trace(fit: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
-    """The chains of one hyperparameter, with divergences marked."""
+    """Plot the chains of one hyperparameter, with divergences marked.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    name : str, optional
+        A row of `Fit.summary`. By default the first.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     name, values = _chains(fit, name)
     ax, shown = style.axes(ax, style.SMALL), evenly_spaced(values.shape[1], 250)
     ax.plot(shown, values[:, shown].T, lw=0.5, alpha=0.7)
@@ -97,7 +129,22 @@ def trace(fit: Posterior, name: str | None = None, ax: Axes | None = None) -> Fi
 
 
 def calibration(fit: Posterior, ax: Axes | None = None) -> Figure:
-    """The distribution of LOO-PIT values less the uniform one, with the band that chance stays in 95% of the time."""
+    """Plot the distribution of LOO-PIT values less the uniform one.
+
+    If the intervals are right, the curve stays inside the grey band 95% of the time.
+
+    Parameters
+    ----------
+    fit : Fit
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     pit, ax = np.sort(fit.checks.pit.to_numpy()), style.axes(ax, style.SMALL)
     levels = np.linspace(0, 1, 201)
     # 3 sd at each level gives about 95% for the whole curve.
@@ -109,7 +156,20 @@ def calibration(fit: Posterior, ax: Axes | None = None) -> Figure:
 
 
 def ranking(comparison: _Plotted, ax: Axes | None = None) -> Figure:
-    """How far each model is behind the first, with its uncertainty. Models that failed their checks are red."""
+    """Plot how far each model is behind the first, with its uncertainty. Those that failed their checks are red.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        What to plot.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+    """
     return comparison.plot(ax)
 
 

@@ -75,7 +75,7 @@ def markov_obstacle(regression: Regression) -> str | None:
             'Use method="auto" for this kernel.'
         )
     if _states(regression, markov) > limits.MARKOV_STATES:
-        return f'The state-space method carries up to {limits.MARKOV_STATES} states. Use method="hsgp".'
+        return f'The state-space method takes up to {limits.MARKOV_STATES} states. Use method="hsgp".'
     if (
         regression.observations.on_disk
         or statespace_values(regression.rows, _states(regression, markov), 1) > limits.STORED_VALUES
