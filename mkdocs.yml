@@ -13,7 +13,7 @@ theme:
   name: material
   font: false  # nothing is fetched from a network
   palette: {primary: white}
-  features: [navigation.tabs, navigation.footer, content.code.copy]
+  features: [navigation.tabs, toc.integrate, navigation.footer, content.code.copy]
 
 markdown_extensions:
   - admonition

@@ -40,7 +40,7 @@ def sites(trace, ax, script):
 
 PICTURES = {
     "co2": lambda fit, ax, _: fit.plot(ax, between=("1992-01-01", "2008-01-01")),
-    "daily_counts": lambda fit, ax, _: gp.plots.component(fit, "year", ax),
+    "daily_counts": lambda fit, ax, _: fit.plot(ax, between=("2018-11-01", "2019-01-31")),
     "growth_curves": diets,
     "hierarchical": sites,
     "many_inputs": lambda fit, ax, _: gp.plots.partial_effect(fit, "flipper_length", ax),

@@ -37,7 +37,9 @@ SOURCES = {place: source for source, place in PLACES.items()}
 
 def _stub(name, value):
     """Source for mkdocstrings to read. The real names load lazily, and some docstrings are put together on import."""
-    signature, doc = surface["signature"](value), f"{inspect.getdoc(value) or ''!r}\n"
+    # mkdocstrings would call the first of the choices in braces the default, whatever the signature says.
+    text = re.sub(r" : \{(.*)\}", lambda choices: " : " + choices[1].replace(", ", " or "), inspect.getdoc(value) or "")
+    signature, doc = surface["signature"](value), f"{text!r}\n"
     if not inspect.isclass(value):
         decorator = "@property\n" if surface["is_property"](value) else ""
         return f"{decorator}def {name}{signature}:\n    {doc}"

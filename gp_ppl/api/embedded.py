@@ -198,6 +198,15 @@ def latent(
     -------
     LatentGP
         With `f`, and for a trace `predict`, `draw`, `loo`, `log_likelihood` and `check`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     rate = gp.latent("rate", [1, 2, 3, 4], gp.Matern32(lengthscale=2, amplitude=1), "exact")
+    ...     counts = pm.Poisson("counts", pm.math.exp(rate.f), observed=[0, 2, 3, 1])
+    >>> rate.f.ndim
+    1
     """
     model, kernel, chosen, informed = _current_model(name), as_kernel(kernel), as_method(method), y is not None
     if chosen is not None and not chosen.takes_latent:

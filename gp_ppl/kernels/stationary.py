@@ -27,7 +27,7 @@ lengthscale : float, duration, Prior or list, optional
     fixes it. With Δ the difference between two points, r² = Σ (Δ/lengthscale)².
 amplitude, variance : float or Prior, optional
     The sd of the function, or its square.
-columns, name, by : optional
+columns, name, by, separate : optional
     As for every `Kernel`.
 isotropic : bool
     Gives all columns one lengthscale. They should share a unit.

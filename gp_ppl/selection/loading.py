@@ -23,6 +23,13 @@ def load(path: PathLike, functions: Functions | None = None) -> Fit | Comparison
     -------
     Fit or Comparison
         As it was saved.
+
+    Examples
+    --------
+    >>> nile = gp.example_data("nile")
+    >>> gp.build(nile["year"], nile["volume"]).optimize(progress=False).save("nile.nc")
+    >>> gp.load("nile.nc").is_point_estimate
+    True
     """
     saved, record = read(path, functions or {})
     fits = [fit_of(Model(draws.specification, method), draws) for draws, method in saved]

@@ -255,6 +255,14 @@ def search(
     ----------
     Duvenaud, Lloyd, Grosse, Tenenbaum and Ghahramani (2013), Structure discovery in nonparametric regression through
     compositional kernel search.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 10, 40)
+    >>> y = 2 * x + np.random.default_rng(0).normal(0, 1, 40)
+    >>> found = gp.search(x, y, max_terms=1, finalists=1, seed=1, progress=False)
+    >>> "linear" in found.table.index[0]
+    True
     """
     began = time.monotonic()
     if not isinstance(time_budget, int | float) or not time_budget > 0:

@@ -78,7 +78,7 @@ class Brownian(Kernel):
     ----------
     amplitude : float or Prior, optional
         The sd of its change over one unit of the input; for dates, over a day.
-    variance, columns, name, by
+    variance, columns, name, by, separate
         As in `Kernel`.
 
     Examples
@@ -104,7 +104,7 @@ class IntegratedBrownian(Kernel):
     ----------
     amplitude : float or Prior, optional
         The sd of the change in slope over one unit of the input; for dates, over a day.
-    variance, columns, name, by
+    variance, columns, name, by, separate
         As in `Kernel`.
     """
 

@@ -63,7 +63,7 @@ class Oscillator(Kernel):
         The period that it would have with no damping.
     quality : float or Prior, optional
         Q. It keeps step for about Q/π cycles. At ½ it is a Matérn 3/2, and below that it does not oscillate.
-    amplitude, variance, columns, name, by
+    amplitude, variance, columns, name, by, separate
         As in `Kernel`.
 
     References
@@ -99,7 +99,7 @@ class Rotation(Kernel):
         How much higher Q is at the period itself.
     harmonic : float or Prior, optional
         The variance at half the period, as a share of that at the period: up to 1.
-    amplitude, variance, columns, name, by
+    amplitude, variance, columns, name, by, separate
         As in `Kernel`.
     """
 

@@ -74,7 +74,7 @@ class Periodic(Kernel):
         The sd of the function.
     period : float, duration or Prior, optional
         Such as 11 or "1y". By default it is estimated, starting from the periodogram. Fix it if you know it.
-    variance, columns, name, by
+    variance, columns, name, by, separate
         As in `Kernel`.
 
     Examples
@@ -117,7 +117,7 @@ class LocallyPeriodic(Periodic):
         As in `Periodic`.
     decay : float, duration or Prior, optional
         How far apart two cycles can lie and still look alike, in the units of the input.
-    variance, columns, name, by
+    variance, columns, name, by, separate
         As in `Kernel`.
     """
 
