@@ -3,7 +3,8 @@
 Its coordinates are log θ (θ itself where that may be negative). The likelihood goes flat where a lengthscale grows
 or a term fades away, so each coordinate is bent until it goes flat there too. The GP's kernel is a product over
 the coordinates that favours effects of one or two at a time, which is how hyperparameters mostly act. The quadratic
-is concave, the GP dies out, and the prior is kept exact, so the emulated posterior always has tails that fall off.
+is concave, the sum levels off a little above the highest exact value, and the prior is kept exact, so the emulated
+posterior always has tails that fall off.
 """
 
 import math
@@ -19,6 +20,7 @@ from gp_ppl.solvers.base import Evaluation
 _BEND = 0.8  # per unit of log θ; a likelihood goes flat over about a factor of ten
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
 _DOUBTFUL = 1e-4  # the nugget at a doubt of 1
+_HEADROOM = 1.5  # nats above the highest exact value at which the emulator starts to level off, and as many more
 _NARROW_SD = 0.3  # a coordinate that varies less than this is left straight
 
 
@@ -45,6 +47,7 @@ class Arrays(NamedTuple):
     share: float
     points: Floats  # (size, count)
     weights: Floats  # (1 + size, count): of each value, then of each derivative
+    ceiling: float  # above which values are bent flat
 
 
 @either
@@ -95,6 +98,11 @@ def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: boo
         for j in range(count):
             slope += product[j] * (once[j] * total[j] + weights[j] * (once[j] * once[j] - twice[j]))
         by_theta[arrays.slots[i]] *= arrays.slope[i] + slope
+    if value > arrays.ceiling:
+        rise = math.tanh((value - arrays.ceiling) / _HEADROOM)
+        value = arrays.ceiling + _HEADROOM * rise
+        for i in range(len(theta)):
+            by_theta[i] *= 1.0 - rise * rise
     return Evaluation(value, by_theta, y)
 
 
@@ -139,6 +147,7 @@ class Emulator:
             shape.share,
             np.ascontiguousarray((v / length).T),
             np.ascontiguousarray(weights.T),
+            float(values.max()) + _HEADROOM,
         )
         self.cost = 2 + 0.003 * x.size
 

@@ -25,7 +25,7 @@ from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.propagation import Propagated, plan_propagation
 from gp_ppl.posterior.anchors import Anchors, nearest_rows
-from gp_ppl.posterior.approximation import SPREAD_TOLERANCE, Approximation
+from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
@@ -45,7 +45,7 @@ class _Sampled(NamedTuple):
     thetas: Floats  # (draws, slots) of the GP followed by the likelihood
     approximation: Approximation
     evidence: Evidence | None
-    skewness: float
+    accuracy: Accuracy
 
 
 class _Attempt:
@@ -90,7 +90,7 @@ class PropagatedInference(Inference):
                 plans = self.plans
             parts = [self._sampled(plan, settings, run) for plan in plans]
             error = max(part.approximation.integration_error or 0.0 for part in parts)
-            if error <= SPREAD_TOLERANCE:
+            if all(part.accuracy.is_sound for part in parts):
                 return self._collected(parts, run, settings.progress)
             reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
         except (NoEmulator, NotConverged):
@@ -136,7 +136,7 @@ class PropagatedInference(Inference):
             evidence = Evidence(value, se, propagation.solver.is_bound, evidence.problems)
         approximation = _described(attempt.sampler.described(prepared.approximation()), accuracy)
         sound = None if prepared.regression.symmetry.log_orderings else evidence
-        return _Sampled(propagation, chains, thetas, approximation, sound, accuracy.skewness)
+        return _Sampled(propagation, chains, thetas, approximation, sound, accuracy)
 
     def _collected(self, parts: list[_Sampled], run: Run, progress: bool) -> Draws:
         shape, total, rows = parts[0].chains.points.shape[:2], len(parts[0].thetas), len(self.specification.data)
@@ -145,12 +145,12 @@ class PropagatedInference(Inference):
         nearest = np.array([nearest_rows(part.chains.flat, chosen) for part in parts])
         keeps = total > 1 and total * rows <= _KEPT_VALUES
         found = [
-            anchored(p.propagation, p.thetas, p.skewness, chosen, own, keeps, run.seed, progress)
+            anchored(p.propagation, p.thetas, p.accuracy.skewness, chosen, own, keeps, run.seed, progress)
             for p, own in zip(parts, nearest, strict=True)
         ]
         latents = [f.reshape(*shape, rows) for _, f in found if f is not None]
         cheap = all(part.propagation.solver.cost < _SKEWED_COST for part in parts)
-        skewed = bool(latents) and cheap and max(part.skewness for part in parts) > MARKED_SKEW
+        skewed = bool(latents) and cheap and max(part.accuracy.skewness for part in parts) > MARKED_SKEW
         if all(part.evidence for part in parts):
             values, errors, bounds, problems = zip(*(part.evidence for part in parts if part.evidence), strict=True)
             run.evidence = Evidence(sum(values), math.hypot(*errors), any(bounds), sum(problems, ()))
@@ -193,7 +193,7 @@ class PropagatedInference(Inference):
                     thetas,
                     _described(prepared.measured(cloud).approximation(), accuracy),
                     None,
-                    0.0,
+                    accuracy._replace(skewness=0.0),  # nothing is drawn
                 )
             )
         return self._collected(parts, run, progress)

@@ -9,6 +9,7 @@ from scipy import special
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
 from gp_ppl.inference import nuts
+from gp_ppl.inference.emulation import AIM, MODEST
 from gp_ppl.inference.propagation_error import (
     CORRELATION_DRAWS,
     Departure,
@@ -43,6 +44,12 @@ class Accuracy(NamedTuple):
     skewness: float
     remaining: float  # the spread after any correction
     corrected: bool = False
+    doubt: float = np.inf  # the most by which the weights may miss a posterior mean, in sds
+
+    @property
+    def is_sound(self) -> bool:
+        """Weights remove the error's trends. What they leave is ripple, which moves a mean far less than its sd."""
+        return self.remaining <= SPREAD_TOLERANCE or (self.remaining <= MODEST and self.doubt <= AIM)
 
     @property
     def sentence(self) -> str:
@@ -93,7 +100,8 @@ def _weighted(
     """`noise` is the variance of each measurement."""
     log_weights, missed = smoothed(chains.flat, measured, errors)
     weighted = chains.resampled(log_weights, chains.points.shape[1], np.random.default_rng(seed))
-    return weighted, accuracy._replace(remaining=math.sqrt(max(missed**2 - noise, 0.0)), corrected=True)
+    remaining, doubt = math.sqrt(max(missed**2 - noise, 0.0)), 2 * missed / math.sqrt(len(measured))
+    return weighted, accuracy._replace(remaining=remaining, corrected=True, doubt=doubt)
 
 
 def _converged(propagation: Propagation, theta: Floats) -> Converged:

@@ -104,6 +104,7 @@ def test_finlands_deaths_agree_with_stan(reference_data):
     )
     kernel = gp.SquaredExponential(lengthscale, amplitude, isotropic=True)
     options = {"mean": 0, "likelihood": "poisson", "exposure": table["expected"], "seed": 1, "progress": False}
-    summary = gp.fit(table[["x1", "x2"]], table["deaths"], kernel, **options).summary()
+    # The lengthscale's tail is so heavy that its sd needs many draws.
+    summary = gp.fit(table[["x1", "x2"]], table["deaths"], kernel, draws=10_000, **options).summary()
     np.testing.assert_allclose((summary["mean"] - [20.2, 0.728]) / [10.0, 0.207], 0, atol=0.15)
     np.testing.assert_allclose(summary["sd"], [10.0, 0.207], rtol=0.15)

@@ -160,7 +160,7 @@ def test_missing_rows_are_dropped_and_counted():
         ({"noise": -1}, "positive"),
         ({"noise": 1, "noise_variance": 1}, "not both"),
         ({"method": "hgsp"}, "Did you mean 'hsgp'"),
-        ({"kernel": "se", "method": "statespace"}, "needs a Matérn term"),
+        ({"kernel": "se", "method": "statespace"}, "needs a Matérn, oscillator or Brownian term"),
         ({"method": gp.HSGP(L=2)}, "must exceed half the range"),
         ({"y_error": -Y}, "y_error is -1 in row 0"),
         ({"sead": 1}, "Did you mean 'seed'"),
@@ -213,7 +213,8 @@ def test_joint_draws_at_close_points():
         gp.fit(x, np.sin(5 * x), gp.SquaredExponential(0.5, 1), noise=1e-3),
         np.linspace(0.5, 0.501, 100),
     )
-    draws = fit.draw(close, 2000, seed=1)
+    with pytest.warns(gp.FitWarning, match="too close for double precision"):
+        draws = fit.draw(close, 2000, seed=1)
     np.testing.assert_allclose(draws.std(axis=0), fit.predict(close)["sd"], rtol=0.06)
     assert np.abs(np.diff(draws, 2)).max() < 1e-6
 

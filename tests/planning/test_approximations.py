@@ -94,7 +94,7 @@ def test_the_cap_is_stated(precise, monkeypatch):
 
 
 def test_a_finer_basis_measures_what_the_exact_gp_would():
-    X, y = wiggly(2200, noise=0.05)
+    X, y = wiggly(2600, noise=0.05)
     fixed = {"kernel": gp.SquaredExponential(0.5, 1), "noise": 0.05}
     with pytest.warns(gp.FitWarning):
         coarse = gp.fit(X, y, method=gp.HSGP(m=14, c=1.2), **fixed)

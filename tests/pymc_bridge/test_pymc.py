@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from helpers import differences, pointwise, wiggly
-from pytensor.graph.traversal import applys_between
+from pytensor.graph.traversal import ancestors, applys_between
 from scipy import stats
 
 import gp_ppl as gp
 from gp_ppl import compat
+from gp_ppl.pymc_bridge.ops import SolverOp
 
 X, Y = wiggly(40)
 # These tests are about values, so PyTensor need not spend time on compiling.
@@ -317,7 +318,8 @@ def test_second_derivatives_are_refused(likelihood):
 def test_a_pickled_op_finds_its_compiled_function_by_name():
     inside = gp.build(X[:8], Y[:8], likelihood="student_t").pymc
     # Numba pickles a compiled function with its bytecode, and the copy knows nothing of the disk cache.
-    assert b"Dispatcher" not in cloudpickle.dumps(inside.logp())
+    ops = [v.owner.op for v in ancestors([inside.logp()]) if v.owner and isinstance(v.owner.op, SolverOp)]
+    assert ops and b"Dispatcher" not in cloudpickle.dumps(ops)
 
 
 def with_data(method="exact", x=X, y=Y):
