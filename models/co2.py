@@ -31,7 +31,7 @@ def main(report="co2.html", rows=None, **sampling):
 
 
 def check(fit):
-    """The intervals should hold their share of the weeks, and leave no pattern between one week and the next."""
+    """The intervals should hold their share of the weeks, with little pattern left from one week to the next."""
     checks = fit.check()
     return {"inside their 95% intervals": checks.coverage[0.95], "correlation of residuals": checks.autocorrelation}
 

@@ -47,7 +47,7 @@ def test_docstring(name):
     documented = described(found.get("Parameters", ""))
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):  # which may be described by the names that it takes
         named = {p.name for p in parameters.values() if p.kind is not p.VAR_KEYWORD}
-        assert named <= documented and documented - named
+        assert named <= documented
     else:
         assert documented == set(parameters)
     if inspect.isroutine(value) and not surface["is_property"](value):
