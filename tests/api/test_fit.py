@@ -88,7 +88,8 @@ def test_loo_matches_refitting_with_the_hyperparameters(fit):
     assert isinstance(fit.loo(), az.ELPDData) and "elpd_loo" in str(fit.loo())
 
 
-def test_log_density_of_new_data_is_a_ratio_of_evidences(fit):
+def test_log_density_of_new_data_is_a_ratio_of_evidences(fit, monkeypatch):
+    monkeypatch.setattr("gp_ppl.posterior.draws._MIXED", 4000)  # a point this far out needs more than the usual draws
     expected = Grid().log_evidence(np.r_[X, [[3.3]]], np.r_[Y, -0.7]) - Grid().log_evidence(X, Y)
     assert fit.log_density([3.3], [-0.7]).item() == pytest.approx(expected, abs=0.03)
 

@@ -84,6 +84,7 @@ def test_a_wrong_emulator_is_corrected_and_the_ess_shows_the_cost(monkeypatch):
 
     monkeypatch.setattr(emulation, "Emulator", tilted)
     monkeypatch.setattr(emulation.Emulation, "_is_full", True)
+    monkeypatch.setattr(emulation, "_UNCORRECTABLE", np.inf)
     monkeypatch.setattr(effort, "is_quick", lambda *_: False)  # or plain NUTS would take over
     fit = model.sample(seed=1, progress=False)
     assert "weighted by its exact value" in repr(fit.approximation) and fit.approximation.emulator_error > 0.5

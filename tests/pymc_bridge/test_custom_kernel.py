@@ -40,7 +40,9 @@ def both(**options):
 def test_it_agrees_with_the_built_in_matern(method):
     values = {"amplitude": 1.3, "lengthscale": [0.8, 1.7], "noise": 0.3}
     found, expected = (model.log_marginal_likelihood(**values) for model in both(method=method))
-    assert found == pytest.approx(expected, abs=1e-8)
+    # PyMC 5 works out the constants of its spectral densities in single precision.
+    single = isinstance(method, gp.HSGP) and pm.__version__.startswith("5.")
+    assert found == pytest.approx(expected, abs=1e-6 if single else 1e-8)
 
 
 def test_predictions_and_gradients_agree_even_on_timestamps():
