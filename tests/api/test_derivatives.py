@@ -39,6 +39,7 @@ def test_slopes_equal_the_textbook(kernel, method, expected):
 
 
 @pytest.mark.parametrize("kernel", ["sho(period=2, quality=3, amplitude=1)", "integrated_brownian(amplitude=1)"])
+@pytest.mark.slow
 def test_the_filter_and_the_dense_solver_agree_on_slopes(kernel):
     fits = [gp.fit(X, Y, f"{kernel} + linear(amplitude=1)", noise=0.2, method=m) for m in ("statespace", "exact")]
     np.testing.assert_allclose(*(fit.predict(NEW[1:], derivative=0) for fit in fits), atol=1e-3)

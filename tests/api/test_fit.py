@@ -94,6 +94,7 @@ def test_log_density_of_new_data_is_a_ratio_of_evidences(fit, monkeypatch):
     assert fit.log_density([3.3], [-0.7]).item() == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_evidence_and_its_standard_error_over_seeds(model):
     found = np.array([model.sample(seed=seed, draws=600, target_accept=0.85).log_evidence()[:2] for seed in range(20)])
     scores = (found[:, 0] - Grid().log_evidence(X, Y)) / found[:, 1]
@@ -132,6 +133,7 @@ def test_each_sampling_fault_has_a_sentence():
     assert all(text in found for text in ("R-hat", "for b", "ESS", "3 of 4000 draws", "target_accept"))
 
 
+@pytest.mark.slow
 def test_interchangeable_terms_are_put_in_order():
     x = np.linspace(0, 1, 100)
     y = 3 * np.sin(5 * x) + 0.5 * np.sin(70 * x) + 0.1 * np.random.default_rng(0).standard_normal(100)

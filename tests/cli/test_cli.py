@@ -54,6 +54,7 @@ def test_compare_writes_a_report_and_a_table(table, tmp_path, capsys):
     assert "“se” ranks first" in (tmp_path / "out.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_search_describes_what_it_found(table, capsys):
     assert run("search data.csv --x 1 --y 2 --max-terms 1 --time-budget 20 --seed 1 --quiet") == 0
     assert " days" in capsys.readouterr().out

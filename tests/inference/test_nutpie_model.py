@@ -43,6 +43,7 @@ def test_a_prior_that_needs_pymc_goes_through_python():
     assert nutpie_model.as_callbacks(prepared.density, prepared.modes[0].z, prepared.modes[0].root) is None
 
 
+@pytest.mark.slow
 def test_both_routes_give_the_same_posterior(monkeypatch):
     model = gp.build(X, Y)
     native = model.sample(seed=1, sampler="nuts").summary()

@@ -121,6 +121,7 @@ def test_units_and_offsets_do_not_matter(method, scale):
     assert pointwise(moved.loo()).sum() + 120 * np.log(scale) == pytest.approx(pointwise(clean.loo()).sum(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_posterior_does_not_depend_on_units_for_map_coordinates():
     X, y = wiggly(60, 2)
     X[10:20] = X[:10]

@@ -82,6 +82,7 @@ def test_transporting_some_weights_is_only_a_change_of_variables():
     assert here.log_density == pytest.approx(stats.norm.logpdf(here.v).sum() + log_jacobian, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_two_counts_against_quadrature():
     fit = gp.fit([0, 1], [0, 6], gp.SquaredExponential(1, 1.5), mean=0.5, likelihood="poisson", exposure=[1, 2], seed=1)
     grid = np.stack(np.meshgrid(*[np.linspace(-7, 4, 400)] * 2), axis=-1).reshape(-1, 2)
@@ -114,6 +115,7 @@ def test_two_counts_against_quadrature():
 
 
 @pytest.mark.parametrize("rate", [0.5, 5000])
+@pytest.mark.slow
 def test_hsgp_and_exact_agree_without_divergences_at_low_and_high_noise(rate):
     x = np.linspace(0, 6, 60)
     y = np.random.default_rng(0).poisson(rate * np.exp(np.sin(1.5 * x)))
@@ -137,6 +139,7 @@ def test_a_weight_that_only_long_lengthscales_wake_is_centred():
     assert set(woken) <= set(informed_weights(root, _with_long_tail(planned)))
 
 
+@pytest.mark.slow
 def test_student_t_ignores_outliers():
     X, y = wiggly(120, noise=0.1)
     y[::20] += 5
@@ -152,6 +155,7 @@ def test_student_t_ignores_outliers():
 
 
 @pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the run is short
+@pytest.mark.slow
 def test_heteroscedastic_noise_on_the_motorcycle_data(reference_data):
     table = reference_data("mcycle.csv")
     kernels = {"varying": {"kernel": "se", "likelihood": gp.Heteroscedastic("se")}, "constant": "se"}

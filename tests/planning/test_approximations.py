@@ -104,6 +104,7 @@ def test_a_finer_basis_measures_what_the_exact_gp_would():
     assert coarse.approximation.error_mean == pytest.approx(lost, abs=0.05)
 
 
+@pytest.mark.slow
 def test_fine_structure_is_not_mistaken_for_noise():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 20_000)
@@ -114,6 +115,7 @@ def test_fine_structure_is_not_mistaken_for_noise():
     assert fit.summary().loc["noise", "estimate"] == pytest.approx(0.1, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_best_of_several_lengthscale_modes_is_found():
     co2 = gp.example_data()
     model = gp.build(co2["date"], co2["co2"], "se + periodic(period=1y)")
@@ -171,6 +173,7 @@ def test_log_marginal_likelihood_is_right_far_from_the_posterior():
         (400, 4, "matern12", "exact"),
     ],
 )
+@pytest.mark.slow
 def test_auto_chooses_and_explains(n, inputs, kernel, method):
     X, _ = wiggly(n, inputs)
     y = np.sin(X[:, 0]) + 0.1 * X.sum(axis=1) + 0.3 * np.random.default_rng(1).standard_normal(n)
