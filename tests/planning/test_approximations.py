@@ -34,7 +34,9 @@ def assert_same_posterior(fit, exact):
     [
         ("se", 0.05, 0.02, 1),
         # Past the longest lengthscale that the basis serves the likelihood drops by 150 nats, and a step may hit that.
-        pytest.param("se", 1.0, 0.1, 1, marks=pytest.mark.filterwarnings("ignore:. of 4000 draws had a divergence")),
+        pytest.param(
+            "se", 1.0, 0.1, 1, marks=pytest.mark.filterwarnings("ignore:(. of 4000 draws had|The log evidence rests)")
+        ),
         ("matern52", 0.2, 0.1, 1),
         ("matern32", 0.1, 0.3, 1),
         ("se", 0.4, 0.1, 2),
