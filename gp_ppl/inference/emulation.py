@@ -25,6 +25,7 @@ _POWER = 0.75  # training draws come from the posterior to this power, so that t
 _EXPLORING = nuts.Settings(draws=160, tune=70, chains=2, progress=False)
 _GROWTH = 0.7  # of the training set, in each round
 _MOST_ROUNDS = 9
+_REPAIR_DRAWS = 160
 AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
 _DEAR = 30_000.0  # µs: with such gradients, no exact value is spent on merely finding the worst errors
 _QUICK_FIT = 1100  # values and derivatives, up to which every shape of emulator is tried
@@ -54,6 +55,7 @@ class Emulation:
         size = len(self.exact.prior)
         self.centre, self.root = self.modes[0].z, self.modes[0].root
         self.gradients = self.values = 0
+        self.fenced, self.repairs = False, 0
         self.suspects = np.empty((0, size))  # where its last check found it worst
         self.rng, self._shape = np.random.default_rng(self.seed), SHAPES[0]
         self._points, self._found = np.empty((0, size)), np.empty((0, 2 + size))
@@ -151,7 +153,8 @@ class Emulation:
         x[:, prior.logged] = np.log(x[:, prior.logged])
         training = Training(x, self._found[:, 1], self._found[:, 2:], self._doubt(posterior, posterior.max()))
         shapes = SHAPES if training.gradients.size + len(x) <= _QUICK_FIT else [self._shape]
-        emulator = min((Emulator(training, prior.slots, prior.logged, s) for s in shapes), key=lambda e: e.misfit)
+        emulators = (Emulator(training, prior.slots, prior.logged, shape, self.fenced) for shape in shapes)
+        emulator = min(emulators, key=lambda e: e.misfit)
         self._shape, self.density = emulator.shape, Density(prior, emulator)
 
     def train(self) -> bool:
@@ -205,6 +208,14 @@ class Emulation:
     def can_improve(self) -> bool:
         """Whether more training costs less than correcting every draw."""
         return not self._is_full
+
+    def repair(self, draws: Floats) -> None:
+        """Where values span hundreds of nats, the GP can overshoot where short runs never went, but these draws did."""
+        self.fenced, self.repairs = True, self.repairs + 1
+        points = np.unique(draws[evenly_spaced(len(draws), _REPAIR_DRAWS)], axis=0)
+        errors = np.nan_to_num(self.errors(points), nan=-1e9, neginf=-1e9)
+        self.suspects = points[worst(errors - np.quantile(errors, 0.75), _REPAIR_DRAWS // 4)]
+        self.retrain()
 
     def retrain(self) -> None:
         self._learn(np.unique(self.suspects, axis=0))

@@ -21,6 +21,7 @@ _BEND = 0.8  # per unit of log θ; a likelihood goes flat over about a factor of
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
 _DOUBTFUL = 1e-4  # the nugget at a doubt of 1
 _HEADROOM = 1.5  # nats above the highest exact value at which the emulator starts to level off, and as many more
+_STIFFNESS = 100.0  # nats at twice the radius of the fence
 _NARROW_SD = 0.3  # a coordinate that varies less than this is left straight
 
 
@@ -48,6 +49,7 @@ class Arrays(NamedTuple):
     points: Floats  # (size, count)
     weights: Floats  # (1 + size, count): of each value, then of each derivative
     ceiling: float  # above which values are bent flat
+    fence: Floats  # (size, 1 + size), or no rows: an affine map to units in which the fence is the unit sphere
 
 
 @either
@@ -69,6 +71,23 @@ def _along(gap: Floats, share: float) -> tuple[Floats, Floats, Floats]:
 
 
 @compiled
+def _beyond(fence: Floats, v: Floats) -> tuple[float, Floats]:
+    """The penalty for lying outside the fence, and its derivatives."""
+    pull, squares = np.zeros(fence.shape[1] - 1), 0.0
+    for row in fence:
+        u = row[0]
+        for j in range(len(pull)):
+            u += row[1 + j] * v[j]
+        squares += u * u
+        for j in range(len(pull)):
+            pull[j] += u * row[1 + j]
+    radius = max(math.sqrt(squares), 1.0)
+    for j in range(len(pull)):
+        pull[j] *= 2 * _STIFFNESS * (radius - 1.0) / radius
+    return _STIFFNESS * (radius - 1.0) ** 2, pull
+
+
+@compiled
 def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
     (size, count), axes = arrays.points.shape, arrays.axes
     room, by_theta = np.empty((2 * size + 3, max(count, size))), np.empty(len(theta))
@@ -87,6 +106,7 @@ def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: boo
             factor, once[j], twice[j] = _along(here - points[j], arrays.share)
             product[j] *= factor
             total[j] -= once[j] * weights[j]
+    beyond, pull = _beyond(arrays.fence, v)
     value = arrays.constant
     for j in range(count):
         value += product[j] * total[j]
@@ -97,13 +117,16 @@ def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: boo
         value += v[i] * (arrays.slope[i] + 0.5 * slope)
         for j in range(count):
             slope += product[j] * (once[j] * total[j] + weights[j] * (once[j] * once[j] - twice[j]))
+        pull[i] *= by_theta[arrays.slots[i]]
         by_theta[arrays.slots[i]] *= arrays.slope[i] + slope
     if value > arrays.ceiling:
         rise = math.tanh((value - arrays.ceiling) / _HEADROOM)
         value = arrays.ceiling + _HEADROOM * rise
         for i in range(len(theta)):
             by_theta[i] *= 1.0 - rise * rise
-    return Evaluation(value, by_theta, y)
+    for i in range(size):
+        by_theta[arrays.slots[i]] -= pull[i]
+    return Evaluation(value - beyond, by_theta, y)
 
 
 class Training(NamedTuple):
@@ -120,7 +143,7 @@ class Emulator:
 
     log_likelihood, is_compiled = _log_likelihood, True
 
-    def __init__(self, training: Training, slots: Ints, logged: Mask, shape: Shape) -> None:
+    def __init__(self, training: Training, slots: Ints, logged: Mask, shape: Shape, fenced: bool = False) -> None:
         x, values, gradients, doubt = training
         trust = 1 / (1 + doubt**2)
         bends = _bends(x[doubt <= 1], gradients[doubt <= 1])
@@ -148,6 +171,7 @@ class Emulator:
             np.ascontiguousarray((v / length).T),
             np.ascontiguousarray(weights.T),
             float(values.max()) + _HEADROOM,
+            _fence((v / length)[doubt == 0]) if fenced else np.empty((0, 1 + len(slots))),
         )
         self.cost = 2 + 0.003 * x.size
 
@@ -162,6 +186,14 @@ class Emulator:
 
     def value(self, theta: Floats) -> float:
         return self.value_and_gradient(theta)[0]
+
+
+def _fence(points: Floats) -> Floats:
+    """An ellipsoid a little beyond all the points."""
+    centre, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points, rowvar=False))
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance) + 1e-12)))
+    radius = np.linalg.norm((points - centre) @ whiten.T, axis=1).max() + 1.0
+    return np.ascontiguousarray(np.column_stack([-whiten @ centre, whiten]) / radius)
 
 
 def _bends(x: Floats, gradients: Floats) -> tuple[Floats, Floats, Floats]:

@@ -17,6 +17,9 @@ from gp_ppl.posterior.diagnostics import LEAST_ESS
 from gp_ppl.posterior.draws import Evidence, Run
 
 _MOST_ATTEMPTS = 4  # with an emulator, after which plain NUTS takes over
+_MOST_REPAIRS = 3
+_ROOMY = 6  # hyperparameters, from which training leaves much of the space around the posterior unseen
+_WILD_SHARE = 0.01  # of draws that diverge: more than smaller steps would cure, so the emulator is at fault
 
 
 class NoEmulator(Exception):
@@ -67,6 +70,11 @@ class MarginalSampler:
             chains = self._sampler.run(emulation.density, oversampling=oversampling(self._verdict))
             if chains.incomplete:
                 return chains
+            wild = chains.statistics["diverging"].mean() > (0 if emulation.fenced else _WILD_SHARE)
+            if wild and emulation.repairs < _MOST_REPAIRS and len(emulation.centre) >= _ROOMY:
+                emulation.repair(chains.flat)
+                self._start_afresh()
+                return self._on_emulator(emulation)
             cost = emulation.density.solver.cost * np.sum(chains.statistics["n_steps"])
             if not self._sampler.adapt(chains.points, chains.statistics["diverging"], cost):
                 return chains

@@ -159,3 +159,13 @@ def test_a_gp_that_a_linear_mean_leaves_nothing_to_explain():
     table = gp.example_data("engel")
     fit = gp.fit(np.log(table["income"]), table["food"], transform="log", mean="linear", seed=1, progress=False)
     assert fit.diagnose().ok and fit.summary().loc["noise", "mean"] == pytest.approx(0.137, abs=0.01)
+
+
+def test_a_fenced_emulator_falls_off_beyond_its_points_and_has_the_right_gradient():
+    x = np.random.default_rng(0).standard_normal((30, 2))
+    training = Training(x, -0.5 * np.sum(x**2, axis=1), -x, np.zeros(30))
+    free, fenced = (Emulator(training, np.arange(2), np.zeros(2, dtype=bool), SHAPES[0], f) for f in (False, True))
+    near, far = np.array([0.5, -0.3]), np.array([9.0, -7.0])
+    assert fenced.value(near) == free.value(near) and fenced.value(far) < free.value(far) - 10
+    slopes = [(fenced.value(far + step) - fenced.value(far - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(fenced.value_and_gradient(far)[1], slopes, rtol=1e-4)
