@@ -14,7 +14,7 @@ _ROUNDING = 1e-6  # of the largest eigenvalue; PyMC's own distances are good to 
 
 def require_valid(factor: Factor, hyperparameters: Hyperparameters, design: Floats) -> None:
     """At some of the rows, and at values across the priors, it must be finite, symmetric and positive semi-definite."""
-    points = design[np.ix_(factor.rows, random_rows(design.shape[1], _ROWS))]
+    points = design[np.ix_(np.array(factor.rows, dtype=int), random_rows(design.shape[1], _ROWS))]
     typical, prior = typical_theta(hyperparameters), JointPrior(hyperparameters)
     draws = prior.draw(np.random.default_rng(0), _PRIOR_DRAWS)
     for theta in [typical, *np.where(np.isnan(draws), typical, draws)]:

@@ -50,7 +50,9 @@ class _PassedOn(Exception):
 def _view(address: int, rows: int, columns: int) -> Floats:
     shape = (rows,) if columns < 0 else (rows, columns)
     size = rows * abs(columns)
-    return np.frombuffer((ctypes.c_double * size).from_address(address)).reshape(shape) if size else np.empty(shape)
+    if not size:
+        return np.empty(shape)
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address))).reshape(shape)
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))

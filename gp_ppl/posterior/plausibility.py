@@ -24,7 +24,7 @@ def require_consistent(specification: Specification) -> None:
     exact, read = np.flatnonzero(held.known_variance == 0), sorted({r for f in covariance.factors for r in f.rows})
     if not len(exact) or not read:
         return
-    _, first, places = np.unique(held.design[np.ix_(read, exact)], axis=1, return_index=True, return_inverse=True)
+    _, first, places = np.unique(held.design[read][:, exact], axis=1, return_index=True, return_inverse=True)
     twins = exact[first[places.ravel()]]
     differing = np.flatnonzero(np.abs(held.y[exact] - held.y[twins]) > np.sqrt(JITTER) * np.std(held.y))
     if len(differing):

@@ -35,7 +35,7 @@ def observations(draws: Draws, functions: list[Floats], rng: np.random.Generator
     if specification.conjugate:
         return _in_own_units(draws, rng.normal(functions[0], np.sqrt(noise_variances(draws))))
     found, levels = np.empty(functions[0].shape), rng.uniform(np.finfo(float).tiny, 1.0, functions[0].shape)
-    for chunk in chunks(len(found), _BLOCK_VALUES // found.shape[1]):
+    for chunk in chunks(len(found), _BLOCK_VALUES // len(found.T)):
         f, own = np.array([values[chunk] for values in functions]), draws.flat(-1)[chunk].T[:, :, None]
         with np.errstate(over="ignore"):
             found[chunk] = specification.likelihood.quantile(levels[chunk], f, own, specification.per_row)
