@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
@@ -40,3 +41,8 @@ def take_columns(matrix: Floats, which: Ints | Mask | slice) -> Floats:
 def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """`count` sorted indices, each repeated in proportion to its weight, to within one."""
     return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.uniform()) / count), len(weights) - 1)
+
+
+def normal_scores(points: Floats) -> Floats:
+    """Each column replaced by the standard normal quantiles of its ranks, which tames heavy tails."""
+    return special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.arrays import Floats, Ints, normal_scores
 from gp_ppl.inference import nuts
 from gp_ppl.inference.emulation import AIM, MODEST, Emulation, spread, worst
 from gp_ppl.planning.modes import outer_draws
@@ -17,7 +17,10 @@ _CHECKED_DRAWS = 64
 _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _LEAST_CHAIN_WEIGHT = 0.3  # of an equal share
 _MOST_OVERSAMPLING = 4
-_RIPPLE_DRAWS, _LARGEST_RATIO = 600, 5.0  # at most, for a modest error; and the largest weight among them
+_RIPPLE, _LARGEST_RATIO = 0.5, 6.0  # the largest error whose effect is worth measuring, and the largest weight
+_FAULT = 4.0  # nats too high, or half as many too low
+_RIPPLE_DRAWS = 600  # at which a modest error is first measured
+_HALVED, _SLOW = 4000, 4000.0  # draws, and µs a gradient
 
 
 class Verdict(NamedTuple):
@@ -32,55 +35,77 @@ class Verdict(NamedTuple):
     sound: bool = True
 
 
-def check(emulation: Emulation, chains: nuts.Chains) -> Verdict | None:
-    """At some of the draws, the tails among them. None if they all have to be corrected."""
-    chosen, weights = outer_draws(chains.flat, _CHECKED_DRAWS // (2 if emulation.is_dear else 1))
-    errors = _checked_errors(emulation, chains.flat[chosen])
-    if (error := spread(errors, weights)) <= SPREAD_TOLERANCE:
-        return Verdict(error, float(special.logsumexp(errors, b=weights)), error / math.sqrt(len(chosen)), error)
-    if error > MODEST:
+class Check:
+    """Exact values at ever more of the draws, each computed once."""
+
+    def __init__(self, emulation: Emulation, chains: nuts.Chains) -> None:
+        self._emulation, self._chains = emulation, chains
+        self._errors = np.full(len(chains.flat), np.nan)
+        self._outer, self._weights = outer_draws(chains.flat, _CHECKED_DRAWS // (2 if emulation.is_dear else 1))
+        self.error = spread(self._at(self._outer), self._weights)
+
+    def _at(self, draws: Ints, title: str = "Checking the emulator") -> Floats:
+        flat, new = self._chains.flat, np.unique(draws[np.isnan(self._errors[draws])])
+        if len(new):
+            self._errors[new] = np.nan_to_num(self._emulation.errors(flat[new], title), nan=-1e9, neginf=-1e9)
+        known = np.flatnonzero(~np.isnan(self._errors))
+        errors = np.maximum(self._errors[known] - np.median(self._errors[known]), -3.0)
+        self._emulation.suspects = flat[known[worst(errors, min(4 * flat.shape[1] + 10, len(known) // 2))]]
+        return self._errors[draws]
+
+    @property
+    def found_faults(self) -> bool:
+        """Whether the emulator is far off at some draws, which training there would cure."""
+        known = self._errors[~np.isnan(self._errors)]
+        return bool(np.max(np.abs(known - np.median(known)) * np.where(known > np.median(known), 2, 1)) > _FAULT)
+
+    def verdict(self) -> Verdict | None:
+        """None if the draws cannot stand as they are."""
+        error, total = self.error, len(self._errors)
+        if error <= SPREAD_TOLERANCE:
+            log_ratio = float(special.logsumexp(self._errors[self._outer], b=self._weights))
+            return Verdict(error, log_ratio, error / math.sqrt(len(self._outer)), error)
+        # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
+        step = 2 ** max(round(math.log2(total / _RIPPLE_DRAWS / max(error / MODEST, 0.6) ** 2)), 0)
+        while error <= _RIPPLE:
+            chosen = np.arange(0, total, step)
+            errors = self._at(chosen)
+            ratios, error = len(errors) * special.softmax(errors), float(errors.std())
+            scores = normal_scores(self._chains.flat[chosen])
+            effects = (ratios - 1)[:, None] * np.hstack([scores, (scores**2 - 1) / 2])  # on each mean and log sd
+            shifts, doubts = np.abs(effects.mean(axis=0)), 2 * effects.std(axis=0) / math.sqrt(len(errors))
+            if ratios.max() > _LARGEST_RATIO or error > _RIPPLE:
+                break
+            if (shift := float(np.max(shifts + doubts))) <= AIM:
+                log_ratio = float(special.logsumexp(errors, b=1 / len(errors)))
+                return Verdict(error, log_ratio, ratios.std() / math.sqrt(len(errors)), shift)
+            if step <= 4 or np.max(shifts - doubts / 2) > AIM:
+                break
+            step //= 2
         return None
-    # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
-    points = chains.flat[
-        evenly_spaced(len(chains.flat), max(round(_RIPPLE_DRAWS * (error / MODEST) ** 2), _RIPPLE_DRAWS // 3))
-    ]
-    errors = _checked_errors(emulation, points)
-    ratios = len(errors) * special.softmax(errors)
-    scores = special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points))  # heavy tails aside
-    moments = np.hstack([scores, (scores**2 - 1) / 2])  # whose means shift with each mean and each log sd
-    effects = (ratios - 1)[:, None] * moments
-    shift = float(np.max(np.abs(effects.mean(axis=0)) + 2 * effects.std(axis=0) / math.sqrt(len(errors))))
-    if errors.std() > MODEST or shift > AIM or ratios.max() > _LARGEST_RATIO:
-        return None
-    log_ratio = float(special.logsumexp(errors, b=1 / len(errors)))
-    return Verdict(float(errors.std()), log_ratio, ratios.std() / math.sqrt(len(errors)), shift)
 
-
-def _checked_errors(emulation: Emulation, points: Floats) -> Floats:
-    errors = np.nan_to_num(emulation.errors(points, "Checking the emulator"), nan=-1e9, neginf=-1e9)
-    emulation.suspects = points[worst(errors - np.median(errors), _CHECKED_DRAWS // 2)]
-    return errors
-
-
-def correct(emulation: Emulation, chains: nuts.Chains, draws: int) -> tuple[nuts.Chains, Verdict]:
-    """By the exact value of every draw."""
-    flat = chains.flat
-    errors = np.nan_to_num(emulation.errors(flat, "Correcting with exact values"), nan=-np.inf, neginf=-np.inf)
-    shifted = np.maximum(errors - np.median(errors), -700.0)
-    emulation.suspects = flat[worst(np.maximum(shifted, -3.0), 4 * len(emulation.centre) + 10)]
-    weights = special.softmax(shifted)
-    efficiency = float(1 / np.sum(weights**2) / len(weights))
-    pareto_k = compat.smoothed_log_weights(-shifted[None])[1].item() if efficiency < 0.9 and len(flat) > 50 else 0.0
-    log_ratio = float(special.logsumexp(errors) - math.log(len(errors)))
-    sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
-    # Each chain is resampled by itself, so one that sits in a mode that the emulator invented would stay there.
-    sound = (
-        sound and weights.reshape(len(chains.points), -1).sum(axis=1).min() * len(chains.points) > _LEAST_CHAIN_WEIGHT
-    )
-    se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
-    verdict = Verdict(spread(shifted, weights), log_ratio, se, 0.0, efficiency, True, bool(sound))
-    statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(chains.points.shape[:2])}
-    return chains._replace(statistics=statistics).resampled(shifted, draws, emulation.rng), verdict
+    def corrected(self, draws: int) -> tuple[nuts.Chains, Verdict]:
+        """By the exact value of every draw; or of every other, where values are slow and weights lose little."""
+        emulation, chains = self._emulation, self._chains
+        order = np.arange(len(self._errors)).reshape(chains.points.shape[:2])
+        if self.error <= _RIPPLE and order.size >= _HALVED and emulation.exact.solver.cost > _SLOW:
+            order = order[:, ::2]
+            chains = chains.taken(order - order[:, :1])
+        flat, errors = chains.flat, self._at(order.ravel(), "Correcting with exact values")
+        shifted = np.maximum(errors - np.median(errors), -700.0)
+        weights = special.softmax(shifted)
+        efficiency = float(1 / np.sum(weights**2) / len(weights))
+        pareto_k = compat.smoothed_log_weights(-shifted[None])[1].item() if efficiency < 0.9 and len(flat) > 50 else 0.0
+        log_ratio = float(special.logsumexp(errors) - math.log(len(errors)))
+        sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
+        # Each chain is resampled by itself, so one that sits in a mode that the emulator invented would stay there.
+        sound = (
+            sound and weights.reshape(len(chains.points), -1).sum(axis=1).min() * len(chains.points) > _LEAST_CHAIN_WEIGHT
+        )
+        se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
+        verdict = Verdict(spread(shifted, weights), log_ratio, se, 0.0, efficiency, True, bool(sound))
+        statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(chains.points.shape[:2])}
+        return chains._replace(statistics=statistics).resampled(shifted, draws, emulation.rng), verdict
 
 
 def oversampling(verdict: Verdict | None) -> int:

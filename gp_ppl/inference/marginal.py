@@ -7,7 +7,7 @@ import numpy as np
 
 from gp_ppl.inference import effort, nuts
 from gp_ppl.inference.emulation import Emulation
-from gp_ppl.inference.emulator_check import Verdict, check, correct, oversampling
+from gp_ppl.inference.emulator_check import Check, Verdict, oversampling
 from gp_ppl.inference.sampling import Sampler, mixes_badly
 from gp_ppl.model.regression import Density
 from gp_ppl.planning.modes import Mode
@@ -17,9 +17,6 @@ from gp_ppl.posterior.diagnostics import LEAST_ESS
 from gp_ppl.posterior.draws import Evidence, Run
 
 _MOST_ATTEMPTS = 4  # with an emulator, after which plain NUTS takes over
-_MOST_REPAIRS = 3
-_ROOMY = 6  # hyperparameters, from which training leaves much of the space around the posterior unseen
-_WILD_SHARE = 0.01  # of draws that diverge: more than smaller steps would cure, so the emulator is at fault
 
 
 class NoEmulator(Exception):
@@ -66,15 +63,11 @@ class MarginalSampler:
     def _on_emulator(self, emulation: Emulation) -> nuts.Chains:
         """Runs on it are cheap, so they are repeated until they mix before any exact value is spent on them."""
         self._sampler.centre, self._sampler.root = emulation.centre, emulation.root
+        self._sampler.be_thorough()
         while True:
             chains = self._sampler.run(emulation.density, oversampling=oversampling(self._verdict))
             if chains.incomplete:
                 return chains
-            wild = chains.statistics["diverging"].mean() > (0 if emulation.fenced else _WILD_SHARE)
-            if wild and emulation.repairs < _MOST_REPAIRS and len(emulation.centre) >= _ROOMY:
-                emulation.repair(chains.flat)
-                self._start_afresh()
-                return self._on_emulator(emulation)
             cost = emulation.density.solver.cost * np.sum(chains.statistics["n_steps"])
             if not self._sampler.adapt(chains.points, chains.statistics["diverging"], cost):
                 return chains
@@ -90,13 +83,15 @@ class MarginalSampler:
                 self._run.problems.append("The draws are an emulator's, and were not checked against exact values.")
                 self._verdict = None
                 return raw
-            if self._verdict is None or not self._verdict.corrected:
-                self._verdict = check(emulation, raw)
-            if self._verdict is not None or not (attempts_left > 1 and emulation.can_improve):
-                if self._verdict is None or self._verdict.corrected:
-                    chains, self._verdict = correct(emulation, raw, self._settings.draws)
+            check = Check(emulation, raw)
+            self._verdict = check.verdict()
+            may_train = attempts_left > 1 and emulation.can_improve
+            if self._verdict or not (may_train and (emulation.is_dear or check.found_faults)):
+                if self._verdict is None or raw.points.shape[1] > self._settings.draws:
+                    chains, self._verdict = check.corrected(self._settings.draws)
                 # Chains that mix badly on a sound emulator would do so on the exact density too.
-                blamed = self._fails(chains) and (has_fallback or not self._fails(raw))
+                blamed = (has_fallback or chains is not raw) and self._fails(chains)
+                blamed = blamed and (has_fallback or not self._fails(raw))
                 if self._verdict.sound and not (blamed and (attempts_left or has_fallback)):
                     self.evidence = self._emulated_evidence(emulation, raw, self._verdict)
                     return chains

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from gp_ppl import compat, limits
-from gp_ppl.arrays import Floats, systematic
+from gp_ppl.arrays import Floats, Ints, systematic
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.inference.nutpie_model import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
@@ -84,7 +84,11 @@ class Chains(NamedTuple):
         This is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
         """
         by_chain = special.softmax(log_weights.reshape(self.points.shape[:2]), axis=1)
-        chains, kept = np.arange(len(by_chain))[:, None], np.array([systematic(row, draws, rng) for row in by_chain])
+        return self.taken(np.array([systematic(row, draws, rng) for row in by_chain]))
+
+    def taken(self, kept: Ints) -> "Chains":
+        """Given the (chains, draws) positions within each chain."""
+        chains = np.arange(len(kept))[:, None]
         statistics = {name: values[chains, kept] for name, values in self.statistics.items()}
         return Chains(self.points[chains, kept], statistics, self.incomplete)
 

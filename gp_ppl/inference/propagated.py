@@ -20,7 +20,7 @@ from gp_ppl.inference.propagation_draws import MARKED_SKEW, Accuracy, anchored, 
 from gp_ppl.inference.sampling import missed_modes, sample_and_check
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import NotConverged, Propagation, joint_prior
-from gp_ppl.native.threads import single_blas_thread
+from gp_ppl.native.threads import one_thread, single_blas_thread
 from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.propagation import Propagated, plan_propagation
@@ -30,6 +30,7 @@ from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
 from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 
 _FEWEST_ANCHORS, _MOST_ANCHORS, _ANCHORS_COST = 40, 250, 1.5e6  # as many as take this many µs
 _SKEWED_COST = 5000.0  # µs: predictions follow the corrected draws of a skewed GP if each factorisation is this quick
@@ -85,6 +86,10 @@ class PropagatedInference(Inference):
         if settings.sampler == "nuts" or trivial or self.specification.likelihood.multimodal:
             with suppress(_Unsuited):
                 return self._by_nuts(settings, run, "")
+        with one_thread(len(self.specification.data) <= UNCOMPILED_ROWS):
+            return self._by_propagation(settings, run)
+
+    def _by_propagation(self, settings: nuts.Settings, run: Run) -> Draws:
         try:
             with stage(PLANNING, settings.progress):
                 plans = self.plans

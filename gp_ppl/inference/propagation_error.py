@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats, Ints, systematic
+from gp_ppl.arrays import Floats, Ints, normal_scores, systematic
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Converged
 
@@ -100,7 +100,7 @@ def annealed_error(found: Converged, normal_draws: Floats, rng: np.random.Genera
 
 def smoothed(points: Floats, measured: Ints, errors: Floats) -> tuple[Floats, float]:
     """The error at every row of `points` from those `measured`, and the sd of what that misses out of sample."""
-    ranks = special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points)).clip(-2.5, 2.5)
+    ranks = normal_scores(points).clip(-2.5, 2.5)
     pairs = combinations_with_replacement(range(ranks.shape[1]), 2)
     terms = np.column_stack([ranks, *(ranks[:, i] * ranks[:, j] for i, j in pairs if i == j or ranks.shape[1] < 5)])
     terms -= terms[measured].mean(axis=0)

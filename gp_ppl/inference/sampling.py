@@ -1,5 +1,6 @@
 """Sample, check, and sample again where a check shows what to change."""
 
+import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,7 +9,8 @@ from typing import Protocol
 import numpy as np
 from scipy import stats
 
-from gp_ppl.arrays import Floats
+from gp_ppl import compat
+from gp_ppl.arrays import Floats, normal_scores
 from gp_ppl.inference import nuts
 from gp_ppl.planning.modes import Mode, Objective, posterior_cloud, whitening
 from gp_ppl.planning.prepare import Prepared, revise
@@ -19,9 +21,11 @@ from gp_ppl.progress import stage
 
 # A posterior this wide in a log is rarely close to normal, and smaller steps cost less than a second run.
 _BROAD_SD = 0.35
+_TARGETS = (0.8, 0.95, 0.99)  # of the acceptance rate, in turn while there are divergences
 _MOST_RUNS = 5
 # Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
-_MOST_THINNING, _THINNING_COST = 5, 1e7
+_MOST_THINNING, _THINNING_COST = 8, 1e7
+_INDEPENDENT_SHARE = 0.3  # of the draws on an emulator, by their ESS
 _MISSED_SHARE = 0.1  # of the posterior, in a mode that no chain reached
 _LEAST_NEAREST = 0.01  # share of the draws nearer to the heaviest mode than to any other, if they sampled it
 _CAPPED_SHARE = 0.01  # of trajectories that the tree depth may cut short
@@ -37,20 +41,28 @@ class Sampler:
         self.settings, self.record, self.centre, self.root = settings, run, centre, root
         # Many latent values shorten the steps as it is.
         broad = not latent and np.sum(root**2, axis=1).max(initial=0.0) > _BROAD_SD**2
-        self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else 0.8, 0.95, 0.99]
+        self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else _TARGETS[0], *_TARGETS[1:]]
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
-        self._thinning, self.seed = 1, run.seed
+        self._thinning, self._thorough, self.seed = 1, False, run.seed
+
+    def be_thorough(self) -> None:
+        """For a density so cheap that small steps and long chains cost less than a second run."""
+        self._thorough = True
+        if len(self._targets) == len(_TARGETS) and self._targets[0] > _TARGETS[0]:
+            del self._targets[0]
+            self._thinning = 2
 
     def run(self, density: Objective, standard: int = 0, oversampling: int = 1) -> nuts.Chains:
         """`standard` further coordinates follow the hyperparameters, and need no whitening."""
         began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
-        settings = self.settings.lengthened(self._thinning * oversampling)
+        thinning = math.ceil(self._thinning / oversampling)
+        settings = self.settings.lengthened(thinning * oversampling)
         chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.seed)
         self.record.seconds += time.perf_counter() - began
         runs = self.record.settings.get("runs", 0) + 1
-        self.record.settings |= {"target_accept": self._targets[0], "thinning": self._thinning, "runs": runs}
-        return chains.thinned(self._thinning)
+        self.record.settings |= {"target_accept": self._targets[0], "thinning": thinning, "runs": runs}
+        return chains.thinned(thinning)
 
     def adapt(self, points: Floats, diverging: Floats, cost: float = np.inf) -> bool:
         """Learn from a run that took `cost` µs, and say whether another promises to be better."""
@@ -58,13 +70,21 @@ class Sampler:
         flat = points.reshape(diverging.size, -1)[:, :size]
         if size and len(flat) > 20 * size and flat.std(axis=0).all():
             self.root = whitening(np.atleast_2d(np.cov(flat, rowvar=False)))
-        if diverging.any() and len(self._targets) > 1:
+        smaller_steps = bool(diverging.any()) and len(self._targets) > 1
+        if smaller_steps:
             del self._targets[0]
-            return True
-        if not (self._may_mix_better and mixes_badly(points[..., :size])):
-            return False
-        self._may_mix_better = False
-        self._thinning = int(np.clip(_THINNING_COST / cost, 1, _MOST_THINNING))
+        if not self._may_mix_better:
+            return smaller_steps
+        affordable = int(np.clip(self._thinning * _THINNING_COST / cost, self._thinning, _MOST_THINNING))
+        if self._thorough and self._thinning < affordable:  # correcting the draws will cost some of their ESS
+            scores = normal_scores(flat).T.reshape(size, *diverging.shape)
+            shortfall = _INDEPENDENT_SHARE * self.settings.draws * len(points) / min(map(compat.effective_draws, scores))
+            if shortfall > 1:
+                self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), affordable)
+                return True
+        if smaller_steps or not mixes_badly(points[..., :size]):
+            return smaller_steps
+        self._may_mix_better, self._thinning = False, affordable
         return True
 
 

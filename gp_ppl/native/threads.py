@@ -65,6 +65,17 @@ def _join_pool() -> None:
     limit_new_thread()
 
 
+@contextmanager
+def one_thread(only: bool = True) -> Iterator[None]:
+    """Within it `parallel_map` uses no threads: tasks of many small NumPy calls only slow each other at the GIL."""
+    before = getattr(_pool, "inside", False)
+    _pool.inside = before or only
+    try:
+        yield
+    finally:
+        _pool.inside = before
+
+
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map` on threads, in order. Compiled code releases the GIL, so the threads run side by side.
 

@@ -44,7 +44,7 @@ class Cloud:
     weights: Floats
     mode: Mode
     shrunk: float = 1.0  # its size as a share of the posterior's, by which an error's spread is divided
-    references: dict[Any, Floats] = field(default_factory=dict, compare=False)  # log likelihoods already computed
+    references: dict[Any, Any] = field(default_factory=dict, compare=False)  # log likelihoods already computed
 
     @classmethod
     def of(cls, thetas: Floats, mode: Mode) -> "Cloud":
@@ -101,9 +101,8 @@ def with_curvature(density: Objective, mode: Mode) -> Mode:
     if not len(mode.z):
         return mode
     steps = 1e-2 * np.sqrt(np.sum(mode.root**2, axis=1))
-    shifts = np.diag(steps)
-    slopes = np.array(parallel_map(lambda shift: density(mode.z + shift)[1], np.vstack([-shifts, shifts])))
-    hessian = (slopes[: len(steps)] - slopes[len(steps) :]) / (2 * steps[:, None])
+    slopes = np.array(parallel_map(lambda shift: density(mode.z + shift)[1], np.vstack([0 * steps, np.diag(steps)])))
+    hessian = (slopes[0] - slopes[1:]) / steps[:, None]
     if not np.isfinite(hessian).all():
         return mode
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -102,8 +102,8 @@ def probes_around(regression: Regression, mode: Mode) -> list[Mode]:
 def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, list[float]]) -> Floats:
     """Rows of θ whose lengthscales cover all scales, each term on its own, inside what the priors allow."""
     covariance, hyperparameters = regression.covariance, regression.covariance.hyperparameters
-    from_prior = JointPrior(hyperparameters).draw(np.random.default_rng(0), 2000)
-    least, typical, most = np.quantile(from_prior, [0.002, 0.5, 0.998], axis=0)
+    prior = JointPrior(hyperparameters)
+    least, typical, large, most = prior.quantiles(np.array([0.002, 0.5, 0.9, 0.998]))
     thetas = np.tile(typical, (count, 1))
     spread = float(np.std(regression.observations.y)) or 1.0
     scales = [p for p in hyperparameters.free if p.role == "lengthscale"]
@@ -124,12 +124,10 @@ def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, l
     thetas[:, -1] = spread * np.resize([0.1, 0.3, 0.03], count)
     # Sds within a factor would otherwise start so small that the search falls into explaining all as noise.
     sds = np.setdiff1d(hyperparameters.slots_of("amplitude"), covariance.table.terms[:, 0])
-    thetas[:, sds] = np.quantile(from_prior[:, sds], 0.9, axis=0)
+    thetas[:, sds] = large[sds]
     thetas = np.clip(thetas, least, most)
     for order, slot in enumerate(_locations(regression)):
-        thetas[:, slot] = np.quantile(
-            from_prior[:, slot], (np.random.default_rng(order).permutation(count) + 0.5) / count
-        )
+        thetas[:, slot] = prior.quantiles((np.random.default_rng(order).permutation(count) + 0.5) / count)[:, slot]
     for order, (slot, candidates) in enumerate(periods.items()):
         allowed = [period for period in candidates if least[slot] <= period <= most[slot] * 1.5]
         narrow = most[slot] < 10 * least[slot]

@@ -97,15 +97,13 @@ def _pymc_density(prior: Prior, support: Support) -> Callable[[Floats], tuple[Fl
 
 def draw_prior(prior: Prior, support: Support, rng: np.random.Generator, size: int) -> Floats:
     """Draws of one element."""
-    if (form := form_of(prior)) is not None:
-        distribution = form.distribution()
-        draws = distribution.ppf(rng.uniform(distribution.cdf(support.lower), distribution.cdf(support.upper), size))
-    else:
-        import pymc as pm
-        from pymc.distributions.shape_utils import change_dist_size
+    if form_of(prior) is not None:
+        return prior_quantiles(prior, support, rng.uniform(size=size))
+    import pymc as pm
+    from pymc.distributions.shape_utils import change_dist_size
 
-        many = change_dist_size(pymc_variable(prior, support), size)
-        draws = pm.draw(many, random_seed=int(rng.integers(2**31)), mode="FAST_COMPILE")
+    many = change_dist_size(pymc_variable(prior, support), size)
+    draws = pm.draw(many, random_seed=int(rng.integers(2**31)), mode="FAST_COMPILE")
     return np.maximum(draws, np.nextafter(support.lower, math.inf))
 
 
@@ -117,9 +115,18 @@ def tail_mass(prior: Prior, support: Support, value: float) -> tuple[float, floa
     return below, 1 - below
 
 
+def prior_quantiles(prior: Prior, support: Support, levels: Floats) -> Floats:
+    """Of one element."""
+    if (form := form_of(prior)) is None:
+        return np.quantile(draw_prior(prior, support, np.random.default_rng(0), _TYPICAL_DRAWS), levels)
+    distribution = form.distribution()
+    lowest, highest = distribution.cdf(support)
+    return np.maximum(distribution.ppf(lowest + (highest - lowest) * levels), np.nextafter(support.lower, math.inf))
+
+
 @functools.lru_cache(maxsize=4096)
 def quartiles(prior: Prior, support: Support) -> Floats:
-    return np.quantile(draw_prior(prior, support, np.random.default_rng(0), _TYPICAL_DRAWS), [0.25, 0.5, 0.75])
+    return prior_quantiles(prior, support, np.array([0.25, 0.5, 0.75]))
 
 
 def typical_theta(hyperparameters: Hyperparameters) -> Floats:
@@ -223,9 +230,16 @@ class JointPrior:
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         """`size` draws of θ."""
+        return self._filled(size, lambda prior, support: draw_prior(prior, support, rng, size))
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """A θ for each level."""
+        return self._filled(len(levels), lambda prior, support: prior_quantiles(prior, support, levels))
+
+    def _filled(self, size: int, values: Callable[[Prior, Support], Floats]) -> Floats:
         thetas = np.tile(self._table.fixed, (size, 1))
         for slot, prior, exponent in zip(self.slots, self.priors, self._table.rows[:, _EXPONENT], strict=True):
-            thetas[:, slot] = draw_prior(*prior, rng, size) ** exponent
+            thetas[:, slot] = values(*prior) ** exponent
         return thetas
 
 

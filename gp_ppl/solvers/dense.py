@@ -21,6 +21,7 @@ from gp_ppl.solvers.observations import Observations
 
 # Up to here NumPy is nearly as quick as compiled code, which would take longer to compile than to fit.
 UNCOMPILED_ROWS = 250
+_WIDE_ROWS, _FEW_AXES = 100, 3  # or up to here with more inputs, whose lengthscales take thousands of evaluations
 _NUMPY_BLOCK = 15_000  # values of a temporary array that the allocator still serves without asking the system
 _Arrays = tuple[KernelTable, Floats, Floats]  # with the design and the known variances
 
@@ -99,9 +100,8 @@ class DenseSolver(Solver):
             raise InputError(obstacle)
         super().__init__(covariance, observations)
         self.arrays: _Arrays = (covariance.table, observations.design, observations.known_variance)
-        self._compiled = covariance.is_compiled and (
-            len(observations) > UNCOMPILED_ROWS if compiled is None else compiled
-        )
+        few = _WIDE_ROWS if len(covariance.table.axes) > _FEW_AXES else UNCOMPILED_ROWS
+        self._compiled = covariance.is_compiled and (len(observations) > few if compiled is None else compiled)
 
     @property
     def _lapack(self) -> ModuleType | SimpleNamespace:

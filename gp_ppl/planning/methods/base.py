@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +21,7 @@ NO_ERROR = Error(0.0, 0.0, "")
 EXACT_REFERENCE_ROWS = limits.AUTO_DENSE_ROWS
 # Refinement aims well inside the tolerance, so that the check at the real draws usually passes first time.
 AIM = 0.35
+_SLOW_ROWS, _FAR_OFF = 1200, 20.0  # the second in nats
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,14 @@ def error_against(solver: Solver, cloud: Cloud, key: Any, name: str, reference: 
 
 
 def dense_error(regression: Regression, solver: Solver, cloud: Cloud) -> Error:
-    return error_against(
-        solver, cloud, "dense", "the exact GP", lambda: DenseSolver(regression.covariance, regression.observations)
-    )
+    """Where exact values are slow, two of them can show that the rest would be wasted."""
+
+    def over(points: Cloud) -> Error:
+        exact = partial(DenseSolver, regression.covariance, regression.observations)
+        return error_against(solver, points, "dense", "the exact GP", exact)
+
+    if regression.rows > _SLOW_ROWS and len(cloud.thetas) > 2 and "dense" not in cloud.references:
+        first = over(cloud.references.setdefault("first two", Cloud.of(cloud.thetas[:2], cloud.mode)))
+        if abs(first.mean) - first.spread > _FAR_OFF:
+            return first
+    return over(cloud)

@@ -179,6 +179,9 @@ class VFE(Inducing):
     keyword, _variant = "vfe", inducing.VFE
 
     def suits(self, regression: Regression) -> bool:
+        # In many dimensions a few hundred points rarely do, and finding that out takes as long as the exact fit.
+        if regression.rows <= _QUICK_ROWS and len(regression.inputs.numeric) > limits.HSGP_INPUTS:
+            return False
         return regression.rows <= _STOCHASTIC_ROWS and not base.has_levels_and_few_rows(regression)
 
 

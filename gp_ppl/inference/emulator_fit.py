@@ -1,0 +1,185 @@
+"""Fitting an emulator to exact values and gradients, by L-BFGS on a robust loss."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from gp_ppl.arrays import Floats, Mask
+from gp_ppl.inference.emulator import Network
+
+_TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
+_FLAT_RATIO, _FLAT_SD = 3.0, 0.5  # between those slopes; and the least spread over which it can go flat
+_STAGE = 150  # steps, after which the features are whitened again
+_RIDGE = 0.1  # of that whitening
+_DECAY = 0.03  # towards the weights at the start of a stage
+_SOFTNESS = 3.0  # nats: below its floor a value counts by the log of its depth in these units
+_FARTHEST = 30.0  # in sds or in logs, so that no point overflows single precision
+
+
+class Training(NamedTuple):
+    """Exact evaluations of the log likelihood."""
+
+    x: Floats  # (count, size)
+    values: Floats
+    gradients: Floats  # NaN where they could not be computed
+    floors: Floats  # the value under which each point would lie outside the posterior
+
+
+def _softened(values: Floats, floors: Floats) -> tuple[Floats, Floats]:
+    """The emulator has to learn that a point is low, but not how low. Also returns the derivative."""
+    depth = np.maximum(floors - values, 0.0) / _SOFTNESS
+    return np.maximum(values, floors) - _SOFTNESS * np.log1p(depth), 1 / (1 + depth)
+
+
+def _inputs(net: Network, x: Floats) -> tuple[Floats, Floats]:
+    """1 and the linear features; and the powers that hidden units add up."""
+    gaps = x - net.origin
+    linear = np.clip(gaps * net.scale, -_FARTHEST, _FARTHEST)
+    return np.column_stack([np.ones(len(x)), linear]), np.exp(np.minimum(net.power * gaps, _FARTHEST))
+
+
+def _features(net: Network, x: Floats) -> Floats:
+    linear, powers = _inputs(net, x)
+    return np.hstack([linear, np.log(powers @ net.mixing + np.exp(np.minimum(linear @ net.tilt, _FARTHEST)))])
+
+
+def _whitening(features: Floats) -> Floats:
+    """A matrix that makes the features, all but the leading 1, roughly uncorrelated and of unit variance."""
+    centre = features.mean(axis=0) * (np.arange(features.shape[1]) > 0)
+    spread = np.maximum(np.sqrt(np.mean((features - centre) ** 2, axis=0)), 0.1)
+    standard = (features - centre) / spread
+    values, vectors = np.linalg.eigh(standard.T @ standard / len(features))
+    matrix = (vectors / np.sqrt(values + _RIDGE)) @ vectors.T / spread[:, None]
+    matrix[0] -= centre @ matrix
+    return matrix
+
+
+def _single(*arrays: Floats) -> list[Floats]:
+    return [array.astype(np.float32) for array in arrays]
+
+
+class _Loss:
+    """Pseudo-Huber on values and gradients, as a function of all weights in one well-scaled vector.
+
+    It works in single precision, which is twice as quick, on values less the network's `top`.
+    """
+
+    def __init__(self, net: Network, training: Training, inside: Mask, spread: Floats) -> None:
+        x, values, gradients, floors = training
+        self._net, self._white = net, _whitening(_features(net, x[inside]))
+        values, trust = _softened(values - net.top, floors - net.top)
+        known = np.isfinite(gradients)
+        gradients = np.where(known, gradients, 0.0)
+        typical = np.sqrt(np.sum(gradients[inside] ** 2, axis=0) / known[inside].sum(axis=0))
+        reach = known * trust[:, None] ** 2 / np.maximum(typical, 1 / spread)  # turns a slope into nats
+        self._data = _single(*_inputs(net, x), values, floors - net.top, gradients * reach, reach)
+        parts = np.log(net.mixing) / 2, net.tilt, np.linalg.solve(self._white, net.readout), np.array([0.0])
+        self.start = np.concatenate([part.ravel() for part in parts])
+
+    def network(self, weights: Floats) -> Network:
+        net = self._net
+        first, second = net.mixing.size, net.mixing.size + net.tilt.size
+        return net._replace(
+            mixing=np.exp(2 * weights[:first]).reshape(net.mixing.shape),
+            tilt=weights[first:second].reshape(net.tilt.shape),
+            readout=self._white @ weights[second:-1].reshape(net.readout.shape),
+            top=net.top + float(weights[-1]),
+        )
+
+    def __call__(self, weights: Floats) -> tuple[float, Floats]:
+        net, rise = Network(*_single(*self.network(weights)[:-1]), 0.0), float(weights[-1])
+        linear, powers, exact_values, floors, exact_slopes, reach = self._data
+        lead, tilted = linear.shape[1], np.exp(np.minimum(linear @ net.tilt, _FARTHEST))
+        sums = powers @ net.mixing + tilted
+        features = np.concatenate([linear, np.log(sums)], axis=1)
+        residuals = features @ net.readout
+        push = residuals @ net.readout.T
+        shared = push[:, lead:] / sums
+        by_tilt = shared * tilted
+        gradients = -(push[:, 1:lead] + by_tilt @ net.tilt[1:].T) * net.scale
+        gradients -= (shared @ net.mixing.T) * powers * net.power
+        values, slope = _softened(rise - 0.5 * np.einsum("ij,ij->i", residuals, residuals), floors)
+        missed, off = values - exact_values, gradients * reach - exact_slopes
+        value_loss, gradient_loss = np.sqrt(1 + missed**2), np.sqrt(1 + off**2)
+
+        # The derivative of the loss is that of by_value × the emulator plus its slope along `direction`.
+        by_value, direction = slope * missed / value_loss, off / gradient_loss * reach
+        moved = np.zeros_like(features)
+        moved[:, 1:lead], moved_powers = direction * net.scale, direction * powers * net.power
+        moved_tilt = moved[:, :lead] @ net.tilt
+        moved[:, lead:] = (moved_powers @ net.mixing + tilted * moved_tilt) / sums
+        both = by_value[:, None] * residuals + moved @ net.readout
+        by_sums = shared * moved[:, lead:] - both @ net.readout[lead:].T / sums
+        parts = (
+            2 * net.mixing * (powers.T @ by_sums - moved_powers.T @ shared),
+            linear.T @ (by_sums * tilted - by_tilt * moved_tilt) - moved[:, :lead].T @ by_tilt,
+            -self._white.T @ (features.T @ both + moved.T @ residuals),
+            by_value.sum(keepdims=True),
+        )
+        change = weights - self.start
+        loss = float(np.sum(value_loss - 1) + np.sum(gradient_loss - 1)) + _DECAY * change @ change
+        if not np.isfinite(loss):
+            return 1e12, change
+        return loss, np.concatenate([part.ravel() for part in parts]) + 2 * _DECAY * change
+
+
+def _axes(x: Floats, gradients: Floats, logged: Mask) -> tuple[Floats, Floats, Floats]:
+    """The `origin`, `scale` and `power` of a network."""
+    ordered = np.take_along_axis(np.abs(gradients), np.argsort(x, axis=0), axis=0)
+    tail, spread = max(round(_TAIL_SHARE * len(x)), 1), x.std(axis=0) + 1e-300
+    low, high = ordered[:tail].mean(axis=0) + 1e-12, ordered[-tail:].mean(axis=0) + 1e-12
+    flat = logged & (np.maximum(high / low, low / high) > _FLAT_RATIO) & (spread > _FLAT_SD)
+    power = np.where(high < low, -1.0, 1.0) * np.where(logged, 2.0, 0.5 / spread)
+    return np.median(x, axis=0), np.where(flat, 0.0, 1 / spread), power
+
+
+def _first_guess(x: Floats, values: Floats, gradients: Floats, logged: Mask, rng: np.random.Generator) -> Network:
+    """The concave quadratic that suits the gradients, in one feature for each coordinate."""
+    size, (origin, scale, power) = x.shape[1], _axes(x, gradients, logged)
+    units, squares, own = 2 * size + 6, size + 3, np.arange(size)
+    log_mixing, tilt = rng.normal(-3.0, 1.0, (size, units)), rng.normal(0.0, 0.5 / np.sqrt(size), (1 + size, units))
+    log_mixing[np.resize(np.argsort(scale, kind="stable"), units - size), np.arange(size, units)] = 0.0
+    log_mixing[:, :size] -= 2.0
+    log_mixing[own, own], tilt[0] = 0.0, rng.normal(0.0, 1.5, units)
+    tilt[:, :size] = 0.0
+    readout = np.zeros((1 + size + units, squares))
+    net = Network(origin, scale, power, np.exp(log_mixing), tilt, readout, 0.0)
+
+    features, powers, flat = _features(net, x), _inputs(net, x)[1], scale == 0
+    chosen = np.where(flat, 1 + size + own, 1 + own)
+    centre, spread = features[:, chosen].mean(axis=0), features[:, chosen].std(axis=0) + 1e-12
+    stretch = np.where(flat, power * powers / (1 + powers), scale) / spread
+    terms = np.column_stack([np.ones(len(x)), (features[:, chosen] - centre) / spread])
+    rows = np.array([np.linalg.lstsq(terms * stretch[:, [j]], gradients[:, j])[0] for j in own])
+    curvatures, vectors = np.linalg.eigh(-(rows[:, 1:] + rows[:, 1:].T) / 2)
+    slopes = rows[:, 0] @ vectors
+    roots = np.sqrt(np.maximum(curvatures, 0.05 + np.abs(slopes) / 4))  # so that the summit is never far away
+    readout[chosen, :size] = vectors * roots / spread[:, None]
+    readout[0, :size] = -centre @ readout[chosen, :size] - slopes / roots
+    readout[:, size:] = _whitening(features) @ rng.normal(0.0, 0.1 / np.sqrt(units), (len(readout), squares - size))
+    return net._replace(top=float(np.median(values + 0.5 * np.sum((features @ readout) ** 2, axis=1))))
+
+
+def fitted(
+    training: Training, logged: Mask, steps: int, rng: np.random.Generator, starts: Sequence[Network | None] = (None,)
+) -> Network:
+    """After `steps` of L-BFGS from the most promising of `starts`, among which None stands for a quadratic."""
+    x, values, gradients, floors = training
+    known = np.isfinite(gradients).all(axis=1)
+    depths = np.where(known, floors - values, np.inf)
+    inside = known & (depths <= max(np.sort(depths)[min(x.shape[1] + 2, len(x) - 1)], 0.0))
+
+    def improved(net: Network) -> tuple[float, Network]:
+        loss = _Loss(net, training, inside, x[inside].std(axis=0) + 1e-300)
+        options = {"maxiter": _STAGE, "maxcor": 10, "ftol": 1e-5, "gtol": 0.0}
+        found = optimize.minimize(loss, loss.start, jac=True, method="L-BFGS-B", options=options)
+        return found.fun, loss.network(found.x)
+
+    with np.errstate(all="ignore"):
+        nets = [start or _first_guess(x[inside], values[inside], gradients[inside], logged, rng) for start in starts]
+        net = min(map(improved, nets), key=lambda pair: pair[0])[1]
+        for _ in range(round(steps / _STAGE) - 1):
+            net = improved(net)[1]
+    return net
