@@ -23,6 +23,7 @@ from gp_ppl.model.mean import Mean
 from gp_ppl.model.specification import Specification, named_levels
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.smoothness import with_suitable_smoothness
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.tasks import Executor
 
@@ -87,7 +88,8 @@ def build(
     y : array, Series or DataFrame
         The response. Several columns are correlated outputs, in which NaN is unobserved.
     kernel : Kernel or str, optional
-        By default "matern52", plus an offset and a curve for each level of any column of levels.
+        By default "matern52", plus an offset and a curve for each level of any column of levels. With over 1,200
+        rows of two or three numeric inputs it is "matern32" or "matern12" if the data are plainly that rough.
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.
     likelihood : str or a likelihood such as gp.StudentT()
@@ -128,9 +130,13 @@ def build(
     stated, family, chosen = None if kernel is None else as_kernel(kernel), as_likelihood(likelihood), as_method(method)
     per_row = {"y_error": y_error, "exposure": exposure, "trials": trials, "censored": censored}
     data = dataset_of(X, y, family.takes_labels, named_levels(stated, family, mean_by, noise_by), **per_row)
-    specification = Specification(
-        data, stated, family, mean, noise, noise_variance, noise_by=noise_by, mean_by=mean_by, transform=transform
-    )
+
+    def specify(kernel: Kernel | None) -> Specification:
+        return Specification(
+            data, kernel, family, mean, noise, noise_variance, noise_by=noise_by, mean_by=mean_by, transform=transform
+        )
+
+    specification = with_suitable_smoothness(specify, chosen) if stated is None else specify(stated)
     specification.warn_of_doubts()
     return Model(specification, chosen)
 
@@ -174,7 +180,8 @@ def fit(
     y : array, Series or DataFrame
         The response. Several columns are correlated outputs, in which NaN is unobserved.
     kernel : Kernel or str, optional
-        By default "matern52", plus an offset and a curve for each level of any column of levels.
+        By default "matern52", plus an offset and a curve for each level of any column of levels. With over 1,200
+        rows of two or three numeric inputs it is "matern32" or "matern12" if the data are plainly that rough.
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.
     likelihood : str or a likelihood such as gp.StudentT()

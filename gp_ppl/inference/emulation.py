@@ -27,7 +27,7 @@ _GROWTH = 0.8  # of the training set, in each round
 _MOST_ROUNDS = 12
 AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
 MODEST = 0.3  # up to this error, its effect on the posterior can be measured at a few hundred draws
-_DEAR = 50_000.0  # µs a gradient, beyond which exact values for all draws take minutes
+_SLOW, _DEAR = 4000.0, 40_000.0  # µs a gradient, beyond which exact values for all draws take seconds, and a minute
 _FEW_POINTS, _MANY_POINTS = 60, 240
 # Points for each hyperparameter: from which fits start from the last, from which rounds grow no larger, and at most.
 _SETTLED, _ENOUGH, _MOST = 12, 20, 45
@@ -58,7 +58,7 @@ class Emulation:
         self.suspects = np.empty((0, size))  # where its last check found it worst
         self.rng = np.random.default_rng(self.seed)
         self._network: Network | None = None
-        self._settled = False
+        self._settled, self.error = False, np.inf  # the second at the end of training
         # Of each point: the log prior, the log likelihood and its gradient.
         self._points, self._found = np.empty((0, size)), np.empty((0, 2 + size))
 
@@ -74,6 +74,15 @@ class Emulation:
     def _aim(self) -> float:
         """The error at which training stops. With many points, measuring its effect costs less than another round."""
         return float(np.interp(len(self._points), [_FEW_POINTS, _MANY_POINTS], [SPREAD_TOLERANCE, MODEST]))
+
+    @property
+    def trains_cheaply(self) -> bool:
+        """Whether another round costs less than a few hundred exact values."""
+        return self.is_slow and len(self._points) < 2 * _FEW_POINTS
+
+    @property
+    def is_slow(self) -> bool:
+        return self.exact.solver.cost > _SLOW
 
     @property
     def is_dear(self) -> bool:
@@ -143,11 +152,12 @@ class Emulation:
                 self._fit(_GROWTH * len(self._points) * cost / _STEP_COST)
                 error = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
-                if done and (error < self._aim or not self.can_improve):
+                if error < (self._aim if done else AIM) or not self.can_improve:
                     break
                 if done > 4 and error > _UNCORRECTABLE:  # as where the exact values jump
                     return False
             self._fit(max(3 * _STEPS, len(self._points) * cost / _STEP_COST))
+        self.error = error
         return error < _UNCORRECTABLE
 
     def _explore(self) -> float:
@@ -169,10 +179,9 @@ class Emulation:
         return spread(errors, special.softmax((1 - _POWER) * log_density[chosen]))
 
     def retrain(self) -> None:
-        if len(self.suspects):
-            self._learn(np.unique(self.suspects, axis=0))
+        self._learn(np.unique(self.suspects, axis=0))
         self._fit()
-        self._explore()
+        self.error = self._explore()
         self._fit(3 * _STEPS)
 
 

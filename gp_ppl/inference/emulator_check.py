@@ -20,7 +20,7 @@ _MOST_OVERSAMPLING = 4
 _RIPPLE, _LARGEST_RATIO = 0.5, 6.0  # the largest error whose effect is worth measuring, and the largest weight
 _FAULT = 4.0  # nats too high, or half as many too low
 _RIPPLE_DRAWS = 600  # at which a modest error is first measured
-_HALVED, _SLOW = 4000, 4000.0  # draws, and µs a gradient
+_HALVED = 4000  # draws, from which every other one may stand for two
 
 
 class Verdict(NamedTuple):
@@ -41,7 +41,9 @@ class Check:
     def __init__(self, emulation: Emulation, chains: nuts.Chains) -> None:
         self._emulation, self._chains = emulation, chains
         self._errors = np.full(len(chains.flat), np.nan)
-        self._outer, self._weights = outer_draws(chains.flat, _CHECKED_DRAWS // (2 if emulation.is_dear else 1))
+        # Training ends with a test at new draws too, so one that it passed easily need not be repeated at length.
+        fewer = 4 if emulation.is_slow and emulation.error < AIM else 2 if emulation.is_dear else 1
+        self._outer, self._weights = outer_draws(chains.flat, _CHECKED_DRAWS // fewer)
         self.error = spread(self._at(self._outer), self._weights)
 
     def _at(self, draws: Ints, title: str = "Checking the emulator") -> Floats:
@@ -59,15 +61,15 @@ class Check:
         known = self._errors[~np.isnan(self._errors)]
         return bool(np.max(np.abs(known - np.median(known)) * np.where(known > np.median(known), 2, 1)) > _FAULT)
 
-    def verdict(self) -> Verdict | None:
-        """None if the draws cannot stand as they are."""
+    def verdict(self, briefly: bool) -> Verdict | None:
+        """None if the draws cannot stand as they are, or if it cannot be shown `briefly` that they can."""
         error, total = self.error, len(self._errors)
         if error <= SPREAD_TOLERANCE:
             log_ratio = float(special.logsumexp(self._errors[self._outer], b=self._weights))
             return Verdict(error, log_ratio, error / math.sqrt(len(self._outer)), error)
         # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
         step = 2 ** max(round(math.log2(total / _RIPPLE_DRAWS / max(error / MODEST, 0.6) ** 2)), 0)
-        while error <= _RIPPLE:
+        while error <= _RIPPLE and not briefly:
             chosen = np.arange(0, total, step)
             errors = self._at(chosen)
             ratios, error = len(errors) * special.softmax(errors), float(errors.std())
@@ -88,7 +90,7 @@ class Check:
         """By the exact value of every draw; or of every other, where values are slow and weights lose little."""
         emulation, chains = self._emulation, self._chains
         order = np.arange(len(self._errors)).reshape(chains.points.shape[:2])
-        if self.error <= _RIPPLE and order.size >= _HALVED and emulation.exact.solver.cost > _SLOW:
+        if self.error <= _RIPPLE and order.size >= _HALVED and emulation.is_slow:
             order = order[:, ::2]
             chains = chains.taken(order - order[:, :1])
         flat, errors = chains.flat, self._at(order.ravel(), "Correcting with exact values")

@@ -19,6 +19,7 @@ _ROUNDS, _PROBE_ROUNDS = 8, 3
 _PROBE_FACTOR, _PROBE_COST = 4.0, 2000.0
 _FAILED_PROBE_COST = 15_000.0
 _PROBED_EXACT_ROWS = 1500  # beyond this the exact method takes its modes from the methods that were tried before it
+_SLOW, _UNMOVED = 8000.0, 1.0  # µs a gradient; and sds
 _SLACK = 0.7  # of the tolerance, before sampling
 # An approximation must promise to be this much cheaper to be preferred to an exact method.
 _EXACT_PREFERENCE = 2.0
@@ -66,6 +67,17 @@ def settle(
     return Prepared(regression, plan, found, cloud).measured(cloud)
 
 
+def _settled_again(before: Prepared, plan: Plan) -> Prepared:
+    """`settle`; but if gradients are slow and the plan hardly moves the modes, they and their cloud stand."""
+    if plan.solver.cost > _SLOW and not plan.exact:
+        density = before.regression.density(plan.solver)
+        found = [(mode, *density(mode.z)) for mode in before.modes]
+        if all(np.linalg.norm(slope @ mode.root) < _UNMOVED and np.isfinite(value) for mode, value, slope in found):
+            modes = [replace(mode, value=value) for mode, value, _ in found]
+            return Prepared(before.regression, plan, modes, before.cloud).measured(before.cloud)
+    return settle(before.regression, plan, before.modes)
+
+
 def _converge(regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
     prepared = settle(regression, method.sketch(regression, rough_cloud(regression, modes), budget), modes)
     # The sketch served every candidate mode, so even one that passes is planned again for those that are left.
@@ -75,7 +87,7 @@ def _converge(regression: Regression, method: Method, modes: Sequence[Mode], bud
             break
         if plan.exhausted and (attempt or not plan.state):
             break
-        refined = settle(regression, method.refine(regression, plan, cloud, budget), prepared.modes)
+        refined = _settled_again(prepared, method.refine(regression, plan, cloud, budget))
         stuck = (
             attempt
             and refined.modes[0].value < prepared.modes[0].value + 0.5

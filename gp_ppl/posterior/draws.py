@@ -117,14 +117,15 @@ class Draws:
         """Whether predictions condition on each draw of the GP, and not on normal observations."""
         return bool(self.latents) and (self.anchors is None or self.anchors.skewed)
 
-    def affordable(self, usual: int) -> int:
+    def affordable(self, usual: int, predicting: bool = False) -> int:
         """`usual`, or fewer draws if each needs a costly factorisation."""
-        return min(usual, max(int(_MIXING_COST / max(solver.cost for solver in self.solvers)), _FEWEST_MIXED))
+        cost = max(solver.prediction_cost if predicting else solver.cost for solver in self.solvers)
+        return min(usual, max(int(_MIXING_COST / cost), _FEWEST_MIXED))
 
     def thinned(self, most: int | None) -> Ints:
         if self.follows_latents:
             return evenly_spaced(len(self), most or _SAMPLED_MIXED)
-        return self.distinct(most or self.affordable(_MIXED))
+        return self.distinct(most or self.affordable(_MIXED, predicting=True))
 
     def distinct(self, most: int) -> Ints:
         """Evenly spaced draws that have sites of their own, if any have."""

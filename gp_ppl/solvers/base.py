@@ -148,6 +148,11 @@ class Solver(ABC):
         """The estimated time of one call of what `cavities` returns."""
         return self.cost
 
+    @property
+    def prediction_cost(self) -> float:
+        """What one more θ in a prediction counts as."""
+        return self.cost
+
     def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
         """The derivative by each row's variance, given `evaluate` at the same θ."""
         precision = 1 / self.leave_one_out(theta, np.arange(len(self.observations))).variance

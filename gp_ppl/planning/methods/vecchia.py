@@ -12,9 +12,10 @@ from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods import vecchia_errors as errors
 from gp_ppl.planning.methods.base import Method, Plan, has_levels_and_few_rows
 from gp_ppl.planning.methods.kronecker import Kronecker
-from gp_ppl.planning.modes import Cloud, Mode, distinct_modes, maximise
-from gp_ppl.planning.starts import probes_around
+from gp_ppl.planning.modes import Cloud, Mode, climb, distinct_modes, maximise
+from gp_ppl.planning.starts import probes_around, start_at
 from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
+from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.ordering import rows_at_all_scales
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver, vecchia_obstacle
@@ -28,7 +29,7 @@ _LEAST_AUTO_ROWS = 1200  # with fewer, checking it takes about as long as the ex
 _DENSE_PREDICTION_ROWS = 1000  # up to here one factorisation is cheaper than one for each cell
 _FEW_COORDINATES = 3
 _COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
-_SCOUTED_ROWS, _SCOUTED_MODES = 10_000, 3
+_SCOUTED_ROWS, _SCOUTED_MODES, _SUMMIT_ROWS = 10_000, 3, 2000
 _SCOUTED_WITHIN = 20.0  # nats, which is wide since ten neighbours are coarse
 _SCOUTING_STEPS, _FIRST_STEP = 20, 0.1
 _SAME_METRIC = 0.15  # the change in the log of a distance that is not worth new neighbours
@@ -78,21 +79,19 @@ class Vecchia(Method):
         """A few hundred rows of a map show only its long range, which makes a small basis look sufficient."""
         if not (self.finds_rivals(regression) and len(regression.prior)):
             return modes
-        design, prior = regression.observations.design, regression.prior
-        places = Layout(regression.covariance, design, prior.theta(modes[0].z)).metric
-        some = regression.observations.subset(rows_at_all_scales(places(design), _SCOUTED_ROWS))
+        some = _some_rows(regression, modes[0], _SCOUTED_ROWS)
 
-        def climbed(starts: Sequence[Mode], best: Mode) -> Sequence[Mode]:
-            layout = Layout(regression.covariance, some.design, prior.theta(best.z))
-            density = regression.density(VecchiaSolver(some, layout, errors.NEIGHBORS[0], _WIDTHS[0]))
-            # A short climb shows which starts are worth finishing.
-            ends = parallel_map(lambda start: _briefly_climbed(density, start), starts)
-            best_ends = sorted(ends, key=lambda end: -end.value)[:_SCOUTED_MODES]
-            promising = [end for end in best_ends if end.value >= best_ends[0].value - _SCOUTED_WITHIN]
-            return distinct_modes(regression, density, promising, tolerance=0.3, within=_SCOUTED_WITHIN) or modes
-
-        found = climbed(modes, modes[0])
-        return climbed([*found, *probes_around(regression, found[0])], found[0])
+        first = _coarse_density(regression, some, modes[0])
+        ends = sorted(parallel_map(lambda start: _briefly_climbed(first, start), modes), key=lambda end: -end.value)
+        # Neighbours depend on the lengthscales, so they are found again. Short climbs show what is worth finishing.
+        density, probes = _coarse_density(regression, some, ends[0]), probes_around(regression, ends[0])
+        ends += parallel_map(lambda start: _briefly_climbed(density, start), probes)
+        ends.sort(key=lambda end: -end.value)
+        promising: list[Mode] = []
+        for end in ends:
+            if end.value >= ends[0].value - _SCOUTED_WITHIN and all(p.distance(end.z[None]) > 3 for p in promising):
+                promising.append(end)
+        return distinct_modes(regression, density, promising[:_SCOUTED_MODES], 0.3, _SCOUTED_WITHIN) or modes
 
     def obstacle(self, regression: Regression) -> str | None:
         rows = regression.rows
@@ -167,6 +166,24 @@ class Vecchia(Method):
         exact = ', or method="exact"' if regression.rows <= limits.DENSE_ROWS else ""
         advice = f"More neighbours take longer and do better: try gp.Vecchia(neighbors={3 * solver.neighbors}){exact}."
         return found if found.ok else replace(found, advice=advice)
+
+
+def rough_summit(regression: Regression) -> Mode:
+    """One short climb on a few thousand rows. Kernels with the same priors get the same rows and neighbours."""
+    start = start_at(regression, regression.prior.typical)
+    some = _some_rows(regression, start, _SUMMIT_ROWS)
+    return climb(_coarse_density(regression, some, start), replace(start, root=_FIRST_STEP * start.root), 0.3)
+
+
+def _some_rows(regression: Regression, mode: Mode, most: int) -> Observations:
+    design = regression.observations.design
+    places = Layout(regression.covariance, design, regression.prior.theta(mode.z)).metric
+    return regression.observations.subset(rows_at_all_scales(places(design), most))
+
+
+def _coarse_density(regression: Regression, some: Observations, mode: Mode) -> Density:
+    layout = Layout(regression.covariance, some.design, regression.prior.theta(mode.z))
+    return regression.density(VecchiaSolver(some, layout, errors.NEIGHBORS[0], _WIDTHS[0]))
 
 
 def _briefly_climbed(density: Density, start: Mode) -> Mode:

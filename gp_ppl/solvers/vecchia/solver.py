@@ -122,6 +122,11 @@ class VecchiaSolver(Solver):
     def sweep_cost(self) -> float:
         return 0.7 * self.cost
 
+    @property
+    def prediction_cost(self) -> float:
+        # Kriging takes a few gradients' time, and with so many rows further draws hardly change it.
+        return 10 * self.cost
+
     def _gp(self, theta: Floats) -> NoisyGP:
         return NoisyGP(self._table, np.array(theta, dtype=float), self.observations.design, self.row_variance(theta))
 
