@@ -18,7 +18,7 @@ from gp_ppl.model.heteroscedastic import NoiseDensity
 from gp_ppl.model.latent import LatentDensity, informed_weights
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
-from gp_ppl.native.threads import parallel_map, single_blas_thread
+from gp_ppl.native.threads import one_thread, parallel_map, single_blas_thread
 from gp_ppl.planning.latent import LatentPlan, prepare_latent
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.exact import Exact
@@ -85,7 +85,7 @@ def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts
     for gp, part in zip(gps, density.prior_parts, strict=False):
         run.problems += missed_modes(gp.regression.prior, gp.modes, flat[:, part])
 
-    with stage("Collecting the draws", settings.progress):
+    with stage("Collecting the draws", settings.progress), one_thread(rows <= UNCOMPILED_ROWS):
         latents = _functions(density, flat, rows)
         solvers = [_interpolator(gp, f, root) for gp, f, root in zip(gps, latents, roots, strict=True)]
         symmetric = any(regression.symmetry.log_orderings for regression in specification.regressions)

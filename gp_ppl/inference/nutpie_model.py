@@ -148,4 +148,5 @@ def nutpie_model(
         make_initial_point_fn=start,
     )
     # The clock may decide this, as the draws do not depend on it.
-    return model, min(timeit.repeat(lambda: density(centre), number=1, repeat=3)) > _MOSTLY_PYTHON
+    slow = min(timeit.repeat(lambda: density(centre), number=1, repeat=3)) > _MOSTLY_PYTHON
+    return model, slow or getattr(density, "frees_the_gil", False)

@@ -1,42 +1,87 @@
 """Heteroscedastic noise: given the GP of the log noise, the other GP is integrated out exactly."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from gp_ppl.arrays import Floats
-from gp_ppl.model.latent import LatentDensity, Transported
+from gp_ppl.arrays import Floats, Ints
+from gp_ppl.model.latent import LatentDensity, Transported, transport, transport_pullback
+from gp_ppl.native import lapack
+from gp_ppl.native.jit import compiled
 from gp_ppl.priors.joint import chain_rule
+from gp_ppl.solvers import dense
 from gp_ppl.solvers.base import LOG_2PI, Solver
+from gp_ppl.solvers.basis.root import BasisRoot, scaled_pullback, scaled_statistics
 from gp_ppl.solvers.observations import Observations
+
+
+class _Found(NamedTuple):
+    value: float
+    by_first: Floats  # by the θ of each GP
+    by_second: Floats
+    by_z: Floats
+
+
+@compiled
+def _on_a_basis(arrays: Any, informed: Ints, first: Floats, second: Floats, z: Floats) -> _Found:
+    """`NoiseDensity._in_steps` for the usual case, in one call so that chains do not queue for the GIL."""
+    (table, design, _), residual, spectrum, (values, gram, projection), mean = arrays
+    at = scaled_statistics(spectrum, second, gram, projection)
+    v, log_density, lower, shift = transport(at.gram, at.projection, informed, z)
+    variance, by_noise = lapack.apply(values, at.sd * v, np.bool_(True)), np.zeros(len(mean))
+    for i in range(len(mean)):
+        variance[i] = np.exp(2 * (mean[i] + variance[i]))
+    found = dense.derivatives((table, design, variance), first, residual, np.bool_(True), by_noise)
+    for i in range(len(mean)):
+        by_noise[i] *= 2 * variance[i]
+    by_v = at.sd * lapack.apply(values, by_noise, np.bool_(False))
+    by_z, by_gram, by_projection = transport_pullback(lower, shift, informed, z, by_v - v)
+    by_second = scaled_pullback(at, by_gram, by_projection, v * by_v)
+    return _Found(found.value + log_density, found.by_theta, by_second, by_z)
 
 
 class NoiseDensity:
     """A `LatentDensity` without the first GP's values. Its sites being exact, those are standard normal anyway."""
 
     def __init__(self, whole: LatentDensity, solver: Solver) -> None:
-        self._whole, self._solver = whole, solver.compiled()
+        self._whole, self._solver, root = whole, solver.compiled(), whole.roots[1]
         self._regression, self._first = whole.specification.regressions[0], whole.latent_parts[0]
+        self._arrays: Any = None
+        plain = self._solver.is_compiled and self._regression.adjustment is None
+        if plain and isinstance(root, BasisRoot) and root.fixed:
+            self._arrays = self._solver.arrays, whole.residual, root.spectrum, root.fixed, whole.means[1]
+
+    @property
+    def frees_the_gil(self) -> bool:
+        return self._arrays is not None
+
+    def _in_steps(self, first: Floats, second: Floats, z: Floats) -> _Found:
+        whole, root = self._whole, self._whole.roots[1]
+        with np.errstate(all="ignore"):
+            noise = Transported(root, whole.informed[1], second, z, whole.means[1])
+            variance = np.exp(2 * noise.f)
+            if not np.isfinite(variance.sum() + noise.log_density):
+                return _Found(-np.inf, first, second, z)
+            held = Observations(self._solver.observations.design, whole.residual, variance)
+            found, by_variance = self._regression.adjusted(self._solver.on(held)).with_variance_gradient(first)
+            by_noise = 2 * variance * by_variance
+            by_z, by_gram, by_projection = noise.pullback(by_noise)
+            by_second = root.pullback(second, noise.factor, by_gram, by_projection, noise.v, by_noise)
+        return _Found(found.value + noise.log_density, found.by_theta, by_second, by_z)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         whole, gradient = self._whole, np.zeros(len(point))
-        first, second = (
-            prior.evaluate(point[part]) for prior, part in zip(whole.priors[:2], whole.prior_parts, strict=False)
-        )
+        first, second = (whole.priors[g].evaluate(point[whole.prior_parts[g]]) for g in range(2))
         if not np.isfinite(first.log_density + second.log_density):
             return -np.inf, gradient
-        with np.errstate(all="ignore"):
-            root, z = whole.roots[1], point[self._first.start :]
-            noise = Transported(root, whole.informed[1], second.theta, z, whole.means[1])
-            variance = np.exp(2 * noise.f)
-            if not np.isfinite(variance.sum() + noise.log_density):
-                return -np.inf, gradient
-            held = Observations(self._solver.observations.design, whole.residual, variance)
-            found, by_variance = self._regression.adjusted(self._solver.on(held)).with_variance_gradient(first.theta)
-            by_noise = 2 * variance * by_variance
-            gradient[self._first.start :], by_gram, by_projection = noise.pullback(by_noise)
-            by_second = root.pullback(second.theta, noise.factor, by_gram, by_projection, noise.v, by_noise)
-        for g, (at, by_theta) in enumerate([(first, found.by_theta), (second, by_second)]):
+        arguments = first.theta, second.theta, point[self._first.start :]
+        found = _on_a_basis(self._arrays, whole.informed[1], *arguments) if self._arrays else self._in_steps(*arguments)
+        if not np.isfinite(found.value):
+            return -np.inf, gradient
+        gradient[self._first.start :] = found.by_z
+        for g, (at, by_theta) in enumerate([(first, found.by_first), (second, found.by_second)]):
             gradient[whole.prior_parts[g]] = chain_rule(at, whole.priors[g].slots, by_theta, slice(None))
-        return found.value + noise.log_density + first.log_density + second.log_density, gradient
+        return found.value + first.log_density + second.log_density, gradient
 
     def completed(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Points of the whole density along the last axis, and the log density of what was added to each."""

@@ -25,31 +25,49 @@ _INFORMED = 0.1  # the data's precision for a weight, as a share of the prior's
 
 
 @compiled
-def _transport(gram: Floats, projection: Floats, z: Floats) -> tuple[Floats, float, Floats, Floats]:
-    """v, the log of its prior density times the Jacobian, M⁻¹, and M⁻¹ times the projection."""
-    lower, shift = gram.copy(), projection.copy()
-    for i in range(len(z)):
+def transport(gram: Floats, projection: Floats, informed: Ints, z: Floats) -> tuple[Floats, float, Floats, Floats]:
+    """v and the log of its prior density times the Jacobian; for the informed weights, M and M⁻¹ times the projection."""
+    size, v = len(informed), z.copy()
+    lower, shift, moved = np.empty((size, size)), np.empty(size), np.empty(size)
+    for i in range(size):
+        for j in range(i + 1):
+            lower[i, j] = gram[informed[i], informed[j]]
         lower[i, i] += 1.0
+        shift[i] = projection[informed[i]]
     log_determinant = lapack.cholesky(lower)
     lapack.solve_vector(lower, shift, np.bool_(False))
-    v = shift + z
-    lapack.solve_vector(lower, v, np.bool_(True))
+    for i in range(size):
+        moved[i] = shift[i] + z[informed[i]]
+    lapack.solve_vector(lower, moved, np.bool_(True))
+    for i in range(size):
+        v[informed[i]] = moved[i]
     return v, -0.5 * (lapack.dot(v, v) + log_determinant + len(z) * LOG_2PI), lower, shift
 
 
 @compiled
-def _transport_pullback(lower: Floats, shift: Floats, z: Floats, by_v: Floats) -> tuple[Floats, Floats, Floats]:
+def transport_pullback(
+    lower: Floats, shift: Floats, informed: Ints, z: Floats, by_v: Floats
+) -> tuple[Floats, Floats, Floats]:
     """Derivatives by z, by the gram matrix and by the projection."""
-    by_z = by_v.copy()
-    lapack.solve_vector(lower, by_z, np.bool_(False))
-    by_projection, projected = by_z.copy(), np.empty(lower.shape)
-    lapack.solve_vector(lower, by_projection, np.bool_(True))
-    for i in range(len(z)):
+    size = len(informed)
+    by_moved, projected = np.empty(size), np.empty((size, size))
+    for i in range(size):
+        by_moved[i] = by_v[informed[i]]
+    lapack.solve_vector(lower, by_moved, np.bool_(False))
+    by_shift = by_moved.copy()
+    lapack.solve_vector(lower, by_shift, np.bool_(True))
+    for i in range(size):
         for j in range(i + 1):
-            projected[i, j] = -(z[i] + shift[i]) * by_z[j] - by_z[i] * shift[j]
+            projected[i, j] = -(z[informed[i]] + shift[i]) * by_moved[j] - by_moved[i] * shift[j]
         projected[i, i] -= 1.0
     lapack.invert_lower(lower)
-    return by_z, lapack.cholesky_pullback(lower, projected), by_projection
+    by_block = lapack.cholesky_pullback(lower, projected)
+    by_z, by_gram, by_projection = by_v.copy(), np.zeros((len(z), len(z))), np.zeros(len(z))
+    for i in range(size):
+        by_z[informed[i]], by_projection[informed[i]] = by_moved[i], by_shift[i]
+        for j in range(size):
+            by_gram[informed[i], informed[j]] = by_block[i, j]
+    return by_z, by_gram, by_projection
 
 
 def informed_weights(root: SquareRoot, thetas: Floats) -> Ints:
@@ -64,22 +82,14 @@ class Transported:
 
     def __init__(self, root: SquareRoot, informed: Ints, theta: Floats, z: Floats, mean: Floats) -> None:
         gram, projection, self.factor = root.products(theta)
-        self.root, self.v, self._z, self._informed = root, z.copy(), z[informed], informed
-        self._block = ... if len(informed) == len(z) else np.ix_(informed, informed)
-        self.v[informed], transported, self._lower, self._shift = _transport(
-            gram[self._block], projection[informed], self._z
-        )
-        self.log_density = transported - 0.5 * (z @ z - self._z @ self._z + (len(z) - len(informed)) * LOG_2PI)
+        self.root, self._z, self._informed = root, z, informed
+        self.v, self.log_density, self._lower, self._shift = transport(gram, projection, informed, z)
         self.f = mean + root.times(self.factor, self.v, True)
 
     def pullback(self, by_f: Floats) -> tuple[Floats, Floats, Floats]:
         """Derivatives by z, by the gram matrix and by the projection."""
-        by_z, informed, size = self.root.times(self.factor, by_f, False) - self.v, self._informed, len(self.v)
-        by_gram, by_projection = np.zeros((size, size)), np.zeros(size)
-        by_z[informed], by_gram[self._block], by_projection[informed] = _transport_pullback(
-            self._lower, self._shift, self._z, by_z[informed]
-        )
-        return by_z, by_gram, by_projection
+        by_v = self.root.times(self.factor, by_f, False) - self.v
+        return transport_pullback(self._lower, self._shift, self._informed, self._z, by_v)
 
 
 class LatentDensity:
@@ -122,14 +132,14 @@ class LatentDensity:
         return [latent.f for latent in self._latents(thetas, point)]
 
     def value(self, point: Floats) -> float:
-        return self(point)[0]
+        return self(point, with_gradient=False)[0]
 
-    def __call__(self, point: Floats) -> tuple[float, Floats]:
+    def __call__(self, point: Floats, with_gradient: bool = True) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
-            value, gradient = self._evaluate(point)
+            value, gradient = self._evaluate(point, with_gradient)
         return value if np.isfinite(value) else -np.inf, gradient
 
-    def _evaluate(self, point: Floats) -> tuple[float, Floats]:
+    def _evaluate(self, point: Floats, with_gradient: bool) -> tuple[float, Floats]:
         specification, gradient = self.specification, np.zeros(self.size)
         priors = [prior.evaluate(point[part]) for prior, part in zip(self.priors, self.prior_parts, strict=True)]
         thetas, value = [prior[0] for prior in priors], sum(prior[1] for prior in priors)
@@ -139,8 +149,8 @@ class LatentDensity:
         f: Any = [latent.f for latent in latents]
         arguments = (specification.y, f, thetas[-1], specification.per_row)
         value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
-        if not np.isfinite(value):
-            return -np.inf, gradient
+        if not (with_gradient and np.isfinite(value)):
+            return float(value), gradient
 
         by_f, by_own = specification.likelihood.scores(*arguments)
         by_log_thetas = []

@@ -40,7 +40,7 @@ def _factorise(arrays: _Arrays, theta: Floats) -> tuple[Floats, Floats, float]:
 
 
 @compiled
-def _derivatives(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool, by_variance: Floats) -> Evaluation:
+def derivatives(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool, by_variance: Floats) -> Evaluation:
     """With the gradient, it also fills in the derivative by each row's variance."""
     table, design, _ = arrays
     gradient, solved = np.zeros(len(theta)), y.copy()
@@ -73,7 +73,7 @@ def _derivatives(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool,
 
 @compiled
 def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
-    return _derivatives(arrays, theta, y, with_gradient, np.empty(len(y)))
+    return derivatives(arrays, theta, y, with_gradient, np.empty(len(y)))
 
 
 def dense_cost(rows: int, factors: int) -> float:
@@ -152,7 +152,7 @@ class DenseSolver(Solver):
         if not self._compiled:
             return super().with_variance_gradient(theta)
         by_variance = np.zeros(len(self.observations))
-        return _derivatives(self.arrays, theta, self.observations.y, True, by_variance), by_variance
+        return derivatives(self.arrays, theta, self.observations.y, True, by_variance), by_variance
 
     def _gram(self, theta: Floats) -> Floats:
         """At least the lower triangle of K."""

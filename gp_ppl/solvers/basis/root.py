@@ -1,6 +1,6 @@
 """The scaled basis, F = √(prior variances) Φ, as the root of a latent GP."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,42 +48,72 @@ def _colour_pullback(
     return gradient, by_w
 
 
+class Scaled(NamedTuple):
+    """The weights' prior sds and the Jacobian of their log variances; and ΦΛΦᵀ and ΦΛy in units of those sds."""
+
+    sd: Floats
+    jacobian: Floats
+    gram: Floats
+    projection: Floats
+
+
+@compiled
+def scaled_statistics(arrays: Any, theta: Floats, gram: Floats, projection: Floats) -> Scaled:
+    variances, jacobian = log_variances(arrays[0], arrays[1], theta)
+    sd, scaled, least = np.empty(len(gram)), np.empty(gram.shape), variances.max() - 200  # clear of subnormal numbers
+    for i in range(len(sd)):
+        sd[i] = np.exp(0.5 * max(variances[i], least))
+    for i in range(len(sd)):
+        row, source, here = scaled[i], gram[i], sd[i]
+        for j in range(len(sd)):
+            row[j] = source[j] * here * sd[j]
+    return Scaled(sd, jacobian, scaled, projection * sd)
+
+
+@compiled
+def scaled_pullback(at: Scaled, by_gram: Floats, by_projection: Floats, by_log_sd: Floats) -> Floats:
+    """The derivative by log θ, from those by the two statistics and any further one by each log sd."""
+    by_log_variances = np.empty(len(at.sd))
+    for i in range(len(at.sd)):
+        by_log_variances[i] = lapack.dot(by_gram[i], at.gram[i]) + (by_projection[i] * at.projection[i] + by_log_sd[i]) / 2
+    return lapack.apply(at.jacobian, by_log_variances, np.bool_(True))
+
+
 class BasisRoot(SquareRoot):
     def __init__(self, basis: Basis, observations: Observations) -> None:
         base.require_storable(len(observations), len(basis), 'Use method="svgp".')
         self._basis, self._design, self.size = basis, observations.design, len(basis)
         self._static = basis.static_values(self._design)
+        self.spectrum = basis.covariance.table, basis.functions
         self._moves = basis.static < len(basis)
         self.observe(observations.y, 1 / observations.known_variance)
 
     def observe(self, y: Floats, precision: Floats) -> None:
         self._precision, self._target = precision, y * precision
-        self._fixed = None if self._moves else self._statistics(self._static)
+        # Φ and both statistics, unless a free period moves the functions.
+        self.fixed = None if self._moves else self._statistics(self._static)
 
     def quadratic(self, factor: Any, matrix: Floats) -> Floats:
-        values, sd = factor[:2]
+        values, sd = factor[0], factor[1].sd
         return np.einsum("ij,ij->j", (matrix * sd * sd[:, None]) @ values, values)
 
     def _statistics(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         return values, (values * self._precision) @ values.T, values @ self._target
 
     def products(self, theta: Floats) -> tuple[Floats, Floats, Any]:
-        values, gram, projection = self._fixed or self._statistics(self._basis.values(theta, self._design))
-        variances, jacobian = log_variances(self._basis.covariance.table, self._basis.functions, theta)
-        sd = np.exp(0.5 * np.maximum(variances, variances.max() - 200))  # keeps clear of subnormal numbers
-        gram, projection = gram * sd * sd[:, None], projection * sd
-        return gram, projection, (values, sd, jacobian, gram, projection)
+        values, gram, projection = self.fixed or self._statistics(self._basis.values(theta, self._design))
+        at = scaled_statistics(self.spectrum, theta, gram, projection)
+        return at.gram, at.projection, (values, at)
 
     def times(self, factor: Any, vector: Floats, transposed: bool) -> Floats:
-        values, sd = factor[:2]
+        values, sd = factor[0], factor[1].sd
         return (sd * vector) @ values if transposed else sd * (values @ vector)
 
     def pullback(
         self, theta: Floats, factor: Any, by_gram: Floats, by_projection: Floats, v: Floats, by_f: Floats
     ) -> Floats:
-        values, sd, jacobian, gram, projection = factor
-        by_log_sd = 2 * np.einsum("ij,ij->i", by_gram, gram) + by_projection * projection
-        gradient = 0.5 * (by_log_sd + v * self.times(factor, by_f, False)) @ jacobian
+        values, sd = factor[0], factor[1].sd
+        gradient = scaled_pullback(factor[1], by_gram, by_projection, v * self.times(factor, by_f, False))
         if self._moves:
             basis, moving = self._basis, slice(self._basis.static, None)
             by_root = 2 * (by_gram[moving] * sd) @ values * self._precision
