@@ -15,11 +15,6 @@ from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver
 
-# Chosen on training rows alone, by the likelihood and by gaps cut out of them: three scales, in degrees.
-BEST_KERNEL = " + ".join(
-    f"matern32(anisotropic=true, lengthscale=LogNormal(mu={np.log(scale):.2f}, sigma=0.3))"
-    for scale in (0.02, 0.08, 0.7)
-)
 PLACE = ["lon", "lat"]
 
 
@@ -65,6 +60,7 @@ def by_us(X, y, X_new, y_new, **options):
     (fit, found), seconds = timed(job)
     used = fit.approximation
     record = {"seconds": seconds, "ok": fit.diagnose().ok, "method": used.method, "neighbors": used.neighbors}
+    record["kernel"] = str(fit.model.kernel)
     errors = {"error_sd": used.error_sd, "error_mean": used.error_mean, "prediction_error": used.prediction_error}
     return fit, scores(found["mean"], found["sd"], y_new) | record | errors | {"trusted": used.trusted._asdict()}
 
@@ -92,10 +88,9 @@ def run():
         table = table.sample(rows + 2000, random_state=0)
         data = table[PLACE][:rows], table["y"][:rows], table[PLACE][rows:], table["y"][rows:]
         if not results:
-            by_us(*(part[:1500] for part in data))  # loads the compiled code
+            by_us(*(part[:2600] for part in data)), by_gpboost(*(part[:500] for part in data))  # loads the libraries
         ours, theirs = by_us(*data)[1], by_gpboost(*data)
         results[name] = {"gp_ppl": ours, "gpboost": theirs, "ratio": ours["seconds"] / theirs["seconds"]}
-        results[name]["gp_ppl with GPBoost's kernel"] = by_us(*data, kernel="matern32(isotropic=true)")[1]
     return results | {"gradient": gradient()}
 
 
@@ -127,12 +122,12 @@ def whole_satellite(who):
     data = train[PLACE], train["temperature"], test[PLACE], test["temperature"]
     if who == "gpboost":
         return by_gpboost(*data, smoothness=0.5, trend=True)
-    return by_us(*data, **({"kernel": BEST_KERNEL, "mean": "linear"} if who == "best kernel" else {}))[1]
+    return by_us(*data)[1]
 
 
 def satellite():
     peer_model(np.eye(30, 2) + np.arange(30)[:, None], 0.5), satellite_rows()  # so that a lack of either is a skip
-    return {who: in_process(whole_satellite, who) for who in ("defaults", "best kernel", "gpboost")}
+    return {who: in_process(whole_satellite, who) for who in ("gp_ppl", "gpboost")}
 
 
 def exact_scores(fit, X_new, y_new):

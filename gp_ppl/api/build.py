@@ -88,7 +88,7 @@ def build(
     y : array, Series or DataFrame
         The response. Several columns are correlated outputs, in which NaN is unobserved.
     kernel : Kernel or str, optional
-        By default "matern52", plus an offset and a curve for each level of any column of levels. With over 1,200
+        By default "matern52", plus an offset and a curve for each level of any column of levels. With over 2,500
         rows of two or three numeric inputs it is "matern32" or "matern12" if the data are plainly that rough.
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.
@@ -180,7 +180,7 @@ def fit(
     y : array, Series or DataFrame
         The response. Several columns are correlated outputs, in which NaN is unobserved.
     kernel : Kernel or str, optional
-        By default "matern52", plus an offset and a curve for each level of any column of levels. With over 1,200
+        By default "matern52", plus an offset and a curve for each level of any column of levels. With over 2,500
         rows of two or three numeric inputs it is "matern32" or "matern12" if the data are plainly that rough.
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.

@@ -11,7 +11,7 @@ from scipy import special
 from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
 from gp_ppl.inference import nuts
 from gp_ppl.inference.emulator import Emulator, Network
-from gp_ppl.inference.emulator_fit import Training, fitted
+from gp_ppl.inference.emulator_fit import Kinds, Training, fitted
 from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import Mode, whitening
@@ -128,8 +128,12 @@ class Emulation:
         training = Training(x, np.where(np.isnan(values), floors - 100, values), self._found[:, 2:], floors)
         # Until there are enough points to show along which coordinates it goes flat, a fresh start may do better.
         starts = [self._network, None] if self._network and not self._settled else [self._network]
-        self._network = fitted(training, prior.logged, int(np.clip(steps, _STEPS, _MOST_STEPS)), self.rng, starts)
-        self.density, self._settled = Density(prior, Emulator(self._network, prior.slots, prior.logged)), self._has(_SETTLED)
+        kinds = Kinds(prior.logged, np.isin(prior.roles, ["lengthscale", "smoothness"]) & prior.logged)
+        self._network = fitted(training, kinds, int(np.clip(steps, _STEPS, _MOST_STEPS)), self.rng, starts)
+        self.density, self._settled = (
+            Density(prior, Emulator(self._network, prior.slots, prior.logged)),
+            self._has(_SETTLED),
+        )
 
     def _reachable(self, mode: Mode) -> bool:
         """Whether the mode matters, and chains from the heaviest one could reach it."""
@@ -163,7 +167,9 @@ class Emulation:
     def _explore(self) -> float:
         """Learn at the emulator's own draws. Returns its error there, before it had seen them."""
         count = math.ceil(_GROWTH * min(len(self._points), _ENOUGH * (len(self.centre) + 1)))
-        settings = nuts.Settings(max(_EXPLORING_THINNING * count // 2, _EXPLORING_DRAWS), _EXPLORING_TUNE, 2, progress=False)
+        settings = nuts.Settings(
+            max(_EXPLORING_THINNING * count // 2, _EXPLORING_DRAWS), _EXPLORING_TUNE, 2, progress=False
+        )
         chains = nuts.sample(self.density, self.centre, self.root, settings, 0.8, int(self.rng.integers(2**31)), _POWER)
         if chains.incomplete:
             raise KeyboardInterrupt

@@ -102,7 +102,8 @@ class Check:
         sound = efficiency > _LEAST_EFFICIENCY and (pareto_k < _LARGEST_PARETO_K or weights.max() < 0.005)
         # Each chain is resampled by itself, so one that sits in a mode that the emulator invented would stay there.
         sound = (
-            sound and weights.reshape(len(chains.points), -1).sum(axis=1).min() * len(chains.points) > _LEAST_CHAIN_WEIGHT
+            sound
+            and weights.reshape(len(chains.points), -1).sum(axis=1).min() * len(chains.points) > _LEAST_CHAIN_WEIGHT
         )
         se = math.sqrt(max(1 / efficiency - 1, 0.0) / len(flat))
         verdict = Verdict(spread(shifted, weights), log_ratio, se, 0.0, efficiency, True, bool(sound))

@@ -11,11 +11,19 @@ from gp_ppl.inference.emulator import Network
 
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
 _FLAT_RATIO, _FLAT_SD = 3.0, 0.5  # between those slopes; and the least spread over which it can go flat
+_FLAT_LENGTH_SD = 0.25  # the same for a lengthscale, which always does so in the end
 _STAGE = 150  # steps, after which the features are whitened again
 _RIDGE = 0.1  # of that whitening
 _DECAY = 0.03  # towards the weights at the start of a stage
 _SOFTNESS = 3.0  # nats: below its floor a value counts by the log of its depth in these units
 _FARTHEST = 30.0  # in sds or in logs, so that no point overflows single precision
+
+
+class Kinds(NamedTuple):
+    """Which coordinates are logs, and which of those are of lengthscales."""
+
+    logged: Mask
+    lengths: Mask
 
 
 class Training(NamedTuple):
@@ -89,7 +97,7 @@ class _Loss:
         )
 
     def __call__(self, weights: Floats) -> tuple[float, Floats]:
-        net, rise = Network(*_single(*self.network(weights)[:-1]), 0.0), float(weights[-1])
+        net, rise = Network._make([*_single(*self.network(weights)[:-1]), 0.0]), float(weights[-1])
         linear, powers, exact_values, floors, exact_slopes, reach = self._data
         lead, tilted = linear.shape[1], np.exp(np.minimum(linear @ net.tilt, _FARTHEST))
         sums = powers @ net.mixing + tilted
@@ -119,25 +127,26 @@ class _Loss:
             by_value.sum(keepdims=True),
         )
         change = weights - self.start
-        loss = float(np.sum(value_loss - 1) + np.sum(gradient_loss - 1)) + _DECAY * change @ change
+        loss = float(np.sum(value_loss - 1) + np.sum(gradient_loss - 1) + _DECAY * change @ change)
         if not np.isfinite(loss):
             return 1e12, change
         return loss, np.concatenate([part.ravel() for part in parts]) + 2 * _DECAY * change
 
 
-def _axes(x: Floats, gradients: Floats, logged: Mask) -> tuple[Floats, Floats, Floats]:
+def _axes(x: Floats, gradients: Floats, kinds: Kinds) -> tuple[Floats, Floats, Floats]:
     """The `origin`, `scale` and `power` of a network."""
     ordered = np.take_along_axis(np.abs(gradients), np.argsort(x, axis=0), axis=0)
     tail, spread = max(round(_TAIL_SHARE * len(x)), 1), x.std(axis=0) + 1e-300
     low, high = ordered[:tail].mean(axis=0) + 1e-12, ordered[-tail:].mean(axis=0) + 1e-12
-    flat = logged & (np.maximum(high / low, low / high) > _FLAT_RATIO) & (spread > _FLAT_SD)
-    power = np.where(high < low, -1.0, 1.0) * np.where(logged, 2.0, 0.5 / spread)
+    flat = kinds.logged & (np.maximum(high / low, low / high) > _FLAT_RATIO) & (spread > _FLAT_SD)
+    flat |= kinds.lengths & (spread > _FLAT_LENGTH_SD)
+    power = np.where(kinds.lengths | (high < low), -1.0, 1.0) * np.where(kinds.logged, 2.0, 0.5 / spread)
     return np.median(x, axis=0), np.where(flat, 0.0, 1 / spread), power
 
 
-def _first_guess(x: Floats, values: Floats, gradients: Floats, logged: Mask, rng: np.random.Generator) -> Network:
+def _first_guess(x: Floats, values: Floats, gradients: Floats, kinds: Kinds, rng: np.random.Generator) -> Network:
     """The concave quadratic that suits the gradients, in one feature for each coordinate."""
-    size, (origin, scale, power) = x.shape[1], _axes(x, gradients, logged)
+    size, (origin, scale, power) = x.shape[1], _axes(x, gradients, kinds)
     units, squares, own = 2 * size + 6, size + 3, np.arange(size)
     log_mixing, tilt = rng.normal(-3.0, 1.0, (size, units)), rng.normal(0.0, 0.5 / np.sqrt(size), (1 + size, units))
     log_mixing[np.resize(np.argsort(scale, kind="stable"), units - size), np.arange(size, units)] = 0.0
@@ -163,7 +172,7 @@ def _first_guess(x: Floats, values: Floats, gradients: Floats, logged: Mask, rng
 
 
 def fitted(
-    training: Training, logged: Mask, steps: int, rng: np.random.Generator, starts: Sequence[Network | None] = (None,)
+    training: Training, kinds: Kinds, steps: int, rng: np.random.Generator, starts: Sequence[Network | None] = (None,)
 ) -> Network:
     """After `steps` of L-BFGS from the most promising of `starts`, among which None stands for a quadratic."""
     x, values, gradients, floors = training
@@ -178,7 +187,7 @@ def fitted(
         return found.fun, loss.network(found.x)
 
     with np.errstate(all="ignore"):
-        nets = [start or _first_guess(x[inside], values[inside], gradients[inside], logged, rng) for start in starts]
+        nets = [start or _first_guess(x[inside], values[inside], gradients[inside], kinds, rng) for start in starts]
         net = min(map(improved, nets), key=lambda pair: pair[0])[1]
         for _ in range(round(steps / _STAGE) - 1):
             net = improved(net)[1]

@@ -86,7 +86,9 @@ class MarginalSampler:
             check = Check(emulation, raw)
             may_train = attempts_left > 1 and emulation.can_improve
             self._verdict = check.verdict(briefly=may_train and emulation.trains_cheaply)
-            if self._verdict or not (may_train and (emulation.trains_cheaply or emulation.is_dear or check.found_faults)):
+            if self._verdict or not (
+                may_train and (emulation.trains_cheaply or emulation.is_dear or check.found_faults)
+            ):
                 if self._verdict is None or raw.points.shape[1] > self._settings.draws:
                     chains, self._verdict = check.corrected(self._settings.draws)
                 # Chains that mix badly on a sound emulator would do so on the exact density too.

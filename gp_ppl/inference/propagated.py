@@ -61,7 +61,7 @@ class _Attempt:
         if not len(self.propagation.prior):  # there is still the GP to draw
             shape = self._settings.chains, self._settings.draws
             return nuts.Chains(np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}, False)
-        chains, regression = self.sampler.chains(self.propagation.density), planned[0].regression
+        chains, regression = self.sampler.chains(self.propagation.for_sampling()), planned[0].regression
         size = len(regression.prior)
         chains.points[..., :size] = regression.ordered(chains.points[..., :size])
         return chains

@@ -24,7 +24,7 @@ from gp_ppl.progress import tracked
 
 _MEASURED, _MEASURED_ROWS = 24, 1000  # draws at which the error is measured, and neighbouring rows that stand for all
 _CORRECTED = 48  # draws at which it is measured, if it has to be corrected
-_AIM = 0.8 * SPREAD_TOLERANCE
+_HARMLESS = 0.8 * SPREAD_TOLERANCE  # an sd of EP's error that needs no correction
 # Beyond this skewness the series overstates the error, and sequential Monte Carlo measures it instead.
 _SERIES_SKEW = 0.8
 _ANNEALED_ROWS, _PARTICLES, _STAGES = 1000, 120, 24
@@ -69,7 +69,7 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
     # What the series leaves out is of the next order, and over a long series it adds up row by row.
     by_series = Accuracy(spread, shift, 0.25 * abs(shift), skewness, spread)
     if (
-        spread <= _AIM and (skewness <= _SERIES_SKEW or abs(shift) <= MEAN_TOLERANCE)
+        spread <= _HARMLESS and (skewness <= _SERIES_SKEW or abs(shift) <= MEAN_TOLERANCE)
     ) or spread > 2 * _LARGEST_CORRECTION:
         return chains, by_series
     if skewness <= _SERIES_SKEW or len(rows) > _ANNEALED_ROWS:
@@ -89,7 +89,7 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
     errors, noise = np.logaddexp(first, second) - math.log(2), float(np.mean((first - second) ** 2) / 4)
     spread, se = math.sqrt(max(errors.var() - noise, 0.0)), math.sqrt((errors.var() + noise) / len(errors))
     found = Accuracy(spread, float(special.logsumexp(errors, b=1 / len(errors))), se, skewness, spread)
-    if spread <= _AIM / 2 or spread > _LARGEST_CORRECTION or len(measured) < _MEASURED:
+    if spread <= _HARMLESS / 2 or spread > _LARGEST_CORRECTION or len(measured) < _MEASURED:
         return chains, found
     return _weighted(chains, measured, errors, noise, found, seed)
 

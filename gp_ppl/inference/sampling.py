@@ -41,7 +41,9 @@ class Sampler:
         self.settings, self.record, self.centre, self.root = settings, run, centre, root
         # Many latent values shorten the steps as it is.
         broad = not latent and np.sum(root**2, axis=1).max(initial=0.0) > _BROAD_SD**2
-        self._targets = [settings.target_accept] if settings.target_accept else [0.9 if broad else _TARGETS[0], *_TARGETS[1:]]
+        self._targets = (
+            [settings.target_accept] if settings.target_accept else [0.9 if broad else _TARGETS[0], *_TARGETS[1:]]
+        )
         # A short run fails on its length alone, and one retry shows whether whitening was the trouble.
         self._may_mix_better = not settings.target_accept and settings.draws * settings.chains >= 5 * LEAST_ESS
         self._thinning, self._thorough, self.seed = 1, False, run.seed
@@ -78,7 +80,9 @@ class Sampler:
         affordable = int(np.clip(self._thinning * _THINNING_COST / cost, self._thinning, _MOST_THINNING))
         if self._thorough and self._thinning < affordable:  # correcting the draws will cost some of their ESS
             scores = normal_scores(flat).T.reshape(size, *diverging.shape)
-            shortfall = _INDEPENDENT_SHARE * self.settings.draws * len(points) / min(map(compat.effective_draws, scores))
+            shortfall = (
+                _INDEPENDENT_SHARE * self.settings.draws * len(points) / min(map(compat.effective_draws, scores))
+            )
             if shortfall > 1:
                 self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), affordable)
                 return True

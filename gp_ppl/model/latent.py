@@ -26,7 +26,7 @@ _INFORMED = 0.1  # the data's precision for a weight, as a share of the prior's
 
 @compiled
 def transport(gram: Floats, projection: Floats, informed: Ints, z: Floats) -> tuple[Floats, float, Floats, Floats]:
-    """v and the log of its prior density times the Jacobian; for the informed weights, M and M⁻¹ times the projection."""
+    """v and the log of its prior density times the Jacobian; for informed weights, M and M⁻¹ × the projection."""
     size, v = len(informed), z.copy()
     lower, shift, moved = np.empty((size, size)), np.empty(size), np.empty(size)
     for i in range(size):

@@ -64,6 +64,7 @@ class Propagation:
     specification: Specification
     gp: int
     solver: Solver
+    gradient_tolerance: float = _GRADIENT_TOLERANCE
     is_compiled = False
 
     @cached_property
@@ -86,6 +87,10 @@ class Propagation:
     def _known_mean(self) -> Floats:
         regression = self.specification.regressions[self.gp]
         return regression.mean(regression.x)
+
+    def for_sampling(self) -> Density:
+        """Optimisers and curvatures need precise gradients. A sampler does not, since values correct it."""
+        return replace(self, gradient_tolerance=_VALUE_TOLERANCE).density
 
     def given(self, sites: Moments) -> Solver:
         """The solver with these sites."""
@@ -136,7 +141,7 @@ class Propagation:
         return -np.inf if found is None else found.value
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
-        found, (own, parameters) = self.converge(theta, _GRADIENT_TOLERANCE), self.prior.split(theta)
+        found, (own, parameters) = self.converge(theta, self.gradient_tolerance), self.prior.split(theta)
         if found is None:
             return -np.inf, np.zeros(len(theta))
         specification, by_parameters = self.specification, []

@@ -25,7 +25,8 @@ def with_suitable_smoothness(specify: Callable[[Kernel | None], Specification], 
     is_map = 2 <= len(inputs.numeric) == len(inputs.columns) <= limits.HSGP_INPUTS
     if not (is_map and default.conjugate and isinstance(vecchia, Vecchia)):
         return default
-    if not vecchia.suits(regression) or vecchia.obstacle(regression):
+    # With fewer rows the exact GP serves Matérn 5/2, so the default stays what it is everywhere else.
+    if regression.rows <= limits.AUTO_DENSE_ROWS or not vecchia.suits(regression) or vecchia.obstacle(regression):
         return default
     options = [default, specify(Matern32()), specify(Matern12())]
     heights = parallel_map(lambda option: rough_summit(option.regressions[0]).value, options)

@@ -5,13 +5,18 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from helpers import differences, regression_of, wiggly
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import gp_ppl as gp
 from gp_ppl import compat
 from gp_ppl.inference import effort, emulation, nuts
-from gp_ppl.inference.emulator import SHAPES, Emulator, Training
+from gp_ppl.inference.emulator import Emulator
+from gp_ppl.inference.emulator_check import Check
+from gp_ppl.inference.emulator_fit import Kinds, Training, _Loss, fitted
 from gp_ppl.inference.sampling import missed_modes
+from gp_ppl.model.regression import Density
 from gp_ppl.planning.modes import Mode
 
 
@@ -31,20 +36,93 @@ def assert_agrees(fit, mean, sd):
     np.testing.assert_allclose(logs.std(axis=1), sd, rtol=0.1)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_it_passes_through_its_training_points_and_has_the_right_gradient(shape):
-    x = np.random.default_rng(0).normal(0, [1.0, 0.2, 2.0], (20, 3))
-    values = -np.exp(-x[:, 0]) - 10 * x[:, 1] ** 2 + np.sin(x[:, 2])
-    gradients = np.column_stack([np.exp(-x[:, 0]), -20 * x[:, 1], np.cos(x[:, 2])])
-    logged = np.array([True, True, False])
-    emulator = Emulator(Training(x, values, gradients, np.zeros(20)), np.arange(3), logged, shape)
+LOGGED = np.array([True, True, True, False])
 
-    def at(point):
-        return emulator.value_and_gradient(np.where(logged, np.exp(point), point))
 
-    np.testing.assert_allclose([at(point)[0] for point in x], values, atol=0.05)
-    np.testing.assert_allclose(at(x[0] + 0.3)[1], differences(lambda p: at(p)[0], x[0] + 0.3, 1e-3), atol=1e-3)
-    assert max(at(30 * direction)[0] for direction in [*np.eye(3), *-np.eye(3)]) < values.max() + 5
+def trading_off(x):
+    """Two lengthscales that stand in for each other, as a likelihood sees them; and two ordinary coordinates."""
+    shares = special.softmax(-2 * x[:, :2], axis=1)
+    miss = special.logsumexp(-2 * x[:, :2], axis=1) - x[:, 3]
+    values = -2 * miss**2 - 10 * x[:, 2] ** 2 - x[:, 3] ** 2
+    return values, np.column_stack([8 * miss[:, None] * shares, -20 * x[:, 2], 4 * miss - 2 * x[:, 3]])
+
+
+@pytest.fixture(scope="module")
+def trained():
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, [0.3, 0.3, 0.2, 0.5], (260, 4))
+    x[np.arange(260), rng.integers(2, size=260)] += rng.exponential(2, 260)
+    training = Training(x[:160], *trading_off(x[:160]), np.full(160, -12.0))
+    return training, fitted(training, Kinds(LOGGED, np.arange(4) < 2), 600, rng), x[160:]
+
+
+def emulated(network, point):
+    return Emulator(network, np.arange(4), LOGGED).value_and_gradient(np.where(LOGGED, np.exp(point), point))
+
+
+def test_it_follows_inputs_that_stand_in_for_each_other_and_has_the_right_gradient(trained):
+    _, network, new = trained
+    values = trading_off(new)[0]
+    assert np.std([emulated(network, x)[0] for x in new[values > -8]] - values[values > -8]) < 0.06
+    expected = differences(lambda x: emulated(network, x)[0], new[0], 1e-5)
+    np.testing.assert_allclose(emulated(network, new[0])[1], expected, atol=1e-6)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.lists(st.floats(-20, 20), min_size=4, max_size=4))
+def test_it_invents_no_high_mode_however_far_from_its_points(trained, point):
+    assert emulated(trained[1], np.array(point))[0] < 3
+
+
+def test_the_loss_is_that_of_the_compiled_emulator_and_has_the_right_gradient(trained):
+    training, network, _ = trained
+    rng, inside = np.random.default_rng(1), training.values > training.floors
+    values, gradients = zip(*(emulated(network, x) for x in training.x), strict=True)
+    own = _Loss(network, training._replace(values=np.array(values), gradients=np.array(gradients)), inside, np.ones(4))
+    assert own(own.start)[0] < 1e-3
+
+    loss = _Loss(network, training._replace(floors=np.full(160, -2.0)), inside, np.ones(4))
+    weights = loss.start + 0.03 * rng.standard_normal(len(loss.start))
+    for direction in rng.standard_normal((5, len(weights))):
+        expected = (loss(weights + 2e-4 * direction)[0] - loss(weights - 2e-4 * direction)[0]) / 4e-4
+        assert loss(weights)[1] @ direction == pytest.approx(expected, rel=0.01, abs=0.3)
+
+
+def test_points_where_the_likelihood_fails_are_learnt_to_be_low():
+    model = gp.build(*wiggly(30), "se", noise=0.2)
+    prepared = model._inference.prepared
+    exact, mode = prepared.density.solver, prepared.modes[0]
+    limit = np.exp(mode.z[1] + 3.5 * np.linalg.norm(mode.root[1]))
+
+    class Failing:
+        cost = exact.cost
+
+        def value_and_gradient(self, theta):
+            return exact.value_and_gradient(theta) if theta[slot] < limit else (-np.inf, np.zeros(len(theta)))
+
+    slot = prepared.regression.prior.slots[1]
+    learnt = emulation.Emulation(
+        Density(prepared.regression.prior, Failing()), [mode], nuts.Settings(progress=False), 1
+    )
+    assert learnt.train()
+    assert learnt.density.value(mode.z) == pytest.approx(mode.value, abs=0.3)
+
+
+@pytest.mark.parametrize(("trend", "ripple", "stands"), [(0.0, 0.25, True), (0.2, 0.1, False)])
+def test_a_ripple_is_let_stand_and_a_smaller_trend_is_not(trend, ripple, stands):
+    class Known:
+        is_slow, is_dear, error, rng, asked = True, False, 0.3, np.random.default_rng(0), 0
+
+        def errors(self, points, title):
+            self.asked += len(points)
+            return trend * points[:, 0] + ripple * np.sqrt(2) * np.sin(1000 * points[:, 1])
+
+    points, known = np.random.default_rng(0).standard_normal((4, 1000, 2)), Known()
+    check = Check(known, nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False))
+    assert (check.verdict(briefly=False) is not None) == stands
+    # A normal tilted by a trend has that trend for its mean. Half the draws do, and none is computed twice.
+    assert check.corrected(1000)[0].flat[:, 0].mean() == pytest.approx(trend + points[:, ::2, 0].mean(), abs=0.03)
+    assert known.asked <= 2000 + 70
 
 
 def test_a_funnel_towards_zero_amplitude_matches_quadrature():
@@ -77,13 +155,12 @@ def test_a_wrong_emulator_is_corrected_and_the_ess_shows_the_cost(monkeypatch):
 
     def tilted(training, *arguments):
         slope = np.array([0.7 / sd[0], 0.0])
-        return Emulator(
-            training._replace(values=training.values + training.x @ slope, gradients=training.gradients + slope),
-            *arguments,
-        )
+        tilt = training.x @ slope
+        moved = Training(training.x, training.values + tilt, training.gradients + slope, training.floors + tilt)
+        return fitted(moved, *arguments)
 
-    monkeypatch.setattr(emulation, "Emulator", tilted)
-    monkeypatch.setattr(emulation.Emulation, "_is_full", True)
+    monkeypatch.setattr(emulation, "fitted", tilted)
+    monkeypatch.setattr(emulation.Emulation, "can_improve", False)
     monkeypatch.setattr(emulation, "_UNCORRECTABLE", np.inf)
     monkeypatch.setattr(effort, "is_quick", lambda *_: False)  # or plain NUTS would take over
     fit = model.sample(seed=1, progress=False)
@@ -161,11 +238,14 @@ def test_a_gp_that_a_linear_mean_leaves_nothing_to_explain():
     assert fit.diagnose().ok and fit.summary().loc["noise", "mean"] == pytest.approx(0.137, abs=0.01)
 
 
-def test_a_fenced_emulator_falls_off_beyond_its_points_and_has_the_right_gradient():
-    x = np.random.default_rng(0).standard_normal((30, 2))
-    training = Training(x, -0.5 * np.sum(x**2, axis=1), -x, np.zeros(30))
-    free, fenced = (Emulator(training, np.arange(2), np.zeros(2, dtype=bool), SHAPES[0], f) for f in (False, True))
-    near, far = np.array([0.5, -0.3]), np.array([9.0, -7.0])
-    assert fenced.value(near) == free.value(near) and fenced.value(far) < free.value(far) - 10
-    slopes = [(fenced.value(far + step) - fenced.value(far - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
-    np.testing.assert_allclose(fenced.value_and_gradient(far)[1], slopes, rtol=1e-4)
+@pytest.mark.slow
+def test_redundant_inputs_agree_with_plain_nuts():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(60, 4))
+    X[:, 1] = X[:, 0] + 0.01 * rng.standard_normal(60)
+    model = gp.build(X, np.sin(4 * X[:, 0]) + X[:, 2] + 0.1 * rng.standard_normal(60))
+    plain = model.sample(4000, seed=2, progress=False, sampler="nuts", target_accept=0.95)
+    logs = np.log([values.ravel() for values in plain._posterior.draws.scalars().values()])
+    fit = model.sample(seed=1, progress=False)
+    assert fit.approximation.sampler == "emulator"
+    assert_agrees(fit, logs.mean(axis=1), logs.std(axis=1))

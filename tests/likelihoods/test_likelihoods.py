@@ -10,6 +10,7 @@ from scipy import special, stats
 import gp_ppl as gp
 from gp_ppl.inference.latent import _with_long_tail
 from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.model.heteroscedastic import NoiseDensity
 from gp_ppl.model.latent import LatentDensity, Transported, informed_weights
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.exact import Exact
@@ -68,6 +69,25 @@ def test_joint_gradient_matches_finite_differences(name, method):
         density = LatentDensity(specification, roots, [np.arange(0, root.size, step) for root in roots])
         point = 0.3 * np.random.default_rng(0).standard_normal(density.size)
         np.testing.assert_allclose(density(point)[1], differences(density.value, point, 1e-6), rtol=1e-4, atol=1e-5)
+
+
+def test_the_collapsed_noise_density_is_the_whole_one_in_one_call_or_in_steps():
+    x, y = wiggly(30)
+    specification = specify(x, y, "matern32", likelihood="heteroscedastic")
+    solvers, roots = [], []
+    for regression, method in zip(sites.first_sites(specification)[0], [Exact(), gp.HSGP(m=12, c=2)], strict=True):
+        solvers.append(method.fixed_solver(regression))
+        roots.append(solvers[-1].square_root(regression.prior.typical))
+    whole = LatentDensity(specification, roots, [np.arange(roots[0].size), np.arange(0, 12, 2)])
+    fused, stepwise = NoiseDensity(whole, solvers[0]), NoiseDensity(whole, solvers[0])
+    stepwise._arrays, rng = None, np.random.default_rng(0)
+    point = 0.3 * rng.standard_normal(whole.size - roots[0].size)
+    assert fused.frees_the_gil and not stepwise.frees_the_gil
+    completed, added = fused.completed(point, rng)
+    for density in (fused, stepwise):
+        assert density(point)[0] + added == pytest.approx(whole.value(completed), abs=1e-3)  # the root has a jitter
+        expected = differences(lambda p, density=density: density(p)[0], point, 1e-6)
+        np.testing.assert_allclose(density(point)[1], expected, rtol=1e-4, atol=1e-5)
 
 
 def test_transporting_some_weights_is_only_a_change_of_variables():

@@ -1,5 +1,8 @@
 import subprocess
 import sys
+import threading
+
+from gp_ppl.native.threads import one_thread, parallel_map
 
 # In a process of its own, because the setting and its owner are global.
 OVERLAPPING_USERS = """
@@ -33,3 +36,13 @@ with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
 def test_blas_has_one_thread_until_its_last_user_leaves():
     done = subprocess.run([sys.executable, "-c", OVERLAPPING_USERS], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines() == ["1", "2", "1", "1", "2"]
+
+
+def test_one_thread_keeps_tasks_on_the_caller_and_then_lets_go():
+    def threads():
+        return set(parallel_map(lambda _: threading.get_ident(), range(8)))
+
+    before = threads() == {threading.get_ident()}
+    with one_thread():
+        assert threads() == {threading.get_ident()}
+    assert (threads() == {threading.get_ident()}) == before

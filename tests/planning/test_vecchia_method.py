@@ -81,3 +81,12 @@ def test_auto_picks_it_and_agrees_with_the_exact_posterior(tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(new, draws=20), found)
     assert loaded.approximation == fit.approximation
     assert loaded.draw(np.random.default_rng(2).uniform(size=(6000, 2)), 2, seed=1).shape == (2, 6000)
+
+
+@pytest.mark.parametrize(("smoothness", "expected"), [(0.5, "matern12"), (1.5, "matern32"), (np.inf, "matern52")])
+def test_the_default_kernel_of_a_large_map_is_as_rough_as_its_data(smoothness, expected):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(2600, 2))
+    y = np.linalg.cholesky(Matern(0.1, nu=smoothness)(X) + 0.02**2 * np.eye(len(X))) @ rng.standard_normal(len(X))
+    assert str(gp.build(X, y).kernel) == expected
+    assert str(gp.build(X[:2000], y[:2000]).kernel) == str(gp.build(X, y, "matern52").kernel) == "matern52"

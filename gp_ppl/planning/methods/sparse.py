@@ -1,5 +1,6 @@
 """The inducing-point methods."""
 
+import inspect
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -28,12 +29,23 @@ _SLOWEST = 40_000.0
 # With more rows than this a vain attempt takes seconds, so none is made if it would be this many nats short.
 _QUICK_ROWS, _HOPELESS = 1200, 3.0
 _STOCHASTIC_ROWS = 100_000  # beyond this, minibatches are cheaper than passes over all rows
+_PARAMETERS = """\
+inducing : int, array or DataFrame, optional
+    A count, or points in the form of X. By default points are added until the check passes.
+selection : {"optimize", "greedy", "kmeans", "random"}
+    How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
+    best of ten subsets.
+""".rstrip()
 
 
 class Inducing(Method):
     """What the methods with inducing points share: placing them, and adding more until the check passes."""
 
     _variant: ClassVar[Variant]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{shared parameters}", _PARAMETERS)
 
     def __init__(self, inducing: Any = None, *, selection: str = "optimize") -> None:
         if selection not in placement.SELECTIONS:
@@ -160,11 +172,7 @@ class VFE(Inducing):
 
     Parameters
     ----------
-    inducing : int, array or DataFrame, optional
-        A count, or points in the form of X. By default points are added until the check passes.
-    selection : {"optimize", "greedy", "kmeans", "random"}
-        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
-        best of ten subsets.
+    {shared parameters}
 
     References
     ----------
@@ -190,11 +198,7 @@ class FITC(Inducing):
 
     Parameters
     ----------
-    inducing : int, array or DataFrame, optional
-        A count, or points in the form of X. By default points are added until the check passes.
-    selection : {"optimize", "greedy", "kmeans", "random"}
-        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
-        best of ten subsets.
+    {shared parameters}
 
     References
     ----------
@@ -209,11 +213,7 @@ class DTC(Inducing):
 
     Parameters
     ----------
-    inducing : int, array or DataFrame, optional
-        A count, or points in the form of X. By default points are added until the check passes.
-    selection : {"optimize", "greedy", "kmeans", "random"}
-        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
-        best of ten subsets.
+    {shared parameters}
 
     References
     ----------
@@ -228,11 +228,7 @@ class SoR(Inducing):
 
     Parameters
     ----------
-    inducing : int, array or DataFrame, optional
-        A count, or points in the form of X. By default points are added until the check passes.
-    selection : {"optimize", "greedy", "kmeans", "random"}
-        How points are placed. "optimize" moves the greedy ones to maximise the VFE bound, and "random" takes the
-        best of ten subsets.
+    {shared parameters}
 
     References
     ----------

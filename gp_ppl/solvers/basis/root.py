@@ -75,7 +75,9 @@ def scaled_pullback(at: Scaled, by_gram: Floats, by_projection: Floats, by_log_s
     """The derivative by log θ, from those by the two statistics and any further one by each log sd."""
     by_log_variances = np.empty(len(at.sd))
     for i in range(len(at.sd)):
-        by_log_variances[i] = lapack.dot(by_gram[i], at.gram[i]) + (by_projection[i] * at.projection[i] + by_log_sd[i]) / 2
+        by_log_variances[i] = (
+            lapack.dot(by_gram[i], at.gram[i]) + (by_projection[i] * at.projection[i] + by_log_sd[i]) / 2
+        )
     return lapack.apply(at.jacobian, by_log_variances, np.bool_(True))
 
 
