@@ -67,7 +67,7 @@ class Emulation:
 
     @property
     def can_improve(self) -> bool:
-        """Whether more training costs less than correcting every draw."""
+        """Whether more points, at draws like the last, are likely to lower its error."""
         return not self._has(_MOST * (2 if self.is_dear else 1))
 
     @property

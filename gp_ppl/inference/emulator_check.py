@@ -18,6 +18,7 @@ _LEAST_EFFICIENCY, _LARGEST_PARETO_K = 0.15, 0.7
 _LEAST_CHAIN_WEIGHT = 0.3  # of an equal share
 _MOST_OVERSAMPLING = 4
 _RIPPLE, _LARGEST_RATIO = 0.5, 6.0  # the largest error whose effect is worth measuring, and the largest weight
+_MOST_TILT = 0.15  # sds: a larger effect on the means suggests others that a tilt would leave
 _FAULT = 4.0  # nats too high, or half as many too low
 _RIPPLE_DRAWS = 600  # at which a modest error is first measured
 _HALVED = 4000  # draws, from which every other one may stand for two
@@ -33,6 +34,7 @@ class Verdict(NamedTuple):
     efficiency: float = 1.0  # of the importance weights
     corrected: bool = False
     sound: bool = True
+    tilt: Floats | None = None  # a log weight for each draw, which undoes the measured shifts
 
 
 class Check:
@@ -62,29 +64,35 @@ class Check:
         return bool(np.max(np.abs(known - np.median(known)) * np.where(known > np.median(known), 2, 1)) > _FAULT)
 
     def verdict(self, briefly: bool) -> Verdict | None:
-        """None if the draws cannot stand as they are, or if it cannot be shown `briefly` that they can."""
-        error, total = self.error, len(self._errors)
-        if error <= SPREAD_TOLERANCE:
+        """None if every draw needs its exact value, or if it cannot be shown `briefly` that they do not."""
+        if self.error <= SPREAD_TOLERANCE:
             log_ratio = float(special.logsumexp(self._errors[self._outer], b=self._weights))
-            return Verdict(error, log_ratio, error / math.sqrt(len(self._outer)), error)
-        # That sd bounds the shift of any mean, but an error that is mostly ripple comes nowhere near its bound.
-        step = 2 ** max(round(math.log2(total / _RIPPLE_DRAWS / max(error / MODEST, 0.6) ** 2)), 0)
-        while error <= _RIPPLE and not briefly:
+            return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._outer)), self.error)
+        return None if briefly or self.error > 2 * _RIPPLE else self._by_its_effect()
+
+    def _by_its_effect(self) -> Verdict | None:
+        """The error's sd bounds the shift of any mean, but a ripple comes nowhere near that bound."""
+        total, scores = len(self._errors), normal_scores(self._chains.flat)
+        moments = np.hstack([scores, (scores**2 - 1) / 2])  # whose means move as each mean and log sd does
+        step = 2 ** max(round(math.log2(total / _RIPPLE_DRAWS / np.clip(self.error / MODEST, 0.6, 1.0) ** 2)), 0)
+        while True:
             chosen = np.arange(0, total, step)
             errors = self._at(chosen)
-            ratios, error = len(errors) * special.softmax(errors), float(errors.std())
-            scores = normal_scores(self._chains.flat[chosen])
-            effects = (ratios - 1)[:, None] * np.hstack([scores, (scores**2 - 1) / 2])  # on each mean and log sd
-            shifts, doubts = np.abs(effects.mean(axis=0)), 2 * effects.std(axis=0) / math.sqrt(len(errors))
-            if ratios.max() > _LARGEST_RATIO or error > _RIPPLE:
-                break
-            if (shift := float(np.max(shifts + doubts))) <= AIM:
-                log_ratio = float(special.logsumexp(errors, b=1 / len(errors)))
-                return Verdict(error, log_ratio, ratios.std() / math.sqrt(len(errors)), shift)
-            if step <= 4 or np.max(shifts - doubts / 2) > AIM:
-                break
+            ratios, count = len(chosen) * special.softmax(errors), len(chosen)
+            if ratios.max() > _LARGEST_RATIO or ratios.std() > _RIPPLE:
+                return None
+            effects = (ratios - 1)[:, None] * moments[chosen]
+            shifts, doubts = effects.mean(axis=0), 2 * effects.std(axis=0) / math.sqrt(count)
+            log_ratio, shift = float(special.logsumexp(errors, b=1 / count)), float(np.max(np.abs(shifts) + doubts))
+            found = Verdict(spread(errors, np.ones(count)), log_ratio, ratios.std() / math.sqrt(count), shift)
+            if shift <= AIM:
+                return found
+            if doubts.max() <= AIM and np.abs(shifts).max() <= _MOST_TILT:
+                tilt = moments @ np.linalg.lstsq(np.cov(moments, rowvar=False), shifts, rcond=1e-3)[0]
+                return found._replace(shift=float(doubts.max()), tilt=tilt)
+            if step <= 4 or np.max(np.abs(shifts) - doubts) > _MOST_TILT:
+                return None
             step //= 2
-        return None
 
     def corrected(self, draws: int) -> tuple[nuts.Chains, Verdict]:
         """By the exact value of every draw; or of every other, where values are slow and weights lose little."""

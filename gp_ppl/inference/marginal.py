@@ -84,13 +84,15 @@ class MarginalSampler:
                 self._verdict = None
                 return raw
             check = Check(emulation, raw)
-            may_train = attempts_left > 1 and emulation.can_improve
+            may_train = attempts_left > 1 and (emulation.can_improve or emulation.is_slow)
             self._verdict = check.verdict(briefly=may_train and emulation.trains_cheaply)
             if self._verdict or not (
                 may_train and (emulation.trains_cheaply or emulation.is_dear or check.found_faults)
             ):
                 if self._verdict is None or raw.points.shape[1] > self._settings.draws:
                     chains, self._verdict = check.corrected(self._settings.draws)
+                elif self._verdict.tilt is not None:
+                    chains = raw.resampled(self._verdict.tilt, self._settings.draws, emulation.rng)
                 # Chains that mix badly on a sound emulator would do so on the exact density too.
                 blamed = (has_fallback or chains is not raw) and self._fails(chains)
                 blamed = blamed and (has_fallback or not self._fails(raw))
@@ -131,6 +133,8 @@ class MarginalSampler:
             f"each draw was weighted by its exact value ({verdict.efficiency:.0%} efficient)"
             if verdict.corrected
             else f"that moves no posterior mean by more than {verdict.shift:.2g} sd"
+            if verdict.tilt is None
+            else f"the draws were weighted to undo its effect on each mean, to within {verdict.shift:.2g} sd"
         )
         line = (
             f"NUTS ran on an emulator of the log posterior, from {emulation.gradients:,} exact gradients and "

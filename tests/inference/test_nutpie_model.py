@@ -63,7 +63,7 @@ def test_thinning_hides_no_divergence():
     assert (thinned.statistics["n_steps"] == 21).all()
 
 
-@pytest.mark.parametrize(("cost", "thinning"), [(1e3, 5), (1e9, 1)])
+@pytest.mark.parametrize(("cost", "thinning"), [(1e3, 8), (1e9, 1)])
 def test_chains_that_mix_slowly_run_longer_only_if_that_is_cheap(cost, thinning):
     run = Run("nuts", 1)
     sampler = sampling.Sampler(nuts.Settings(draws=500, cores=1, progress=False), run, np.zeros(1), np.eye(1))
