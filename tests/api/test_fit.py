@@ -96,7 +96,7 @@ def test_log_density_of_new_data_is_a_ratio_of_evidences(fit, monkeypatch):
 
 @pytest.mark.slow
 def test_evidence_and_its_standard_error_over_seeds(model):
-    found = np.array([model.sample(seed=seed, draws=600, target_accept=0.85).log_evidence()[:2] for seed in range(20)])
+    found = np.array([model.sample(seed=seed, target_accept=0.85).log_evidence()[:2] for seed in range(20)])
     scores = (found[:, 0] - Grid().log_evidence(X, Y)) / found[:, 1]
     assert found[:, 1].max() < 0.02
     assert abs(scores.mean()) < 0.7 and 0.55 < scores.std() < 1.5

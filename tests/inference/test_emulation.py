@@ -108,16 +108,30 @@ def test_points_where_the_likelihood_fails_are_learnt_to_be_low():
     assert learnt.density.value(mode.z) == pytest.approx(mode.value, abs=0.3)
 
 
+class KnownError:
+    """An emulator whose error is a trend along one axis and a ripple along the other."""
+
+    is_slow, is_dear, error, asked = True, False, 0.3, 0
+
+    def __init__(self, trend, ripple):
+        self.trend, self.ripple, self.rng = trend, ripple, np.random.default_rng(0)
+
+    def errors(self, points, title):
+        self.asked += len(points)
+        return self.trend * points[:, 0] + self.ripple * np.sqrt(2) * np.sin(1000 * points[:, 1])
+
+
+def test_a_slight_trend_is_undone_without_the_exact_value_of_every_draw():
+    points, known = np.random.default_rng(0).standard_normal((4, 1000, 2)), KnownError(0.1, 0.25)
+    chains = nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False)
+    tilted = chains.resampled(Check(known, chains).verdict(briefly=False).tilt, 1000, known.rng)
+    np.testing.assert_allclose(tilted.flat.mean(axis=0) - chains.flat.mean(axis=0), [0.1, 0], atol=0.03)
+    assert known.asked <= 1000 + 70
+
+
 @pytest.mark.parametrize(("trend", "ripple", "stands"), [(0.0, 0.25, True), (0.2, 0.1, False)])
 def test_a_ripple_is_let_stand_and_a_smaller_trend_is_not(trend, ripple, stands):
-    class Known:
-        is_slow, is_dear, error, rng, asked = True, False, 0.3, np.random.default_rng(0), 0
-
-        def errors(self, points, title):
-            self.asked += len(points)
-            return trend * points[:, 0] + ripple * np.sqrt(2) * np.sin(1000 * points[:, 1])
-
-    points, known = np.random.default_rng(0).standard_normal((4, 1000, 2)), Known()
+    points, known = np.random.default_rng(0).standard_normal((4, 1000, 2)), KnownError(trend, ripple)
     check = Check(known, nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False))
     assert (check.verdict(briefly=False) is not None) == stands
     # A normal tilted by a trend has that trend for its mean. Half the draws do, and none is computed twice.
@@ -244,7 +258,7 @@ def test_redundant_inputs_agree_with_plain_nuts():
     X = rng.uniform(size=(60, 4))
     X[:, 1] = X[:, 0] + 0.01 * rng.standard_normal(60)
     model = gp.build(X, np.sin(4 * X[:, 0]) + X[:, 2] + 0.1 * rng.standard_normal(60))
-    plain = model.sample(4000, seed=2, progress=False, sampler="nuts", target_accept=0.95)
+    plain = model.sample(4000, seed=2, progress=False, sampler="nuts", target_accept=0.99)
     logs = np.log([values.ravel() for values in plain._posterior.draws.scalars().values()])
     fit = model.sample(seed=1, progress=False)
     assert fit.approximation.sampler == "emulator"
