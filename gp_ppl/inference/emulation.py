@@ -28,7 +28,7 @@ _MOST_ROUNDS = 12
 AIM = 0.6 * SPREAD_TOLERANCE  # inside the tolerance, so that the check at the real draws usually passes
 MODEST = 0.3  # up to this error, its effect on the posterior can be measured at a few hundred draws
 _SLOW, _DEAR = 4000.0, 40_000.0  # µs a gradient, beyond which exact values for all draws take seconds, and a minute
-_FEW_POINTS, _MANY_POINTS = 60, 240
+_FEW_POINTS, _MANY_POINTS = 60, 140
 # Points for each hyperparameter: from which fits start from the last, from which rounds grow no larger, and at most.
 _SETTLED, _ENOUGH, _MOST = 12, 20, 45
 _STEPS, _MOST_STEPS, _STEP_COST = 150, 900, 500.0  # of each fit; and the µs of one
