@@ -30,6 +30,7 @@ BENCHMARKS = {
     "vecchia-gradient": "maps.gradient",
     "vecchia-scaling": "maps.scaling",
     "groups": "groups.run",
+    "groups-pymc": "groups.against_pymc",
     "m3": "series.m3",
     "series": "series.run",
     "tables": "tables.run",

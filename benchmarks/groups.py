@@ -44,12 +44,12 @@ def bird_move():
     return _against_the_shared_curve(data, ["latitude", "week"], "species", "count", likelihood="poisson")
 
 
-def jura(kernel=None, transform=None, optimised=False):
+def jura(kernel=None, transform=None):
     data = published("jura.csv")
     test = data["split"] == "test"
     metals = data[["Cd", "Ni", "Zn"]].assign(Cd=data["Cd"].mask(test))
     model = gp.build(data[["Xloc", "Yloc"]], metals, kernel, transform=transform)
-    fit, seconds = timed(lambda: model.optimize(objective="map", **QUIET) if optimised else model.sample(**QUIET))
+    fit, seconds = timed(lambda: model.sample(**QUIET))
     predicted = fit.predict(data[test], median=True).loc["Cd", "median"]
     error = (predicted - data["Cd"][test]).abs().mean()
     return {"mae": error, "seconds": seconds, "ok": fit.diagnose().ok, "method": fit.approximation.method}
@@ -107,6 +107,7 @@ def by_hand(regular, groups=1000, draws=150):
 
 
 def against_pymc(regular=True):
+    _fit_panel(panel(30, regular))  # loads compiled code
     ours, theirs = _fit_panel(panel(1000, regular)), by_hand(regular)
     return {"ours": ours, "pymc": theirs, "ratio": ours["ess"] / ours["seconds"] / (theirs["ess"] / theirs["seconds"])}
 
@@ -118,8 +119,7 @@ def run():
         "bird_move": bird_move(),
         "jura": jura(),
         "jura_logs": jura(transform="log"),
-        "jura_two_terms_optimised": jura("matern52 + matern52", optimised=True),
+        "jura_two_terms": jura("matern52 + matern52"),
         "scaling_own_times": scaling(),
         "scaling_same_times": scaling(regular=True),
-        "against_pymc": against_pymc(),
     }

@@ -161,7 +161,7 @@ def parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
 
     fit = command("fit", "fit one kernel")
-    fit.add_argument("--kernel", action="append", help='such as "se + periodic(period=1y)" (default matern52)')
+    fit.add_argument("--kernel", action="append", help='such as "se + periodic(period=1y)" (default: a Matern)')
     fit.add_argument("--optimize", action="store_true", help="a point estimate, with no sampling")
     _model_options(fit)
 
