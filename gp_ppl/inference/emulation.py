@@ -35,6 +35,9 @@ _STEPS, _MOST_STEPS, _STEP_COST = 150, 900, 500.0  # of each fit; and the µs of
 _VALLEY = 12.0  # nats: chains do not cross a deeper one between two modes
 _LOST = 5.0  # nats
 _UNCORRECTABLE = 1.8  # an error at the end of training, at which weights would keep 4% of the draws
+# A tail matters down to so many nats below the summit, and is cut short where the emulator is lower by the second.
+_FAINT, _UNDERRATED = 8.0, 1.5
+_EDGE_DRAWS, _REACHES = 6, np.array([0.5, 2.0, 1.0, 3.0, 1.5, 0.75])  # as multiples of the edge's distance
 _TASKS = 32  # into which exact values are split for an executor
 
 
@@ -154,9 +157,9 @@ class Emulation:
             for done in range(_MOST_ROUNDS):
                 # As long as the round's gradients take.
                 self._fit(_GROWTH * len(self._points) * cost / _STEP_COST)
-                error = self._explore()
+                error, cut_short = self._explore()
                 report(done + 1, f"error {error:.2g} nats after {self.gradients} gradients")
-                if error < (self._aim if done else AIM) or not self.can_improve:
+                if (error < (self._aim if done else AIM) and not cut_short) or not self.can_improve:
                     break
                 if done > 4 and error > _UNCORRECTABLE:  # as where the exact values jump
                     return False
@@ -164,8 +167,8 @@ class Emulation:
         self.error = error
         return error < _UNCORRECTABLE
 
-    def _explore(self) -> float:
-        """Learn at the emulator's own draws. Returns its error there, before it had seen them."""
+    def _explore(self) -> tuple[float, bool]:
+        """Learn at the emulator's own draws. Returns its error there beforehand, and whether it cut a tail short."""
         count = math.ceil(_GROWTH * min(len(self._points), _ENOUGH * (len(self.centre) + 1)))
         settings = nuts.Settings(
             max(_EXPLORING_THINNING * count // 2, _EXPLORING_DRAWS), _EXPLORING_TUNE, 2, progress=False
@@ -182,12 +185,25 @@ class Emulation:
         if len(chosen) > len(self.centre):
             self.root = whitening(np.atleast_2d(np.cov(flat, rowvar=False)))
         errors = values[: len(chosen)] - self._emulated(flat[chosen])
-        return spread(errors, special.softmax((1 - _POWER) * log_density[chosen]))
+        error = spread(errors, special.softmax((1 - _POWER) * log_density[chosen]))
+        return error, error < 2 * MODEST and self._extend_tails(flat, log_density.max())
+
+    def _extend_tails(self, flat: Floats, summit: float) -> bool:
+        """No draw goes where the emulator falls too fast, so look beyond the draws along each axis, and learn there."""
+        size, order = flat.shape[1], np.argsort(flat, axis=0)
+        edges = flat[np.hstack([order[:_EDGE_DRAWS], order[-_EDGE_DRAWS:]])]  # (draws, sides, coordinates)
+        outwards = np.tile(np.eye(size), (2, 1)) * (edges.mean(axis=0) - np.median(flat, axis=0))
+        probes = edges.mean(axis=0) + outwards
+        errors, emulated = self.errors(probes), np.array([self.density.value(z) for z in probes])
+        missed = (errors > _UNDERRATED) & (emulated + errors > summit - _FAINT - size)  # a probe is off the ridge
+        if missed.any():
+            self._learn(np.vstack([probes[missed], *(edges + _REACHES[:, None, None] * outwards)[:, missed]]))
+        return bool(missed.any())
 
     def retrain(self) -> None:
         self._learn(np.unique(self.suspects, axis=0))
         self._fit()
-        self.error = self._explore()
+        self.error = self._explore()[0]
         self._fit(3 * _STEPS)
 
 
