@@ -104,6 +104,9 @@ def test_points_where_the_likelihood_fails_are_learnt_to_be_low():
         def value_and_gradient(self, theta):
             return exact.value_and_gradient(theta) if theta[slot] < limit else (-np.inf, np.zeros(len(theta)))
 
+        def value(self, theta):
+            return self.value_and_gradient(theta)[0]
+
     slot = prepared.regression.prior.slots[1]
     learnt = emulation.Emulation(
         Density(prepared.regression.prior, Failing()), [mode], nuts.Settings(progress=False), 1
