@@ -80,10 +80,10 @@ def test_joint_draws_agree_with_the_marginals(fit):
     np.testing.assert_array_equal(draws, fit.draw(NEW, 6000, seed=2))
 
 
-def test_loo_matches_refitting_with_the_hyperparameters(fit):
-    grid = Grid()
+def test_loo_matches_refitting_with_the_hyperparameters(model):
+    grid, fit = Grid(), model.sample(5000, seed=1)  # at 4,000 draws in all, the outlier's term varies by 0.025
     refitted = [grid.log_evidence(X, Y) - grid.log_evidence(np.delete(X, i, 0), np.delete(Y, i)) for i in range(20)]
-    np.testing.assert_allclose(pointwise(fit.loo(draws=4000)), refitted, atol=0.05)
+    np.testing.assert_allclose(pointwise(fit.loo(draws=20_000)), refitted, atol=0.05)
     np.testing.assert_allclose(pointwise(az.loo(fit.compute_log_likelihood(), pointwise=True)), refitted, atol=0.05)
     assert isinstance(fit.loo(), az.ELPDData) and "elpd_loo" in str(fit.loo())
 
