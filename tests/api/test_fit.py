@@ -80,6 +80,7 @@ def test_joint_draws_agree_with_the_marginals(fit):
     np.testing.assert_array_equal(draws, fit.draw(NEW, 6000, seed=2))
 
 
+@pytest.mark.slow
 def test_loo_matches_refitting_with_the_hyperparameters(model):
     grid, fit = Grid(), model.sample(5000, seed=1)  # at 4,000 draws in all, the outlier's term varies by 0.025
     refitted = [grid.log_evidence(X, Y) - grid.log_evidence(np.delete(X, i, 0), np.delete(Y, i)) for i in range(20)]
