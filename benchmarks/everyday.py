@@ -133,11 +133,11 @@ def run():
 def against_nuts(job):
     """The largest gaps, with hyperparameters as logs, since the heavy tails of their priors leave them no mean."""
     model = model_of(job)
-    quick, plain = model.sample(seed=1, progress=False), model.sample(seed=2, progress=False, sampler="nuts")
+    quick, plain = model.sample(seed=1, progress=False), model.sample(2500, seed=2, progress=False, sampler="nuts")
     ours, theirs = (np.log([v.ravel() for v in fit._posterior.draws.scalars().values()]) for fit in (quick, plain))
     data = quick._posterior.data
     points = data.inputs.decode(data.x[:, :: max(len(data) // 50, 1)])
-    found, expected = (fit.predict(points, scale="response", draws=2000) for fit in (quick, plain))
+    found, expected = quick.predict(points, scale="response"), plain.predict(points, scale="response", draws=10_000)
     return {
         "mean_gap_in_sds": np.max(np.abs(ours.mean(axis=1) - theirs.mean(axis=1)) / theirs.std(axis=1)),
         "sd_gap": np.max(np.abs(ours.std(axis=1) / theirs.std(axis=1) - 1)),

@@ -26,8 +26,9 @@ _VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 1e-2, 1e-3
 _VALUE_ERROR = 0.01  # about what the squared changes of all rows add up to
 _MOST_SWEEPS, _USUAL_SWEEPS = 80, 5
 _SLOW_START, _FAR, _LEAST_STEP = 3, 0.1, 0.15  # a sweep, a change that is still large by then, and the most damping
-# Of the cavity's precision. A solver takes no negative precision, and a tiny one would cost digits.
-_LEAST_PRECISION = 1e-5
+# A solver takes no negative precision, and a tiny one would cost digits. The floor is a share of the cavity's
+# precision: the first for one row, and the second for all rows together.
+_LEAST_PRECISION, _LEAST_PRECISIONS = 1e-5, 1e-3
 _QUADRATURE_COST = 0.6  # µs a row
 
 
@@ -123,7 +124,9 @@ class Propagation:
                 change = np.abs(update).sum(axis=0).max()
                 if not np.isfinite(value + change):
                     return None
-                if change < tolerance and np.vdot(update, update) < _VALUE_ERROR:
+                # Each update is one row's effect on itself, and those of all rows that share a parameter add up.
+                sharing = len(held) / max(np.sum(marginals.variance / sites.variance), 1.0)
+                if sharing * change < tolerance and sharing * np.vdot(update, update) < _VALUE_ERROR:
                     break
                 if sweep == _SLOW_START and term.log_concave and change > _FAR and update[1].mean() > 0:
                     # Sites from a far smaller amplitude hold each other in place, and it is quicker to begin anew.
@@ -173,7 +176,8 @@ def likelihood_term(specification: Specification, gp: int, parameters: Floats) -
 
 
 def _matching_sites(cavities: Moments, tilted: Moments) -> Moments:
-    ratio = np.maximum(cavities.variance / np.maximum(tilted.variance, 1e-14 * cavities.variance) - 1, _LEAST_PRECISION)
+    least = min(_LEAST_PRECISION, _LEAST_PRECISIONS / len(cavities.mean))
+    ratio = np.maximum(cavities.variance / np.maximum(tilted.variance, 1e-14 * cavities.variance) - 1, least)
     return Moments(cavities.mean + (tilted.mean - cavities.mean) * (1 + 1 / ratio), cavities.variance / ratio)
 
 

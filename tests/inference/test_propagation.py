@@ -84,6 +84,25 @@ def test_it_agrees_with_nuts_on_the_whole_gp():
     assert pointwise(quick.loo()).sum() == pytest.approx(pointwise(plain.loo()).sum(), abs=0.7)
 
 
+@pytest.mark.parametrize("rows", [10_000, pytest.param(300_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("likelihood", "response"), [("poisson", np.exp), ("bernoulli", special.expit)])
+def test_many_rows_that_each_say_little_match_a_generalised_linear_model(likelihood, response, rows):
+    x, rng = np.linspace(-1, 1, rows), np.random.default_rng(0)
+    y = rng.poisson(response(x - 0.5)) if likelihood == "poisson" else rng.binomial(1, response(x - 0.5))
+    design, weights = np.column_stack([np.ones(rows), x]), np.zeros(2)
+    for _ in range(10):  # Newton's method. With so many rows the posterior is normal.
+        mean = response(design @ weights)
+        precision = design.T * (mean if likelihood == "poisson" else mean * (1 - mean)) @ design + np.eye(2)
+        weights += np.linalg.solve(precision, design.T @ (y - mean) - weights)
+    ends = design[[0, -1]]
+    sd = np.sqrt(np.diag(ends @ np.linalg.solve(precision, ends.T)))
+
+    model = gp.build(x, y, "constant(amplitude=1) + linear(amplitude=1, center=0)", mean=0, likelihood=likelihood)
+    found = model.optimize().predict([-1.0, 1.0])
+    np.testing.assert_allclose((found["mean"] - ends @ weights) / sd, 0, atol=0.03)
+    np.testing.assert_allclose(found["sd"], sd, rtol=0.01)
+
+
 def test_a_point_estimate_and_a_saved_fit(tmp_path):
     model = gp.build(X, COUNTS, "se", likelihood="poisson")
     point, fit = model.optimize(progress=False), model.sample(seed=1, progress=False)
