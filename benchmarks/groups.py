@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import gp_ppl as gp
-from benchmarks.common import published, timed
+from benchmarks.common import in_process, published, timed
+from benchmarks.gradients import ONE_THREAD
 
 QUIET = {"seed": 1, "progress": False}
 LME4 = {"intercept": 251.405, "slope": 10.467, "sd[intercept]": 24.741, "sd[Days]": 5.922, "noise": 25.592}
@@ -77,22 +78,28 @@ def scaling(regular=False):
     return {"100": few, "1000": many, "time_ratio": many["seconds"] / few["seconds"]}
 
 
-def by_hand(regular, groups=1000, draws=150):
+def by_hand(regular, groups=1000, draws=400):
     """The same model as a careful PyMC user writes it: each group's curve integrated out, and the shared one sampled.
 
-    With the same times in every group, one covariance serves them all. Compiling is not counted.
+    The shared curve is sampled at 20 knots, centred, which mixes far better here than HSGP in either form.
+    With the same times in every group, they are the knots, and one covariance serves all. Compiling is not counted.
     """
     import arviz as az
     import nutpie
     import pymc as pm
+    from pytensor.tensor.linalg import solve
 
     data = panel(groups, regular)
     t, y = (data[name].to_numpy().reshape(groups, -1) for name in ("t", "y"))
+    knots = np.linspace(0, 10, 20)[:, None]
     times = t[0] if regular else t
     with pm.Model() as model:
         lengthscale, amplitude = pm.InverseGamma("lengthscale", 5, 10, shape=2), pm.HalfNormal("amplitude", 1, shape=2)
         noise, shared = pm.HalfNormal("noise", 1), amplitude[0] ** 2 * pm.gp.cov.ExpQuad(1, lengthscale[0])
-        curve = pm.gp.HSGP(m=[30], c=2.0, parametrization="centered", cov_func=shared).prior("f", times.reshape(-1, 1))
+        among = shared(knots) + 1e-6 * np.eye(len(knots))
+        curve = pm.MvNormal("f", np.zeros(len(knots)), among)
+        if not regular:
+            curve = shared(times.reshape(-1, 1), knots) @ solve(among, curve, assume_a="pos")
         squares = (times[..., :, None] - times[..., None, :]) ** 2
         own = amplitude[1] ** 2 * pm.math.exp(-0.5 * squares / lengthscale[1] ** 2) + noise**2 * np.eye(t.shape[1])
         pm.MvNormal("y", curve.reshape(times.shape), own, observed=y)
@@ -106,10 +113,14 @@ def by_hand(regular, groups=1000, draws=150):
     return {"seconds": seconds, "ess": min(float(effective[name].min()) for name in names)}
 
 
-def against_pymc(regular=True):
+def _beside_pymc(regular):
     _fit_panel(panel(30, regular))  # loads compiled code
-    ours, theirs = _fit_panel(panel(1000, regular)), by_hand(regular)
+    ours, theirs = _fit_panel(panel(1000, regular)), in_process(by_hand, regular, environment=ONE_THREAD)
     return {"ours": ours, "pymc": theirs, "ratio": ours["ess"] / ours["seconds"] / (theirs["ess"] / theirs["seconds"])}
+
+
+def against_pymc():
+    return {"own_times": _beside_pymc(False), "same_times": _beside_pymc(True)}
 
 
 def run():
