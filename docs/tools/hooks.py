@@ -6,6 +6,7 @@ translated here.
 
 import ast
 import base64
+import html
 import inspect
 import json
 import posixpath
@@ -87,7 +88,7 @@ def _output(output):
     if "text/html" in data:
         return f'<div class="output">{data["text/html"]}</div>'
     text = data.get("text/plain") or "".join(output.get("text", ""))
-    return text and f"```text\n{text.rstrip()}\n```"
+    return text and f'<pre class="output">{html.escape(text.rstrip())}</pre>'
 
 
 def _notebook(text):

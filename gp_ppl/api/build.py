@@ -188,18 +188,38 @@ def fit(
         The distribution of y around the function.
     transform : {"log", "sqrt", "boxcox"} or float, optional
         The GP is then of the transformed y. Predictions and scores stay in your units.
-    mean, mean_by, noise, noise_variance, noise_by
-        The mean and the noise, as in `build`. By default each is one unknown constant.
-    y_error, exposure, trials, censored : number or array, optional
-        What else is known of each row, as in `build`.
-    draws, tune, chains : int
-        Draws to keep and to warm up with in each chain, and the number of chains.
+    mean : {"constant", "linear"}, float, callable or Mean
+        What the function varies around: estimated, or known.
+    mean_by : str, int or list, optional
+        Columns of levels that get fixed effects.
+    noise, noise_variance : float, Prior or None
+        The noise as an sd or as a variance. A number fixes it.
+    noise_by : str or int, optional
+        A column whose levels differ in their noise.
+    y_error : number or array, optional
+        Known error bars, as sds.
+    exposure, trials : number or array, optional
+        What each count is out of.
+    censored : array, optional
+        Which values are only bounds, such as detection limits. `build` gives the codes.
+    draws : int
+        Draws to keep in each chain.
+    tune : int
+        Draws to warm up with in each chain.
+    chains : int
+        The number of chains.
     seed : int, optional
         The same seed gives the same draws on any number of cores.
     progress : bool
         Whether to show progress.
-    cores, target_accept, sampler, executor
-        As in `Model.sample`.
+    cores : int, optional
+        How many chains run at once.
+    target_accept : float, optional
+        NUTS's target acceptance rate. By default it is raised if draws diverge.
+    sampler : {"auto", "nuts"}
+        "auto" takes checked shortcuts, and "nuts" samples the exact density. See `Model.sample`.
+    executor : Executor or dask.distributed.Client, optional
+        Where exact likelihoods are computed, in place of this machine's cores.
 
     Returns
     -------
