@@ -19,7 +19,8 @@ def ranks(results):
             counts = np.array(text.split(), dtype=int)
             ax.axhspan(*stats.binom.interval(0.99, counts.sum(), 1 / len(counts)), color="0.88")
             ax.bar(range(len(counts)), counts, width=0.9, color="#1f63a8")
-            ax.set(xticks=[], ylabel=name if ax in axes[:, 0] else "", title=method if ax in axes[0] else "")
+            label = "noise, or f" if name == "noise" else name  # counts and classes have no noise
+            ax.set(xticks=[], ylabel=label if ax in axes[:, 0] else "", title=method if ax in axes[0] else "")
     figure.supxlabel("rank of the true value among the draws (grey: 99% range of a uniform bin)", fontsize="medium")
     figure.savefig(IMAGES / "calibration.png", dpi=90)
 
