@@ -98,6 +98,7 @@ class Factor(Receiver):
     states = 0  # the size of its state-space form in one input, if it has one
     smoothness = 0.0  # how many derivatives its functions have
     unit_diagonal = False  # whether k(x, x) is always 1
+    is_stationary = False  # whether it depends only on the differences in its rows
     lengthscales: tuple[int, ...] = ()  # slots of θ, one for each row
     periods: tuple[int, ...] = ()
     shapes: tuple[int, ...] = ()  # slots of its other hyperparameters

@@ -164,7 +164,7 @@ def ellipse(first: Floats, second: Floats, shear: Floats) -> tuple[Floats, Float
 
 
 class Radial(Factor):
-    unit_diagonal = True
+    unit_diagonal = is_stationary = True
 
     def __init__(
         self, kernel: Stationary, columns: tuple[int, ...], lengthscales: tuple[int, ...], shapes: tuple[int, ...] = ()

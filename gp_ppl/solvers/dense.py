@@ -177,11 +177,10 @@ class DenseSolver(Solver):
         return value if np.isfinite(value) else -np.inf, white_y
 
     def _whitener(self, theta: Floats) -> tuple[Floats, Floats]:
-        """L⁻¹ in the lower triangle, and L⁻¹y."""
+        """L in the lower triangle, and L⁻¹y."""
         matrix = self._gram(theta)
         value, white_y = self._factorised(matrix, self.row_variance(theta), self.observations.y)
         base.require_factorised(value)
-        self._lapack.invert_lower(matrix)
         return matrix, white_y
 
     def cavities(self, theta: Floats) -> base.Cavities:
@@ -202,17 +201,18 @@ class DenseSolver(Solver):
         base.require_factorised(value)
         return Moments(mean[rows], variance[rows])
 
-    def _whitened(self, part: Covariance, theta: Floats, inverse: Floats, design: Floats) -> Floats:
+    def _whitened(self, part: Covariance, theta: Floats, lower: Floats, design: Floats) -> Floats:
         cross = part.matrix(theta, self.observations.design, design, self._compiled)
-        self._lapack.multiply_lower(inverse, cross, False)
+        # Multiplying by L⁻¹ is quicker, but with little noise it loses every digit of the variance.
+        self._lapack.solve_lower(lower, cross)
         return cross
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        inverse, white_y = self._whitener(theta)
+        lower, white_y = self._whitener(theta)
         part = self.covariance.only(terms)
         mean, variance = np.empty(design.shape[1]), part.variance(theta, design)
         for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(white_y)):
-            cross = self._whitened(part, theta, inverse, take_columns(design, chunk))
+            cross = self._whitened(part, theta, lower, take_columns(design, chunk))
             mean[chunk] = white_y @ cross
             variance[chunk] -= base.sum_of_squares(cross)
         return Moments(mean, np.maximum(variance, 0.0))
@@ -220,8 +220,8 @@ class DenseSolver(Solver):
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         part = self.covariance.only(terms)
         prior = base.prior_gram(part, theta, design)
-        inverse, white_y = self._whitener(theta)
-        cross = self._whitened(part, theta, inverse, design)
+        lower, white_y = self._whitener(theta)
+        cross = self._whitened(part, theta, lower, design)
         return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:

@@ -1,4 +1,4 @@
-"""The grouped and the Kronecker solver against the dense formulas."""
+"""The grouped, the Kronecker and the Toeplitz solver against the dense formulas."""
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ import gp_ppl as gp
 from gp_ppl.api.model import inference_of
 from gp_ppl.kernels import stacked
 from gp_ppl.kernels.factors import ABSENT, Pairs
+from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.priors.joint import typical_theta
+from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.observations import Observations
-from gp_ppl.solvers.structured.solver import GroupedSolver, KroneckerSolver
+from gp_ppl.solvers.structured.solver import GroupedSolver, KroneckerSolver, ToeplitzSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Column .* no term uses it")
 
@@ -176,12 +178,78 @@ def test_grids_agree_with_the_dense_formulas(kernel):
     )
 
 
-@pytest.mark.parametrize("solver", ["grouped", "kronecker"])
+def series(steps=40, kept=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    t = rng.permutation(np.flatnonzero((rng.uniform(size=steps) < kept) | (np.arange(steps) < 2))) * 0.3 + 7
+    X = pd.DataFrame({"t": t, "price": rng.standard_normal(len(t)), "g": rng.choice(["a", "b"], len(t))})
+    return X, np.sin(t) + rng.standard_normal(len(t))
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.7])
+@pytest.mark.parametrize(
+    ("kernel", "mean"),
+    [
+        ("matern12(columns=t)", 0),
+        ("se(columns=t) + locally_periodic(columns=t) + rational_quadratic(columns=t)", "constant"),
+        ("oscillator(columns=t) * matern32(columns=t) + spectral_mixture(columns=t)", "linear"),
+        ("periodic(columns=t, period=2.5) + linear(columns=price) + categorical(columns=g)", "constant"),
+    ],
+)
+def test_even_series_agree_with_the_dense_formulas(kernel, mean, kept):
+    X, y = series(60, kept)
+    regression = regression_of(X, y, kernel, mean=mean)
+    solver = Toeplitz().fixed_solver(regression)
+    assert solver.core.size - len(solver.core.gaps) == len(y) and bool(len(solver.core.gaps)) == (kept < 1)
+    agrees_with_dense(regression, solver, X[:4].assign(t=[7.0, 8.11, 2.0, 26.5]))
+
+
+@given(st.sets(st.integers(2, 60), max_size=30), st.floats(1e-3, 1e3), st.integers(0, 99))
+def test_any_gaps_and_any_step(places, step, seed):
+    x = step * np.array([0, 1, *places], dtype=float)
+    y, kernel = np.random.default_rng(seed).standard_normal(len(x)), gp.Matern52(5 * step, 1)
+    values = [gp.build(x, y, kernel, noise=0.3, method=m).log_marginal_likelihood() for m in ("toeplitz", "exact")]
+    assert values[0] == pytest.approx(values[1], abs=1e-8)
+
+
+def test_other_rows_keep_the_toeplitz_solver_only_if_they_suit_it():
+    regression = regression_of(*series(), "se(columns=t)")
+    solver, held, theta = Toeplitz().fixed_solver(regression), regression.observations, moderate_theta(regression)
+    for observations, kind in [
+        (held.subset(slice(30)), ToeplitzSolver),
+        (held.subset(np.array([0, 0, 1])), DenseSolver),
+        (Observations(held.design, held.y, np.linspace(0, 1, len(held))), DenseSolver),
+        (Observations(held.design**3, held.y, held.known_variance), DenseSolver),
+    ]:
+        assert type(solver.on(observations)) is kind
+        expected = DenseSolver(regression.covariance, observations).value(theta)
+        assert solver.on(observations).value(theta) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        ([0, 1, 2, 3.001, 4], {}),
+        ([0, 1, 1, 2, 3], {}),
+        ([0, 1, 2, 3, 5000], {}),
+        (range(5), {"kernel": "brownian"}),
+        (range(5), {"y_error": [1, 2, 1, 1, 1]}),
+    ],
+)
+def test_the_toeplitz_method_says_what_it_needs(x, options):
+    with pytest.raises(gp.InputError, match="evenly spaced"):
+        gp.build(list(x), [1, 3, 2, 5, 4], method="toeplitz", **options)
+
+
+@pytest.mark.parametrize("solver", ["grouped", "kronecker", "toeplitz"])
 def test_simulations_have_the_prior_covariance(solver):
     X, y = panel(groups=3, times=3, kept=0.8)
-    regression = regression_of(X, y, "se(by=g) + linear", mean=0)
-    parts = regression.covariance, regression.observations
-    made = GroupedSolver.of(*parts, 1, {}) if solver == "grouped" else KroneckerSolver.of(*parts, 0, [1])
+    if solver == "toeplitz":
+        regression = regression_of(*series(9, kept=0.8), "se(columns=t) + linear", mean=0)
+        made, y = Toeplitz().fixed_solver(regression), regression.observations.y
+    else:
+        regression = regression_of(X, y, "se(by=g) + linear", mean=0)
+        parts = regression.covariance, regression.observations
+        made = GroupedSolver.of(*parts, 1, {}) if solver == "grouped" else KroneckerSolver.of(*parts, 0, [1])
     theta, design, rng = moderate_theta(regression), regression.observations.design, np.random.default_rng(0)
     expected = regression.covariance.values(theta, Pairs(design, design)) + theta[-1] ** 2 * np.eye(len(y))
     white = np.linalg.solve(np.linalg.cholesky(expected), np.transpose([made.simulate(theta, rng) for _ in range(800)]))

@@ -15,7 +15,7 @@ _QUALITY = Prior("LogNormal", mu=1.0, sigma=1.5)
 
 class _Swing(Markov):
     sizes: tuple[int, ...] = (2,)
-    unit_diagonal, smoothness = True, 1
+    unit_diagonal, is_stationary, smoothness = True, True, 1
 
     def __init__(self, kernel: Kernel, context: Context) -> None:
         super().__init__(only_column(context, kernel.keyword), kernel.keyword)

@@ -19,7 +19,7 @@ _MOST_COMPONENTS = 10
 class _Wave(Factor):
     """cos(2πΔ/period) along one input."""
 
-    unit_diagonal, smoothness = True, np.inf
+    unit_diagonal, is_stationary, smoothness = True, True, np.inf
 
     def __init__(self, column: int, period: int) -> None:
         super().__init__((column,), (column,), "cosine")

@@ -1,1 +1,1 @@
-"""Solvers for C = core + shared terms of low rank, where the core is block-diagonal or a Kronecker product."""
+"""Solvers for C = core + shared terms of low rank, where the core is block-diagonal, Kronecker or Toeplitz."""

@@ -15,6 +15,7 @@ from gp_ppl.kernels.factors import ABSENT, Pairs, Pullback, SameLevel
 from gp_ppl.kernels.stacked import distinct
 from gp_ppl.solvers.structured.core import Core, Cross, Factorised, Factoriser
 from gp_ppl.solvers.structured.shared import Shared
+from gp_ppl.solvers.structured.triangles import Triangles
 
 _LEAST_COPIES = 4  # of a block, for which a batch of its own pays
 _SMALL_BLOCK = 32  # rows; up to here it is quicker to gather a matrix for each point than to loop over blocks
@@ -174,7 +175,7 @@ def _transposed(stack: Floats) -> Floats:
 
 class _Batch(NamedTuple):
     rows: Ints
-    whitener: Floats  # L⁻¹ of each block
+    factors: Triangles  # L of each block
     white_weights: Floats  # L⁻¹W
 
 
@@ -191,23 +192,23 @@ class _Factorised(Factorised):
             blocks[:, cells] = values[span].reshape(count, -1)
             blocks[:, :: size + 1] += variance[rows[:, :, 0]]
             lower = np.linalg.cholesky(blocks.reshape(count, size, size))
-            whitener = _inverse_lower(lower)
-            white = whitener @ weights
+            factors = Triangles.of(lower, _inverse_lower(lower))
+            white = factors.solve(weights)
             flat = white.reshape(count * size, -1)
             self.log_determinant += 2 * copies * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
             self.gram += copies * (flat.T @ flat)
-            self._batches.append(_Batch(rows, whitener, white))
+            self._batches.append(_Batch(rows, factors, white))
 
     def solve(self, vector: Floats) -> Floats:
         solved = np.empty(len(vector))
-        for rows, whitener, _ in self._batches:
-            solved[rows] = _transposed(whitener) @ (whitener @ vector[rows])
+        for rows, factors, _ in self._batches:
+            solved[rows] = factors.solve(factors.solve(vector[rows]), transposed=True)
         return solved
 
     def precisions(self, alpha: Floats, root: Floats, gradient: Floats | None) -> Floats:
         diagonal, by_pairs = np.empty(len(alpha)), []
-        for (rows, whitener, white), (_, cells) in zip(self._batches, self._core.triangles, strict=True):
-            count, size, copies = rows.shape
+        for (rows, factors, white), (_, cells) in zip(self._batches, self._core.triangles, strict=True):
+            (count, size, copies), whitener = rows.shape, factors.inverse
             coloured = (white.reshape(count * size, -1) @ root).reshape(count, size, -1)
             shared = _transposed(whitener) @ coloured
             diagonal[rows] = (np.einsum("pij,pij->pj", whitener, whitener) - np.einsum("pij,pij->pi", shared, shared))[
@@ -228,11 +229,11 @@ class _Factorised(Factorised):
         points, (batches, blocks, copies) = core.touched(design, terms)
         kernel, parts = core.covariance.only(terms), [np.empty((5, 0))]
         for batch in np.unique(batches):
-            here, (rows, whitener, _) = batches == batch, self._batches[batch]
+            here, (rows, factors, _) = batches == batch, self._batches[batch]
             own, where = rows[blocks[here], :, copies[here]], np.repeat(points[here], rows.shape[1])
             values = kernel.values(self._theta, Pairs(core.design[:, own.ravel()], design[:, where], paired=True))
-            white = _each_times(whitener, blocks[here], values.reshape(own.shape))
-            solved = _each_times(_transposed(whitener), blocks[here], white)
+            white = _each_solved(factors, blocks[here], values.reshape(own.shape), False)
+            solved = _each_solved(factors, blocks[here], white, True)
             parts.append(np.array([where, own.ravel(), values, white.ravel(), solved.ravel()]))
         where, own, values, white, solved = np.hstack(parts)
         cells, shape = (where.astype(np.int64), own.astype(np.int64)), (count, len(alpha))
@@ -246,33 +247,33 @@ class _Factorised(Factorised):
         """Given the shared terms, the blocks are independent."""
         core, shared = self._core, rng.standard_normal((root.shape[1], count))
         draws = np.empty((len(residual), count))
-        for (rows, whitener, white), (span, cells), weights in zip(
+        for (rows, factors, white), (span, cells), weights in zip(
             self._batches, core.triangles, core.weights, strict=True
         ):
             blocks, size, copies = rows.shape
             lower = np.zeros((blocks, size * size))
             lower[:, cells] = self._values[span].reshape(blocks, -1)
             prior = lower.reshape(blocks, size, size) + np.triu(_transposed(lower.reshape(blocks, size, size)), 1)
-            gain = prior @ _transposed(whitener)
+            gain = _transposed(factors.solve(prior))
             variances, axes = np.linalg.eigh(prior - gain @ _transposed(gain))
             spread = axes * np.sqrt(np.maximum(variances, 0.0))[:, None, :]
             own = (spread @ rng.standard_normal((blocks, size, copies * count))).reshape(*rows.shape, count)
-            own += (gain @ (whitener @ residual[rows]))[..., None]
+            own += (gain @ factors.solve(residual[rows]))[..., None]
             own += ((weights - gain @ white) @ root @ shared)[:, :, None, :]
             draws[rows] = own
         return draws.T
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         y = np.empty(len(self._core.groups))
-        for rows, whitener, _ in self._batches:
-            y[rows] = np.linalg.solve(whitener, rng.standard_normal(rows.shape))
+        for rows, factors, _ in self._batches:
+            y[rows] = np.linalg.solve(factors.inverse, rng.standard_normal(rows.shape))
         return y
 
 
-def _each_times(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
-    if len(matrices) > 1 and vectors.shape[1] <= _SMALL_BLOCK:
-        return (matrices[which] @ vectors[:, :, None])[:, :, 0]
+def _each_solved(factors: Triangles, which: Ints, vectors: Floats, transposed: bool) -> Floats:
+    if len(factors.inverse) > 1 and vectors.shape[1] <= _SMALL_BLOCK:
+        return factors.only(which).solve(vectors[:, :, None], transposed)[:, :, 0]
     out = np.empty_like(vectors)
     for block in np.unique(which):
-        out[which == block] = vectors[which == block] @ matrices[block].T
+        out[which == block] = factors.only(block).solve(vectors[which == block].T, transposed).T
     return out

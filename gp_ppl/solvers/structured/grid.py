@@ -145,8 +145,16 @@ class _Factorised(Factorised):
     def _solved(self, white: Floats) -> Floats:
         return self._across @ self._slices.whiten(white.reshape(-1, *self._core.shape), transposed=True)
 
-    def solve(self, vector: Floats) -> Floats:
+    def _roughly_solved(self, vector: Floats) -> Floats:
         return self._solved(self._whitened(vector[None])).ravel()[self._core.cells]
+
+    def solve(self, vector: Floats) -> Floats:
+        """With little noise, projecting gaps out loses digits, which solving again for the residual regains."""
+        solved = self._roughly_solved(vector)
+        if not self._core.gap_count:
+            return solved
+        fitted = self._sides[0][0] @ times(self._on_grid(solved[None]), self._sides[1][0])
+        return solved + self._roughly_solved(vector - fitted.ravel()[self._core.cells] - self._variance * solved)
 
     def precisions(self, alpha: Floats, root: Floats, gradient: Floats | None) -> Floats:
         # C⁻¹ is the full grid's B⁻¹, less the outer product of each of these with itself.

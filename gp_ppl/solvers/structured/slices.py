@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gp_ppl.arrays import Floats, Ints
+from gp_ppl.solvers.structured.triangles import Triangles
 
 FEW = 8  # slices, up to which a Cholesky factor for each is quicker than one eigendecomposition for all
 
@@ -78,7 +79,7 @@ class _ByEigenvalues(Slices):
 
 class _ByCholesky(Slices):
     def __init__(self, scales: Floats, matrix: Floats, noise: Floats) -> None:
-        self._scales, self._matrix, self._whiteners, self.log_determinant = scales, matrix, list[Floats](), 0.0
+        self._scales, self._matrix, self._factors, self.log_determinant = scales, matrix, list[Triangles](), 0.0
         for scale in scales:
             own = scale * matrix
             own.flat[:: len(own) + 1] += noise
@@ -86,16 +87,20 @@ class _ByCholesky(Slices):
             if failed:
                 raise np.linalg.LinAlgError("A slice is not positive definite.")
             self.log_determinant += 2 * np.log(np.diag(lower)).sum()
-            self._whiteners.append(lapack.dtrtri(lower, lower=1, overwrite_c=1)[0])
+            self._factors.append(Triangles.of(lower, lapack.dtrtri(lower, lower=1)[0]))
+        self._whiteners = [factor.inverse for factor in self._factors]
 
     def whiten(self, stack: Floats, transposed: bool = False) -> Floats:
-        return np.stack([stack[:, i] @ (z if transposed else z.T) for i, z in enumerate(self._whiteners)], axis=1)
+        return np.stack([factor.solve(stack[:, i].T, transposed).T for i, factor in enumerate(self._factors)], axis=1)
 
     def columns(self, points: Ints) -> Floats:
+        if any(factor.lower is not None for factor in self._factors):
+            units = np.equal.outer(points, np.arange(len(self._matrix))).astype(float)
+            return self.whiten(np.repeat(units[:, None], len(self._factors), axis=1))
         return np.stack([z.T[points] for z in self._whiteners], axis=1)
 
     def squared_norms(self, vectors: Floats) -> Floats:
-        return np.array([np.sum((z @ vectors) ** 2, axis=0) for z in self._whiteners])
+        return np.array([np.sum(factor.solve(vectors) ** 2, axis=0) for factor in self._factors])
 
     def diagonals(self) -> Floats:
         return np.array([np.einsum("ij,ij->j", z, z) for z in self._whiteners])

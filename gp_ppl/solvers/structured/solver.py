@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, chunks
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.table import noise_pullback
@@ -16,7 +17,10 @@ from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.structured.blocks import Blocks, terms_within
 from gp_ppl.solvers.structured.core import Core, Factoriser
 from gp_ppl.solvers.structured.grid import Grid
+from gp_ppl.solvers.structured.lattice import Lattice, stationary_terms, steps_of
 from gp_ppl.solvers.structured.shared import Knots, Root, Shared
+
+_ROWS_FOR_A_POINT = 8
 
 
 class _Conditioned:
@@ -61,13 +65,14 @@ class StructuredSolver(Solver):
     def on(self, observations: Observations) -> Solver:
         design = self.observations.design
         if observations.design is design or np.array_equal(observations.design, design):
-            solver = type(self)(self.covariance, observations, self.core, self.shared)
+            solver: Solver = type(self)(self.covariance, observations, self.core, self.shared)
         else:
             solver = self.restored(self.covariance, observations, self.saved())
-        return solver if solver.is_usable else DenseSolver(self.covariance, observations)
+        unusable = isinstance(solver, StructuredSolver) and not solver.is_usable
+        return DenseSolver(self.covariance, observations) if unusable else solver
 
     @classmethod
-    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Self:
+    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
         raise NotImplementedError
 
     @property
@@ -202,3 +207,38 @@ class KroneckerSolver(StructuredSolver):
     def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Self:
         term, *split = saved["split"].astype(int).tolist()
         return cls.of(covariance, observations, term, split)
+
+
+class ToeplitzSolver(StructuredSolver):
+    """Stationary terms on n even steps, in O(n²) time in the place of O(n³)."""
+
+    keyword = "toeplitz"
+    core: Lattice
+
+    @classmethod
+    def of(cls, covariance: Covariance, observations: Observations, column: int, steps: Ints) -> Self:
+        own = stationary_terms(covariance, column)
+        shared = Shared(covariance, [t for t in range(len(covariance.terms)) if t not in own], observations.design, {})
+        return cls(covariance, observations, Lattice(covariance, observations.design, column, steps, shared), shared)
+
+    @property
+    def prediction_cost(self) -> float:
+        return self.cost + 50.0 * self.core.size  # a few hundred points, each of which meets every step
+
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
+        """For many points it pays to factorise the matrix, as each then costs a third of its Fourier transforms."""
+        if len(self.observations) <= min(limits.AUTO_DENSE_ROWS, _ROWS_FOR_A_POINT * design.shape[1]):
+            return DenseSolver(self.covariance, self.observations).marginals(theta, design, terms)
+        return super().marginals(theta, design, terms)
+
+    def saved(self) -> dict[str, Floats]:
+        return {"column": np.array([self.core.column])}
+
+    @classmethod
+    def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Solver:
+        """Other rows need not be evenly spaced, nor have few gaps."""
+        column = int(saved["column"][0])
+        steps = steps_of(observations.design[column])
+        if steps is None:
+            return DenseSolver(covariance, observations)
+        return cls.of(covariance, observations, column, steps)
