@@ -16,6 +16,7 @@ from gp_ppl.posterior.draws import Draws
 from gp_ppl.priors.prior import Prior
 
 _PHASES = 8  # at which a cycle is averaged to find its level
+_CURVE_DRAWS, _CYCLE_ROWS = 20, 400
 _MOST_LISTED = 4  # inputs or outputs in one sentence
 _RELEVANCE_ROWS = 150
 _RANGE = "covering a range of "
@@ -98,7 +99,8 @@ def _relevance(mean: Callable[[Floats], Floats], parts: list[Floats], columns: l
 
 
 def _mean_curve(draws: Draws, component: str, x: Floats) -> Floats:
-    return draws.gps[0].marginals(x, draws.thinned(20), component).mean.mean(axis=0)
+    count = _CURVE_DRAWS if draws.follows_latents else draws.for_sketch(_CURVE_DRAWS, x.shape[1])
+    return draws.gps[0].marginals(x, draws.thinned(count), component).mean.mean(axis=0)
 
 
 def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:
@@ -106,7 +108,7 @@ def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Fact
     cycle = next(factor for factor in factors if factor.periods)
     row, period, level = cycle.rows[0], theta[cycle.periods[0]], np.zeros(1)
     if len(factors) > 1 and np.ptp(x[row]) > 2 * period:
-        x = x.copy()
+        x = x[:, random_rows(x.shape[1], _CYCLE_ROWS)]
         x[row] = np.clip(x[row], x[row].min() + period / 2, x[row].max() - period / 2)
         shifts = np.outer((np.arange(_PHASES) + 0.5) / _PHASES - 0.5, period * np.eye(len(x))[row])
         level = mean(np.hstack([x + shift[:, None] for shift in shifts])).reshape(_PHASES, -1).mean(axis=0)

@@ -66,6 +66,7 @@ class Run:
 _MIXED, _SAMPLED_MIXED = 250, 1000
 # Where each draw costs a large factorisation the posterior is narrow, and as few as take this many µs will do.
 _MIXING_COST, _FEWEST_MIXED = 2.5e6, 16
+_USUAL_POINTS, _FEWEST_SKETCHED = 300, 4
 _NUGGET = 1e-4  # of a marginal's variance, with which a draw of the GP is conditioned on
 _MOST_ADDED_ELEMENTS = 20  # a longer variable that the user added stays out of the summary
 
@@ -121,6 +122,11 @@ class Draws:
         """`usual`, or fewer draws if each needs a costly factorisation."""
         cost = max(solver.prediction_cost if predicting else solver.cost for solver in self.solvers)
         return min(usual, max(int(_MIXING_COST / cost), _FEWEST_MIXED))
+
+    def for_sketch(self, usual: int, points: int) -> int:
+        """The same for a plot or a sentence, which need less precision than a prediction."""
+        cost = max(solver.prediction_cost for solver in self.solvers) * max(points / _USUAL_POINTS, 1.0)
+        return min(usual, max(int(_MIXING_COST / cost), _FEWEST_SKETCHED))
 
     def thinned(self, most: int | None) -> Ints:
         if self.follows_latents:

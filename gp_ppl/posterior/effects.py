@@ -7,7 +7,7 @@ from gp_ppl.kernels.factors import Expansion, Factor
 from gp_ppl.posterior.draws import Draws
 
 _POINTS_PER_CYCLE = 16
-_FUNCTIONS = 300
+_FUNCTIONS, _DRAWS = 300, 50
 
 
 def _factors(draws: Draws, component: str | None) -> list[Factor]:
@@ -67,7 +67,8 @@ def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats
         period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
         lower = max(lower, upper - 2 * period)
     x = grid(draws, column, lower, upper, name, most=800)
-    functions = draws.gps[0].draw(x, np.resize(draws.thinned(50), _FUNCTIONS), 0, name)
+    used = draws.thinned(_DRAWS if draws.follows_latents else draws.for_sketch(_DRAWS, x.shape[1]))
+    functions = draws.gps[0].draw(x, np.resize(used, _FUNCTIONS), 0, name)
     functions -= functions.mean(axis=1, keepdims=True)
     bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return column, x[column], np.column_stack([functions.mean(axis=0), functions.std(axis=0), *bounds])

@@ -200,7 +200,7 @@ class Predictor:
         """The centre, the sd and the interval, to the precision of a plot. The centre is the median if it is skewed."""
         request = self.request_at(x, noise, scale)._replace(terms=terms)
         skewed = self.is_skewed(scale)
-        draws = _SAMPLED_PLOT_DRAWS if self.draws.follows_latents else self.draws.affordable(_PLOT_DRAWS)
+        draws = _SAMPLED_PLOT_DRAWS if self.draws.follows_latents else self.draws.for_sketch(_PLOT_DRAWS, x.shape[1])
         summary = self.apply(lambda mixture: mixture.summary(prob, skewed), request, draws)
         return summary[:, [4, 1, 2, 3]] if skewed else summary
 
