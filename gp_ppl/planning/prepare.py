@@ -133,9 +133,8 @@ def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[M
         modes = method.scout(regression, modes)
     if len(methods) == 1:
         prepared, rows = prepare_method(regression, methods[0], modes), f"{regression.rows:,} rows"
-        only = (
-            f"{rows} are few enough for it." if methods[0].is_exact else f"No other method suits this kernel at {rows}."
-        )
+        is_dense = isinstance(methods[0], Exact)
+        only = f"{rows} are few enough for it." if is_dense else f"No other method suits this kernel at {rows}."
         return replace(prepared, reason=only) if automatic else prepared
 
     waiting, tried, passed = list(methods), list[Prepared](), list[Prepared]()

@@ -35,7 +35,8 @@ def _exact(draws: Draws, rows: Ints) -> _Exact | None:
         adjusted, y = regression.adjusted(solver), solver.observations.y[rows]
 
         def at(theta: Floats) -> Floats:
-            return np.array([adjusted.value(theta), *normal_log_density(y, *adjusted.leave_one_out(theta, rows))])
+            value, left_out = adjusted.value_and_left_out(theta, rows)
+            return np.array([value, *normal_log_density(y, *left_out)])
 
         return _Exact(regression.prior, at, 1.5 * adjusted.cost)
     if draws.anchors is None or len(draws.solvers) > 1:

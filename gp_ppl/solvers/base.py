@@ -165,6 +165,10 @@ class Solver(ABC):
             len(self.observations)
         )
 
+    def value_and_left_out(self, theta: Floats, rows: Ints) -> tuple[float, Moments]:
+        """`value` and `leave_one_out`, which some solvers get from one factorisation."""
+        return self.value(theta), self.leave_one_out(theta, rows)
+
     def read_y(self) -> Floats:
         """As much of y as `log_likelihood` reads, and differentiates by."""
         return self.observations.y

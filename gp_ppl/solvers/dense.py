@@ -196,10 +196,13 @@ class DenseSolver(Solver):
 
         return given
 
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
+    def value_and_left_out(self, theta: Floats, rows: Ints) -> tuple[float, Moments]:
         value, (mean, variance) = self.cavities(theta)(self.observations.y, self.observations.known_variance)
         base.require_factorised(value)
-        return Moments(mean[rows], variance[rows])
+        return value, Moments(mean[rows], variance[rows])
+
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
+        return self.value_and_left_out(theta, rows)[1]
 
     def _whitened(self, part: Covariance, theta: Floats, lower: Floats, design: Floats) -> Floats:
         cross = part.matrix(theta, self.observations.design, design, self._compiled)
