@@ -99,6 +99,8 @@ def one(job):
     fit, seconds = timed(lambda: model_of(job).sample(seed=1, progress=False))
     result = {"seconds": seconds, "ok": fit.diagnose().ok, "least_ess": fit.summary()["ess_bulk"].min()}
     result |= {"method": fit.approximation.method, "loo_seconds": timed(fit.loo)[1]}
+    with tempfile.TemporaryDirectory() as folder:
+        result["report_seconds"] = timed(lambda: fit.report(f"{folder}/report.html"))[1]
     if job in TABLES:
         (ours, result["predict_seconds"]), (peer_seconds, theirs) = (
             timed(lambda: fit.log_density(*TABLES[job]()[2:])),

@@ -10,6 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.emulation import HigherGround
 from gp_ppl.inference.marginal import MarginalSampler
 from gp_ppl.inference.optimisation import optimise, solver_of
 from gp_ppl.inference.sampling import missed_modes, sample_and_check
@@ -26,6 +27,7 @@ from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
 from gp_ppl.solvers.base import Solver
 
+_MOST_PLANS = 4
 _ONE_EXACT_VALUE_ROWS = 5000  # a single factorisation of this size takes about a second
 
 
@@ -53,8 +55,16 @@ class ConjugateInference(Inference):
     def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):
             prepared = self.prepared
-        attempt = _Attempt(prepared, MarginalSampler(settings, run, prepared.modes, run.seed))
-        chains, (prepared,) = sample_and_check(attempt, [prepared], run, settings.progress)
+        for replans_left in reversed(range(_MOST_PLANS)):
+            sampler = MarginalSampler(settings, run, prepared.modes, run.seed, may_replan=bool(replans_left))
+            attempt = _Attempt(prepared, sampler)
+            try:
+                chains, (prepared,) = sample_and_check(attempt, [prepared], run, settings.progress)
+                break
+            except HigherGround as found:
+                with stage(PLANNING, settings.progress), single_blas_thread():
+                    starts = [found.start, *prepared.modes]
+                    prepared = prepare(prepared.regression, self.candidates[0], starts, self.automatic)
         shape, (thetas,) = chains.points.shape[:2], attempt.thetas(chains)
         run.problems += missed_modes(prepared.regression.prior, prepared.modes, chains.flat)
         solver, found = solver_of(self.specification, prepared), attempt.sampler.evidence

@@ -33,12 +33,19 @@ _FEW_POINTS, _MANY_POINTS = 60, 140
 _SETTLED, _ENOUGH, _MOST = 12, 20, 45
 _STEPS, _MOST_STEPS, _STEP_COST = 150, 900, 500.0  # of each fit; and the µs of one
 _VALLEY = 12.0  # nats: chains do not cross a deeper one between two modes
-_LOST = 5.0  # nats
+_LOST = _HIGHER = 5.0  # nats
 _UNCORRECTABLE = 1.8  # an error at the end of training, at which weights would keep 4% of the draws
 # A tail matters down to so many nats below the summit, and is cut short where the emulator is lower by the second.
 _FAINT, _UNDERRATED = 8.0, 1.5
 _EDGE_DRAWS, _REACHES = 6, np.array([0.5, 2.0, 1.0, 3.0, 1.5, 0.75])  # as multiples of the edge's distance
 _TASKS = 32  # into which exact values are split for an executor
+
+
+class HigherGround(Exception):
+    """Training came upon a point far above the mode for which the solver was planned."""
+
+    def __init__(self, start: Mode) -> None:
+        self.start = start
 
 
 def _each(function: Callable[[Floats], Result], thetas: Floats) -> list[Result]:
@@ -53,6 +60,7 @@ class Emulation:
     modes: Sequence[Mode]
     settings: nuts.Settings
     seed: int
+    may_replan: bool = False  # whether the caller takes `HigherGround`
 
     def __post_init__(self) -> None:
         size = len(self.exact.prior)
@@ -126,6 +134,9 @@ class Emulation:
         x = prior.thetas(self._points)[:, prior.slots]
         x[:, prior.logged] = np.log(x[:, prior.logged])
         self.centre = self._points[np.nanargmax(log_priors + values)]
+        # The first point is the mode.
+        if self.may_replan and np.nanmax(log_priors + values) > log_priors[0] + values[0] + _HIGHER:
+            raise HigherGround(Mode(self.centre, self.modes[0].root))
         # The posterior's own draws lie about half a nat for each dimension below its summit.
         floors = np.nanmax(log_priors + values) - len(self.centre) - 5 - log_priors
         training = Training(x, np.where(np.isnan(values), floors - 100, values), self._found[:, 2:], floors)

@@ -27,9 +27,15 @@ class MarginalSampler:
     """Of hyperparameters alone: by NUTS on their density, or on an emulator of it where that is quicker."""
 
     def __init__(
-        self, settings: nuts.Settings, run: Run, modes: Sequence[Mode], seed: int, may_run_plain: bool = True
+        self,
+        settings: nuts.Settings,
+        run: Run,
+        modes: Sequence[Mode],
+        seed: int,
+        may_run_plain: bool = True,
+        may_replan: bool = False,
     ) -> None:
-        self._may_run_plain = may_run_plain
+        self._may_run_plain, self._may_replan = may_run_plain, may_replan
         self._settings, self._run, self._modes = settings, run, modes
         self._seed = seed
         self._start_afresh()
@@ -74,7 +80,7 @@ class MarginalSampler:
 
     def _emulated(self, density: Density) -> nuts.Chains | None:
         """None if the emulator cannot be made good enough."""
-        emulation = self._emulation = Emulation(density, self._modes, self._settings, self._seed)
+        emulation = self._emulation = Emulation(density, self._modes, self._settings, self._seed, self._may_replan)
         has_fallback = self._may_run_plain and effort.is_quick(density, self._settings)
         self._verdict, attempts = None, _MOST_ATTEMPTS if emulation.train() else 0
         for attempts_left in reversed(range(attempts)):

@@ -9,6 +9,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.planning.modes import NEGLIGIBLE, Cloud, Mode, cloud_around, distinct_modes, rough_cloud
 from gp_ppl.planning.starts import probes_around
 from gp_ppl.posterior.approximation import Approximation
@@ -127,12 +128,17 @@ def prepare_method(
     return prepared
 
 
+def _quickest_form(method: Method, regression: Regression) -> Method:
+    return Toeplitz() if isinstance(method, Exact) and Toeplitz().pays(regression) else method
+
+
 def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
     """The cheapest of `methods` that passes its check, or else the closest."""
     for method in methods:
         modes = method.scout(regression, modes)
     if len(methods) == 1:
-        prepared, rows = prepare_method(regression, methods[0], modes), f"{regression.rows:,} rows"
+        method = _quickest_form(methods[0], regression) if automatic else methods[0]
+        prepared, rows = prepare_method(regression, method, modes), f"{regression.rows:,} rows"
         is_dense = isinstance(methods[0], Exact)
         only = f"{rows} are few enough for it." if is_dense else f"No other method suits this kernel at {rows}."
         return replace(prepared, reason=only) if automatic else prepared
@@ -144,7 +150,7 @@ def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[M
         waiting.sort(key=lambda method: _weighted(method, costs[method]))
         if passed and min(map(_weighted_cost, passed)) <= 1.5 * _weighted(waiting[0], costs[waiting[0]]):
             break
-        method = waiting.pop(0)
+        method = _quickest_form(waiting.pop(0), regression)
         rivals = [costs[other] for other in waiting if other.is_exact] + [p.plan.solver.cost for p in passed]
         rivals += [_GENERAL_FACTOR * costs[other] for other in waiting if other.is_general]
         budget = np.inf if method.is_exact else min(rivals, default=np.inf)
@@ -206,10 +212,9 @@ def revise(prepared: Prepared) -> Prepared | None:
             return replace(prepared, plan=refined)
     if not exact:
         return None
-    fallback = prepare_method(
-        regression, min(exact, key=lambda method: method.estimate(regression, cloud)), prepared.modes
-    )
-    remaining = tuple(method for method in exact if method is not fallback.plan.method)
+    cheapest = min(exact, key=lambda method: method.estimate(regression, cloud))
+    fallback = prepare_method(regression, _quickest_form(cheapest, regression), prepared.modes)
+    remaining = tuple(method for method in exact if method is not cheapest)
     return replace(
         fallback,
         reason=f"{plan.method.keyword} was cheaper, but failed its check at the posterior draws.",

@@ -1,6 +1,7 @@
 """NUTS on an emulator, against quadrature and against densities whose answers are known."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,13 +12,14 @@ from scipy import special, stats
 
 import gp_ppl as gp
 from gp_ppl import compat
-from gp_ppl.inference import effort, emulation, nuts
+from gp_ppl.inference import conjugate, effort, emulation, nuts
 from gp_ppl.inference.emulator import Emulator
 from gp_ppl.inference.emulator_check import Check
 from gp_ppl.inference.emulator_fit import Kinds, Training, _Loss, fitted
 from gp_ppl.inference.sampling import missed_modes
 from gp_ppl.model.regression import Density
 from gp_ppl.planning.modes import Mode
+from gp_ppl.planning.prepare import prepare
 
 
 def by_quadrature(model, ranges, count=45):
@@ -270,3 +272,19 @@ def test_redundant_inputs_agree_with_plain_nuts():
     first, *others = (model.sample(8000, seed=seed, progress=False) for seed in (1, 4, 6, 10))
     assert {fit.approximation.sampler for fit in (first, *others)} == {"emulator"}
     assert_agrees(first, logs.mean(axis=1), logs.std(axis=1), *others)
+
+
+@pytest.mark.slow
+def test_a_plan_for_the_wrong_place_is_made_again(monkeypatch):
+    monkeypatch.setattr(effort, "worth_emulating", lambda *_: True)
+    x = np.linspace(0, 10, 80)
+    model = gp.build(x, np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(80), "se")
+    right, plans = model._inference.prepared, []
+    mode = right.modes[0]
+    model._inference.prepared = replace(right, modes=[replace(mode, z=mode.z + np.array([0, 0, 1.0]))])
+    monkeypatch.setattr(conjugate, "prepare", lambda *given: plans.append(prepare(*given)) or plans[-1])
+    fit = model.sample(seed=1, progress=False)
+    assert len(plans) == 1 and mode.distance(plans[0].modes[0].z[None])[0] < 0.1
+    assert fit.approximation.sampler == "emulator"
+    sd = np.linalg.norm(mode.root, axis=1)
+    assert_agrees(fit, *by_quadrature(model, np.column_stack([mode.z - 6 * sd, mode.z + 8 * sd]), 25)[:2])

@@ -17,6 +17,7 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
 from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov, measured_error
+from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver, sum_of_squares
@@ -190,7 +191,8 @@ class VFE(Inducing):
         # In many dimensions a few hundred points rarely do, and finding that out takes as long as the exact fit.
         if regression.rows <= _QUICK_ROWS and len(regression.inputs.numeric) > limits.HSGP_INPUTS:
             return False
-        return regression.rows <= _STOCHASTIC_ROWS and not base.has_levels_and_few_rows(regression)
+        has_exact = base.has_levels_and_few_rows(regression) or Toeplitz().pays(regression)
+        return regression.rows <= _STOCHASTIC_ROWS and not has_exact
 
 
 class FITC(Inducing):

@@ -31,7 +31,11 @@ class Toeplitz(Structured):
         ]
         return [s for s in solvers if s.is_usable and s.shared.size <= _MOST_SHARED]
 
-    def suits(self, regression: Regression) -> bool:
+    def pays(self, regression: Regression) -> bool:
+        """Whether "auto" takes it in the place of the dense solver.
+
+        It does not compete with a basis or a Kalman filter, which can draw at any number of points.
+        """
         solver = self.cheapest(regression) if regression.rows <= limits.AUTO_DENSE_ROWS else None
         return solver is not None and _LEAST_SAVING * solver.cost < dense_cost(regression.rows, 2)
 

@@ -12,6 +12,7 @@ from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods import vecchia_errors as errors
 from gp_ppl.planning.methods.base import Method, Plan, has_levels_and_few_rows
 from gp_ppl.planning.methods.kronecker import Kronecker
+from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.planning.modes import Cloud, Mode, climb, distinct_modes, maximise
 from gp_ppl.planning.starts import probes_around, start_at
 from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
@@ -69,7 +70,7 @@ class Vecchia(Method):
 
     def suits(self, regression: Regression) -> bool:
         return regression.rows > _LEAST_AUTO_ROWS and not (
-            has_levels_and_few_rows(regression) or Kronecker().suits(regression)
+            has_levels_and_few_rows(regression) or Kronecker().suits(regression) or Toeplitz().pays(regression)
         )
 
     def finds_rivals(self, regression: Regression) -> bool:
