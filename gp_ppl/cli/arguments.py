@@ -76,7 +76,8 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     add(
         "--method",
         default="auto",
-        help="auto (default), exact, statespace, toeplitz, grouped, kronecker, hsgp, vecchia, vfe, fitc, dtc, sor or svgp",
+        help="auto (default), exact, statespace, toeplitz, grouped, kronecker, hsgp, "
+        "vecchia, vfe, fitc, dtc, sor or svgp",
     )
     add(
         "--likelihood",

@@ -61,9 +61,9 @@ class ConjugateInference(Inference):
             try:
                 chains, (prepared,) = sample_and_check(attempt, [prepared], run, settings.progress)
                 break
-            except HigherGround as found:
+            except HigherGround as higher:
                 with stage(PLANNING, settings.progress), single_blas_thread():
-                    starts = [found.start, *prepared.modes]
+                    starts = [higher.start, *prepared.modes]
                     prepared = prepare(prepared.regression, self.candidates[0], starts, self.automatic)
         shape, (thetas,) = chains.points.shape[:2], attempt.thetas(chains)
         run.problems += missed_modes(prepared.regression.prior, prepared.modes, chains.flat)
