@@ -132,10 +132,14 @@ def run():
     return results | {"first_fit": {"seconds": first, "later_seconds": later, "ratio": first / later}}
 
 
+SLOW_UNDER_NUTS = ("motorcycle", "co2", "energy", "finland_911")
+
+
 def against_nuts(job):
     """The largest gaps, with hyperparameters as logs, since the heavy tails of their priors leave them no mean."""
     model = model_of(job)
-    quick, plain = model.sample(seed=1, progress=False), model.sample(2500, seed=2, progress=False, sampler="nuts")
+    run = {"draws": 1500, "chains": 2} if job in SLOW_UNDER_NUTS else {"draws": 2500}
+    quick, plain = model.sample(seed=1, progress=False), model.sample(**run, seed=2, progress=False, sampler="nuts")
     ours, theirs = (np.log([v.ravel() for v in fit._posterior.draws.scalars().values()]) for fit in (quick, plain))
     data = quick._posterior.data
     points = data.inputs.decode(data.x[:, :: max(len(data) // 50, 1)])
@@ -149,6 +153,6 @@ def against_nuts(job):
 
 
 def agreement():
-    """On the jobs where plain NUTS takes at most a few minutes."""
     published("pima.csv")
-    return {job: in_process(against_nuts, job) for job in ("yacht", "finland_100", "coal", "long_counts", "pima")}
+    jobs = ("yacht", "finland_100", "coal", "long_counts", "pima", *SLOW_UNDER_NUTS)
+    return {job: in_process(against_nuts, job) for job in jobs}

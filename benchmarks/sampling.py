@@ -63,7 +63,8 @@ def pymc(parametrization, rows=ROWS, family="Matern52", functions=FUNCTIONS):
     return _result(trace["posterior"], seconds, trace["sample_stats"]["n_steps"], trace["sample_stats"]["diverging"])
 
 
-def numpyro(non_centred, rows=ROWS):
+def numpyro(rows=ROWS):
+    """Centred, which is four times as quick here as its default."""
     import numpyro
 
     numpyro.set_host_device_count(2)
@@ -82,7 +83,7 @@ def numpyro(non_centred, rows=ROWS):
         density = spectral_densities.diag_spectral_density_matern(
             2.5, amplitude**2, lengthscale, half_width, FUNCTIONS, 1
         )
-        f = approximation.linear_approximation(basis, density**0.5, FUNCTIONS, non_centred)
+        f = approximation.linear_approximation(basis, density**0.5, FUNCTIONS, non_centered=False)
         numpyro.sample("y", distributions.Normal(f, numpyro.sample("noise", distributions.HalfNormal(1))), obs=y)
 
     def sample(tune, draws):
@@ -104,8 +105,7 @@ def run():
         "gp_ppl": in_process(ours),
         "PyMC, non-centred (default)": in_process(pymc, "noncentered", **one_thread),
         "PyMC, centred": in_process(pymc, "centered", **one_thread),
-        "NumPyro, non-centred (default)": in_process(numpyro, True, **one_thread),
-        "NumPyro, centred": in_process(numpyro, False, **one_thread),
+        "NumPyro, centred": in_process(numpyro, **one_thread),
     }
     own = results["gp_ppl"]
     for result in results.values():
