@@ -138,9 +138,13 @@ def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, l
 
 
 def pilot_modes(
-    regression: Regression, restarts: int | None = None, seed: int = 0, within: float = NEGLIGIBLE
+    regression: Regression,
+    restarts: int | None = None,
+    seed: int = 0,
+    within: float = NEGLIGIBLE,
+    one_of_many: bool = False,
 ) -> list[Mode]:
-    """Candidates for the modes of the whole posterior, the likeliest first."""
+    """Candidates for the modes of the whole posterior, the likeliest first. `one_of_many` searches repay compiling."""
     if not len(regression.prior):
         return [Mode(np.empty(0), np.empty((0, 0)))]
     periods = _periods(regression)
@@ -151,7 +155,7 @@ def pilot_modes(
     # Compiling pays only where the dense solver may serve the fit itself, or where there are many starts.
     compiles = None if len(rows) == regression.rows else not is_markov(regression) or count > _FEW_STARTS
     density = regression.density(
-        DenseSolver(regression.covariance, regression.observations.subset(rows), compiles),
+        DenseSolver(regression.covariance, regression.observations.subset(rows), compiles, mixed=one_of_many),
     )
     modes = distinct_modes(regression, density, [start_at(regression, theta) for theta in guesses], within=within)
     if not modes:

@@ -44,6 +44,7 @@ _BEAM = 2  # structures whose neighbours are tried in each round
 # Time is allotted as on a typical laptop, whatever this machine is, so that a seed gives one result everywhere.
 _NOMINAL_CORES = 2
 _GRADIENTS_PER_HYPERPARAMETER = 60  # to find a candidate's modes from all its starts
+_COMPILED_FACTORS, _PYTHON_FACTORS = 4, 24  # what an atom counts as in the cost of a gradient
 
 
 class Atom(NamedTuple):
@@ -113,7 +114,7 @@ def _screen(data: Dataset, text: str, options: dict[str, Setting]) -> _Screened:
     specification = inference_of(build(data, None, text, **(options | {"method": "exact"}))).specification
     regression = specification.regressions[0]
     with single_blas_thread():
-        mode = pilot_modes(regression)[0]
+        mode = pilot_modes(regression, one_of_many=True)[0]
     log_evidence = mode.log_mass + regression.symmetry.log_orderings + specification.log_jacobian
     return _Screened(log_evidence, regression.prior.thetas(mode.z[None])[0])
 
@@ -125,7 +126,8 @@ def _screening_seconds(structure: Structure, data: Dataset) -> float:
         + len(structure)
         + sum(len(data.x) if atom.column < 0 else _HYPERPARAMETERS.get(atom.kind, 1) for atom in atoms)
     )
-    return 1e-6 * _GRADIENTS_PER_HYPERPARAMETER * size * (dense_cost(len(data), 4 * len(atoms)) + 200) / _NOMINAL_CORES
+    factors = sum(_PYTHON_FACTORS if atom.kind in (*_TRENDS, "changepoint") else _COMPILED_FACTORS for atom in atoms)
+    return 1e-6 * _GRADIENTS_PER_HYPERPARAMETER * size * (dense_cost(len(data), factors) + 200) / _NOMINAL_CORES
 
 
 def _explore(

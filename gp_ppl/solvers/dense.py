@@ -95,13 +95,17 @@ class DenseSolver(Solver):
     keyword = "dense"
     log_likelihood = _log_likelihood
 
-    def __init__(self, covariance: Covariance, observations: Observations, compiled: bool | None = None) -> None:
+    def __init__(
+        self, covariance: Covariance, observations: Observations, compiled: bool | None = None, mixed: bool = False
+    ) -> None:
+        """With `mixed` it is compiled whatever the kernel, and calls back for factors that are written in Python."""
         if obstacle := dense_obstacle(observations):
             raise InputError(obstacle)
         super().__init__(covariance, observations)
         self.arrays: _Arrays = (covariance.table, observations.design, observations.known_variance)
         few = _WIDE_ROWS if len(covariance.table.axes) > _FEW_AXES else UNCOMPILED_ROWS
-        self._compiled = covariance.is_compiled and (len(observations) > few if compiled is None else compiled)
+        wanted = len(observations) > few if compiled is None else compiled
+        self._compiled = mixed or (covariance.is_compiled and wanted)
 
     @property
     def _lapack(self) -> ModuleType | SimpleNamespace:
