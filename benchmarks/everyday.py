@@ -132,7 +132,7 @@ def run():
     return results | {"first_fit": {"seconds": first, "later_seconds": later, "ratio": first / later}}
 
 
-SLOW_UNDER_NUTS = ("motorcycle", "co2", "energy")  # Finland's 911 rows are left out, as slower still
+SLOW_UNDER_NUTS = ("motorcycle", "co2")  # energy and Finland's 911 rows are slower still, and are left out
 
 
 def against_nuts(job):
