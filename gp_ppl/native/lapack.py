@@ -230,8 +230,5 @@ def _invert_in_one_call(lower: Floats) -> None:
 # The same routines with nothing to compile. Unlike those of `scipy.linalg`, they release the GIL.
 uncompiled = SimpleNamespace(
     invert_lower=_invert_in_one_call,
-    **{
-        routine.__name__: routine.py_func
-        for routine in (cholesky, square_lower, solve_vector, solve_lower, multiply_lower)
-    },
+    **{routine.__name__: routine.py_func for routine in (cholesky, square_lower, solve_vector, solve_lower)},
 )

@@ -59,7 +59,7 @@ class Toeplitz:
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("The Toeplitz matrix is not positive definite.")
         self._size, self._padded = len(column), fft.next_fast_len(2 * len(column), real=True)
-        self._filters = np.array([a, [0.0, *a[:0:-1]]])
+        self._filters = np.array([a, np.append(0.0, a[:0:-1])])
         self._spectra = self._spectrum(self._filters)
         self._eigenvalues = 2 * self._spectrum(column).real - column[0]  # of a circulant that has T in its corner
 
