@@ -11,8 +11,8 @@ from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from scipy import special
 
 from gp_ppl.arrays import Floats
 
@@ -117,6 +117,17 @@ def smoothed_log_weights(log_likelihood: Floats, efficiency: float = 1.0) -> tup
 
     `efficiency` is that of the chains, relative to independent draws.
     """
+    try:
+        log_weights, pareto_k = _psislw(log_likelihood, efficiency)
+    except ValueError:  # ArviZ 1.x refuses a tail of equal weights. Such a row stays unsmoothed, and counts as bad.
+        if len(log_likelihood) == 1:
+            return special.log_softmax(-log_likelihood, axis=1), np.array([np.inf])
+        parts = [smoothed_log_weights(row[None], efficiency) for row in log_likelihood]
+        return np.vstack([weights for weights, _ in parts]), np.concatenate([k for _, k in parts])
+    return log_weights, np.where(np.isnan(pareto_k), np.inf, pareto_k)
+
+
+def _psislw(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Floats]:
     with np.errstate(all="ignore"):
         if _ARVIZ_1:
             from arviz_stats.base import array_stats
@@ -128,7 +139,7 @@ def smoothed_log_weights(log_likelihood: Floats, efficiency: float = 1.0) -> tup
 def elpd_data(pointwise: xr.DataArray, pareto_k: xr.DataArray, good_k: float, **totals: Any) -> Any:
     """`totals` are elpd, se, p, n_samples and n_data_points."""
     common = {
-        "warning": bool((pareto_k > good_k).any()),
+        "warning": not (pareto_k <= good_k).all(),
         "pareto_k": pareto_k,
         "scale": "log",
         "good_k": good_k,
@@ -142,28 +153,3 @@ def elpd_data(pointwise: xr.DataArray, pareto_k: xr.DataArray, good_k: float, **
     fields = {"elpd_loo": totals.pop("elpd"), "se": totals.pop("se"), "p_loo": totals.pop("p")} | totals
     fields |= {"warning": common.pop("warning"), "loo_i": pointwise} | common
     return az.ELPDData(data=list(fields.values()), index=list(fields))
-
-
-def stacking_table(pointwise: Mapping[str, Floats]) -> pd.DataFrame:
-    """ArviZ's comparison of pointwise scores, best first: `elpd`, `se`, `elpd_diff` (0 or more), `dse`, `weight`."""
-    # Stacking exponentiates the scores; taking off each row's best keeps that safe in any units of y.
-    best = np.max(list(pointwise.values()), axis=0)
-    results = {}
-    for name, scores in pointwise.items():
-        shifted = xr.DataArray(scores - best, dims="row", coords={"row": np.arange(len(best))})
-        totals = {
-            "elpd": float(shifted.sum()),
-            "se": 0.0,
-            "p": 0.0,
-            "n_samples": 1,
-            "n_data_points": len(best),
-        }
-        results[name] = elpd_data(shifted, 0 * shifted, 0.7, **totals)
-    table = pd.DataFrame({"elpd_diff": 0.0, "dse": 0.0, "weight": 1.0}, index=list(results))
-    if len(results) > 1:
-        with np.errstate(all="ignore"):
-            table = az.compare(results, round_to="none") if _ARVIZ_1 else az.compare(results, ic="loo")
-    table = table[["elpd_diff", "dse", "weight"]].astype(float).abs()
-    table.insert(0, "se", [np.sqrt(len(best) * np.var(pointwise[name])) for name in table.index])
-    table.insert(0, "elpd", [pointwise[name].sum() for name in table.index])
-    return table

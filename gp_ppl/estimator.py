@@ -5,7 +5,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from gp_ppl.api.build import build
+from gp_ppl.api.build import build, dataset_of
+from gp_ppl.api.fit import posterior_of
 from gp_ppl.api.model import Model
 from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, unknown_name
@@ -13,13 +14,16 @@ from gp_ppl.inference.nuts import DEFAULT_TUNE
 from gp_ppl.inputs.frames import as_frame
 from gp_ppl.inputs.labels import coded_classes
 from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.model.specification import named_levels
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.priors.hyperparameter import Setting
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -29,6 +33,9 @@ RandomState = int | np.random.RandomState | None
 
 
 class _Estimator(BaseEstimator):
+    kernel: Kernel | str | None
+    method: Method | str
+    mean: Setting
     inference: str
     draws: int
     tune: int
@@ -45,6 +52,12 @@ class _Estimator(BaseEstimator):
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         return column_or_1d(y, warn=True)
 
+    def _built(self, X: Table, y: Table, likelihood: LikelihoodFamily, **options: Setting) -> Model:
+        """Build the model. A column that is constant, as a rare dummy is in some folds, is passed over."""
+        kernel = None if self.kernel is None else as_kernel(self.kernel)
+        data = dataset_of(X, y, likelihood.takes_labels, named_levels(kernel, likelihood)).with_idle_columns()
+        return build(data, None, kernel, method=self.method, likelihood=likelihood, mean=self.mean, **options)
+
     def _infer(self, model: Model) -> Self:
         state = self.random_state
         seed = int(state.randint(2**31)) if isinstance(state, np.random.RandomState) else state
@@ -55,10 +68,6 @@ class _Estimator(BaseEstimator):
         else:
             raise unknown_name("inference", self.inference, ["sample", "optimize"])
         return self
-
-    def _response(self, X: Table) -> pd.DataFrame:
-        check_is_fitted(self, "fit_")
-        return self.fit_.predict(self._inputs(X, reset=False), scale="response")
 
 
 class GPRegressor(RegressorMixin, _Estimator):
@@ -113,26 +122,35 @@ class GPRegressor(RegressorMixin, _Estimator):
         ----------
         X : array or DataFrame of shape (rows, columns)
             The inputs.
-        y : array of shape (rows,)
-            The response.
+        y : array of shape (rows,) or (rows, targets)
+            The response. Several targets are correlated outputs.
 
         Returns
         -------
         GPRegressor
             Itself.
         """
-        X, y = self._inputs(X, reset=True), self._targets(y)
-        options = {name: getattr(self, name) for name in ("method", "likelihood", "mean", "noise")}
+        X = self._inputs(X, reset=True)
+        likelihood = as_likelihood(self.likelihood)
+        if likelihood.separable:
+            raise InputError("Classes without an order have no mean to predict. Use GPClassifier.")
+        values = np.asarray(y)
+        if values.ndim == 2 and values.shape[1] > 1:
+            y = dict(zip(map(str, getattr(y, "columns", range(values.shape[1]))), values.T, strict=True))
+        elif likelihood.takes_labels and isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
+            y = pd.Categorical(y)
+        else:
+            y = self._targets(y)
         try:
-            model = build(X, y, self.kernel, **options)
+            model = self._built(X, y, likelihood, noise=self.noise)
         except InputError as error:
-            if len(y) == 1:
+            if len(values) == 1:
                 raise InputError(f"There is only one sample. {error}") from error
             raise
         return self._infer(model)
 
     def predict(self, X: Table, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
-        """Predict the response.
+        """Predict the mean of y: of a count, for an exposure of 1; of ordered classes, the mean of their labels.
 
         Parameters
         ----------
@@ -144,11 +162,20 @@ class GPRegressor(RegressorMixin, _Estimator):
         Returns
         -------
         ndarray or tuple of two
-            The posterior mean, or the mean and the sd.
+            The posterior mean, or the mean and the sd. Several targets have a column each.
         """
-        table = self._response(X)
-        mean, sd = np.array(table["mean"]), np.array(table["sd"])
-        return (mean, sd) if return_std else mean
+        check_is_fitted(self, "fit_")
+        posterior = posterior_of(self.fit_)
+        mean, variance = posterior.expected(self._inputs(X, reset=False))
+        if targets := len(posterior.data.inputs.outputs):
+            mean = mean.reshape(targets, -1).T
+            variance = variance.reshape(targets, -1).T
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
 
 
 class GPClassifier(ClassifierMixin, _Estimator):
@@ -227,7 +254,7 @@ class GPClassifier(ClassifierMixin, _Estimator):
             raise InputError(f"A {likelihood.keyword} likelihood is not for classes. Use GPRegressor.")
         if isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
             labels = pd.Categorical(y)
-        model = build(X, labels, self.kernel, method=self.method, likelihood=likelihood, mean=self.mean)
+        model = self._built(X, labels, likelihood)
         # The library may order the labels otherwise than scikit-learn does.
         self.classes_, self._places = classes, np.empty(len(classes), np.int64)
         self._places[places] = coded_classes(as_frame(labels, "y"))[0].table.iloc[:, 0]
@@ -246,8 +273,8 @@ class GPClassifier(ClassifierMixin, _Estimator):
         ndarray of shape (points, classes)
             In the order of `classes_`.
         """
-        table = self._response(X)
-        means = table["mean"].to_numpy()
+        check_is_fitted(self, "fit_")
+        means = self.fit_.predict(self._inputs(X, reset=False), scale="response")["mean"].to_numpy()
         by_class = len(means) > np.asarray(X).shape[0]
         shares = means.reshape(len(self.classes_), -1) if by_class else np.array([1 - means, means])
         return (shares / shares.sum(axis=0))[self._places].T

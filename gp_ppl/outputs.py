@@ -4,16 +4,19 @@ import os
 import re
 import stat
 import sys
+import time
 import uuid
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
 from gp_ppl.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_UNLOCKED_SECONDS = 60  # far longer than a writer takes from creating its file to locking it
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _DESCRIPTOR = re.compile(r"/dev/std(?P<name>out|err)|/(?:dev|proc/self)/fd/(?P<number>\d+)")
 
@@ -29,9 +32,16 @@ def is_stream(target: Path) -> bool:
     return target.exists() and (_descriptor(target) is not None or not (target.is_file() or target.is_dir()))
 
 
+def as_path(path: PathLike) -> Path:
+    """Return the path with any ~ expanded, or raise an error if no file can have it."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"{path!r} cannot be the name of a file. Give a path, without NUL characters.")
+    return Path(path).expanduser()
+
+
 def writable(path: PathLike) -> Path:
     """The path, or an error if a file cannot be written there."""
-    target = Path(path).expanduser()
+    target = as_path(path)
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
     if is_stream(target):
@@ -62,6 +72,26 @@ def _copy_permissions(earlier: os.stat_result, path: Path) -> None:
         path.chmod(stat.S_IMODE(earlier.st_mode))
 
 
+def _lock(file: IO[bytes]) -> None:
+    """Claim a file until it is closed, or raise OSError. Windows needs no lock, as it removes no open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the temporary files that killed writers left. A live writer holds a lock on its own."""
+    for path in folder.glob(f".{'[0-9a-f]' * 12}.part"):
+        with suppress(OSError):
+            status = path.lstat()
+            may_be_new = not status.st_size and time.time() - status.st_mtime < _UNLOCKED_SECONDS
+            if stat.S_ISREG(status.st_mode) and not may_be_new:
+                with path.open("r+b") as file:
+                    _lock(file)
+                path.unlink()
+
+
 def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
     """A kill or a full disk leaves any earlier file whole. The new one keeps its permissions."""
     target = writable(path)
@@ -70,15 +100,20 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
         return
     target = target.resolve()
     earlier = target.stat() if target.exists() else None
+    _remove_abandoned(target.parent)
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
     try:
         with open(temporary, "xb", opener=partial(os.open, mode=0o600 if earlier else 0o666)) as file:
+            with suppress(OSError):  # Some file systems have no locks, and then nothing is removed either.
+                _lock(file)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if earlier:
-            _copy_permissions(earlier, temporary)
-        temporary.replace(target)
+            if earlier:
+                _copy_permissions(earlier, temporary)
+            if sys.platform == "win32":  # It renames no open file.
+                file.close()
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 

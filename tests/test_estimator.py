@@ -66,3 +66,41 @@ def test_columns_follow_classes_whatever_order_the_labels_have(likelihood, order
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("likelihood", ["zip", "lognormal", "ordinal"])
+def test_the_regressor_predicts_the_mean_of_y(likelihood):
+    rng, X = np.random.default_rng(0), np.linspace(0, 1, 400)[:, None]
+    y = {
+        "zip": rng.poisson(22, 400) * (rng.uniform(size=400) < 0.55),
+        "lognormal": rng.lognormal(1, 1, 400),
+        "ordinal": rng.choice([10, 20, 50], 400),
+    }[likelihood]
+    regressor = gp.GPRegressor(gp.Matern32(5, 0.01), likelihood=likelihood, inference="optimize").fit(X, y)
+    mean, sd = regressor.predict(X[:5], return_std=True)
+    np.testing.assert_allclose(mean, np.full(5, y.mean()), rtol=0.08)
+    assert (sd > 0).all() and (sd < 0.15 * y.std()).all()
+
+
+def test_two_targets_get_a_column_each():
+    truth = np.column_stack([np.sin(1.5 * X[:, 0]), 10 - np.cos(1.5 * X[:, 0])])
+    y = truth + np.random.default_rng(0).normal(0, 0.1, truth.shape)
+    mean, sd = gp.GPRegressor("se", inference="optimize").fit(X, y).predict(X, return_std=True)
+    np.testing.assert_allclose(mean, truth, atol=0.2)
+    assert sd.shape == truth.shape
+
+
+@pytest.mark.parametrize("kernel", [None, "se + linear"])
+def test_a_dummy_that_is_constant_in_a_fold_is_passed_over(kernel, tmp_path):
+    both = np.column_stack([X, np.zeros(len(X))])
+    alone, beside = (gp.GPRegressor(kernel, inference="optimize", random_state=1).fit(x, Y) for x in (X, both))
+    np.testing.assert_allclose(beside.predict([[2.0, 1.0]]), alone.predict([[2.0]]), rtol=1e-3)
+    beside.fit_.save(tmp_path / "fit.nc")
+    assert gp.load(tmp_path / "fit.nc").predict(both).equals(beside.fit_.predict(both))
+
+
+@pytest.mark.slow
+def test_cross_validation_passes_over_it_too():
+    both = np.column_stack([X, np.arange(len(X)) < 2])
+    scores = gp.build(both, Y).cross_validate(gp.KFold(2, groups=np.arange(len(X)) < 10), seed=1, progress=False)
+    assert scores.pointwise["log_density"][:10].mean() > -0.5

@@ -1,14 +1,17 @@
-"""Programs written against release 0.1.0 keep working. Additions are free."""
+"""Programs written against a release keep working. Additions are free."""
 
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from fixtures import surface
 
 import gp_ppl as gp
 
-RELEASED = json.loads(surface.PINNED.read_text())
-# Defaults that changed on purpose, and to what.
+RELEASES = {commit: json.loads(surface.pinned(commit).read_text()) for commit in ("548a69c", "25f0f0e")}
+# Defaults of the first release that changed on purpose, and to what.
 NEW_DEFAULTS = {
     ("plots.surface", "columns"): "None",  # still the first two, now passing over columns of levels
     **{(name, "kernel"): "None" for name in ("build", "fit", "GPRegressor")},
@@ -16,7 +19,7 @@ NEW_DEFAULTS = {
     "compare --rank-by": "auto",
 }
 FIT_OPTIONS = [
-    name for call in ("build", "Model.sample") for name, *_ in RELEASED["signatures"][call]
+    name for call in ("build", "Model.sample") for name, *_ in RELEASES["548a69c"]["signatures"][call]
 ]  # what `gp.fit` took through **
 GATHERED = [("LocallyPeriodic", "decay"), ("RationalQuadratic", "alpha")]  # keywords that ** now takes in
 
@@ -26,13 +29,18 @@ def instances():
     return surface.objects()
 
 
-def test_names():
-    assert set(RELEASED["names"]) <= {*gp.__all__, "GPRegressor"}
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return RELEASES[request.param]
+
+
+def test_names(released):
+    assert set(released["names"]) <= set(surface.names())
     assert issubclass(gp.InputError, ValueError) and issubclass(gp.FitWarning, UserWarning)
 
 
-def test_attributes(instances):
-    lost = {kind: set(names) - set(surface.public(instances[kind])) for kind, names in RELEASED["attributes"].items()}
+def test_attributes(instances, released):
+    lost = {kind: set(names) - set(surface.public(instances[kind])) for kind, names in released["attributes"].items()}
     assert {kind: names for kind, names in lost.items() if names} == {}
 
 
@@ -56,9 +64,9 @@ def breaks(function, released, present):
             yield f"{function} requires {name}"
 
 
-def test_arguments_keep_their_order_and_defaults(instances):
+def test_arguments_keep_their_order_and_defaults(instances, released):
     present = surface.signatures(instances)
-    assert [b for name, then in RELEASED["signatures"].items() for b in breaks(name, then, present.get(name, []))] == []
+    assert [b for name, then in released["signatures"].items() for b in breaks(name, then, present.get(name, []))] == []
 
 
 @pytest.mark.parametrize(("family", "name"), GATHERED)
@@ -74,15 +82,24 @@ def test_a_break_would_be_noticed():
     assert list(found) == ["f moved a", "f moved b", "f has c=5 for 2", "f lost d", "f requires e"]
 
 
-def test_command_flags():
+def test_command_flags(released):
     present = surface.flags()
-    for flag, then in RELEASED["flags"].items():
+    for flag, then in released["flags"].items():
         now = present[flag]
         if flag.endswith(" --y"):  # it may now be repeated, for several outputs
             now["takes"][0] = then["takes"][0]
         assert now["takes"] == then["takes"] and now["required"] <= then["required"], flag
         assert now["default"] in (then["default"], NEW_DEFAULTS.get(flag, then["default"])), flag
         assert now["choices"] is None or set(then["choices"]) <= set(now["choices"]), flag
-    commands = {flag.split()[0] for flag in RELEASED["flags"]}
-    added = present.keys() - RELEASED["flags"].keys()
+    commands = {flag.split()[0] for flag in released["flags"]}
+    added = present.keys() - released["flags"].keys()
     assert [flag for flag in added if flag.split()[0] in commands and present[flag]["required"]] == []
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
+def test_classes_written_by_the_released_manual(tmp_path):
+    """In a process of its own, because defining a class registers it."""
+    program = Path(surface.__file__).with_name("extending_25f0f0e.py")
+    finished = subprocess.run([sys.executable, program], cwd=tmp_path, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from gp_ppl import compat, limits
-from gp_ppl.arrays import Floats, Ints, Table, evenly_spaced
+from gp_ppl.arrays import Floats, Ints, Table, evenly_spaced, take_columns
 from gp_ppl.errors import InputError, probability, warn, whole_number
 from gp_ppl.inference.latent import nugget
 from gp_ppl.likelihoods.normal import normal_log_density
@@ -27,9 +28,10 @@ from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import start_at
 from gp_ppl.posterior import loo
 from gp_ppl.posterior.approximation import Approximation
-from gp_ppl.posterior.conditional import ConditionalGP, point_chunks
+from gp_ppl.posterior.conditional import ConditionalGP, in_blocks, point_chunks
 from gp_ppl.posterior.diagnostics import approximation_problems
-from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, NormalMixture
+from gp_ppl.posterior.mixing import POPULATION, Mixing, whitened
+from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
 from gp_ppl.pymc_bridge import evaluation
 from gp_ppl.pymc_bridge.prior_matching import MeanAt
 from gp_ppl.solvers.base import Moments
@@ -113,17 +115,22 @@ class EmbeddedGP:
         )
 
     def _predict(
-        self, idata: compat.InferenceData, X_new: Table, prob: float, include_mean: bool, noise: bool, most: int
+        self, idata: compat.InferenceData, X_new: Table, prob: float, include_mean: bool, noise: bool, first: int
     ) -> pd.DataFrame:
         (x, index), prob = self._parts.regression.inputs.encode(X_new), probability("prob", prob)
-        draws, parts = self._draws(idata, most), [np.empty((0, 4))]
+        draws, parts = self._draws(idata, POPULATION), [np.empty((0, 4))]
         gp = self._conditional(idata, draws)
-        for _, points in point_chunks(x, len(draws)):
-            offsets = self._means_at(idata, draws, points, include_mean)
-            mean, variance = gp.marginals(points, np.arange(len(draws)))
-            parts.append(
-                NormalMixture(Moments(mean + offsets, variance + noise * gp.thetas[:, -1:] ** 2)).summary(prob)
-            )
+        # The rest of the user's model moves a prediction too, and counts towards the measured error.
+        mixing = Mixing(whitened(gp.thetas, gp.thetas), evenly_spaced(len(draws), first), len(draws))
+
+        def moments_at(chunk: Floats, some: Ints, used: Ints) -> Moments:
+            points = take_columns(chunk, some)
+            mean, variance = gp.marginals(points, used)
+            offsets = self._means_at(idata, draws[used], points, include_mean)
+            return Moments(mean + offsets, variance + noise * gp.thetas[used, -1:] ** 2)
+
+        for _, chunk in point_chunks(x, mixing.width):
+            parts.append(mixed_normal(mixing, partial(moments_at, chunk), chunk.shape[1]).summary(prob))
         return pd.DataFrame(np.vstack(parts), index, SUMMARY_COLUMNS)
 
     def draw(
@@ -161,9 +168,9 @@ class EmbeddedGP:
             np.random.default_rng(seed),
         )
         chosen = np.resize(rng.permutation(len(used)), whole_number("draws", draws, 1, limits.most_draws(x.shape[1])))
-        return self._conditional(idata, used).draw(x, chosen, rng) + self._means_at(
-            idata, used[chosen], x, include_mean
-        )
+        gp = self._conditional(idata, used)
+        means = np.broadcast_to(self._means_at(idata, used, x, include_mean), (len(used), x.shape[1]))
+        return in_blocks(lambda some: gp.draw(x, some, rng) + means[some], chosen, x.shape[1])
 
     def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
         """The y and the known variances of a problem with normal noise that stands for this GP's."""

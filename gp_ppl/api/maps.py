@@ -8,6 +8,7 @@ import xarray as xr
 
 from gp_ppl.arrays import Table
 from gp_ppl.errors import probability, whole_number
+from gp_ppl.inputs.alignment import in_order_of, row_labels
 from gp_ppl.posterior import maps
 from gp_ppl.posterior.maps import ColumnPair, Plane
 from gp_ppl.posterior.posterior import Posterior
@@ -61,7 +62,7 @@ class Maps:
         posterior, prob = self._posterior, probability("prob", prob)
         axes = maps.grid_axes(posterior.draws, Plane.of(posterior.draws, columns), resolution, coords)
         request = posterior.request(maps.grid_points(posterior.draws, axes), noise, scale, per_row)
-        return maps.on_grid(posterior, axes, request, prob, _checked_draws(draws), threshold)
+        return maps.on_grid(posterior, axes, request, prob, posterior.draws.mixing(_checked_draws(draws)), threshold)
 
     def exceedance(
         self,
@@ -80,7 +81,7 @@ class Maps:
         X_new : array, DataFrame or list
             Points in the form of X.
         threshold : float or array
-            One for all points, or one for each.
+            One for all points, or one for each. A Series is matched by its index.
         noise, scale, draws, **per_row
             As in `predict`, but by default on the scale of the response, such as a rate or a probability.
 
@@ -90,8 +91,10 @@ class Maps:
             A probability for each point. For the chance that any point of a region exceeds it, use `draw`.
         """
         request = self._posterior.request(X_new, noise, scale, per_row)
-        limits, found, done = maps.checked_threshold(threshold, len(request.labels)), [np.empty(0)], 0
-        for mixture in self._posterior.mixtures(request, _checked_draws(draws)):
+        by_prediction = isinstance(threshold, pd.Series) and threshold.index.nlevels == request.labels.nlevels > 1
+        threshold = in_order_of(request.labels if by_prediction else row_labels(X_new), threshold, "threshold")
+        limits, found, done = maps.checked_threshold(threshold, request.labels), [np.empty(0)], 0
+        for mixture in self._posterior.mixtures(request, self._posterior.draws.mixing(_checked_draws(draws))):
             found.append(maps.exceedance(mixture, limits[done : done + len(mixture.moments().mean)]))
             done += len(found[-1])
         return pd.Series(np.concatenate(found), request.labels, name="exceedance")

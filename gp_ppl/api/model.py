@@ -1,8 +1,8 @@
 """A model that has been built but not yet sampled."""
 
-import copy
+import pickle
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from gp_ppl import limits
 from gp_ppl.api.fit import Fit
 from gp_ppl.api.pymc_model import PyMCView
-from gp_ppl.arrays import Floats, Table
+from gp_ppl.arrays import Floats, Table, chunks
 from gp_ppl.errors import InputError, unknown_name, warn, whole_number
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
@@ -30,6 +30,9 @@ from gp_ppl.tasks import Executor
 
 if TYPE_CHECKING:
     import pymc as pm
+
+
+_FUNCTIONS_AT_ONCE = 10_000  # from the prior: each task holds a random generator
 
 
 class Model:
@@ -53,7 +56,21 @@ class Model:
         return model_card(self._inference.specification, self._inference.method)
 
     def __getstate__(self) -> dict[str, object]:
+        if not self._is_edited:
+            return self._without_view()
+        import cloudpickle  # as PyMC uses it, because its models hold functions without a name
+
+        return {"edited": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickle.loads(state["edited"]) if "edited" in state else state)
+
+    def _without_view(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_view"}
+
+    @property
+    def _is_edited(self) -> bool:
+        return "_view" in vars(self) and self._view.is_edited
 
     @property
     def kernel(self) -> Kernel:
@@ -138,8 +155,7 @@ class Model:
         """
         settings = nuts.Settings(draws, tune, chains, cores, target_accept, progress, sampler, executor)
         self._require_whole()
-        edited = "_view" in vars(self) and self._view.is_edited
-        return self._checked_fit((self._view if edited else self._inference).sample(settings, seed))
+        return self._checked_fit((self._view if self._is_edited else self._inference).sample(settings, seed))
 
     def optimize(
         self, restarts: int | None = None, seed: Seed = None, *, objective: str = "likelihood", progress: bool = True
@@ -215,16 +231,18 @@ class Model:
         regression, (x, index) = specification.regressions[0], specification.data.inputs.encode(X_new)
         count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
         design, thetas = regression.covariance.design.at(x), regression.prior.draw(rng, count)
+        functions = np.empty((count, x.shape[1]))
 
-        def one(task: tuple[Floats, np.random.Generator]) -> Floats:
-            return draw_normal(prior_gram(regression.covariance, task[0], design), task[1], 1)[0]
+        def fill(task: tuple[int, np.random.Generator]) -> None:
+            draw, own_rng = task
+            function = draw_normal(prior_gram(regression.covariance, thetas[draw], design), own_rng, 1)[0]
+            function += regression.mean_at(x, thetas[[draw]])[0]
+            functions[draw] = specification.transform.inverse(function) if specification.transform else function
 
         if not x.size:
-            return np.empty((count, 0))
-        functions = np.array(parallel_map(one, zip(thetas, rng.spawn(count), strict=True))) + regression.mean_at(
-            x, thetas
-        )
-        functions = specification.transform.inverse(functions) if specification.transform else functions
+            return functions
+        for chunk in chunks(count, _FUNCTIONS_AT_ONCE):
+            parallel_map(fill, enumerate(rng.spawn(chunk.stop - chunk.start), chunk.start))
         outputs = len(specification.data.inputs.outputs)
         return functions.reshape(count, outputs, -1) if outputs and index.names[0] == OUTPUT else functions
 
@@ -255,6 +273,6 @@ def inference_of(model: Model) -> Inference:
 
 def fit_of(model: Model, draws: Draws) -> Fit:
     """The fit gets a copy of the model, which describes this fit's solver whatever the original goes on to do."""
-    fitted = copy.copy(model)
-    vars(fitted).update(_fitted=draws)
+    fitted = object.__new__(type(model))
+    vars(fitted).update(model._without_view(), _fitted=draws)  # noqa: SLF001
     return Fit(fitted, draws, inference_of(model).method)

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats, Table
+from gp_ppl.arrays import Floats, Ints, Table
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.posterior import classes, decisions
+from gp_ppl.posterior.conditional import in_blocks
 from gp_ppl.posterior.derivatives import draw_slopes, slope_table
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.posterior.prediction import summary_table
@@ -44,7 +45,8 @@ class Predictions:
             The GP itself; the inverse link of it, such as a rate or a probability; or the sd of heteroscedastic noise.
             Under a `transform` the first two are in the units of y, and "transformed" is the GP itself.
         draws : int, optional
-            How many posterior draws to mix.
+            How many posterior draws to mix. By default each point takes as many as keep its Monte Carlo error under
+            0.05 sd in the mean and 5% in the sd.
         median : bool, optional
             Whether to add the median, which describes a skewed prediction better than the mean. By default it is
             added under a `transform`.
@@ -76,7 +78,7 @@ class Predictions:
         if derivative is not None:
             self._require_slopes(scale)
             return slope_table(posterior, request, derivative, scale, prob, count, median)
-        return summary_table(posterior.mixtures(request, count), request.labels, prob, median)
+        return summary_table(posterior.mixtures(request, posterior.draws.mixing(count)), request.labels, prob, median)
 
     def _require_slopes(self, scale: str) -> None:
         if classes.by_class(self._posterior.specification.likelihood, scale):
@@ -112,7 +114,8 @@ class Predictions:
             One decision for each point.
         """
         rule, request = decisions.rule_for(loss, quantile), self._posterior.request(X_new, noise, "response", per_row)
-        return pd.Series(self._posterior.apply(rule, request, None, decisions.SAMPLES), request.labels, name="decision")
+        best = self._posterior.apply(rule, request, self._posterior.draws.mixing(None), decisions.SAMPLES)
+        return pd.Series(best, request.labels, name="decision")
 
     def log_density(self, X_new: Table, y_new: Table, **per_row: Table) -> pd.Series:
         """Score observations that the model has not seen.
@@ -173,20 +176,28 @@ class Predictions:
         (x, index, terms), rng = posterior.points(X_new, population), np.random.default_rng(seed)
         if terms is not None and (component is not None or scale == "noise"):
             raise InputError('population= chooses the terms itself. Drop component= and scale="noise".')
-        count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
+        likelihood = classes.by_class(posterior.specification.likelihood, scale)
+        width = x.shape[1] * (len(likelihood.classes) if likelihood else 1)
+        count = whole_number("draws", draws, 1, limits.most_draws(width))
         chosen = posterior.draws.chosen(count, rng)
         if derivative is not None:
             self._require_slopes(scale)
-        if likelihood := classes.by_class(posterior.specification.likelihood, scale):
-            if terms is not None:
-                raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
-            return classes.class_functions(likelihood, posterior.draws, x, chosen, rng, scale, component)
+        if likelihood and terms is not None:
+            raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
         gp, part = posterior.with_terms(terms, scale == "noise")
+
+        def functions_of(some: Ints) -> Floats:
+            if likelihood:
+                return classes.class_functions(likelihood, posterior.draws, x, some, rng, scale, component)
+            if derivative is None:
+                return response(gp.draw(x, some, rng, part or component))
+            return draw_slopes(gp, x, derivative, some, rng, part or component, response)
+
+        functions = in_blocks(functions_of, chosen, width)
+        if likelihood:
+            return functions
         if derivative is None:
-            functions = response(gp.draw(x, chosen, rng, part or component))
             warn_if_unresolved(gp, x)
-        else:
-            functions = draw_slopes(gp, x, derivative, chosen, rng, part or component, response)
         outputs = len(posterior.data.inputs.outputs)
         return (
             functions.reshape(count, outputs, len(index) // outputs)
@@ -212,9 +223,7 @@ class Predictions:
             A table like that of `predict`, by the name of each term.
         """
         posterior, (x, index) = self._posterior, self._posterior.data.inputs.encode(X_new)
-        return {
-            name: posterior.component(name, x, index, probability("prob", prob)) for name in posterior.component_names
-        }
+        return posterior.components(x, index, probability("prob", prob))
 
     def weights(self, prob: float = 0.95) -> pd.DataFrame:
         """Summarise the weights of `Features`, `Linear`, `Constant` and `Categorical` terms, and of the mean.

@@ -1,5 +1,6 @@
 """The `gp-ppl` command. Nothing heavy is imported until the arguments have been read."""
 
+import io
 import os
 import sys
 import warnings
@@ -17,6 +18,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Its encoding may lack some letters, as cp1252 lacks those of CO₂.
+            stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

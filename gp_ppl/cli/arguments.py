@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from gp_ppl import __version__
 
 _EXAMPLE = 'gp-ppl compare co2.csv --x date --y co2 --kernel se --kernel "se + periodic(period=1y)" --report out.html'
-_FILE = "a text, Excel or Parquet file (compressed or not), - for standard input"
+_FILE = "a text, Excel, Parquet or Stata file (compressed or not), - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +27,12 @@ def _file_options(command: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="a code for a missing value, as in --na-values=-99.99",
     )
-    add("--real-values", action="append", metavar="NUMBER", help="a real value that looks like such a code")
+    add(
+        "--real-values",
+        action="append",
+        metavar="NUMBER",
+        help="a real value that looks like such a code, or - for a dash that is zero",
+    )
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2024 is 2 January")
     add("--decimal", metavar="CHAR", help="the decimal mark")

@@ -4,7 +4,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -36,13 +35,13 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 def _data(arguments: Namespace, levels: list[str]) -> tuple[Table, Table, dict[str, Table], pd.Index | None]:
     """X gains any column that the model names as `levels`."""
     per_row, targets = _given(arguments, _PER_ROW), list(dict.fromkeys(arguments.y))
-    if Path(arguments.file).is_dir():
+    if outputs.as_path(arguments.file).is_dir():
         refuse_reshaping(arguments)
         if len(targets) > 1:
             raise InputError("A folder of Parquet files takes one --y.")
         return _parquet_folder(arguments.file, [*arguments.x, *targets]), targets[0], per_row, None
     names = [*arguments.x, *(name for name in dict.fromkeys(levels) if name not in arguments.x)]
-    columns, lines = read_columns(arguments, [*names, *targets, *per_row.values()])
+    columns, lines = read_columns(arguments, [*names, *targets, *per_row.values()], may_be_codes=names)
     inputs, ys, extras = (
         columns[: len(names)],
         columns[len(names) :][: len(targets)],
@@ -65,12 +64,13 @@ def _parquet_folder(folder: str, wanted: list[str]) -> Any:
 
 
 def _check_outputs(targets: list[str | None], sources: list[str]) -> None:
-    taken = [Path(source).resolve() for source in sources]
+    taken = [outputs.as_path(source).resolve() for source in sources]
     for target in filter(None, targets):
         if outputs.is_stream(path := outputs.writable(target)):
             continue
         path = path.resolve()
-        if path in taken and (path.is_file() or not path.exists()):
+        # A link, or another letter case, can name the same file.
+        if path in taken or (path.exists() and any(other.exists() and path.samefile(other) for other in taken)):
             raise InputError(f"Writing {target} would overwrite an input or another output. Choose another name.")
         taken.append(path)
 
@@ -96,13 +96,9 @@ def _fit(
     arguments: Namespace, X: Table, y: Table, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
     built = gp.build(X, y, *(arguments.kernel or []), **model)
-    fit = (
-        built.optimize(seed=arguments.seed, progress=sampling["progress"])
-        if arguments.optimize
-        else built.sample(**sampling)
-    )
-    print(fit, *(f"{name}: {sentence}" for name, sentence in fit.describe().items()), sep="\n")
-    return fit
+    if arguments.optimize:
+        return built.optimize(seed=arguments.seed, progress=sampling["progress"])
+    return built.sample(**sampling)
 
 
 def _ranking(arguments: Namespace) -> dict[str, Any]:
@@ -115,35 +111,46 @@ def _compare(
     arguments: Namespace, X: Table, y: Table, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
     kernels = {"kernels": arguments.kernel} if arguments.kernel else {}
-    comparison = gp.compare(
+    return gp.compare(
         X, y, **kernels, **_ranking(arguments), executor=executor, resume=arguments.resume, **model, **sampling
     )
-    print(comparison)
-    return comparison
 
 
 def _search(
     arguments: Namespace, X: Table, y: Table, model: dict[str, Any], sampling: dict[str, Any], executor: Any
 ) -> Any:
     limits = {"time_budget": arguments.time_budget, "max_terms": arguments.max_terms}
-    comparison = gp.search(X, y, **limits, **_ranking(arguments), executor=executor, **model, **sampling)
-    sentences = comparison.best.describe()
-    print(comparison, *(f"{name}: {sentence}" for name, sentence in sentences.items()), sep="\n")
-    return comparison
+    return gp.search(X, y, **limits, **_ranking(arguments), executor=executor, **model, **sampling)
+
+
+def _show(result: "gp.Fit | gp.Comparison", described: bool) -> None:
+    print(result)
+    if described:
+        fit = result.best if isinstance(result, gp.Comparison) else result
+        for name, sentence in fit.describe().items():
+            print(f"{name}: {sentence}")
 
 
 def _emit(table: pd.DataFrame, path: str | None) -> None:
     if path:
         outputs.write_csv(table, path, index=False)
+        return
+    text = outputs.csv_text(table, index=False)
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:  # Escapes would change the names and levels in it.
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())
     else:
-        sys.stdout.write(outputs.csv_text(table, index=False))
+        sys.stdout.write(text)
 
 
 def _future_covariates(arguments: Namespace, known: pd.DataFrame, wanted: list[str]) -> pd.DataFrame:
     if arguments.future is None:
         return known
     other = Namespace(**vars(arguments) | {"file": arguments.future, "where": None, "long": False, "across": None})
-    return pd.concat(read_columns(other, wanted)[0], axis=1, keys=known.columns)
+    as_text = [name for name, kind in zip(wanted, known.dtypes, strict=True) if pd.api.types.is_string_dtype(kind)]
+    return pd.concat(read_columns(other, wanted, as_text)[0], axis=1, keys=known.columns)
 
 
 def _forecast(arguments: Namespace) -> Outcome:
@@ -155,7 +162,7 @@ def _forecast(arguments: Namespace) -> Outcome:
     if arguments.future and not arguments.covariate:
         raise InputError("--future holds the covariates to come. Name them with --covariate.")
     wanted = [arguments.x, *arguments.covariate, *filter(None, [arguments.by])]
-    columns, lines = read_columns(arguments, [*wanted, *arguments.y])
+    columns, lines = read_columns(arguments, [*wanted, *arguments.y], may_be_codes=wanted[1:])
     if len({column.name for column in columns}) < len(columns):
         raise InputError("A column is named twice among --x, --y, --by and --covariate. Choose different columns.")
     known, y = pd.concat(columns[: len(wanted)], axis=1), pd.concat(columns[len(wanted) :], axis=1)
@@ -192,15 +199,17 @@ def _predict(arguments: Namespace) -> Outcome:
     extra = [name for name in data.extras if arguments.noise and name != "censored"]
     if arguments.x and len(arguments.x) != len(names):
         raise InputError(f"The model has {len(names)} input(s): {', '.join(names)}. Give --x once for each.")
-    columns, lines = read_columns(arguments, [*(arguments.x or names), *extra])
+    kinds = {column.name: column.kind for column in data.inputs.given}
+    as_text = [given for given, name in zip(arguments.x or names, names, strict=True) if kinds[name] == "text"]
+    columns, lines = read_columns(arguments, [*(arguments.x or names), *extra], as_text)
     X = pd.concat(columns[: len(names)], axis=1, keys=names)
     per_row = dict(zip(extra, columns[len(names) :], strict=True))
     with lines_in_errors(lines):
         options = {"scale": arguments.scale, "population": arguments.population, **_given(arguments, ("derivative",))}
         predictions = fit.predict(X.reset_index(drop=True), arguments.noise, arguments.prob, **options, **per_row)
-    # Several outputs, or classes, add an outer index.
-    outer = [predictions.index.to_frame(index=False).iloc[:, 0]] if predictions.index.nlevels > 1 else []
-    parts = [*outer, X.iloc[predictions.index.get_level_values(-1)], predictions]
+    # Several outputs, and classes, each add an outer index.
+    outer = predictions.index.to_frame(index=False).iloc[:, :-1]
+    parts = [outer, X.iloc[predictions.index.get_level_values(-1)], predictions]
     _emit(pd.concat([part.reset_index(drop=True) for part in parts], axis=1), arguments.out)
     return Outcome()
 
@@ -232,8 +241,11 @@ def run(arguments: Namespace) -> Outcome:
             result.save(arguments.save)
         if arguments.table:
             (result.to_json if arguments.table.lower().endswith(".json") else result.to_csv)(arguments.table)
-        if arguments.report:
-            result.report(arguments.report)
+        try:
+            _show(result, described=arguments.command != "compare")
+        finally:  # The reader of the output may have left.
+            if arguments.report:
+                result.report(arguments.report)
     for path in filter(None, [arguments.save, arguments.table, arguments.report]):
         print(f"Wrote {path}", file=sys.stderr)
     return Outcome(

@@ -1,6 +1,5 @@
 """`gp-ppl inspect`: what was understood of a file."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import groupby
@@ -37,8 +36,7 @@ def inspect_file(arguments: Namespace) -> None:
         lines += ["", title, *(f"  {line}".rstrip() for line in body)] if body else []
     # Control characters from the file must not reach the terminal.
     text = "\n".join("".join(letter if letter.isprintable() else " " for letter in line) for line in lines)
-    encoding = sys.stdout.encoding or "utf-8"  # which may lack some of the file's letters
-    print(text.encode(encoding, errors="backslashreplace").decode(encoding))
+    print(text)
 
 
 def _read_all(table: Table) -> tuple[dict[str, pd.Series], list[str]]:

@@ -3,7 +3,7 @@
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 
@@ -21,19 +21,30 @@ STANDARD_INPUT = "-"
 
 
 @contextmanager
-def open_table(arguments: Namespace) -> Iterator[Table]:
+def open_table(arguments: Namespace, keeps_text: bool = False) -> Iterator[Table]:
     """The table in the file, after --long and --where."""
     given = {field.name: getattr(arguments, field.name) for field in fields(Options) if field.name in arguments}
-    with reading(_source(arguments.file), Options(**given)) as table:
+    with reading(_source(arguments.file), Options(**given, keeps_text=keeps_text)) as table:
         yield reshape(table, arguments.where or [], arguments.long, arguments.across)
 
 
-def read_columns(arguments: Namespace, wanted: list[str]) -> tuple[list[pd.Series], pd.Index]:
-    """A column for each name, which may join several into a date, and the line of each row."""
-    with open_table(arguments) as table:
+def read_columns(
+    arguments: Namespace, wanted: list[str], as_text: Collection[str] = (), may_be_codes: Collection[str] = ()
+) -> tuple[list[pd.Series], pd.Index]:
+    """Return a column for each name, which may join several into a date, and the line of each row.
+
+    The columns `as_text` stay as they were written. So do those that `may_be_codes`, if they look like 007.
+    """
+    with open_table(arguments, keeps_text=bool(as_text)) as table:
         joined = {name: parts for name in wanted if (parts := date_parts(table, name))}
         labels = {name: table.find(name) for name in wanted if name not in joined}
-        plain = table.read(labels.values(), refuse_strays=True)
+        written = [
+            label
+            for name, label in labels.items()
+            if name in as_text or (name in may_be_codes and table.holds_codes(label))
+        ]
+        plain = table.read([label for label in labels.values() if label not in written], refuse_strays=True)
+        plain |= {label: table.as_written(label) for label in written}
         columns = [join_date(table, joined[n]) if n in joined else plain[labels[n]].rename(labels[n]) for n in wanted]
     for note in table.notes:
         warn(f"{source_name(_source(arguments.file))}: {note}")

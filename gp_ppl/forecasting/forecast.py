@@ -18,6 +18,7 @@ from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.likelihoods.classes import SeveralClasses
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
 from gp_ppl.selection.question import Horizon, question_of
@@ -254,6 +255,11 @@ def forecast(
     """
     series, by_name = split_series(dates, y, by, covariates, future_covariates)
     likelihood = likelihood if likelihood == "auto" else as_likelihood(likelihood)
+    if isinstance(likelihood, SeveralClasses):
+        raise InputError(
+            f"A forecast is a number with an interval, and the {likelihood.keyword} likelihood gives classes. "
+            'Use gp.fit(dates, y, likelihood=...), and predict with scale="response" for their probabilities.'
+        )
     alone, prob = by_name is None, probability("prob", prob)
     options = Options(horizon, seasons, transform, likelihood, prob, checked_seed(seed), progress and alone)
     labels, results, errors = list(series), dict[Hashable, Result](), dict[Hashable, str]()

@@ -15,6 +15,7 @@ from gp_ppl.forecasting.calendar import Calendar
 from gp_ppl.forecasting.structure import SHORT_ROWS, noise_prior, series_kernel
 from gp_ppl.inference import nuts
 from gp_ppl.inference.importance import sample_near
+from gp_ppl.inputs.frames import typed_column
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.regression import Density
@@ -75,16 +76,44 @@ def _likelihood(y: Floats, options: Options) -> LikelihoodFamily:
     return as_likelihood(_COUNTS if counts and options.transform == "auto" else "normal")
 
 
+def _dates_of(given: pd.DataFrame, times: pd.Index) -> pd.Index | None:
+    """Return the times that label the rows of future covariates: in a column or in the index, however written."""
+    name, index = times.name, given.index
+    if times.dtype.kind != "M":
+        return pd.Index(given[name]) if name in given else index if index.name == name else None
+    for labels in [given[name]] if name in given else [index.to_series(), *(given[other] for other in given)]:
+        is_named = labels.name == name
+        try:
+            typed = typed_column(labels, f"Column {name!r} of future_covariates")
+        except (InputError, TypeError):
+            if is_named:
+                raise
+            continue
+        if typed.dtype.kind == "M":
+            dates = pd.DatetimeIndex(typed)
+            if (dates.tz is None) != (times.tz is None):
+                return dates.tz_localize(times.tz, ambiguous="NaT", nonexistent="NaT")
+            return dates
+    return None
+
+
+def _period_type(given: pd.DataFrame) -> pd.PeriodDtype | None:
+    return next((kind for kind in (given.index.dtype, *given.dtypes) if isinstance(kind, pd.PeriodDtype)), None)
+
+
 def _future(series: Series, times: pd.Index) -> pd.DataFrame:
     future, names, given = times.to_frame(index=False), series.X.columns[1:], series.future_covariates
     if given is None:
         return future
-    if future.columns[0] in given:
-        given = given.drop_duplicates(future.columns[0]).set_index(future.columns[0])
-    if isinstance(given.index, pd.DatetimeIndex) or given.index.name == future.columns[0]:
-        if len(lacking := times.difference(given.index)):
+    labels = _dates_of(given.drop(columns=names), times)
+    if labels is not None:
+        periods = _period_type(given)
+        if periods is not None and isinstance(times, pd.DatetimeIndex):  # A period stands for any time within it.
+            labels = labels.tz_localize(None).to_period(periods.freq)
+            times = times.tz_localize(None).to_period(periods.freq)
+        if len(lacking := times.difference(labels)):
             raise InputError(f"future_covariates has no row for {lacking[0]}. Give one for each time that is forecast.")
-        given = given[~given.index.duplicated()].loc[times]
+        given = given.set_axis(labels)[~labels.duplicated()].loc[times]
     if len(given) != len(times):
         raise InputError(
             f"future_covariates has {len(given)} rows, but the horizon has {len(times)}. Give one for each."

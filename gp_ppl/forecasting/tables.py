@@ -1,6 +1,7 @@
 """From the user's columns to series."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -43,11 +44,18 @@ def _named(frame: Frame, role: str) -> pd.DataFrame:
     )
 
 
-def _future_of(future: Table, label: Hashable, by_name: str | None, names: list[str]) -> pd.DataFrame | None:
+def _future_of(
+    future: Table, label: Hashable, by_name: str | None, names: list[str], numbers: tuple[str, ...]
+) -> pd.DataFrame | None:
+    """Return one series' future covariates. `numbers` are the past ones' labels, where those were whole numbers."""
     if future is None:
         return None
     own = future[label] if isinstance(future, Mapping) and label in future else future
-    table = _named(as_frame(pd.DataFrame(own) if isinstance(own, Mapping) else own, "future_covariates"), "covariates")
+    frame = as_frame(pd.DataFrame(own) if isinstance(own, Mapping) else own, "future_covariates")
+    if numbers and set(numbers) <= set(frame.table.columns):
+        table = frame.table.rename(columns=dict(zip(numbers, names, strict=True)))
+    else:
+        table = _named(frame, "covariates")
     if not as_frame(table, "future_covariates").table.columns.isin(names).any() and table.shape[1] == len(names):
         table = table if hasattr(own, "columns") else table.set_axis(names, axis=1)
     for name in (name for name in names if name not in table):
@@ -74,9 +82,10 @@ def split_series(
         X = pd.concat([X, _beside(times, covariates, "covariates")], axis=1)
         if not X.columns.is_unique:
             raise InputError(f"covariates repeats the column {X.columns[0]!r}. Leave the dates out of it.")
-    names = list(X.columns[1:])
+    numbers = () if covariates is None else as_frame(covariates, "covariates").numbers
+    future_of = partial(_future_of, future, names=list(X.columns[1:]), numbers=numbers)
     if by is None:
-        found = {name: Series(X, column, _future_of(future, name, None, names)) for name, column in values.items()}
+        found = {name: Series(X, column, future_of(name, None)) for name, column in values.items()}
         return found, "series" if len(found) > 1 else None
     if isinstance(by, str) or np.ndim(by) != 1 or values.shape[1] > 1:
         raise InputError('by takes a label for each row, such as table["shop"], with y as one column.')
@@ -85,8 +94,6 @@ def split_series(
         raise InputError(f"by is missing in row {labels.isna().argmax()}. Give every row the label of its series.")
     groups = labels.groupby(labels, sort=False, observed=True).indices
     return {
-        label: Series(
-            X.iloc[groups[label]], values.iloc[groups[label], 0], _future_of(future, label, labels.name, names)
-        )
+        label: Series(X.iloc[groups[label]], values.iloc[groups[label], 0], future_of(label, labels.name))
         for label in labels.drop_duplicates().tolist()
     }, labels.name

@@ -52,8 +52,12 @@ def _for_sites(regression: Regression, methods: list[Method]) -> list[Method]:
 
 
 def _stochastic(specification: Specification, method: Method | None) -> Inference:
-    if specification.regressions[0].adjustment is not None:
-        raise InputError('SVGP takes neither noise_by nor a mean with parameters. Use method="vfe" or "hsgp".')
+    if (adjustment := specification.regressions[0].adjustment) is not None:
+        by_level = "several outputs, which have a noise each" if specification.data.inputs.outputs else "noise_by"
+        cause = "a gp.Mean" if adjustment.noise is None else by_level
+        if method is None:
+            raise InputError(f"No method can fit {cause} at this size with this likelihood. Use fewer rows.")
+        raise InputError(f'SVGP cannot fit {cause}. Use method="auto".')
     if specification.data.total_rows:
         raise InputError('Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.')
     return StochasticInference(specification, method, [[method or SVGP()]] * len(specification.regressions))

@@ -36,8 +36,7 @@ class _Attempt:
         self.regression, self.sampler, self.may_improve = prepared.regression, sampler, sampler.may_improve
 
     def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
-        chains = self.sampler.chains(planned[0].density)
-        return chains._replace(points=self.regression.ordered(chains.points))
+        return self.sampler.chains(planned[0].density, self.regression.ordered)
 
     def thetas(self, chains: nuts.Chains) -> list[Floats]:
         return [self.regression.prior.thetas(chains.flat)]
@@ -66,10 +65,12 @@ class ConjugateInference(Inference):
                     starts = [higher.start, *prepared.modes]
                     prepared = prepare(prepared.regression, self.candidates[0], starts, self.automatic)
         shape, (thetas,) = chains.points.shape[:2], attempt.thetas(chains)
-        run.problems += missed_modes(prepared.regression.prior, prepared.modes, chains.flat)
+        if not attempt.sampler.weighed_aliases:
+            run.problems += missed_modes(prepared.regression.prior, prepared.modes, chains.flat)
         solver, found = solver_of(self.specification, prepared), attempt.sampler.evidence
-        if found is not None and not prepared.regression.symmetry.log_orderings:
-            run.evidence = found._replace(is_bound=solver.is_bound)
+        log_orderings = prepared.regression.symmetry.log_orderings
+        if found is not None and (attempt.sampler.weighed_aliases or not log_orderings):
+            run.evidence = found._replace(value=found.value + log_orderings, is_bound=solver.is_bound)
         approximation, groups = (
             attempt.sampler.described(prepared.approximation()),
             [thetas.reshape(*shape, -1), np.empty((*shape, 0))],

@@ -6,14 +6,17 @@ where NUTS would spend ten gradients. Each round adds proposals where the weight
 
 import math
 import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inference.base import Seed, new_run
 from gp_ppl.model.regression import Density
 from gp_ppl.model.specification import Specification
+from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import Mode
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
@@ -29,53 +32,72 @@ _CURVATURE_DRAWS = 25  # that the curvature counts for, beside the effective dra
 _AIM = 1.4 * LEAST_ESS  # of the weights, at which the chains usually pass
 
 
-class _Sample:
-    """Points from several Student-t proposals, each weighted against the mixture of them all."""
+class Proposal(NamedTuple):
+    """A Student-t distribution, and how much to draw from it."""
 
-    def __init__(self, density: Density, rng: np.random.Generator) -> None:
-        self._density, self._rng = density, rng
+    centre: Floats
+    shape: Floats
+    size: float  # a number of points, or a share of a round
+
+
+class WeightedSample:
+    """Points from several proposals, each weighted against the mixture of them all (Owen and Zhou 2000)."""
+
+    def __init__(self, log_density: Callable[[Floats], float], size: int, rng: np.random.Generator) -> None:
+        self._log_density = log_density
+        self._rng = rng
         self._proposals: list[tuple[stats.multivariate_t, float]] = []
-        self.points, self.values, self._mixture = np.empty((0, len(density.prior))), np.empty(0), np.empty(0)
+        self._mixture = np.empty(0)
+        self.points = np.empty((0, size))
+        self.values = np.empty(0)
 
-    def add(self, proposals: list[tuple[Floats, Floats, int]]) -> None:
-        """Each is a centre, a shape and a number of points."""
-        new = [(stats.multivariate_t(centre, shape, _FREEDOM), count) for centre, shape, count in proposals]
+    def add(self, proposals: Sequence[Proposal]) -> None:
+        """Draw from each proposal, and compute the log density there."""
+        new = [(stats.multivariate_t(centre, shape, _FREEDOM), int(count)) for centre, shape, count in proposals]
         points = np.vstack([each.rvs(count, random_state=self._rng).reshape(count, -1) for each, count in new])
-        earlier = [
-            self._mixture,
-            *(each.logpdf(self.points) + math.log(count) for each, count in new if len(self.points)),
-        ]
+        for each, count in new if len(self.points) else []:
+            self._mixture = np.logaddexp(self._mixture, each.logpdf(self.points) + math.log(count))
         self._proposals += new
         at_new = [each.logpdf(points) + math.log(count) for each, count in self._proposals]
-        self._mixture = np.concatenate([np.logaddexp.reduce(earlier), np.logaddexp.reduce(at_new)])
+        self._mixture = np.concatenate([self._mixture, np.logaddexp.reduce(at_new)])
         self.points = np.vstack([self.points, points])
-        self.values = np.concatenate([self.values, [self._density.value(z) for z in points]])
+        self.values = np.concatenate([self.values, parallel_map(self._log_density, points)])
 
     @property
     def log_weights(self) -> Floats:
         """Their exponentials sum to the evidence."""
         return self.values - self._mixture
 
-    def chains(self, length: int) -> Floats:
-        """Each point in random order, repeated or dropped by its weight, so that R-hat and ESS see what that costs."""
-        order = self._rng.permutation(len(self.values))
-        marks = (np.arange(_CHAINS * length) + 0.5) / (_CHAINS * length)
-        return order[np.searchsorted(np.cumsum(special.softmax(self.log_weights[order])), marks)].reshape(
-            _CHAINS, length
+    @property
+    def effective(self) -> float:
+        """The number of independent draws that the weighted points are worth."""
+        return float(1 / np.sum(special.softmax(self.log_weights) ** 2))
+
+    @property
+    def evidence(self) -> Evidence:
+        """The log of the density's integral."""
+        return Evidence(
+            float(special.logsumexp(self.log_weights)), math.sqrt(1 / self.effective - 1 / len(self.values))
         )
+
+    def chains(self, count: int, length: int) -> Ints:
+        """Return the points in random order, repeated or dropped by weight, so that R-hat and ESS see the cost."""
+        order = self._rng.permutation(len(self.values))
+        marks = (np.arange(count * length) + 0.5) / (count * length)
+        return order[np.searchsorted(np.cumsum(special.softmax(self.log_weights[order])), marks)].reshape(count, length)
 
 
 def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: Seed) -> Draws | None:
     """Draws under an exact solver, or None if they do not pass the usual checks."""
     run, began, curvature = new_run("nuts", seed), time.perf_counter(), mode.root @ mode.root.T
     density = Density(specification.regressions[0].prior, solver)
-    sample = _Sample(density, np.random.default_rng(run.seed))
-    sample.add([(mode.z, _WIDER * curvature, _ROUND)])
+    sample = WeightedSample(density.value, len(mode.z), np.random.default_rng(run.seed))
+    sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_ROUNDS):
         weights = special.softmax(sample.log_weights)
-        effective = 1 / np.sum(weights**2)
+        effective = sample.effective
         if effective > _AIM:
-            kept = sample.chains(len(weights) // _CHAINS)
+            kept = sample.chains(_CHAINS, len(weights) // _CHAINS)
             thetas = density.prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
             series = {
                 name: thetas[..., slot] for name, slot in zip(density.prior.names, density.prior.slots, strict=True)
@@ -86,13 +108,13 @@ def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: 
         centre = trust * weights @ sample.points + (1 - trust) * mode.z
         shape = trust * ((sample.points - centre).T * weights) @ (sample.points - centre) + (1 - trust) * curvature
         patches = [
-            (point, _PATCH_VARIANCE * shape, _PATCH_POINTS) for point in sample.points[np.argsort(-weights)[:_PATCHES]]
+            Proposal(point, _PATCH_VARIANCE * shape, _PATCH_POINTS)
+            for point in sample.points[np.argsort(-weights)[:_PATCHES]]
         ]
-        sample.add([(centre, 0.9 * shape, _ROUND - _PATCHES * _PATCH_POINTS), *patches])
+        sample.add([Proposal(centre, 0.9 * shape, _ROUND - _PATCHES * _PATCH_POINTS), *patches])
     else:
         return None
-    log_evidence = float(special.logsumexp(sample.log_weights))
-    run.evidence = Evidence(log_evidence, math.sqrt(1 / effective - 1 / len(weights)))
+    run.evidence = sample.evidence
     run.settings, run.seconds = {"draws": kept.shape[1], "chains": _CHAINS}, time.perf_counter() - began
     how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
     reason = f"{len(specification.data):,} rows are few enough for it."

@@ -1,15 +1,18 @@
 """Sampling hyperparameters alone, with the GP integrated out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gp_ppl.arrays import Floats
 from gp_ppl.inference import effort, nuts
+from gp_ppl.inference.aliased import Aliased, sample_aliased
 from gp_ppl.inference.emulation import Emulation
 from gp_ppl.inference.emulator_check import Check, Verdict, oversampling
 from gp_ppl.inference.sampling import Sampler, mixes_badly
 from gp_ppl.model.regression import Density
+from gp_ppl.planning.aliases import are_aliased
 from gp_ppl.planning.modes import Mode
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.approximation import Approximation
@@ -42,12 +45,30 @@ class MarginalSampler:
         self._emulation: Emulation | None = None
         self._verdict: Verdict | None = None
         self._abandoned, self._cost = False, np.inf
+        self._aliased: Aliased | None = None
+        self._may_weigh = True
         self.evidence: Evidence | None = None
 
-    def chains(self, density: Density) -> nuts.Chains:
+    @property
+    def weighed_aliases(self) -> bool:
+        """Whether the last chains came from importance sampling of every mode."""
+        return self._aliased is not None
+
+    def chains(self, density: Density, ordered: Callable[[Floats], Floats]) -> nuts.Chains:
+        """Return draws, in which `ordered` has put interchangeable terms in their one order."""
         if not len(density.prior):
             self._run.kind = "fixed"
             return nuts.Chains(np.empty((1, 1, 0)), {}, False)
+        if self._may_weigh and are_aliased(density.prior, self._modes):
+            self._aliased = sample_aliased(density, self._modes, ordered, self._settings, self._seed)
+            self._may_weigh = self._aliased is not None
+        if self._aliased is not None:
+            self.evidence = self._aliased.evidence
+            return self._aliased.chains
+        chains = self._by_nuts(density)
+        return chains._replace(points=ordered(chains.points))
+
+    def _by_nuts(self, density: Density) -> nuts.Chains:
         emulates = not self._abandoned and effort.worth_emulating(density, self._settings)
         effort.announce_wait(density, self._settings, emulates)
         chains = self._emulated(density) if emulates else None
@@ -58,7 +79,7 @@ class MarginalSampler:
         return chains
 
     def may_improve(self, chains: nuts.Chains) -> bool:
-        plain = self._emulation is None and bool(chains.points.size)
+        plain = self._emulation is None and self._aliased is None and bool(chains.points.size)
         return plain and self._sampler.adapt(chains.points, chains.statistics["diverging"], self._cost)
 
     def _start_afresh(self) -> None:
@@ -132,6 +153,9 @@ class MarginalSampler:
     def described(self, approximation: Approximation) -> Approximation:
         """With what sampled it."""
         emulation, verdict = self._emulation, self._verdict
+        if self._aliased is not None:
+            shortcuts = [*approximation.shortcuts, self._aliased.sentence]
+            return replace(approximation, sampler="importance", shortcuts=shortcuts)
         if emulation is None or verdict is None:
             lines = ["An emulator failed its check, so NUTS ran on the exact density."] if self._abandoned else []
             return replace(approximation, sampler="nuts", shortcuts=[*approximation.shortcuts, *lines])

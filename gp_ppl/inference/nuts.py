@@ -171,4 +171,5 @@ def _finished(u: Floats) -> tuple[Any, ...]:
 def joint_statistics(parts: list[dict[str, Floats]]) -> dict[str, Floats]:
     """Of independent runs, each on some of the hyperparameters."""
     joined = {"diverging": np.any, "reached_max_treedepth": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.sum}
-    return {name: joined.get(name, np.max)([part[name] for part in parts], axis=0) for name in parts[0]}  # type: ignore[operator]
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: joined.get(name, np.max)([part[name] for part in parts], axis=0) for name in shared}  # type: ignore[operator]

@@ -16,7 +16,7 @@ from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.latent import LatentInference
 from gp_ppl.inference.marginal import MarginalSampler, NoEmulator
 from gp_ppl.inference.optimisation import record_optima
-from gp_ppl.inference.propagation_draws import MARKED_SKEW, Accuracy, anchored, checked
+from gp_ppl.inference.propagation_draws import MARKED_SKEW, SHIFT_PER_SKEW, Accuracy, anchored, checked
 from gp_ppl.inference.sampling import missed_modes, sample_and_check
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import NotConverged, Propagation, joint_prior
@@ -24,16 +24,17 @@ from gp_ppl.native.threads import one_thread, single_blas_thread
 from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.propagation import Propagated, plan_propagation
-from gp_ppl.posterior.anchors import Anchors, nearest_rows
+from gp_ppl.posterior.anchors import Anchors, nearest_anchors, shared_out
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
+from gp_ppl.posterior.mixing import POPULATION, balanced, whitened
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 
 _FEWEST_ANCHORS, _MOST_ANCHORS, _ANCHORS_COST = 40, 250, 1.5e6  # as many as take this many µs
-_SKEWED_COST = 5000.0  # µs: predictions follow the corrected draws of a skewed GP if each factorisation is this quick
+_SKEWED_COST = 15_000.0  # µs: at this cost, conditioning on 2,000 draws of the GP one by one takes half a minute
 _PLAINLY_SAMPLED_ROWS = 20  # with nothing else to sample, NUTS on so few values of the GP takes seconds
 _KEPT_VALUES = 40_000_000  # of the GP's draws in `idata`: 320 MB
 
@@ -61,10 +62,7 @@ class _Attempt:
         if not len(self.propagation.prior):  # there is still the GP to draw
             shape = self._settings.chains, self._settings.draws
             return nuts.Chains(np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}, False)
-        chains, regression = self.sampler.chains(self.propagation.for_sampling()), planned[0].regression
-        size = len(regression.prior)
-        chains.points[..., :size] = regression.ordered(chains.points[..., :size])
-        return chains
+        return self.sampler.chains(self.propagation.for_sampling(), planned[0].regression.ordered)
 
     def thetas(self, chains: nuts.Chains) -> list[Floats]:
         return self.propagation.prior.split(self.propagation.prior.thetas(chains.flat))
@@ -131,7 +129,8 @@ class PropagatedInference(Inference):
         )
         chains, (prepared,) = sample_and_check(attempt, [plan.prepared], run, settings.progress)
         propagation, evidence = attempt.propagation, attempt.sampler.evidence
-        run.problems += missed_modes(propagation.prior, plan.modes, chains.flat)
+        if not attempt.sampler.weighed_aliases:
+            run.problems += missed_modes(propagation.prior, plan.modes, chains.flat)
         chains, accuracy = checked(propagation, chains, run.seed, settings.progress)
         thetas = propagation.prior.thetas(chains.flat)
         if not len(propagation.prior):
@@ -146,30 +145,38 @@ class PropagatedInference(Inference):
     def _collected(self, parts: list[_Sampled], run: Run, progress: bool) -> Draws:
         shape, total, rows = parts[0].chains.points.shape[:2], len(parts[0].thetas), len(self.specification.data)
         affordable = min(_ANCHORS_COST / sum(part.propagation.cost for part in parts), _KEPT_VALUES / rows / 3)
-        chosen = evenly_spaced(total, int(np.clip(affordable, _FEWEST_ANCHORS, _MOST_ANCHORS)))
-        nearest = np.array([nearest_rows(part.chains.flat, chosen) for part in parts])
         keeps = total > 1 and total * rows <= _KEPT_VALUES
+        points = np.hstack([part.chains.flat for part in parts])
+        count = int(np.clip(affordable, _FEWEST_ANCHORS, _MOST_ANCHORS))
+        chosen = balanced(whitened(points, points), evenly_spaced(total, POPULATION), count)
+        assign = shared_out if keeps else nearest_anchors
+        nearest = np.array([assign(whitened(part.chains.flat, part.chains.flat), chosen) for part in parts])
         found = [
             anchored(p.propagation, p.thetas, p.accuracy.skewness, chosen, own, keeps, run.seed, progress)
             for p, own in zip(parts, nearest, strict=True)
         ]
-        latents = [f.reshape(*shape, rows) for _, f in found if f is not None]
-        cheap = all(part.propagation.solver.cost < _SKEWED_COST for part in parts)
-        skewed = bool(latents) and cheap and max(part.accuracy.skewness for part in parts) > MARKED_SKEW
+        solvers = [part.propagation.solver for part in parts]
+        can_follow = all(f is not None for _, f in found) and all(map(_follows_cheaply, solvers))
+        skewed = can_follow and max(part.accuracy.skewness for part in parts) > MARKED_SKEW
         if all(part.evidence for part in parts):
             values, errors, bounds, problems = zip(*(part.evidence for part in parts if part.evidence), strict=True)
             run.evidence = Evidence(sum(values), math.hypot(*errors), any(bounds), sum(problems, ()))
         split = [part.propagation.prior.split(part.thetas.reshape(*shape, -1)) for part in parts]
-        return Draws(
-            self.specification,
-            [part.propagation.solver for part in parts],
-            [part.approximation for part in parts],
-            [*(own for own, _ in split), split[0][1]],
-            run,
-            latents,
-            nuts.joint_statistics([part.chains.statistics for part in parts]),
-            Anchors(chosen, nearest, np.array([sites for sites, _ in found]), skewed),
-        )
+        anchors = Anchors(chosen, nearest, np.array([sites for sites, _ in found]), skewed)
+        thetas = [*(own for own, _ in split), split[0][1]]
+        statistics = nuts.joint_statistics([part.chains.statistics for part in parts])
+        draws = Draws(self.specification, solvers, [], thetas, run, [], statistics, anchors)
+        for g, (part, (_, f)) in enumerate(zip(parts, found, strict=True)):
+            carrier, regression = draws.carrier(g), self.specification.regressions[g]
+            if f is not None:
+                f = carrier.functions(anchors.marginals(g), f) + regression.mean(regression.x)
+                draws.latents.append(f.reshape(*shape, rows))
+            carrying_error = carrier.error(anchors.marginals(g))
+            skew_error = 0.0 if skewed else SHIFT_PER_SKEW * part.accuracy.skewness
+            draws.approximations.append(
+                replace(part.approximation, carrying_error=carrying_error, skew_error=skew_error)
+            )
+        return draws
 
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
         try:
@@ -214,6 +221,10 @@ class PropagatedInference(Inference):
 
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
         return self.latent.pymc_parts(fitted)
+
+
+def _follows_cheaply(solver: Solver) -> bool:
+    return solver.shares_factorisation or solver.prediction_cost < _SKEWED_COST
 
 
 class _Unsuited(Exception):

@@ -16,6 +16,7 @@ from gp_ppl.inference.propagation_error import (
     annealed_error,
     corrected,
     departure,
+    most_skewed_row,
     smoothed,
 )
 from gp_ppl.model.propagation import Converged, NotConverged, Propagation
@@ -31,7 +32,9 @@ _ANNEALED_ROWS, _PARTICLES, _STAGES = 1000, 120, 24
 _ANNEALED, _ANNEALED_COST = 80, 12_000  # as many draws, or fewer so that draws times rows stay under the second
 _LARGEST_CORRECTION = 0.8  # an sd of the log weights, at which half of the draws are lost
 _SLIGHT_SKEW = 0.15  # with less, draws from EP's normal stand as they are
-MARKED_SKEW = 0.5  # with more, the ends of its intervals are off by a quarter of an sd
+MARKED_SKEW = 0.3  # With more, the ends of its intervals are further off than those of 2,000 draws.
+SHIFT_PER_SKEW = (1.96**2 - 1) / 6  # of the ends of a 95% interval, in sds (Cornish and Fisher)
+_SKEW_TRIALS = 4  # draws at which the skewness is measured away from the middle of the data
 _STEPS_PER_SKEW, _MOST_STEPS = 40, 60
 
 
@@ -66,14 +69,15 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
     distinct = thetas if chains.points.size else thetas[:1]
     errors, skews = np.transpose(_departures(propagation, distinct, seed, progress))
     spread, shift, skewness = float(errors.std()), float(errors.mean()), float(np.quantile(skews, 0.75))
+    is_skewed = skewness > _SERIES_SKEW  # as measured where the error was
+    if len(rows) > _MEASURED_ROWS:
+        skewness = max(skewness, _skewness_at_worst_row(propagation, distinct, seed))
     # What the series leaves out is of the next order, and over a long series it adds up row by row.
     by_series = Accuracy(spread, shift, 0.25 * abs(shift), skewness, spread)
-    if (
-        spread <= _HARMLESS and (skewness <= _SERIES_SKEW or abs(shift) <= MEAN_TOLERANCE)
-    ) or spread > 2 * _LARGEST_CORRECTION:
+    if (spread <= _HARMLESS and (not is_skewed or abs(shift) <= MEAN_TOLERANCE)) or spread > 2 * _LARGEST_CORRECTION:
         return chains, by_series
-    if skewness <= _SERIES_SKEW or len(rows) > _ANNEALED_ROWS:
-        if skewness > _SERIES_SKEW or spread > _LARGEST_CORRECTION or len(distinct) < _CORRECTED:
+    if not is_skewed or len(rows) > _ANNEALED_ROWS:
+        if is_skewed or spread > _LARGEST_CORRECTION or len(distinct) < _CORRECTED:
             return chains, by_series
         errors = np.array([found.error for found in _departures(propagation, thetas, seed, progress, _CORRECTED)])
         return _weighted(chains, evenly_spaced(len(thetas), _CORRECTED), errors, 0.0, by_series, seed)
@@ -122,14 +126,32 @@ def _normal_draws(
     return draws if regression.adjustment is None else draws + regression.adjustment.shift(own, design)
 
 
+def _rows_around(x: Floats, centre: Floats) -> Ints:
+    spread = x.std(axis=1, keepdims=True)
+    distances = np.sum(((x - centre[:, None]) / np.where(spread > 0, spread, 1.0)) ** 2, axis=0)
+    return np.sort(np.argsort(distances, kind="stable")[:_MEASURED_ROWS])
+
+
+def _skewness_at_worst_row(propagation: Propagation, thetas: Floats, seed: int) -> float:
+    """Return the skewness around the row that promises the most, such as one in an empty corner of a map."""
+    worst = most_skewed_row(_converged(propagation, thetas[len(thetas) // 2]))
+    centre = propagation.specification.data.x[:, worst]
+    return float(
+        np.mean([each.skewness for each in _departures(propagation, thetas, seed, False, _SKEW_TRIALS, centre)])
+    )
+
+
 def _departures(
-    propagation: Propagation, thetas: Floats, seed: int, progress: bool, count: int = _MEASURED
+    propagation: Propagation,
+    thetas: Floats,
+    seed: int,
+    progress: bool,
+    count: int = _MEASURED,
+    centre: Floats | None = None,
 ) -> list[Departure]:
     x = propagation.specification.data.x
-    spread = x.std(axis=1, keepdims=True)
     # The same rows and random numbers at every θ, so that their noise does not count as EP's.
-    distances = np.sum(((x - np.median(x, axis=1, keepdims=True)) / np.where(spread > 0, spread, 1.0)) ** 2, axis=0)
-    rows = np.sort(np.argsort(distances, kind="stable")[:_MEASURED_ROWS])
+    rows = _rows_around(x, np.median(x, axis=1) if centre is None else centre)
 
     def at(theta: Floats) -> Departure:
         found = _converged(propagation, theta)
@@ -149,7 +171,7 @@ def anchored(
     seed: int,
     progress: bool,
 ) -> tuple[Floats, Floats | None]:
-    """The sites at each anchor; and if it `keeps` them, (draws, rows) values of the GP."""
+    """The sites at each anchor; and if it `keeps` them, (draws, rows) values of the GP less its known mean."""
     regression = propagation.specification.regressions[propagation.gp]
     rows = np.arange(len(regression.observations))
     keeps = keeps and (len(rows) <= limits.JOINT_POINTS or propagation.solver.draws_many_points)
@@ -162,7 +184,7 @@ def anchored(
         if f is not None:
             draws = _normal_draws(propagation, theta, found, rows, (1 + steps) * len(served), rng)
             f[served] = corrected(found, draws.reshape(1 + steps, len(served), -1), rng)
-        return np.array([*found.sites, found.marginals.variance])
+        return np.array([*found.sites, found.marginals.variance, found.marginals.mean])
 
     sites = np.array(tracked("Drawing the GP", at, range(len(chosen)), progress))
-    return sites, None if f is None else f + regression.mean(regression.x)
+    return sites, f

@@ -17,6 +17,7 @@ from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Converged
 
 _ORDERS = 5
+_NEIGHBOURHOOD = 1000  # rows, at most, whose skews add up
 CORRELATION_DRAWS = 256  # their noise is raised to the third power, and hardly shows
 
 
@@ -49,6 +50,12 @@ def departure(found: Converged, rows: Ints, draws: Floats) -> Departure:
             skewness = math.sqrt(6) * float(np.abs(spread).max())
         power *= correlation
     return Departure(error * len(found.sites.mean) / len(rows), skewness)
+
+
+def most_skewed_row(found: Converged) -> int:
+    """Return the row whose own skew is the largest for its say in its marginal, since its neighbours add theirs."""
+    leverages = found.marginals.variance / found.sites.variance
+    return int(np.argmax(np.abs(_coefficients(found)[2]) / (leverages + 1 / _NEIGHBOURHOOD)))
 
 
 def _log_ratio(found: Converged, f: Floats) -> Floats:

@@ -91,7 +91,7 @@ def validate_by_reweighting(
             if refitted := found is None:
                 draws, problems = refit(specification, method, train, seed)
                 source = _source(draws, train) if nested and fold else source
-                found = draws, draws.thinned(None if draws.latents else _PREDICTING_DRAWS)
+                found = draws, draws.thinned(None if draws.latents or draws.anchors else _PREDICTING_DRAWS)
             assert found is not None
             columns = _predictions(specification, *found, test, nested)
             scores[fold] = FoldScores(columns | {"refitted": np.full(test.sum(), refitted)}, problems)

@@ -7,11 +7,12 @@ from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
-from gp_ppl import compat
+from gp_ppl import compat, limits
 from gp_ppl.arrays import Floats, normal_scores
 from gp_ppl.inference import nuts
+from gp_ppl.planning.aliases import are_aliased
 from gp_ppl.planning.modes import Mode, Objective, posterior_cloud, whitening
 from gp_ppl.planning.prepare import Prepared, revise
 from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
@@ -26,7 +27,7 @@ _MOST_RUNS = 5
 # Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
 _MOST_THINNING, _THINNING_COST = 8, 1e7
 _INDEPENDENT_SHARE = 0.3  # of the draws on an emulator, by their ESS
-_MISSED_SHARE = 0.1  # of the posterior, in a mode that no chain reached
+_MISSED_SHARE, _MISSED_ALIAS_SHARE = 0.1, 0.02  # of the posterior, in modes that no chain reached
 _LEAST_NEAREST = 0.01  # share of the draws nearer to the heaviest mode than to any other, if they sampled it
 _CAPPED_SHARE = 0.01  # of trajectories that the tree depth may cut short
 
@@ -58,7 +59,9 @@ class Sampler:
     def run(self, density: Objective, standard: int = 0, oversampling: int = 1) -> nuts.Chains:
         """`standard` further coordinates follow the hyperparameters, and need no whitening."""
         began, centre = time.perf_counter(), np.concatenate([self.centre, np.zeros(standard)])
-        thinning = math.ceil(self._thinning / oversampling)
+        longest = limits.DRAWS // (self.settings.draws * self.settings.chains)
+        oversampling = min(oversampling, longest)
+        thinning = min(math.ceil(self._thinning / oversampling), longest // oversampling)
         settings = self.settings.lengthened(thinning * oversampling)
         chains = nuts.sample(density, centre, self.root, settings, self._targets[0], self.seed)
         self.record.seconds += time.perf_counter() - began
@@ -151,13 +154,16 @@ def missed_modes(prior: JointPrior, modes: Sequence[Mode], points: Floats) -> li
     visited = distances.min(axis=1) ** 2 < stats.chi2.isf(0.05, points.shape[1])
     visited[0] |= np.mean(distances.argmin(axis=0) == 0) > _LEAST_NEAREST or not visited.any()
     home = modes[int(np.argmax(visited))]
-    for mode in (mode for mode, seen in zip(modes, visited, strict=True) if not seen):
-        share = 1 / (1 + np.exp(home.log_mass - mode.log_mass))
-        if share > _MISSED_SHARE:
-            i = int(np.argmax(np.abs(mode.z - home.z) / points.std(axis=0)))
-            here, there = prior.thetas(np.array([home.z, mode.z]))[:, prior.slots[i]]
-            return [
-                f"The posterior has a second mode with about {share:.0%} of the mass, which the chains did not reach: "
-                f"{prior.names[i]} is {there:.4g} there and {here:.4g} here. Choose between them with a prior on it."
-            ]
-    return []
+    missed = [mode for mode, seen in zip(modes, visited, strict=True) if not seen]
+    shares = special.softmax([mode.log_mass for mode in modes])[~visited]
+    # Another period predicts the opposite in the gaps, so a far smaller share matters.
+    if shares.sum() <= (_MISSED_ALIAS_SHARE if are_aliased(prior, [home, *missed]) else _MISSED_SHARE):
+        return []
+    mode = missed[int(np.argmax(shares))]
+    i = int(np.argmax(np.abs(mode.z - home.z) / points.std(axis=0)))
+    here, there = prior.thetas(np.array([home.z, mode.z]))[:, prior.slots[i]]
+    others = "a second mode" if len(missed) == 1 else f"{len(missed)} more modes"
+    return [
+        f"The posterior has {others} with about {shares.sum():.0%} of the mass, which the chains did not reach: "
+        f"{prior.names[i]} is {there:.4g} there and {here:.4g} here. Choose between them with a prior on it."
+    ]

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.arrays import Floats, Ints
-from gp_ppl.errors import InputError
+from gp_ppl.errors import InputError, warn
 from gp_ppl.inputs.frames import describe_row, typed_column
-from gp_ppl.inputs.levels import EXACT_INTEGERS, Level, as_text, is_categorical, level_name
+from gp_ppl.inputs.levels import EXACT_INTEGERS, Level, as_text, is_categorical, level_name, nearest_level, spelling_key
+from gp_ppl.inputs.rounding import reach_of_rounding
 
 Kind = Literal["numbers", "dates", "durations", "text"]
 NEW_LEVEL = "(new level)"
@@ -118,7 +119,7 @@ class Column:
         if column.isna().all():
             return np.full(len(column), np.nan)
         if self.in_days or column.dtype.kind in "biuf":
-            return np.array(self.encode(typed_column(column, what)))
+            return self._at_known_levels(self.encode(typed_column(column, what)))
         # A new level may have any name, though the known ones are numbers.
         values = np.array(pd.to_numeric(column.astype(object), errors="coerce"), dtype=float)
         named = ~np.isfinite(values) & column.notna().to_numpy()
@@ -126,6 +127,28 @@ class Column:
         values[named] = np.nan
         values[named] = self.new_codes(len(names), values)[places]
         return values
+
+    def _at_known_levels(self, values: Floats) -> Floats:
+        """Return `values`, with each that is only a rounding error from a level's code set to it."""
+        codes = np.array(self.codes)
+        nearest = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values)]
+        is_rounded = (np.abs(values - nearest) <= reach_of_rounding(nearest)) & (np.abs(values - nearest) < 1e-5)
+        return np.where(is_rounded, nearest, values)
+
+    def warn_of_new_levels(self, given: pd.Series, values: Floats, role: str, is_fixed: bool) -> None:
+        """Warn where a level that was not seen looks like a known one, or has no fixed effect to predict with."""
+        new = given[self.places(values) == len(self.codes)]
+        alike = {spelling_key(level): level for level in self.levels} if len(new) else {}
+        for name in map(level_name, new.unique() if is_fixed else new.dropna().unique()):
+            twin = alike.get(spelling_key(name))
+            if twin is None and not is_fixed:
+                continue
+            outcome = "The data say nothing of its fixed effect" if is_fixed else "It is predicted as a new level"
+            warn(
+                f"Column {self.name!r} of {role} holds {name!r}, which is not a level that the model has seen. "
+                f"{outcome}. Did you mean {nearest_level(name, self.levels) if twin is None else twin!r}?"
+            )
+            return
 
     def encode(self, column: pd.Series) -> Floats:
         if column.empty:

@@ -9,10 +9,12 @@ import pandas as pd
 
 from gp_ppl.arrays import Floats, Ints, Mask, Table, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
+from gp_ppl.inputs.alignment import row_labels
 from gp_ppl.inputs.columns import Column, kind_of
-from gp_ppl.inputs.frames import Frame, as_frame, typed_column
+from gp_ppl.inputs.frames import Frame, as_frame, is_one_value, typed_column
 from gp_ppl.inputs.labels import Label, censoring_sides, coded_classes
 from gp_ppl.inputs.levels import is_categorical, typed_input
+from gp_ppl.inputs.rounding import merged, reach_of_rounding
 
 OUTPUT = "output"  # the column of levels that tells several outputs apart
 
@@ -24,6 +26,9 @@ class Inputs:
     columns: tuple[Column, ...]
     named: bool
     outputs: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()  # the user's labels for the columns, where those were whole numbers
+    fixed: tuple[int, ...] = ()  # the columns of levels that have fixed effects
+    idle: tuple[int, ...] = ()  # the columns that are constant in one fold, which kernels pass over
 
     @property
     def numeric(self) -> list[int]:
@@ -46,10 +51,14 @@ class Inputs:
 
     def position(self, column: str | int) -> int:
         if isinstance(column, str):
+            if column in self.numbers:
+                return self.numbers.index(column)
             if column not in self.names:
                 raise unknown_name("column", column, self.names)
             return self.names.index(column)
         if not 0 <= column < len(self.columns):
+            if str(column) in self.numbers:
+                return self.numbers.index(str(column))
             raise InputError(f"There is no column {column}. Positions run from 0 to {len(self.columns) - 1}.")
         return column
 
@@ -75,6 +84,9 @@ class Inputs:
         columns = self.columns if chooses else self.given
         table = self._matched(frame, role, columns, optional)
         x = np.array([c.read(table[c.name], f"Column {c.name!r} of {role}") for c in columns])
+        for position in self.grouping:
+            column = self.columns[position]
+            column.warn_of_new_levels(table[column.name], x[position], role, position in self.fixed)
         if self.outputs and chooses and (unknown := x[-1] >= len(self.outputs)).any():
             raise unknown_name(OUTPUT, table[OUTPUT].iloc[unknown.argmax()], self.outputs)
         if not self.outputs or chooses:
@@ -85,7 +97,9 @@ class Inputs:
     def _matched(self, frame: Frame, role: str, columns: tuple[Column, ...], optional: Collection[int]) -> pd.DataFrame:
         table, names = frame.table, [column.name for column in columns]
         needed = [name for position, name in enumerate(names) if position not in optional]
-        if frame.named and self.named:
+        if self.numbers:
+            table = self._by_numbers(frame, role, optional)
+        if (frame.named and self.named) or (frame.numbers and set(needed) <= set(frame.numbers)):
             missing = [name for name in needed if name not in table.columns]
             if missing:
                 are_levels = columns[names.index(missing[0])].levels
@@ -101,6 +115,23 @@ class Inputs:
                 f"Give an array of shape (rows, {len(names)})."
             )
         return table.set_axis(names if table.shape[1] == len(names) else needed, axis=1).reindex(columns=names)
+
+    def _by_numbers(self, frame: Frame, role: str, optional: Collection[int]) -> pd.DataFrame:
+        """Return the columns in the order of training, if the new ones have labels to tell it by."""
+        needed = [label for position, label in enumerate(self.numbers) if position not in optional]
+        if set(needed) <= set(frame.table.columns) and (frame.named or frame.numbers):
+            return frame.table.reindex(columns=list(self.numbers))
+        if _are_chosen(self.numbers) and _are_chosen(frame.numbers):
+            raise InputError(
+                f"{role} has the columns {', '.join(frame.numbers)}. Give those that the model was built on: "
+                f"{', '.join(self.numbers)}."
+            )
+        return frame.table
+
+
+def _are_chosen(numbers: tuple[str, ...]) -> bool:
+    """Return whether these labels are other than the positions that pandas gives by default."""
+    return numbers != tuple(map(str, range(len(numbers))))
 
 
 def _for_each_output(x: Floats, outputs: int) -> Floats:
@@ -120,6 +151,7 @@ class Dataset:
     total_rows: int | None = None
     source: Any = None
     classes: tuple[Label, ...] = ()  # the labels for which y holds 0, 1, ...
+    index: pd.Index | None = None  # the labels of the rows that the user gave
 
     def __len__(self) -> int:
         return len(self.y)
@@ -134,6 +166,11 @@ class Dataset:
     def output_rows(self) -> list[Mask]:
         """The rows of each output."""
         return [self.x[-1] == code for code in range(len(self.inputs.outputs))] or [np.ones(len(self), dtype=bool)]
+
+    def with_idle_columns(self) -> "Dataset":
+        """Return the same data, in which kernels pass over constant columns. A fold may lack a rare dummy's ones."""
+        idle = tuple(position for position in self.inputs.numeric if not np.ptp(self.x[position]))
+        return replace(self, inputs=replace(self.inputs, idle=idle))
 
     def subset(self, rows: Ints | Mask) -> "Dataset":
         extras = {name: values[rows] for name, values in self.extras.items()}
@@ -157,7 +194,7 @@ def require(values: Floats, rows: Ints, valid: Mask, name: str, expected: str) -
 
 def row_numbers(values: Any, name: str, index: pd.Index) -> Floats:
     """One finite number for each new point, from a column or a scalar."""
-    column = np.full(len(index), values) if np.ndim(values) == 0 else values
+    column = np.full(len(index), values) if is_one_value(values) else values
     points = Frame(pd.DataFrame(index=index), False, not index.equals(pd.RangeIndex(len(index))))
     numbers = _paired_numbers(points, as_frame(column, name), name).to_numpy()
     require(numbers, np.arange(len(index)), ~np.isnan(numbers), name, "Drop the row or fill it")
@@ -166,10 +203,10 @@ def row_numbers(values: Any, name: str, index: pd.Index) -> Floats:
 
 def long_numbers(values: Table, name: str, partner: Frame, outputs: tuple[str, ...]) -> Floats:
     """A number for each row of `partner`, output after output. One column, or one number, serves every output."""
-    frame = as_frame(np.full(len(partner.table), values) if np.ndim(values) == 0 else values, name)
+    frame = as_frame(np.full(len(partner.table), values) if is_one_value(values) else values, name)
     if not outputs or frame.table.shape[1] == 1:
         return np.tile(_paired_numbers(partner, frame, name).to_numpy(), max(len(outputs), 1))
-    named = frame.named or set(outputs) <= set(frame.table.columns)
+    named = frame.named or set(outputs) <= set(frame.table.columns) or _are_chosen(frame.numbers)
     if not (set(outputs) <= set(frame.table.columns) if named else frame.table.shape[1] == len(outputs)):
         raise InputError(f"{name} needs a column for each output: {', '.join(outputs)}.")
     table = frame.table if named else frame.table.set_axis(list(outputs), axis=1)
@@ -210,6 +247,7 @@ def make_dataset(X: Any, y: Any, labelled: bool = False, levels: Collection[str 
     if not complete.all():
         warn(f"Dropped {(~complete).sum():,} of {len(complete):,} rows with a missing value in X or y.")
         series = [column[complete] for column in series]
+    series = [pd.Series(merged(c.to_numpy()), c.index) if kind_of(c) == "numbers" else c for c in series]
     if lost := int(np.sum(present[0] & ~observed & complete)):
         warn(f"Dropped {lost:,} value(s) of y whose {' or '.join(given)} is missing.")
     columns = tuple(Column.of(name, values) for name, values in zip(names, series, strict=True))
@@ -218,16 +256,22 @@ def make_dataset(X: Any, y: Any, labelled: bool = False, levels: Collection[str 
         columns += (Column(OUTPUT, "text", 0.0, outputs, tuple(map(float, range(len(outputs))))),)
         x = take_columns(_for_each_output(x, len(outputs)), observed[:, complete].ravel())
     data = Dataset(
-        Inputs(columns, frame.named, outputs),
+        Inputs(columns, frame.named, outputs, frame.numbers),
         x,
-        numbers[0][observed.ravel()],
+        _unless_constant(numbers[0][observed.ravel()]),
         ", ".join(outputs) or (targets.table.columns[0] if targets.named else "y"),
         {name: values[observed.ravel()] for name, values in zip(given, numbers[1:], strict=True)},
         np.nonzero(observed)[1],
         len(complete),
         classes=classes,
+        index=row_labels(X) if frame.indexed else row_labels(y),
     )
     return data.with_levels(i for i in range(len(names)) if is_categorical(frame.table.iloc[:, i]))
+
+
+def _unless_constant(y: Floats) -> Floats:
+    """Return y, or one value throughout if only rounding makes it vary."""
+    return np.full(len(y), y[0]) if np.ptp(y) <= reach_of_rounding(y[0]) else y
 
 
 def _output_names(targets: Frame, inputs: list[str]) -> tuple[str, ...]:

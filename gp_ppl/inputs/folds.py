@@ -11,6 +11,7 @@ from scipy.cluster.vq import kmeans2, vq
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, Mask, Table
 from gp_ppl.errors import InputError, whole_number
+from gp_ppl.inputs.alignment import in_order_of
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.durations import Duration, as_duration, is_duration
 
@@ -61,7 +62,8 @@ class KFold(Folds):
     k : int
         How many parts, from 2 to 10,000. By default each is a random set of rows.
     groups : str or array, optional
-        A column of X, or a label for each row. Rows with the same label are held out together.
+        A column of X, or a label for each row; a Series is matched by its index. Rows with the same label
+        are held out together.
     blocked : bool
         Whether to hold out compact regions of X.
 
@@ -98,7 +100,7 @@ class KFold(Folds):
     def _labels(self, data: Dataset) -> Floats:
         if isinstance(self.groups, str):
             return data.x[data.inputs.position(self.groups)]
-        labels = np.asarray(self.groups)
+        labels = np.asarray(in_order_of(data.index, self.groups, "groups"))
         if labels.shape != (data.given_rows,):
             raise InputError(f"groups has shape {labels.shape}. Give one label for each of the {data.given_rows} rows.")
         return labels[data.rows]

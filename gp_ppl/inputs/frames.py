@@ -18,6 +18,11 @@ class Frame(NamedTuple):
     named: bool  # the columns carry the user's own names
     indexed: bool  # the rows carry the user's own labels
 
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        """The labels of a pandas frame whose columns have whole numbers for names."""
+        return tuple(self.table.columns) if self.indexed and not self.named and self.table.shape[1] > 1 else ()
+
 
 def as_frame(data: Any, role: str) -> Frame:
     """`role` names the argument in messages. The user's object is never modified."""
@@ -37,7 +42,8 @@ def as_frame(data: Any, role: str) -> Frame:
         data = pd.Series(data)
 
     if isinstance(data, pd.Series):
-        table, named = data.to_frame(), isinstance(data.name, str)
+        named = isinstance(data.name, str)
+        table = data.to_frame(data.name if named else 0)
     elif isinstance(data, pd.DataFrame):
         table, named = data, not pd.api.types.is_integer_dtype(data.columns)
     else:
@@ -49,6 +55,11 @@ def as_frame(data: Any, role: str) -> Frame:
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"{role} has two columns named {repeated!r}. Rename or drop one.")
     return Frame(table.set_axis(names, axis=1), named, indexed)
+
+
+def is_one_value(data: Any) -> bool:
+    """Return whether this is one value for all rows. NumPy would say so of a dict too."""
+    return not isinstance(data, Mapping) and np.ndim(data) == 0
 
 
 def _from_xarray(data: Any, role: str) -> Any:

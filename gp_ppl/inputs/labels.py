@@ -7,7 +7,7 @@ import pandas as pd
 
 from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, unknown_name
-from gp_ppl.inputs.frames import Frame, as_frame, describe_row
+from gp_ppl.inputs.frames import Frame, as_frame, describe_row, is_one_value
 
 Label = str | int | float | bool
 LEFT, RIGHT = -1.0, 1.0  # the true value lies below, or above, the limit that y holds
@@ -63,21 +63,25 @@ def coded_classes(frame: Frame, classes: tuple[Label, ...] = ()) -> tuple[Frame,
 
 
 def censoring_sides(censored: Table) -> Table:
-    """`censored=` as −1, 0 and 1, with its index if it has one. Among words, a blank marks a measured value."""
+    """Return `censored=` as −1, 0 and 1, with the labels that it has. Among words, a blank marks a measured value."""
     if censored is None:
         return None
     frame = as_frame(censored, "censored")
-    if frame.table.shape[1] != 1:
-        return censored
-    column = frame.table.iloc[:, 0]
-    codes, marks = pd.factorize(column)
+    table = frame.table
+    # As text, because True and 1 are equal in Python, and here mean opposite sides.
+    codes, marks = pd.factorize(pd.concat([column.astype("string") for _, column in table.items()]))
     meanings = [str(mark).strip().lower() for mark in marks]
     sides = [_SIDES.get(meaning, _meaning(meaning)) for meaning in meanings]
-    for i in (i for i, side in enumerate(sides) if side not in (LEFT, 0, RIGHT)):
-        where = describe_row(column, int(np.argmax(codes == i)))
-        raise InputError(f"censored is {_plain(marks[i])!r} in {where}. {CENSORING_FORMS}.")
+    for i, side in enumerate(sides):
+        if side not in (LEFT, 0, RIGHT):
+            column, row = divmod(int(np.argmax(codes == i)), len(table))
+            where = describe_row(table.iloc[:, column], row)
+            raise InputError(f"censored is {_plain(table.iat[row, column])!r} in {where}. {CENSORING_FORMS}.")
     in_words = not {"left", "right", "<", ">"}.isdisjoint(meanings)
-    numbers = np.array([*sides, 0.0 if in_words else np.nan])[codes]
+    numbers = np.array([*sides, 0.0 if in_words else np.nan])[codes].reshape(table.shape, order="F")
+    if is_one_value(censored):
+        return numbers.item()
     if frame.indexed:
-        return pd.Series(numbers, column.index)
-    return numbers.item() if np.ndim(censored) == 0 else numbers
+        coded = pd.DataFrame(numbers, table.index, table.columns)
+        return coded if frame.named else coded.rename(columns=int)
+    return dict(zip(table.columns, numbers.T, strict=True)) if frame.named else numbers

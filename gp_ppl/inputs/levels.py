@@ -1,6 +1,9 @@
 """Which columns hold levels, such as subjects or sites, and what their levels are called."""
 
+import difflib
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -29,6 +32,30 @@ def level_name(value: object) -> Level:
     return value if isinstance(value, str | int | float) else str(value)
 
 
+def spelling_key(level: Level) -> Level:
+    """Return what stays the same when a name loses its leading zeros, or changes its spaces or letter case."""
+    text = re.sub(r"[\s_]+", "", str(level)).casefold()
+    with suppress(ValueError):
+        if abs(float(text)) <= EXACT_INTEGERS:
+            return float(text)
+    return re.sub(r"(?<!\d)0+(?=\d)", "", text)
+
+
+def nearest_level(name: Level, levels: Sequence[Level]) -> Level:
+    """Return the level that is closest to `name`: in value among numbers, and otherwise in spelling."""
+    if not isinstance(name, str) and not any(isinstance(level, str) for level in levels):
+        return min(levels, key=lambda level: abs(float(level) - name))
+    return max(levels, key=lambda level: difflib.SequenceMatcher(None, str(level), str(name)).ratio())
+
+
+def _is_zero_padded(column: pd.Series) -> bool:
+    """Return whether it holds whole numbers as text with leading zeros, which is how codes are written."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return False
+    distinct = pd.Series(column.dropna().unique(), dtype=object).str.strip()
+    return bool(distinct.str.fullmatch(r"[0-9]+").all() and distinct.str.match(r"0[0-9]").any())
+
+
 def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
@@ -54,6 +81,8 @@ def typed_input(column: pd.Series, what: str, is_named_level: bool) -> pd.Series
             return typed_column(column, what)
         if is_categorical(column) or values.dtype.kind != "O":
             return as_text(column)
+    if not is_named_level and _is_zero_padded(column):
+        return as_text(column)
     try:
         typed = typed_column(column, what)
     except (InputError, TypeError) as error:

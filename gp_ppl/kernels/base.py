@@ -96,8 +96,8 @@ class Kernel:
     ) -> None:
         if amplitude is not None and variance is not None:
             raise InputError("A kernel takes amplitude or variance (its square), not both. Drop one.")
-        if name is not None and not (isinstance(name, str) and re.fullmatch(r"[^/]+", name)):
-            raise InputError(f"A kernel's name must be text without a slash, not {name!r}.")
+        if name is not None and not (isinstance(name, str) and re.fullmatch(r"[^/\0]+", name)):
+            raise InputError(f"A kernel's name must be text without a slash or a NUL, not {name!r}.")
         for unknown in settings.keys() - self.hyperparameters.keys():
             raise unknown_name(f"argument of {self.keyword}", unknown, [*self.hyperparameters, *COMMON_ARGUMENTS])
         self.amplitude = checked_setting("amplitude", amplitude)

@@ -64,7 +64,9 @@ class CovarianceMatrix:
         fixed = None if correlation is None else self._partials_of(correlation)
         names = [f"{labels[j]}, {labels[i]}" for i, j in self._cells]
         name = f"{context.prefix}partial_correlation"
-        self.partials = tuple(register.add(name, "shape", fixed, prior, names, support=_UNIT, hidden=True))
+        self.partials = tuple(
+            register.add(name, "shape", fixed, prior, names, support=_UNIT, hidden=True, is_jacobian=True)
+        )
         if fixed is None:
             pairs = tuple(f"{a}, {b}" for a, b in combinations(labels, 2))
             register.derived.append(Derived(f"{context.prefix}correlation", pairs, self._of_pairs))

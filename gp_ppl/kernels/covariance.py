@@ -27,7 +27,7 @@ from gp_ppl.kernels.validity import require_valid
 from gp_ppl.priors.defaults import InputScale, OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 from gp_ppl.priors.joint import typical_theta
-from gp_ppl.priors.prior import Prior
+from gp_ppl.priors.prior import Prior, per_input
 
 
 @dataclass(frozen=True)
@@ -176,6 +176,8 @@ def _term_count(kernel: Kernel) -> int:
 def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
     groups = tuple(whole.inputs.position(column) for column in leaf.by or [])
     columns = _columns_of(leaf, whole.inputs)
+    if not leaf.takes_function and not _has_values_by_input(leaf):
+        columns = [column for column in columns if column not in whole.inputs.idle] or columns
     if len(set(columns)) < len(columns):
         raise InputError(f"{leaf} names a column twice. List each once.")
     context, first = replace(whole, prefix=prefix, columns=columns), len(whole.hyperparameters.all)
@@ -187,6 +189,11 @@ def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
         products = pooled(products, context, groups[0], leaf.separate, whole.hyperparameters.all[first:])
     within = (SameLevel(groups),) if groups else ()
     return {label: (*factors, *within) for label, factors in products.items()}
+
+
+def _has_values_by_input(leaf: Kernel) -> bool:
+    settings = [leaf.amplitude, leaf.variance, *leaf.settings.values()]
+    return any(isinstance(s, list) or (isinstance(s, Prior) and len(per_input(s)) > 1) for s in settings)
 
 
 def _columns_of(leaf: Kernel, inputs: Inputs) -> list[int]:

@@ -116,6 +116,13 @@ class LikelihoodFamily(ABC):
         """What sets the default priors of one GP, from its working values less its mean."""
         return OutputScale.of(residual)
 
+    def remedy(self, too_narrow: bool) -> str:
+        """Say what to try when the intervals of new observations are `too_narrow`, or else of the wrong shape."""
+        if self.link == "identity":
+            others = [f'"{name}"' for name in ("student_t", "heteroscedastic") if name != self.keyword]
+            return f"Try likelihood={' or '.join(others)}, or another kernel."
+        return "Try another likelihood, or another kernel."
+
     def observed(self, y: Floats, per_row: Floats) -> Floats:
         """y on the scale of the inverse link, for plots."""
         return y

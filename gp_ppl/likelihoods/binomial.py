@@ -26,6 +26,11 @@ class Binomial(Counts):
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, (per_row >= 1) & (per_row % 1 == 0), "trials", "Give whole numbers, 1 or more")
 
+    def remedy(self, too_narrow: bool) -> str:
+        if too_narrow:
+            return "The trials of a row may not be independent. Add a categorical term with a level for each row."
+        return "Check trials=, or try another kernel."
+
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         overall = (y.sum() + 0.5) / (per_row.sum() + 1)
         return [special.logit((y + overall) / (per_row + 1))]

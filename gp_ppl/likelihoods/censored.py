@@ -37,6 +37,9 @@ class Censored(LikelihoodFamily):
                     f'value. If they lie on the other side, mark them "{meant}". {CENSORING_FORMS}.'
                 )
 
+    def remedy(self, too_narrow: bool) -> str:
+        return 'Try transform="log" if y is positive, or another distribution by gp.Likelihood.'
+
     def _standardised(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Mask, Floats]:
         """The residuals in sds, where they are censored, and there the sides."""
         z, sides = np.broadcast_arrays((self.working(y, per_row)[0] - f[0]) / parameters[0], per_row)

@@ -27,6 +27,9 @@ class Classes(Counts):
         family.classes = data.classes
         return family
 
+    def remedy(self, too_narrow: bool) -> str:
+        return "Try another kernel, or add an input that tells the classes apart."
+
     def check_training(self, data: Dataset) -> None:
         # By the labels and not by y, so that a fold may lack a class.
         if len(data.classes) == 1:

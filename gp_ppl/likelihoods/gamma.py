@@ -40,6 +40,9 @@ class Gamma(LikelihoodFamily):
         # 95% of it lies between noise of 2% and of 250% of the mean.
         hyperparameters.add("shape", "shape", self._shape, lambda _: Prior("LogNormal", mu=math.log(20), sigma=2.5))
 
+    def remedy(self, too_narrow: bool) -> str:
+        return 'Try likelihood="lognormal", or transform="log" with likelihood="student_t".'
+
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [np.log(y)]
 

@@ -21,6 +21,9 @@ class LogNormal(Censored):
         remedy = "A lognormal likelihood takes positive values. For one below a limit, give the limit and censored="
         require(data.y, data.rows, data.y > 0, "y", remedy)
 
+    def remedy(self, too_narrow: bool) -> str:
+        return 'Try likelihood="gamma", or transform="log" with likelihood="student_t".'
+
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [np.log(y)]
 

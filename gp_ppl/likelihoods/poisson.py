@@ -23,6 +23,14 @@ class Rates(Counts):
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, per_row > 0, "exposure", "It must be positive")
 
+    def remedy(self, too_narrow: bool) -> str:
+        if not too_narrow:
+            return 'The counts may vary less than this likelihood allows. Try transform="sqrt" with normal noise.'
+        wider = {"poisson": "negative_binomial"}.get(self.keyword, "zero_inflated_negative_binomial")
+        if wider == self.keyword:
+            return "Try another kernel, or add an input that explains the largest counts."
+        return f'The counts vary more than this likelihood allows. Try likelihood="{wider}".'
+
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         prior_count = min(0.5, (y.sum() + 0.5) / len(y))
         return [np.log((y + prior_count * per_row / per_row.mean()) / per_row)]

@@ -203,6 +203,10 @@ class AdjustedSolver(Solver):
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         return self._at(theta).marginals(theta, design, terms)
 
+    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
+        shift = self.adjustment.shift(theta, self.observations.design)
+        return self._at(theta).marginals_for_each(theta, design, terms, ys - shift)
+
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         return self._at(theta).draw(theta, design, terms, rng, count)
 

@@ -40,11 +40,12 @@ class Regression:
         return self.observations.total_rows
 
     def ordered(self, points: Floats) -> Floats:
-        """Values of z, along the last axis, with interchangeable terms in their one order."""
+        """Return values of z with interchangeable terms in their one order. Any further coordinates stay."""
         if not self.symmetry.log_orderings:
             return points
-        thetas = self.symmetry.ordered(self.prior.thetas(points.reshape(-1, len(self.prior))))
-        return self.prior.unconstrain(thetas).reshape(points.shape)
+        own, others = np.split(points, [len(self.prior)], axis=-1)
+        thetas = self.symmetry.ordered(self.prior.thetas(own.reshape(-1, len(self.prior))))
+        return np.concatenate([self.prior.unconstrain(thetas).reshape(own.shape), others], axis=-1)
 
     def adjusted(self, solver: Solver) -> Solver:
         """A solver of these observations, made to follow θ where they depend on it."""

@@ -18,6 +18,7 @@ from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.model import box_cox
 from gp_ppl.model.adjustments import Adjustment, MeanTerm, NoiseLevels, likely_values, with_values
+from gp_ppl.model.censoring import filled
 from gp_ppl.model.mean import KnownMean, Mean
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.structure import across_outputs, default_kernel, how_used, warn_of_unused_levels
@@ -64,6 +65,7 @@ class Specification:
             raise InputError("noise_by takes one column. To cross two, join them into one column of X.")
         data = data.with_levels(named_levels(kernel, likelihood, self.mean_by, noise_by))
         self._fixed = [data.inputs.position(column) for column in self.mean_by or []]
+        data = replace(data, inputs=replace(data.inputs, fixed=tuple(self._fixed)))
         kernel = across_outputs(kernel or default_kernel(data, self._fixed), data.inputs)
         likelihood = likelihood.bound(data, kernel)
         if noise is not None and noise_variance is not None:
@@ -164,7 +166,11 @@ class Specification:
         """The same statement for other data, with default priors set from those."""
         parts = self.kernel, self.likelihood, self.mean, self.noise, self.noise_variance
         return Specification(
-            data, *parts, noise_by=self.noise_by, mean_by=self.mean_by, transform=self.transform_choice
+            data.with_idle_columns(),
+            *parts,
+            noise_by=self.noise_by,
+            mean_by=self.mean_by,
+            transform=self.transform_choice,
         )
 
     def _transform(self, choice: str | float, power: float | None) -> Transform:
@@ -194,8 +200,15 @@ class Specification:
         known = _average(data, working) if estimated else stated if starts is None else with_values(stated, starts[0])
         mean = KnownMean(data.inputs, known)
         residual, fixed = working - mean(data.x), self._fixed if latent == 0 or self.likelihood.separable else []
+        is_censored = self.likelihood.extra == "censored" and latent == 0 and self.per_row.any()
+        uncensored = residual.copy()
+        for rows in data.output_rows if is_censored else []:  # Limits spread far less than the values behind them.
+            uncensored[rows] = filled(working[rows], self.per_row[rows]) - mean(data.x)[rows]
+        between = [self.likelihood.scale(latent, part) for part in _by_output(data, uncensored)]
+        if is_censored:  # The mean's prior is centred among the limits, and has to reach from there.
+            between = [replace(scale, spread=scale.spread and scale.size) for scale in between]
         # Offsets between instruments can dwarf the signal, so the default priors are set within levels.
-        within = _within_levels(data, residual, fixed)
+        within = _within_levels(data, uncensored, fixed)
         output = self.likelihood.scale(latent, within)
         outputs = [self.likelihood.scale(latent, part) for part in _by_output(data, within) if data.inputs.outputs]
         for name in (name for name, own in zip(data.inputs.outputs, outputs, strict=True) if not own.spread):
@@ -209,7 +222,7 @@ class Specification:
             self.likelihood.prefixes[latent],
             outputs=outputs,
             mean_by=fixed,
-            between=[self.likelihood.scale(latent, part) for part in _by_output(data, residual)],
+            between=between,
         )
         term = None if starts is None else MeanTerm.added_to(covariance, stated, data.inputs, starts)
         levels = None

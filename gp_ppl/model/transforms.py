@@ -13,6 +13,7 @@ NAMES = ("log", "sqrt", "boxcox")
 # Below 0 the inverse has a pole, and predictions no mean.
 POWERS = (0.0, 2.0)
 _ROWS_NAMED = 8
+_LOWEST_STEPS = 9  # between distinct values: their median shrugs off a few stray ones
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Transform:
     name: str
     power: float
     unit: float = 1.0
-    # The slope of a square root is infinite at 0, so a zero counts as a value that is known to lie below this.
+    # The slope of a square root is infinite at 0, so a value near 0 counts as one that is known to lie below this.
     resolution: float = 1.0
 
     @classmethod
@@ -37,7 +38,7 @@ class Transform:
         name, power = (choice, 0.5 * (choice != "log")) if isinstance(choice, str) else ("boxcox", float(choice))
         cls(name, power).check(y, rows, y_name)
         unit = float(np.exp(np.log(y).mean())) if name == "boxcox" else 1.0
-        return cls(name, power, unit, float(y[y > 0].min(initial=y.max() or 1.0)) / 2)
+        return cls(name, power, unit, _step_near_zero(y) / 2)
 
     def check(self, y: Floats, rows: Ints, y_name: str) -> None:
         outside = np.flatnonzero(y < 0 if self.name == "sqrt" else y <= 0)
@@ -68,10 +69,16 @@ class Transform:
     def log_slope(self, y: Floats) -> Floats:
         """What turns a density of the transformed value into one of y."""
         if self.name == "sqrt":
-            return -np.log(2 * np.sqrt(np.where(y > 0, y, self.resolution / 4)))
+            return -np.log(2 * np.sqrt(np.maximum(y, self.resolution / 4)))
         return (self.power - 1) * np.log(y / self.unit) - np.log(self.unit)
 
     def of_name(self, y_name: str) -> str:
         if self.name == "boxcox":
             return f"the Box-Cox transform of {y_name} (power {self.power:.2g})"
         return f"the {'log' if self.name == 'log' else 'square root'} of {y_name}"
+
+
+def _step_near_zero(y: Floats) -> float:
+    """Return how finely small values were recorded: 1 for counts, or 0.1 for rainfall to a tenth."""
+    lowest = np.unique(np.append(y[y > 1e-12 * y.max()], 0.0))[: _LOWEST_STEPS + 1]
+    return float(np.quantile(np.diff(lowest), 0.5, method="lower")) if len(lowest) > 1 else 1.0

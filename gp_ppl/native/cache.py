@@ -14,13 +14,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 import numba
 import numpy as np
 import platformdirs
-from numba.core import compiler, serialize
-from numba.core.base import BaseContext
-from numba.core.caching import NullCache
 
 
 def folder() -> Path:
@@ -72,33 +70,49 @@ def _type_key(kind: object) -> object:
     return str(getattr(kind, "instance_class", "")), getattr(kind, "fields", ()), [_type_key(part) for part in kind]
 
 
-class SharedCache(NullCache):
-    """Whatever cannot be read or written is simply compiled again."""
+class SharedCache:
+    """Stands in for a dispatcher's own cache. Whatever cannot be read or written is compiled again.
+
+    Numba has no public way to store compiled code. If the private one changes, any error here costs only time.
+    """
+
+    cache_path = None  # Numba's statistics ask for it.
 
     def __init__(self, function: Callable[..., object], options: dict[str, object]) -> None:
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
 
     def _path(self, signature: object, processor: object) -> Path:
         key = _platform_key(), _value_key(self._function), self._options, _type_key(signature), processor
         return folder() / f"{self._function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.nbc"
 
-    def load_overload(self, sig: object, target_context: BaseContext) -> compiler.CompileResult | None:
-        target_context.refresh()
-        try:
-            payload = pickle.loads(self._path(sig, target_context.codegen().magic_tuple()).read_bytes())
-        except (OSError, EOFError, AttributeError, ImportError, pickle.UnpicklingError):
-            return None
-        return compiler.CompileResult._rebuild(target_context, *payload)
+    def load_overload(self, sig: object, target_context: Any) -> Any:
+        """Return Numba's compile result for these argument types, or None."""
+        with suppress(Exception):
+            from numba.core.compiler import CompileResult
 
-    def save_overload(self, sig: object, cres: compiler.CompileResult) -> None:
-        if cres.library.has_dynamic_globals:
-            return
-        path = self._path(sig, cres.codegen.magic_tuple())
-        temporary = path.with_suffix(f".{uuid.uuid4().hex}.part")
-        with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                temporary.write_bytes(serialize.dumps(cres._reduce()))
-                temporary.replace(path)
-            finally:
-                temporary.unlink(missing_ok=True)
+            target_context.refresh()
+            payload = pickle.loads(self._path(sig, target_context.codegen().magic_tuple()).read_bytes())
+            return CompileResult._rebuild(target_context, *payload)
+        return None
+
+    def save_overload(self, sig: object, cres: Any) -> None:
+        """Store a compile result, unless it holds addresses that only this process knows."""
+        with suppress(Exception):
+            from numba.core.serialize import dumps
+
+            if not cres.library.has_dynamic_globals:
+                _write(self._path(sig, cres.codegen.magic_tuple()), dumps(cres._reduce()))
+
+    def flush(self) -> None:
+        """Do nothing: a file's name changes with its content, so none is ever stale."""
+
+
+def _write(path: Path, content: bytes) -> None:
+    temporary = path.with_suffix(f".{uuid.uuid4().hex}.part")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        temporary.write_bytes(content)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -12,6 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gp_ppl.native.interrupts import uninterrupted
+
 _WORD = ir.IntType(64)
 FAILED = -1  # what a callback returns if its function raises
 
@@ -19,7 +21,7 @@ FAILED = -1  # what a callback returns if its function raises
 def address_of(function: Any, arguments: tuple[Any, ...], like: Any) -> int:
     """Of the compiled `function`, for `call`. It must return the type of `like`."""
     kinds = tuple(numba.typeof(argument) for argument in arguments)
-    function.compile(kinds)
+    uninterrupted(function.compile, kinds)
     result = function.overloads[kinds]
     if result.signature.return_type != numba.typeof(like):
         raise TypeError(f"{function.__name__} returns {result.signature.return_type}, not {numba.typeof(like)}.")

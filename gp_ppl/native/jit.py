@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numba
+from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
 from gp_ppl.native.cache import SharedCache
+from gp_ppl.native.interrupts import uninterrupted
 
 Compiled: TypeAlias = Any  # a Numba dispatcher, which has no usable static type
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -16,11 +18,24 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _ARITHMETIC = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 
+class _Dispatcher(CPUDispatcher):
+    """A compiled function that Ctrl-C cannot crash when Python calls it."""
+
+    def __call__(self, *arguments: object, **options: object) -> object:
+        return uninterrupted(super().__call__, *arguments, **options)
+
+
+def _interruptible(dispatcher: Compiled) -> Compiled:
+    if type(dispatcher) is CPUDispatcher:  # With NUMBA_DISABLE_JIT it is a plain function.
+        dispatcher.__class__ = _Dispatcher
+    return dispatcher
+
+
 def compiled(function: Callable[..., object], **options: object) -> Compiled:
     """`numba.njit` with the package's settings."""
     dispatcher = numba.njit(**(_ARITHMETIC | {"nogil": True, "no_cfunc_wrapper": True} | options))(function)
     dispatcher._cache = SharedCache(function, options)
-    return dispatcher
+    return _interruptible(dispatcher)
 
 
 def uncounted(function: Callable[..., object]) -> Compiled:
@@ -35,7 +50,7 @@ def brief(function: Callable[..., object]) -> Compiled:
 
 def inlined(function: Callable[..., object]) -> Compiled:
     """A helper that becomes part of each compiled caller."""
-    return numba.njit(inline="always")(function)
+    return _interruptible(numba.njit(inline="always")(function))
 
 
 def either(function: Function) -> Function:

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
+from gp_ppl.native import accelerate
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -45,7 +47,7 @@ def single_blas_thread() -> Iterator[None]:
     with _lock:
         _limits.append(_limits[0] if _limits else _limit_blas())
     try:
-        with _limit_blas():
+        with _limit_blas(), accelerate.limited():
             yield
     finally:
         with _lock:
@@ -56,7 +58,8 @@ def single_blas_thread() -> Iterator[None]:
 
 
 def limit_new_thread() -> None:
-    """MKL and OpenMP keep a limit for each thread, so those started within `single_blas_thread` set their own."""
+    """Limit a thread that started within `single_blas_thread`: MKL, OpenMP and Accelerate keep a limit for each."""
+    accelerate.limit_this_thread()
     _controller().select(internal_api="mkl", threading_layer="openmp").limit(limits=1)
 
 

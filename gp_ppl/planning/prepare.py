@@ -7,6 +7,7 @@ import numpy as np
 
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Density, Regression
+from gp_ppl.planning.aliases import with_aliases
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.toeplitz import Toeplitz
@@ -133,7 +134,17 @@ def _quickest_form(method: Method, regression: Regression) -> Method:
 
 
 def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
-    """The cheapest of `methods` that passes its check, or else the closest."""
+    """Return the cheapest of `methods` that passes its check, or else the closest, with the modes that matter."""
+    prepared = _cheapest(regression, methods, modes, automatic)
+    modes = with_aliases(regression, prepared.density, prepared.modes)
+    if modes[0] is prepared.modes[0] or prepared.plan.exact:
+        return replace(prepared, modes=modes)
+    # The plan was made for a mode that turns out to be a minor one.
+    planned_again = _converge(regression, prepared.plan.method, modes)
+    return replace(planned_again, reason=prepared.reason, alternatives=prepared.alternatives)
+
+
+def _cheapest(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
     for method in methods:
         modes = method.scout(regression, modes)
     if len(methods) == 1:

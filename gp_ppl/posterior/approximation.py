@@ -8,6 +8,7 @@ import pandas as pd
 # A log likelihood error with sd s over the posterior moves no posterior mean by more than about s sd.
 SPREAD_TOLERANCE = 0.1
 MEAN_TOLERANCE = 1.0
+SKEW_TOLERANCE = 0.25  # in sds, for the ends of an interval
 PREDICTION_TOLERANCE = 0.1  # in sds of the function, where that error is measured by itself
 
 
@@ -50,9 +51,14 @@ class Approximation:
     error_mean : float
         The error in the log evidence, in nats.
     sampler : str
-        "nuts"; "emulator" if NUTS ran on an emulator of the log posterior; or "importance" for a short forecast.
+        "nuts"; "emulator" if NUTS ran on an emulator of the log posterior; or "importance" for a short forecast,
+        and for a period with aliases.
     emulator_error, integration_error : float or None
         The sd of the error of the emulator, and of expectation propagation, in nats.
+    carrying_error : float or None
+        How far the GP's values in `idata` are from going with their own draw's hyperparameters, in sds.
+    skew_error : float
+        How far the ends of intervals can be off, in sds, where predictions do not follow the skew of the GP.
     neighbors : int
         Of the Vecchia method.
     prediction_error : float or None
@@ -79,6 +85,8 @@ class Approximation:
     prediction_error: float | None = None  # in sds of the function
     axes: list[dict[str, Any]] = field(default_factory=list)
     inducing: pd.DataFrame | None = field(default=None, compare=False)  # the points, in the units of X
+    carrying_error: float | None = None
+    skew_error: float = 0.0
 
     @property
     def ok(self) -> bool:

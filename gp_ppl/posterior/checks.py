@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import spatial, special, stats
 
-from gp_ppl.arrays import Floats, Mask
+from gp_ppl.arrays import Floats, Mask, evenly_spaced
+from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.loo import LeaveOneOut
+from gp_ppl.posterior.relevance import idle_lengthscales
 
 # A check fails when a departure is both beyond chance and large enough to matter.
 _SIGNIFICANCE = 0.002
@@ -57,7 +59,7 @@ class Checks:
 def check(draws: Draws, loo: LeaveOneOut) -> Checks:
     pit, count = loo.transform, len(loo.rows)
     coverage = pd.Series({level: np.mean(np.abs(pit - 0.5) < level / 2) for level in _COVERAGE_SLACK})
-    problems = _calibration_problems(pit, coverage)
+    problems = _calibration_problems(pit, coverage, draws.specification.likelihood)
     residuals = special.ndtri(np.clip(pit, 1e-6, 1 - 1e-6))
     apart = np.array([bool(column.levels) for column in draws.specification.data.inputs.columns])
     correlation = _neighbour_correlation(draws.specification.data.x[:, loo.rows], residuals, apart)
@@ -68,8 +70,11 @@ def check(draws: Draws, loo: LeaveOneOut) -> Checks:
             "its intervals are too narrow. Add a rough term, such as matern12 or matern32."
         )
     sensitivity = _sensitivity(draws)
-    for name, row in sensitivity[sensitivity["role"].isin(["lengthscale", "smoothness"])].iterrows():
-        if row["width_ratio"] > _WIDTH_RATIO_LIMIT or abs(row["pull"]) > _PULL_LIMIT:
+    scales = sensitivity[sensitivity["role"].isin(["lengthscale", "smoothness"])]
+    unsettled = scales[(scales["width_ratio"] > _WIDTH_RATIO_LIMIT) | (scales["pull"].abs() > _PULL_LIMIT)]
+    idle = idle_lengthscales(draws) if len(unsettled) else set()
+    for name, row in unsettled.iterrows():
+        if name not in idle:  # All that the data say of such an input is that its lengthscale is long.
             problems.append(
                 f"The prior, more than the data, sets {name}: its posterior is {row['width_ratio']:.0%} as wide as "
                 f"the prior, which pulls it by {abs(row['pull']):.1f} sd. Do not interpret it, or try another prior."
@@ -78,8 +83,9 @@ def check(draws: Draws, loo: LeaveOneOut) -> Checks:
     return Checks(problems, labelled, coverage, correlation, sensitivity.drop(columns="role"))
 
 
-def _calibration_problems(pit: Floats, coverage: pd.Series) -> list[str]:
-    remedy = 'Try likelihood="student_t" or "heteroscedastic", or another kernel.'
+def _calibration_problems(pit: Floats, coverage: pd.Series, likelihood: LikelihoodFamily) -> list[str]:
+    # A uniform value lies a quarter from its middle on average.
+    remedy = likelihood.remedy(too_narrow=bool(np.mean(np.abs(pit - 0.5)) > 0.25))
     for level, slack in reversed(_COVERAGE_SLACK.items()):
         share = coverage[level]
         if (
@@ -112,7 +118,7 @@ def _neighbour_correlation(x: Floats, residuals: Floats, apart: Mask) -> float:
 def _sensitivity(draws: Draws) -> pd.DataFrame:
     """The pull is how far the mean would move if that prior counted twice: its covariance with the log prior."""
     rows = {}
-    used = draws.thinned(500)
+    used = evenly_spaced(len(draws), 500)
     for group, prior in enumerate(draws.specification.priors if draws.run.kind == "nuts" else []):
         if not len(prior):
             continue

@@ -13,9 +13,9 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.labels import Label
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.bernoulli import Bernoulli
-from gp_ppl.likelihoods.classes import SeveralClasses
+from gp_ppl.likelihoods.classes import Classes, SeveralClasses
 from gp_ppl.posterior.draws import Draws
-from gp_ppl.posterior.mixtures import Mixture, NormalMixture
+from gp_ppl.posterior.mixtures import Mixture
 from gp_ppl.solvers.base import Moments
 
 CLASS = "class"  # the name of the outer index
@@ -70,34 +70,38 @@ def _strata(repeats: int, draws: int, stream: int) -> Floats:
     return special.ndtri((strata + (within + 0.5) / draws) / repeats)[..., None]
 
 
-def class_response(likelihood: SeveralClasses, draws: Draws, x: Floats, classes: Floats, used: Ints) -> Mixture:
-    """At each point the probability of its one of `classes`, or the `AVERAGE`."""
+def class_latents(draws: Draws, x: Floats, used: Ints) -> list[Moments]:
+    """Return each GP at points that stand once for each class, computing each distinct one once."""
     points, places = np.unique(x, axis=1, return_inverse=True)
     latents = [gp.marginals(np.ascontiguousarray(points), used) for gp in draws.gps]
-    repeats, parameters = -(-SAMPLES // len(used)), draws.flat(-1)[used].T[:, :, None]
-    f = [
-        mean[:, places] + np.sqrt(variance[:, places]) * _strata(repeats, len(used), g)
-        for g, (mean, variance) in enumerate(latents)
-    ]
+    return [Moments(mean[:, places.ravel()], variance[:, places.ravel()]) for mean, variance in latents]
+
+
+def class_response(
+    likelihood: LikelihoodFamily, latents: list[Moments], thetas: Floats, classes: Floats, values: Floats | None
+) -> Mixture:
+    """Return at each point the probability of its one of `classes`, or the `AVERAGE` of the classes' `values`."""
+    repeats, parameters = -(-SAMPLES // len(thetas)), thetas.T[:, :, None]
+    f = [mean + np.sqrt(variance) * _strata(repeats, len(thetas), g) for g, (mean, variance) in enumerate(latents)]
 
     def probability(y: Floats) -> Floats:
         return np.exp(likelihood.log_density(y, f, parameters, np.ones(len(y)))).reshape(-1, len(y))
 
-    if (classes != AVERAGE).all():
+    if values is None:
         return SampledMixture(probability(classes))
     if likelihood.separable:
         raise InputError("Classes without an order have no average to plot. Use Fit.plot or gp.plots.probabilities.")
-    parts = (value * probability(np.full(len(classes), k)) for k, value in enumerate(likelihood.values))
+    parts = (value * probability(np.full(len(classes), k)) for k, value in enumerate(values))
     return SampledMixture(sum(parts, np.zeros(1)))
 
 
-def class_latent(draws: Draws, x: Floats, classes: Floats, used: Ints) -> Mixture:
-    """At each point the GP of its one of `classes`."""
+def class_latent(draws: Draws, x: Floats, classes: Floats, used: Ints) -> Moments:
+    """Return at each point the GP of its one of `classes`."""
     mean, variance = np.empty((2, len(used), len(classes)))
     for g in np.unique(classes).astype(int):
         own = classes == g
         mean[:, own], variance[:, own] = draws.gps[g].marginals(take_columns(x, own), used)
-    return NormalMixture(Moments(mean, variance))
+    return Moments(mean, variance)
 
 
 def class_functions(
@@ -115,7 +119,7 @@ def class_functions(
     f = [gp.draw(x, chosen, rng, component) for gp in draws.gps]
     if scale != "response":
         return np.stack(f, axis=1)
-    parameters, ones = draws.flat(-1)[chosen].T[:, :, None], np.ones(x.shape[1])
+    parameters, ones = draws.likelihood_thetas(chosen).T[:, :, None], np.ones(x.shape[1])
     logs = [likelihood.log_density(k * ones, f, parameters, ones) for k in range(len(likelihood.classes))]
     return np.exp(np.stack(logs, axis=1))
 
@@ -128,16 +132,37 @@ def binary_fits(draws: Draws) -> dict[Label, Draws]:
         part.data = replace(whole.data, classes=("a later class", label))
         part.likelihood, part.regressions = Bernoulli().bound(part.data, whole.kernel), [whole.regressions[g]]
         found[label] = view = replace(draws, specification=part, thetas=[draws.thetas[g], draws.thetas[-1]])
-        view.gps = [draws.gps[g]]
+        view.gps, view.given_sites = [draws.gps[g]], [draws.given_sites[g]]
     return found
+
+
+def label_values(likelihood: LikelihoodFamily) -> Floats | None:
+    """Return each class's label if all are numbers, and else its position. Other likelihoods have none."""
+    if not isinstance(likelihood, Classes):
+        return None
+    labels = likelihood.classes
+    are_numbers = len(labels) > 1 and not any(isinstance(label, str) for label in labels)
+    return np.array(labels if are_numbers else range(max(len(labels), 2)), dtype=float)
 
 
 class InValues(Mixture):
     """A new observation as the number that labels its class, such as a rating from 1 to 5."""
 
-    def __init__(self, positions: Mixture, values: Floats, points: int) -> None:
-        self.values = values
-        self._cumulative = np.array([positions.cdf(np.full(points, float(k))) for k in range(len(values))])
+    def __init__(self, values: Floats, probabilities: Floats) -> None:
+        """Take (classes,) values in any order, and their (classes, points) probabilities."""
+        order = np.argsort(values)
+        self.values = values[order]
+        self._cumulative = np.cumsum(probabilities[order], axis=0)
+
+    @classmethod
+    def of(cls, positions: Mixture, values: Floats, points: int) -> "InValues":
+        """Relabel a mixture of the classes' positions."""
+        cumulative = [positions.cdf(np.full(points, float(k))) for k in range(len(values) - 1)]
+        return cls(values, np.diff(cumulative, axis=0, prepend=0.0, append=1.0))
+
+    @property
+    def atoms(self) -> Floats:
+        return self.values
 
     def moments(self) -> Moments:
         probabilities = np.diff(self._cumulative, axis=0, prepend=0.0)

@@ -15,6 +15,7 @@ from gp_ppl.solvers.observations import Observations
 
 # Draws times points in one chunk of a prediction: 32 MB each for the means and the variances.
 CHUNK_CELLS = 2**22
+_BLOCK_VALUES = 2**24  # of drawn functions. Each step copies its block, so the result alone may be large.
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class ConditionalGP:
     thetas: Floats  # (draws, slots)
     # Set where each draw has data of its own: the values of a latent GP, or y less an uncertain mean.
     observations_of: Callable[[int], Observations] | None = None
+    twins: Ints | None = None  # a label for each draw. Those with the same one differ only in their y.
 
     def conditioned(self, solver: Solver, draw: int) -> Solver:
         return solver if self.observations_of is None else solver.on(self.observations_of(draw))
@@ -40,15 +42,23 @@ class ConditionalGP:
         design, terms = self.regression.covariance.design.at(x), self._terms(component)
         mean, variance = np.zeros((2, len(draws), x.shape[1]))
 
-        def fill(solver: Solver, served: Floats, points: Floats, row: int) -> None:
-            theta = self.thetas[draws[row]]
-            mean[row, served], variance[row, served] = self.conditioned(solver, draws[row]).marginals(
-                theta, points, terms
-            )
+        def fill(solver: Solver, served: Floats, points: Floats, rows: Ints) -> None:
+            first = draws[rows[0]]
+            conditioned = self.conditioned(solver, first)
+            if len(rows) == 1 or self.observations_of is None:
+                moments = conditioned.marginals(self.thetas[first], points, terms)
+            else:
+                ys = np.array([self.observations_of(draw).y for draw in draws[rows]])
+                moments = conditioned.marginals_for_each(self.thetas[first], points, terms, ys)
+            cells = (rows[0], served) if len(rows) == 1 else np.ix_(rows, served)
+            mean[cells], variance[cells] = moments
 
+        labels = np.arange(len(draws)) if self.twins is None else self.twins[draws]
+        order = np.argsort(labels, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
         for served, solver in self.solver.serving(self.thetas, design):
             if terms and served.any():
-                parallel_map(partial(fill, solver, served, take_columns(design, served)), range(len(draws)))
+                parallel_map(partial(fill, solver, served, take_columns(design, served)), groups)
         mean += self._known_mean(x, draws, component)
         return Moments(mean, variance)
 
@@ -82,3 +92,15 @@ class ConditionalGP:
 def point_chunks(x: Floats, draws: int) -> Iterator[tuple[slice, Floats]]:
     for chunk in chunks(x.shape[1], min(CHUNK_CELLS // draws, 200_000)):
         yield chunk, take_columns(x, chunk)
+
+
+def in_blocks(functions_of: Callable[[Ints], Floats], chosen: Ints, width: int) -> Floats:
+    """Return a function of `width` values for each chosen draw. Repeats of a draw mostly share a block."""
+    size = max(_BLOCK_VALUES // max(width, 1), 1)
+    if len(chosen) <= size:
+        return functions_of(chosen)
+    order = np.argsort(chosen, kind="stable")
+    functions = np.empty((len(chosen), *functions_of(chosen[:1]).shape[1:]))
+    for block in chunks(len(chosen), size):
+        functions[order[block]] = functions_of(chosen[order[block]])
+    return functions

@@ -18,7 +18,7 @@ from gp_ppl.kernels.factors import Pairs
 from gp_ppl.model.adjustments import AdjustedSolver
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.conditional import ConditionalGP
-from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, NormalMixture
+from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture, mixed_normal
 from gp_ppl.posterior.prediction import Predictor, Request, summary_table
 from gp_ppl.solvers.base import Moments, Solver, sum_of_squares
 from gp_ppl.solvers.dense import DenseSolver
@@ -148,17 +148,23 @@ def slope_table(
     """As `Fit.predict` gives it, per unit of the column; for dates, per day."""
     if request.noise:
         raise InputError("A new observation has no slope, because its noise has none. Drop noise=True.")
-    (gp, component), used = fit.with_terms(request.terms, request.gp), fit.draws.thinned(draws)
+    (gp, component), mixing = fit.with_terms(request.terms, request.gp), fit.draws.mixing(draws)
     position = _checked_column(gp, column, component)
     if request.link == "identity":
         parts = (take_columns(request.x, chunk) for chunk in chunks(request.x.shape[1], 10 * _PATH_POINTS))
-        mixtures = (NormalMixture(_moments(gp, x, position, used, component)) for x in parts)
-        return summary_table(mixtures, request.labels, prob, median)
+
+        def mixture(x: Floats) -> Mixture:
+            return mixed_normal(
+                mixing, lambda some, used: _moments(gp, take_columns(x, some), position, used, component), x.shape[1]
+            )
+
+        return summary_table(map(mixture, parts), request.labels, prob, median)
     # Through a link, the slope is a product of two uncertain factors.
     paths = partial(draw_slopes, component=component, response=fit.response(scale))
     rng, rows = np.random.default_rng(0), [np.empty((0, 5))]
+    chosen = fit.draws.chosen(_PATHS, rng) if draws is None else np.resize(mixing.first, _PATHS)
     for chunk in chunks(request.x.shape[1], _PATH_POINTS):
-        slopes = paths(gp, take_columns(request.x, chunk), position, np.resize(used, _PATHS), rng)
+        slopes = paths(gp, take_columns(request.x, chunk), position, chosen, rng)
         quantiles = np.quantile(slopes, [(1 - prob) / 2, (1 + prob) / 2, 0.5], axis=0)
         rows.append(np.column_stack([slopes.mean(axis=0), slopes.std(axis=0), *quantiles]))
     table = pd.DataFrame(np.vstack(rows), request.labels, [*SUMMARY_COLUMNS, "median"])

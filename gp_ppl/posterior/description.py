@@ -13,14 +13,13 @@ from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.factors import Factor, Wording
 from gp_ppl.model.specification import NO_NOISE, Specification
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.relevance import MATTERS, input_shares, mean_curve, rows_by_output
 from gp_ppl.priors.prior import Prior
 
 _PHASES = 8  # at which a cycle is averaged to find its level
-_CURVE_DRAWS, _CYCLE_ROWS = 20, 400
+_CYCLE_ROWS = 400
 _MOST_LISTED = 4  # inputs or outputs in one sentence
-_RELEVANCE_ROWS = 150
 _RANGE = "covering a range of "
-_MATTERS = 0.005  # of a term's variation
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -37,23 +36,20 @@ def describe(draws: Draws) -> dict[str, str]:
     gp, data = draws.gps[0], draws.specification.data
     covariance, theta = gp.regression.covariance, np.median(gp.thetas, axis=0)
     inputs = data.inputs
-    parts = [data.x[:, rows][:, :: max(1, len(data) // 1000)].copy() for rows in data.output_rows]
+    parts = rows_by_output(draws)
     targets = [target_name(draws.specification, name) for name in inputs.outputs or [data.y_name]]
     sentences = {}
     for name, terms in covariance.components().items():
         if name == MEAN:
             continue
-        mean, factors = partial(_mean_curve, draws, name), covariance.terms[terms[0]].factors
+        mean, factors = partial(mean_curve, draws, name), covariance.terms[terms[0]].factors
         shape = _shape(draws, factors, theta, several=len(terms) > 1)
         sizes = [
             f"{_size(mean, x, factors, theta)} in {t}"
             for x, t in zip(parts[:_MOST_LISTED], targets, strict=False)
             if x.size
         ]
-        columns = sorted(
-            {c for t in terms for f in covariance.terms[t].factors for c in f.columns} & set(inputs.numeric)
-        )
-        relevance = _relevance(mean, parts, columns, inputs) if len(columns) > 1 else ""
+        relevance = _relevance(input_shares(draws, name), inputs)
         sizes[1:] = [size.removeprefix(_RANGE) for size in sizes[1:]]
         sentences[name] = f"{shape[0].upper()}{shape[1:]}, {' and '.join(sizes)}.{relevance}"
     return sentences
@@ -75,32 +71,16 @@ def _size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ..
     return _RANGE + figure(np.ptp(mean(x)), 2)
 
 
-def _relevance(mean: Callable[[Floats], Floats], parts: list[Floats], columns: list[int], inputs: Inputs) -> str:
-    """By each input's total effect (Jansen 1999): the share of the variance that goes when it alone is shuffled.
-
-    A lengthscale would not do, since a strong straight effect has a long one too.
-    """
-    rng, shares = np.random.default_rng(0), np.zeros(len(columns))
-    for x in (part[:, random_rows(part.shape[1], _RELEVANCE_ROWS)] for part in parts[:_MOST_LISTED] if part.size):
-        points = np.repeat(x[:, None], len(columns) + 1, axis=1)
-        for i, column in enumerate(columns):
-            points[column, i + 1] = rng.permutation(x[column])
-        values = mean(points.reshape(len(x), -1)).reshape(len(columns) + 1, -1)
-        effects = np.mean((values[1:] - values[0]) ** 2, axis=1)
-        shares += effects / (effects.sum() or 1.0)
-    shares /= shares.sum() or 1.0
-    order = [i for i in np.argsort(-shares, kind="stable") if shares[i] >= _MATTERS]
-    listed = ", ".join(f"{inputs.names[columns[i]]} ({shares[i]:.0%})" for i in order)
-    idle = [inputs.names[column] for i, column in enumerate(columns) if i not in order]
+def _relevance(shares: dict[int, float], inputs: Inputs) -> str:
+    """Say which inputs matter, given their shares by position."""
+    mattering = [column for column in sorted(shares, key=lambda column: -shares[column]) if shares[column] >= MATTERS]
+    if not mattering:
+        return ""
+    listed = ", ".join(f"{inputs.names[column]} ({shares[column]:.0%})" for column in mattering)
+    idle = [inputs.names[column] for column in shares if column not in mattering]
     rest = f"the other {len(idle)} inputs" if len(idle) > _MOST_LISTED else " and ".join(idle)
-    return f" Inputs that matter, by their share of its variation: {listed}." * bool(
-        order
-    ) + f" It hardly depends on {rest}." * bool(idle and order)
-
-
-def _mean_curve(draws: Draws, component: str, x: Floats) -> Floats:
-    count = _CURVE_DRAWS if draws.follows_latents else draws.for_sketch(_CURVE_DRAWS, x.shape[1])
-    return draws.gps[0].marginals(x, draws.thinned(count), component).mean.mean(axis=0)
+    sentence = f" Inputs that matter, by their share of its variation: {listed}."
+    return f"{sentence} It hardly depends on {rest}." if idle else sentence
 
 
 def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:

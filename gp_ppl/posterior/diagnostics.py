@@ -8,8 +8,17 @@ import pandas as pd
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import unknown_name
-from gp_ppl.posterior.approximation import MEAN_TOLERANCE, PREDICTION_TOLERANCE, SPREAD_TOLERANCE, Approximation, Trust
+from gp_ppl.posterior.anchors import CARRYING_TOLERANCE
+from gp_ppl.posterior.approximation import (
+    MEAN_TOLERANCE,
+    PREDICTION_TOLERANCE,
+    SKEW_TOLERANCE,
+    SPREAD_TOLERANCE,
+    Approximation,
+    Trust,
+)
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.shrinkage import shrinkage_problems
 
 R_HAT_LIMIT = 1.01
 LEAST_ESS = 400
@@ -146,6 +155,29 @@ def _shortfall(approximation: Approximation, failed: list[str]) -> str:
     )
 
 
+def skew_doubts(draws: Draws) -> list[str]:
+    """Say so if predictions take a skewed GP as normal."""
+    error = max(approximation.skew_error for approximation in draws.approximations)
+    if error <= SKEW_TOLERANCE:
+        return []
+    return [
+        "Where the data are all zeros or all of one class the GP is skewed, and at this size predictions take it as "
+        f"normal. There the ends of intervals can be {error:.1g} sd off, and mean rates too high. For those, fit that "
+        'region by itself with method="exact".'
+    ]
+
+
+def carrying_doubts(draws: Draws) -> list[str]:
+    """Say so if the GP's values in `idata` go only loosely with their own draw's hyperparameters."""
+    error = max(approximation.carrying_error or 0.0 for approximation in draws.approximations)
+    if error <= CARRYING_TOLERANCE:
+        return []
+    return [
+        f"In idata, the GP's values and the log likelihood match their own draw's hyperparameters only to {error:.1g} "
+        'sd. Predictions and Fit.loo are not affected. For joint draws, use sampler="nuts".'
+    ]
+
+
 def diagnose(draws: Draws) -> Diagnosis:
     problems, notes = [], list(draws.specification.notes)
     if draws.run.incomplete:
@@ -157,12 +189,15 @@ def diagnose(draws: Draws) -> Diagnosis:
             series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
         problems += mixing_problems(series, draws.statistics["diverging"])
 
+    shrunk = shrinkage_problems(draws)
+
     def problems_for(use: str | None) -> list[str]:
         own = [text for approximation in draws.approximations for text in approximation_problems(approximation, use)]
-        return [*problems, *own, *draws.run.problems]
+        return [*problems, *own, *draws.run.problems, *(shrunk if use in (None, "hyperparameters") else [])]
 
     for approximation in draws.approximations:
         notes += [] if approximation_problems(approximation) else approximation_problems(approximation, "evidence")
+    notes += [*skew_doubts(draws), *carrying_doubts(draws)]
     if draws.run.is_point_estimate:
         estimate = "maximum a posteriori" if draws.run.kind == "map" else "type-II maximum likelihood"
         notes.append(f"This is a point estimate ({estimate}): intervals ignore uncertainty in the hyperparameters.")

@@ -67,7 +67,7 @@ def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats
         period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
         lower = max(lower, upper - 2 * period)
     x = grid(draws, column, lower, upper, name, most=800)
-    used = draws.thinned(_DRAWS if draws.follows_latents else draws.for_sketch(_DRAWS, x.shape[1]))
+    used = draws.sketched(_DRAWS, x.shape[1])
     functions = draws.gps[0].draw(x, np.resize(used, _FUNCTIONS), 0, name)
     functions -= functions.mean(axis=1, keepdims=True)
     bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)

@@ -43,7 +43,7 @@ class LeaveOneOut:
         return float(self.scale * np.sqrt(len(self.rows) * np.var(self.elpd) * (1 - 1 / self.scale)))
 
     def problems(self) -> list[str]:
-        bad = np.flatnonzero(self.pareto_k > self.good_k)
+        bad = np.flatnonzero(~(self.pareto_k <= self.good_k))
         if not len(bad):
             return []
         worst = bad[np.argsort(-self.pareto_k[bad])]
@@ -84,9 +84,9 @@ def relative_efficiency(terms: Floats) -> float:
 
 def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
     """Normalised log weights of the same (draws, rows) shape, and each row's Pareto k."""
-    draws, rows = log_densities.shape
+    draws = len(log_densities)
     log_weights = -log_densities - logsumexp(-log_densities, axis=0)
-    pareto_k = np.zeros(rows)
+    pareto_k = np.where(np.isnan(log_weights).any(axis=0), np.inf, 0.0)
     # Weights that barely vary have no tail to fit, and a fit to their rounding noise would give any k.
     varied = log_weights.max(axis=0) + np.log(draws) > _NOTABLE_WEIGHT
     if draws >= 25 and varied.any():

@@ -14,6 +14,7 @@ from gp_ppl.kernels import sphere
 from gp_ppl.kernels.stationary import Chordal, Radial, Sheared
 from gp_ppl.posterior import effects
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.mixing import Mixing
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture
 from gp_ppl.posterior.prediction import Predictor, Request, summary_table
 
@@ -100,13 +101,16 @@ def exceedance(mixture: Mixture, threshold: Floats) -> Floats:
     return np.clip(1 - mixture.cdf(threshold), 0.0, 1.0)
 
 
-def checked_threshold(threshold: Table, count: int) -> Floats:
+def checked_threshold(threshold: Table, labels: pd.Index) -> Floats:
+    """Return a number for each prediction. With several outputs or classes, one for each point serves them all."""
     try:
-        values = np.broadcast_to(np.asarray(threshold, dtype=float), count)
+        values = np.asarray(threshold, dtype=float)
+        is_by_point = labels.nlevels > 1 and values.shape == (len(labels) // len(labels.unique(0)),)
+        values = np.resize(values, len(labels)) if is_by_point else np.broadcast_to(values, len(labels))
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if not np.isfinite(values).all():
-        raise InputError(f"threshold must be a finite number, or one for each of the {count:,} predictions.")
+        raise InputError(f"threshold must be a finite number, or one for each of the {len(labels):,} predictions.")
     return values
 
 
@@ -115,19 +119,19 @@ def on_grid(
     axes: Mapping[str, pd.Index | object],
     request: Request,
     prob: float,
-    draws: int | None,
+    mixing: Mixing,
     threshold: float | None,
     warns: bool = True,
 ) -> xr.Dataset:
     """`request` is for the `grid_points` of these axes. It `warns` of a mean that a far tail sets."""
-    limit, chances = None if threshold is None else checked_threshold(threshold, 1)[0], list[Floats]()
+    limit, chances = None if threshold is None else checked_threshold(threshold, pd.RangeIndex(1))[0], list[Floats]()
 
     def noted(mixture: Mixture) -> Mixture:
         if limit is not None:
             chances.append(exceedance(mixture, np.full(len(mixture.moments().mean), limit)))
         return mixture
 
-    mixtures = map(noted, fit.mixtures(request, draws))
+    mixtures = map(noted, fit.mixtures(request, mixing))
     if warns:
         table = summary_table(mixtures, request.labels, prob, median=True)
     else:

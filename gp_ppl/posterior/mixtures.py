@@ -1,6 +1,7 @@
 """Predictive distributions at many points, each an equal mixture over posterior draws."""
 
 import functools
+import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,17 +10,20 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats, Mask, chunks
-from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, normal_quadrature
+from gp_ppl.arrays import Floats, Ints, Mask, chunks
+from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, Rows, normal_quadrature
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.quadrature import Term, log_integral
 from gp_ppl.likelihoods.stable import log_expected_logistic
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.mixing import Mixing
+from gp_ppl.posterior.quantiles import averaged_probability, invert
 from gp_ppl.solvers.base import Moments
 
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper"]
 _NODES = 1000  # at which a likelihood is averaged over all draws of its GPs
+_BRACKETING_SAMPLES = 64  # between whose extremes the search for a quantile starts
 _QUADRATURE_CELLS = 2000  # draws times points, whose nodes then stay in the processor's cache
 _FAR_TAIL = 0.95  # a mean above this quantile describes hardly any outcome
 
@@ -46,6 +50,11 @@ class Mixture(ABC):
             sd = np.where(np.isnan(variance), np.inf, np.sqrt(variance))
             return np.column_stack([mean, sd, *map(self.quantile, levels)]) + 0.0  # which turns −0.0 into 0.0
 
+    @property
+    def atoms(self) -> Floats | None:
+        """The sorted values that it can take, if those are few."""
+        return None
+
     def far_tailed(self) -> Mask:
         """The points whose mean is set by outcomes too rare to matter."""
         return np.zeros(1, dtype=bool)
@@ -65,6 +74,15 @@ class Outcomes(Mixture):
 
 def _mixed(mean: Floats, variance: Floats) -> Moments:
     return Moments(mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0))
+
+
+def tie_breakers(y: Floats) -> Floats:
+    """Return a uniform value for each observation, the same at every call.
+
+    The data are the seed. Under a fixed one, data that were simulated from that seed would be tied to these values.
+    """
+    digest = hashlib.sha256(np.ascontiguousarray(y, dtype=float).tobytes()).digest()
+    return np.random.default_rng(int.from_bytes(digest)).uniform(size=len(y))
 
 
 def _stratified(count: int, stream: int = 0) -> Floats:
@@ -119,7 +137,7 @@ class NormalMixture(Outcomes):
         return self.transforms(values).mean(axis=0)
 
     def sample(self, count: int) -> Floats:
-        draws = np.arange(count) % len(self.mean)
+        draws = np.arange(count) * len(self.mean) // count
         return self.mean[draws] + np.sqrt(self.variance[draws]) * _stratified(count)[:, None]
 
     def log_densities(self, y: Floats) -> Floats:
@@ -189,44 +207,66 @@ class LikelihoodMixture(Outcomes):
     def arguments(self) -> tuple[Floats, Floats, Floats]:
         return self._at(self._nodes)
 
-    def _averaged(self, values: Floats) -> Floats:
-        return np.tensordot(self.weights, np.broadcast_to(values, self.arguments[0].shape[1:]), 1)
-
     def far_tailed(self) -> Mask:
         return LinkedMixture(self.first, self.likelihood.link).far_tailed()
 
-    def moments(self) -> Moments:
+    def _expectations(self) -> tuple[Moments, Floats]:
+        """Return for each draw the moments of E[y | f], and the average variance of y around that."""
         # Evenly spread nodes stop short of the tail that sets the mean behind a log link.
         nodes, weights = (
             normal_quadrature(1, self.likelihood.moment_nodes)
             if len(self.latents) == 1
             else (self._nodes, self.weights)
         )
-        first, second = np.zeros((2, *self.first.mean.shape))
+        first, second, noise = np.zeros((3, *self.first.mean.shape))
         centre = self.likelihood.moments([mean for mean, _ in self.latents], self.parameters, self.per_row)[0]
         for node, weight in zip(np.swapaxes(nodes, 0, 1), weights, strict=True):
             mean, variance = self.likelihood.moments(*self._at(node))
-            first, second = first + weight * (mean - centre), second + weight * (variance + (mean - centre) ** 2)
-        return _mixed(centre + first, second - first**2)
+            first += weight * (mean - centre)
+            second += weight * (mean - centre) ** 2
+            noise += weight * variance
+        return Moments(centre + first, second - first**2), noise
+
+    def moments(self) -> Moments:
+        expected, noise = self._expectations()
+        return _mixed(expected.mean, expected.variance + noise)
+
+    def without_noise(self) -> Moments:
+        """Return the mean and the variance of E[y | f]."""
+        return _mixed(*self._expectations()[0])
+
+    def _averaged(self, probability: Callable[[Rows, Floats], Floats]) -> Floats:
+        """Return the (draws, points) averages over the GPs of a `probability` of their values and the parameters."""
+        means = [mean for mean, _ in self.latents]
+        if not any(variance.any() for _, variance in self.latents):
+            return np.broadcast_to(probability(means, self.parameters), means[0].shape)
+        others = self.arguments[0][1:] if len(means) > 1 else ()
+        typical_others = [mean.mean(axis=0) for mean in means[1:]]
+        typical_parameters = np.median(self.parameters, axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            return averaged_probability(
+                lambda f: probability(np.broadcast_arrays(f, *others), self.parameters),
+                lambda f: probability(np.broadcast_arrays(f, *typical_others), typical_parameters),
+                self.first,
+                self._nodes[0],
+                self.weights,
+            )
 
     def cdf(self, values: Floats) -> Floats:
-        return self._averaged(self.likelihood.cdf(values, *self.arguments)).mean(axis=0)
+        return self._averaged(lambda f, own: self.likelihood.cdf(values, f, own, self.per_row)).mean(axis=0)
 
     def quantile(self, level: float) -> Floats:
-        discrete, values = self.likelihood.discrete, self.sample(64)
-        lower, upper = values.min(axis=0) - discrete, values.max(axis=0)
-        for _ in range(200):
-            too_high, too_low = self.cdf(lower) >= level, self.cdf(upper) < level
-            if not (too_high.any() or too_low.any()):
-                break
-            lower, upper = lower - too_high * (upper - lower), upper + too_low * (upper - lower)
-        return _bisect(self, level, lower, upper, discrete)
+        values = self.sample(_BRACKETING_SAMPLES)
+        return invert(self.cdf, level, values.min(axis=0), values.max(axis=0), self.likelihood.discrete)
 
     def sample(self, count: int) -> Floats:
-        levels = special.ndtr(_stratified(count, 7))[:, None]
-        nodes = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
-        (f, own, size), draws = self.arguments, np.arange(count) % self.arguments[0].shape[2]
-        return self.likelihood.quantile(levels, f[:, nodes, draws], own[:, draws], size)
+        levels = special.ndtr(_stratified(count, len(self.latents)))[:, None]
+        draws = np.arange(count) * len(self.first.mean) // count
+        f = [
+            mean[draws] + np.sqrt(variance[draws]) * _stratified(count, g)[:, None]
+            for g, (mean, variance) in enumerate(self.latents)
+        ]
+        return self.likelihood.quantile(levels, f, self.parameters[:, draws], self.per_row)
 
     def _part(self, y: Floats, gp: int, chunk: slice) -> Term:
         return Term.of_part(self.likelihood, gp, y[chunk])
@@ -251,8 +291,13 @@ class LikelihoodMixture(Outcomes):
         return special.logsumexp([given(node) for node in range(len(weights))], axis=0, b=weights[:, None, None])
 
     def transforms(self, y: Floats) -> Floats:
-        below, up_to = self.likelihood.probability_range(y, *self.arguments)
-        return self._averaged(below + np.random.default_rng(0).uniform(size=len(y)) * (up_to - below))
+        shares = tie_breakers(y)
+
+        def transform(f: Rows, parameters: Floats) -> Floats:
+            below, up_to = self.likelihood.probability_range(y, f, parameters, self.per_row)
+            return below + shares * (up_to - below)
+
+        return self._averaged(transform)
 
 
 def _integrated(term_at: Callable[[slice], Term], latent: Moments) -> Floats:
@@ -285,23 +330,51 @@ class WeightedMixture(Mixture):
 
     def quantile(self, level: float) -> Floats:
         own = np.array([part.quantile(level) for part in self.parts])
-        return (
-            own[0]
-            if len(own) == 1
-            else _bisect(self, level, own.min(axis=0) - self.discrete, own.max(axis=0), self.discrete)
-        )
+        if (atoms := self.parts[0].atoms) is not None:
+            return atoms[sum(self.cdf(np.full(own.shape[1], atom)) < level for atom in atoms[:-1])]
+        return own[0] if len(own) == 1 else invert(self.cdf, level, own.min(axis=0), own.max(axis=0), self.discrete)
 
     def sample(self, count: int) -> Floats:
         counts = np.diff(np.round(count * np.cumsum(self.weights)).astype(int), prepend=0)
         return np.vstack([part.sample(share) for part, share in zip(self.parts, counts, strict=True) if share])
 
 
-def _bisect(mixture: Mixture, level: float, lower: Floats, upper: Floats, discrete: bool) -> Floats:
-    """The least value in (lower, upper] whose probability reaches `level`."""
-    for _ in range(64 if discrete else 18):
-        middle = np.ceil((lower + upper) / 2) if discrete else (lower + upper) / 2
-        if (middle == upper).all():
-            break
-        reached = mixture.cdf(middle) >= level
-        lower, upper = np.where(reached, lower, middle), np.where(reached, middle, upper)
-    return upper
+class Stitched(Mixture):
+    """Mixtures for different sets of points, as one."""
+
+    def __init__(self, parts: Sequence[tuple[Ints, Mixture]]) -> None:
+        self._parts = parts
+        self._order = np.argsort(np.concatenate([points for points, _ in parts]))
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[Ints, Mixture]]) -> Mixture:
+        """Return one mixture from pairs of the positions of some points and their mixture."""
+        return parts[0][1] if len(parts) == 1 else cls(parts)
+
+    def _joined(self, ask: Callable[[Ints, Mixture], Floats]) -> Floats:
+        return np.concatenate([ask(points, part) for points, part in self._parts], axis=-1)[..., self._order]
+
+    @property
+    def atoms(self) -> Floats | None:
+        return self._parts[0][1].atoms
+
+    def moments(self) -> Moments:
+        return Moments(*self._joined(lambda _, part: np.array(part.moments())))
+
+    def quantile(self, level: float) -> Floats:
+        return self._joined(lambda _, part: part.quantile(level))
+
+    def cdf(self, values: Floats) -> Floats:
+        return self._joined(lambda points, part: part.cdf(values[points]))
+
+    def sample(self, count: int) -> Floats:
+        return self._joined(lambda _, part: part.sample(count))
+
+    def far_tailed(self) -> Mask:
+        return self._joined(lambda points, part: np.broadcast_to(part.far_tailed(), len(points)))
+
+
+def mixed_normal(mixing: Mixing, moments_at: Callable[[Ints, Ints], Moments], count: int) -> Mixture:
+    """Return a mixture at `count` points, given their moments as a function of their positions and of some draws."""
+    groups = mixing.groups(lambda points, draws: [moments_at(points, draws)], count)
+    return Stitched.of([(group.points, NormalMixture(group.moments[0])) for group in groups])

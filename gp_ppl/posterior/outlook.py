@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gp_ppl.arrays import evenly_spaced
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.posterior.draws import Draws
 
@@ -16,7 +15,7 @@ def collapses(draws: Draws, horizon: float) -> bool:
     time, mean = draws.specification.data.x[0], draws.specification.mean
     if not (isinstance(mean, float) or (isinstance(mean, str) and mean == "constant")):
         return False
-    gp, used, end = draws.gps[0], evenly_spaced(len(draws), _DRAWS), time.max()
+    gp, used, end = draws.gps[0], draws.distinct(_DRAWS), time.max()
     stretches = [(time.min(), end), (max(end - horizon, time.min()), end), (end + 0.75 * horizon, end + horizon)]
     x = np.concatenate([np.linspace(*stretch, _POINTS) for stretch in stretches])[None]
     function = gp.marginals(x, used)

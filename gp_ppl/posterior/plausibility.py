@@ -8,6 +8,8 @@ from gp_ppl.kernels.table import JITTER, jitter
 from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.description import figure
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.relevance import idle_lengthscales
+from gp_ppl.priors.defaults import InputScale
 from gp_ppl.priors.joint import tail_mass
 
 _FAR_OUTSIDE = 1e-4  # of the prior's mass, beyond the posterior's median
@@ -71,11 +73,39 @@ def _outside_priors(draws: Draws) -> list[str]:
             below, above = tail_mass(*element, median**power)
             # A log-normal's lower tail is gentle on purpose, so that precise data can go far down it.
             gentle = role == "noise" and element[0].distribution == "LogNormal"
-            if name in shown and (above < _FAR_OUTSIDE or (below < _FAR_OUTSIDE and not gentle)):
-                side = "above" if above < below else "below"
-                problems.append(
-                    f"The posterior of {name}, around {figure(median)}, lies far {side} "
-                    "its prior, so the two conflict and the result is a compromise. Check the data and the units, "
-                    "or give a prior that reaches there."
-                )
+            if name not in shown or not (above < _FAR_OUTSIDE or (below < _FAR_OUTSIDE and not gentle)):
+                continue
+            is_above = above < below
+            if role == "lengthscale" and is_above and name in idle_lengthscales(draws):
+                continue
+            if role == "lengthscale" and not is_above and median < _spacing(draws, group, name):
+                problems.append(_collapse(draws, name, median))
+                continue
+            problems.append(
+                f"The posterior of {name}, around {figure(median)}, lies far {'above' if is_above else 'below'} "
+                "its prior, so the two conflict and the result is a compromise. Check the data and the units, "
+                "or give a prior that reaches there."
+            )
     return problems
+
+
+def _spacing(draws: Draws, group: int, name: str) -> float:
+    """Return the usual distance between neighbouring rows, along the inputs of a lengthscale."""
+    parameter = next(p for p in draws.specification.hyperparameters[group].all if name in p.element_names)
+    x = draws.specification.data.x[list(parameter.columns)]
+    if not len(x) or not np.ptp(x, axis=1).all():
+        return 0.0
+    return InputScale.of(name, x[parameter.element_names.index(name)]).resolution(len(x))
+
+
+def _collapse(draws: Draws, name: str, median: float) -> str:
+    likelihood = draws.specification.likelihood
+    remedy = (
+        "Drop the term, or let the noise be larger: free it, or check y_error."
+        if likelihood.takes_noise
+        else likelihood.remedy(too_narrow=True)
+    )
+    return (
+        f"The posterior of {name}, around {figure(median)}, is shorter than the gaps between the rows, so its term "
+        f"acts as noise and has no shape to interpret. {remedy}"
+    )

@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from gp_ppl import compat
-from gp_ppl.errors import InputError
+from gp_ppl.errors import InputError, warn
 from gp_ppl.posterior import checks, description, diagnostics, evidence, loo
 from gp_ppl.posterior.classes import binary_fits
 from gp_ppl.posterior.draws import Draws, Evidence
@@ -21,6 +21,8 @@ class Posterior(Predictor):
 
     @cached_property
     def idata(self) -> compat.InferenceData:
+        for doubt in diagnostics.carrying_doubts(self.draws):
+            warn(doubt)
         return self.draws.inference_data()
 
     def add_group(self, name: str, group: xr.Dataset) -> None:
@@ -60,5 +62,6 @@ class Posterior(Predictor):
         self.require_valid("evidence")
         found = evidence.log_evidence(self.draws)
         failed = ["The log evidence rests on a fit that failed its checks: see diagnose()."]
-        doubt = self.diagnosis.problems_for("evidence") if self.diagnosis.ok else failed
+        doubt = self.diagnosis.problems_for("evidence")
+        doubt = failed if doubt and not self.diagnosis.ok else doubt
         return found._replace(value=found.value + self.specification.log_jacobian, problems=(*found.problems, *doubt))

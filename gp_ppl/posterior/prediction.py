@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,36 @@ from scipy.special import logsumexp
 
 from gp_ppl.arrays import Floats, Ints, Table, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
+from gp_ppl.inputs.alignment import in_order_of, row_labels
 from gp_ppl.inputs.dataset import OUTPUT, long_numbers, require, row_numbers
-from gp_ppl.inputs.frames import Frame, as_frame
+from gp_ppl.inputs.frames import Frame, as_frame, is_one_value
 from gp_ppl.inputs.labels import censoring_sides, coded_classes
 from gp_ppl.kernels.base import ColumnChoice, checked_columns
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.likelihoods.base import LINKS
+from gp_ppl.likelihoods.classes import Classes
 from gp_ppl.model.structure import population_terms
 from gp_ppl.posterior import classes
 from gp_ppl.posterior.conditional import ConditionalGP, point_chunks
+from gp_ppl.posterior.diagnostics import skew_doubts
 from gp_ppl.posterior.draws import Draws
-from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, LinkedMixture, Mixture, NormalMixture
+from gp_ppl.posterior.mixing import Mixing
+from gp_ppl.posterior.mixtures import (
+    SUMMARY_COLUMNS,
+    LikelihoodMixture,
+    LinkedMixture,
+    Mixture,
+    NormalMixture,
+    Outcomes,
+    Stitched,
+)
 from gp_ppl.posterior.transformed import Transformed
 from gp_ppl.posterior.weights import weights_table
+from gp_ppl.solvers.base import Moments
 
 # Draws that a plot mixes. A sampled GP has all its variance between draws, and so needs more.
 _PLOT_DRAWS, _SAMPLED_PLOT_DRAWS = 60, 400
+_PLOT_TOLERANCE, _PLOT_GROWTH = 0.2, 8  # in sds, about the width of a line; and by how much its draws may grow
 
 _UNDONE = "transform"  # in the place of a link: the inverse of the transform of y
 
@@ -41,8 +55,10 @@ class Request(NamedTuple):
     gp: int
     link: str
     terms: tuple[int, ...] | None = None  # of the kernel, where some are left out
+    class_values: Floats | None = None  # the number that stands for each class in a new observation
+    component: str | None = None  # one term of the kernel, in the place of all
 
-    def within(self, chunk: slice) -> "Request":
+    def within(self, chunk: slice | Ints) -> "Request":
         return self._replace(x=take_columns(self.x, chunk), labels=self.labels[chunk], per_row=self.per_row[chunk])
 
 
@@ -59,6 +75,10 @@ def summary_table(mixtures: Iterable[Mixture], labels: pd.Index, prob: float, me
             "prediction, and describe no likely outcome. Use the interval, and the median (median=True)."
         )
     return pd.DataFrame(np.vstack(parts), labels, columns)
+
+
+def _aligned(per_row: Mapping[str, Table], X_new: Table) -> dict[str, Table]:
+    return {name: in_order_of(row_labels(X_new), values, name) for name, values in per_row.items()}
 
 
 class Predictor:
@@ -91,7 +111,7 @@ class Predictor:
         outputs = self.data.inputs.outputs
         own = index[: len(index) // len(outputs)].droplevel(0)
         points = Frame(pd.DataFrame(index=own), False, not own.equals(pd.RangeIndex(len(own))))
-        if name == "y_new" and (np.ndim(values) == 0 or as_frame(values, name).table.shape[1] == 1):
+        if name == "y_new" and (is_one_value(values) or as_frame(values, name).table.shape[1] == 1):
             raise InputError(f"y_new needs a column for each output: {', '.join(outputs)}. NaN marks a gap.")
         return long_numbers(values, name, points, outputs)
 
@@ -114,6 +134,8 @@ class Predictor:
     def points(self, X_new: Table, population: bool | ColumnChoice) -> tuple[Floats, pd.Index, tuple[int, ...] | None]:
         """New points, their labels, and the terms that are left once those of the levels in `population` are out."""
         inputs, terms = self.data.inputs, self.specification.regressions[0].covariance.terms
+        for doubt in skew_doubts(self.draws):
+            warn(doubt)
         if population is None or (isinstance(population, bool | np.bool_) and not population):
             return *inputs.encode(X_new), None
         named = (
@@ -135,7 +157,9 @@ class Predictor:
         population: bool | ColumnChoice = False,
     ) -> Request:
         x, index, terms = self.points(X_new, population)
-        values = self.per_row(per_row, index)
+        values = self.per_row(_aligned(per_row, X_new), index)
+        if noise and not per_row:
+            self._warn_of_default_per_row()
         if per_row and not noise:
             raise InputError(f"{', '.join(per_row)} describes a new observation. Add noise=True.")
         if terms is not None and (noise or scale == "noise"):
@@ -150,7 +174,17 @@ class Predictor:
                 raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
             link = classes.CLASSES if self.link(scale) == likelihood.link else classes.CLASS_GPS
             return Request(*classes.for_each_class(likelihood, x, index, scale), noise, 0, link)
-        return Request(x, index, values, noise, int(scale == "noise"), self.link(scale), terms)
+        class_values = classes.label_values(self.specification.likelihood) if noise else None
+        return Request(x, index, values, noise, int(scale == "noise"), self.link(scale), terms, class_values)
+
+    def _warn_of_default_per_row(self) -> None:
+        for name, assumed in (("exposure", "an exposure of 1"), ("trials", "one trial")):
+            fitted = self.data.extras.get(name, np.ones(1))
+            if (fitted != 1).any():
+                warn(
+                    f"These new observations have {assumed}, but the fitted ones had {name} of "
+                    f"{' to '.join(dict.fromkeys([f'{fitted.min():g}', f'{fitted.max():g}']))}. Give {name}= for them."
+                )
 
     def with_terms(self, terms: tuple[int, ...] | None, gp: int = 0) -> tuple[ConditionalGP, str | None]:
         """A GP, and its component that consists of `terms` and the mean."""
@@ -164,35 +198,85 @@ class Predictor:
     def request_at(self, x: Floats, noise: bool, scale: str) -> Request:
         """For points as the library holds them."""
         index = pd.RangeIndex(x.shape[1])
-        if scale == "response" and not noise and classes.by_class(self.specification.likelihood):
-            return Request(x, index, np.full(len(index), classes.AVERAGE), noise, 0, classes.CLASSES)
-        return Request(x, index, self.per_row({}, index), noise, int(scale == "noise"), self.link(scale))
+        several = classes.by_class(self.specification.likelihood)
+        if scale == "response" and not noise and several:
+            average = np.full(len(index), classes.AVERAGE)
+            return Request(x, index, average, noise, 0, classes.CLASSES, None, several.values)
+        class_values = several.values if several and noise else None
+        per_row = self.per_row({}, index)
+        return Request(x, index, per_row, noise, int(scale == "noise"), self.link(scale), None, class_values)
 
-    def mixture(self, request: Request, used: Ints) -> Mixture:
-        if likelihood := classes.by_class(self.specification.likelihood):
-            if request.noise:
-                positions = self.draws.outcomes(request.x, request.per_row, used)
-                return classes.InValues(positions, likelihood.values, len(request.labels))
-            if request.link == classes.CLASSES:
-                return classes.class_response(likelihood, self.draws, request.x, request.per_row, used)
-            if request.link == classes.CLASS_GPS:
-                return classes.class_latent(self.draws, request.x, request.per_row, used)
+    def _moments(self, request: Request, used: Ints) -> list[Moments]:
+        """Return the normal distributions from which a prediction follows. Each draw costs a factorisation here."""
         if request.noise:
-            return self.draws.outcomes(request.x, request.per_row, used)
+            return self.draws.outcome_parts(request.x, request.per_row, used)
+        if request.link == classes.CLASSES:
+            return classes.class_latents(self.draws, request.x, used)
+        if request.link == classes.CLASS_GPS:
+            return [classes.class_latent(self.draws, request.x, request.per_row, used)]
         gp, component = self.with_terms(request.terms, request.gp)
-        latent = gp.marginals(request.x, used, component)
-        if request.link == _UNDONE and self.specification.transform:
-            return Transformed(NormalMixture(latent), self.specification.transform)
-        return NormalMixture(latent) if request.link == "identity" else LinkedMixture(latent, request.link)
+        return [gp.marginals(request.x, used, request.component or component)]
 
-    def mixtures(self, request: Request, draws: int | None, width: int = 100) -> Iterable[Mixture]:
-        """For consecutive chunks of points. `width` is how many values their user will hold for a point."""
-        used = self.draws.thinned(draws)
+    def _mixture_from(self, request: Request, used: Ints, moments: list[Moments]) -> Mixture:
+        thetas, transform = self.draws.likelihood_thetas(used), self.specification.transform
+        if request.noise:
+            outcomes = self.draws.outcomes_from(moments, thetas, request.per_row)
+            if request.class_values is None:
+                return outcomes
+            return classes.InValues.of(outcomes, request.class_values, len(request.labels))
+        if request.link == classes.CLASSES:
+            likelihood = self.specification.likelihood
+            return classes.class_response(likelihood, moments, thetas, request.per_row, request.class_values)
+        if request.link == _UNDONE and transform:
+            return Transformed(NormalMixture(moments[0]), transform)
+        if request.link in ("identity", classes.CLASS_GPS):
+            return NormalMixture(moments[0])
+        return LinkedMixture(moments[0], request.link)
+
+    def _pieces(self, request: Request, mixing: Mixing) -> list[tuple[Ints, Mixture]]:
+        """Return the positions of the points that mix the same draws, each with their mixture."""
+        groups = mixing.groups(lambda points, used: self._moments(request.within(points), used), len(request.labels))
+        return [(points, self._mixture_from(request.within(points), used, parts)) for points, used, parts in groups]
+
+    def mixture(self, request: Request, mixing: Mixing) -> Mixture:
+        return Stitched.of(self._pieces(request, mixing))
+
+    def mixtures(self, request: Request, mixing: Mixing, width: int = 100) -> Iterable[Mixture]:
+        """Return mixtures for consecutive chunks of points. `width` is how many values their user holds for a point."""
         width = max(width, classes.SAMPLES) if request.link == classes.CLASSES else width
-        return (self.mixture(request.within(c), used) for c, _ in point_chunks(request.x, max(len(used), width)))
+        parts = point_chunks(request.x, max(mixing.width, width))
+        return (self.mixture(request.within(chunk), mixing) for chunk, _ in parts)
 
-    def apply(self, rule: Callable[[Mixture], Floats], request: Request, draws: int | None, width: int = 100) -> Floats:
-        return np.concatenate([rule(mixture) for mixture in self.mixtures(request, draws, width)] or [np.empty(0)])
+    def apply(self, rule: Callable[[Mixture], Floats], request: Request, mixing: Mixing, width: int = 100) -> Floats:
+        return np.concatenate([rule(mixture) for mixture in self.mixtures(request, mixing, width)] or [np.empty(0)])
+
+    def _by_piece(self, ask: Callable[[Ints, Any], Floats], request: Request, count: int = 1) -> Floats:
+        """Return (count, points) values, from a function of some points' positions and their own mixture."""
+        values, mixing = np.empty((count, len(request.labels))), self.draws.mixing(None)
+        for chunk, _ in point_chunks(request.x, max(mixing.width, 100)):
+            for points, mixture in self._pieces(request.within(chunk), mixing):
+                values[:, chunk.start + points] = ask(chunk.start + points, mixture)
+        return values
+
+    def expected(self, X_new: Table) -> Moments:
+        """Return the posterior mean and variance of the mean of y, at an exposure of 1 or for one trial."""
+        x, index = self.data.inputs.encode(X_new)
+        likelihood = self.specification.likelihood
+        if isinstance(likelihood, Classes):
+            values = classes.label_values(likelihood)
+            request = Request(x, index, np.full(len(index), classes.AVERAGE), False, 0, classes.CLASSES, None, values)
+        else:
+            request = Request(x, index, self.per_row({}, index), not self.specification.conjugate, 0, "identity")
+
+        def moments(points: Ints, mixture: Mixture) -> Floats:
+            return np.array(mixture.without_noise() if isinstance(mixture, LikelihoodMixture) else mixture.moments())
+
+        return Moments(*self._by_piece(moments, request, 2))
+
+    def sketch_mixing(self, usual: int, usual_if_sampled: int, points: int) -> Mixing:
+        """Return the mixing for a plot, which starts from fewer draws and allows more error."""
+        first = self.draws.sketched(usual_if_sampled if self.draws.follows_latents else usual, points)
+        return Mixing(self.draws.points, first, _PLOT_GROWTH * len(first), _PLOT_TOLERANCE, warns=False)
 
     def summary_at(
         self, x: Floats, noise: bool, scale: str, prob: float, terms: tuple[int, ...] | None = None
@@ -200,8 +284,8 @@ class Predictor:
         """The centre, the sd and the interval, to the precision of a plot. The centre is the median if it is skewed."""
         request = self.request_at(x, noise, scale)._replace(terms=terms)
         skewed = self.is_skewed(scale)
-        draws = _SAMPLED_PLOT_DRAWS if self.draws.follows_latents else self.draws.for_sketch(_PLOT_DRAWS, x.shape[1])
-        summary = self.apply(lambda mixture: mixture.summary(prob, skewed), request, draws)
+        mixing = self.sketch_mixing(_PLOT_DRAWS, _SAMPLED_PLOT_DRAWS, x.shape[1])
+        summary = self.apply(lambda mixture: mixture.summary(prob, skewed), request, mixing)
         return summary[:, [4, 1, 2, 3]] if skewed else summary
 
     def is_skewed(self, scale: str) -> bool:
@@ -212,8 +296,10 @@ class Predictor:
     ) -> tuple[Floats, Floats, Floats, pd.Index]:
         """Their points, y, per-row values and labels, checked."""
         x, index = self.data.inputs.encode(X_new)
+        y_new = in_order_of(row_labels(X_new), y_new, "y_new")
+        per_row = _aligned(per_row, X_new)
         if self.data.classes:
-            frame = as_frame(np.full(len(index), y_new) if np.ndim(y_new) == 0 else y_new, "y_new")
+            frame = as_frame(np.full(len(index), y_new) if is_one_value(y_new) else y_new, "y_new")
             coded = coded_classes(frame, self.data.classes)[0].table
             y_new = coded if frame.indexed else coded.to_numpy()
         y, values = self._numbers(y_new, "y_new", index), self.per_row(per_row, index)
@@ -232,11 +318,11 @@ class Predictor:
         return x, y, values, index
 
     def log_density(self, x: Floats, y: Floats, per_row: Floats) -> Floats:
-        used, scores = self.draws.thinned(None), np.empty(len(y))
-        for chunk, points in point_chunks(x, max(len(used), 100)):
-            densities = self.draws.outcomes(points, per_row[chunk], used).log_densities(y[chunk])
-            scores[chunk] = logsumexp(densities, axis=0) - np.log(len(used))
-        return scores
+        def score(points: Ints, outcomes: Outcomes) -> Floats:
+            densities = outcomes.log_densities(y[points])
+            return logsumexp(densities, axis=0) - np.log(len(densities))
+
+        return self._by_piece(score, Request(x, pd.RangeIndex(len(y)), per_row, True, 0, "identity"))[0]
 
     @cached_property
     def component_names(self) -> list[str]:
@@ -244,13 +330,26 @@ class Predictor:
         names = list(regression.covariance.components())
         return names if MEAN in names or regression.mean.known == 0 else [*names, MEAN]
 
-    def component(self, name: str, x: Floats, index: pd.Index, prob: float) -> pd.DataFrame:
+    def components(self, x: Floats, index: pd.Index, prob: float) -> dict[str, pd.DataFrame]:
+        """Return a table for each term and for the mean. Their means add up to that of the whole GP."""
         if parts_by_class := classes.binary_fits(self.draws):
-            tables = {k: Predictor(part).component(name, x, index, prob) for k, part in parts_by_class.items()}
-            return pd.concat(tables, names=[classes.CLASS])
-        gp, used = self.draws.gps[0], self.draws.thinned(None)
-        parts = (NormalMixture(gp.marginals(points, used, name)) for _, points in point_chunks(x, len(used)))
-        return summary_table(parts, index, prob, median=False)
+            by_class = {k: Predictor(part).components(x, index, prob) for k, part in parts_by_class.items()}
+            return {
+                name: pd.concat({k: own[name] for k, own in by_class.items()}, names=[classes.CLASS])
+                for name in self.component_names
+            }
+        whole, mixing = Request(x, index, np.zeros(len(index)), False, 0, "identity"), self.draws.mixing(None)
+        tables = {
+            name: summary_table(self.mixtures(whole._replace(component=name), mixing), index, prob, median=False)
+            for name in self.component_names
+        }
+        # Each may have mixed other draws. Their Monte Carlo errors are shared out by their variances.
+        total = self.apply(lambda mixture: mixture.moments().mean, whole, mixing)
+        missing = total - sum(table["mean"].to_numpy() for table in tables.values())
+        variance = sum(table["sd"].to_numpy() ** 2 for table in tables.values()) + 1e-300
+        for table in tables.values():
+            table[["mean", "lower", "upper"]] += (missing * table["sd"].to_numpy() ** 2 / variance)[:, None]
+        return tables
 
     def weights(self, prob: float) -> pd.DataFrame:
         tables = {label: weights_table(part, prob) for label, part in classes.binary_fits(self.draws).items()}

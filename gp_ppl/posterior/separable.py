@@ -8,7 +8,7 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.stable import log_expected_logistic
-from gp_ppl.posterior.mixtures import LikelihoodMixture, Outcomes
+from gp_ppl.posterior.mixtures import LikelihoodMixture, Outcomes, tie_breakers
 from gp_ppl.solvers.base import Moments
 
 
@@ -63,4 +63,4 @@ class SeparableMixture(Outcomes):
 
     def transforms(self, y: Floats) -> Floats:
         below = self._up_to(y - 1)
-        return below + np.random.default_rng(0).uniform(size=len(y)) * (self._up_to(y) - below)
+        return below + tie_breakers(y) * (self._up_to(y) - below)

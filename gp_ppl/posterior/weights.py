@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats, take_columns
+from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.factors import DotProduct, SameLevel
 from gp_ppl.kernels.mean_terms import Coefficients
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.draws import Draws
-from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, NormalMixture
+from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
 from gp_ppl.solvers.base import Moments
 
 _LOCATIONS = [0, 2, 3]  # of a summary: what moves when a constant is added
@@ -40,7 +40,11 @@ def _of_features(draws: Draws, term: int, prob: float) -> Floats:
     def at(draw: int) -> Moments:
         return gp.conditioned(gp.solver, draw).feature_weights(gp.thetas[draw], term)
 
-    return NormalMixture(Moments(*np.swapaxes(parallel_map(at, draws.thinned(None)), 0, 1))).summary(prob)
+    def moments_at(weights: Ints, used: Ints) -> Moments:
+        return Moments(*np.swapaxes(parallel_map(at, used), 0, 1)[..., weights])
+
+    count = sum(len(factor.rows) for factor in gp.regression.covariance.terms[term].factors)
+    return mixed_normal(draws.mixing(None), moments_at, max(count, 1)).summary(prob)
 
 
 def _of_mean(draws: Draws, terms: list[int], prob: float) -> dict[str, Floats]:
@@ -64,6 +68,10 @@ def _of_mean(draws: Draws, terms: list[int], prob: float) -> dict[str, Floats]:
 def _of_levels(draws: Draws, name: str, columns: list[int], prob: float) -> Iterator[tuple[str, Floats]]:
     data = draws.specification.data
     x = take_columns(data.x, np.unique(data.x[columns], axis=1, return_index=True)[1])
-    table = NormalMixture(draws.gps[0].marginals(x, draws.thinned(None), name)).summary(prob)
+
+    def moments_at(levels: Ints, used: Ints) -> Moments:
+        return draws.gps[0].marginals(take_columns(x, levels), used, name)
+
+    table = mixed_normal(draws.mixing(None), moments_at, x.shape[1]).summary(prob)
     labels = zip(*(data.inputs.columns[column].decode(x[column]) for column in columns), strict=True)
     return ((f"{name}[{', '.join(map(str, label))}]", row) for label, row in zip(labels, table, strict=True))

@@ -48,16 +48,22 @@ class InputScale:
             )
         return cls(name, float(np.ptp(distinct)), float(np.median(np.diff(distinct))), len(values))
 
-    def lengthscale(self, inputs: int) -> Prior:
+    def _neighbours(self, inputs: int) -> float:
         # Points lie further apart in several inputs than their gaps along any one suggest.
-        neighbours = self.span / self.rows ** (1 / inputs) / 4
-        shortest = max(self.gap, neighbours, self.span / 1000)
+        return float(self.span / self.rows ** (1 / inputs) / 4)
+
+    def resolution(self, inputs: int) -> float:
+        """Return the shortest lengthscale that the rows can tell from noise, for a term of so many inputs."""
+        return max(self.gap, self._neighbours(inputs))
+
+    def lengthscale(self, inputs: int) -> Prior:
+        shortest = max(self.resolution(inputs), self.span / 1000)
         prior = inverse_gamma_between(shortest, 2 * self.span)
         if inputs <= _FEW_INPUTS:
             return prior
         # Distances add up over inputs, so one that does not matter needs an ever longer lengthscale to stay out of
         # the way (Hvarfner, Hellsten and Nardi 2024). The lower end stays, and the tail grows heavier.
-        wide = inverse_gamma_between(neighbours, 2 * self.span).parameters["alpha"]
+        wide = inverse_gamma_between(self._neighbours(inputs), 2 * self.span).parameters["alpha"]
         return _inverse_gamma_above(shortest, max(wide * (_FEW_INPUTS / inputs) ** 3, _HEAVIEST_TAIL))
 
     def period(self) -> Prior:

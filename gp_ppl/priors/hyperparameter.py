@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from gp_ppl.arrays import Floats, Ints, Mask
 from gp_ppl.errors import InputError, unknown_name
@@ -22,6 +23,23 @@ def is_symbolic(value: object) -> bool:
     return hasattr(value, "owner") and hasattr(value, "broadcastable")
 
 
+class _Labelled(list[Setting]):
+    """Settings that came as a pandas Series, with its labels."""
+
+    def __init__(self, items: Sequence[Setting], labels: Sequence[str]) -> None:
+        super().__init__(items)
+        self.labels = list(labels)
+
+
+def _require_order(name: str, setting: Setting, labels: Sequence[str]) -> None:
+    """Refuse a Series whose labels show that its values would land on the wrong elements."""
+    if isinstance(setting, _Labelled) and setting.labels != list(labels) and set(setting.labels) == set(labels):
+        raise InputError(
+            f"{name} has its values in the order {', '.join(setting.labels)}. "
+            f"Give them in the order {', '.join(labels)}."
+        )
+
+
 def checked_setting(name: str, value: Setting, zero_allowed: bool = False, support: Support = POSITIVE) -> Setting:
     """A hyperparameter as the user gave it: None, a number, a duration, a `Prior`, or a list of these."""
     for prior in per_input(value) if isinstance(value, Prior) else []:
@@ -34,7 +52,10 @@ def checked_setting(name: str, value: Setting, zero_allowed: bool = False, suppo
         items = [checked_setting(name, item, zero_allowed, support) for item in value]
         if not items or any(isinstance(item, list) for item in items):
             raise InputError(f"{name} is {value!r}. Give one value, or a flat list with one for each input.")
-        return items
+        if isinstance(value, _Labelled):
+            return value
+        is_labelled = isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
+        return _Labelled(items, list(map(str, value.index))) if is_labelled else items
     elif isinstance(value, np.generic) or not isinstance(value, float):
         try:
             value = float(value)
@@ -57,6 +78,7 @@ class Hyperparameter:
     columns: tuple[int, ...]  # the input along which each element is measured, if any
     support: Support = POSITIVE
     hidden: bool = False  # it means nothing by itself, and users see what is `Derived` from it
+    is_jacobian: bool = False  # its prior only makes that of what is derived flat, so a MAP estimate leaves it out
 
     @property
     def free(self) -> bool:
@@ -119,8 +141,10 @@ class Hyperparameters:
         columns: Sequence[int] = (),
         support: Support = POSITIVE,
         hidden: bool = False,
+        is_jacobian: bool = False,
     ) -> range:
         """Register a hyperparameter with an element for each label; `default` gives an element's prior."""
+        _require_order(name, setting, labels)
         count = max(len(labels), 1)
         if isinstance(setting, Prior):
             setting = per_input(setting, count)
@@ -135,7 +159,9 @@ class Hyperparameters:
         settings = tuple(default(i) if item is None else item for i, item in enumerate(setting))
         slots = range(self.size, self.size + count)
         shown = tuple(labels) if count > 1 else ()
-        self.all.append(Hyperparameter(name, role, slots, settings, shown, squared, tuple(columns), support, hidden))
+        self.all.append(
+            Hyperparameter(name, role, slots, settings, shown, squared, tuple(columns), support, hidden, is_jacobian)
+        )
         return slots
 
     def slots_of(self, *roles: Role) -> Ints:
@@ -166,7 +192,9 @@ class Hyperparameters:
             parameter, exponent = known[name]
             if not parameter.free:
                 raise InputError(f"{name} is fixed in this model. Build the model with the value you want.")
-            numbers = np.atleast_1d(checked_setting(name, value, parameter.role == "noise", parameter.support))
+            setting = checked_setting(name, value, parameter.role == "noise", parameter.support)
+            _require_order(name, setting, parameter.labels)
+            numbers = np.atleast_1d(setting)
             if numbers.dtype.kind != "f" or len(numbers) not in (1, len(parameter.slots)):
                 raise InputError(f"{name} is {value!r}. Give {len(parameter.slots)} number(s).")
             theta[parameter.slots] = numbers**exponent

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, Values
+from gp_ppl.native.interrupts import uninterrupted
 from gp_ppl.native.jit import brief, either
 from gp_ppl.priors.forms import Form, Support
 from gp_ppl.priors.hyperparameter import Hyperparameters
@@ -92,7 +93,7 @@ def _pymc_density(prior: Prior, support: Support) -> Callable[[Floats], tuple[Fl
     value = pt.dscalar("value")
     density = pm.logp(pymc_variable(prior, support), value)
     slope = pytensor.grad(density, value, disconnected_inputs="ignore")
-    return pm.pytensorf.compile([value], [density, slope], mode="NUMBA").vm.jit_fn
+    return functools.partial(uninterrupted, pm.pytensorf.compile([value], [density, slope], mode="NUMBA").vm.jit_fn)
 
 
 def draw_prior(prior: Prior, support: Support, rng: np.random.Generator, size: int) -> Floats:
@@ -158,6 +159,7 @@ class JointPrior:
         self.logged = np.array([parameter.support.lower >= 0 for _, _, parameter, _ in free], dtype=bool)
         self.powers = np.array([1 + parameter.squared for _, _, parameter, _ in free])  # of θ, which the prior is on
         self._groups = groups
+        self._are_jacobians = np.array([parameter.is_jacobian for _, _, parameter, _ in free], dtype=bool)
         self._from_pymc = [i for i, (prior, _) in enumerate(self.priors) if form_of(prior) is None]
         rows = np.empty((len(free), _DENSITY + len(_FLAT)))
         for row, (_, prior, parameter, _) in zip(rows, free, strict=True):
@@ -188,8 +190,7 @@ class JointPrior:
     def as_penalty(self, flat: bool) -> "JointPrior":
         """For optimisers: the density of the values themselves, not of z; or none, with only the bounds."""
         penalty, rows = copy.copy(self), self._table.rows.copy()
-        if flat:
-            rows[:, _DENSITY:] = _FLAT
+        rows[self._are_jacobians | flat, _DENSITY:] = _FLAT
         table = self._table._replace(rows=rows, jacobian=0.0)
         vars(penalty).update(_table=table, _from_pymc=[] if flat else self._from_pymc)
         return penalty

@@ -1,5 +1,6 @@
 """What a user has done to a PyMC model since we built it."""
 
+import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ def _identity(variable: TensorVariable) -> list[object]:
 
 
 def _content(data: object) -> int:
-    return hash(data.tobytes()) if isinstance(data, np.ndarray) else 0
+    return zlib.crc32(data.tobytes()) if isinstance(data, np.ndarray) else 0
 
 
 class Snapshot:
@@ -102,7 +103,7 @@ def refusals(model: pm.Model, edits: Edits) -> dict[str, str]:
     if {y, model.rvs_to_values[y]} & set(ancestors(terms)) or any(_repeats(model, name) for name in edits.observed):
         found["loo"] = (
             "A term that was added to Model.pymc uses y itself, so leaving a row out would not remove its influence, "
-            "and LOO would flatter the model. Score held-out rows with Fit.log_predictive_density."
+            "and LOO would flatter the model. Score held-out rows with Fit.log_density."
         )
     return found
 

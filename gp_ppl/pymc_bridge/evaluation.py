@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.native.interrupts import uninterrupted
 from gp_ppl.pymc_bridge.graphs import BUILDING, NumpyFunction
 
 
@@ -84,7 +85,7 @@ class FlatModel:
             )
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
-        value, gradient = self._density(np.array(z))
+        value, gradient = uninterrupted(self._density, np.array(z))
         return float(value) if np.isfinite(value) else -np.inf, np.array(gradient, dtype=float)
 
     def value(self, z: Floats) -> float:

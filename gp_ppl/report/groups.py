@@ -213,7 +213,10 @@ def correlations(fit: Posterior, term: str | None = None, ax: Axes | None = None
         raise InputError("This model learns no correlations. They come with several outputs, or a coregion term.")
     if (term := next(iter(matrices)) if term is None else term) not in matrices:
         raise unknown_name("term", term, matrices)
-    labels, draws = matrices[term].labels, matrices[term].correlations(fit.draws.flat(0)[fit.draws.thinned(1000)])
+    labels, draws = (
+        matrices[term].labels,
+        matrices[term].correlations(fit.draws.flat(0)[evenly_spaced(len(fit.draws), 1000)]),
+    )
     lower, median, upper = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
     side = min(2.2 + 0.7 * len(labels), 8.0)
     ax, above = style.axes(ax, (side + 0.8, side - 0.4)), ~np.tri(len(labels), dtype=bool)

@@ -47,9 +47,9 @@ def grid_of(
     spanning = {name for name, values in axes.items() if isinstance(values, pd.Index)}
     if spanning != {fit.data.inputs.names[column] for column in plane.columns}:
         raise InputError("In a plot, coords gives lists for the map's two inputs only, and one value for any other.")
-    draws = _SAMPLED_DRAWS if fit.draws.follows_latents else fit.draws.affordable(_DRAWS)
     request = fit.request(maps.grid_points(fit.draws, axes), False, "response", {})
-    return maps.on_grid(fit, axes, request, 0.95, draws, threshold, warns=False)
+    mixing = fit.sketch_mixing(_DRAWS, _SAMPLED_DRAWS, len(request.labels))
+    return maps.on_grid(fit, axes, request, 0.95, mixing, threshold, warns=False)
 
 
 def _places(fit: Posterior, plane: Plane, x: Iterable[Floats], ax: Axes) -> list[Floats]:

@@ -189,7 +189,7 @@ def ranking_table(table: pd.DataFrame, rank_by: str, ax: Axes | None = None) -> 
     ax.axvline(0, color=GREY, lw=0.8, zorder=0)
     ax.set_yticks(
         range(len(table)),
-        [textwrap.fill(name, 32, max_lines=3) for name in table.index],
+        [textwrap.fill(str(name), 32, max_lines=3) for name in table.index],
         parse_math=False,
         fontsize="small",
     )

@@ -22,7 +22,7 @@ from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.specification import named_levels
-from gp_ppl.outputs import PathLike
+from gp_ppl.outputs import PathLike, as_path
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
@@ -243,7 +243,7 @@ def compare_models(
 
 
 def _folder(resume: PathLike) -> Path:
-    folder = Path(resume).expanduser()
+    folder = as_path(resume)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

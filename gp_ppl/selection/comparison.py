@@ -19,7 +19,7 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.conditional import point_chunks
 from gp_ppl.posterior.mixtures import WeightedMixture
 from gp_ppl.posterior.outlook import collapses
-from gp_ppl.posterior.prediction import summary_table
+from gp_ppl.posterior.prediction import Request, summary_table
 from gp_ppl.selection import ranking
 from gp_ppl.selection.question import Horizon, default_horizon, in_words, question_of
 from gp_ppl.selection.ranking import Terms
@@ -52,12 +52,27 @@ def require_comparable(specifications: Sequence[Specification]) -> None:
 def checked_prior(prior: Prior, names: list[str]) -> dict[str, float] | None:
     if prior is None:
         return None
+    if isinstance(prior, pd.Series) and not isinstance(prior.index, pd.RangeIndex):
+        prior = prior.to_dict()
+    if isinstance(prior, Mapping):
+        prior = {name if name in names else str(name): weight for name, weight in prior.items()}
     if isinstance(prior, Mapping) and set(prior) != set(names):
         raise InputError(f"prior needs a weight for each of {names}, and no other.")
     weights = np.array([prior[name] for name in names] if isinstance(prior, Mapping) else prior, dtype=float)
     if weights.shape != (len(names),) or not (np.isfinite(weights).all() and weights.min() >= 0 < weights.max()):
         raise InputError(f"prior needs {len(names)} weights, none negative and not all zero.")
     return dict(zip(names, weights.tolist(), strict=True))
+
+
+def _for_the_same(requests: list[Request], scale: str) -> list[Request]:
+    """Return requests that ask the same of each model. Bernoulli's gives the later class, and others give both."""
+    if all(request.labels.equals(requests[0].labels) for request in requests):
+        return requests
+    if scale != "response":
+        raise InputError('The models have different latent functions, which do not average. Use scale="response".')
+    shortest = min((request.labels for request in requests), key=len)
+    last_class = slice(-len(shortest), None)
+    return [request.within(last_class)._replace(labels=shortest) for request in requests]
 
 
 class Comparison:
@@ -93,6 +108,10 @@ class Comparison:
     ) -> None:
         if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
             raise InputError("A Comparison takes a dict of fits by name, with at least one.")
+        names = [name if isinstance(name, int) else str(name) for name in fits]
+        if len(set(map(str, names))) < len(names):
+            raise InputError("Two fits have names that read the same. Rename one.")
+        fits = dict(zip(names, fits.values(), strict=True))  # type: ignore[arg-type]
         if rank_by == "likelihood":
             raise unknown_name("rank_by", rank_by, ["loo", "auto", "evidence"])
         require_comparable([posterior_of(fit).specification for fit in fits.values()])
@@ -204,7 +223,7 @@ class Comparison:
             lacking, other = ("evidence", "stacking") if weights == "evidence" else ("held-out score", "evidence")
             raise InputError(f'These models have no {lacking} to average by. Use weights="{other}".')
         fits = [self._posteriors[name] for name in shares.index]
-        requests = [fit.request(X_new, noise, scale, per_row, population) for fit in fits]
+        requests = _for_the_same([fit.request(X_new, noise, scale, per_row, population) for fit in fits], scale)
         transforms = {fit.specification.transform for fit in fits}
         median = transforms != {None} if median is None else median
         if scale == "transformed" and len(transforms) > 1:
@@ -218,13 +237,13 @@ class Comparison:
         if not self.table["ok"].any():
             warn("No model passed its checks, so this averages models that failed them.")
         discrete = noise and fits[0].specification.likelihood.discrete
-        used = [fit.draws.thinned(None) for fit in fits]
+        mixings = [fit.draws.mixing(None) for fit in fits]
 
         def averaged(chunk: slice) -> WeightedMixture:
-            parts = [fit.mixture(r.within(chunk), draws) for fit, r, draws in zip(fits, requests, used, strict=True)]
+            parts = [fit.mixture(r.within(chunk), own) for fit, r, own in zip(fits, requests, mixings, strict=True)]
             return WeightedMixture(parts, shares.to_numpy(), discrete)
 
-        chunks = point_chunks(requests[0].x, sum(map(len, used)) + 100)
+        chunks = point_chunks(requests[0].x, sum(mixing.width for mixing in mixings) + 100)
         return summary_table((averaged(chunk) for chunk, _ in chunks), requests[0].labels, prob, median)
 
     def __repr__(self) -> str:

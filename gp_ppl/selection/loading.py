@@ -35,4 +35,5 @@ def load(path: PathLike, functions: Functions | None = None) -> Fit | Comparison
     fits = [fit_of(Model(draws.specification, method), draws) for draws, method in saved]
     if record is None:
         return fits[0]
-    return comparison_of(dict(zip(record.pop("names"), fits, strict=True)), Terms.restored(record))
+    names = record.pop("names")
+    return comparison_of(dict(zip(names, fits, strict=True)), Terms.restored(record, names))

@@ -1,6 +1,6 @@
 """The table of a comparison, and its verdict in words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from gp_ppl import compat
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference.validation import CrossValidation, clustered_se
 from gp_ppl.posterior.draws import Evidence
 from gp_ppl.posterior.loo import LeaveOneOut
 from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.selection.stacking import score_table, stacking_weights
 
 SCORES = {"loo": "elpd_loo", "evidence": "log_evidence", "likelihood": "log_likelihood", "folds": "elpd_cv"}
 COLUMNS = [
@@ -58,7 +58,11 @@ class Terms:
         return vars(self) | {"validations": validations, "screening": screening}
 
     @classmethod
-    def restored(cls, record: dict[str, Any]) -> "Terms":
+    def restored(cls, record: dict[str, Any], names: Sequence[str]) -> "Terms":
+        """Rebuild it from `record`, in which JSON has made text of any names that were numbers."""
+        original = {str(name): name for name in names}
+        for key in ("prior", "validations"):
+            record[key] = record[key] and {original.get(name, name): value for name, value in record[key].items()}
         frame = partial(pd.DataFrame.from_dict, orient="tight")
         validations = {n: CrossValidation(s, frame(rows), p) for n, (s, rows, p) in record["validations"].items()}
         screening = record["screening"] and frame(record["screening"])
@@ -82,8 +86,8 @@ def loo_of(fit: Posterior) -> LeaveOneOut | None:
 def _weights(pointwise: Mapping[str, Floats], passed: Mapping[str, bool]) -> pd.Series:
     """By stacking, among the models that passed their checks if any did."""
     trusted = {name: scores for name, scores in pointwise.items() if passed[name]} or pointwise
-    weights = compat.stacking_table(trusted)["weight"].reindex(list(pointwise)).fillna(0.0)
-    return weights / weights.sum()
+    weights = stacking_weights(np.array(list(trusted.values())))
+    return pd.Series(weights, list(trusted)).reindex(list(pointwise), fill_value=0.0)
 
 
 def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
@@ -96,7 +100,7 @@ def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     pointwise = {name: each.elpd for name, each in loos.items()}
     table = pd.DataFrame(columns=COLUMNS[:5], dtype=float)
     if loos:
-        table = compat.stacking_table(pointwise).rename(columns={"elpd": "elpd_loo"})
+        table = score_table(pointwise).rename(columns={"elpd": "elpd_loo"})
         table[["elpd_loo", "se", "elpd_diff", "dse"]] *= next(iter(loos.values())).scale
     table = table.reindex([*table.index, *(name for name in names if name not in loos)])
     if terms.rank_by == "folds" and terms.question:  # release 0.1.0 stacked by LOO, and its files predict as they did
@@ -128,9 +132,7 @@ def make_table(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
 def _other_scores(fits: Mapping[str, Posterior], terms: Terms) -> pd.DataFrame:
     scores: dict[str, Any] = {}
     if terms.rank_by == "likelihood":
-        scores["log_likelihood"] = {
-            name: fit.draws.solvers[0].value(fit.draws.flat(0)[0]) for name, fit in fits.items()
-        }
+        scores["log_likelihood"] = {name: fit.draws.log_marginal_likelihood(0) for name, fit in fits.items()}
     if terms.rank_by == "folds":
         results = terms.validations
         best = max(results.values(), key=lambda result: result.elpd).pointwise

@@ -101,6 +101,7 @@ class Solver(ABC):
     arrays: tuple[object, ...]
     depends_on_region = False  # whether its settings only suit θ near those they were chosen for
     draws_many_points = False  # whether joint draws within the data avoid the covariance of their points
+    shares_factorisation = False  # whether `marginals_for_each` costs about as much as one `marginals`
     is_bound = False  # whether the log likelihood is only a lower bound
 
     def __init_subclass__(cls) -> None:
@@ -169,6 +170,12 @@ class Solver(ABC):
         """`value` and `leave_one_out`, which some solvers get from one factorisation."""
         return self.value(theta), self.leave_one_out(theta, rows)
 
+    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
+        """Return (count, points) `marginals`, with each of the (count, rows) `ys` in the place of y."""
+        held = self.observations
+        solvers = (self.on(Observations(held.design, y, held.known_variance)) for y in ys)
+        return Moments(*np.swapaxes([solver.marginals(theta, design, terms) for solver in solvers], 0, 1))
+
     def read_y(self) -> Floats:
         """As much of y as `log_likelihood` reads, and differentiates by."""
         return self.observations.y
@@ -191,7 +198,7 @@ class Solver(ABC):
 
     def square_root(self, theta: Floats) -> "SquareRoot":
         """A square root of the covariance, for likelihoods under which the GP cannot be integrated out."""
-        raise InputError('Only method="exact", "hsgp" and "svgp" take a likelihood other than "normal".')
+        raise InputError('This method cannot sample the GP itself. Use method="exact" or "hsgp".')
 
     def feature_weights(self, theta: Floats, term: int) -> Moments:
         """The posterior of the weights of a term that is one dot product, or a constant."""

@@ -85,7 +85,7 @@ def dense_obstacle(observations: Observations) -> str | None:
         return None
     return (
         f"The exact method takes up to {limits.DENSE_ROWS:,} rows, not {observations.total_rows:,}. "
-        'Use method="auto", which chooses among "statespace", "hsgp" and "vfe".'
+        'Use method="auto", which finds one that takes more.'
     )
 
 
@@ -94,6 +94,7 @@ class DenseSolver(Solver):
 
     keyword = "dense"
     log_likelihood = _log_likelihood
+    shares_factorisation = True
 
     def __init__(
         self, covariance: Covariance, observations: Observations, compiled: bool | None = None, mixed: bool = False
@@ -215,12 +216,21 @@ class DenseSolver(Solver):
         return cross
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        lower, white_y = self._whitener(theta)
+        return self._marginals(theta, design, terms, *self._whitener(theta))
+
+    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
+        lower, white = self._whitener(theta)[0], np.array(ys.T, order="C")
+        self._lapack.solve_lower(lower, white)
+        return Moments(*np.broadcast_arrays(*self._marginals(theta, design, terms, lower, white.T)))
+
+    def _marginals(
+        self, theta: Floats, design: Floats, terms: Sequence[int], lower: Floats, white_y: Floats
+    ) -> Moments:
         part = self.covariance.only(terms)
-        mean, variance = np.empty(design.shape[1]), part.variance(theta, design)
-        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(white_y)):
+        mean, variance = np.empty((*white_y.shape[:-1], design.shape[1])), part.variance(theta, design)
+        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(lower)):
             cross = self._whitened(part, theta, lower, take_columns(design, chunk))
-            mean[chunk] = white_y @ cross
+            mean[..., chunk] = white_y @ cross
             variance[chunk] -= base.sum_of_squares(cross)
         return Moments(mean, np.maximum(variance, 0.0))
 

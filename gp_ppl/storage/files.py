@@ -1,9 +1,9 @@
 """The netCDF container."""
 
+import hashlib
 import io
 import json
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,17 @@ import xarray as xr
 
 from gp_ppl import compat
 from gp_ppl.errors import InputError
-from gp_ppl.outputs import PathLike, writable, write_atomically
+from gp_ppl.outputs import PathLike, as_path, writable, write_atomically
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.storage.migrations import migrate
 from gp_ppl.storage.model_record import Functions, Record
 from gp_ppl.storage.records import fit_record, restore
 
-FORMAT = 2
+FORMAT = 3
 Saved = tuple[Draws, Method | None]
 _OWN_GROUP = "gp_ppl"
+_CHECKSUM = "gp_ppl_checksum"
 
 
 def _groups(draws: Draws, method: Method | None, prefix: str) -> dict[str, xr.Dataset]:
@@ -31,11 +32,29 @@ def _groups(draws: Draws, method: Method | None, prefix: str) -> dict[str, xr.Da
     groups = compat.groups_of(draws.inference_data()) | {
         _OWN_GROUP: xr.Dataset(variables, attrs={"record": json.dumps(record)})
     }
-    return {prefix + name: group for name, group in groups.items()}
+    return {prefix + name: _storable(group) for name, group in groups.items()}
+
+
+def _checksum(tree: xr.DataTree) -> str:
+    """Return a digest of the JSON records. HDF5 checks the arrays, but not text."""
+    records = sorted(node.attrs["record"] for node in tree.subtree if node.name == _OWN_GROUP)
+    return hashlib.sha256("".join([tree.attrs.get("comparison", ""), *records]).encode()).hexdigest()
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Return the group with a visible sign for each NUL in its labels, which HDF5 cannot hold. Records keep them."""
+    texts = {name: labels for name, labels in group.coords.items() if labels.dtype.kind in "UOT" and labels.ndim == 1}
+    marked = {
+        name: (labels.dims, [label.replace("\0", "␀") for label in labels.to_numpy()])
+        for name, labels in texts.items()
+        if any(isinstance(label, str) and "\0" in label for label in labels.to_numpy())
+    }
+    return group.assign_coords(marked)
 
 
 def _write(path: PathLike, groups: dict[str, xr.Dataset], attributes: dict[str, Any]) -> None:
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"gp_ppl_format": FORMAT} | attributes)} | groups)
+    tree.attrs[_CHECKSUM] = _checksum(tree)
     for node in tree.subtree:
         for variable in node.data_vars.values():
             variable.encoding = {"fletcher32": True} if variable.dtype.kind in "biuf" and variable.ndim else {}
@@ -58,7 +77,7 @@ def save_comparison(fits: Sequence[Saved], record: Record, path: PathLike) -> No
 
 def read(path: PathLike, functions: Functions) -> tuple[list[Saved], Record | None]:
     """The fits in a file, and the record of their comparison if it is one."""
-    source = Path(path).expanduser()
+    source = as_path(path)
     if not source.is_file():
         raise InputError(f"There is no file {source}. Check the path.")
     damaged = f"{source} is not a whole gp_ppl file: it is truncated, damaged or of another kind. Save the fit again."
@@ -73,6 +92,8 @@ def read(path: PathLike, functions: Functions) -> tuple[list[Saved], Record | No
     if version > FORMAT:
         raise InputError(f"{source} has format {version}, newer than this gp_ppl reads ({FORMAT}). Upgrade gp_ppl.")
     try:
+        if (version >= 3 or _CHECKSUM in tree.attrs) and tree.attrs[_CHECKSUM] != _checksum(tree):
+            raise InputError(damaged)
         comparison = json.loads(tree.attrs["comparison"]) if "comparison" in tree.attrs else None
         own = [functions.get(name) for name in (comparison["names"] if comparison else [""])]
         given = [{**functions, **(extra if isinstance(extra, Mapping) else {})} for extra in own]

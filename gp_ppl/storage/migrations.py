@@ -1,8 +1,11 @@
 """From each earlier format of a saved fit to the next."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
+from gp_ppl.kernels.base import FAMILIES, WORD
 from gp_ppl.solvers.observations import key_of
 from gp_ppl.storage.model_record import Arrays, Record
 
@@ -32,7 +35,19 @@ def _from_format_1(record: Record, arrays: Arrays) -> None:
         approximation["axes"] = approximation.pop("_axes")
 
 
-_STEPS = [_from_format_1]
+def _from_format_2(record: Record, arrays: Arrays) -> None:
+    """It did not say which of a likelihood's arguments are kernels, and held no labels of the rows."""
+    settings = record["model"]["likelihood"][1]
+    record["model"]["likelihood_kernels"] = [name for name, text in settings.items() if _is_kernel(text)]
+
+
+def _is_kernel(text: str) -> bool:
+    """Return whether this starts with a kernel's keyword. Priors start with a capital, and text with a quote."""
+    start = re.match(rf"\(*({WORD})", text)
+    return start is not None and start[1] in FAMILIES
+
+
+_STEPS = [_from_format_1, _from_format_2]
 
 
 def migrate(record: Record, arrays: Arrays, version: int) -> None:

@@ -8,8 +8,10 @@ import pandas as pd
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.inputs.alignment import from_hashes
 from gp_ppl.inputs.columns import Column
 from gp_ppl.inputs.dataset import Dataset, Inputs
+from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.text import as_kernel, parse_setting
@@ -102,7 +104,13 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "functions": [[name, getattr(f, "__name__", name)] for name, f in user_functions(specification).items()],
         "method": None if method is None else [method.keyword, settings],
     }
-    return record, arrays
+    # These are left out where they say nothing, so that the checkpoints of a comparison keep their names.
+    rare = {
+        "numbers": list(data.inputs.numbers),
+        "idle": list(data.inputs.idle),
+        "likelihood_kernels": [name for name, value in likelihood.settings().items() if isinstance(value, Kernel)],
+    }
+    return record | {key: value for key, value in rare.items() if value}, arrays
 
 
 def within(arrays: Arrays, prefix: str) -> Arrays:
@@ -121,7 +129,8 @@ def _functions(needed: list[list[str]], given: Functions) -> Iterator[Callable[.
 
 
 def restored_specification(record: Record, arrays: Arrays, given: Functions) -> Specification:
-    inputs = Inputs(tuple(map(_column, record["columns"])), record["named"], tuple(record.get("outputs", ())))
+    listed = {key: tuple(record.get(key, ())) for key in ("outputs", "numbers", "idle")}
+    inputs = Inputs(tuple(map(_column, record["columns"])), record["named"], **listed)
     extras = within(arrays, "extras.")
     data = Dataset(
         inputs,
@@ -133,11 +142,13 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
         record["given_rows"],
         record["total_rows"],
         classes=tuple(record["classes"]),
+        index=from_hashes(arrays["row_labels"]) if "row_labels" in arrays else None,
     )
     functions = _functions(record["functions"], given)
 
     kernel, (keyword, texts) = as_kernel(record["kernel"], functions), record["likelihood"]
-    settings = {k: as_kernel(text, functions) if k == "kernel" else parse_setting(text) for k, text in texts.items()}
+    kernels = record.get("likelihood_kernels", ())
+    settings = {k: as_kernel(text, functions) if k in kernels else parse_setting(text) for k, text in texts.items()}
     family: Callable[..., LikelihoodFamily] = FAMILIES[keyword]
     likelihood = family(*([next(functions)] if FAMILIES[keyword].takes_function else []), **settings)
     mean = next(functions) if record["mean"] is None else record["mean"]

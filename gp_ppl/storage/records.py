@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gp_ppl.inputs.alignment import hashed
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.anchors import Anchors
@@ -27,6 +28,8 @@ from gp_ppl.storage.model_record import (
 def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
     model, arrays = model_record(draws.specification, method)
     arrays |= {f"theta{g}": thetas for g, thetas in enumerate(draws.thetas)}
+    if (index := draws.specification.data.index) is not None:
+        arrays["row_labels"] = hashed(index)
     if draws.anchors is not None:
         arrays |= {
             f"anchors.{name}": np.asarray(v, dtype=int if name == "skewed" else None)

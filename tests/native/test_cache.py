@@ -16,11 +16,11 @@ print(len(lapack.dot.stats.cache_hits))
 """
 
 
-def run(folder, processes=1, **environment):
+def run(folder, processes=1, before="", **environment):
     """What each process prints: two results, and how many of their two functions came from the cache."""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)} | environment
     started = [
-        subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([sys.executable, "-c", before + PROGRAM], env=environment, stdout=subprocess.PIPE, text=True)
         for _ in range(processes)
     ]
     return [process.communicate()[0].split() for process in started]
@@ -39,3 +39,10 @@ def test_processes_that_compile_at_once_leave_a_sound_cache(tmp_path):
         path.write_bytes(path.read_bytes()[:1000])
     assert run(tmp_path) == [["14.0", "3.0", "0"]]
     assert run(tmp_path) == [["14.0", "3.0", "2"]]
+
+
+def test_a_change_to_numbas_private_parts_costs_only_time(tmp_path):
+    assert run(tmp_path) == [["14.0", "3.0", "0"]]
+    for removed in ("_rebuild", "_reduce"):
+        change = f"from numba.core.compiler import CompileResult\ndel CompileResult.{removed}\n"
+        assert run(tmp_path if removed == "_rebuild" else tmp_path / "empty", before=change) == [["14.0", "3.0", "0"]]

@@ -2,6 +2,7 @@ import subprocess
 import sys
 import threading
 
+from gp_ppl.native import accelerate, threads
 from gp_ppl.native.threads import one_thread, parallel_map
 
 # In a process of its own, because the setting and its owner are global.
@@ -46,3 +47,22 @@ def test_one_thread_keeps_tasks_on_the_caller_and_then_lets_go():
     with one_thread():
         assert threads() == {threading.get_ident()}
     assert (threads() == {threading.get_ident()}) == before
+
+
+def test_accelerate_is_limited_on_each_thread_and_restored(monkeypatch):
+    class Accelerate(threading.local):
+        setting = 0
+
+        def BLASGetThreading(self):
+            return self.setting
+
+        def BLASSetThreading(self, setting):
+            self.setting = setting
+
+    library = Accelerate()
+    monkeypatch.setattr(accelerate, "_library", lambda: library)
+    monkeypatch.setattr(threads, "available_cores", lambda: 2)
+    with threads.single_blas_thread():
+        assert library.setting == 1
+    assert threads.parallel_map(lambda _: library.setting, range(4)) == [1] * 4
+    assert library.setting == 0

@@ -1,5 +1,8 @@
 """`Model.sample` after additions to `Model.pymc`."""
 
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -139,3 +142,16 @@ def test_every_kind_of_edit_is_seen(edit, kind):
     if kind == "altered":
         with pytest.raises(gp.InputError, match="changed or removed"):
             model.sample()
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_keeps_the_edits(duplicate):
+    x = np.linspace(0, 6, 20)
+    model = gp.build(x, np.sin(x) + 0.1 * np.cos(x**3), gp.Matern32(1, 1))
+    with model.pymc as inside:
+        pm.Normal("blanks", 0, inside["noise"], observed=np.resize([-0.9, 0.9], 200))
+    twin = duplicate(model)
+    assert twin.sample(seed=1, progress=False).summary().loc["noise", "mean"] == pytest.approx(0.87, abs=0.03)
+    with twin.pymc:
+        pm.Normal("more")
+    assert "more" not in model.pymc.named_vars

@@ -12,6 +12,7 @@ import xarray as xr
 from helpers import pointwise, wiggly
 
 import gp_ppl as gp
+from gp_ppl.likelihoods.base import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the runs are short
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -144,3 +145,43 @@ def test_format_1_still_opens():
         found = comparison.fits[name].predict(rows[["date"]], draws=100)
         np.testing.assert_allclose(found, rows[list(found)], rtol=1e-6)
         assert comparison.table.loc[name, "elpd_loo"] == pytest.approx(rows["elpd_loo"].iloc[0], abs=0.05)
+
+
+def test_a_changed_record_is_refused(tmp_path):
+    x = np.linspace(0, 6, 12)
+    gp.fit(x, np.sin(x), gp.Matern32(1, 1), noise=0.125).save(path := tmp_path / "fit.nc")
+    assert b'"noise": ["0.125"]' in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b'"noise": ["0.125"]', b'"noise": ["0.925"]'))
+    with pytest.raises(gp.InputError, match="damaged"):
+        gp.load(path)
+
+
+def test_a_nul_in_any_name(tmp_path):
+    x = np.linspace(0, 6, 12)
+    X = pd.DataFrame({"a\0b": x, "c": x**2, "site": np.resize(["p\0q", "r"], 12)})
+    fit = gp.build(X, pd.Series(np.sin(x), name="y\0"), "se", noise_by="site").optimize(objective="map")
+    fit.save(tmp_path / "fit.nc")
+    fit.report(tmp_path / "fit.html")
+    assert gp.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+    for call in (fit.save, fit.report, gp.load, gp.read_table, lambda name: gp.Matern32(name=name)):
+        with pytest.raises(gp.InputError, match="NUL"):
+            call("a\0b")
+
+
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the run is short
+def test_a_likelihood_may_call_its_second_kernel_anything(tmp_path, monkeypatch):
+    monkeypatch.setitem(FAMILIES, "wobbly", None)  # so that it is forgotten afterwards
+
+    class Wobbly(gp.Heteroscedastic):
+        keyword = "wobbly"
+
+        def __init__(self, spread="se"):
+            super().__init__(spread)
+
+        def settings(self):
+            return {"spread": self.further_kernels[0]}
+
+    x = np.linspace(0, 6, 12)
+    fit = gp.fit(x, np.sin(x), likelihood=Wobbly("matern32 + linear"), draws=20, tune=20, chains=1, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    assert gp.load(tmp_path / "fit.nc").predict([1], scale="noise").equals(fit.predict([1], scale="noise"))

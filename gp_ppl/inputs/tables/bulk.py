@@ -23,7 +23,7 @@ from gp_ppl.inputs.tables.conversion import Cells, are_compact_dates
 from gp_ppl.inputs.tables.dates import ISO_TYPES
 from gp_ppl.inputs.tables.delimited import split_line
 from gp_ppl.inputs.tables.grid import WHITESPACE, refuse_overfull
-from gp_ppl.inputs.tables.missing import MARKERS
+from gp_ppl.inputs.tables.missing import DASHES, MARKERS
 from gp_ppl.inputs.tables.numbers import cast_or_none, padded_code
 from gp_ppl.inputs.tables.options import Options
 from gp_ppl.inputs.tables.table import Table
@@ -126,7 +126,7 @@ def _decimal_mark(sample: Table) -> str | None:
 def _plain_type(sample: Table, label: str, mark: str | None) -> pa.DataType:
     """The type that Arrow can give a column unaided, if the sample needs no more than that."""
     cells = sample.converter.blanked(sample.cells[label]).drop_null()
-    if not len(cells) or are_compact_dates(cells, label) or padded_code(cells):
+    if not len(cells) or are_compact_dates(cells, label) or padded_code(cells, label):
         return pa.string()
     if cast_or_none(cells, pa.int64()) is not None:
         return pa.int64()
@@ -157,7 +157,8 @@ def _parse(body: _Body, types: list[pa.DataType], mark: str | None) -> _Columns:
     names = [str(position) for position in range(body.width)]
     # Delimiters after the last column must have nothing between them.
     schema = pa.schema(zip(names, types + [pa.null()] * (body.width - len(types)), strict=True))
-    markers = {spell(marker) for marker in MARKERS for spell in (str, str.upper, str.title)}
+    # A dash may be a zero, so its column is left to the careful reader.
+    markers = {spell(marker) for marker in MARKERS - set(DASHES) for spell in (str, str.upper, str.title)}
     settings = (
         arrow_csv.ReadOptions(column_names=names, block_size=_BYTES_A_THREAD),
         arrow_csv.ParseOptions(delimiter=converter.delimiter, ignore_empty_lines=False),

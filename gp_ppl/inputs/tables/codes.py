@@ -17,6 +17,7 @@ _USUAL_CODE = re.compile(r"(-99|-?9{3,})(\.0|\.9+)|99\.99+|-32768\.0")
 _RARER_CODE = re.compile(r"99\.[09]|9\.999+|-9\.(0|9+)|-0\.99+|-?(32767|[67]999|8888)\.0|-?1e\+[23]\d|9\.969\d*e\+36")
 _RECURRING = 3
 _BEYOND_CHANCE = 5  # times that a code must occur to be taken as missing unasked
+_MANY_VALUES = 10  # fewer may be a scale, such as -1, 0 and 1
 _SMALLEST_LARGE_CODE = 99  # a column of nothing but -9 may be a latitude
 _SMALLEST_FILL_VALUE = 1e20  # netCDF and GSLIB fill gaps with such numbers, and even one ruins a fit
 _SAMPLE = 10_000  # values: ample to find one that fills much of a column
@@ -43,12 +44,12 @@ def screen_codes(columns: dict[str, pd.Series], options: Options, notes: list[st
         for code in _codes(column)
         if code.number not in options.real_numbers
     ]
-    certain = {code.number for _, code in found if code.is_certain}
+    certain = {code.number for _, code in found if code.is_certain and code.number != -1}  # It is data too often.
     missing, likely, possible = [], [], []
     for label, code in found:
         # One certain code shows that the publisher uses codes, which settles the other columns.
         stands_out = code.is_suspect or (code.is_apart and code.recurs)
-        if (code.is_apart and code.number in certain) or (certain and code.is_usual and stands_out):
+        if code.is_certain or (code.is_apart and code.number in certain) or (certain and code.is_usual and stands_out):
             missing.append((label, code.number))
             columns = columns | {label: columns[label].mask((columns[label] == code.number).fillna(False))}
         elif code.is_suspect:
@@ -72,6 +73,7 @@ def _codes(column: pd.Series) -> Iterator[_Code]:
     values = (column if isinstance(column.dtype, np.dtype) else column.dropna()).to_numpy()
     rest = values if (finite := np.isfinite(values)).all() else values[finite]
     present, counts = rest.size, {}
+    yield from _minus_one(rest)
     for pick in (np.min, np.max, lambda values: _commonest(values)[0]):
         # Going through text gives -99.99 for its nearest float32 too.
         while rest.size and _is_code(number := float(str(value := pick(rest)))):
@@ -95,6 +97,19 @@ def _codes(column: pd.Series) -> Iterator[_Code]:
         else:
             is_suspect = is_far and is_apart and recurs and abs(number) >= _SMALLEST_LARGE_CODE
         yield _Code(number, is_usual, is_apart, is_apart and fills_most, is_suspect, recurs)
+
+
+def _minus_one(values: np.ndarray) -> Iterator[_Code]:
+    """Yield −1 if it is the one negative value among many, and far more common than the values next to it."""
+    if not values.size or values.min() != -1:
+        return
+    others, counts = np.unique(values[values != -1][:_SAMPLE], return_counts=True)
+    count = np.sum(values == -1)
+    if len(others) >= _MANY_VALUES and others[0] >= 0:
+        lowest = counts[:_RECURRING].max() * (values.size - count) / counts.sum()
+        is_certain = count >= _BEYOND_CHANCE and count > 3 * lowest
+        if is_certain or others[0] > 1 or (others % 1).any():
+            yield _Code(-1.0, False, True, bool(is_certain), False, True)
 
 
 def _is_code(number: float) -> bool:

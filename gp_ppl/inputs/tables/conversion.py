@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from gp_ppl.inputs.tables.dates import is_date, to_dates
 from gp_ppl.inputs.tables.grid import WHITESPACE, spread
-from gp_ppl.inputs.tables.missing import blank_asterisks, blank_missing, markers_like_words
+from gp_ppl.inputs.tables.missing import blank_asterisks, blank_missing, markers_like_words, settle_dashes
 from gp_ppl.inputs.tables.notes import OddCell, Remark
-from gp_ppl.inputs.tables.numbers import as_float, decimal_marks, is_number, number_spellings, to_numbers
+from gp_ppl.inputs.tables.numbers import as_float, decimal_marks, is_number, number_spellings, padded_code, to_numbers
 from gp_ppl.inputs.tables.options import Options
 
 Cells: TypeAlias = pa.Array | pd.Series
@@ -77,9 +77,15 @@ class Converter:
             remarks = list(starred)
             try:
                 # Arrow may lend its own memory, which cannot be written to.
-                return Converted(read(present, remarks).copy(), remarks)
+                values = read(present, remarks).copy()
             except OddCell as odd:
                 odd_cells.append((odd.cell, is_of_kind))
+                continue
+            if is_of_kind is is_number:
+                values = settle_dashes(cells, values, self.options, remarks)
+                if code := padded_code(present, label):
+                    remarks.append(Remark("leading zeros were dropped", code))
+            return Converted(values, remarks)
         filled = present.drop_null()
         sample = filled.take(spread(len(filled), _CELLS_FOR_KIND)).to_pylist()
         stray = next((cell for cell, fits in odd_cells if 2 * sum(map(fits, sample)) > len(sample)), None)

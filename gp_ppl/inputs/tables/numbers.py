@@ -17,16 +17,19 @@ _WITH_POINT = (
 )
 _WITH_COMMA = r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+|[1-9]\d{0,2}(?:[ '’]\d{3})+)(?:,\d+)?|,\d+)(?:[eE][-+]?\d+)?"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_FLAGGED = r"^(.*\d) [bcdefnprsuz]{1,3}$"  # Eurostat's letters for a break, an estimate and so on
 # Each has a pattern, its replacement, and what to tell the user if that is more than a matter of type.
 _RESPELLINGS = [
     ("[−–]", "-", None),
     ("[\u00a0\u2007\u2009\u202f]", " ", None),
     (r"^(.*\d)[*#†]+$", r"\1", "footnote marks were dropped"),
+    (_FLAGGED, r"\1", "flag letters were dropped"),
     (r"^\(([\d., ]+)\)$", r"-\1", "numbers in brackets were read as negative"),
     (r"^([\d., ]+)-$", r"-\1", "numbers with a dash after them were read as negative"),
     (r"^([-+]?\d*\.\d+)[dD]([-+]\d+)$", r"\1e\2", None),  # Fortran's exponent
 ]
 _RESPELLABLE = re.compile("|".join(pattern for pattern, _, _ in _RESPELLINGS))
+_TIME_NAME = re.compile(r"^\d+$|day|doy|ddd|jd|julian|time|hour|hr|hh|utc|gmt|zeit|hora", re.IGNORECASE)
 _TRIAL_CELLS = 100  # A cast that fails on every cell is slow, so a few are tried first.
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _NUMBER = re.compile(f"{_WITH_POINT}|{_WITH_COMMA}", re.ASCII)
@@ -48,16 +51,17 @@ def is_number(cell: str) -> bool:
 def number_spellings(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
     """The cells with plain signs and no units or footnote marks. Raises `OddCell` unless all are numbers."""
     if cast_or_none(cells, pa.float64()) is not None:
-        if code := padded_code(cells):
-            remarks.append(Remark("leading zeros were dropped", code))
         return cells
     written, first = cells, cells.drop_null()[0].as_py()
     if not is_number(first):
         raise OddCell(first)
-    if unit := attached_unit(first):
+    all_flagged = pc.all(pc.match_substring_regex(cells, _FLAGGED)).as_py()
+    if (unit := attached_unit(first)) and (all_flagged or not re.match(_FLAGGED, first)):
         beside = f"^{re.escape(unit)}|{re.escape(unit)}$"
         cells = pc.utf8_trim_whitespace(pc.replace_substring_regex(cells, beside, ""))
         remarks.append(Remark(f"the unit {unit!r} was dropped", first))
+    if all_flagged and (odd := _first(written, pc.match_substring_regex(cells, _FLAGGED))):
+        raise OddCell(odd)  # With a letter in every cell, they are mixed units or names.
     # Only the few cells that need it are respelled.
     unusual = pc.invert(_matches(cells, _NUMBER.pattern)).fill_null(False)
     written, respelled = written.filter(unusual), cells.filter(unusual)
@@ -72,9 +76,10 @@ def number_spellings(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
     return pc.replace_with_mask(cells, unusual, respelled)
 
 
-def padded_code(cells: pa.Array) -> str | None:
-    """A cell near the top such as 01594440, which is too long to be a month or a time of day."""
-    return _first(cells[:_TRIAL_CELLS], _matches(cells[:_TRIAL_CELLS], r"0\d{4,}"))
+def padded_code(cells: pa.Array, label: str) -> str | None:
+    """Return a cell near the top such as 007, unless it may be a month, a day of the year or a time of day."""
+    pattern = r"0\d{4,}" if _TIME_NAME.search(label) else r"0\d{2,}"
+    return _first(cells[:_TRIAL_CELLS], _matches(cells[:_TRIAL_CELLS], pattern))
 
 
 def decimal_marks(spellings: pa.Array) -> set[str]:

@@ -27,17 +27,19 @@ class Options:
     header: Header = "auto"
     sheet: str | int | None = None
     member: str | None = None
+    keeps_text: bool = False  # whether every cell must stay as it was written, which the fast path does not do
 
     def __post_init__(self) -> None:
         self.delimiter = delimiter = _DELIMITER_NAMES.get(str(self.delimiter), self.delimiter)
         self.own_markers = [str(value).strip() for value in as_list(self.na_values)]
         self.own_words = [marker for marker in self.own_markers if math.isnan(as_float(marker))]
-        self.real_numbers = [as_float(value) for value in as_list(self.real_values)]
+        self.dash_is_zero = "-" in as_list(self.real_values)
+        self.real_numbers = [as_float(value) for value in as_list(self.real_values) if value != "-"]
         self.all_numbers_are_real = self.na_values is not None and not self.own_markers
         is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
         is_line = type(self.header) is int and self.header >= 1
         for name, is_valid, wanted in [
-            ("real_values", not any(map(math.isnan, self.real_numbers)), "numbers"),
+            ("real_values", not any(map(math.isnan, self.real_numbers)), "numbers, or '-' for a dash that is zero"),
             ("dayfirst", self.dayfirst in (None, True, False), "True, or False (--monthfirst)"),
             ("decimal", self.decimal in (None, ".", ","), "'.' or ','"),
             ("delimiter", delimiter is None or is_character, "one character, 'tab' or 'space'"),

@@ -14,10 +14,10 @@ from gp_ppl.inputs.tables.bulk import read_in_bulk
 from gp_ppl.inputs.tables.names import POSITIONS
 from gp_ppl.inputs.tables.notes import ReadWarning, listed
 from gp_ppl.inputs.tables.options import Header, Options, Values, as_list
-from gp_ppl.inputs.tables.parquet import read_parquet
 from gp_ppl.inputs.tables.source import ZIP, Source, opened, signature
 from gp_ppl.inputs.tables.table import Table
 from gp_ppl.inputs.tables.text import read_grid, read_text
+from gp_ppl.inputs.tables.typed_files import STATA, read_parquet, read_stata
 from gp_ppl.inputs.tables.workbook import XLS, read_sheet
 
 _MOST_SEPARATE_COLUMNS = 90  # pandas complains of a frame in over 100 pieces
@@ -37,7 +37,7 @@ def read_table(
     sheet: str | int | None = None,
     member: str | None = None,
 ) -> pd.DataFrame:
-    """Read a text, Excel or Parquet table as people save and publish it.
+    """Read a text, Excel, Parquet or Stata table as people save and publish it.
 
     A column becomes numeric or datetime if every cell that is present allows it, and is text otherwise.
     Titles, comments, units and footers are left out.
@@ -135,7 +135,9 @@ def _read_format(file: IO[bytes], options: Options) -> Table:
         raise InputError("The file is not a workbook. Leave out sheet= (--sheet).")
     if start.startswith(b"PAR1") and b"\x00" in start:
         return read_parquet(file, options)
-    if table := read_in_bulk(file, options):
+    if STATA.match(start):
+        return read_stata(file, options)
+    if not options.keeps_text and (table := read_in_bulk(file, options)):
         return table
     file.seek(0)
     return read_text(file.read(), options)

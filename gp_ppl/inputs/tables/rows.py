@@ -142,6 +142,8 @@ class Profile:
         grid, cells = self.grid, self.grid.row(row)
         if self.is_rule(row) or self.is_stub(row) or self._is_note(row):
             return True
+        if not cells[0] and Kind.VALUE not in self.kinds(row):  # Remarks may stand under the columns that they explain.
+            return any(len(cells[i].split()) > 2 for i in self.value_columns if i < len(cells))
         if not self.value_columns or self.kinds(row)[0] is not Kind.TEXT or _NEARLY_A_VALUE.match(cells[0]):
             return False
         if _TOTAL.fullmatch(cells[0]):

@@ -67,6 +67,8 @@ def refuse_oversize(size: int) -> None:
 def _open(source: Source) -> IO[bytes]:
     if not isinstance(source, str | os.PathLike):
         return _in_memory(source)
+    if "\0" in str(source):
+        raise InputError("No file's name has a NUL character. Check the path.")
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's version can raise)
     if path.is_dir():
         raise InputError("This is a directory. Give the path of a file in it.")

@@ -15,6 +15,7 @@ from gp_ppl.inputs.tables.codes import screen_codes
 from gp_ppl.inputs.tables.conversion import Cells, Converted, Converter
 from gp_ppl.inputs.tables.names import find_label, namesakes
 from gp_ppl.inputs.tables.notes import CellError, listed
+from gp_ppl.inputs.tables.numbers import padded_code
 
 
 class Skipped(NamedTuple):
@@ -89,6 +90,16 @@ class Table:
             where = listed("column", [repr(label) for label, _ in found])
             self.notes.append(f"In {where}, {message}, as in {found[0][1]!r} on {self._place_of(*found[0])}.")
         return columns
+
+    def as_written(self, label: str) -> pd.Series:
+        """Return a column with its text unchanged, apart from the markers of missing values."""
+        cells = self.cells[label]
+        return self.converter.blanked(_text(cells)).to_pandas() if isinstance(cells, pa.Array) else cells
+
+    def holds_codes(self, label: str) -> bool:
+        """Return whether a column is written like 007."""
+        cells = self.cells[label]
+        return isinstance(cells, pa.Array) and padded_code(_text(cells), label) is not None
 
     def read(self, labels: Iterable[str], refuse_strays: bool = False) -> dict[str, pd.Series]:
         """As `typed`, with codes for missing values dealt with."""

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from gp_ppl import limits
-from gp_ppl.kernels.factors import Expansion
+from gp_ppl.kernels.factors import Expansion, Factor, SameLevel
+from gp_ppl.kernels.families.coregion import BetweenLevels
 from gp_ppl.kernels.table import Term
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base
@@ -75,7 +76,7 @@ def markov_obstacle(regression: Regression) -> str | None:
             'Use method="auto" for this kernel.'
         )
     if _states(regression, markov) > limits.MARKOV_STATES:
-        return f'The state-space method takes up to {limits.MARKOV_STATES} states. Use method="hsgp".'
+        return f'The state-space method takes up to {limits.MARKOV_STATES} states. Use method="auto".'
     if (
         regression.observations.on_disk
         or statespace_values(regression.rows, _states(regression, markov), 1) > limits.STORED_VALUES
@@ -84,17 +85,24 @@ def markov_obstacle(regression: Regression) -> str | None:
     return basis_obstacle(regression, markov)
 
 
+def _named(factor: Factor, term: Term, regression: Regression) -> str:
+    """Say what lacks a spectral density, in the user's terms: columns of levels get factors that nobody wrote."""
+    inputs = regression.inputs
+    if not isinstance(factor, SameLevel | BetweenLevels):
+        return f"{factor.family} in {term.component!r} has none"
+    if factor.columns == (len(inputs.given),):
+        return "there is none across several outputs"
+    return f"there is none across the levels of {' and '.join(repr(inputs.names[c]) for c in factor.columns)}"
+
+
 def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
     for term in (regression.covariance.terms[t] for t in basis_terms(regression, markov)):
         for factor in (factor for factor in term.factors if factor.expansion is None):
-            return (
-                f"A basis needs a spectral density, and {factor.family} in {term.component!r} has none. "
-                'Use method="auto", "exact" or "vfe".'
-            )
+            return f'A basis needs a spectral density, and {_named(factor, term, regression)}. Use method="auto".'
         if _inputs(term) > limits.HSGP_INPUTS:
             return (
                 f"A basis takes up to {limits.HSGP_INPUTS} inputs a term, but {term.component!r} has "
-                f'{_inputs(term)}. Use method="vfe" or "exact", or a sum of terms with columns=.'
+                f'{_inputs(term)}. Use method="auto", or a sum of terms with columns=.'
             )
     return None
 

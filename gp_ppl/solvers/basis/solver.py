@@ -121,6 +121,7 @@ class BasisSolver(ExpansionSolver):
 
     keyword = "basis"
     log_likelihood = _log_likelihood
+    shares_factorisation = True
 
     def __init__(self, basis: Basis, observations: Observations, reads_y: bool = False) -> None:
         super().__init__(basis, observations)
@@ -203,6 +204,15 @@ class BasisSolver(ExpansionSolver):
             mean[chunk] = fit.mean @ values
             variance[chunk] += fit.variance(values)
         return Moments(mean, variance)
+
+    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
+        prior_sd = np.exp(0.5 * self.basis.log_variances(theta))[:, None]
+        noise_sd = np.sqrt(self.row_variance(theta))
+        scaled = prior_sd * self.basis.values(theta, self.observations.design) / noise_sd
+        weights = prior_sd * np.linalg.solve(scaled @ scaled.T + np.eye(len(scaled)), scaled @ (ys / noise_sd).T)
+        within = self.basis.within(list(terms))
+        mean = self.basis.only(within).combine(theta, np.ascontiguousarray(weights[within].T), design)
+        return Moments(*np.broadcast_arrays(mean, self.marginals(theta, design, terms).variance))
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         weights = self._weights(theta).draw(rng, count)

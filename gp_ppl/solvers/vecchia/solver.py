@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
+from gp_ppl.arrays import Floats, Ints, Mask, chunks, evenly_spaced, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.table import noise_pullback
@@ -29,6 +29,8 @@ _PYTHON_CALL_COST, _PYTHON_SLOWNESS = 300.0, 3.0  # of a block whose kernel is n
 _DENSE_DRAW_POINTS, _DRAW_NUGGET, _DRAW_NEIGHBORS = 1000, 1e-10, 30
 _DRAW_VALUES = 2**23
 _NARROW, _UNANCHORED_ROWS = 40, 1000
+_ANCHOR_TRIALS, _ANCHOR_PROBES = 3, 16  # draws, and points of each kind, at which anchoring is measured
+_ANCHOR_TOLERANCE = 0.1  # in sds, at one draw. Most of that averages out over the draws.
 
 
 def vecchia_obstacle(observations: Observations) -> str | None:
@@ -67,6 +69,7 @@ class VecchiaSolver(Solver):
         self.layout, self.neighbors, self.width = layout, neighbors, width
         self._split, self._table = layout.split, layout.split.local_part().table
         self._known_weights, self._corrections = Memo(1000), Memo(4)
+        self._anchoring_errors = Memo(4)
         self._anchor: Floats | None = None
 
     def with_counts(self, neighbors: int, width: int) -> "VecchiaSolver":
@@ -81,7 +84,25 @@ class VecchiaSolver(Solver):
         return solver
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:
-        return [(np.ones(design.shape[1], dtype=bool), self.anchored_at(np.median(thetas, axis=0)))]
+        some = thetas[evenly_spaced(len(thetas), _ANCHOR_TRIALS)]
+        solver = self.anchored_at(np.median(thetas, axis=0))
+        if solver._anchor is not None:  # noqa: SLF001
+            error = self._anchoring_errors.get(digest(some), lambda: self._anchoring_error(solver, some))
+            solver = solver if error <= _ANCHOR_TOLERANCE else self
+        return [(np.ones(design.shape[1], dtype=bool), solver)]
+
+    def _anchoring_error(self, anchored: "VecchiaSolver", thetas: Floats) -> float:
+        """Return the worst point's root mean square error, in sds, at points among the data and around them."""
+        x, rng = self.covariance.design.x, np.random.default_rng(0)
+        inside = np.take_along_axis(x, rng.integers(x.shape[1], size=(len(x), _ANCHOR_PROBES)), axis=1)
+        stretched = inside + 0.5 * (inside - np.median(x, axis=1, keepdims=True))
+        design, terms = self.covariance.design.at(np.hstack([inside, stretched])), range(len(self.covariance.terms))
+        squares = []
+        for theta in thetas:
+            found, wide = (solver.marginals(theta, design, terms) for solver in (anchored, self))
+            gaps = (found.mean - wide.mean) ** 2 + (np.sqrt(found.variance) - np.sqrt(wide.variance)) ** 2
+            squares.append(gaps / (wide.variance + 1e-300))
+        return float(np.sqrt(np.mean(squares, axis=0).max()))
 
     def on(self, observations: Observations) -> Solver:
         layout = self.layout

@@ -188,3 +188,44 @@ def test_short_files_in_code_pages(names, encoding):
 def test_no_break_spaces(delimiter, space):
     frame = read("x|sea_level\n1|1_234,5\n2|12_345_678\n".replace("|", delimiter).replace("_", space))
     assert frame["sea level"].tolist() == [1234.5, 12_345_678]
+
+
+def test_minus_one_among_positive_values_is_missing():
+    content = table(t=range(30), sd=[-1] * 10 + [0.5 * i for i in range(20)], side=[-1, 0, 1] * 10, low=range(-1, 29))
+    with pytest.warns(ReadWarning, match="In column 'sd', -1 was read as a missing value"):
+        assert read(content).count().tolist() == [30, 20, 30, 30]
+    assert read(content, real_values=[-1])["sd"].min() == -1
+
+
+def test_dashes_among_numbers():
+    with pytest.warns(ReadWarning, match="dashes were read as zero"):
+        np.testing.assert_array_equal(read(table(t=range(4), y=[".", 1.5, "-", 2]))["y"], [np.nan, 1.5, 0, 2])
+    content = table(t=range(3), y=[1.5, "-", 2])
+    with pytest.warns(ReadWarning, match="dashes were read as missing"):
+        assert read(content)["y"].count() == 2
+    assert read(content, na_values="-")["y"].count() == 2
+    assert read(content, real_values="-")["y"].tolist() == [1.5, 0, 2]
+
+
+def test_flag_letters_are_dropped_and_mixed_units_are_not():
+    with pytest.warns(ReadWarning, match="flag letters were dropped"):
+        found = read(table(t=range(5), y=["12 d", 3, "-4.5 ep", ": c", 7]))["y"]
+    np.testing.assert_array_equal(found, [12, 3, -4.5, np.nan, 7])
+    with pytest.warns(ReadWarning, match="not a number"):
+        assert read(table(t=range(3), y=["1 d", "30 s", "2 d"]))["y"].tolist() == ["1 d", "30 s", "2 d"]
+
+
+def test_a_closing_row_of_remarks_is_left_out():
+    with pytest.warns(ReadWarning, match="Left out line 5"):
+        assert read("t,price\n1,5\n2,6\n3,7\n,April is an estimate\n")["price"].tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata_files(version):
+    frame = pd.DataFrame(
+        {"y": [1.5, np.nan], "arm": pd.Categorical(["a", "b"]), "day": pd.date_range("2020", periods=2)}
+    )
+    frame.to_stata(file := io.BytesIO(), write_index=False, version=version, convert_dates={"day": "td"})
+    pd.testing.assert_frame_equal(read(file.getvalue()), frame, check_dtype=False, check_categorical=False)
+    with pytest.raises(InputError, match="Stata"):
+        read(file.getvalue()[:150])

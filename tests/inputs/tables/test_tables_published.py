@@ -32,6 +32,10 @@ pytestmark = [
         ("worldbank_population.csv", "1960", None, 264, 260, 118_241_780.7923),
         ("giss_GLB.Ts+dSST.txt", "Jan", None, 134, 134, -2.1194),
         ("ipac_OB03235_OGLE.tbl", "RELATIVE_MAGNITUDE", None, 285, 285, 19.0219),
+        ("SN_m_tot_V2.0.csv", "5", None, 3242, 2414, 7.8315),
+        ("61111-0002.csv", "5", None, 372, 365, 0.1477),
+        ("sdg_08_10.tsv", "2020", None, 80, 75, 13_299.8147),
+        ("ie_data.xls", "P", None, 1840, 1840, 393.7703),
     ],
 )
 def test_published_figures(file, name, na_values, rows, present, mean):

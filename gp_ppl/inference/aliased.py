@@ -1,0 +1,130 @@
+"""Sampling a posterior whose periods have aliases, by adaptive importance sampling (Cappé et al. 2008).
+
+NUTS stays in the mode where it starts, so it cannot find the share of each. Here every mode has a Student-t proposal,
+which learns its weight and shape from the weighted points so far. One more spreads the periods over their prior, and
+finds modes that the search has missed.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gp_ppl.arrays import Floats, systematic
+from gp_ppl.inference import nuts
+from gp_ppl.inference.importance import Proposal, WeightedSample
+from gp_ppl.model.regression import Density
+from gp_ppl.planning.modes import Mode
+from gp_ppl.posterior.diagnostics import LEAST_ESS
+from gp_ppl.posterior.draws import Evidence
+from gp_ppl.progress import stage
+
+_ROUND = 1000  # points, or a fifth of those so far
+_BROAD_SHARE, _PATCH_SHARE, _EVEN_SHARE = 0.1, 0.25, 0.2  # of a round; the last is shared equally among the modes
+_PATCHES = 10  # narrower proposals in each round, where the weights are high
+_PATCH_VARIANCE, _WIDER = 0.5, 1.3  # as multiples of a mode's own
+_CURVATURE_DRAWS = 10  # that a mode's curvature counts for, beside the effective draws in it
+_APART = 6.0  # sds along the periods, beyond which a point is in a mode of its own
+_CHEAP_COST, _MOST_COST = 5e6, 2e8  # µs of exact values: spent freely, and at most
+_MOST_POINTS = 60_000
+_CALL_COST = 100.0  # µs that Python adds to a value
+
+
+class Aliased(NamedTuple):
+    chains: nuts.Chains
+    evidence: Evidence
+    sentence: str
+
+
+def _shape(mode: Mode) -> Floats:
+    return mode.root @ mode.root.T
+
+
+def _adapted(modes: Sequence[Mode], points: Floats, weights: Floats, periods: Floats) -> tuple[list[Proposal], Floats]:
+    """Return a proposal for each mode, counted by its share, and each point's mode. Far points belong to none."""
+    homes = np.argmin([mode.distance(points) for mode in modes], axis=0)
+    proposals = []
+    for place, mode in enumerate(modes):
+        gaps = np.abs(points - mode.z)[:, periods] / np.linalg.norm(mode.root[periods], axis=1)
+        homes[(homes == place) & (gaps.max(axis=1) > _APART)] = -1
+        own = weights * (homes == place)
+        effective = own.sum() ** 2 / (np.sum(own**2) + 1e-300)
+        trust = effective / (effective + _CURVATURE_DRAWS) / (own.sum() + 1e-300)
+        rest = _CURVATURE_DRAWS / (effective + _CURVATURE_DRAWS)
+        centre = trust * own @ points + rest * mode.z
+        shape = trust * ((points - centre).T * own) @ (points - centre) + rest * _WIDER * _shape(mode)
+        proposals.append(Proposal(centre, shape, own.sum()))
+    return proposals, homes
+
+
+def _broad(density: Density, points: Floats, weights: Floats) -> Proposal:
+    """Return a proposal with the periods as in their prior, and the rest twice as wide as in the posterior."""
+    prior = density.prior
+    periods = prior.roles == "period"
+    low, middle, high = prior.unconstrain(prior.quantiles(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
+    centre = weights @ points
+    shape = 4 * ((points - centre).T * weights) @ (points - centre) * np.outer(~periods, ~periods)
+    shape += np.diag(np.where(periods, 1.0, 0.01) * ((high - low) / 2) ** 2)
+    return Proposal(np.where(periods, middle, centre), shape, _BROAD_SHARE)
+
+
+def _counted(proposals: Sequence[Proposal], share: float) -> list[Proposal]:
+    """Return the modes' proposals with `share` of a round: mostly by their weights, and partly evenly."""
+    total = sum(proposal.size for proposal in proposals) + 1e-300
+    even = _EVEN_SHARE / len(proposals)
+    return [each._replace(size=(share - _EVEN_SHARE) * each.size / total + even) for each in proposals]
+
+
+def sample_aliased(
+    density: Density, modes: Sequence[Mode], ordered: Callable[[Floats], Floats], settings: nuts.Settings, seed: int
+) -> Aliased | None:
+    """Return draws from all modes in their shares, or None if the weights stay too uneven.
+
+    `ordered` puts interchangeable terms in their one order, and only points in that order count.
+    """
+
+    def log_density(z: Floats) -> float:
+        return density.value(z) if np.allclose(ordered(z), z, rtol=0, atol=1e-9) else -np.inf
+
+    rng, periods = np.random.default_rng(seed), density.prior.roles == "period"
+    sample, modes = WeightedSample(log_density, len(density.prior), rng), list(modes)
+    cost = density.solver.cost / 2 + _CALL_COST
+    wanted = min(settings.draws * settings.chains, 10 * LEAST_ESS)
+    shares = special.softmax([mode.log_mass for mode in modes])
+    proposals = _counted(
+        [Proposal(m.z, _WIDER * _shape(m), share) for m, share in zip(modes, shares, strict=True)], 1.0
+    )
+    with stage("Weighing the aliases of the period", settings.progress) as report:
+        while True:
+            size = max(_ROUND, len(sample.points) // 5)
+            sample.add([proposal._replace(size=math.ceil(size * proposal.size)) for proposal in proposals])
+            weights, effective, count = special.softmax(sample.log_weights), sample.effective, len(sample.points)
+            report(0, f"{effective:,.0f} effective draws")
+            is_enough = effective >= min(wanted, 3 * LEAST_ESS) and count > 2 * _ROUND
+            if is_enough and (effective >= wanted or count * cost > _CHEAP_COST):
+                break
+            if count >= _MOST_POINTS or (count > 5 * _ROUND and count * cost > _MOST_COST):
+                if not effective >= min(wanted, 1.5 * LEAST_ESS):
+                    return None
+                break
+            adapted, homes = _adapted(modes, sample.points, weights, periods)
+            proposals = [*_counted(adapted, 1 - _BROAD_SHARE - _PATCH_SHARE), _broad(density, sample.points, weights)]
+            for point, repeats in zip(
+                *np.unique(systematic(weights**2 * effective, _PATCHES, rng), return_counts=True), strict=True
+            ):
+                z = sample.points[point]
+                nearest = int(np.argmin([mode.distance(z[None])[0] for mode in modes]))
+                proposals.append(
+                    Proposal(z, _PATCH_VARIANCE * adapted[nearest].shape, repeats * _PATCH_SHARE / _PATCHES)
+                )
+                if homes[point] < 0:
+                    modes.append(Mode(z, modes[nearest].root))
+    kept = sample.chains(settings.chains, settings.draws)
+    statistics = {"lp": sample.values[kept], "diverging": np.zeros(kept.shape, dtype=bool)}
+    sentence = (
+        f"The period has aliases, between which NUTS cannot move. Importance sampling took {count:,} exact values, "
+        f"worth {effective:,.0f} independent draws from all of them."
+    )
+    return Aliased(nuts.Chains(sample.points[kept], statistics, False), sample.evidence, sentence)

@@ -1,0 +1,86 @@
+"""Default priors that move a mean or a slope. Those are integrated out, so no hyperparameter's check sees them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from gp_ppl.arrays import Floats
+from gp_ppl.kernels.covariance import MEAN, leaf_names
+from gp_ppl.kernels.factors import DotProduct
+from gp_ppl.kernels.families.features import Linear
+from gp_ppl.kernels.mean_terms import Coefficients
+from gp_ppl.kernels.table import Term
+from gp_ppl.posterior.conditional import ConditionalGP
+from gp_ppl.posterior.description import figure
+from gp_ppl.posterior.draws import Draws
+from gp_ppl.solvers.base import Moments
+
+# A prior is at fault where the data alone set a weight apart from the prior's centre, and the prior then moves it far.
+_SIGNIFICANCE = 0.05  # for all weights together
+_LARGEST_SHIFT = 0.7  # in sds of the estimate from the data alone
+_UNINFORMED = 0.999  # a posterior variance, as a share of the prior's, from which the data's part cannot be told
+
+
+def shrinkage_problems(draws: Draws) -> list[str]:
+    """Return a sentence for each mean or slope that its default prior has moved by much of its sd."""
+    if draws.run.kind != "nuts" or (draws.latents and draws.anchors is None):
+        return []
+    return [problem for gp in draws.given_sites for problem in _problems_of(draws, gp)]
+
+
+def _is_default(draws: Draws, term: Term) -> bool:
+    """Return whether a term is a mean or a slope whose prior the user did not choose."""
+    kernel = draws.specification.kernel
+    leaf = dict(zip(leaf_names(kernel), kernel.leaves(), strict=True)).get(term.component)
+    is_slope = isinstance(leaf, Linear) and leaf.amplitude is None and leaf.variance is None
+    is_plain = len(term.factors) <= 1 and all(isinstance(factor, DotProduct) for factor in term.factors)
+    return is_plain and (is_slope or term.component == MEAN)
+
+
+def _weights(gp: ConditionalGP, terms: list[int], draw: int) -> Moments:
+    """Return the posterior of each weight of some terms at one draw, from one factorisation."""
+    rows = [row for term in terms for factor in gp.regression.covariance.terms[term].factors for row in factor.rows]
+    design = np.zeros((len(gp.regression.observations.design), max(len(rows), 1)))
+    design[rows, np.arange(len(rows))] = 1.0
+    return gp.conditioned(gp.solver, draw).marginals(gp.thetas[draw], design, terms)
+
+
+def _labels(gp: ConditionalGP, term: Term) -> list[str]:
+    if not term.factors:
+        return ["the constant mean"]
+    (factor,) = term.factors
+    if isinstance(factor, Coefficients):
+        return [f"mean[{name}]" for name in factor.names] + [""] * (len(factor.rows) - len(factor.names))
+    return [f"the slope of {gp.regression.inputs.names[factor.columns[0]]}"]
+
+
+def _problems_of(draws: Draws, gp: ConditionalGP) -> Iterator[str]:
+    terms = gp.regression.covariance.terms
+    chosen = [t for t, term in enumerate(terms) if _is_default(draws, term)]
+    # A constant adds to every point, so it needs a pass of its own.
+    groups = [[t for t in chosen if not terms[t].factors], [t for t in chosen if terms[t].factors]]
+    owners = [(terms[t], label) for group in groups for t in group for label in _labels(gp, terms[t])]
+    if not owners:
+        return
+    draw = int(draws.distinct(1)[0])
+    mean, variance = np.hstack([_weights(gp, group, draw) for group in groups if group])
+    least_score = special.ndtri(1 - _SIGNIFICANCE / 2 / len(owners))
+    for (term, label), shrunk, spread in zip(owners, mean, variance, strict=True):
+        prior_variances: Floats = gp.thetas[:, term.amplitude] ** 2
+        if not label or not 0 < spread < _UNINFORMED * prior_variances[draw]:
+            continue
+        # Dividing the normal prior out of the posterior leaves what the data alone say.
+        own_variance = 1 / (1 / spread - 1 / prior_variances[draw])
+        own = shrunk * own_variance / spread
+        lost = float(np.mean(own_variance / (own_variance + prior_variances)))
+        score = abs(own) / np.sqrt(own_variance)
+        if score > least_score and lost * score > _LARGEST_SHIFT:
+            size = f", from about {figure(own, 2)} to {figure(own * (1 - lost), 2)}" if "slope" in label else ""
+            wide = figure(10 * abs(own), 1).replace(",", "")
+            remedy = (
+                f"Add a constant or linear term with a wide amplitude, such as {wide}."
+                if term.component == MEAN
+                else f"To estimate it freely, give its linear term a wide amplitude, such as {wide}."
+            )
+            yield f"The default prior moves {label} by {lost * score:.1f} sd{size}. {remedy}"
