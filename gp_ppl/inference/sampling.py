@@ -26,7 +26,9 @@ _TARGETS = (0.8, 0.95, 0.99)  # of the acceptance rate, in turn while there are 
 _MOST_RUNS = 5
 # Chains that mix slowly are run up to this many times as long and thinned, within this many µs of gradients.
 _MOST_THINNING, _THINNING_COST = 8, 1e7
-_INDEPENDENT_SHARE = 0.3  # of the draws on an emulator, by their ESS
+# On an emulator, the ESS should be this share of the draws, and for a heavy tail up to the second share.
+_INDEPENDENT_SHARE, _MOST_INDEPENDENT_SHARE = 0.3, 0.7
+_SD_ERROR, _USUAL_DRAWS = 0.04, 4000  # the relative standard error that an sd should have, from so many draws
 _MISSED_SHARE, _MISSED_ALIAS_SHARE = 0.1, 0.02  # of the posterior, in modes that no chain reached
 _LEAST_NEAREST = 0.01  # share of the draws nearer to the heaviest mode than to any other, if they sampled it
 _CAPPED_SHARE = 0.01  # of trajectories that the tree depth may cut short
@@ -82,10 +84,7 @@ class Sampler:
             return smaller_steps
         affordable = int(np.clip(self._thinning * _THINNING_COST / cost, self._thinning, _MOST_THINNING))
         if self._thorough and self._thinning < affordable:  # correcting the draws will cost some of their ESS
-            scores = normal_scores(flat).T.reshape(size, *diverging.shape)
-            shortfall = (
-                _INDEPENDENT_SHARE * self.settings.draws * len(points) / min(map(compat.effective_draws, scores))
-            )
+            shortfall = _shortfall(flat.T.reshape(size, *diverging.shape), self.settings.draws * len(points))
             if shortfall > 1:
                 self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), affordable)
                 return True
@@ -93,6 +92,20 @@ class Sampler:
             return smaller_steps
         self._may_mix_better, self._thinning = False, affordable
         return True
+
+
+def _shortfall(series: Floats, draws: int) -> float:
+    """Return how many times too small the ESS of (hyperparameters, chains, steps) values is, for so many `draws`."""
+    shortfalls = []
+    for values in series:
+        scores = normal_scores(values.reshape(-1, 1)).reshape(values.shape)
+        shortfalls.append(_INDEPENDENT_SHARE * draws / compat.effective_draws(scores))
+        # The relative variance of an sd is (kurtosis − 1) / (4 ESS), by the ESS of the squares.
+        squares = (values - values.mean()) ** 2
+        share = squares.var() / (squares.mean() ** 2 + 1e-300) / (4 * _SD_ERROR**2 * _USUAL_DRAWS)
+        if share > _INDEPENDENT_SHARE:
+            shortfalls.append(min(share, _MOST_INDEPENDENT_SHARE) * draws / compat.effective_draws(squares))
+    return max(shortfalls)
 
 
 def mixes_badly(points: Floats) -> bool:

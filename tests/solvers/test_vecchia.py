@@ -163,6 +163,19 @@ def test_anchored_predictions_follow_theta():
     np.testing.assert_allclose(found.variance, expected.variance, rtol=0.01)
 
 
+def test_anchoring_is_dropped_where_the_draws_lie_too_far_apart():
+    regression, theta, solver, dense = pair("matern32", 1100, 20, 240)
+    new = design_of(regression, wiggly(100, 2, seed=1)[0])
+    thetas = theta * np.array([0.1, 1.0, 10.0])[:, None] ** (np.arange(len(theta)) == len(theta) - 1)
+    expected = dense.marginals(thetas[2], new, range(4))
+
+    def error(serving):
+        found = serving.marginals(thetas[2], new, range(4))
+        return np.sqrt(np.mean((found.mean - expected.mean) ** 2 / expected.variance))
+
+    assert error(solver.anchored_at(theta)) > 2 * error(solver.serving(thetas, new)[0][1])
+
+
 @pytest.mark.parametrize(("rows", "terms"), [(100, [0]), (100, range(5)), (1100, range(5))])
 def test_joint_draws(rows, terms):
     regression, theta, solver, dense = pair("matern32 + se(columns=0)", rows, 30, rows)

@@ -54,7 +54,7 @@ def _refuse_binary(sample: str) -> None:
     # NULs after a value are the padding of fixed-width exports.
     controls = len(_CONTROL.findall(re.sub(r"(?<=\w)\x00+", "", sample) if "\x00" in sample else sample))
     if controls > 0.02 * len(sample):
-        raise InputError("The file holds binary data. Tables are read from text, Excel and Parquet files.")
+        raise InputError("The file holds binary data. Tables are read from text, Excel, Parquet and Stata files.")
 
 
 def _wide_encoding(content: bytes) -> str | None:

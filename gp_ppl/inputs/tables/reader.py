@@ -52,7 +52,7 @@ def read_table(
         Numbers or words that mean "missing", besides the usual markers. An empty list says that every
         number is real.
     real_values
-        Numbers such as -999 that look like codes for "missing" but are data.
+        Numbers such as -999 that look like codes for "missing" but are data, or "-" if a dash means zero.
     dayfirst
         Whether 01/02/2024 is in February.
     decimal
