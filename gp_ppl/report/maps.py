@@ -181,7 +181,7 @@ def exceedance(
     Figure
         Matplotlib's.
     """
-    plane, limit = _plane(fit, columns), maps.checked_threshold(threshold, 1)[0]
+    plane, limit = _plane(fit, columns), maps.checked_threshold(threshold, pd.RangeIndex(1))[0]
     return layer(fit, plane, grid_of(fit, plane, limit, resolution, coords), "exceedance", output, ax)
 
 

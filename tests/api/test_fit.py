@@ -153,13 +153,16 @@ def test_interchangeable_terms_are_put_in_order():
     assert alike.log_evidence().value == pytest.approx(one_order + np.log(2), abs=0.05)
 
 
-def test_an_unreached_second_mode_is_reported():
+def test_two_periods_that_compete_are_sampled_in_their_shares():
     x = np.arange(60.0)
     y = np.sin(2 * np.pi * x / 7) + np.sin(2 * np.pi * x / 11)
     kernel = gp.Periodic(3, 2, period=gp.Prior("LogNormal", mu=np.log(9), sigma=0.3))
-    with pytest.warns(gp.FitWarning, match="second mode.*period"):
-        assert not gp.fit(x, y, kernel, noise=1, mean=0, seed=1).diagnose().ok
-    assert sorted(gp.build(x, y, kernel, noise=1, mean=0).optimize().optima["period"][:2].round()) == [7, 11]
+    model, periods = gp.build(x, y, kernel, noise=1, mean=0), np.geomspace(3, 30, 3000)
+    heights = [model.log_marginal_likelihood(period=period) for period in periods]
+    masses = special.softmax(heights + stats.norm.logpdf(np.log(periods), np.log(9), 0.3))
+    drawn = model.sample(seed=1).idata["posterior"]["period"].to_numpy()
+    assert 0.1 < masses[periods < 9].sum() == pytest.approx(np.mean(drawn < 9), abs=0.02)
+    assert sorted(model.optimize().optima["period"][:2].round()) == [7, 11]
 
 
 def test_components_add_up_and_recover_the_parts():
@@ -267,8 +270,8 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, interruptible, callbacks, sa
     monkeypatch.setattr(nuts, "sample", noting_the_length)
     monkeypatch.setattr(nuts, "_wait", interrupt_once_there_are_draws)
     with pytest.warns(gp.FitWarning):
-        fit = model.sample(draws=10_000_000, seed=1, sampler=sampler)
+        fit = model.sample(draws=250_000, seed=1, sampler=sampler)
     assert fit.incomplete and "interrupted" in fit.diagnose().problems[0]
     lengthscale = compat.groups_of(fit.idata)["posterior"]["lengthscale"]
-    assert 10 <= lengthscale.size < 10_000_000 and np.isfinite(lengthscale).all()
+    assert 10 <= lengthscale.size < 1_000_000 and np.isfinite(lengthscale).all()
     assert np.isfinite(fit.predict([0.5])).all(axis=None)

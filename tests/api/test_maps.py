@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import wiggly
 from matplotlib import pyplot
 from scipy import stats
 from scipy.spatial.distance import pdist
@@ -10,7 +11,6 @@ from scipy.spatial.distance import pdist
 import gp_ppl as gp
 from gp_ppl.inputs.blocks import SpatialBlocks
 from gp_ppl.inputs.dataset import make_dataset
-from tests.helpers import wiggly
 
 X, Y = wiggly(80, 2)
 PLACES = pd.DataFrame(X * [2, 1], columns=["east", "$north"])

@@ -182,9 +182,9 @@ def test_one_row_can_be_conditioned_on():
 @pytest.mark.parametrize(
     ("inputs", "method", "message"),
     [
-        (1, "exact", "up to 10,000 rows.*hsgp"),
+        (1, "exact", "up to 10,000 rows.*auto"),
         (3, gp.HSGP(m=100), "1,000,000 functions.*vfe"),
-        (4, "hsgp", "up to 3 inputs.*vfe"),
+        (4, "hsgp", "up to 3 inputs.*auto"),
         (1, gp.VFE(5000), "limit of 4,096"),
     ],
     ids=["dense", "basis", "inputs", "inducing"],

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import differences, kernel_matrix, regression_of, some_theta, wiggly
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics.pairwise import haversine_distances
@@ -11,7 +12,6 @@ import gp_ppl as gp
 from gp_ppl.kernels.sphere import unwrapped
 from gp_ppl.kernels.stationary import ellipse
 from gp_ppl.solvers.dense import DenseSolver
-from tests.helpers import differences, kernel_matrix, regression_of, some_theta, wiggly
 
 PLACES = pd.DataFrame({"lon": [179.5, -179.5, 0.0, 40.0, 10.0], "lat": [-20.0, -21.0, 90.0, 90.0, 50.0]})
 

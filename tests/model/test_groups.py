@@ -66,7 +66,8 @@ def test_fixed_effects_are_those_of_least_squares_and_do_not_widen_the_priors():
     assert list(weights.index) == ["mean[0]", "mean[1]", *(f"mean[g={name}]" for name in NAMES[1:])]
     np.testing.assert_allclose(weights["mean"], np.linalg.lstsq(design, y)[0], atol=1e-3)
     np.testing.assert_allclose(weights["sd"], 0.5 * np.sqrt(np.diag(np.linalg.inv(design.T @ design))), rtol=1e-3)
-    assert fit.predict({"t": [1], "g": ["new"]})["sd"][0] > 500
+    with pytest.warns(gp.FitWarning, match="nothing of its fixed effect"):
+        assert fit.predict({"t": [1], "g": ["new"]})["sd"][0] > 500
     assert gp.build(X, y, mean_by="g").priors["amplitude"] == gp.build(*curves(), mean_by="g").priors["amplitude"]
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import simulated, wiggly
 from sklearn.gaussian_process.kernels import Matern
 
 import gp_ppl as gp
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import approximation_problems
 from gp_ppl.solvers.vecchia import solver
-from tests.helpers import simulated, wiggly
 
 VALUES = {"lengthscale": [0.1, 0.2], "amplitude": 1.0, "noise": 0.2}
 

@@ -103,6 +103,7 @@ def agrees_with_dense(regression, solver, new, tolerance=1e-8):
     ],
 )
 @pytest.mark.parametrize("kept", [1.0, 0.6])
+@pytest.mark.filterwarnings("ignore:.*nothing of its fixed effect")  # new levels are part of the comparison
 def test_blocks_agree_with_the_dense_formulas(kernel, column, options, kept):
     X, y = panel(kept=kept)
     X = X if "rater" in kernel else X.drop(columns="rater")

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from helpers import design_of, differences, log_normal, regression_of, some_theta, wiggly
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -15,7 +16,6 @@ from gp_ppl.solvers.vecchia import panels
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.ordering import make_blocks
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver
-from tests.helpers import design_of, differences, log_normal, regression_of, some_theta, wiggly
 
 KERNELS = [
     "matern12",
