@@ -38,11 +38,6 @@ def take_columns(matrix: Floats, which: Ints | Mask | slice) -> Floats:
     return np.array(matrix[:, which], order="C")
 
 
-def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """`count` sorted indices, each repeated in proportion to its weight, to within one."""
-    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.uniform()) / count), len(weights) - 1)
-
-
 def normal_scores(points: Floats) -> Floats:
     """Each column replaced by the standard normal quantiles of its ranks, which tames heavy tails."""
     return special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / len(points))

@@ -69,3 +69,10 @@ def simulated(n, kernel, noise, seed=0, inputs=1):
     rng = np.random.default_rng(seed)
     X = rng.uniform(0, 1, (n, inputs))
     return X, np.linalg.cholesky(kernel(X) + noise**2 * np.eye(n)) @ rng.standard_normal(n)
+
+
+def change_policy(monkeypatch, policy, **values):
+    """Its fields are frozen, and the same object is imported everywhere."""
+    for name, value in values.items():
+        assert hasattr(policy, name)
+        monkeypatch.setitem(vars(policy), name, value)

@@ -17,7 +17,7 @@ from gp_ppl.inference import nuts
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("[md]*/README.md"))]
 FLOORS = [
-    "errors limits arrays",
+    "errors limits policy arrays",
     "outputs compat examples native tasks",
     "progress",
     "inputs",

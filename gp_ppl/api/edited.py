@@ -1,6 +1,7 @@
 """Sampling `Model.pymc` after the user has added to it."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed, new_run
 from gp_ppl.inference.conjugate import ConjugateInference
+from gp_ppl.inference.driver import Problem, Route, Sample, Step, drive
 from gp_ppl.inference.latent import LatentInference, nugget
-from gp_ppl.inference.sampling import Sampler
+from gp_ppl.inference.tuning import TunedNuts
 from gp_ppl.native.threads import single_blas_thread
-from gp_ppl.planning.modes import posterior_cloud
+from gp_ppl.planning.modes import Objective, posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.approximation import Approximation
@@ -33,8 +35,28 @@ from gp_ppl.solvers.observations import Observations
 Values = dict[TensorVariable, Floats]  # with the draws of all chains along the first axis
 _TUNE = 500  # in place of the default, which relies on a known mode and curvature
 _START_SD = 0.3  # of the chains around the initial point, in unconstrained coordinates
-_MOST_RUNS, _MOST_WHITENED = 3, 50
+_MOST_WHITENED = 50
 _CHECKED_ELEMENTS = 12
+
+
+@dataclass
+class _WholeModel(Problem, Route):
+    """A PyMC model's density, whose last `standard` coordinates need no whitening."""
+
+    density: Objective
+    standard: int
+    sampler: TunedNuts
+
+    def routes(self) -> list[Route]:
+        return [self]
+
+    def attempt(self, plans: Sequence[Prepared]) -> Step:
+        return Sample(self.sampler.sample(self.density, self.standard))
+
+    def learn(self, sample: Sample) -> str | None:
+        # The first run started from PyMC's initial point, and not from a mode.
+        self.sampler.centre = np.median(sample.chains.flat[:, : len(self.sampler.centre)], axis=0)
+        return self.sampler.learn(sample.chains)
 
 
 @dataclass
@@ -144,13 +166,10 @@ class EditedModel:
             return density(z + offset)
 
         offset = np.where(np.arange(size) < lead, 0.0, density.start)
-        sampler = Sampler(settings, run, density.start[:lead], _START_SD * np.eye(lead), latent)
-        for _ in range(_MOST_RUNS):
-            chains = sampler.run(shifted, size - lead)
-            run.incomplete = chains.incomplete
-            if chains.incomplete or not sampler.adapt(chains.points, chains.statistics["diverging"]):
-                break
-            sampler.centre = np.median(chains.flat[:, :lead], axis=0)
+        sampler = TunedNuts(settings, run, run.seed, density.start[:lead], _START_SD * np.eye(lead), latent)
+        sample = drive(_WholeModel(shifted, size - lead, sampler), run, settings.progress)
+        assert sample is not None  # Plain NUTS never gives way.
+        chains = sample.chains
         points, symmetry = chains.points + offset, self.inference.specification.regressions[0].symmetry
         plain = not (latent or edits.steered or symmetry.log_orderings or "evidence" in refusals(model, edits))
         if plain and points.shape[1] >= evidence.LEAST_DRAWS:

@@ -26,11 +26,12 @@ from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import start_at
+from gp_ppl.policy import MIXING
 from gp_ppl.posterior import loo
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.conditional import ConditionalGP, in_blocks, point_chunks
 from gp_ppl.posterior.diagnostics import approximation_problems
-from gp_ppl.posterior.mixing import POPULATION, Mixing, whitened
+from gp_ppl.posterior.mixing import Mixing, whitened
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
 from gp_ppl.pymc_bridge import evaluation
 from gp_ppl.pymc_bridge.prior_matching import MeanAt
@@ -118,7 +119,7 @@ class EmbeddedGP:
         self, idata: compat.InferenceData, X_new: Table, prob: float, include_mean: bool, noise: bool, first: int
     ) -> pd.DataFrame:
         (x, index), prob = self._parts.regression.inputs.encode(X_new), probability("prob", prob)
-        draws, parts = self._draws(idata, POPULATION), [np.empty((0, 4))]
+        draws, parts = self._draws(idata, MIXING.population), [np.empty((0, 4))]
         gp = self._conditional(idata, draws)
         # The rest of the user's model moves a prediction too, and counts towards the measured error.
         mixing = Mixing(whitened(gp.thetas, gp.thetas), evenly_spaced(len(draws), first), len(draws))

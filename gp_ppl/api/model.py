@@ -104,10 +104,7 @@ class Model:
         float
             In nats.
         """
-        return (
-            self._unedited("log_marginal_likelihood").log_marginal_likelihood(values, self._fitted)
-            + self._inference.specification.log_jacobian
-        )
+        return self._unedited("log_marginal_likelihood").log_marginal_likelihood(values, self._fitted)
 
     def sample(
         self,

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats, systematic
+from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.inference.importance import Proposal, WeightedSample
 from gp_ppl.model.regression import Density
 from gp_ppl.planning.modes import Mode
-from gp_ppl.posterior.diagnostics import LEAST_ESS
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Evidence
+from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.progress import stage
 
 _ROUND = 1000  # points, or a fifth of those so far
@@ -59,13 +60,13 @@ def _adapted(modes: Sequence[Mode], points: Floats, weights: Floats, periods: Fl
     return proposals, homes
 
 
-def _broad(density: Density, points: Floats, weights: Floats) -> Proposal:
+def _broad(density: Density, points: Floats, weights: Weights) -> Proposal:
     """Return a proposal with the periods as in their prior, and the rest twice as wide as in the posterior."""
     prior = density.prior
     periods = prior.roles == "period"
     low, middle, high = prior.unconstrain(prior.quantiles(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
-    centre = weights @ points
-    shape = 4 * ((points - centre).T * weights) @ (points - centre) * np.outer(~periods, ~periods)
+    centre = weights.mean(points)
+    shape = 4 * weights.scatter(points, centre) * np.outer(~periods, ~periods)
     shape += np.diag(np.where(periods, 1.0, 0.01) * ((high - low) / 2) ** 2)
     return Proposal(np.where(periods, middle, centre), shape, _BROAD_SHARE)
 
@@ -91,7 +92,7 @@ def sample_aliased(
     rng, periods = np.random.default_rng(seed), density.prior.roles == "period"
     sample, modes = WeightedSample(log_density, len(density.prior), rng), list(modes)
     cost = density.solver.cost / 2 + _CALL_COST
-    wanted = min(settings.draws * settings.chains, 10 * LEAST_ESS)
+    wanted = min(settings.draws * settings.chains, 10 * TOLERANCES.least_ess)
     shares = special.softmax([mode.log_mass for mode in modes])
     proposals = _counted(
         [Proposal(m.z, _WIDER * _shape(m), share) for m, share in zip(modes, shares, strict=True)], 1.0
@@ -100,20 +101,22 @@ def sample_aliased(
         while True:
             size = max(_ROUND, len(sample.points) // 5)
             sample.add([proposal._replace(size=math.ceil(size * proposal.size)) for proposal in proposals])
-            weights, effective, count = special.softmax(sample.log_weights), sample.effective, len(sample.points)
+            weights = sample.weights
+            effective = weights.effective
+            count = len(weights)
             report(0, f"{effective:,.0f} effective draws")
-            is_enough = effective >= min(wanted, 3 * LEAST_ESS) and count > 2 * _ROUND
+            is_enough = effective >= min(wanted, 3 * TOLERANCES.least_ess) and count > 2 * _ROUND
             if is_enough and (effective >= wanted or count * cost > _CHEAP_COST):
                 break
             if count >= _MOST_POINTS or (count > 5 * _ROUND and count * cost > _MOST_COST):
-                if not effective >= min(wanted, 1.5 * LEAST_ESS):
+                if not effective >= min(wanted, 1.5 * TOLERANCES.least_ess):
                     return None
                 break
-            adapted, homes = _adapted(modes, sample.points, weights, periods)
+            adapted, homes = _adapted(modes, sample.points, weights.shares, periods)
             proposals = [*_counted(adapted, 1 - _BROAD_SHARE - _PATCH_SHARE), _broad(density, sample.points, weights)]
-            for point, repeats in zip(
-                *np.unique(systematic(weights**2 * effective, _PATCHES, rng), return_counts=True), strict=True
-            ):
+            # Narrower proposals go where the points add most to the variance of the weights.
+            heavy = Weights(2 * weights.logs).resample(_PATCHES, rng)
+            for point, repeats in zip(*np.unique(heavy, return_counts=True), strict=True):
                 z = sample.points[point]
                 nearest = int(np.argmin([mode.distance(z[None])[0] for mode in modes]))
                 proposals.append(

@@ -71,6 +71,10 @@ class Inference(ABC):
         return draws
 
     def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
+        """Return log p(y | θ) in the user's units."""
+        return self._log_marginal_likelihood(values, fitted) + self.specification.log_jacobian
+
+    def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         raise InputError("This model has no marginal likelihood in closed form. Use Fit.log_evidence.")
 
     @abstractmethod

@@ -3,8 +3,8 @@
 from gp_ppl.errors import InputError
 from gp_ppl.inference.base import Inference
 from gp_ppl.inference.conjugate import ConjugateInference
-from gp_ppl.inference.latent import LatentInference
-from gp_ppl.inference.propagated import PropagatedInference
+from gp_ppl.inference.ep.inference import PropagatedInference
+from gp_ppl.inference.latent import LatentInference, latent_obstacle
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import is_separable
 from gp_ppl.model.regression import Regression
@@ -38,12 +38,9 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
         return PropagatedInference(
             specification, method, [_for_sites(r, m) for r, m in zip(regressions, options, strict=True)]
         )
-    try:
-        return LatentInference.for_methods(specification, method)
-    except InputError:
-        if method is not None:
-            raise
+    if method is None and latent_obstacle(specification, method):
         return _stochastic(specification, method)
+    return LatentInference.for_methods(specification, method)
 
 
 def _for_sites(regression: Regression, methods: list[Method]) -> list[Method]:

@@ -12,13 +12,13 @@ from gp_ppl.native.threads import available_cores
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Objective, rough_cloud
 from gp_ppl.planning.starts import start_at
+from gp_ppl.policy import SAMPLING
 from gp_ppl.progress import announce
 
 _PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
 _COMPILING = 10.0  # seconds that compiling a solver is taken to cost, spread over the fits that follow
 _LATENT_DIMENSIONS = 8
 _QUICKLY_PLANNED_ROWS, _PLANNING_GRADIENTS, _SWEEPS = 800, 300, 3
-_LONG_WAIT = 60.0
 _GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
 
@@ -46,7 +46,7 @@ def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
 
 def is_quick(density: Density, settings: nuts.Settings) -> bool:
     """Whether plain NUTS would be no long wait."""
-    return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < _LONG_WAIT
+    return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < SAMPLING.long_wait_seconds
 
 
 def announce_outlook(specification: Specification, methods: Sequence[Method], settings: nuts.Settings) -> None:
@@ -66,7 +66,7 @@ def announce_outlook(specification: Specification, methods: Sequence[Method], se
 def announce_wait(density: Density, settings: nuts.Settings, emulates: bool) -> None:
     """Time one gradient, and say so if sampling will take over a minute."""
     estimate, size = emulator_seconds if emulates else nuts_seconds, len(density.prior)
-    if settings.progress and estimate(density.solver.cost, size, settings) > _LONG_WAIT / 2:
+    if settings.progress and estimate(density.solver.cost, size, settings) > SAMPLING.long_wait_seconds / 2:
         began = time.perf_counter()
         density(density.prior.unconstrain(density.prior.typical))
         announce_seconds(estimate(1e6 * (time.perf_counter() - began), size, settings), settings)
@@ -82,7 +82,7 @@ def announce_wait_for(density: Objective, point: Floats, settings: nuts.Settings
 def announce_seconds(on_one_core: float, settings: nuts.Settings) -> None:
     seconds = on_one_core / (settings.cores or available_cores())
     quicker = 'sampler="auto"' if settings.sampler == "nuts" else "Model.optimize() for a point estimate"
-    if seconds > _LONG_WAIT:
+    if seconds > SAMPLING.long_wait_seconds:
         minutes = f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute"
         announce(
             f"This will take about {minutes}. Quicker: {quicker}, fewer rows or inputs, or more cores.",

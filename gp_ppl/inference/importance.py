@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inference.base import Seed, new_run
@@ -18,9 +18,11 @@ from gp_ppl.model.regression import Density
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import Mode
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
-from gp_ppl.posterior.diagnostics import LEAST_ESS, mixing_problems
+from gp_ppl.posterior.diagnostics import mixing_problems
 from gp_ppl.posterior.draws import Draws, Evidence
+from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.solvers.base import Solver
 
 _CHAINS = 4
@@ -29,7 +31,7 @@ _PATCHES, _PATCH_POINTS, _PATCH_VARIANCE = 2, 30, 0.4  # of each round: narrower
 _FREEDOM = 8  # tails heavier than those of a posterior under log-normal priors
 _WIDER = 1.5  # than the curvature at the mode says, for the first round
 _CURVATURE_DRAWS = 25  # that the curvature counts for, beside the effective draws so far
-_AIM = 1.4 * LEAST_ESS  # of the weights, at which the chains usually pass
+_AIM = 1.4 * TOLERANCES.least_ess  # of the weights, at which the chains usually pass
 
 
 class Proposal(NamedTuple):
@@ -64,27 +66,19 @@ class WeightedSample:
         self.values = np.concatenate([self.values, parallel_map(self._log_density, points)])
 
     @property
-    def log_weights(self) -> Floats:
-        """Their exponentials sum to the evidence."""
-        return self.values - self._mixture
-
-    @property
-    def effective(self) -> float:
-        """The number of independent draws that the weighted points are worth."""
-        return float(1 / np.sum(special.softmax(self.log_weights) ** 2))
+    def weights(self) -> Weights:
+        """The points' weights against the mixture of all proposals."""
+        return Weights(self.values - self._mixture + math.log(len(self.values)))
 
     @property
     def evidence(self) -> Evidence:
         """The log of the density's integral."""
-        return Evidence(
-            float(special.logsumexp(self.log_weights)), math.sqrt(1 / self.effective - 1 / len(self.values))
-        )
+        return Evidence(self.weights.log_mean, self.weights.log_mean_se)
 
     def chains(self, count: int, length: int) -> Ints:
         """Return the points in random order, repeated or dropped by weight, so that R-hat and ESS see the cost."""
         order = self._rng.permutation(len(self.values))
-        marks = (np.arange(count * length) + 0.5) / (count * length)
-        return order[np.searchsorted(np.cumsum(special.softmax(self.log_weights[order])), marks)].reshape(count, length)
+        return order[Weights(self.weights.logs[order]).resample(count * length)].reshape(count, length)
 
 
 def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: Seed) -> Draws | None:
@@ -94,8 +88,8 @@ def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: 
     sample = WeightedSample(density.value, len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_ROUNDS):
-        weights = special.softmax(sample.log_weights)
-        effective = sample.effective
+        weights = sample.weights
+        effective = weights.effective
         if effective > _AIM:
             kept = sample.chains(_CHAINS, len(weights) // _CHAINS)
             thetas = density.prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
@@ -105,11 +99,11 @@ def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: 
             if not mixing_problems(series, np.zeros(1)):
                 break
         trust = effective / (effective + _CURVATURE_DRAWS)
-        centre = trust * weights @ sample.points + (1 - trust) * mode.z
-        shape = trust * ((sample.points - centre).T * weights) @ (sample.points - centre) + (1 - trust) * curvature
+        centre = trust * weights.mean(sample.points) + (1 - trust) * mode.z
+        shape = trust * weights.scatter(sample.points, centre) + (1 - trust) * curvature
         patches = [
             Proposal(point, _PATCH_VARIANCE * shape, _PATCH_POINTS)
-            for point in sample.points[np.argsort(-weights)[:_PATCHES]]
+            for point in sample.points[np.argsort(-weights.shares)[:_PATCHES]]
         ]
         sample.add([Proposal(centre, 0.9 * shape, _ROUND - _PATCHES * _PATCH_POINTS), *patches])
     else:

@@ -1,7 +1,7 @@
 """Inference for latent GPs: sites and plans first, then NUTS over hyperparameters and functions together."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,11 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.driver import Problem, Route, Sample, Step, drive
 from gp_ppl.inference.effort import announce_wait_for
-from gp_ppl.inference.sampling import Sampler, missed_modes, sample_and_check
+from gp_ppl.inference.missed_modes import missed_modes
 from gp_ppl.inference.svgp import StochasticInference
+from gp_ppl.inference.tuning import TunedNuts
 from gp_ppl.model.heteroscedastic import NoiseDensity
 from gp_ppl.model.latent import LatentDensity, informed_weights
 from gp_ppl.model.regression import Regression
@@ -23,6 +25,7 @@ from gp_ppl.planning.latent import LatentPlan, prepare_latent
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
+from gp_ppl.planning.modes import Objective
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.draws import Draws, Run
@@ -38,63 +41,83 @@ _NUGGET = 0.01  # of the posterior variance
 _MOST_EVIDENCE_DIMENSIONS = 1000  # beyond which a normal proposal overlaps too little with the posterior
 
 
-class _Attempt:
+@dataclass(frozen=True, kw_only=True)
+class _JointSample(Sample):
+    density: LatentDensity  # Its coordinates depend on the plans as they were before the run.
+
+
+class _Joint(Problem, Route):
+    """The hyperparameters and the GPs together. Plain NUTS is the only route."""
+
     def __init__(self, specification: Specification, plan: LatentPlan, settings: nuts.Settings, run: Run) -> None:
         modes = [*(gp.modes[0] for gp in plan.gps), plan.own]
-        centre, root = np.concatenate([mode.z for mode in modes]), block_diag(*(mode.root for mode in modes))
-        self._specification, self._typical = specification, plan.typical(specification)
-        self._sampler = Sampler(settings, run, centre, root, latent=True)
+        centre = np.concatenate([mode.z for mode in modes])
+        root = block_diag(*(mode.root for mode in modes))
+        self.plans = plan.gps
+        self._specification = specification
+        self._typical = plan.typical(specification)
+        self._nuts = TunedNuts(settings, run, run.seed, centre, root, latent=True)
 
-    def chains(self, planned: Sequence[Prepared]) -> nuts.Chains:
-        roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(planned, self._typical, strict=False)]
-        informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(roots, planned, strict=True)]
-        noise_is_latent = self._specification.likelihood.noise_is_latent
-        if noise_is_latent:
+    def routes(self) -> list[Route]:
+        return [self]
+
+    def _density(self, plans: Sequence[Prepared]) -> LatentDensity:
+        """Return the joint density, in the coordinates that these plans give it."""
+        roots = [gp.plan.solver.square_root(theta) for gp, theta in zip(plans, self._typical, strict=False)]
+        informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(roots, plans, strict=True)]
+        if self._specification.likelihood.noise_is_latent:
             informed[0] = np.arange(roots[0].size)
-        # A basis would have to sum its rows again for every noise, which costs more than its weights do.
-        collapses = noise_is_latent and isinstance(planned[0].plan.method, Exact)
-        density = LatentDensity(self._specification, roots, informed)
-        sampled = NoiseDensity(density, planned[0].plan.solver) if collapses else density
-        standard = sum(root.size for root in roots[collapses:])
-        announce_wait_for(sampled, np.append(self._sampler.centre, np.zeros(standard)), self._sampler.settings)
-        chains = self._sampler.run(sampled, standard)
-        if isinstance(sampled, NoiseDensity):
-            points, log_density = sampled.completed(chains.points, np.random.default_rng(self._sampler.seed))
-            chains = nuts.Chains(
-                points, chains.statistics | {"lp": chains.statistics["lp"] + log_density}, chains.incomplete
-            )
-        if not (chains.incomplete and hasattr(self, "density")):
-            self.density = density
-        return chains
+        return LatentDensity(self._specification, roots, informed)
 
-    def thetas(self, chains: nuts.Chains) -> list[Floats]:
-        parts = zip(self.density.priors, self.density.prior_parts, strict=True)
-        return [prior.thetas(chains.flat[:, part]) for prior, part in parts]
+    def attempt(self, plans: Sequence[Prepared]) -> Step:
+        density = self._density(plans)
+        # Given the noise, the first GP can be integrated out. A basis would have to sum its rows again for every
+        # noise, which costs more than sampling its weights does.
+        if self._specification.likelihood.noise_is_latent and isinstance(plans[0].plan.method, Exact):
+            collapsed = NoiseDensity(density, plans[0].plan.solver)
+            chains = self._chains(collapsed, density.roots[1:])
+            points, log_density = collapsed.completed(chains.points, np.random.default_rng(self._nuts.seed))
+            statistics = chains.statistics | {"lp": chains.statistics["lp"] + log_density}
+            chains = nuts.Chains(points, statistics, chains.incomplete)
+        else:
+            chains = self._chains(density, density.roots)
+        parts = zip(density.priors, density.prior_parts, strict=True)
+        return _JointSample(chains, [prior.thetas(chains.flat[:, part]) for prior, part in parts], density=density)
 
-    def may_improve(self, chains: nuts.Chains) -> bool:
-        return self._sampler.adapt(chains.points, chains.statistics["diverging"])
+    def _chains(self, density: Objective, roots: Sequence[SquareRoot]) -> nuts.Chains:
+        weights = sum(root.size for root in roots)
+        announce_wait_for(density, np.append(self._nuts.centre, np.zeros(weights)), self._nuts.settings)
+        return self._nuts.sample(density, weights)
+
+    def learn(self, sample: Sample) -> str | None:
+        return self._nuts.learn(sample.chains)
 
 
 def sample_latent(specification: Specification, plan: LatentPlan, settings: nuts.Settings, run: Run) -> Draws:
+    """Return draws of the hyperparameters, and of each GP at the rows."""
     rows = len(specification.data)
     require_storable(rows, settings.chains * settings.draws, 'Lower draws, or use method="svgp".')
-    attempt = _Attempt(specification, plan, settings, run)
-    chains, gps = sample_and_check(attempt, plan.gps, run, settings.progress)
-    (points, statistics, _), flat, thetas, density = chains, chains.flat, attempt.thetas(chains), attempt.density
-    roots, standard = density.roots, sum(root.size for root in density.roots)
-    for gp, part in zip(gps, density.prior_parts, strict=False):
-        run.problems += missed_modes(gp.regression.prior, gp.modes, flat[:, part])
+    sample = drive(_Joint(specification, plan, settings, run), run, settings.progress)
+    assert isinstance(sample, _JointSample)  # Plain NUTS never gives way.
+    chains = sample.chains
+    density = sample.density
+    for gp, part in zip(sample.plans, density.prior_parts, strict=False):
+        run.problems += missed_modes(gp.regression.prior, gp.modes, chains.flat[:, part])
 
     with stage("Collecting the draws", settings.progress), one_thread(rows <= UNCOMPILED_ROWS):
-        latents = _functions(density, flat, rows)
-        solvers = [_interpolator(gp, f, root) for gp, f, root in zip(gps, latents, roots, strict=True)]
-        symmetric = any(regression.symmetry.log_orderings for regression in specification.regressions)
-        if points.shape[1] >= evidence.LEAST_DRAWS and density.size <= _MOST_EVIDENCE_DIMENSIONS and not symmetric:
-            # Now, while the sampler's coordinates are at hand.
-            run.evidence = evidence.bridge(density.value, points, statistics["lp"], run.seed, standard)
-        approximations = [replace(gp.approximation(), sampler="nuts") for gp in gps]
-    shaped = [[array.reshape(*points.shape[:2], array.shape[1]) for array in group] for group in (thetas, latents)]
-    return Draws(specification, solvers, approximations, shaped[0], run, shaped[1], statistics)
+        functions = _functions(density, chains.flat, rows)
+        solvers = list(map(_interpolator, sample.plans, functions, density.roots))
+        is_symmetric = any(regression.symmetry.log_orderings for regression in specification.regressions)
+        is_long_enough = chains.points.shape[1] >= evidence.LEAST_DRAWS
+        if is_long_enough and density.size <= _MOST_EVIDENCE_DIMENSIONS and not is_symmetric:
+            # The evidence needs the sampler's own coordinates, which the fit does not keep.
+            weights = sum(root.size for root in density.roots)
+            run.evidence = evidence.bridge(density.value, chains.points, chains.statistics["lp"], run.seed, weights)
+        approximations = [sample.approximation(gp) for gp in range(len(solvers))]
+    shape = chains.points.shape[:2]
+    thetas = [values.reshape(*shape, values.shape[1]) for values in sample.thetas]
+    latents = [values.reshape(*shape, rows) for values in functions]
+    return Draws(specification, solvers, approximations, thetas, run, latents, chains.statistics)
 
 
 def _with_long_tail(gp: Prepared) -> Floats:
@@ -134,25 +157,35 @@ def _candidates(regression: Regression) -> list[Method]:
     return [method for method, allowed in options if allowed and method.obstacle(regression) is None]
 
 
+def _methods(specification: Specification, method: Method | None) -> list[list[Method]]:
+    """Return for each GP `method`, or those that "auto" would consider."""
+    options = [[method] if method else _candidates(regression) for regression in specification.regressions]
+    if not method and specification.likelihood.noise_is_latent and len(specification.data) <= UNCOMPILED_ROWS:
+        options[0] = [Exact()]
+    return options
+
+
+def latent_obstacle(specification: Specification, method: Method | None) -> str | None:
+    """Return why NUTS cannot sample the GPs themselves, if it cannot."""
+    if method is not None and not method.takes_latent:
+        return (
+            f"The {method.keyword} method cannot sample the GP itself, as a {specification.likelihood.keyword} "
+            'likelihood needs here. Use method="auto", "exact", "hsgp" or "svgp".'
+        )
+    if not all(_methods(specification, method)):
+        return 'There are too many rows and inputs to sample the GP itself. Use method="exact" to do so anyway.'
+    return None
+
+
 class LatentInference(Inference):
     """NUTS on the hyperparameters and the latent GPs together."""
 
     @classmethod
     def for_methods(cls, specification: Specification, method: Method | None) -> "LatentInference":
-        """With `method`, or with those that "auto" would consider; an error if there are none."""
-        if method is not None and not method.takes_latent:
-            raise InputError(
-                f"The {method.keyword} method cannot sample the GP itself, as a {specification.likelihood.keyword} "
-                'likelihood needs here. Use method="auto", "exact", "hsgp" or "svgp".'
-            )
-        options = [[method] if method else _candidates(regression) for regression in specification.regressions]
-        if not method and specification.likelihood.noise_is_latent and len(specification.data) <= UNCOMPILED_ROWS:
-            options[0] = [Exact()]
-        if not all(options):
-            raise InputError(
-                'There are too many rows and inputs to sample the GP itself. Use method="exact" to do so anyway.'
-            )
-        return cls(specification, method, options)
+        """Return the inference by `method`, or by those that "auto" would consider. Raise an error if none can."""
+        if obstacle := latent_obstacle(specification, method):
+            raise InputError(obstacle)
+        return cls(specification, method, _methods(specification, method))
 
     @cached_property
     def latent_plan(self) -> LatentPlan:

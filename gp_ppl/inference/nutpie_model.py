@@ -13,7 +13,7 @@ import numpy as np
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats
-from gp_ppl.inference.emulator import Emulator
+from gp_ppl.inference.emulator.network import Emulator
 from gp_ppl.model.regression import Density
 from gp_ppl.native import callbacks
 from gp_ppl.native.jit import compiled

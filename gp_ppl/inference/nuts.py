@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from gp_ppl import compat, limits
-from gp_ppl.arrays import Floats, Ints, systematic
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.inference.nutpie_model import nutpie_model, whitened
 from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas_thread
 from gp_ppl.planning.modes import Objective
+from gp_ppl.policy import TOLERANCES
+from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.tasks import Executor, checked_executor
 
 _STATISTICS = {
@@ -52,6 +53,11 @@ class Settings:
         if self.target_accept is not None:
             probability("target_accept", self.target_accept)
 
+    @property
+    def should_mix(self) -> bool:
+        """Whether chains that fail their diagnostics cannot blame their length, or the user's `target_accept`."""
+        return not self.target_accept and self.draws * self.chains >= 5 * TOLERANCES.least_ess
+
     def lengthened(self, times: int) -> "Settings":
         longer = copy.copy(self)
         object.__setattr__(longer, "draws", times * self.draws)
@@ -83,8 +89,8 @@ class Chains(NamedTuple):
 
         This is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
         """
-        by_chain = special.softmax(log_weights.reshape(self.points.shape[:2]), axis=1)
-        return self.taken(np.array([systematic(row, draws, rng) for row in by_chain]))
+        by_chain = log_weights.reshape(self.points.shape[:2])
+        return self.taken(np.array([Weights(logs).resample(draws, rng) for logs in by_chain]))
 
     def taken(self, kept: Ints) -> "Chains":
         """Given the (chains, draws) positions within each chain."""

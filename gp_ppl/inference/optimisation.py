@@ -9,20 +9,13 @@ from gp_ppl.arrays import Floats
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, cloud_around
-from gp_ppl.planning.prepare import Prepared, prepare, settle
+from gp_ppl.planning.prepare import prepare, settle
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.joint import JointPrior
-from gp_ppl.solvers.base import Solver
 
 _REPORTED_WITHIN = 50.0  # nats of the best optimum
 _TOLERANCE = 1e-5
-
-
-def solver_of(specification: Specification, prepared: Prepared) -> Solver:
-    """The planned solver on the observations that the specification holds."""
-    regression, solver = specification.regressions[0], prepared.plan.solver
-    return solver if regression.adjustment is None else solver.on(regression.observations)
 
 
 def optimise(
@@ -31,12 +24,12 @@ def optimise(
     stated = specification.regressions[0]
     regression = replace(stated, prior=stated.prior.as_penalty(flat=run.kind == "likelihood"))
     starts = pilot_modes(regression, restarts, run.seed, _REPORTED_WITHIN)
-    regression = regression.anchored_at(regression.prior.theta(max(starts, key=lambda mode: mode.value).z))
+    regression = regression.held_at(regression.prior.theta(max(starts, key=lambda mode: mode.value).z))
     prepared = prepare(regression, methods, sorted(starts, key=lambda mode: -mode.value), automatic)
     final = settle(regression, prepared.plan, [*prepared.modes, *starts], _TOLERANCE, _REPORTED_WITHIN)
     optima = _by_value(final.modes)
     thetas = regression.prior.thetas(np.array([optimum.z for optimum in optima]))
-    solver = solver_of(specification, prepared)
+    solver = stated.own(prepared.plan.solver)
     record_optima(run, regression.prior, optima, stated.adjusted(solver).value)
     if not len(regression.prior):
         run.kind = "fixed"

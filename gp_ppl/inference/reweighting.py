@@ -16,15 +16,16 @@ from gp_ppl.inputs.folds import Folds, LeaveFutureOut
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map, single_blas_thread
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.conditional import point_chunks
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.posterior.loo import smooth
 from gp_ppl.progress import stage
 
 _WEIGHED_DRAWS = 400  # enough to estimate Pareto k
 _PREDICTING_DRAWS = 80  # resampled by those weights; a prediction costs several times a weight
 _SHOWN_DRAWS = 12  # for the intervals that a plot shows
-_LARGEST_K = 0.7
 _LEAST_EFFECTIVE_DRAWS = 20
 
 
@@ -57,11 +58,10 @@ def _reweighted(source: _Source, train: Mask) -> tuple[Draws, Ints] | None:
     if not np.isfinite(held_out).all():
         return None
     log_weights, pareto_k = smooth(held_out[:, None])[:2]
-    weights = np.exp(log_weights[:, 0])
-    if not pareto_k[0] <= _LARGEST_K or 1 / np.sum(weights**2) < min(_LEAST_EFFECTIVE_DRAWS, len(weights) / 2):
+    weights = Weights(log_weights[:, 0])
+    if not pareto_k[0] <= TOLERANCES.pareto_k or weights.effective < min(_LEAST_EFFECTIVE_DRAWS, len(weights) / 2):
         return None
-    count = min(_PREDICTING_DRAWS, len(weights))
-    return draws, source.used[np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)]
+    return draws, source.used[weights.resample(min(_PREDICTING_DRAWS, len(weights)))]
 
 
 def _predictions(specification: Specification, draws: Draws, used: Ints, test: Mask, shown: bool) -> dict[str, Floats]:

@@ -198,8 +198,8 @@ class StochasticInference(Inference):
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
         raise InputError('SVGP trains on minibatches, so it has no PyMC model. Use method="vfe" or "hsgp".')
 
-    def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
+    def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         if not self.specification.conjugate:
-            return super().log_marginal_likelihood(values, fitted)
+            return super()._log_marginal_likelihood(values, fitted)
         bound = ConjugateInference(self.specification, self.method, self.candidates)
-        return bound.log_marginal_likelihood(values, fitted)
+        return bound._log_marginal_likelihood(values, fitted)  # noqa: SLF001

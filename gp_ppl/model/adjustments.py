@@ -114,29 +114,29 @@ class NoiseLevels:
 
 @dataclass(frozen=True)
 class Adjustment:
-    """Observations are held as they are at the θ `anchor`, so that a method can be planned on fixed ones."""
+    """Observations are held as they are at the θ `reference`, so that a method can be planned on fixed ones."""
 
     mean: MeanTerm | None
     noise: NoiseLevels | None
-    anchor: Floats
+    reference: Floats
 
     def shift(self, theta: Floats, design: Floats) -> Floats:
-        """The mean at θ, less that at the anchor."""
+        """The mean at θ, less that at the reference."""
         if self.mean is None:
             return np.zeros(design.shape[1])
         slots = list(self.mean.slots)
-        return self.mean.at(theta[slots], design) - self.mean.at(self.anchor[slots], design)
+        return self.mean.at(theta[slots], design) - self.mean.at(self.reference[slots], design)
 
     def variance(self, theta: Floats, design: Floats) -> Floats:
         return np.zeros(design.shape[1]) if self.noise is None else self.noise.at(theta, design)
 
     def moved(self, observations: Observations, theta: Floats) -> Observations:
         design = observations.design
-        given = np.maximum(observations.known_variance - self.variance(self.anchor, design), 0.0)
+        given = np.maximum(observations.known_variance - self.variance(self.reference, design), 0.0)
         return Observations(design, observations.y - self.shift(theta, design), given + self.variance(theta, design))
 
-    def anchored_at(self, theta: Floats) -> "Adjustment":
-        return replace(self, anchor=theta)
+    def held_at(self, theta: Floats) -> "Adjustment":
+        return replace(self, reference=theta)
 
 
 class AdjustedSolver(Solver):

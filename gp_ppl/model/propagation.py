@@ -15,7 +15,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.quadrature import Term, Tilted, tilt
-from gp_ppl.model.regression import Density
+from gp_ppl.model.regression import Density, Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Moments, Solver
@@ -84,10 +84,13 @@ class Propagation:
     def compiled(self) -> "Propagation":
         return self
 
+    @property
+    def regression(self) -> Regression:
+        return self.specification.regressions[self.gp]
+
     @cached_property
-    def _known_mean(self) -> Floats:
-        regression = self.specification.regressions[self.gp]
-        return regression.mean(regression.x)
+    def known_mean(self) -> Floats:
+        return self.regression.mean(self.regression.x)
 
     def for_sampling(self) -> Density:
         """Optimisers and curvatures need precise gradients. A sampler does not, since values correct it."""
@@ -102,7 +105,7 @@ class Propagation:
 
     def term(self, parameters: Floats) -> Term:
         """The likelihood as a function of the GP less its known mean."""
-        whole, known = likelihood_term(self.specification, self.gp, parameters), self._known_mean
+        whole, known = likelihood_term(self.specification, self.gp, parameters), self.known_mean
         return whole._replace(log_density=lambda f: whole.log_density(f + known), centre=whole.centre - known)
 
     def converge(self, theta: Floats, tolerance: float = _VALUE_TOLERANCE) -> Converged | None:
@@ -150,7 +153,7 @@ class Propagation:
         specification, by_parameters = self.specification, []
         by_own = specification.regressions[self.gp].adjusted(self.given(found.sites)).value_and_gradient(own)[1]
         if len(parameters):
-            f = [found.tilted.nodes + self._known_mean]
+            f = [found.tilted.nodes + self.known_mean]
             with np.errstate(all="ignore"):
                 scores = specification.likelihood.scores(specification.y, f, parameters, specification.per_row)
             by_parameters = [found.tilted.mean_of(np.nan_to_num(each)).sum() for each in scores.by_parameters]

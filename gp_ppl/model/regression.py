@@ -51,15 +51,23 @@ class Regression:
         """A solver of these observations, made to follow θ where they depend on it."""
         return solver if self.adjustment is None else AdjustedSolver(solver, self.adjustment)
 
+    def own(self, solver: Solver) -> Solver:
+        """Return a solver that was planned with the observations held at some θ, on those that are held here."""
+        return solver if self.adjustment is None else solver.on(self.observations)
+
+    def mean_shift(self, theta: Floats, design: Floats) -> Floats | float:
+        """Return what a mean with parameters adds at θ to the known `mean`."""
+        return 0.0 if self.adjustment is None else self.adjustment.shift(theta, design)
+
     def density(self, solver: Solver) -> "Density":
         return Density(self.prior, self.adjusted(solver))
 
-    def anchored_at(self, theta: Floats) -> "Regression":
+    def held_at(self, theta: Floats) -> "Regression":
         """The same posterior, with its observations held as they are at θ. Its `mean` is no longer theirs."""
         if self.adjustment is None:
             return self
         moved = self.adjustment.moved(self.observations, theta)
-        return replace(self, observations=moved, adjustment=self.adjustment.anchored_at(theta))
+        return replace(self, observations=moved, adjustment=self.adjustment.held_at(theta))
 
     def mean_at(self, x: Floats, thetas: Floats) -> Floats:
         """(rows of `thetas`, points), or one row for all: the mean that is not integrated out."""

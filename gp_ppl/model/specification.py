@@ -248,11 +248,11 @@ class Specification:
         if term is None and levels is None:
             return regression
         # So far the observations are those at the mean's first start, with no noise.
-        anchor = typical_theta(covariance.hyperparameters)
+        reference = typical_theta(covariance.hyperparameters)
         if term is not None:
-            anchor[list(term.slots)] = term.starts[0]
-        noiseless = np.where(np.isin(np.arange(len(anchor)), levels.slots if levels else ()), 0.0, anchor)
-        return replace(regression, adjustment=Adjustment(term, levels, noiseless)).anchored_at(anchor)
+            reference[list(term.slots)] = term.starts[0]
+        noiseless = np.where(np.isin(np.arange(len(reference)), levels.slots if levels else ()), 0.0, reference)
+        return replace(regression, adjustment=Adjustment(term, levels, noiseless)).held_at(reference)
 
     def _noise_setting(self) -> tuple[Any, bool]:
         squared = self.noise_variance is not None

@@ -27,7 +27,9 @@ class Propagated(NamedTuple):
     modes: list[Mode]  # of the GP's hyperparameters followed by the likelihood's
 
     def under(self, prepared: Prepared) -> Propagation:
-        """With the solver of a revised plan."""
+        """Return EP with the solver of a plan that may have been refined since."""
+        if prepared.plan.solver is self.prepared.plan.solver:
+            return self.propagation
         return replace(self.propagation, solver=prepared.plan.solver)
 
 

@@ -12,8 +12,6 @@ from gp_ppl.arrays import Floats, Ints, chunks
 from gp_ppl.posterior.mixing import quadratic_features, whitened
 from gp_ppl.solvers.base import CHUNK_VALUES, Moments
 
-# An error of this many sds in each draw of the GP adds 4% to its sd.
-CARRYING_TOLERANCE = 0.3
 _ASSIGNED_AT_ONCE = 500  # draws, since the time goes with their cube
 _FARTHEST = 4.0  # in sds of the hyperparameters: a quadratic is not followed further
 _ANCHORS_PER_FEATURE = 4

@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-# A log likelihood error with sd s over the posterior moves no posterior mean by more than about s sd.
-SPREAD_TOLERANCE = 0.1
-MEAN_TOLERANCE = 1.0
-SKEW_TOLERANCE = 0.25  # in sds, for the ends of an interval
-PREDICTION_TOLERANCE = 0.1  # in sds of the function, where that error is measured by itself
+from gp_ppl.policy import TOLERANCES
 
 
 class Trust(NamedTuple):
@@ -30,7 +26,7 @@ class Error(NamedTuple):
     @property
     def excess(self) -> float:
         """1 at the tolerance."""
-        worst = max(self.spread / SPREAD_TOLERANCE, abs(self.mean) / MEAN_TOLERANCE)
+        worst = max(self.spread / TOLERANCES.spread_nats, abs(self.mean) / TOLERANCES.mean_nats)
         return worst if self.spread >= 0 else float("inf")
 
     def __str__(self) -> str:
@@ -59,6 +55,8 @@ class Approximation:
         How far the GP's values in `idata` are from going with their own draw's hyperparameters, in sds.
     skew_error : float
         How far the ends of intervals can be off, in sds, where predictions do not follow the skew of the GP.
+    steps : list of str
+        Each time that sampling was repeated, refined or handed to another sampler, and why.
     neighbors : int
         Of the Vecchia method.
     prediction_error : float or None
@@ -87,6 +85,7 @@ class Approximation:
     inducing: pd.DataFrame | None = field(default=None, compare=False)  # the points, in the units of X
     carrying_error: float | None = None
     skew_error: float = 0.0
+    steps: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -102,7 +101,9 @@ class Approximation:
         passed = self.error.excess <= 1
         if self.prediction_error is None:
             return Trust(passed, passed, passed)
-        return Trust(self.prediction_error <= PREDICTION_TOLERANCE, 0 <= self.error_sd <= SPREAD_TOLERANCE, passed)
+        return Trust(
+            self.prediction_error <= TOLERANCES.prediction_sds, 0 <= self.error_sd <= TOLERANCES.spread_nats, passed
+        )
 
     @property
     def error(self) -> Error:

@@ -8,20 +8,11 @@ import pandas as pd
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import unknown_name
-from gp_ppl.posterior.anchors import CARRYING_TOLERANCE
-from gp_ppl.posterior.approximation import (
-    MEAN_TOLERANCE,
-    PREDICTION_TOLERANCE,
-    SKEW_TOLERANCE,
-    SPREAD_TOLERANCE,
-    Approximation,
-    Trust,
-)
+from gp_ppl.policy import TOLERANCES
+from gp_ppl.posterior.approximation import Approximation, Trust
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.shrinkage import shrinkage_problems
 
-R_HAT_LIMIT = 1.01
-LEAST_ESS = 400
 _LATENT_ROWS_CHECKED = 12
 
 
@@ -105,16 +96,16 @@ def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
     table, problems = convergence_table(series), []
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
-    if (r_hat > R_HAT_LIMIT).any():
+    if (r_hat > TOLERANCES.r_hat).any():
         problems.append(
-            f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {R_HAT_LIMIT}. "
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {TOLERANCES.r_hat}. "
             "Raise draws and tune; if it stays high, terms compete for the same structure, so drop one or "
             "give it a firmer prior."
         )
-    if (ess < LEAST_ESS).any():
+    if (ess < TOLERANCES.least_ess).any():
         problems.append(
-            f"The effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, below {LEAST_ESS}, so its "
-            "intervals are imprecise. Raise draws."
+            f"The effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, below {TOLERANCES.least_ess}, "
+            "so its intervals are imprecise. Raise draws."
         )
     if diverging.any():
         problems.append(
@@ -134,18 +125,19 @@ def approximation_problems(approximation: Approximation, use: str | None = None)
         return [_shortfall(approximation, failed)]
     return [
         f"The {approximation.method.upper()} approximation is not accurate enough: its log likelihood error has "
-        f"{approximation.error}, and the limits are {SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}. {approximation.advice}"
+        f"{approximation.error}, and the limits are {TOLERANCES.spread_nats} and ±{TOLERANCES.mean_nats:g}. "
+        f"{approximation.advice}"
     ]
 
 
 def _shortfall(approximation: Approximation, failed: list[str]) -> str:
     sizes = {
         "predictions": f"predictions, which are off by about {approximation.prediction_error:.2g} sd "
-        f"(the limit is {PREDICTION_TOLERANCE})",
+        f"(the limit is {TOLERANCES.prediction_sds})",
         "hyperparameters": f"the hyperparameters, whose posterior may be off by {approximation.error_sd:.2g} sd "
-        f"(the limit is {SPREAD_TOLERANCE})",
+        f"(the limit is {TOLERANCES.spread_nats})",
         "evidence": f"the evidence: its log likelihood error has {approximation.error}, and the limits are "
-        f"{SPREAD_TOLERANCE} and ±{MEAN_TOLERANCE:g}",
+        f"{TOLERANCES.spread_nats} and ±{TOLERANCES.mean_nats:g}",
     }
     sound = " and ".join(use for use, ok in approximation.trusted._asdict().items() if ok)
     return (
@@ -158,7 +150,7 @@ def _shortfall(approximation: Approximation, failed: list[str]) -> str:
 def skew_doubts(draws: Draws) -> list[str]:
     """Say so if predictions take a skewed GP as normal."""
     error = max(approximation.skew_error for approximation in draws.approximations)
-    if error <= SKEW_TOLERANCE:
+    if error <= TOLERANCES.skew_sds:
         return []
     return [
         "Where the data are all zeros or all of one class the GP is skewed, and at this size predictions take it as "
@@ -170,7 +162,7 @@ def skew_doubts(draws: Draws) -> list[str]:
 def carrying_doubts(draws: Draws) -> list[str]:
     """Say so if the GP's values in `idata` go only loosely with their own draw's hyperparameters."""
     error = max(approximation.carrying_error or 0.0 for approximation in draws.approximations)
-    if error <= CARRYING_TOLERANCE:
+    if error <= TOLERANCES.carrying_sds:
         return []
     return [
         f"In idata, the GP's values and the log likelihood match their own draw's hyperparameters only to {error:.1g} "

@@ -13,10 +13,11 @@ from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced
 from gp_ppl.inputs.constant_data import constant_data
 from gp_ppl.model.propagation import Propagation, joint_prior
 from gp_ppl.model.specification import Specification
+from gp_ppl.policy import MIXING
 from gp_ppl.posterior.anchors import Anchors, Carrier
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.conditional import CHUNK_CELLS, ConditionalGP
-from gp_ppl.posterior.mixing import POPULATION, Mixing, balanced, whitened
+from gp_ppl.posterior.mixing import Mixing, balanced, whitened
 from gp_ppl.posterior.mixtures import NormalMixture, Outcomes
 from gp_ppl.posterior.separable import likelihood_outcomes
 from gp_ppl.posterior.transformed import in_user_units
@@ -145,7 +146,7 @@ class Draws:
         """The hyperparameters that each draw predicts with, whitened by the posterior."""
         population = self._unconstrained([self.flat(group) for group in range(len(self.thetas))])
         used = [*(gp.thetas for gp in self.gps), self.likelihood_thetas(np.arange(len(self)))]
-        return whitened(self._unconstrained(used), population[evenly_spaced(len(self), POPULATION)])
+        return whitened(self._unconstrained(used), population[evenly_spaced(len(self), MIXING.population)])
 
     def thinned(self, most: int | None) -> Ints:
         """Return `most` draws that stand for all, or as many as a prediction starts from."""
@@ -158,7 +159,7 @@ class Draws:
 
     def _balanced(self, count: int, anchors_only: bool) -> Ints:
         """Return a balanced subset. It is of the anchors if there are enough, as other draws must find their sites."""
-        pool = evenly_spaced(len(self), max(count, POPULATION))
+        pool = evenly_spaced(len(self), max(count, MIXING.population))
         if self.anchors is not None and (anchors_only or count <= len(self.anchors.draws)):
             pool = self.anchors.draws
         key = count, len(pool)
@@ -187,7 +188,7 @@ class Draws:
         if self.anchors is not None and not self.follows_latents:
             cost += sum(propagation.cost for propagation in self._propagations)
         most = len(self) if self.follows_latents else max(_LEAST_GROWTH * len(first), int(_REFINING_COST / cost))
-        return Mixing(self.points, first, min(most, len(self), POPULATION))
+        return Mixing(self.points, first, min(most, len(self), MIXING.population))
 
     def distinct(self, most: int) -> Ints:
         """Return evenly spaced draws that have sites of their own, if any have."""
@@ -199,7 +200,7 @@ class Draws:
         pool = np.arange(len(self)) if self.follows_latents else self.distinct(len(self))
         affordable = len(self.thinned(None))
         if self.follows_latents:
-            affordable = POPULATION
+            affordable = MIXING.population
         elif count > affordable:
             pool = self._balanced(affordable, anchors_only=True)
         return np.resize(rng.permutation(pool)[:affordable], count)

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, evenly_spaced, random_rows
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.repair import repaired
 
@@ -31,7 +32,7 @@ class LeaveOneOut:
 
     @property
     def good_k(self) -> float:
-        return min(1 - 1 / np.log10(max(self.draws, 100)), 0.7)
+        return min(1 - 1 / np.log10(max(self.draws, 100)), TOLERANCES.pareto_k)
 
     @property
     def scale(self) -> float:

@@ -13,10 +13,9 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.errors import warn
+from gp_ppl.policy import MIXING, TOLERANCES
 from gp_ppl.solvers.base import Moments
 
-TOLERANCE = 0.05  # in the mean, in sds; and in the sd, as a share of itself
-POPULATION = 4000  # evenly spaced draws stand for all of a longer run, to 0.016 sd
 _STANDARD_ERRORS = 2.5  # An error exceeds so many once in a hundred times.
 _BALANCE = 0.01  # the error in each mean and covariance of whitened hyperparameters at which swapping stops
 _SWAPS = 100  # at most, each of which costs a pass over the population
@@ -56,7 +55,7 @@ def balanced(points: Floats, pool: Ints, count: int, kept: Ints | Sequence[int] 
     if count >= len(free) or not points.shape[1]:
         return free[places]
     crossed = points.shape[1] <= _MOST_CROSSED
-    target = quadratic_features(points[evenly_spaced(len(points), POPULATION)], crossed).mean(axis=0)
+    target = quadratic_features(points[evenly_spaced(len(points), MIXING.population)], crossed).mean(axis=0)
     features = quadratic_features(points[free], crossed) - target
     imbalance = features[places].sum(axis=0) + np.sum(quadratic_features(points[kept], crossed) - target, axis=0)
     squares = np.sum(features**2, axis=1)
@@ -123,13 +122,13 @@ class Mixing:
     points: Floats  # the whitened hyperparameters that each draw predicts with
     first: Ints
     most: int
-    tolerance: float = TOLERANCE  # It is infinite where the user chose the draws.
+    tolerance: float = TOLERANCES.mixing_sds  # It is infinite where the user chose the draws.
     warns: bool = True
     _batches: list[Ints] = field(default_factory=list, repr=False)
 
     @cached_property
     def _population(self) -> Ints:
-        return evenly_spaced(len(self.points), POPULATION)
+        return evenly_spaced(len(self.points), MIXING.population)
 
     @property
     def width(self) -> int:

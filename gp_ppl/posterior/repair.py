@@ -7,15 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.priors.joint import JointPrior
 
 _DRAWS, _MOST_MOVES = 300, 8
@@ -82,19 +81,22 @@ def repaired(draws: Draws, rows: Ints, terms: Floats, first_draw: int, good_k: f
     points = exact.prior.unconstrain(np.hstack([draws.flat(0), draws.flat(-1)])[used])
     start, mended = _log_values(exact, points), {}
     for place in range(len(rows)):
-        moved, log_weights, log_stretch = points, -start[:, 1 + place], 0.0
+        moved = points
+        weights = Weights(-start[:, 1 + place])
+        log_stretch = 0.0
         for _ in range(min(_MOST_MOVES, passes - 1)):
-            weights, passes = special.softmax(log_weights), passes - 1
-            centre, stretch = weights @ moved, np.ones(moved.shape[1])
-            if 1 / np.sum(weights**2) > _LEAST_FOR_SPREAD:
-                stretch = np.clip(1.1 * np.sqrt(weights @ (moved - centre) ** 2) / moved.std(axis=0), 1.0, 2.0)
-            moved, log_stretch = centre + stretch * (moved - moved.mean(axis=0)), log_stretch + np.log(stretch).sum()
-            found = _log_values(exact, moved)
-            log_weights = np.nan_to_num(found[:, 0] - found[:, 1 + place] - start[:, 0] + log_stretch, nan=-1e300)
-            pareto_k = compat.smoothed_log_weights(-np.maximum(log_weights, log_weights.max() - 700)[None])[1].item()
-            if pareto_k <= good_k:
+            passes -= 1
+            centre = weights.mean(moved)
+            stretch = np.ones(moved.shape[1])
+            if weights.effective > _LEAST_FOR_SPREAD:
+                stretch = np.clip(1.1 * np.sqrt(weights.mean((moved - centre) ** 2)) / moved.std(axis=0), 1.0, 2.0)
+            moved = centre + stretch * (moved - moved.mean(axis=0))
+            log_stretch += np.log(stretch).sum()
+            values = _log_values(exact, moved)
+            log_ratios = values[:, 0] - values[:, 1 + place] - start[:, 0] + log_stretch
+            weights = Weights(np.nan_to_num(log_ratios, nan=-1e300))
+            if (pareto_k := weights.pareto_k) <= good_k:
                 # The moved draws keep the posterior's own normalising constant, so the mean weight is 1/p(y | others).
-                elpd = -special.logsumexp(log_weights, b=1 / _DRAWS) + terms[place] - start[-1, 1 + place]
-                mended[place] = float(elpd), pareto_k
+                mended[place] = float(terms[place] - start[-1, 1 + place] - weights.log_mean), pareto_k
                 break
     return mended

@@ -5,21 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import differences, regression_of, wiggly
+from helpers import change_policy, differences, regression_of, wiggly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
 import gp_ppl as gp
 from gp_ppl import compat
-from gp_ppl.inference import conjugate, effort, emulation, nuts
-from gp_ppl.inference.emulator import Emulator
-from gp_ppl.inference.emulator_check import Check
-from gp_ppl.inference.emulator_fit import Kinds, Training, _Loss, fitted
-from gp_ppl.inference.sampling import missed_modes
+from gp_ppl.inference import conjugate, effort, nuts
+from gp_ppl.inference.emulator import training as emulation
+from gp_ppl.inference.emulator.check import Check
+from gp_ppl.inference.emulator.fitting import Kinds, Training, _Loss, fitted
+from gp_ppl.inference.emulator.network import Emulator
+from gp_ppl.inference.missed_modes import missed_modes
 from gp_ppl.model.regression import Density
 from gp_ppl.planning.modes import Mode
 from gp_ppl.planning.prepare import prepare
+from gp_ppl.policy import EMULATOR
 
 
 def by_quadrature(model, ranges, count=45):
@@ -120,7 +122,7 @@ def test_points_where_the_likelihood_fails_are_learnt_to_be_low():
 class KnownError:
     """An emulator whose error is a trend along one axis and a ripple along the other."""
 
-    is_slow, is_dear, error, asked = True, False, 0.3, 0
+    is_slow, is_very_slow, error, asked = True, False, 0.3, 0
 
     def __init__(self, trend, ripple):
         self.trend, self.ripple, self.rng = trend, ripple, np.random.default_rng(0)
@@ -152,10 +154,12 @@ def test_a_funnel_towards_zero_amplitude_matches_quadrature():
     x, y = np.linspace(0, 6, 30), np.random.default_rng(3).standard_normal(30)
     model = gp.build(x, y, "se", noise=0.9)
     mean, sd, evidence = by_quadrature(model, [(-3.5, 9), (-6, 3)])
-    fit = model.sample(seed=1, progress=False)
-    assert fit.approximation.sampler == "emulator" and "emulator" in repr(fit.approximation)
-    assert_agrees(fit, mean, sd)
-    assert fit.log_evidence().value == pytest.approx(evidence, abs=0.05)
+    # Now and then a chain diverges in the emulator's neck, and plain NUTS takes over. Each fit must be right.
+    fits = [model.sample(seed=seed, progress=False) for seed in (1, 2, 3)]
+    assert any(fit.approximation.sampler == "emulator" and "emulator" in repr(fit.approximation) for fit in fits)
+    for fit in fits:
+        assert_agrees(fit, mean, sd)
+        assert fit.log_evidence().value == pytest.approx(evidence, abs=0.05)
 
 
 def test_two_modes_are_both_sampled_or_flagged():
@@ -184,7 +188,7 @@ def test_a_wrong_emulator_is_corrected_and_the_ess_shows_the_cost(monkeypatch):
 
     monkeypatch.setattr(emulation, "fitted", tilted)
     monkeypatch.setattr(emulation.Emulation, "can_improve", False)
-    monkeypatch.setattr(emulation, "_UNCORRECTABLE", np.inf)
+    change_policy(monkeypatch, EMULATOR, hopeless_nats=np.inf)
     monkeypatch.setattr(effort, "is_quick", lambda *_: False)  # or plain NUTS would take over
     fit = model.sample(seed=1, progress=False)
     assert "weighted by its exact value" in repr(fit.approximation) and fit.approximation.emulator_error > 0.5
@@ -210,6 +214,7 @@ def test_a_hopeless_emulator_gives_way_to_plain_nuts(monkeypatch):
     monkeypatch.setattr(emulation.Emulation, "train", lambda self: False)
     fit = gp.fit(*wiggly(20), "se", seed=1, progress=False)
     assert fit.approximation.sampler == "nuts" and "failed its check" in repr(fit.approximation)
+    assert fit.approximation.steps[0] == "No emulator could follow the log posterior."
 
 
 def test_an_executor_changes_nothing():

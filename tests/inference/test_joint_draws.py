@@ -3,12 +3,13 @@
 import arviz as az
 import numpy as np
 import pytest
-from helpers import kernel_matrix, pointwise
+from helpers import change_policy, kernel_matrix, pointwise
 from scipy import special
 
 import gp_ppl as gp
 from gp_ppl import compat
-from gp_ppl.inference import propagated
+from gp_ppl.inference.ep import collection
+from gp_ppl.policy import PROPAGATION
 from gp_ppl.posterior.loo import from_terms
 
 QUIET = {"seed": 1, "progress": False}
@@ -34,7 +35,7 @@ def test_ordinal_draws_are_joint():
 
 @pytest.mark.slow
 def test_arviz_agrees_where_few_draws_have_sites(monkeypatch):
-    monkeypatch.setattr(propagated, "_ANCHORS_COST", 0.0)
+    change_policy(monkeypatch, PROPAGATION, anchors_us=0.0)
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (120, 2))
     fit = gp.fit(X, rng.poisson(np.exp(1 + np.sin(X[:, 0]) * np.cos(X[:, 1] / 2))), likelihood="poisson", **QUIET)
@@ -100,7 +101,7 @@ def test_an_empty_corner_keeps_its_skew(method):
 
 
 def test_skew_that_is_not_followed_is_flagged(monkeypatch):
-    monkeypatch.setattr(propagated, "_follows_cheaply", lambda solver: False)
+    monkeypatch.setattr(collection, "_conditions_cheaply", lambda solver: False)
     x = np.linspace(0, 6, 60)
     fit = gp.fit(x, 5 * (x > 3), gp.SquaredExponential(2, 5), likelihood="poisson", **QUIET)
     assert "skewed" in " ".join(fit.diagnose().notes)

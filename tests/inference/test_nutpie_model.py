@@ -9,7 +9,7 @@ from helpers import wiggly
 
 import gp_ppl as gp
 from gp_ppl import compat
-from gp_ppl.inference import nutpie_model, nuts, sampling
+from gp_ppl.inference import nutpie_model, nuts, tuning
 from gp_ppl.posterior.draws import Run
 
 X, Y = wiggly(40, noise=0.3)
@@ -66,9 +66,10 @@ def test_thinning_hides_no_divergence():
 @pytest.mark.parametrize(("cost", "thinning"), [(1e3, 8), (1e9, 1)])
 def test_chains_that_mix_slowly_run_longer_only_if_that_is_cheap(cost, thinning):
     run = Run("nuts", 1)
-    sampler = sampling.Sampler(nuts.Settings(draws=500, cores=1, progress=False), run, np.zeros(1), np.eye(1))
+    sampler = tuning.TunedNuts(nuts.Settings(draws=500, cores=1, progress=False), run, 1, np.zeros(1), np.eye(1))
     walks = np.random.default_rng(0).standard_normal((4, 500, 1)).cumsum(axis=1) / 20
-    assert sampler.adapt(walks, np.zeros((4, 500), dtype=bool), cost)
-    chains = sampler.run(lambda z: (-0.5 * z @ z, -z))
+    statistics = {"diverging": np.zeros((4, 500), dtype=bool), "n_steps": np.ones((4, 500))}
+    assert "mixed badly" in sampler.learn(nuts.Chains(walks, statistics, False), cost / 2000)
+    chains = sampler.sample(lambda z: (-0.5 * z @ z, -z))
     assert chains.points.shape == (4, 500, 1) and run.settings["thinning"] == thinning
     assert chains.points.std() == pytest.approx(1, abs=0.1)

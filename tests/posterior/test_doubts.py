@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import RBF
 
 import gp_ppl as gp
 from gp_ppl import compat
-from gp_ppl.inference import nuts, sampling
+from gp_ppl.inference import driver, nuts
 from gp_ppl.posterior import loo
 from gp_ppl.posterior.draws import Run
 
@@ -120,18 +120,20 @@ def test_threads_leave_the_warning_filters_alone():
 
 
 def test_reaching_the_tree_depth_is_reported():
-    class Ridge:
-        def chains(self, planned):
+    class Ridge(driver.Problem, driver.Route):
+        def routes(self):
+            return [self]
+
+        def attempt(self, plans):
             def density(z):
                 gradient = -np.array([1e7 * (z[0] + z[1]) + z[0] - z[1], 1e7 * (z[0] + z[1]) - z[0] + z[1]])
                 return 0.5 * z @ gradient, gradient
 
-            return nuts.sample(density, np.zeros(2), np.eye(2), nuts.Settings(10, 10, 1, progress=False), 0.8, 1)
-
-        thetas = may_improve = staticmethod(lambda chains: [])
+            settings = nuts.Settings(10, 10, 1, progress=False)
+            return driver.Sample(nuts.sample(density, np.zeros(2), np.eye(2), settings, 0.8, 1))
 
     run = Run("nuts", 1)
-    sampling.sample_and_check(Ridge(), [], run, False)
+    driver.drive(Ridge(), run, False)
     assert "maximum tree depth" in run.problems[0]
 
 

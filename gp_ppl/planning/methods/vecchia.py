@@ -15,7 +15,8 @@ from gp_ppl.planning.methods.kronecker import Kronecker
 from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.planning.modes import Cloud, Mode, climb, distinct_modes, maximise
 from gp_ppl.planning.starts import probes_around, start_at
-from gp_ppl.posterior.approximation import PREDICTION_TOLERANCE, Approximation, Error
+from gp_ppl.policy import TOLERANCES
+from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.ordering import rows_at_all_scales
@@ -148,7 +149,7 @@ class Vecchia(Method):
         failed = layout is old.layout and plan.excess > _AIM and old.neighbors < errors.NEIGHBORS[-1]
         grown = self._grown(regression, layout, cloud, budget, max(self._fewest(layout), old.neighbors * failed))
         solver, error = _widened(regression, _solver_of(grown), cloud)
-        return replace(grown, solver=solver, predicts_well=error <= PREDICTION_TOLERANCE)
+        return replace(grown, solver=solver, predicts_well=error <= TOLERANCES.prediction_sds)
 
     def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
         layout = self._layout(regression, cloud)
@@ -211,6 +212,6 @@ def _widened(regression: Regression, solver: VecchiaSolver, cloud: Cloud) -> tup
         ]  # each point is then a cell of its own, and a few hundred wide ones cost more than all rows
     for width in widths:
         solver = solver.with_counts(solver.neighbors, width)
-        if (error := errors.prediction_error(regression, solver, cloud)) <= 0.6 * PREDICTION_TOLERANCE:
+        if (error := errors.prediction_error(regression, solver, cloud)) <= 0.6 * TOLERANCES.prediction_sds:
             return solver, error
     return (solver.with_counts(solver.neighbors, rows), 0.0) if rows <= limits.DENSE_ROWS else (solver, error)

@@ -8,7 +8,8 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, dense_error
 from gp_ppl.planning.modes import Cloud
-from gp_ppl.posterior.approximation import SPREAD_TOLERANCE, Error
+from gp_ppl.policy import TOLERANCES
+from gp_ppl.posterior.approximation import Error
 from gp_ppl.solvers.base import Evaluation, Solver
 from gp_ppl.solvers.dense import DenseSolver, dense_cost
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver
@@ -93,7 +94,7 @@ def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
     """
     theta = target = centre_of(regression, cloud)
     rows = regression.rows
-    if error is not None and SPREAD_TOLERANCE < error.spread < np.inf:
+    if error is not None and TOLERANCES.spread_nats < error.spread < np.inf:
         ours, theirs = (_at_centre(regression, each, cloud) for each in (solver, _reference(regression, solver)[0]))
         points = _coordinates(regression, cloud.thetas)
         offsets = (points - cloud.weights @ points) / cloud.shrunk

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from gp_ppl.arrays import Floats, Mask
-from gp_ppl.inference.emulator import Network
+from gp_ppl.inference.emulator.network import Network
 
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
 _FLAT_RATIO, _FLAT_SD = 3.0, 0.5  # between those slopes; and the least spread over which it can go flat

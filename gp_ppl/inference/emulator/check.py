@@ -1,0 +1,171 @@
+"""Checking an emulator at its draws, and correcting them, by exact values.
+
+The check spends exact values in up to three stages. A few dozen give the sd of the error. If that is too large, a few
+hundred measure how far it moves each mean and sd. If those move too far, every draw is weighted by its exact value.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gp_ppl.arrays import Floats, Ints, normal_scores
+from gp_ppl.inference import nuts
+from gp_ppl.inference.emulator.training import Emulation, error_sd
+from gp_ppl.planning.modes import outer_draws
+from gp_ppl.policy import EMULATOR, TOLERANCES
+from gp_ppl.posterior.importance_weights import Weights
+
+_FIRST_DRAWS = 64
+_EFFECT_DRAWS = 600
+# The effect of an error can be measured only while the weights have at most this sd, and none exceeds the second.
+_LARGEST_WEIGHT_SD = 0.5
+_LARGEST_WEIGHT = 6.0
+# A larger shift of the means, in sds, suggests other effects that undoing it would leave.
+_LARGEST_TILT = 0.15
+# An emulator has a fault where it is this many nats too high, or half as many too low.
+_FAULT = 4.0
+# From so many draws, every other one may stand for two.
+_HALVED_DRAWS = 4000
+# Weights that keep this share of the draws, or of which none exceeds the second, have no tail that could matter.
+_EVEN_EFFICIENCY = 0.9
+_SMALL_WEIGHT = 0.005
+_LEAST_CHAIN_WEIGHT = 0.3  # of an equal share
+_MOST_OVERSAMPLING = 4
+
+
+class Verdict(NamedTuple):
+    """How the emulator compared with exact values at its draws."""
+
+    error: float  # the sd of the difference, in nats
+    log_ratio: float  # of the exact normalising constant to the emulator's
+    log_ratio_se: float
+    shift: float = 0.0  # the most that the error moves a posterior mean, in sds
+    efficiency: float = 1.0  # of the importance weights
+    corrected: bool = False  # whether every draw was weighted by its exact value
+    sound: bool = True
+    tilt: Floats | None = None  # a smooth log weight for each draw, which undoes the measured shifts
+
+    @property
+    def oversampling(self) -> int:
+        """How many draws to weigh for each one that is kept, if the next emulator is as good as this one."""
+        return min(math.ceil(0.6 / self.efficiency), _MOST_OVERSAMPLING)
+
+    @property
+    def outcome(self) -> str:
+        """What was done about the error, in words."""
+        if self.corrected:
+            return f"each draw was weighted by its exact value ({self.efficiency:.0%} efficient)"
+        if self.tilt is None:
+            return f"that moves no posterior mean by more than {self.shift:.2g} sd"
+        return f"the draws were weighted to undo its effect on each mean, to within {self.shift:.2g} sd"
+
+
+class Check:
+    """The errors of an emulator at ever more of its draws, each computed once. `error` is their sd at the first few."""
+
+    def __init__(self, emulation: Emulation, chains: nuts.Chains) -> None:
+        self._emulation = emulation
+        self._chains = chains
+        self._errors = np.full(len(chains.flat), np.nan)
+        count = _FIRST_DRAWS // 2 if emulation.is_very_slow else _FIRST_DRAWS
+        # Training ends with a test at new draws too, so one that it passed easily need not be repeated at length.
+        if emulation.is_slow and emulation.error < TOLERANCES.shift_sds:
+            count = _FIRST_DRAWS // 4
+        self._first_draws, self._first_weights = outer_draws(chains.flat, count)
+        self.error = error_sd(self._errors_at(self._first_draws), self._first_weights)
+
+    def _errors_at(self, draws: Ints, title: str = "Checking the emulator") -> Floats:
+        """Return the exact less the emulated value at some draws, and tell the emulation which are the worst so far."""
+        points = self._chains.flat
+        new = np.unique(draws[np.isnan(self._errors[draws])])
+        if len(new):
+            self._errors[new] = np.nan_to_num(self._emulation.errors(points[new], title), nan=-1e9, neginf=-1e9)
+        known = np.flatnonzero(~np.isnan(self._errors))
+        harm = _harm(np.maximum(self._errors[known] - np.median(self._errors[known]), -3.0))
+        count = min(4 * points.shape[1] + 10, len(known) // 2)
+        self._emulation.worst_draws = points[known[np.argsort(-harm, kind="stable")[:count]]]
+        return self._errors[draws]
+
+    @property
+    def found_faults(self) -> bool:
+        """Whether the emulator is far off at some draws, which training there would cure."""
+        known = self._errors[~np.isnan(self._errors)]
+        return bool(np.max(_harm(known - np.median(known))) > _FAULT)
+
+    def verdict(self, briefly: bool) -> Verdict | None:
+        """Return a verdict that needs no exact value of every draw, if there is one. `briefly` allows one stage."""
+        if self.error <= TOLERANCES.spread_nats:
+            log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
+            return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._first_draws)), self.error)
+        return None if briefly or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
+
+    def _verdict_by_effect(self) -> Verdict | None:
+        """Measure how far the error moves each mean and sd, at twice as many draws until that is clear.
+
+        The error's sd bounds those shifts, but an error that only ripples comes nowhere near the bound.
+        """
+        total = len(self._errors)
+        scores = normal_scores(self._chains.flat)
+        # The means of these move as the mean and the log sd of each hyperparameter do.
+        moments = np.hstack([scores, (scores**2 - 1) / 2])
+        needed = _EFFECT_DRAWS * np.clip(self.error / TOLERANCES.measurable_nats, 0.6, 1.0) ** 2
+        stride = 2 ** max(round(math.log2(total / needed)), 0)
+        while True:
+            chosen = np.arange(0, total, stride)
+            weights = Weights(self._errors_at(chosen))
+            ratios = len(chosen) * weights.shares
+            if ratios.max() > _LARGEST_WEIGHT or ratios.std() > _LARGEST_WEIGHT_SD:
+                return None
+            effects = (ratios - 1)[:, None] * moments[chosen]
+            shifts = effects.mean(axis=0)
+            margins = 2 * effects.std(axis=0) / math.sqrt(len(chosen))
+            largest = float(np.max(np.abs(shifts) + margins))
+            error = error_sd(weights.logs, np.ones(len(chosen)))
+            verdict = Verdict(error, weights.log_mean, weights.log_mean_se, largest)
+            if largest <= TOLERANCES.shift_sds:
+                return verdict
+            if margins.max() <= TOLERANCES.shift_sds and np.abs(shifts).max() <= _LARGEST_TILT:
+                tilt = moments @ np.linalg.lstsq(np.cov(moments, rowvar=False), shifts, rcond=1e-3)[0]
+                return verdict._replace(shift=float(margins.max()), tilt=tilt)
+            if stride <= 4 or np.max(np.abs(shifts) - margins) > _LARGEST_TILT:
+                return None
+            stride //= 2
+
+    def corrected(self, draws: int) -> tuple[nuts.Chains, Verdict]:
+        """Return chains of so many `draws`, resampled by their exact values, and the verdict on the weights."""
+        chains = self._chains
+        positions = np.arange(len(self._errors)).reshape(chains.points.shape[:2])
+        if self._emulation.is_slow and self.error <= _LARGEST_WEIGHT_SD and positions.size >= _HALVED_DRAWS:
+            positions = positions[:, ::2]
+            chains = chains.taken(positions - positions[:, :1])
+        errors = self._errors_at(positions.ravel(), "Correcting with exact values")
+        median = np.median(errors)
+        weights = Weights(np.maximum(errors - median, -700.0))
+        verdict = Verdict(
+            error_sd(weights.logs, weights.shares),
+            float(weights.log_mean + median),
+            weights.log_mean_se,
+            efficiency=weights.efficiency,
+            corrected=True,
+            sound=_are_sound(weights, len(chains.points)),
+        )
+        statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(positions.shape)}
+        return chains._replace(statistics=statistics).resampled(weights.logs, draws, self._emulation.rng), verdict
+
+
+def _harm(errors: Floats) -> Floats:
+    """Return how much each error matters. Weights can remove mass that was invented, but not add what was missed."""
+    return np.maximum(2 * errors, -errors)
+
+
+def _are_sound(weights: Weights, chains: int) -> bool:
+    """Return whether the weights of the draws of so many chains can correct them."""
+    if not weights.efficiency > EMULATOR.least_efficiency:
+        return False
+    # Each chain is resampled by itself, so one that sits in a mode that the emulator invented would stay there.
+    if not weights.shares.reshape(chains, -1).sum(axis=1).min() * chains > _LEAST_CHAIN_WEIGHT:
+        return False
+    has_no_tail = weights.efficiency >= _EVEN_EFFICIENCY or len(weights) <= 50 or weights.shares.max() < _SMALL_WEIGHT
+    return bool(has_no_tail or weights.pareto_k < TOLERANCES.pareto_k)

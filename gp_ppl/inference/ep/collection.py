@@ -1,0 +1,121 @@
+"""From draws of each GP's hyperparameters to a whole fit, with sites at the anchors and draws of the GP itself."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, Ints, evenly_spaced
+from gp_ppl.inference import nuts
+from gp_ppl.inference.ep.accuracy import Accuracy
+from gp_ppl.inference.ep.departure import converged, corrected, normal_draws
+from gp_ppl.model.propagation import Propagation
+from gp_ppl.model.specification import Specification
+from gp_ppl.policy import MIXING, PROPAGATION
+from gp_ppl.posterior.anchors import Anchors, Carrier, nearest_anchors, shared_out
+from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.draws import Draws, Evidence, Run
+from gp_ppl.posterior.mixing import balanced, whitened
+from gp_ppl.progress import tracked
+from gp_ppl.solvers.base import Solver
+
+_SHIFT_PER_SKEWNESS = (1.96**2 - 1) / 6  # A skew moves the ends of a 95% interval so many sds (Cornish and Fisher).
+# Below this skewness, draws from EP's normal stand as they are. Above it, they take Metropolis steps.
+_SLIGHT_SKEWNESS = 0.15
+_STEPS_PER_SKEWNESS = 40
+_MOST_STEPS = 60
+
+
+class PropagatedGP(NamedTuple):
+    """The draws of one GP's hyperparameters, after the correction for EP's error."""
+
+    propagation: Propagation
+    chains: nuts.Chains
+    thetas: Floats  # (draws, slots) of the GP followed by the likelihood
+    approximation: Approximation
+    evidence: Evidence | None
+    accuracy: Accuracy
+
+
+def collected(specification: Specification, gps: Sequence[PropagatedGP], run: Run, progress: bool) -> Draws:
+    """Return the fit. It holds draws of the GPs at the rows unless those would be too many."""
+    shape = gps[0].chains.points.shape[:2]
+    count = len(gps[0].thetas)
+    rows = len(specification.data)
+    has_room = count > 1 and count * rows <= PROPAGATION.kept_values
+    chosen = _anchor_draws(gps, rows)
+    assign = shared_out if has_room else nearest_anchors
+    nearest = np.array([assign(whitened(gp.chains.flat, gp.chains.flat), chosen) for gp in gps])
+    results = [
+        _at_anchors(gp, chosen, places, has_room, run.seed, progress) for gp, places in zip(gps, nearest, strict=True)
+    ]
+    solvers = [gp.propagation.solver for gp in gps]
+    can_follow_skew = all(values is not None for _, values in results) and all(map(_conditions_cheaply, solvers))
+    follows_skew = can_follow_skew and max(gp.accuracy.skewness for gp in gps) > PROPAGATION.marked_skewness
+    anchors = Anchors(chosen, nearest, np.array([sites for sites, _ in results]), follows_skew)
+
+    latents = []
+    approximations = []
+    for position, (gp, (_, values)) in enumerate(zip(gps, results, strict=True)):
+        carrier = Carrier(gp.propagation.prior.unconstrain(gp.thetas), chosen, nearest[position])
+        marginals = anchors.marginals(position)
+        if values is not None:
+            latents.append((carrier.functions(marginals, values) + gp.propagation.known_mean).reshape(*shape, rows))
+        skew_error = 0.0 if follows_skew else _SHIFT_PER_SKEWNESS * gp.accuracy.skewness
+        approximations.append(replace(gp.approximation, carrying_error=carrier.error(marginals), skew_error=skew_error))
+
+    run.evidence = _total_evidence([gp.evidence for gp in gps])
+    split = [gp.propagation.prior.split(gp.thetas.reshape(*shape, -1)) for gp in gps]
+    thetas = [*(of_kernel for of_kernel, _ in split), split[0][1]]
+    statistics = nuts.joint_statistics([gp.chains.statistics for gp in gps])
+    return Draws(specification, solvers, approximations, thetas, run, latents, statistics, anchors)
+
+
+def _anchor_draws(gps: Sequence[PropagatedGP], rows: int) -> Ints:
+    """Return the draws that get sites of their own."""
+    by_time = PROPAGATION.anchors_us / sum(gp.propagation.cost for gp in gps)
+    by_memory = PROPAGATION.kept_values / rows / 3
+    count = int(np.clip(min(by_time, by_memory), PROPAGATION.fewest_anchors, PROPAGATION.most_anchors))
+    points = np.hstack([gp.chains.flat for gp in gps])
+    return balanced(whitened(points, points), evenly_spaced(len(points), MIXING.population), count)
+
+
+def _at_anchors(
+    gp: PropagatedGP, chosen: Ints, nearest: Ints, has_room: bool, seed: int, progress: bool
+) -> tuple[Floats, Floats | None]:
+    """Return the sites at each anchor, and if possible (draws, rows) values of the GP less its known mean."""
+    propagation = gp.propagation
+    rows = np.arange(len(propagation.solver.observations))
+    can_draw = len(rows) <= limits.JOINT_POINTS or propagation.solver.draws_many_points
+    values = np.empty((len(nearest), len(rows))) if has_room and can_draw else None
+    skewness = gp.accuracy.skewness
+    steps = 0 if skewness < _SLIGHT_SKEWNESS else min(round(_STEPS_PER_SKEWNESS * skewness**1.5) + 2, _MOST_STEPS)
+
+    def at(anchor: int) -> Floats:
+        theta = gp.thetas[chosen[anchor]]
+        state = converged(propagation, theta)
+        if values is not None:
+            rng = np.random.default_rng([seed, propagation.gp, anchor])
+            served = np.flatnonzero(nearest == anchor)
+            proposals = normal_draws(propagation, theta, state, rows, (1 + steps) * len(served), rng)
+            values[served] = corrected(state, proposals.reshape(1 + steps, len(served), -1), rng)
+        return np.array([*state.sites, state.marginals.variance, state.marginals.mean])
+
+    return np.array(tracked("Drawing the GP", at, range(len(chosen)), progress)), values
+
+
+def _conditions_cheaply(solver: Solver) -> bool:
+    """Return whether predictions can afford to condition on each draw of the GP."""
+    return solver.shares_factorisation or solver.prediction_cost < PROPAGATION.conditioning_us
+
+
+def _total_evidence(parts: Sequence[Evidence | None]) -> Evidence | None:
+    """Return the evidence of independent GPs together, if each has one."""
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts):
+        return None
+    values, errors, are_bounds, problems = zip(*known, strict=True)
+    return Evidence(sum(values), math.hypot(*errors), any(are_bounds), sum(problems, ()))

@@ -1,0 +1,181 @@
+"""Sampling or optimising the hyperparameters under expectation propagation, and falling back where it fails."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gp_ppl.arrays import Floats
+from gp_ppl.errors import InputError
+from gp_ppl.inference import nuts
+from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.driver import Problem, Route, drive
+from gp_ppl.inference.emulator.route import Emulated
+from gp_ppl.inference.ep.accuracy import Accuracy, checked
+from gp_ppl.inference.ep.collection import PropagatedGP, collected
+from gp_ppl.inference.latent import LatentInference, latent_obstacle
+from gp_ppl.inference.marginal import AliasWeighing, Marginal, NothingFree, PlainNuts
+from gp_ppl.inference.missed_modes import missed_modes
+from gp_ppl.inference.optimisation import record_optima
+from gp_ppl.inference.svgp import StochasticInference
+from gp_ppl.model.propagation import NotConverged, joint_prior
+from gp_ppl.native.threads import one_thread, single_blas_thread
+from gp_ppl.planning.modes import posterior_cloud
+from gp_ppl.planning.propagation import Propagated, plan_propagation
+from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.draws import Draws, Evidence, Run
+from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.progress import announce, stage
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.dense import UNCOMPILED_ROWS
+
+_PLAINLY_SAMPLED_ROWS = 20  # With nothing else to sample, NUTS on so few values of the GP takes seconds.
+
+
+class _OneGP(Problem):
+    """The hyperparameters of one GP and of the likelihood."""
+
+    def __init__(self, plan: Propagated, settings: nuts.Settings, run: Run) -> None:
+        self.plans = [plan.prepared]
+        # Each GP needs a random stream of its own, or their draws would move together.
+        seed = run.seed + plan.propagation.gp
+        self._target = Marginal(lambda prepared: plan.under(prepared).for_sampling(), plan.modes, settings, run, seed)
+
+    def routes(self) -> list[Route]:
+        target = self._target
+        # With nothing free there is still the GP to draw, as often as was asked for.
+        shape = target.settings.chains, target.settings.draws
+        empty = nuts.Chains(np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}, False)
+        # Where no emulator can follow EP, sampling the GP itself is quicker than plain NUTS on EP.
+        return [
+            NothingFree(target, empty),
+            AliasWeighing(target),
+            Emulated(target, has_fallback=False, may_replan=False),
+            PlainNuts(target, is_fallback=False),
+        ]
+
+
+class PropagatedInference(Inference):
+    """Each GP is integrated out by itself, so that NUTS sees only the hyperparameters."""
+
+    @cached_property
+    def plans(self) -> list[Propagated]:
+        with single_blas_thread():
+            return [
+                plan_propagation(self.specification, gp, methods, self.automatic)
+                for gp, methods in enumerate(self.candidates)
+            ]
+
+    @cached_property
+    def latent(self) -> LatentInference:
+        """The same model with nothing integrated out."""
+        return LatentInference.for_methods(self.specification, self.method)
+
+    def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
+        specification = self.specification
+        can_sample_gp = latent_obstacle(specification, self.method) is None
+        is_trivial = not any(map(len, specification.priors)) and len(specification.data) <= _PLAINLY_SAMPLED_ROWS
+        if settings.sampler == "nuts" or (can_sample_gp and (is_trivial or specification.likelihood.multimodal)):
+            return self.latent.sample_as(settings, run)
+
+        with one_thread(len(specification.data) <= UNCOMPILED_ROWS):
+            gps = self._sampled(settings, run)
+            if gps and all(gp.accuracy.is_sound for gp in gps):
+                return collected(specification, gps, run, settings.progress)
+
+            reason = "Expectation propagation did not converge throughout the posterior"
+            if gps:
+                error = max(gp.accuracy.remaining for gp in gps)
+                reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
+            if can_sample_gp:
+                return self._sampled_in_full(settings, run, f"{reason}, so NUTS sampled the GP itself.")
+            remedy = f'{reason}. Use method="exact" or "hsgp" with sampler="nuts", or give firmer priors.'
+            if not gps:
+                raise InputError(remedy)
+            run.problems.append(remedy)
+            return collected(specification, gps, run, settings.progress)
+
+    def _sampled_in_full(self, settings: nuts.Settings, run: Run, reason: str) -> Draws:
+        announce(reason, settings.progress)
+        draws = self.latent.sample_as(settings, replace(run, problems=[], settings=run.settings | {"runs": 0}))
+        draws.approximations[0].shortcuts.append(reason)
+        draws.approximations[0].steps.insert(0, reason)
+        return draws
+
+    def _sampled(self, settings: nuts.Settings, run: Run) -> list[PropagatedGP]:
+        """Return every GP, or none if EP or its emulator fails for any."""
+        gps = []
+        try:
+            with stage(PLANNING, settings.progress):
+                plans = self.plans
+            for plan in plans:
+                gp = _sampled_gp(plan, settings, run)
+                if gp is None:
+                    return []
+                gps.append(gp)
+        except NotConverged:
+            return []
+        return gps
+
+    def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
+        try:
+            gps = [self._optimum(gp, run, progress) for gp in range(len(self.candidates))]
+            return collected(self.specification, gps, run, progress)
+        except NotConverged:
+            if not self.automatic:
+                raise
+        stochastic = StochasticInference(self.specification, None, self.candidates)
+        return stochastic.optimise(run.kind, None, run.seed, progress)
+
+    def _optimum(self, gp: int, run: Run, progress: bool) -> PropagatedGP:
+        prior = joint_prior(self.specification, gp).as_penalty(flat=run.kind == "likelihood")
+        with stage("Optimising", progress):
+            plan = plan_propagation(self.specification, gp, self.candidates[gp], self.automatic, prior)
+        record_optima(run, prior, plan.modes, plan.propagation.value)
+        chains = nuts.Chains(plan.modes[0].z[None, None], {}, False)
+        thetas = prior.thetas(chains.flat)
+        cloud = posterior_cloud(prior.split(thetas)[0], plan.prepared.regression.prior.slots, plan.prepared.modes[0])
+        _, accuracy = checked(plan.propagation, chains, run.seed, progress=False)
+        approximation = _described(plan.prepared.measured(cloud).approximation(), accuracy)
+        # A point estimate has no draws of the GP whose skew could be corrected.
+        return PropagatedGP(plan.propagation, chains, thetas, approximation, None, accuracy._replace(skewness=0.0))
+
+    def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
+        groups = self.specification.hyperparameters
+        for name in values.keys() - {name for group in groups for name in group.names}:
+            groups[0].theta_from({name: values[name]})  # This raises the error that names the nearest.
+        *kernels, likelihood = (
+            group.theta_from({name: value for name, value in values.items() if name in group.names}) for group in groups
+        )
+        pairs = zip(self.plans, kernels, strict=True)
+        return sum(plan.propagation.value(np.concatenate([theta, likelihood])) for plan, theta in pairs)
+
+    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+        return self.latent.pymc_parts(fitted)
+
+
+def _sampled_gp(plan: Propagated, settings: nuts.Settings, run: Run) -> PropagatedGP | None:
+    """Return draws of one GP's hyperparameters, weighted for EP's error, or None if no emulator could follow EP."""
+    sample = drive(_OneGP(plan, settings, run), run, settings.progress)
+    if sample is None:
+        return None
+    prepared = sample.plans[0]
+    propagation = plan.under(prepared)
+    if not sample.covers_all_modes:
+        run.problems += missed_modes(propagation.prior, plan.modes, sample.chains.flat)
+    chains, accuracy = checked(propagation, sample.chains, run.seed, settings.progress)
+    thetas = propagation.prior.thetas(chains.flat)
+    evidence = sample.evidence if len(propagation.prior) else Evidence(propagation.value(thetas[0]), 0.0)
+    if evidence is None or prepared.regression.symmetry.log_orderings:
+        evidence = None
+    else:
+        se = math.hypot(evidence.se, accuracy.shift_se)
+        evidence = Evidence(evidence.value + accuracy.shift, se, propagation.solver.is_bound, evidence.problems)
+    return PropagatedGP(propagation, chains, thetas, _described(sample.approximation(), accuracy), evidence, accuracy)
+
+
+def _described(approximation: Approximation, accuracy: Accuracy) -> Approximation:
+    shortcuts = [accuracy.sentence, *approximation.shortcuts]
+    return replace(approximation, integration="ep", integration_error=accuracy.remaining, shortcuts=shortcuts)

@@ -1,0 +1,127 @@
+"""How much error the library accepts, and how much work it spends to stay within that.
+
+Costs are estimates in microseconds on one typical core. No choice reads the clock, so a seed gives the same result on
+a slow machine as on a fast one. Constants that only shape one algorithm stay beside that algorithm.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The errors beyond which a result is refined, or else flagged."""
+
+    # An error in the log likelihood with this sd over the posterior moves no mean by more than about as many sds.
+    spread_nats: float = 0.1
+    # A mean error in the log likelihood changes only the evidence, where one nat is barely worth a mention.
+    mean_nats: float = 1.0
+    # A shift that was measured must lie well inside `spread_nats`, because the measurement has an error too.
+    shift_sds: float = 0.06
+    # Up to this spread, a few hundred draws can measure how far an error moves the posterior.
+    measurable_nats: float = 0.3
+    # The Vecchia method's predictions are held to the same bound as its hyperparameters.
+    prediction_sds: float = 0.1
+    # The Monte Carlo error of a prediction's mean, and of its sd as a share of itself, is that of 400 draws.
+    mixing_sds: float = 0.05
+    # A plot may be off by about the width of its line.
+    plot_sds: float = 0.2
+    # Ignoring a skew may move the end of an interval this far, which changes its tail's mass by about half.
+    skew_sds: float = 0.25
+    # This error in each draw of the GP adds 4% to its sd.
+    carrying_sds: float = 0.3
+    # These two are the limits of Vehtari and others (2021).
+    r_hat: float = 1.01
+    least_ess: int = 400
+    # Beyond this shape of their tail, importance weights converge too slowly to use (Vehtari and others 2024).
+    pareto_k: float = 0.7
+    # Modes that no chain reached may hold this share of the posterior.
+    missed_mass: float = 0.1
+    # Another period predicts the opposite in the gaps, so a far smaller share matters.
+    missed_alias_mass: float = 0.02
+    # The tree depth may cut this share of the trajectories short.
+    capped_trajectories: float = 0.01
+
+
+@dataclass(frozen=True)
+class SamplingBudget:
+    """How often, and for how long, NUTS runs again."""
+
+    # This allows each of the smaller steps and one refinement of the solver.
+    most_samples: int = 5
+    # Each new plan starts from a higher mode, and real posteriors have few.
+    most_replans: int = 3
+    # A run that diverges is repeated at the next of these acceptance rates.
+    target_accepts: tuple[float, ...] = (0.8, 0.95, 0.99)
+    # Chains that mix slowly run up to this many times as long, if their gradients take no more than ten seconds.
+    most_thinning: int = 8
+    thinning_us: float = 1e7
+    # On an emulator, the ESS should reach this share of the draws, because correcting them costs some of it.
+    independent_share: float = 0.3
+    # A few far draws decide the sd under a heavy tail, so the ESS of the squares should reach up to this share.
+    heavy_tail_share: float = 0.7
+    # That share is set so that an sd has this relative standard error, given the default 4,000 draws.
+    sd_error: float = 0.04
+    # A wait of this length is announced. Plain NUTS is a fallback only if it is quicker.
+    long_wait_seconds: float = 60.0
+
+
+@dataclass(frozen=True)
+class EmulatorBudget:
+    """How many exact gradients an emulator may learn from, and when it is given up."""
+
+    # Beyond the first cost, exact values for all draws take seconds. Beyond the second they take a minute.
+    slow_gradient_us: float = 4_000.0
+    very_slow_gradient_us: float = 40_000.0
+    # The training set nearly doubles in each round, so the limit on its size usually stops it first.
+    most_rounds: int = 12
+    # Further points for each hyperparameter seldom lower the error. Twice as many pay where values are very slow.
+    most_points_each: int = 45
+    # An emulator that fails this many checks at its draws gives way to plain NUTS.
+    most_checks: int = 4
+    # At this error, importance weights would keep 4% of the draws.
+    hopeless_nats: float = 1.8
+    # Weights that keep a smaller share of the draws leave too low an ESS, even from chains four times as long.
+    least_efficiency: float = 0.15
+
+
+@dataclass(frozen=True)
+class PropagationBudget:
+    """How much of expectation propagation's result is computed and kept during a fit."""
+
+    # So many draws get sites of their own: as many as take a second and a half, within these bounds.
+    fewest_anchors: int = 40
+    most_anchors: int = 250
+    anchors_us: float = 1.5e6
+    # So many values of the GP's draws take 320 MB in `idata`.
+    kept_values: int = 40_000_000
+    # From this skewness, the ends of normal intervals are further off than those from 2,000 draws of the GP.
+    marked_skewness: float = 0.3
+    # At this cost, conditioning on 2,000 draws of the GP one by one takes half a minute.
+    conditioning_us: float = 15_000.0
+    # Log weights with this sd lose half of the draws.
+    largest_correction_nats: float = 0.8
+
+
+@dataclass(frozen=True)
+class MixingBudget:
+    """How many draws a prediction mixes. Each costs a factorisation."""
+
+    # A prediction starts from this many draws, which usually meets `Tolerances.mixing_sds`.
+    usual_draws: int = 250
+    # A sampled GP has all its variance between the draws, and so needs more.
+    sampled_draws: int = 1000
+    # Where factorisations are costly the posterior is often narrow, so it starts from as few as take this long.
+    first_us: float = 2.5e6
+    fewest_draws: int = 16
+    # A point that needs more draws may take this long, or this many times the draws, before it is flagged.
+    refining_us: float = 5e7
+    least_growth: int = 8
+    # So many evenly spaced draws stand for all of a longer run, to 0.016 sd.
+    population: int = 4000
+
+
+TOLERANCES = Tolerances()
+SAMPLING = SamplingBudget()
+EMULATOR = EmulatorBudget()
+PROPAGATION = PropagationBudget()
+MIXING = MixingBudget()
