@@ -14,7 +14,7 @@ CASES = [(100, 1), (300, 3), (1000, 1), (1000, 8)]  # rows and inputs
 
 
 def density_of(X, y, kernel):
-    regression = inference_of(gp.build(X, y, kernel, mean=0, noise=positive())).specification.regressions[0]
+    regression = inference_of(gp.build(X, y, kernel, mean=0, noise=positive())).specification.regression()
     return regression.density(DenseSolver(regression.covariance, regression.observations))
 
 

@@ -54,7 +54,7 @@ def snelson():
     import gp_ppl as gp
 
     table = published("snelson.csv")
-    prior = gp.build(table["x"], table["y"])._inference.specification.regressions[0].prior
+    prior = gp.build(table["x"], table["y"])._inference.specification.regression().prior
     priors = {name: (p.distribution, p.parameters) for name, p in zip(prior.names, prior.priors, strict=True)}
     results = {}
     with tempfile.TemporaryDirectory() as folder:

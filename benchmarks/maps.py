@@ -99,7 +99,7 @@ def simulated_solver(rows):
     rng = np.random.default_rng(0)
     X = rng.uniform(0, np.sqrt(rows / 1e5), (rows, 2))
     y = np.sin(40 * X).sum(axis=1) + 0.3 * rng.standard_normal(rows)
-    regression = inference_of(gp.build(X, y, "matern32(isotropic=true)", mean=0)).specification.regressions[0]
+    regression = inference_of(gp.build(X, y, "matern32(isotropic=true)", mean=0)).specification.regression()
     theta, observations = np.array([0.05, 1.0, 0.3]), regression.observations
     layout = Layout(regression.covariance, observations.design, theta)
     return X, y, theta, VecchiaSolver(observations, layout, 20, 120)
@@ -133,7 +133,7 @@ def satellite():
 def exact_scores(fit, X_new, y_new):
     """Of the exact GP at its own mode, to which a few steps lead from the fit's."""
     draws = posterior_of(fit).draws
-    regression, solver = draws.specification.regressions[0], draws.solvers[0]
+    regression, solver = draws.specification.regression(), draws.solvers[0]
     dense, points = DenseSolver(solver.covariance, solver.observations), regression.prior.unconstrain(draws.flat(0))
     z = maximise(regression.density(dense), points.mean(axis=0), whitening(np.cov(points.T)), 4, 0.2)[0]
     theta, x = regression.prior.theta(z), regression.inputs.encode(X_new)[0]

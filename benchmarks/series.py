@@ -34,7 +34,7 @@ def _ours(y, season, horizon):
     began = time.process_time()
     made = gp.forecast(dates, y, horizon, seed=1, progress=False)
     seconds, fit = time.process_time() - began, posterior_of(made.fit)
-    mixture = fit.mixture(fit.request(made.table.index, True, "response", {}), fit.draws.mixing(None))
+    mixture = fit.mixture(fit.request(made.table.index, True, "response", {}), fit.draws.subsets.mixing(None))
     return made.table["median"].to_numpy(), np.array([mixture.quantile(level) for level in LEVELS]), seconds, made.ok
 
 

@@ -17,7 +17,7 @@ from gp_ppl.kernels.base import Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
-from gp_ppl.model.specification import named_levels
+from gp_ppl.model.statement import named_levels
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.priors.hyperparameter import Setting
 

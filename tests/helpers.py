@@ -8,10 +8,13 @@ from gp_ppl.kernels.gram import gram
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.model.specification import Specification
+from gp_ppl.model.statement import Statement
 
 
 def specify(X, y, kernel, mean=0, noise=None, likelihood="normal", **extras):
-    return Specification(make_dataset(X, y, **extras), as_kernel(kernel), as_likelihood(likelihood), mean, noise)
+    return Specification(
+        make_dataset(X, y, **extras), Statement(as_kernel(kernel), as_likelihood(likelihood), mean, noise)
+    )
 
 
 def regression_of(*arguments, **options):

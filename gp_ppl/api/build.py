@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from numpy.typing import ArrayLike
@@ -20,7 +20,8 @@ from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.mean import Mean
-from gp_ppl.model.specification import Specification, named_levels
+from gp_ppl.model.specification import Specification
+from gp_ppl.model.statement import Statement, named_levels
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.smoothness import with_suitable_smoothness
@@ -28,7 +29,7 @@ from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.tasks import Executor
 
 SAMPLE_OPTIONS = ("draws", "tune", "chains", "seed", "progress", "cores", "target_accept", "sampler", "executor")
-PER_ROW_OPTIONS = ("y_error", "exposure", "trials", "censored")
+PER_ROW_OPTIONS = ("y_error", "exposure", "trials", "censored", "row_data")
 BUILD_OPTIONS = (
     "method",
     "likelihood",
@@ -77,6 +78,7 @@ def build(
     exposure: Table = None,
     trials: Table = None,
     censored: Table = None,
+    row_data: Mapping[str, Table] | None = None,
 ) -> Model:
     """Build a GP model of y on X. Nothing is sampled, and everything is in the units of X and y.
 
@@ -115,6 +117,8 @@ def build(
         For each row: what a count is out of, or the trials of a binomial.
     censored : array, optional
         True, "left" or -1 where the true value lies below y, as at a detection limit; "right" or 1 where above.
+    row_data : dict, optional
+        For a likelihood class of your own: a value for each row under each name that it declares.
 
     Returns
     -------
@@ -128,13 +132,11 @@ def build(
     matern32
     """
     stated, family, chosen = None if kernel is None else as_kernel(kernel), as_likelihood(likelihood), as_method(method)
-    per_row = {"y_error": y_error, "exposure": exposure, "trials": trials, "censored": censored}
+    per_row = {"y_error": y_error, "exposure": exposure, "trials": trials, "censored": censored, "row_data": row_data}
     data = dataset_of(X, y, family.takes_labels, named_levels(stated, family, mean_by, noise_by), **per_row)
 
     def specify(kernel: Kernel | None) -> Specification:
-        return Specification(
-            data, kernel, family, mean, noise, noise_variance, noise_by=noise_by, mean_by=mean_by, transform=transform
-        )
+        return Specification(data, Statement(kernel, family, mean, noise, noise_variance, noise_by, mean_by, transform))
 
     specification = with_suitable_smoothness(specify, chosen) if stated is None else specify(stated)
     specification.warn_of_doubts()
@@ -159,6 +161,7 @@ def fit(
     exposure: Table = None,
     trials: Table = None,
     censored: Table = None,
+    row_data: Mapping[str, Table] | None = None,
     draws: int = 1000,
     tune: int = nuts.DEFAULT_TUNE,
     chains: int = 4,
@@ -202,6 +205,8 @@ def fit(
         What each count is out of.
     censored : array, optional
         Which values are only bounds, such as detection limits. `build` gives the codes.
+    row_data : dict, optional
+        For a likelihood class of your own: a value for each row under each name that it declares.
     draws : int
         Draws to keep in each chain.
     tune : int
@@ -243,6 +248,7 @@ def dataset_of(
 ) -> Dataset:
     if isinstance(X, Dataset):  # already checked, for several models
         return X
+    extras |= _checked_row_data(extras.pop("row_data", None), extras)
     if not is_partitioned(X):
         return make_dataset(X, y, labelled, levels, **extras)
     for name in (name for name, values in extras.items() if values is not None):
@@ -250,6 +256,16 @@ def dataset_of(
     if levels:
         raise InputError("Data on disk take no columns of levels. Load them into memory.")
     return partitioned_dataset(X, y)
+
+
+def _checked_row_data(row_data: Mapping[str, Table] | None, named: Mapping[str, Table]) -> dict[str, Table]:
+    if row_data is None:
+        return {}
+    if not hasattr(row_data, "keys") or not all(isinstance(name, str) for name in row_data.keys()):  # noqa: SIM118
+        raise InputError("row_data takes a dict or a DataFrame, with a value for each row under each name.")
+    for name in set(row_data) & {name for name, values in named.items() if values is not None}:
+        raise InputError(f"{name} is given by itself and in row_data. Drop one.")
+    return dict(row_data)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -170,7 +170,7 @@ class EditedModel:
         sample = drive(_WholeModel(shifted, size - lead, sampler), run, settings.progress)
         assert sample is not None  # Plain NUTS never gives way.
         chains = sample.chains
-        points, symmetry = chains.points + offset, self.inference.specification.regressions[0].symmetry
+        points, symmetry = chains.points + offset, self.inference.specification.regression().symmetry
         plain = not (latent or edits.steered or symmetry.log_orderings or "evidence" in refusals(model, edits))
         if plain and points.shape[1] >= evidence.LEAST_DRAWS:
             found = evidence.bridge(density.value, points, chains.statistics["lp"], run.seed, size - lead)

@@ -24,6 +24,7 @@ from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.model.mean import Mean
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
+from gp_ppl.model.statement import Statement
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
@@ -78,7 +79,7 @@ def _dataset(X: Table, y: Table, kernel: Kernel, labelled: bool, **per_row: Tabl
 
 def _plan(inference: Inference) -> tuple[Regression, Plan, str]:
     """The exact method needs no pilot fit."""
-    regression, options = inference.specification.regressions[0], inference.candidates[0]
+    regression, options = inference.specification.regression(), inference.candidates[0]
     if not isinstance(inference, ConjugateInference):
         raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
     if len(options) == 1 and isinstance(options[0], Exact):
@@ -143,7 +144,7 @@ def marginal_likelihood(
             raise InputError('Noise with a value for each row needs method="exact". For known errors, use y_error.')
         row_variance = pt.as_tensor(noise) ** 2 + data.extras.get("y_error", 0.0) ** 2
         noise, chosen = 0.0, Exact()
-    stated = Specification(replace(data, y=less_mean(data.y, mean_at(None))), kernel, Normal(), 0.0, noise)
+    stated = Specification(replace(data, y=less_mean(data.y, mean_at(None))), Statement(kernel, Normal(), 0.0, noise))
     regression, plan, reason = _plan(inference_for(with_matching_priors(stated), chosen))
 
     guard = Guard(name)
@@ -217,10 +218,10 @@ def latent(
     hint = y if informed else np.resize([-1.0, 1.0], len(as_frame(present_value("X", X), "X").table))
     data = _dataset(X, hint, kernel, informed and family.takes_labels, **per_row)
     dimension, family = row_dimension(model, dims, len(data)), family.bound(data, kernel)
-    known = data.extras.get(family.extra, np.full(len(data), family.default_per_row))
-    stated = Specification(data, kernel, family, float(family.working(data.y, known)[0].mean()), sampled=True)
+    level = float(family.working(data.y, family.packed(data.extras, len(data)))[0].mean())
+    stated = Specification(data, Statement(kernel, family, level, keeps_gp=True))
     inference = LatentInference.for_methods(with_matching_priors(stated), chosen)
-    if obstacle := inference.candidates[0][0].obstacle(inference.specification.regressions[0]):
+    if obstacle := inference.candidates[0][0].obstacle(inference.specification.regression()):
         raise InputError(obstacle)
     if informed:
         gp, typical = inference.latent_plan.gps[0], inference.latent_plan.typical(inference.specification)[0]
@@ -239,7 +240,7 @@ def latent(
 
 
 def _plan_from_prior(inference: Inference) -> tuple[Regression, Plan, Floats]:
-    regression = inference.specification.regressions[0]
+    regression = inference.specification.regression()
     thetas = np.quantile(regression.prior.draw(np.random.default_rng(0), 2000), [0.03, 0.5, 0.97], axis=0)
     amplitudes = regression.covariance.hyperparameters.slots_of("amplitude")
     thetas[:, amplitudes] = thetas[1, amplitudes]

@@ -29,8 +29,8 @@ from gp_ppl.planning.starts import start_at
 from gp_ppl.policy import MIXING
 from gp_ppl.posterior import loo
 from gp_ppl.posterior.approximation import Approximation
-from gp_ppl.posterior.conditional import ConditionalGP, in_blocks, point_chunks
 from gp_ppl.posterior.diagnostics import approximation_problems
+from gp_ppl.posterior.latent import LatentPosterior, Sampled, WithVaryingData, in_blocks, point_chunks
 from gp_ppl.posterior.mixing import Mixing, whitened
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
 from gp_ppl.pymc_bridge import evaluation
@@ -105,7 +105,7 @@ class EmbeddedGP:
             values[variable] = array[divmod(draws, array.shape[1])]
         return [found.astype(float) for found in evaluation.at_draws(tensors, values, len(draws))]
 
-    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> ConditionalGP:
+    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> LatentPosterior:
         raise NotImplementedError
 
     def _means_at(self, idata: compat.InferenceData, draws: Ints, x: Floats, include_mean: bool) -> Floats:
@@ -171,7 +171,7 @@ class EmbeddedGP:
         chosen = np.resize(rng.permutation(len(used)), whole_number("draws", draws, 1, limits.most_draws(x.shape[1])))
         gp = self._conditional(idata, used)
         means = np.broadcast_to(self._means_at(idata, used, x, include_mean), (len(used), x.shape[1]))
-        return in_blocks(lambda some: gp.draw(x, some, rng) + means[some], chosen, x.shape[1])
+        return in_blocks(lambda some: gp.sample(x, some, rng) + means[some], chosen, x.shape[1])
 
     def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
         """The y and the known variances of a problem with normal noise that stands for this GP's."""
@@ -269,15 +269,8 @@ class MarginalGP(EmbeddedGP):
         thetas, means, variances, ys = self._evaluate(idata, draws, [*outputs, y])
         return thetas, ys - means.reshape(len(draws), -1), variances
 
-    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> ConditionalGP:
-        thetas, residuals, variances = self._data(idata, draws)
-        design = self._parts.regression.observations.design
-        return ConditionalGP(
-            self._parts.regression,
-            self._parts.plan.solver,
-            thetas,
-            lambda i: Observations(design, residuals[i], variances[i]),
-        )
+    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> LatentPosterior:
+        return WithVaryingData(self._parts.regression, self._parts.plan.solver, *self._data(idata, draws))
 
     def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
         _, residuals, variances = self._data(idata, self._draws(idata, 50))
@@ -329,12 +322,14 @@ class LatentGP(EmbeddedGP):
     f: TensorVariable
     _weights: int
 
-    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> ConditionalGP:
+    def _conditional(self, idata: compat.InferenceData, draws: Ints) -> LatentPosterior:
         thetas, f, means = self._evaluate(idata, draws, [self._parts.theta, self.f, self._parts.mean(None)], [self.f])
         f = f - means.reshape(len(draws), -1)
-        design, variance = self._parts.regression.observations.design, nugget(f, self._weights)
-        solver = self._parts.plan.solver.on(Observations(design, f[0], variance))
-        return ConditionalGP(self._parts.regression, solver, thetas, lambda i: Observations(design, f[i], variance))
+        regression = self._parts.regression
+        solver = self._parts.plan.solver.on(
+            Observations(regression.observations.design, f[0], nugget(f, self._weights))
+        )
+        return Sampled(regression, solver, thetas, f + regression.mean(regression.x))
 
     def predict(
         self, idata: compat.InferenceData, X_new: Table, prob: float = 0.95, *, include_mean: bool = True

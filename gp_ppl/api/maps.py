@@ -62,7 +62,9 @@ class Maps:
         posterior, prob = self._posterior, probability("prob", prob)
         axes = maps.grid_axes(posterior.draws, Plane.of(posterior.draws, columns), resolution, coords)
         request = posterior.request(maps.grid_points(posterior.draws, axes), noise, scale, per_row)
-        return maps.on_grid(posterior, axes, request, prob, posterior.draws.mixing(_checked_draws(draws)), threshold)
+        return maps.on_grid(
+            posterior, axes, request, prob, posterior.draws.subsets.mixing(_checked_draws(draws)), threshold
+        )
 
     def exceedance(
         self,
@@ -94,7 +96,7 @@ class Maps:
         by_prediction = isinstance(threshold, pd.Series) and threshold.index.nlevels == request.labels.nlevels > 1
         threshold = in_order_of(request.labels if by_prediction else row_labels(X_new), threshold, "threshold")
         limits, found, done = maps.checked_threshold(threshold, request.labels), [np.empty(0)], 0
-        for mixture in self._posterior.mixtures(request, self._posterior.draws.mixing(_checked_draws(draws))):
+        for mixture in self._posterior.mixtures(request, self._posterior.draws.subsets.mixing(_checked_draws(draws))):
             found.append(maps.exceedance(mixture, limits[done : done + len(mixture.moments().mean)]))
             done += len(found[-1])
         return pd.Series(np.concatenate(found), request.labels, name="exceedance")

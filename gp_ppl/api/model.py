@@ -44,7 +44,7 @@ class Model:
 
     def __repr__(self) -> str:
         specification = self._inference.specification
-        data, rows = specification.data, specification.regressions[0].rows
+        data, rows = specification.data, specification.regression().rows
         return (
             f"Model of {data.y_name} on {', '.join(data.inputs.names)} ({rows:,} rows): "
             f"kernel {self.kernel}, {specification.likelihood} likelihood, method {self._inference.method or 'auto'}"
@@ -225,7 +225,7 @@ class Model:
             Of shape (draws, points), or (draws, outputs, points).
         """
         specification, rng = self._unedited("sample_prior").specification, np.random.default_rng(seed)
-        regression, (x, index) = specification.regressions[0], specification.data.inputs.encode(X_new)
+        regression, (x, index) = specification.regression(), specification.data.inputs.encode(X_new)
         count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
         design, thetas = regression.covariance.design.at(x), regression.prior.draw(rng, count)
         functions = np.empty((count, x.shape[1]))
@@ -234,7 +234,11 @@ class Model:
             draw, own_rng = task
             function = draw_normal(prior_gram(regression.covariance, thetas[draw], design), own_rng, 1)[0]
             function += regression.mean_at(x, thetas[[draw]])[0]
-            functions[draw] = specification.transform.inverse(function) if specification.transform else function
+            functions[draw] = (
+                specification.observation.transform.inverse(function)
+                if specification.observation.transform
+                else function
+            )
 
         if not x.size:
             return functions

@@ -8,8 +8,8 @@ from gp_ppl.arrays import Floats, Ints, Table
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.posterior import classes, decisions
-from gp_ppl.posterior.conditional import in_blocks
 from gp_ppl.posterior.derivatives import draw_slopes, slope_table
+from gp_ppl.posterior.latent import in_blocks
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.posterior.resolution import warn_if_unresolved
@@ -29,6 +29,7 @@ class Predictions:
         median: bool | None = None,
         population: bool | ColumnChoice = False,
         derivative: str | int | None = None,
+        parameter: str | None = None,
         **per_row: Table,
     ) -> pd.DataFrame:
         """Predict at new points, with the uncertainty of the hyperparameters mixed in.
@@ -55,8 +56,10 @@ class Predictions:
             X_new then needs no such column.
         derivative : str or int, optional
             A column. The result is then the slope along it, per unit of that column; for dates, per day.
+        parameter : str, optional
+            A parameter of the likelihood that has a GP of its own, such as "noise". It is predicted on its own scale.
         **per_row : number or array
-            `y_error`, `exposure` or `trials` of the new observations.
+            `y_error`, `exposure`, `trials` or other row data of the new observations.
 
         Returns
         -------
@@ -72,13 +75,29 @@ class Predictions:
         ['mean', 'sd', 'lower', 'upper']
         """
         posterior, prob = self._posterior, probability("prob", prob)
+        scale = self._scale_of(parameter, scale, noise)
         request = posterior.request(X_new, noise, scale, per_row, population)
-        median = posterior.specification.transform is not None if median is None else median
+        median = posterior.observation.transform is not None if median is None else median
         count = None if draws is None else whole_number("draws", draws, 1)
         if derivative is not None:
             self._require_slopes(scale)
             return slope_table(posterior, request, derivative, scale, prob, count, median)
-        return summary_table(posterior.mixtures(request, posterior.draws.mixing(count)), request.labels, prob, median)
+        return summary_table(
+            posterior.mixtures(request, posterior.draws.subsets.mixing(count)), request.labels, prob, median
+        )
+
+    def _scale_of(self, parameter: str | None, scale: str, noise: bool = False) -> str:
+        """Return the name of what is to be predicted. A parameter's GP, through its link, is a scale of that name."""
+        if parameter is None:
+            return scale
+        known = self._posterior.observation.likelihood.parameter_links
+        if not known:
+            raise InputError("No parameter of this likelihood has a GP of its own. See Fit.summary for its values.")
+        if parameter not in known:
+            raise unknown_name("parameter", parameter, known)
+        if noise or scale not in ("latent", "response", parameter):
+            raise InputError("A parameter is predicted on its own scale. Drop noise= and scale=.")
+        return parameter
 
     def _require_slopes(self, scale: str) -> None:
         if classes.by_class(self._posterior.specification.likelihood, scale):
@@ -114,7 +133,7 @@ class Predictions:
             One decision for each point.
         """
         rule, request = decisions.rule_for(loss, quantile), self._posterior.request(X_new, noise, "response", per_row)
-        best = self._posterior.apply(rule, request, self._posterior.draws.mixing(None), decisions.SAMPLES)
+        best = self._posterior.apply(rule, request, self._posterior.draws.subsets.mixing(None), decisions.SAMPLES)
         return pd.Series(best, request.labels, name="decision")
 
     def log_density(self, X_new: Table, y_new: Table, **per_row: Table) -> pd.Series:
@@ -145,6 +164,7 @@ class Predictions:
         component: str | None = None,
         population: bool | ColumnChoice = False,
         derivative: str | int | None = None,
+        parameter: str | None = None,
     ) -> Floats:
         """Draw whole functions from the posterior.
 
@@ -160,7 +180,7 @@ class Predictions:
             As in `predict`.
         component : str, optional
             One additive term, in place of the whole function. Under a `transform` it stays transformed.
-        population, derivative
+        population, derivative, parameter
             As in `predict`.
 
         Returns
@@ -169,28 +189,30 @@ class Predictions:
             Of shape (draws, points), or (draws, outputs, points), or (draws, classes, points).
         """
         posterior = self._posterior
-        is_part = component is not None and posterior.specification.transform is not None
-        response = posterior.response("transformed" if is_part and scale == "latent" else scale)
+        scale = self._scale_of(parameter, scale)
+        is_part = component is not None and posterior.observation.transform is not None
+        response = posterior.observation.response("transformed" if is_part and scale == "latent" else scale)
         if component is not None and component not in posterior.component_names:
             raise unknown_name("component", component, posterior.component_names)
         (x, index, terms), rng = posterior.points(X_new, population), np.random.default_rng(seed)
-        if terms is not None and (component is not None or scale == "noise"):
-            raise InputError('population= chooses the terms itself. Drop component= and scale="noise".')
+        position = posterior.observation.scale(scale).gp
+        if terms is not None and (component is not None or position):
+            raise InputError("population= chooses the terms of the main GP itself. Drop component= and parameter=.")
         likelihood = classes.by_class(posterior.specification.likelihood, scale)
         width = x.shape[1] * (len(likelihood.classes) if likelihood else 1)
         count = whole_number("draws", draws, 1, limits.most_draws(width))
-        chosen = posterior.draws.chosen(count, rng)
+        chosen = posterior.draws.subsets.for_functions(count, rng)
         if derivative is not None:
             self._require_slopes(scale)
         if likelihood and terms is not None:
             raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
-        gp, part = posterior.with_terms(terms, scale == "noise")
+        gp, part = posterior.with_terms(terms, position)
 
         def functions_of(some: Ints) -> Floats:
             if likelihood:
                 return classes.class_functions(likelihood, posterior.draws, x, some, rng, scale, component)
             if derivative is None:
-                return response(gp.draw(x, some, rng, part or component))
+                return response(gp.sample(x, some, rng, part or component))
             return draw_slopes(gp, x, derivative, some, rng, part or component, response)
 
         functions = in_blocks(functions_of, chosen, width)

@@ -8,6 +8,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, warn, whole_number
 from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.posterior import replicates
+from gp_ppl.posterior.export import inference_data
 from gp_ppl.posterior.posterior import Posterior
 
 # Where a row has this much say in its own fit on average, its residual is about a quarter too small for LOO-PIT.
@@ -28,7 +29,7 @@ class PredictiveChecks:
         draws, data = self._posterior.draws, self._posterior.data
         self._posterior.require_valid("loo")
         self._require_room("Use Fit.loo().")
-        parts = draws.left_out(np.arange(len(draws)), np.arange(len(data)))
+        parts = draws.predictive.left_out(np.arange(len(draws)), np.arange(len(data)))
         terms = np.hstack([outcomes.log_densities(data.y[chunk]) for chunk, outcomes in parts])
         self._posterior.add_group("log_likelihood", self._by_row(terms, draws.shape))
         self._warn_if_mismatched()
@@ -61,12 +62,12 @@ class PredictiveChecks:
         self._require_room("Lower draws, or use Fit.check().")
         if leave_out:
             self._posterior.require_valid("loo")
-            y, leverage = replicates.left_out_observations(draws, rng), 0.0
+            y = draws.predictive.simulate_left_out(rng)
+            leverage = 0.0
         else:
             functions = replicates.posterior_functions(draws, rng)
-            y = replicates.observations(draws, functions, rng)
-            noise = replicates.noise_variances(draws).mean(axis=0) if draws.specification.conjugate else np.inf
-            leverage = float(np.mean(np.minimum(functions[0].var(axis=0) / noise, 1.0)))
+            y = draws.predictive.simulate(functions, rng)
+            leverage = draws.predictive.leverage(functions)
         group = self._by_row(y, draws.shape)
         group["y"].attrs["leverage"] = leverage
         self._posterior.add_group("posterior_predictive", group)
@@ -94,7 +95,7 @@ class PredictiveChecks:
         posterior.require_valid("prior")
         count = whole_number("draws", draws, 1, limits.most_draws(min(len(posterior.data), replicates.PRIOR_ROWS)))
         prior, y = replicates.from_prior(posterior.draws, count, rng)
-        posterior.add_group("prior", compat.groups_of(prior.inference_data())["posterior"])
+        posterior.add_group("prior", compat.groups_of(inference_data(prior))["posterior"])
         if y is not None:
             posterior.add_group("prior_predictive", self._by_row(y, prior.shape))
         return posterior.idata

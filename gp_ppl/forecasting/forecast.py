@@ -179,7 +179,7 @@ class Forecast:
 
 def _model_in_words(result: Result) -> str:
     fit = posterior_of(result.fit)
-    name, transform, likelihood = fit.data.y_name, fit.specification.transform, fit.specification.likelihood
+    name, transform, likelihood = fit.data.y_name, fit.observation.transform, fit.specification.likelihood
     terms = ", ".join(term for term in fit.component_names if term != MEAN)
     noise = "" if likelihood.keyword == "normal" else f", and a {likelihood.keyword} likelihood"
     return f"The model of {transform.of_name(name) if transform else name} has the terms {terms}{noise}."

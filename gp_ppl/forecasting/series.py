@@ -124,13 +124,13 @@ def _future(series: Series, times: pd.Index) -> pd.DataFrame:
 def _weighed(model: Model, log_prior: float) -> _Candidate:
     """By the Laplace evidence, in the units of y."""
     specification = inference_of(model).specification
-    regression, transform = specification.regressions[0], specification.transform
+    regression = specification.regression()
     rows = pilot_rows(regression.x)
     solver = DenseSolver(regression.covariance, regression.observations.subset(rows), compiled=True)
     density, start = Density(regression.prior, solver), typical_theta(regression.covariance.hyperparameters)
     mode = with_curvature(density, climb(density, start_at(regression, start), 0.05))
-    stretch = transform.log_slope(specification.data.y[rows]).sum() if transform else 0.0
-    return _Candidate(log_prior + mode.log_mass + stretch, model, solver, mode)
+    log_evidence = specification.observation.log_density_in_user_units(mode.log_mass, rows)
+    return _Candidate(log_prior + log_evidence, model, solver, mode)
 
 
 def forecast_series(series: Series, options: Options) -> Result:
@@ -154,7 +154,7 @@ def forecast_series(series: Series, options: Options) -> Result:
 
     def model_on(scale: str | float | None) -> Model:
         modelled = values if scale is None else Transform.of(scale, values, np.arange(len(y)), y.name).forward(values)
-        working = likelihood.working(modelled, np.full(len(y), likelihood.default_per_row))[0]
+        working = likelihood.working(modelled, likelihood.packed({}, len(y)))[0]
         linked = likelihood.link != "identity"
         spread = max(float(np.std(working)), _LEAST_LOG_SPREAD * likelihood.discrete)
         noise = noise_prior(spread) if likelihood.takes_noise and not linked else None

@@ -54,6 +54,7 @@ class Inference(ABC):
     ) -> None:
         self.specification, self.method, self.candidates = specification, method, candidates
         self.automatic = method is None
+        self._in_user_units = specification.observation.log_density_in_user_units
 
     def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
         run = new_run("nuts", seed)
@@ -67,12 +68,12 @@ class Inference(ABC):
         with single_blas_thread():
             draws = _with_doubts(self._optimise(restarts, new_run(kind, seed), progress))
         for optimum in draws.run.optima:
-            optimum["log_marginal_likelihood"] += self.specification.log_jacobian
+            optimum["log_marginal_likelihood"] = self._in_user_units(optimum["log_marginal_likelihood"])
         return draws
 
     def log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         """Return log p(y | θ) in the user's units."""
-        return self._log_marginal_likelihood(values, fitted) + self.specification.log_jacobian
+        return self._in_user_units(self._log_marginal_likelihood(values, fitted))
 
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         raise InputError("This model has no marginal likelihood in closed form. Use Fit.log_evidence.")

@@ -7,6 +7,7 @@ from gp_ppl.inference.ep.inference import PropagatedInference
 from gp_ppl.inference.latent import LatentInference, latent_obstacle
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import is_separable
+from gp_ppl.model.refusals import Feature, refusal_of, refuse
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.auto import candidates
@@ -49,12 +50,10 @@ def _for_sites(regression: Regression, methods: list[Method]) -> list[Method]:
 
 
 def _stochastic(specification: Specification, method: Method | None) -> Inference:
-    if (adjustment := specification.regressions[0].adjustment) is not None:
-        by_level = "several outputs, which have a noise each" if specification.data.inputs.outputs else "noise_by"
-        cause = "a gp.Mean" if adjustment.noise is None else by_level
-        if method is None:
-            raise InputError(f"No method can fit {cause} at this size with this likelihood. Use fewer rows.")
-        raise InputError(f'SVGP cannot fit {cause}. Use method="auto".')
-    if specification.data.total_rows:
-        raise InputError('Data on disk take method="hsgp", or "vfe" with optimize. For SVGP, load them into memory.')
+    features = specification.statement.features(specification.data) | {Feature.SVGP}
+    refusal = refusal_of(features)
+    if method is None and refusal is not None and refusal.first is Feature.SVGP:
+        cause = refusal.second.value
+        raise InputError(f"No method can fit {cause} at this size with this likelihood. Use fewer rows.")
+    refuse(features, specification.likelihood.keyword)
     return StochasticInference(specification, method, [[method or SVGP()]] * len(specification.regressions))

@@ -63,7 +63,7 @@ class ConjugateInference(Inference):
 
     @cached_property
     def prepared(self) -> Prepared:
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         with single_blas_thread():
             starts = pilot_modes(regression)
             held = regression.held_at(regression.prior.theta(starts[0].z))
@@ -74,7 +74,7 @@ class ConjugateInference(Inference):
             problem = _Hyperparameters(self, [self.prepared], settings, run)
         sample = drive(problem, run, settings.progress)
         assert sample is not None  # Plain NUTS never gives way.
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         (plan,) = sample.plans
         solver = regression.own(plan.plan.solver)
         if not len(regression.prior):
@@ -98,13 +98,13 @@ class ConjugateInference(Inference):
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
         if fitted is not None:
             return fitted.solvers, [np.median(fitted.flat(0), axis=0), np.empty(0)]
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         mode = regression.prior.theta(self.prepared.modes[0].z)
         return [regression.own(self.prepared.plan.solver)], [mode, np.empty(0)]
 
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         theta = self.specification.hyperparameters[0].theta_from(values)
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         if fitted is not None and not fitted.solvers[0].depends_on_region:
             return regression.adjusted(fitted.solvers[0]).value(theta)
         plan = self._plan_at(theta)
@@ -115,7 +115,7 @@ class ConjugateInference(Inference):
     @cached_property
     def fixed_solver(self) -> Solver | None:
         """A solver that suits any θ, if there is one."""
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         if self.method is not None:
             return self.method.fixed_solver(regression)
         affordable = regression.rows <= (limits.AUTO_DENSE_ROWS if is_markov(regression) else _ONE_EXACT_VALUE_ROWS)
@@ -123,7 +123,7 @@ class ConjugateInference(Inference):
 
     def _plan_at(self, theta: Floats) -> Plan:
         """Return a plan for the log likelihood at one θ, which may lie far from the posterior."""
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         if self.fixed_solver is not None:
             return Plan(self.method or Exact(), self.fixed_solver, NO_ERROR)
         method = self.method or (StateSpace() if is_markov(regression) else self.prepared.plan.method)

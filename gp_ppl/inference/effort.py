@@ -51,7 +51,7 @@ def is_quick(density: Density, settings: nuts.Settings) -> bool:
 
 def announce_outlook(specification: Specification, methods: Sequence[Method], settings: nuts.Settings) -> None:
     """A first estimate, before the planning that would take part of the time itself."""
-    regression = specification.regressions[0]
+    regression = specification.regression()
     if not settings.progress or regression.rows < _QUICKLY_PLANNED_ROWS or not len(regression.prior):
         return
     cloud = rough_cloud(regression, [start_at(regression, regression.prior.typical)])

@@ -84,7 +84,7 @@ class WeightedSample:
 def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: Seed) -> Draws | None:
     """Draws under an exact solver, or None if they do not pass the usual checks."""
     run, began, curvature = new_run("nuts", seed), time.perf_counter(), mode.root @ mode.root.T
-    density = Density(specification.regressions[0].prior, solver)
+    density = Density(specification.regression().prior, solver)
     sample = WeightedSample(density.value, len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_ROUNDS):

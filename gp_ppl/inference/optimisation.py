@@ -21,7 +21,7 @@ _TOLERANCE = 1e-5
 def optimise(
     specification: Specification, methods: Sequence[Method], automatic: bool, restarts: int | None, run: Run
 ) -> Draws:
-    stated = specification.regressions[0]
+    stated = specification.regression()
     regression = replace(stated, prior=stated.prior.as_penalty(flat=run.kind == "likelihood"))
     starts = pilot_modes(regression, restarts, run.seed, _REPORTED_WITHIN)
     regression = regression.held_at(regression.prior.theta(max(starts, key=lambda mode: mode.value).z))

@@ -17,9 +17,9 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map, single_blas_thread
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.policy import TOLERANCES
-from gp_ppl.posterior.conditional import point_chunks
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.importance_weights import Weights
+from gp_ppl.posterior.latent import point_chunks
 from gp_ppl.posterior.loo import smooth
 from gp_ppl.progress import stage
 
@@ -39,8 +39,8 @@ class _Source(NamedTuple):
 
 
 def _log_likelihoods(draws: Draws, used: Ints) -> Floats:
-    gp = draws.gps[0]
-    return np.array(parallel_map(lambda draw: gp.conditioned(gp.solver, draw).value(gp.thetas[draw]), used))
+    gp = draws.latent()
+    return np.array(parallel_map(lambda draw: gp.conditioned(draw).value(gp.thetas[draw]), used))
 
 
 def _source(draws: Draws, rows: Mask) -> _Source:
@@ -66,13 +66,13 @@ def _reweighted(source: _Source, train: Mask) -> tuple[Draws, Ints] | None:
 
 def _predictions(specification: Specification, draws: Draws, used: Ints, test: Mask, shown: bool) -> dict[str, Floats]:
     data, (distinct, repeats) = specification.data, np.unique(used, return_counts=True)
-    y, per_row, parts = data.y[test], specification.per_row[test], []
+    y, per_row, parts = data.y[test], specification.observation.per_row[test], []
     few = used if draws.latents else used[evenly_spaced(len(used), _SHOWN_DRAWS)]
     for chunk, points in point_chunks(take_columns(data.x, test), max(len(used), 100)):
-        densities = draws.outcomes(points, per_row[chunk], distinct).log_densities(y[chunk])
+        densities = draws.predictive.outcomes(points, per_row[chunk], distinct).log_densities(y[chunk])
         part = {"log_density": logsumexp(densities, axis=0, b=repeats[:, None] / len(used))}
         if shown:
-            forecast = draws.outcomes(points, per_row[chunk], few)
+            forecast = draws.predictive.outcomes(points, per_row[chunk], few)
             part |= {name: forecast.quantile(p) for name, p in (("median", 0.5), ("lower", 0.025), ("upper", 0.975))}
         parts.append(part)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -91,7 +91,10 @@ def validate_by_reweighting(
             if refitted := found is None:
                 draws, problems = refit(specification, method, train, seed)
                 source = _source(draws, train) if nested and fold else source
-                found = draws, draws.thinned(None if draws.latents or draws.anchors else _PREDICTING_DRAWS)
+                found = (
+                    draws,
+                    draws.subsets.representative(None if draws.latents or draws.anchors else _PREDICTING_DRAWS),
+                )
             assert found is not None
             columns = _predictions(specification, *found, test, nested)
             scores[fold] = FoldScores(columns | {"refitted": np.full(test.sum(), refitted)}, problems)

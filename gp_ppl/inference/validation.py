@@ -90,7 +90,9 @@ def refit(specification: Specification, method: Method | None, train: Mask, seed
 
 def _score(specification: Specification, method: Method | None, train: Mask, test: Mask, seed: int) -> FoldScores:
     data, (draws, problems) = specification.data, refit(specification, method, train, seed)
-    scores = Predictor(draws).log_density(take_columns(data.x, test), data.y[test], specification.per_row[test])
+    scores = Predictor(draws).log_density(
+        take_columns(data.x, test), data.y[test], specification.observation.per_row[test]
+    )
     return FoldScores({"log_density": scores}, problems)
 
 

@@ -1,21 +1,23 @@
 """Distributions of y given latent GPs.
 
-`f` has one leading row for each latent GP, `parameters` holds the likelihood's own hyperparameters, and `per_row`
-is what it needs to know of each row, such as an exposure or a number of trials. Everything broadcasts.
+`f` has one leading row for each latent GP, and `parameters` holds the likelihood's own hyperparameters. `per_row` is
+what it needs to know of each row, such as an exposure. If its `row_data` has several names, each is a field, as in
+`per_row["exposure"]`. Everything broadcasts.
 """
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from types import ModuleType
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType, ModuleType
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special, stats
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, Mask
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.text import as_kernel
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 
@@ -37,6 +39,21 @@ LINKS = {
 }
 
 
+class Support(NamedTuple):
+    """Where a likelihood gives probabilities. Everywhere else it gives densities."""
+
+    discrete: bool = False  # at all whole numbers
+    atoms: tuple[float, ...] = ()  # at these values
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.discrete or bool(self.atoms)
+
+    def is_probability(self, y: Floats) -> Mask:
+        """Return whether the score of each y is a probability."""
+        return self.discrete | np.isin(y, self.atoms)
+
+
 class Scores(NamedTuple):
     """Derivatives of the log density."""
 
@@ -52,6 +69,7 @@ class LikelihoodFamily(ABC):
 
     keyword: ClassVar[str]
     discrete: bool = False
+    atoms: tuple[float, ...] = ()  # values of a continuous y at which `log_density` is a log probability
     log_concave: ClassVar[bool] = True  # in f, so that expectation propagation is sure to work
     separable: ClassVar[bool] = False  # whether it is a product of a Bernoulli likelihood for each GP
     # Whether the GP can follow an observation or ignore it. No normal covers both, so NUTS samples the GP itself.
@@ -61,7 +79,7 @@ class LikelihoodFamily(ABC):
     takes_labels: ClassVar[bool] = False  # whether y may name classes, which it then sees as 0, 1, ...
     takes_function: ClassVar[bool] = False  # whether its first argument is the user's code, kept as `function`
     function: Callable[..., Tensor]
-    extra: ClassVar[str] = ""  # the name of the per-row argument that it accepts
+    extra: ClassVar[str] = ""  # the name of its row data, if there is only one
     default_per_row: ClassVar[float] = 1.0
     link: ClassVar[str] = "identity"
     # Whether y is normal around the first GP with the second as its log sd.
@@ -69,11 +87,35 @@ class LikelihoodFamily(ABC):
     further_kernels: tuple[Kernel, ...] = ()  # of further latent GPs
     latent_names: tuple[str, ...] = ("f",)
     prefixes: tuple[str, ...] = ("", "noise_")  # of the names of each GP's hyperparameters
+    parameter_links: Mapping[str, str] = MappingProxyType({})  # of the parameters that further GPs set
     real: tuple[int, ...] = ()  # the places of hyperparameters that are not positive
 
     def __init_subclass__(cls) -> None:
         if "keyword" in vars(cls):
             FAMILIES[cls.keyword] = cls
+
+    def add_gp(self, parameter: str, link: str, kernel: Kernel | str) -> None:
+        """Let a further GP set a parameter, through the inverse of a link. It becomes the next row of `f`."""
+        self.prefixes = (*self.prefixes[: len(self.latent_names)], f"{parameter}_")
+        self.latent_names = (*self.latent_names, parameter if link == "identity" else f"{link}_{parameter}")
+        self.further_kernels = (*self.further_kernels, as_kernel(kernel))
+        self.parameter_links = {**self.parameter_links, parameter: link}
+
+    @property
+    def support(self) -> Support:
+        return Support(self.discrete, self.atoms)
+
+    @property
+    def row_data(self) -> Mapping[str, float]:
+        """The default of each number that it takes for a row, by name."""
+        return {self.extra: self.default_per_row} if self.extra else {}
+
+    def packed(self, given: Mapping[str, Floats], rows: int) -> Floats:
+        """Return `per_row` for so many rows, from whichever of its row data were given."""
+        columns = {name: given.get(name, np.full(rows, default, float)) for name, default in self.row_data.items()}
+        if len(columns) > 1:
+            return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))
+        return next(iter(columns.values()), np.full(rows, self.default_per_row))
 
     def settings(self) -> dict[str, Setting | Kernel]:
         """The keyword arguments that build it again."""
@@ -114,7 +156,8 @@ class LikelihoodFamily(ABC):
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
         """What sets the default priors of one GP, from its working values less its mean."""
-        return OutputScale.of(residual)
+        # A further parameter has no working values that vary, so its GP takes the unit of its link.
+        return OutputScale(1.0, 1.0) if latent and self.parameter_links else OutputScale.of(residual)
 
     def remedy(self, too_narrow: bool) -> str:
         """Say what to try when the intervals of new observations are `too_narrow`, or else of the wrong shape."""
@@ -165,8 +208,11 @@ class LikelihoodFamily(ABC):
         return getattr(stats, name).stats(*np.broadcast_arrays(*arguments), moments="mv")
 
     def probability_range(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
-        """The probabilities below and up to an observation, which differ if it is discrete or censored."""
+        """The probabilities below and up to an observation, which differ at a point mass or a censored value."""
         upper = self.cdf(y, f, parameters, per_row)
+        if self.atoms:
+            mass = np.where(np.isin(y, self.atoms), np.exp(self.log_density(y, f, parameters, per_row)), 0.0)
+            return np.maximum(upper - mass, 0.0), upper
         return self.cdf(y - 1, f, parameters, per_row) if self.discrete else upper, upper
 
     @abstractmethod

@@ -6,7 +6,6 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.kernels.base import Kernel
-from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods.base import Rows, Scores
 from gp_ppl.likelihoods.normal import Gaussian
 from gp_ppl.priors.defaults import OutputScale
@@ -23,20 +22,15 @@ class Heteroscedastic(Gaussian):
     """
 
     keyword, noise_is_latent = "heteroscedastic", True
-    latent_names = ("f", "log_noise")
 
     def __init__(self, kernel: Kernel | str = "matern52") -> None:
-        self._kernel = as_kernel(kernel)
-        self.further_kernels = (self._kernel,)
+        self.add_gp("noise", "log", kernel)
 
     def settings(self) -> dict[str, Setting]:
-        return {"kernel": self._kernel}
+        return {"kernel": self.further_kernels[0]}
 
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [y, np.full(len(y), math.log(0.3 * OutputScale.of(y).required_spread()))]
-
-    def scale(self, latent: int, residual: Floats) -> OutputScale:
-        return OutputScale(1.0, 1.0) if latent else OutputScale.of(residual)
 
     def sd(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return np.exp(f[1])

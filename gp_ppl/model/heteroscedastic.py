@@ -45,9 +45,9 @@ class NoiseDensity:
 
     def __init__(self, whole: LatentDensity, solver: Solver) -> None:
         self._whole, self._solver, root = whole, solver.compiled(), whole.roots[1]
-        self._regression, self._first = whole.specification.regressions[0], whole.latent_parts[0]
+        self._regression, self._first = whole.specification.regression(), whole.latent_parts[0]
         self._arrays: Any = None
-        plain = self._solver.is_compiled and self._regression.adjustment is None
+        plain = self._solver.is_compiled and self._regression.mean_term is None
         if plain and isinstance(root, BasisRoot) and root.fixed:
             self._arrays = self._solver.arrays, whole.residual, root.spectrum, root.fixed, whole.means[1]
 

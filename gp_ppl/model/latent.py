@@ -99,7 +99,7 @@ class LatentDensity:
         self.informed = informed
         self.specification, self.roots, self.priors = specification, roots, specification.priors
         self.means = [regression.mean(regression.x) for regression in specification.regressions]
-        self.residual = specification.y - self.means[0]
+        self.residual = specification.observation.y - self.means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
@@ -119,12 +119,7 @@ class LatentDensity:
 
     def _mean(self, g: int, theta: Floats) -> Floats:
         regression = self.specification.regressions[g]
-        adjustment = regression.adjustment
-        return (
-            self.means[g]
-            if adjustment is None
-            else self.means[g] + adjustment.shift(theta, regression.observations.design)
-        )
+        return self.means[g] + regression.mean_shift(theta, regression.observations.design)
 
     def functions(self, point: Floats) -> list[Floats]:
         """Each GP at the training rows."""
@@ -147,7 +142,7 @@ class LatentDensity:
             return -np.inf, gradient
         latents = self._latents(thetas, point)
         f: Any = [latent.f for latent in latents]
-        arguments = (specification.y, f, thetas[-1], specification.per_row)
+        arguments = (specification.observation.y, f, thetas[-1], specification.observation.per_row)
         value += specification.likelihood.log_density(*arguments).sum() + sum(g.log_density for g in latents)
         if not (with_gradient and np.isfinite(value)):
             return float(value), gradient
@@ -159,10 +154,8 @@ class LatentDensity:
             gradient[self.latent_parts[g]], by_gram, by_projection = latent.pullback(by_f[g])
             by_log_thetas.append(root.pullback(thetas[g], latent.factor, by_gram, by_projection, latent.v, by_f[g]))
             regression = specification.regressions[g]
-            if regression.adjustment is not None and regression.adjustment.mean is not None:
-                regression.adjustment.mean.pullback(
-                    thetas[g], regression.observations.design, by_f[g], by_log_thetas[g]
-                )
+            if regression.mean_term is not None:
+                regression.mean_term.pullback(thetas[g], regression.observations.design, by_f[g], by_log_thetas[g])
             if g == 0 and specification.likelihood.noise_is_latent:
                 along = self.residual * root.times(latent.factor, by_projection, True)
                 by_f[1] = by_f[1] - 2 * np.exp(-2 * f[1]) * (root.quadratic(latent.factor, by_gram) + along)

@@ -155,7 +155,9 @@ class Propagation:
         if len(parameters):
             f = [found.tilted.nodes + self.known_mean]
             with np.errstate(all="ignore"):
-                scores = specification.likelihood.scores(specification.y, f, parameters, specification.per_row)
+                scores = specification.likelihood.scores(
+                    specification.observation.y, f, parameters, specification.observation.per_row
+                )
             by_parameters = [found.tilted.mean_of(np.nan_to_num(each)).sum() for each in scores.by_parameters]
         return found.value, np.concatenate([by_own, by_parameters])
 
@@ -170,11 +172,11 @@ def is_separable(specification: Specification) -> bool:
 
 
 def likelihood_term(specification: Specification, gp: int, parameters: Floats) -> Term:
-    likelihood, y = specification.likelihood, specification.y
+    likelihood, y = specification.likelihood, specification.observation.y
     return (
         Term.of_part(likelihood, gp, y)
         if likelihood.separable
-        else Term.of(likelihood, y, parameters, specification.per_row)
+        else Term.of(likelihood, y, parameters, specification.observation.per_row)
     )
 
 

@@ -10,7 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.symmetry import Symmetry
-from gp_ppl.model.adjustments import AdjustedSolver, Adjustment
+from gp_ppl.model.adjustments import AdjustedSolver, Adjustment, MeanTerm
 from gp_ppl.model.mean import KnownMean
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
@@ -55,9 +55,22 @@ class Regression:
         """Return a solver that was planned with the observations held at some θ, on those that are held here."""
         return solver if self.adjustment is None else solver.on(self.observations)
 
-    def mean_shift(self, theta: Floats, design: Floats) -> Floats | float:
+    def mean_shift(self, theta: Floats, design: Floats) -> Floats:
         """Return what a mean with parameters adds at θ to the known `mean`."""
-        return 0.0 if self.adjustment is None else self.adjustment.shift(theta, design)
+        return np.zeros(design.shape[1]) if self.adjustment is None else self.adjustment.shift(theta, design)
+
+    def level_noise(self, theta: Floats, design: Floats) -> Floats | float:
+        """Return the noise variance of each point's level, where the levels of a column have their own."""
+        return self.adjustment.variance(theta, design) if self.has_level_noise and self.adjustment else 0.0
+
+    @property
+    def has_level_noise(self) -> bool:
+        return self.adjustment is not None and self.adjustment.noise is not None
+
+    @property
+    def mean_term(self) -> MeanTerm | None:
+        """The mean with parameters, if there is one."""
+        return None if self.adjustment is None else self.adjustment.mean
 
     def density(self, solver: Solver) -> "Density":
         return Density(self.prior, self.adjusted(solver))
@@ -71,9 +84,9 @@ class Regression:
 
     def mean_at(self, x: Floats, thetas: Floats) -> Floats:
         """(rows of `thetas`, points), or one row for all: the mean that is not integrated out."""
-        if self.adjustment is None or self.adjustment.mean is None:
+        if (term := self.mean_term) is None:
             return self.mean(x)[None]
-        term, design = self.adjustment.mean, self.covariance.design.at(x)
+        design = self.covariance.design.at(x)
         return np.array([term.at(theta[list(term.slots)], design) for theta in thetas])
 
     def observing(self, y: Floats, known_variance: Floats) -> "Regression":

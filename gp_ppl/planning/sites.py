@@ -36,7 +36,7 @@ def expect(specification: Specification, rows: Ints, latents: Sequence[Moments],
     nodes, weights = (_TWO_POINTS, np.full(2, 0.5)) if specification.conjugate else normal_quadrature(len(latents))
     sds = np.sqrt([np.maximum(variance, 1e-300) for _, variance in latents])
     f = np.array([mean for mean, _ in latents])[:, None] + nodes[:, :, None] * sds[:, None]
-    arguments = (specification.y[rows], f, own, specification.per_row[rows])
+    arguments = (specification.observation.y[rows], f, own, specification.observation.per_row[rows])
     by_f, by_own = likelihood.scores(*arguments)
     return Expectation(
         weights @ likelihood.log_density(*arguments),
@@ -66,12 +66,14 @@ def first_sites(specification: Specification) -> tuple[list[Regression], Mode]:
     """From the likelihood's rough values alone. Also a start for its own hyperparameters."""
     prior, working = (
         specification.likelihood_prior,
-        specification.likelihood.working(specification.y, specification.per_row),
+        specification.likelihood.working(specification.observation.y, specification.observation.per_row),
     )
     own = np.median(prior.draw(np.random.default_rng(0), 501), axis=0)
     # Begin with much noise: with little, the GP would run through the outliers and never let go.
     own[prior.slots[prior.roles == "noise"]] = np.std(working[0])
-    information = specification.likelihood.information(specification.y, np.array(working), own, specification.per_row)
+    information = specification.likelihood.information(
+        specification.observation.y, np.array(working), own, specification.observation.per_row
+    )
     regressions = [
         p.observing(p.observations.y, 1 / i) for p, i in zip(specification.regressions, information, strict=True)
     ]

@@ -20,7 +20,7 @@ _DECISIVE = 10.0  # nats, by which a rougher kernel has to beat the one before i
 def with_suitable_smoothness(specify: Callable[[Kernel | None], Specification], method: Method | None) -> Specification:
     """`specify` takes a kernel, or None for the default. `method` is None for "auto"."""
     default = specify(None)
-    regression = default.regressions[0]
+    regression = default.regression()
     inputs, vecchia = regression.inputs, method or Vecchia()
     is_map = 2 <= len(inputs.numeric) == len(inputs.columns) <= limits.HSGP_INPUTS
     if not (is_map and default.conjugate and isinstance(vecchia, Vecchia)):
@@ -29,5 +29,5 @@ def with_suitable_smoothness(specify: Callable[[Kernel | None], Specification], 
     if regression.rows <= limits.AUTO_DENSE_ROWS or not vecchia.suits(regression) or vecchia.obstacle(regression):
         return default
     options = [default, specify(Matern32()), specify(Matern12())]
-    heights = parallel_map(lambda option: rough_summit(option.regressions[0]).value, options)
+    heights = parallel_map(lambda option: rough_summit(option.regression()).value, options)
     return options[max(range(len(options)), key=lambda i: heights[i] - i * _DECISIVE)]

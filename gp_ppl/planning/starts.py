@@ -119,7 +119,7 @@ def _guesses(regression: Regression, count: int, seed: int, periods: dict[int, l
     sizes = np.sqrt(covariance.table.sizes * len(covariance.components()))
     thetas[:, covariance.table.terms[:, 0]] = spread / np.where(sizes > 0, sizes, 1.0)
     thetas[:, hyperparameters.slots_of("smoothness")] = 1.0
-    if regression.adjustment is not None and (mean := regression.adjustment.mean) is not None:
+    if (mean := regression.mean_term) is not None:
         thetas[:, mean.slots] = np.resize(mean.starts, (count, len(mean.slots)))
     thetas[:, -1] = spread * np.resize([0.1, 0.3, 0.03], count)
     # Sds within a factor would otherwise start so small that the search falls into explaining all as noise.

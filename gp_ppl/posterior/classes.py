@@ -1,6 +1,5 @@
 """Predictions where y is one of several classes."""
 
-import copy
 from dataclasses import replace
 from typing import cast
 
@@ -12,7 +11,6 @@ from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.labels import Label
 from gp_ppl.likelihoods.base import LikelihoodFamily
-from gp_ppl.likelihoods.bernoulli import Bernoulli
 from gp_ppl.likelihoods.classes import Classes, SeveralClasses
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import Mixture
@@ -116,24 +114,22 @@ def class_functions(
     """(draws, classes, points) joint draws of each class's probability, or on the latent scale of each GP."""
     if scale == "response" and component is not None:
         raise InputError('A component adds to the log odds, and has no probabilities. Drop scale="response".')
-    f = [gp.draw(x, chosen, rng, component) for gp in draws.gps]
+    f = [gp.sample(x, chosen, rng, component) for gp in draws.gps]
     if scale != "response":
         return np.stack(f, axis=1)
-    parameters, ones = draws.likelihood_thetas(chosen).T[:, :, None], np.ones(x.shape[1])
+    parameters, ones = draws.predictive.parameters(chosen).T[:, :, None], np.ones(x.shape[1])
     logs = [likelihood.log_density(k * ones, f, parameters, ones) for k in range(len(likelihood.classes))]
     return np.exp(np.stack(logs, axis=1))
 
 
 def binary_fits(draws: Draws) -> dict[Label, Draws]:
     """Under a categorical likelihood each GP by itself, by its class, for what describes one GP. Otherwise none."""
-    whole, found = draws.specification, {}
-    for g, label in enumerate(whole.data.classes[:-1] if whole.likelihood.separable else ()):
-        part = copy.copy(whole)
-        part.data = replace(whole.data, classes=("a later class", label))
-        part.likelihood, part.regressions = Bernoulli().bound(part.data, whole.kernel), [whole.regressions[g]]
-        found[label] = view = replace(draws, specification=part, thetas=[draws.thetas[g], draws.thetas[-1]])
-        view.gps, view.given_sites = [draws.gps[g]], [draws.given_sites[g]]
-    return found
+    whole = draws.specification
+    fits = {}
+    for gp, label in enumerate(whole.data.classes[:-1] if whole.likelihood.separable else ()):
+        fits[label] = replace(draws, specification=whole.of_class(gp), thetas=[draws.thetas[gp], draws.thetas[-1]])
+        fits[label].gps = [draws.gps[gp]]
+    return fits
 
 
 def label_values(likelihood: LikelihoodFamily) -> Floats | None:

@@ -17,7 +17,7 @@ from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.model.adjustments import AdjustedSolver
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.posterior.conditional import ConditionalGP
+from gp_ppl.posterior.latent import LatentPosterior
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture, mixed_normal
 from gp_ppl.posterior.prediction import Predictor, Request, summary_table
 from gp_ppl.solvers.base import Moments, Solver, sum_of_squares
@@ -30,19 +30,14 @@ _PATHS, _LEAST_PATHS = 4000, 64  # in all, and for each draw of θ, where a slop
 _PATH_POINTS = 200
 
 
-def _terms(gp: ConditionalGP, component: str | None) -> Sequence[int]:
-    covariance = gp.regression.covariance
-    return range(len(covariance.terms)) if component is None else covariance.components().get(component, [])
-
-
-def _checked_column(gp: ConditionalGP, column: str | int, component: str | None) -> int:
+def _checked_column(gp: LatentPosterior, column: str | int, component: str | None) -> int:
     inputs = gp.regression.inputs
     if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
         raise InputError(f"derivative is {column!r}. Give the name or position of a column: {', '.join(inputs.names)}.")
     position = inputs.position(column)
     if inputs.columns[position].levels:
         raise InputError(f"Column {inputs.names[position]!r} holds levels, along which there is no slope.")
-    for term in (gp.regression.covariance.terms[t] for t in _terms(gp, component)):
+    for term in (gp.regression.covariance.terms[t] for t in gp.terms(component)):
         for factor in (factor for factor in term.factors if position in factor.columns and factor.smoothness < 1):
             raise InputError(
                 f"The kernel {factor.family} is too rough to have a derivative in {inputs.names[position]!r}. Use a "
@@ -63,12 +58,12 @@ def _difference_variance(part: Covariance, theta: Floats, below: Floats, above: 
     return part.variance(theta, below) + part.variance(theta, above) - 2 * between
 
 
-def _step(gp: ConditionalGP, position: int, component: str | None) -> float:
+def _step(gp: LatentPosterior, position: int, component: str | None) -> float:
     """A power of two, so that adding it rounds nothing."""
     covariance, theta, x = gp.regression.covariance, np.median(gp.thetas, axis=0), gp.regression.x
     step = 2.0 ** np.floor(np.log2(_STEP * (np.ptp(x[position]) or 1.0)))
     x, least = take_columns(x, evenly_spaced(x.shape[1], 200)), 16 * np.spacing(np.abs(x[position]).max())
-    for part in (covariance.only([t]) for t in _terms(gp, component)):
+    for part in (covariance.only([t]) for t in gp.terms(component)):
         while step > least:
             below, above = map(covariance.design.at, _shifted(x, position, step))
             if _difference_variance(part, theta, below, above).sum() <= _STEP**2 * part.variance(theta, below).sum():
@@ -82,7 +77,7 @@ def _unchanged(values: Floats) -> Floats:
 
 
 def draw_slopes(
-    gp: ConditionalGP,
+    gp: LatentPosterior,
     x: Floats,
     column: str | int,
     draws: Ints,
@@ -93,7 +88,7 @@ def draw_slopes(
     """(draws, points) joint draws of the slope of `response` of the function."""
     position = _checked_column(gp, column, component)
     step = _step(gp, position, component)
-    below, above = np.hsplit(response(gp.draw(np.hstack(_shifted(x, position, step)), draws, rng, component)), 2)
+    below, above = np.hsplit(response(gp.sample(np.hstack(_shifted(x, position, step)), draws, rng, component)), 2)
     return (above - below) / step
 
 
@@ -110,15 +105,15 @@ def _dense_variance(solver: Solver, theta: Floats, terms: Sequence[int], designs
     return np.maximum(prior / step**2 - sum_of_squares(white), 0.0)
 
 
-def _moments(gp: ConditionalGP, x: Floats, position: int, used: Ints, component: str | None) -> Moments:
+def _moments(gp: LatentPosterior, x: Floats, position: int, used: Ints, component: str | None) -> Moments:
     """The means are exact for every solver. The variances are too, or else come from some thousands of paths."""
-    step, terms = _step(gp, position, component), _terms(gp, component)
+    step, terms = _step(gp, position, component), gp.terms(component)
     sides = [*_shifted(x, position, step), *_shifted(x, position, step / 2)]
     designs = list(map(gp.regression.covariance.design.at, sides))
     served = gp.solver.serving(gp.thetas, np.hstack(designs[:2]))[-1][1]
 
     def at(draw: int) -> tuple[Floats, Floats]:
-        theta, solver = gp.thetas[draw], gp.conditioned(served, draw)
+        theta, solver = gp.thetas[draw], gp.conditioned(draw, served)
         if isinstance(solver, AdjustedSolver):
             solver = solver.inner.on(solver.adjustment.moved(solver.observations, theta))
         if isinstance(solver, StateSpaceSolver) and (
@@ -148,7 +143,7 @@ def slope_table(
     """As `Fit.predict` gives it, per unit of the column; for dates, per day."""
     if request.noise:
         raise InputError("A new observation has no slope, because its noise has none. Drop noise=True.")
-    (gp, component), mixing = fit.with_terms(request.terms, request.gp), fit.draws.mixing(draws)
+    (gp, component), mixing = fit.with_terms(request.terms, request.gp), fit.draws.subsets.mixing(draws)
     position = _checked_column(gp, column, component)
     if request.link == "identity":
         parts = (take_columns(request.x, chunk) for chunk in chunks(request.x.shape[1], 10 * _PATH_POINTS))
@@ -160,9 +155,9 @@ def slope_table(
 
         return summary_table(map(mixture, parts), request.labels, prob, median)
     # Through a link, the slope is a product of two uncertain factors.
-    paths = partial(draw_slopes, component=component, response=fit.response(scale))
+    paths = partial(draw_slopes, component=component, response=fit.observation.response(scale))
     rng, rows = np.random.default_rng(0), [np.empty((0, 5))]
-    chosen = fit.draws.chosen(_PATHS, rng) if draws is None else np.resize(mixing.first, _PATHS)
+    chosen = fit.draws.subsets.for_functions(_PATHS, rng) if draws is None else np.resize(mixing.first, _PATHS)
     for chunk in chunks(request.x.shape[1], _PATH_POINTS):
         slopes = paths(gp, take_columns(request.x, chunk), position, chosen, rng)
         quantiles = np.quantile(slopes, [(1 - prob) / 2, (1 + prob) / 2, 0.5], axis=0)

@@ -11,7 +11,8 @@ from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.inputs.durations import DAYS
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.factors import Factor, Wording
-from gp_ppl.model.specification import NO_NOISE, Specification
+from gp_ppl.model.binding import NO_NOISE
+from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.relevance import MATTERS, input_shares, mean_curve, rows_by_output
 from gp_ppl.priors.prior import Prior
@@ -33,7 +34,7 @@ def figure(value: float, digits: int = 3) -> str:
 
 def describe(draws: Draws) -> dict[str, str]:
     """Sizes come from the fitted curves, since a kernel's amplitude can far exceed what the data show of it."""
-    gp, data = draws.gps[0], draws.specification.data
+    gp, data = draws.latent(), draws.specification.data
     covariance, theta = gp.regression.covariance, np.median(gp.thetas, axis=0)
     inputs = data.inputs
     parts = rows_by_output(draws)
@@ -57,7 +58,7 @@ def describe(draws: Draws) -> dict[str, str]:
 
 def target_name(specification: Specification, y_name: str) -> str:
     """What the GP is of."""
-    link, transform = specification.likelihood.link, specification.transform
+    link, transform = specification.likelihood.link, specification.observation.transform
     if link == "logit" and len(classes := specification.data.classes) == 2:
         return f"the log odds that {y_name} is {classes[1]!r}"
     return transform.of_name(y_name) if transform else y_name if link == "identity" else f"the {link} of {y_name}"
@@ -108,7 +109,7 @@ def _distance(inputs: Inputs, position: int, value: float, digits: int) -> str:
 
 def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bool) -> str:
     inputs = draws.specification.data.inputs
-    half_ranges = draws.specification.regressions[0].covariance.design.half_ranges
+    half_ranges = draws.specification.regression().covariance.design.half_ranges
 
     def names(columns: tuple[int, ...]) -> str:
         if several and columns[0] in inputs.numeric:

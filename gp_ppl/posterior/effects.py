@@ -11,7 +11,7 @@ _FUNCTIONS, _DRAWS = 300, 50
 
 
 def _factors(draws: Draws, component: str | None) -> list[Factor]:
-    terms = draws.specification.regressions[0].covariance.terms
+    terms = draws.specification.regression().covariance.terms
     return [factor for term in terms if component in (None, term.component) for factor in term.factors]
 
 
@@ -67,8 +67,8 @@ def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats
         period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
         lower = max(lower, upper - 2 * period)
     x = grid(draws, column, lower, upper, name, most=800)
-    used = draws.sketched(_DRAWS, x.shape[1])
-    functions = draws.gps[0].draw(x, np.resize(used, _FUNCTIONS), 0, name)
+    used = draws.subsets.for_plot(_DRAWS, x.shape[1])
+    functions = draws.latent().sample(x, np.resize(used, _FUNCTIONS), 0, name)
     functions -= functions.mean(axis=1, keepdims=True)
     bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return column, x[column], np.column_stack([functions.mean(axis=0), functions.std(axis=0), *bounds])

@@ -52,7 +52,13 @@ def bridge(
 
 
 def log_evidence(draws: Draws) -> Evidence:
-    run, regression, solver = draws.run, draws.specification.regressions[0], draws.solvers[0]
+    """Return the evidence in the user's units."""
+    modelled = _of_modelled_y(draws)
+    return modelled._replace(value=draws.specification.observation.log_density_in_user_units(modelled.value))
+
+
+def _of_modelled_y(draws: Draws) -> Evidence:
+    run, regression, solver = draws.run, draws.specification.regression(), draws.solvers[0]
     if run.evidence is not None:
         return run.evidence
     if run.is_point_estimate:

@@ -112,15 +112,15 @@ def from_terms(log_densities: Floats) -> LeaveOneOut:
 def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     data = draws.specification.data
     rows = random_rows(len(data), MOST_ROWS)
-    usual = _SAMPLED_DRAWS if draws.latents and draws.anchors is None else max(draws.affordable(_DRAWS), _FEWEST_DRAWS)
-    used = draws.distinct(most_draws or min(usual, _MOST_TERMS // len(rows)))
+    usual = max(draws.subsets.affordable(_DRAWS), _FEWEST_DRAWS) if draws.latent().integrated else _SAMPLED_DRAWS
+    used = draws.subsets.cheap(most_draws or min(usual, _MOST_TERMS // len(rows)))
     elpd, fitted, pareto_k, transform, first = np.empty((5, len(rows)))
-    for chunk, outcomes in draws.left_out(used, rows):
+    for chunk, outcomes in draws.predictive.left_out(used, rows):
         y = data.y[rows[chunk]]
         terms = outcomes.log_densities(y)
         first[chunk], (log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk]) = terms[0], _scores(terms)
         transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
-    total = draws.specification.regressions[0].rows
+    total = draws.specification.regression().rows
     result = LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)
     bad = np.argsort(-pareto_k, kind="stable")[: np.sum(pareto_k > result.good_k)]
     for place, mended in repaired(draws, rows[bad], first[bad], used[0], result.good_k).items() if len(bad) else []:

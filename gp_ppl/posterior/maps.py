@@ -34,7 +34,7 @@ class Plane(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, columns: ColumnPair = None) -> "Plane":
         """By default those of a kernel that has a geometry, or else the first two numbers or dates."""
-        data, factors = draws.specification.data, draws.specification.regressions[0].covariance.factors
+        data, factors = draws.specification.data, draws.specification.regression().covariance.factors
         planar = [
             f
             for f in factors

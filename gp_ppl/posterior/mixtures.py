@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from gp_ppl.arrays import Floats, Ints, Mask, chunks
-from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, Rows, normal_quadrature
+from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, Rows, Support, normal_quadrature
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.quadrature import Term, log_integral
 from gp_ppl.likelihoods.stable import log_expected_logistic
@@ -190,7 +190,8 @@ class LikelihoodMixture(Outcomes):
         self.likelihood, self.latents, self.first = likelihood, latents, latents[0]
         self.parameters, self.per_row = own.T[:, :, None], size
         draws, spread = len(own), any(variance.any() for _, variance in latents)
-        if draws == 1 and len(latents) <= 2:
+        self._is_grid = draws == 1 and len(latents) <= 2
+        if self._is_grid:
             nodes, self.weights = normal_quadrature(len(latents))
             self._nodes = nodes[:, :, None]
         else:
@@ -257,7 +258,7 @@ class LikelihoodMixture(Outcomes):
 
     def quantile(self, level: float) -> Floats:
         values = self.sample(_BRACKETING_SAMPLES)
-        return invert(self.cdf, level, values.min(axis=0), values.max(axis=0), self.likelihood.discrete)
+        return invert(self.cdf, level, values.min(axis=0), values.max(axis=0), self.likelihood.support)
 
     def sample(self, count: int) -> Floats:
         levels = special.ndtr(_stratified(count, len(self.latents)))[:, None]
@@ -278,7 +279,7 @@ class LikelihoodMixture(Outcomes):
         if likelihood.separable:
             return sum(_integrated(partial(self._part, y, g), normal) for g, normal in enumerate(self.latents))  # type: ignore[return-value]
         # Nodes of the grid that differ only in the first GP share one integral over it.
-        count = len(self.weights) if len(mean) > 1 else round(len(self.weights) ** (1 - 1 / len(self.latents)))
+        count = round(len(self.weights) ** (1 - 1 / len(self.latents))) if self._is_grid else len(self.weights)
         weights = self.weights.reshape(-1, count if len(self.latents) > 1 else 1).sum(axis=0)
 
         def given(node: int) -> Floats:
@@ -314,8 +315,10 @@ def _integrated(term_at: Callable[[slice], Term], latent: Moments) -> Floats:
 class WeightedMixture(Mixture):
     """Several models' predictions, averaged."""
 
-    def __init__(self, parts: Sequence[Mixture], weights: Floats, discrete: bool) -> None:
-        self.parts, self.weights, self.discrete = parts, weights / weights.sum(), discrete
+    def __init__(self, parts: Sequence[Mixture], weights: Floats, support: Support) -> None:
+        self.parts = parts
+        self.weights = weights / weights.sum()
+        self.support = support
 
     def moments(self) -> Moments:
         means, variances = np.swapaxes([part.moments() for part in self.parts], 0, 1)
@@ -332,7 +335,7 @@ class WeightedMixture(Mixture):
         own = np.array([part.quantile(level) for part in self.parts])
         if (atoms := self.parts[0].atoms) is not None:
             return atoms[sum(self.cdf(np.full(own.shape[1], atom)) < level for atom in atoms[:-1])]
-        return own[0] if len(own) == 1 else invert(self.cdf, level, own.min(axis=0), own.max(axis=0), self.discrete)
+        return own[0] if len(own) == 1 else invert(self.cdf, level, own.min(axis=0), own.max(axis=0), self.support)
 
     def sample(self, count: int) -> Floats:
         counts = np.diff(np.round(count * np.cumsum(self.weights)).astype(int), prepend=0)

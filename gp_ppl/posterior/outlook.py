@@ -12,10 +12,10 @@ _FORGOTTEN = 0.6  # of the function's own spread, above which the forecast's sd 
 
 def collapses(draws: Draws, horizon: float) -> bool:
     """Whether, by the last quarter of the horizon, the forecast has fallen back to a constant mean."""
-    time, mean = draws.specification.data.x[0], draws.specification.mean
+    time, mean = draws.specification.data.x[0], draws.specification.statement.mean
     if not (isinstance(mean, float) or (isinstance(mean, str) and mean == "constant")):
         return False
-    gp, used, end = draws.gps[0], draws.distinct(_DRAWS), time.max()
+    gp, used, end = draws.latent(), draws.subsets.cheap(_DRAWS), time.max()
     stretches = [(time.min(), end), (max(end - horizon, time.min()), end), (end + 0.75 * horizon, end + horizon)]
     x = np.concatenate([np.linspace(*stretch, _POINTS) for stretch in stretches])[None]
     function = gp.marginals(x, used)

@@ -19,9 +19,10 @@ _ROWS = 2000
 
 def require_consistent(specification: Specification) -> None:
     """Without noise, rows that the model cannot tell apart must agree."""
-    regression = specification.regressions[0]
+    regression = specification.regression()
     held, covariance = regression.observations, regression.covariance
-    if not specification.conjugate or regression.adjustment or covariance.hyperparameters.fixed_theta()[-1] != 0:
+    depends_on_theta = regression.mean_term is not None or regression.has_level_noise
+    if not specification.conjugate or depends_on_theta or covariance.hyperparameters.fixed_theta()[-1] != 0:
         return
     exact, read = np.flatnonzero(held.known_variance == 0), sorted({r for f in covariance.factors for r in f.rows})
     if not len(exact) or not read:
@@ -43,14 +44,14 @@ def implausibilities(draws: Draws) -> list[str]:
 
 
 def _jitter_as_noise(draws: Draws) -> list[str]:
-    regression, theta = draws.specification.regressions[0], np.median(draws.flat(0), axis=0)
+    regression, theta = draws.specification.regression(), np.median(draws.flat(0), axis=0)
     held, floor = regression.observations, jitter(regression.covariance.table, theta)
     visible, rows = _VISIBLE * np.std(held.y), random_rows(len(held), _ROWS)
     quiet = rows[theta[-1] ** 2 + held.known_variance[rows] < floor]
     if not draws.specification.conjugate or not len(quiet) or not visible:
         return []
     try:
-        mean, variance = draws.gps[0].solver.leave_one_out(theta, quiet)
+        mean, variance = draws.latent().solver.leave_one_out(theta, quiet)
     except InputError:
         return []
     misfit = floor * np.abs(held.y[quiet] - mean) / variance

@@ -10,6 +10,7 @@ from gp_ppl.errors import InputError, warn
 from gp_ppl.posterior import checks, description, diagnostics, evidence, loo
 from gp_ppl.posterior.classes import binary_fits
 from gp_ppl.posterior.draws import Draws, Evidence
+from gp_ppl.posterior.export import inference_data
 from gp_ppl.posterior.prediction import Predictor
 
 
@@ -23,7 +24,7 @@ class Posterior(Predictor):
     def idata(self) -> compat.InferenceData:
         for doubt in diagnostics.carrying_doubts(self.draws):
             warn(doubt)
-        return self.draws.inference_data()
+        return inference_data(self.draws)
 
     def add_group(self, name: str, group: xr.Dataset) -> None:
         """To `idata`, and to what is saved."""
@@ -64,4 +65,4 @@ class Posterior(Predictor):
         failed = ["The log evidence rests on a fit that failed its checks: see diagnose()."]
         doubt = self.diagnosis.problems_for("evidence")
         doubt = failed if doubt and not self.diagnosis.ok else doubt
-        return found._replace(value=found.value + self.specification.log_jacobian, problems=(*found.problems, *doubt))
+        return found._replace(problems=(*found.problems, *doubt))

@@ -1,7 +1,6 @@
 """Predictive distributions at new points."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,13 +16,13 @@ from gp_ppl.inputs.frames import Frame, as_frame, is_one_value
 from gp_ppl.inputs.labels import censoring_sides, coded_classes
 from gp_ppl.kernels.base import ColumnChoice, checked_columns
 from gp_ppl.kernels.covariance import MEAN
-from gp_ppl.likelihoods.base import LINKS
 from gp_ppl.likelihoods.classes import Classes
+from gp_ppl.model.observation import UNDO_TRANSFORM
 from gp_ppl.model.structure import population_terms
 from gp_ppl.posterior import classes
-from gp_ppl.posterior.conditional import ConditionalGP, point_chunks
 from gp_ppl.posterior.diagnostics import skew_doubts
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.latent import LatentPosterior, point_chunks
 from gp_ppl.posterior.mixing import Mixing
 from gp_ppl.posterior.mixtures import (
     SUMMARY_COLUMNS,
@@ -38,11 +37,9 @@ from gp_ppl.posterior.transformed import Transformed
 from gp_ppl.posterior.weights import weights_table
 from gp_ppl.solvers.base import Moments
 
-# Draws that a plot mixes. A sampled GP has all its variance between draws, and so needs more.
-_PLOT_DRAWS, _SAMPLED_PLOT_DRAWS = 60, 400
-_PLOT_TOLERANCE, _PLOT_GROWTH = 0.2, 8  # in sds, about the width of a line; and by how much its draws may grow
-
-_UNDONE = "transform"  # in the place of a link: the inverse of the transform of y
+# A plot starts from so many draws. A sampled GP has all its variance between draws, and so needs more.
+_PLOT_DRAWS = 60
+_SAMPLED_PLOT_DRAWS = 400
 
 
 class Request(NamedTuple):
@@ -82,19 +79,30 @@ def _aligned(per_row: Mapping[str, Table], X_new: Table) -> dict[str, Table]:
 
 
 class Predictor:
+    """Turns what the user asks for into a `Request`, and a request into mixtures over the draws."""
+
     def __init__(self, draws: Draws) -> None:
-        self.draws, self.specification, self.data = draws, draws.specification, draws.specification.data
+        self.draws = draws
+        self.specification = draws.specification
+        self.observation = draws.specification.observation
+        self.data = draws.specification.data
+
+    def row_data(self, given: Mapping[str, Table], index: pd.Index) -> dict[str, Floats]:
+        """Return the row data that were given for new observations, with a number for each label."""
+        for name in given.keys() - self.observation.likelihood.row_data.keys():
+            raise unknown_name("argument", name, list(self.observation.likelihood.row_data))
+        if "y_error" in given and self.observation.transform is not None:
+            raise InputError("y_error is in the units of y, which this model transforms. Drop y_error.")
+        columns = {}
+        for name, values in given.items():
+            columns[name] = self._numbers(censoring_sides(values) if name == "censored" else values, name, index)
+            require(columns[name], np.arange(len(index)), ~np.isnan(columns[name]), name, "Drop the row or fill it")
+        return columns
 
     def per_row(self, given: Mapping[str, Table], index: pd.Index) -> Floats:
-        likelihood = self.specification.likelihood
-        for name in given.keys() - {likelihood.extra}:
-            raise unknown_name("argument", name, [likelihood.extra] if likelihood.extra else [])
-        if "y_error" in given and self.specification.transform is not None:
-            raise InputError("y_error is in the units of y, which this model transforms. Drop y_error.")
-        given = {name: censoring_sides(values) if name == "censored" else values for name, values in given.items()}
-        values = self._numbers(given.get(likelihood.extra, likelihood.default_per_row), likelihood.extra, index)
-        require(values, np.arange(len(values)), ~np.isnan(values), likelihood.extra, "Drop the row or fill it")
-        likelihood.check_per_row(values, np.arange(len(values)))
+        """Return the same with defaults for the rest, in the form that the likelihood takes."""
+        values = self.observation.likelihood.packed(self.row_data(given, index), len(index))
+        self.observation.likelihood.check_per_row(values, np.arange(len(values)))
         return values
 
     def is_for_each_output(self, index: pd.Index) -> bool:
@@ -115,25 +123,9 @@ class Predictor:
             raise InputError(f"y_new needs a column for each output: {', '.join(outputs)}. NaN marks a gap.")
         return long_numbers(values, name, points, outputs)
 
-    def link(self, scale: str) -> str:
-        likelihood = self.specification.likelihood
-        links = {"latent": "identity", "response": likelihood.link} | (
-            {"noise": "log"} if likelihood.noise_is_latent else {}
-        )
-        if self.specification.transform is not None:
-            links |= {"latent": _UNDONE, "response": _UNDONE, "transformed": "identity"}
-        if scale not in links:
-            raise unknown_name("scale", scale, links)
-        return links[scale]
-
-    def response(self, scale: str) -> Callable[[Floats], Floats]:
-        """From the GP's values to those on `scale`."""
-        link, transform = self.link(scale), self.specification.transform
-        return transform.inverse if transform and link == _UNDONE else LINKS[link].inverse
-
     def points(self, X_new: Table, population: bool | ColumnChoice) -> tuple[Floats, pd.Index, tuple[int, ...] | None]:
         """New points, their labels, and the terms that are left once those of the levels in `population` are out."""
-        inputs, terms = self.data.inputs, self.specification.regressions[0].covariance.terms
+        inputs, terms = self.data.inputs, self.specification.regression().covariance.terms
         for doubt in skew_doubts(self.draws):
             warn(doubt)
         if population is None or (isinstance(population, bool | np.bool_) and not population):
@@ -158,11 +150,11 @@ class Predictor:
     ) -> Request:
         x, index, terms = self.points(X_new, population)
         values = self.per_row(_aligned(per_row, X_new), index)
-        if noise and not per_row:
-            self._warn_of_default_per_row()
+        if noise:
+            self._warn_of_defaults(per_row)
         if per_row and not noise:
             raise InputError(f"{', '.join(per_row)} describes a new observation. Add noise=True.")
-        if terms is not None and (noise or scale == "noise"):
+        if terms is not None and (noise or self.observation.scale(scale).gp):
             raise InputError(
                 "Every observation belongs to some level, so population= predicts the function only. For an "
                 "observation of a new level, give that level a new name in X_new."
@@ -172,28 +164,28 @@ class Predictor:
         if not noise and (likelihood := classes.by_class(self.specification.likelihood, scale)):
             if terms is not None:
                 raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
-            link = classes.CLASSES if self.link(scale) == likelihood.link else classes.CLASS_GPS
+            link = classes.CLASSES if self.observation.scale(scale).link == likelihood.link else classes.CLASS_GPS
             return Request(*classes.for_each_class(likelihood, x, index, scale), noise, 0, link)
         class_values = classes.label_values(self.specification.likelihood) if noise else None
-        return Request(x, index, values, noise, int(scale == "noise"), self.link(scale), terms, class_values)
+        return Request(x, index, values, noise, *self.observation.scale(scale), terms, class_values)
 
-    def _warn_of_default_per_row(self) -> None:
-        for name, assumed in (("exposure", "an exposure of 1"), ("trials", "one trial")):
-            fitted = self.data.extras.get(name, np.ones(1))
-            if (fitted != 1).any():
+    def _warn_of_defaults(self, given: Mapping[str, Table]) -> None:
+        """Warn where new observations take a default that the fitted ones did not have."""
+        # A new observation is predicted as it is before any error of measurement or censoring.
+        for name in self.data.extras.keys() - given.keys() - {"y_error", "censored"}:
+            fitted = self.data.extras[name]
+            default = self.observation.likelihood.row_data[name]
+            if (fitted != default).any():
+                assumed = {"exposure": "an exposure of 1", "trials": "one trial"}.get(name, f"{name} of {default:g}")
                 warn(
                     f"These new observations have {assumed}, but the fitted ones had {name} of "
                     f"{' to '.join(dict.fromkeys([f'{fitted.min():g}', f'{fitted.max():g}']))}. Give {name}= for them."
                 )
 
-    def with_terms(self, terms: tuple[int, ...] | None, gp: int = 0) -> tuple[ConditionalGP, str | None]:
-        """A GP, and its component that consists of `terms` and the mean."""
+    def with_terms(self, terms: tuple[int, ...] | None, gp: int = 0) -> tuple[LatentPosterior, str | None]:
+        """Return a GP, and its component that consists of `terms` and the mean."""
         whole = self.draws.gps[gp]
-        if terms is None:
-            return whole, None
-        covariance = whole.regression.covariance
-        renamed = tuple(replace(term, component=MEAN if t in terms else "") for t, term in enumerate(covariance.terms))
-        return replace(whole, regression=replace(whole.regression, covariance=replace(covariance, terms=renamed))), MEAN
+        return (whole, None) if terms is None else (whole.with_mean_of(terms), MEAN)
 
     def request_at(self, x: Floats, noise: bool, scale: str) -> Request:
         """For points as the library holds them."""
@@ -204,12 +196,12 @@ class Predictor:
             return Request(x, index, average, noise, 0, classes.CLASSES, None, several.values)
         class_values = several.values if several and noise else None
         per_row = self.per_row({}, index)
-        return Request(x, index, per_row, noise, int(scale == "noise"), self.link(scale), None, class_values)
+        return Request(x, index, per_row, noise, *self.observation.scale(scale), None, class_values)
 
     def _moments(self, request: Request, used: Ints) -> list[Moments]:
         """Return the normal distributions from which a prediction follows. Each draw costs a factorisation here."""
         if request.noise:
-            return self.draws.outcome_parts(request.x, request.per_row, used)
+            return self.draws.predictive.parts(request.x, request.per_row, used)
         if request.link == classes.CLASSES:
             return classes.class_latents(self.draws, request.x, used)
         if request.link == classes.CLASS_GPS:
@@ -218,16 +210,16 @@ class Predictor:
         return [gp.marginals(request.x, used, request.component or component)]
 
     def _mixture_from(self, request: Request, used: Ints, moments: list[Moments]) -> Mixture:
-        thetas, transform = self.draws.likelihood_thetas(used), self.specification.transform
+        thetas, transform = self.draws.predictive.parameters(used), self.observation.transform
         if request.noise:
-            outcomes = self.draws.outcomes_from(moments, thetas, request.per_row)
+            outcomes = self.draws.predictive.outcomes_from(moments, thetas, request.per_row)
             if request.class_values is None:
                 return outcomes
             return classes.InValues.of(outcomes, request.class_values, len(request.labels))
         if request.link == classes.CLASSES:
             likelihood = self.specification.likelihood
             return classes.class_response(likelihood, moments, thetas, request.per_row, request.class_values)
-        if request.link == _UNDONE and transform:
+        if request.link == UNDO_TRANSFORM and transform:
             return Transformed(NormalMixture(moments[0]), transform)
         if request.link in ("identity", classes.CLASS_GPS):
             return NormalMixture(moments[0])
@@ -252,7 +244,7 @@ class Predictor:
 
     def _by_piece(self, ask: Callable[[Ints, Any], Floats], request: Request, count: int = 1) -> Floats:
         """Return (count, points) values, from a function of some points' positions and their own mixture."""
-        values, mixing = np.empty((count, len(request.labels))), self.draws.mixing(None)
+        values, mixing = np.empty((count, len(request.labels))), self.draws.subsets.mixing(None)
         for chunk, _ in point_chunks(request.x, max(mixing.width, 100)):
             for points, mixture in self._pieces(request.within(chunk), mixing):
                 values[:, chunk.start + points] = ask(chunk.start + points, mixture)
@@ -273,23 +265,18 @@ class Predictor:
 
         return Moments(*self._by_piece(moments, request, 2))
 
-    def sketch_mixing(self, usual: int, usual_if_sampled: int, points: int) -> Mixing:
-        """Return the mixing for a plot, which starts from fewer draws and allows more error."""
-        first = self.draws.sketched(usual_if_sampled if self.draws.follows_latents else usual, points)
-        return Mixing(self.draws.points, first, _PLOT_GROWTH * len(first), _PLOT_TOLERANCE, warns=False)
-
     def summary_at(
         self, x: Floats, noise: bool, scale: str, prob: float, terms: tuple[int, ...] | None = None
     ) -> Floats:
         """The centre, the sd and the interval, to the precision of a plot. The centre is the median if it is skewed."""
         request = self.request_at(x, noise, scale)._replace(terms=terms)
         skewed = self.is_skewed(scale)
-        mixing = self.sketch_mixing(_PLOT_DRAWS, _SAMPLED_PLOT_DRAWS, x.shape[1])
+        mixing = self.draws.subsets.plot_mixing(_PLOT_DRAWS, _SAMPLED_PLOT_DRAWS, x.shape[1])
         summary = self.apply(lambda mixture: mixture.summary(prob, skewed), request, mixing)
         return summary[:, [4, 1, 2, 3]] if skewed else summary
 
     def is_skewed(self, scale: str) -> bool:
-        return self.link(scale) in ("log", _UNDONE)
+        return self.observation.scale(scale).link in ("log", UNDO_TRANSFORM)
 
     def new_observations(
         self, X_new: Table, y_new: Table, per_row: Mapping[str, Table]
@@ -302,7 +289,9 @@ class Predictor:
             frame = as_frame(np.full(len(index), y_new) if is_one_value(y_new) else y_new, "y_new")
             coded = coded_classes(frame, self.data.classes)[0].table
             y_new = coded if frame.indexed else coded.to_numpy()
-        y, values = self._numbers(y_new, "y_new", index), self.per_row(per_row, index)
+        y = self._numbers(y_new, "y_new", index)
+        columns = self.row_data(per_row, index)
+        values = self.per_row(per_row, index)
         rows = np.arange(len(y)) % (
             len(y) // len(self.data.inputs.outputs) if self.is_for_each_output(index) else len(y) or 1
         )
@@ -310,11 +299,7 @@ class Predictor:
         x, y, values, index, rows = take_columns(x, seen), y[seen], values[seen], index[seen], rows[seen]
         for name in self.data.extras.keys() - per_row.keys():
             raise InputError(f"This model was fitted with {name}. Give {name}= for the new observations too.")
-        extras = dict.fromkeys(per_row, values)
-        if transform := self.specification.transform:
-            transform.check(y, rows, "y_new")
-        modelled = transform.forward(y) if transform else y
-        self.specification.likelihood.check(replace(self.data, y=modelled, extras=extras, rows=rows))
+        self.observation.check(y, {name: column[seen] for name, column in columns.items()}, rows)
         return x, y, values, index
 
     def log_density(self, x: Floats, y: Floats, per_row: Floats) -> Floats:
@@ -326,7 +311,7 @@ class Predictor:
 
     @cached_property
     def component_names(self) -> list[str]:
-        regression = self.specification.regressions[0]
+        regression = self.specification.regression()
         names = list(regression.covariance.components())
         return names if MEAN in names or regression.mean.known == 0 else [*names, MEAN]
 
@@ -338,7 +323,7 @@ class Predictor:
                 name: pd.concat({k: own[name] for k, own in by_class.items()}, names=[classes.CLASS])
                 for name in self.component_names
             }
-        whole, mixing = Request(x, index, np.zeros(len(index)), False, 0, "identity"), self.draws.mixing(None)
+        whole, mixing = Request(x, index, np.zeros(len(index)), False, 0, "identity"), self.draws.subsets.mixing(None)
         tables = {
             name: summary_table(self.mixtures(whole._replace(component=name), mixing), index, prob, median=False)
             for name in self.component_names

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from gp_ppl.arrays import Floats
+from gp_ppl.likelihoods.base import Support
 from gp_ppl.solvers.base import Moments
 
 _REACH = 8.0  # sds of the GP, beyond which it has no mass
@@ -67,7 +68,7 @@ def _step_of(typical: Callable[[Floats], Floats], ends: Floats) -> tuple[Floats,
     return np.where(is_flat, ends.mean(axis=0), upper[1]), np.where(is_flat, span, width)
 
 
-def invert(cdf: Callable[[Floats], Floats], level: float, lower: Floats, upper: Floats, discrete: bool) -> Floats:
+def invert(cdf: Callable[[Floats], Floats], level: float, lower: Floats, upper: Floats, support: Support) -> Floats:
     """Return for each point the least value whose probability reaches `level`. The two ends are only a first guess.
 
     It is the Illinois method on normal scores, which bisects whenever that fails to gain.
@@ -76,11 +77,16 @@ def invert(cdf: Callable[[Floats], Floats], level: float, lower: Floats, upper: 
     def excess(values: Floats) -> Floats:
         return special.ndtri(np.clip(cdf(values), 1e-16, 1 - 1e-16)) - special.ndtri(level)
 
+    discrete = support.discrete
     with np.errstate(all="ignore"):
         lower, upper, at_lower, at_upper = _bracket(excess, lower - discrete, upper)
         last = np.full(len(lower), np.inf)
         bisects = np.zeros(len(lower), dtype=bool)
         is_found = np.zeros(len(lower), dtype=bool)
+        for atom in support.atoms:
+            is_at_atom = (excess(np.full(len(lower), atom)) >= 0) & (excess(np.full(len(lower), _before(atom))) < 0)
+            upper = np.where(is_at_atom, atom, upper)
+            is_found |= is_at_atom
         for _ in range(_MOST_STEPS):
             is_found |= ~(upper - lower > np.maximum(1e-14 * np.abs(upper), 1.0 if discrete else 1e-290))
             if is_found.all():
@@ -99,6 +105,11 @@ def invert(cdf: Callable[[Floats], Floats], level: float, lower: Floats, upper: 
             is_found |= is_close
             last = found
     return upper
+
+
+def _before(value: float) -> float:
+    """Return a number just below this one, which is not so small that it could be rounded to zero."""
+    return min(float(np.nextafter(value, -np.inf)), value - _TINY)
 
 
 def _bracket(excess: Callable[[Floats], Floats], lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats, Floats]:

@@ -21,7 +21,7 @@ def rows_by_output(draws: Draws) -> list[Floats]:
 
 def mean_curve(draws: Draws, component: str, x: Floats) -> Floats:
     """Return a component's posterior mean, to the precision of a sentence."""
-    return draws.gps[0].marginals(x, draws.sketched(_CURVE_DRAWS, x.shape[1]), component).mean.mean(axis=0)
+    return draws.latent().marginals(x, draws.subsets.for_plot(_CURVE_DRAWS, x.shape[1]), component).mean.mean(axis=0)
 
 
 def input_shares(draws: Draws, component: str) -> dict[int, float]:
@@ -30,7 +30,7 @@ def input_shares(draws: Draws, component: str) -> dict[int, float]:
     It is the total effect (Jansen 1999): the variance that goes when that input alone is shuffled. A lengthscale would
     not do, since a strong straight effect has a long one too.
     """
-    regression = draws.gps[0].regression
+    regression = draws.latent().regression
     used = {
         c
         for factor in regression.covariance.only(regression.covariance.components()[component]).factors
@@ -58,7 +58,7 @@ def idle_lengthscales(draws: Draws) -> set[str]:
     """Return the names of the lengthscales along which no term that uses them varies."""
     names: set[str] = set()
     for part in binary_fits(draws).values() or [draws]:
-        covariance = part.gps[0].regression.covariance
+        covariance = part.latent().regression.covariance
         shares = {name: input_shares(part, name) for name in covariance.components() if name != MEAN}
         for parameter in covariance.hyperparameters.free:
             if parameter.role != "lengthscale" or len(parameter.columns) != len(parameter.slots):

@@ -29,7 +29,7 @@ class _Exact(NamedTuple):
 
 
 def _exact(draws: Draws, rows: Ints) -> _Exact | None:
-    regression, solver = draws.specification.regressions[0], draws.solvers[0]
+    regression, solver = draws.specification.regression(), draws.solvers[0]
     if draws.specification.conjugate and not solver.observations.on_disk and not draws.run.settings.get("edits"):
         adjusted, y = regression.adjusted(solver), solver.observations.y[rows]
 

@@ -1,11 +1,11 @@
-"""Simulated observations at the training rows, from the posterior and from the prior."""
+"""Draws of the GPs at the training rows, from the posterior and from the prior."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats, chunks, evenly_spaced
+from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.draws import Draws
@@ -14,7 +14,6 @@ from gp_ppl.solvers.base import draw_normal, prior_gram
 # A joint draw costs a few gradients. Where these many µs do not cover all draws, neighbouring draws share one θ.
 _JOINT_COST, _LEAST_DISTINCT = 2e6, 200
 PRIOR_ROWS = 1000  # each function from the prior takes a factorisation of its own
-_BLOCK_VALUES = 2**18
 
 
 def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
@@ -24,43 +23,9 @@ def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
     distinct = evenly_spaced(len(draws), max(int(_JOINT_COST / max(draws.solvers[0].cost, 1.0)), _LEAST_DISTINCT))
     shared, x = np.arange(len(draws)) * len(distinct) // len(draws), draws.specification.data.x
     if x.shape[1] <= limits.JOINT_POINTS:
-        return [gp.draw(x, distinct[shared], rng) for gp in draws.gps]
+        return [gp.sample(x, distinct[shared], rng) for gp in draws.gps]
     moments = (gp.marginals(x, distinct) for gp in draws.gps)
     return [rng.normal(mean[shared], np.sqrt(variance[shared])) for mean, variance in moments]
-
-
-def observations(draws: Draws, functions: list[Floats], rng: np.random.Generator) -> Floats:
-    """One y for each draw and row, given the GPs there."""
-    specification = draws.specification
-    if specification.conjugate:
-        return _in_own_units(draws, rng.normal(functions[0], np.sqrt(noise_variances(draws))))
-    found, levels = np.empty(functions[0].shape), rng.uniform(np.finfo(float).tiny, 1.0, functions[0].shape)
-    for chunk in chunks(len(found), _BLOCK_VALUES // len(found.T)):
-        f, own = np.array([values[chunk] for values in functions]), draws.flat(-1)[chunk].T[:, :, None]
-        with np.errstate(over="ignore"):
-            found[chunk] = specification.likelihood.quantile(levels[chunk], f, own, specification.per_row)
-    return _in_own_units(draws, found)
-
-
-def noise_variances(draws: Draws) -> Floats:
-    """(draws, rows), under normal noise."""
-    regression, thetas = draws.specification.regressions[0], draws.flat(0)
-    variances = np.array([[draws.solvers[0].noise_variance(theta)] for theta in thetas])
-    if regression.adjustment is not None:
-        variances = variances + [regression.adjustment.variance(t, regression.observations.design) for t in thetas]
-    return variances + draws.specification.per_row**2
-
-
-def left_out_observations(draws: Draws, rng: np.random.Generator) -> Floats:
-    """One y for each draw and row, given the draw and the other rows: what PSIS-LOO's weights go with."""
-    parts = draws.left_out_parts(np.arange(len(draws)), np.arange(len(draws.specification.data)))
-    values = [rng.normal(mean, np.sqrt(variance)) for mean, variance in parts]
-    return _in_own_units(draws, values[0]) if draws.specification.conjugate else observations(draws, values, rng)
-
-
-def _in_own_units(draws: Draws, y: Floats) -> Floats:
-    transform = draws.specification.transform
-    return y if transform is None else transform.inverse(y)
 
 
 def from_prior(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Draws, Floats | None]:
@@ -69,12 +34,14 @@ def from_prior(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Draw
     thetas = [prior.draw(rng, count) for prior in specification.priors]
     # In the order that the posterior gives to interchangeable terms.
     thetas[:-1] = [r.symmetry.ordered(t) for r, t in zip(specification.regressions, thetas, strict=False)]
-    prior = replace(draws, thetas=[values[None] for values in thetas], latents=[], statistics={}, groups={})
+    prior = replace(
+        draws, thetas=[values[None] for values in thetas], latents=[], anchors=None, statistics={}, groups={}
+    )
     if len(specification.data) > PRIOR_ROWS:
         return prior, None
     functions = [_prior_functions(r, t, rng) for r, t in zip(specification.regressions, thetas, strict=False)]
     prior.latents = [f[None] for f in functions] if draws.latents else []
-    return prior, observations(prior, functions, rng)
+    return prior, prior.predictive.simulate(functions, rng)
 
 
 def _prior_functions(regression: Regression, thetas: Floats, rng: np.random.Generator) -> Floats:

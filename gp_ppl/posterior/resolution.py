@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import warn
 from gp_ppl.kernels.factors import Pairs
-from gp_ppl.posterior.conditional import ConditionalGP
+from gp_ppl.posterior.latent import LatentPosterior
 
 # Variances of the difference between two points, as shares of the prior's: one that every solver resolves, and one
 # up to which that variance is still a power of the distance.
@@ -14,7 +14,7 @@ _SAFE, _LOCAL = 1e-7, 1e-6
 _TRIALS, _TOLERANCE = 4000, 0.1  # so many draws give an sd to 1%
 
 
-def warn_if_unresolved(gp: ConditionalGP, x: Floats) -> None:
+def warn_if_unresolved(gp: LatentPosterior, x: Floats) -> None:
     """Compare draws at the closest two points with draws further apart, scaled down as the kernel says."""
     covariance, theta, half_ranges = gp.regression.covariance, gp.thetas[0], gp.regression.covariance.design.half_ranges
     points = np.unique(x, axis=1)
@@ -31,7 +31,7 @@ def warn_if_unresolved(gp: ConditionalGP, x: Floats) -> None:
         return float(1 - 2 * matrix[0, 1] / max(np.trace(matrix), 1e-300))
 
     def sd(stretch: float) -> float:
-        draws = gp.draw(np.hstack([here, here + stretch * gap]), np.zeros(_TRIALS, dtype=int), 0)
+        draws = gp.sample(np.hstack([here, here + stretch * gap]), np.zeros(_TRIALS, dtype=int), 0)
         return float(np.diff(draws).std())
 
     if distances[first, 1] > 1e-3 or share(1.0) > _SAFE:

@@ -8,17 +8,8 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.stable import log_expected_logistic
-from gp_ppl.posterior.mixtures import LikelihoodMixture, Outcomes, tie_breakers
+from gp_ppl.posterior.mixtures import Outcomes, tie_breakers
 from gp_ppl.solvers.base import Moments
-
-
-def likelihood_outcomes(
-    likelihood: LikelihoodFamily, latents: Sequence[Moments], parameters: Floats, per_row: Floats
-) -> Outcomes:
-    """Observations given normal latent GPs."""
-    if likelihood.separable:
-        return SeparableMixture(likelihood, latents)
-    return LikelihoodMixture(likelihood, latents, parameters, per_row)
 
 
 class SeparableMixture(Outcomes):

@@ -11,9 +11,9 @@ from gp_ppl.kernels.factors import DotProduct
 from gp_ppl.kernels.families.features import Linear
 from gp_ppl.kernels.mean_terms import Coefficients
 from gp_ppl.kernels.table import Term
-from gp_ppl.posterior.conditional import ConditionalGP
 from gp_ppl.posterior.description import figure
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.latent import LatentPosterior
 from gp_ppl.solvers.base import Moments
 
 # A prior is at fault where the data alone set a weight apart from the prior's centre, and the prior then moves it far.
@@ -24,9 +24,9 @@ _UNINFORMED = 0.999  # a posterior variance, as a share of the prior's, from whi
 
 def shrinkage_problems(draws: Draws) -> list[str]:
     """Return a sentence for each mean or slope that its default prior has moved by much of its sd."""
-    if draws.run.kind != "nuts" or (draws.latents and draws.anchors is None):
+    if draws.run.kind != "nuts":
         return []
-    return [problem for gp in draws.given_sites for problem in _problems_of(draws, gp)]
+    return [problem for gp in draws.gps if gp.integrated for problem in _problems_of(draws, gp.integrated)]
 
 
 def _is_default(draws: Draws, term: Term) -> bool:
@@ -38,15 +38,15 @@ def _is_default(draws: Draws, term: Term) -> bool:
     return is_plain and (is_slope or term.component == MEAN)
 
 
-def _weights(gp: ConditionalGP, terms: list[int], draw: int) -> Moments:
+def _weights(gp: LatentPosterior, terms: list[int], draw: int) -> Moments:
     """Return the posterior of each weight of some terms at one draw, from one factorisation."""
     rows = [row for term in terms for factor in gp.regression.covariance.terms[term].factors for row in factor.rows]
     design = np.zeros((len(gp.regression.observations.design), max(len(rows), 1)))
     design[rows, np.arange(len(rows))] = 1.0
-    return gp.conditioned(gp.solver, draw).marginals(gp.thetas[draw], design, terms)
+    return gp.conditioned(draw).marginals(gp.thetas[draw], design, terms)
 
 
-def _labels(gp: ConditionalGP, term: Term) -> list[str]:
+def _labels(gp: LatentPosterior, term: Term) -> list[str]:
     if not term.factors:
         return ["the constant mean"]
     (factor,) = term.factors
@@ -55,7 +55,7 @@ def _labels(gp: ConditionalGP, term: Term) -> list[str]:
     return [f"the slope of {gp.regression.inputs.names[factor.columns[0]]}"]
 
 
-def _problems_of(draws: Draws, gp: ConditionalGP) -> Iterator[str]:
+def _problems_of(draws: Draws, gp: LatentPosterior) -> Iterator[str]:
     terms = gp.regression.covariance.terms
     chosen = [t for t, term in enumerate(terms) if _is_default(draws, term)]
     # A constant adds to every point, so it needs a pass of its own.
@@ -63,7 +63,7 @@ def _problems_of(draws: Draws, gp: ConditionalGP) -> Iterator[str]:
     owners = [(terms[t], label) for group in groups for t in group for label in _labels(gp, terms[t])]
     if not owners:
         return
-    draw = int(draws.distinct(1)[0])
+    draw = int(draws.subsets.cheap(1)[0])
     mean, variance = np.hstack([_weights(gp, group, draw) for group in groups if group])
     least_score = special.ndtri(1 - _SIGNIFICANCE / 2 / len(owners))
     for (term, label), shrunk, spread in zip(owners, mean, variance, strict=True):

@@ -7,7 +7,6 @@ from scipy import special
 
 from gp_ppl.arrays import Floats, Mask
 from gp_ppl.likelihoods.base import normal_quadrature
-from gp_ppl.model.specification import Specification
 from gp_ppl.model.transforms import Transform
 from gp_ppl.posterior.mixtures import LinkedMixture, NormalMixture, Outcomes
 from gp_ppl.solvers.base import Moments
@@ -62,9 +61,3 @@ class Transformed(Outcomes):
 
     def transforms(self, y: Floats) -> Floats:
         return self.inner.transforms(self.transform.forward(y))
-
-
-def in_user_units(specification: Specification, outcomes: Outcomes, per_row: Floats) -> Outcomes:
-    if specification.transform is None:
-        return outcomes
-    return Transformed(outcomes, specification.transform, specification.is_exact(per_row))

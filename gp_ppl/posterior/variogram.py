@@ -72,20 +72,20 @@ def variogram(
 
 def _residuals(draws: Draws) -> Floats:
     """y on the scale of the GP, less its mean."""
-    regression = draws.specification.regressions[0]
-    trend = draws.gps[0].marginals(regression.x, evenly_spaced(len(draws), 4), MEAN).mean.mean(axis=0)
+    regression = draws.specification.regression()
+    trend = draws.latent().marginals(regression.x, evenly_spaced(len(draws), 4), MEAN).mean.mean(axis=0)
     return regression.observations.y + regression.mean(regression.x) - trend
 
 
 def _expected(draws: Draws, first: Floats, second: Floats) -> Floats:
     """(draws, pairs): half the variance of each difference."""
-    regression, solver = draws.specification.regressions[0], draws.solvers[0]
+    regression, solver = draws.specification.regression(), draws.solvers[0]
     covariance, observations = regression.covariance, regression.observations
     kernel = covariance.only([t for t, term in enumerate(covariance.terms) if term.component != MEAN])
     pairs = Pairs(take_columns(observations.design, first), take_columns(observations.design, second), paired=True)
 
     def at(theta: Floats) -> Floats:
-        held = observations if regression.adjustment is None else regression.adjustment.moved(observations, theta)
+        held = regression.held_at(theta).observations
         noise = solver.noise_variance(theta) + (held.known_variance[first] + held.known_variance[second]) / 2
         sill = (kernel.variance(theta, pairs.left) + kernel.variance(theta, pairs.right)) / 2
         return noise + sill - kernel.values(theta, pairs)

@@ -18,7 +18,7 @@ _LOCATIONS = [0, 2, 3]  # of a summary: what moves when a constant is added
 
 
 def weights_table(draws: Draws, prob: float) -> pd.DataFrame:
-    covariance, rows = draws.specification.regressions[0].covariance, dict[str, Floats]()
+    covariance, rows = draws.specification.regression().covariance, dict[str, Floats]()
     for name, terms in covariance.components().items():
         factors = covariance.terms[terms[0]].factors
         if name == MEAN:
@@ -35,21 +35,21 @@ def _numbered(name: str, table: Floats) -> dict[str, Floats]:
 
 
 def _of_features(draws: Draws, term: int, prob: float) -> Floats:
-    gp = draws.gps[0]
+    gp = draws.latent()
 
     def at(draw: int) -> Moments:
-        return gp.conditioned(gp.solver, draw).feature_weights(gp.thetas[draw], term)
+        return gp.conditioned(draw).feature_weights(gp.thetas[draw], term)
 
     def moments_at(weights: Ints, used: Ints) -> Moments:
         return Moments(*np.swapaxes(parallel_map(at, used), 0, 1)[..., weights])
 
     count = sum(len(factor.rows) for factor in gp.regression.covariance.terms[term].factors)
-    return mixed_normal(draws.mixing(None), moments_at, max(count, 1)).summary(prob)
+    return mixed_normal(draws.subsets.mixing(None), moments_at, max(count, 1)).summary(prob)
 
 
 def _of_mean(draws: Draws, terms: list[int], prob: float) -> dict[str, Floats]:
     """The constant is at the average of the inputs, and at the first level of each fixed effect."""
-    regression, outputs = draws.specification.regressions[0], draws.specification.data.inputs.outputs
+    regression, outputs = draws.specification.regression(), draws.specification.data.inputs.outputs
     x = np.repeat(regression.x[:, :1], max(len(outputs), 1), axis=1)
     if outputs:
         x[-1] = np.arange(len(outputs))
@@ -70,8 +70,8 @@ def _of_levels(draws: Draws, name: str, columns: list[int], prob: float) -> Iter
     x = take_columns(data.x, np.unique(data.x[columns], axis=1, return_index=True)[1])
 
     def moments_at(levels: Ints, used: Ints) -> Moments:
-        return draws.gps[0].marginals(take_columns(x, levels), used, name)
+        return draws.latent().marginals(take_columns(x, levels), used, name)
 
-    table = mixed_normal(draws.mixing(None), moments_at, x.shape[1]).summary(prob)
+    table = mixed_normal(draws.subsets.mixing(None), moments_at, x.shape[1]).summary(prob)
     labels = zip(*(data.inputs.columns[column].decode(x[column]) for column in columns), strict=True)
     return ((f"{name}[{', '.join(map(str, label))}]", row) for label, row in zip(labels, table, strict=True))

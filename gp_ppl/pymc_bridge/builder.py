@@ -20,7 +20,7 @@ class Built(NamedTuple):
 
 def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: Sequence[Floats]) -> Built:
     """`starts` holds a typical θ for each GP, then for the likelihood."""
-    y, likelihood, regressions = specification.y, specification.likelihood, specification.regressions
+    y, likelihood, regressions = specification.observation.y, specification.likelihood, specification.regressions
     with pm.Model(model=None) as model:
         thetas = list(map(variables.hyperparameter_vector, specification.hyperparameters, starts))
         if specification.conjugate:
@@ -33,6 +33,6 @@ def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: 
                 likelihood.latent_names, regressions, solvers, thetas, starts, strict=False
             )
         ]
-        distribution, arguments = likelihood.in_pymc(pm, f, thetas[-1], specification.per_row, y)
+        distribution, arguments = likelihood.in_pymc(pm, f, thetas[-1], specification.observation.per_row, y)
         distribution("y", **arguments, observed=y.astype(int) if likelihood.discrete else y)
     return Built(model, thetas, f)

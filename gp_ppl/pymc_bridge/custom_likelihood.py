@@ -95,7 +95,7 @@ class Likelihood(LikelihoodFamily):
         return bound
 
     def _per_row_of(self, data: Dataset) -> Floats:
-        return data.extras.get(self.extra, np.full(len(data), self.default_per_row))
+        return self.packed(data.extras, len(data))
 
     def check(self, data: Dataset) -> None:
         if self.discrete:

@@ -1,6 +1,7 @@
 """An approximation has to be planned before there is a trace. For that, priors stand in for PyMC expressions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -56,8 +57,7 @@ def with_matching_priors(stated: Specification) -> Specification:
         p.name: tuple(_matching_prior(s, p.support) if is_symbolic(s) else s for s in p.settings)
         for p in stated.hyperparameters[0].all
     }
-    parts = stated.data, stated.kernel, stated.likelihood, stated.mean, stated.noise, stated.noise_variance
-    return Specification(*parts, settings, sampled=not stated.conjugate)
+    return Specification(stated.data, replace(stated.statement, priors=settings))
 
 
 def less_mean(y: Floats, mean: TensorVariable | Floats) -> Floats:

@@ -75,17 +75,17 @@ def _tensor(value: TensorVariable | Floats | float) -> TensorVariable:
 
 def latent_mean(regression: Regression, theta: TensorVariable) -> TensorVariable | Floats:
     """At the training rows, with the parameters of a `gp.Mean`."""
-    known, adjustment, design = regression.mean(regression.x), regression.adjustment, regression.observations.design
-    if adjustment is None or adjustment.mean is None:
+    known = regression.mean(regression.x)
+    design = regression.observations.design
+    if (term := regression.mean_term) is None:
         return known
-    term = adjustment.mean
 
     def pullback(theta: Floats, weights: Floats) -> Floats:
         term.pullback(theta, design, weights, gradient := np.zeros(len(theta)))
         return gradient
 
     logged = regression.covariance.hyperparameters.logged()
-    return known + OfTheta(partial(adjustment.shift, design=design), len(known), logged, pullback)(theta)
+    return known + OfTheta(partial(regression.mean_shift, design=design), len(known), logged, pullback)(theta)
 
 
 class _Marginal:

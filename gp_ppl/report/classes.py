@@ -63,7 +63,7 @@ def _along(fit: Posterior, position: int, ax: "Axes", prob: float) -> None:
     grid = effects.at_medians(fit.draws, len(along))
     grid[position] = along
     request = Request(*classes.for_each_class(likelihood, grid, pd.RangeIndex(len(along))), False, 0, classes.CLASSES)
-    mixing = fit.sketch_mixing(_DRAWS, _DRAWS, len(along))
+    mixing = fit.draws.subsets.plot_mixing(_DRAWS, _DRAWS, len(along))
     summaries = fit.apply(lambda mixture: mixture.summary(prob), request, mixing).reshape(-1, len(along), 4)
     x, rows, count = style.positions(column, along, ax.xaxis), random_rows(len(data), _MOST_TICKS), len(summaries)
     distinct = likelihood.separable and count <= 10

@@ -143,7 +143,7 @@ def curve(
     ends = values if between is None else Inputs((column,), False).encode(between, "between")[0][0]
     grid, ax = effects.grid(fit.draws, position, ends.min(), ends.max(), rows=own), style.axes(ax)
     # With a noise for each level, no one band holds for all the data.
-    one_noise = data.inputs.outputs or specification.noise_by is None
+    one_noise = data.inputs.outputs or specification.statement.noise_by is None
     if (
         scale == "response"
         and data.extras.keys() <= {"censored"}
@@ -167,13 +167,16 @@ def curve(
         borderaxespad=0,
         columnspacing=1.2,
     )
-    titles = {
+    titles = {name: name for name in specification.likelihood.parameter_links} | {
         "response": marks.target(fit, output),
         "latent": "latent function",
         "noise": f"noise sd of {marks.y_name(fit, output)}",
     }
-    if specification.transform:
-        titles |= {"latent": titles["response"], "transformed": specification.transform.of_name(titles["response"])}
+    if specification.observation.transform:
+        titles |= {
+            "latent": titles["response"],
+            "transformed": specification.observation.transform.of_name(titles["response"]),
+        }
     return style.label(ax, column.name, titles[scale])
 
 

@@ -26,7 +26,7 @@ _MOST_WRITTEN = 10  # levels, for which each correlation is written in its cell
 
 def used_levels(fit: Posterior) -> list[int]:
     """The columns of levels on which the function depends, the one with the most levels first."""
-    inputs, factors = fit.data.inputs, fit.specification.regressions[0].covariance.factors
+    inputs, factors = fit.data.inputs, fit.specification.regression().covariance.factors
     # A factor with a lengthscale along a column takes its numbers as measurements.
     used = [c for c in inputs.grouping if any(c in factor.columns and not factor.lengthscales for factor in factors)]
     return sorted(used, key=lambda column: -len(inputs.columns[column].levels))
@@ -79,7 +79,7 @@ def level_panels(
     ]
     x = np.hstack([effects.at_medians(fit.draws, len(grid), rows) for rows in levels])
     x[across] = np.tile(grid, len(levels))
-    every = fit.specification.regressions[0].covariance.terms
+    every = fit.specification.regression().covariance.terms
     terms = population_terms(every, data.inputs, {position})
     own = fit.summary_at(x, False, "response", prob).reshape(len(levels), len(grid), -1)
     has_shared = len(terms) < len(every) and not data.classes[2:]
@@ -182,7 +182,7 @@ def level_intervals(
 def correlation_matrices(fit: Posterior) -> dict[str, CovarianceMatrix]:
     """By the name of a term that uses each."""
     found: dict[CovarianceMatrix, str] = {}
-    for term in fit.specification.regressions[0].covariance.terms:
+    for term in fit.specification.regression().covariance.terms:
         own = [f.matrix for f in term.factors if isinstance(f, Correlated) and len(f.matrix.labels) > 1]
         for i, matrix in enumerate(own):
             found.setdefault(matrix, term.component + (f" ({i + 1})" if i else ""))

@@ -48,7 +48,7 @@ def grid_of(
     if spanning != {fit.data.inputs.names[column] for column in plane.columns}:
         raise InputError("In a plot, coords gives lists for the map's two inputs only, and one value for any other.")
     request = fit.request(maps.grid_points(fit.draws, axes), False, "response", {})
-    mixing = fit.sketch_mixing(_DRAWS, _SAMPLED_DRAWS, len(request.labels))
+    mixing = fit.draws.subsets.plot_mixing(_DRAWS, _SAMPLED_DRAWS, len(request.labels))
     return maps.on_grid(fit, axes, request, 0.95, mixing, threshold, warns=False)
 
 

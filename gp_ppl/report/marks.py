@@ -31,12 +31,12 @@ def target(fit: Posterior, output: str | None = None) -> str:
     if len(data.classes) == 2 and likelihood.link == "logit":
         return f"P({data.y_name} = {data.classes[1]})"
     per = {"exposure": " per unit of exposure", "trials": " per trial"}
-    return y_name(fit, output) + (per.get(likelihood.extra, "") if likelihood.extra in data.extras else "")
+    return y_name(fit, output) + "".join(per.get(name, "") for name in data.extras)
 
 
 def observed(fit: Posterior) -> Floats:
     """y on the scale of the response."""
-    return fit.specification.likelihood.observed(fit.data.y, fit.specification.per_row)
+    return fit.specification.likelihood.observed(fit.data.y, fit.observation.per_row)
 
 
 def band(ax: Axes, x: Floats, summary: Floats, name: str, line: str | None = None) -> None:

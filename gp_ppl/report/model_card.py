@@ -20,7 +20,7 @@ def model_card(specification: Specification, method: Method | None) -> str:
     return jinja2.Template(_CARD, autoescape=True).render(
         model=specification,
         data=specification.data,
-        rows=f"{specification.regressions[0].rows:,}",
+        rows=f"{specification.regression().rows:,}",
         method=method or "auto",
         priors=priors.to_html(escape=True, border=0, max_rows=_MOST_PRIORS, index_names=False),
     )

@@ -93,10 +93,10 @@ def _overview(fit: Posterior) -> dict[str, Any]:
     return {
         "y": data.y_name,
         "inputs": ", ".join(column.name for column in data.inputs.given),
-        "rows": f"{specification.regressions[0].rows:,}",
+        "rows": f"{specification.regression().rows:,}",
         "kernel": str(specification.kernel),
         "likelihood": str(specification.likelihood),
-        "mean": "a given function" if callable(specification.mean) else str(specification.mean),
+        "mean": "a given function" if callable(specification.statement.mean) else str(specification.statement.mean),
         "in_days": any(column.in_days for column in data.inputs.columns),
         "diagnosis": fit.diagnosis,
         "summary": _table(fit.summary()),

@@ -108,8 +108,8 @@ def of_function(fit: Posterior) -> list[Picture]:
                     partial(curves.curve, fit, between=between),
                 )
             )
-    if len(fit.draws.gps) > 1:
-        pictures.append(picture("How the noise changes.", style.WIDE, partial(curves.curve, fit, scale="noise")))
+    for name in fit.observation.likelihood.parameter_links:
+        pictures.append(picture(f"How the {name} changes.", style.WIDE, partial(curves.curve, fit, scale=name)))
     return pictures
 
 

@@ -15,8 +15,9 @@ from gp_ppl.errors import InputError, probability, unknown_name, warn
 from gp_ppl.inference.validation import CrossValidation
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.base import ColumnChoice
+from gp_ppl.likelihoods.base import Support
 from gp_ppl.model.specification import Specification
-from gp_ppl.posterior.conditional import point_chunks
+from gp_ppl.posterior.latent import point_chunks
 from gp_ppl.posterior.mixtures import WeightedMixture
 from gp_ppl.posterior.outlook import collapses
 from gp_ppl.posterior.prediction import Request, summary_table
@@ -46,6 +47,14 @@ def require_comparable(specifications: Sequence[Specification]) -> None:
             raise InputError(
                 f"A {first.likelihood.keyword} and a {other.likelihood.keyword} likelihood cannot be compared: "
                 "one gives probabilities and the other densities. Compare counts only with counts."
+            )
+        y = first.data.y
+        differing = y[first.likelihood.support.is_probability(y) != other.likelihood.support.is_probability(y)]
+        if len(differing):
+            raise InputError(
+                f"A {first.likelihood.keyword} and a {other.likelihood.keyword} likelihood cannot be compared: at "
+                f"y = {differing[0]:g} one gives a probability and the other a density. Compare only models that all "
+                "have that point mass."
             )
 
 
@@ -224,7 +233,7 @@ class Comparison:
             raise InputError(f'These models have no {lacking} to average by. Use weights="{other}".')
         fits = [self._posteriors[name] for name in shares.index]
         requests = _for_the_same([fit.request(X_new, noise, scale, per_row, population) for fit in fits], scale)
-        transforms = {fit.specification.transform for fit in fits}
+        transforms = {fit.observation.transform for fit in fits}
         median = transforms != {None} if median is None else median
         if scale == "transformed" and len(transforms) > 1:
             raise InputError(
@@ -236,12 +245,14 @@ class Comparison:
             )
         if not self.table["ok"].any():
             warn("No model passed its checks, so this averages models that failed them.")
-        discrete = noise and fits[0].specification.likelihood.discrete
-        mixings = [fit.draws.mixing(None) for fit in fits]
+        likelihoods = [fit.specification.likelihood for fit in fits]
+        atoms = tuple({atom for likelihood in likelihoods for atom in likelihood.atoms})
+        support = Support(likelihoods[0].discrete, atoms) if noise else Support()
+        mixings = [fit.draws.subsets.mixing(None) for fit in fits]
 
         def averaged(chunk: slice) -> WeightedMixture:
             parts = [fit.mixture(r.within(chunk), own) for fit, r, own in zip(fits, requests, mixings, strict=True)]
-            return WeightedMixture(parts, shares.to_numpy(), discrete)
+            return WeightedMixture(parts, shares.to_numpy(), support)
 
         chunks = point_chunks(requests[0].x, sum(mixing.width for mixing in mixings) + 100)
         return summary_table((averaged(chunk) for chunk, _ in chunks), requests[0].labels, prob, median)

@@ -111,11 +111,14 @@ def _neighbours(structure: Structure, columns: Sequence[int], times: Sequence[in
 
 def _screen(data: Dataset, text: str, options: dict[str, Setting]) -> _Screened:
     """The Laplace evidence of the exact GP, with periods started from the periodogram."""
-    specification = inference_of(build(data, None, text, **(options | {"method": "exact"}))).specification
-    regression = specification.regressions[0]
+    options = options | {"method": "exact"}
+    specification = inference_of(build(data, None, text, **options)).specification
+    regression = specification.regression()
     with single_blas_thread():
         mode = pilot_modes(regression, one_of_many=True)[0]
-    log_evidence = mode.log_mass + regression.symmetry.log_orderings + specification.log_jacobian
+    log_evidence = specification.observation.log_density_in_user_units(
+        mode.log_mass + regression.symmetry.log_orderings
+    )
     return _Screened(log_evidence, regression.prior.thetas(mode.z[None])[0])
 
 
@@ -174,7 +177,7 @@ def _merit(structure: Structure, screened: _Screened) -> float:
 
 
 def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
-    regression = inference_of(model).specification.regressions[0]
+    regression = inference_of(model).specification.regression()
     cloud = rough_cloud(regression, [start_at(regression, theta)])
     cost = min(method.estimate(regression, cloud) for method in inference_of(model).candidates[0])
     chains = settings.chains / min(_NOMINAL_CORES, settings.chains)
@@ -274,7 +277,8 @@ def search(
     for_build |= {"method": method, "transform": transform, "mean": mean, "noise": noise}
     settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
     data = shared_dataset(X, y, [for_build], for_build)
-    if not inference_of(build(data, None, _text((), data), **(for_build | {"method": "auto"}))).specification.conjugate:
+    automatic: dict[str, Setting] = for_build | {"method": "auto"}
+    if not inference_of(build(data, None, _text((), data), **automatic)).specification.conjugate:
         raise InputError('search needs normal noise. Search with transform="sqrt" or "log", then compare under yours.')
     question, sample = question_of(rank_by, horizon, data), data.subset(pilot_rows(data.x))
     allotted, deadline = _SCREENING_SHARE * time_budget, began + time_budget

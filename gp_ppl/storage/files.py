@@ -14,6 +14,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.outputs import PathLike, as_path, writable, write_atomically
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.export import inference_data
 from gp_ppl.storage.migrations import migrate
 from gp_ppl.storage.model_record import Functions, Record
 from gp_ppl.storage.records import fit_record, restore
@@ -29,7 +30,7 @@ def _groups(draws: Draws, method: Method | None, prefix: str) -> dict[str, xr.Da
     # Flat arrays need no shared dimensions, and empty ones, which netCDF handles badly, need only a shape.
     record["shapes"] = {name: [values.dtype.name, list(values.shape)] for name, values in arrays.items()}
     variables = {name: (f"{name}.index", values.ravel()) for name, values in arrays.items() if values.size}
-    groups = compat.groups_of(draws.inference_data()) | {
+    groups = compat.groups_of(inference_data(draws)) | {
         _OWN_GROUP: xr.Dataset(variables, attrs={"record": json.dumps(record)})
     }
     return {prefix + name: _storable(group) for name, group in groups.items()}

@@ -19,6 +19,7 @@ from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
 from gp_ppl.model.mean import Mean
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
+from gp_ppl.model.statement import Statement
 from gp_ppl.planning.methods.base import METHODS, Method
 from gp_ppl.priors.joint import typical_theta
 
@@ -32,12 +33,18 @@ def user_functions(specification: Specification) -> dict[str, Callable[..., Any]
     """By the name of the term that uses each, in order, and "mean"."""
     functions: dict[str, Callable[..., Any]] = {}
     further = () if specification.likelihood.separable else specification.likelihood.further_kernels  # else the same
-    for prefix, kernel in zip(("", "noise_"), (specification.kernel, *further), strict=False):
+    for prefix, kernel in zip(
+        ("", *specification.likelihood.prefixes[1:]), (specification.kernel, *further), strict=False
+    ):
         named = zip(leaf_names(kernel), kernel.leaves(), strict=True)
         functions |= {prefix + name: leaf.function for name, leaf in named if leaf.takes_function}
     if specification.likelihood.takes_function:
         functions["likelihood"] = specification.likelihood.function
-    mean = specification.mean.function if isinstance(specification.mean, Mean) else specification.mean
+    mean = (
+        specification.statement.mean.function
+        if isinstance(specification.statement.mean, Mean)
+        else specification.statement.mean
+    )
     return functions | ({"mean": mean} if callable(mean) else {})
 
 
@@ -53,8 +60,12 @@ def _fingerprint(regression: Regression) -> Floats:
 
 def _likelihood_fingerprint(specification: Specification) -> Floats:
     """The same for a likelihood that the user wrote."""
-    likelihood, y, per_row = specification.likelihood, specification.y[:_PROBED], specification.per_row[:_PROBED]
-    f = [likelihood.working(y, per_row)[0] + 0.1]
+    likelihood, y, per_row = (
+        specification.likelihood,
+        specification.observation.y[:_PROBED],
+        specification.observation.per_row[:_PROBED],
+    )
+    f = [values + 0.1 for values in likelihood.working(y, per_row)]
     return likelihood.log_density(y, f, typical_theta(specification.likelihood_hyperparameters), per_row)
 
 
@@ -73,7 +84,7 @@ def _column(record: Record) -> Column:
 
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
-    data, likelihood, mean = specification.data, specification.likelihood, specification.mean
+    data, likelihood, mean = specification.data, specification.likelihood, specification.statement.mean
     arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {f"extras.{k}": v for k, v in data.extras.items()}
     settings = {} if method is None else method.settings()
     if np.ndim(settings.get("inducing", 0)):
@@ -94,12 +105,12 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "outputs": list(data.inputs.outputs),
         "mean": mean if isinstance(mean, str | float) else None,
         "mean_parameters": {k: repr(v) for k, v in mean.parameters.items()} if isinstance(mean, Mean) else None,
-        "mean_by": specification.mean_by,
-        "noise_by": specification.noise_by,
-        "transform": specification.transform_choice,
-        "power": specification.transform and specification.transform.power,
-        "noise": repr(specification.noise),
-        "noise_variance": repr(specification.noise_variance),
+        "mean_by": specification.statement.mean_by,
+        "noise_by": specification.statement.noise_by,
+        "transform": specification.statement.transform,
+        "power": specification.observation.transform and specification.observation.transform.power,
+        "noise": repr(specification.statement.noise),
+        "noise_variance": repr(specification.statement.noise_variance),
         "priors": {p.name: list(map(repr, p.settings)) for group in specification.hyperparameters for p in group.all},
         "functions": [[name, getattr(f, "__name__", name)] for name, f in user_functions(specification).items()],
         "method": None if method is None else [method.keyword, settings],
@@ -157,8 +168,9 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
         mean = Mean(function, **{name: parse_setting(text) for name, text in parameters.items()})
     priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
     noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
-    options: Record = {name: record.get(name) for name in ("noise_by", "mean_by", "transform", "power")}
-    specification = Specification(data, kernel, likelihood, mean, *noise, priors, **options)
+    options: Record = {name: record.get(name) for name in ("noise_by", "mean_by", "transform")}
+    statement = Statement(kernel, likelihood, mean, *noise, priors=priors, box_cox_power=record.get("power"), **options)
+    specification = Specification(data, statement)
     for g, regression in enumerate(specification.regressions):
         now, then = _fingerprint(regression), arrays[f"gp{g}.fingerprint"]
         if now.shape != then.shape or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any():

@@ -8,13 +8,14 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import pointwise, simulated, wiggly
+from helpers import change_policy, pointwise, simulated, wiggly
 from scipy import special, stats
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import gp_ppl as gp
 from gp_ppl import compat
 from gp_ppl.inference import nuts
+from gp_ppl.policy import MIXING
 from gp_ppl.posterior import loo
 from gp_ppl.posterior.diagnostics import mixing_problems
 
@@ -90,7 +91,7 @@ def test_loo_matches_refitting_with_the_hyperparameters(model):
 
 
 def test_log_density_of_new_data_is_a_ratio_of_evidences(fit, monkeypatch):
-    monkeypatch.setattr("gp_ppl.posterior.draws._MIXED", 4000)  # a point this far out needs more than the usual draws
+    change_policy(monkeypatch, MIXING, usual_draws=4000)  # a point this far out needs more than the usual draws
     expected = Grid().log_evidence(np.r_[X, [[3.3]]], np.r_[Y, -0.7]) - Grid().log_evidence(X, Y)
     assert fit.log_density([3.3], [-0.7]).item() == pytest.approx(expected, abs=0.03)
 

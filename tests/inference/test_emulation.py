@@ -251,7 +251,7 @@ def test_the_default_prior_reaches_further_with_more_inputs():
 
 
 def test_chains_that_have_all_left_the_heaviest_mode_are_flagged():
-    prior = gp.build(*wiggly(20), "se", noise=0.2)._inference.specification.regressions[0].prior
+    prior = gp.build(*wiggly(20), "se", noise=0.2)._inference.specification.regression().prior
     heavy, light = (Mode(np.full(2, z), 0.1 * np.eye(2), value) for z, value in [(0.0, 0.0), (2.0, -0.5)])
     near = 0.1 * np.random.default_rng(0).standard_normal((500, 2))
     assert "about 62%" in missed_modes(prior, [heavy, light], near + 2)[0]

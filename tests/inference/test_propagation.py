@@ -51,7 +51,7 @@ def test_separable_classes_at_a_large_amplitude_match_rejection_sampling():
     fit = gp.fit(
         np.r_[x, 50:56], np.r_[x > 0, [0, 1] * 3], kernel, mean=0, likelihood="bernoulli", seed=1, progress=False
     )
-    assert fit.approximation.integration == "ep" and fit._posterior.draws.follows_latents
+    assert fit.approximation.integration == "ep" and fit._posterior.draws.latent().is_sampled
     expected = weights @ special.expit(f[:, 16:]) / weights.sum()
     np.testing.assert_allclose(fit.predict(new, scale="response", draws=4000)["mean"], expected, atol=0.02)
     at_rows = fit.idata["posterior"]["f"].to_numpy().reshape(4000, -1)[:, :16]

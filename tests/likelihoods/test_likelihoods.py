@@ -43,7 +43,7 @@ def test_densities_match_scipy(name):
     x, y, extras = data_for(name)
     specification = specify(x, y, "se", likelihood=name, **extras)
     likelihood, f = specification.likelihood, np.array([np.cos(x), -x / 6])
-    arguments = f, np.array([3.0, 0.7]), specification.per_row
+    arguments = f, np.array([3.0, 0.7]), specification.observation.per_row
     family, parameters = likelihood.in_scipy(*arguments)
     scored = getattr(getattr(stats, family), "logpmf" if likelihood.discrete else "logpdf")
     np.testing.assert_allclose(

@@ -31,7 +31,7 @@ def test_the_likelihood_is_the_dense_formula():
 @pytest.mark.parametrize("method", ["exact", gp.HSGP(m=20, c=2), gp.VFE(X[::6]), gp.FITC(X[::6])], ids=str)
 def test_gradients_match_finite_differences(method):
     inference = model(method)._inference
-    density = inference.specification.regressions[0].density(inference.fixed_solver)
+    density = inference.specification.regression().density(inference.fixed_solver)
     z = np.array([0.1, -0.5, -0.5, 0.2, -1.0, -0.7])
     np.testing.assert_allclose(density(z)[1], differences(density.value, z), rtol=1e-5, atol=1e-5)
 

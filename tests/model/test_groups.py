@@ -73,7 +73,7 @@ def test_fixed_effects_are_those_of_least_squares_and_do_not_widen_the_priors():
 
 def _matrix_of(kernel, levels):
     X = {"g": np.repeat(np.arange(levels), 2)}
-    regression = inference_of(gp.build(X, np.arange(2.0 * levels), kernel)).specification.regressions[0]
+    regression = inference_of(gp.build(X, np.arange(2.0 * levels), kernel)).specification.regression()
     return regression, regression.covariance.terms[0].factors[0].matrix
 
 

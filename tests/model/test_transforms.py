@@ -53,7 +53,7 @@ def test_box_cox_finds_the_power(power):
     x = np.linspace(0, 10, 120)
     z = 2.2 + 2.2 * np.sin(x) + 0.12 * np.random.default_rng(0).standard_normal(len(x))
     model = gp.build(x, special.inv_boxcox(z * (1 + 2 * power), power), transform="boxcox")
-    assert inference_of(model).specification.transform.power == pytest.approx(power, abs=0.2)
+    assert inference_of(model).specification.observation.transform.power == pytest.approx(power, abs=0.2)
 
 
 def test_a_square_root_takes_zeros():

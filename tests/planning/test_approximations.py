@@ -209,7 +209,7 @@ def test_optimised_inducing_points_give_the_best_bound():
 
 def test_svgp_meets_the_vfe_bound_at_its_optimum():
     specification = specify(*wiggly(80, 2), "matern52 + linear")
-    regression, rows = specification.regressions[0], np.arange(80)
+    regression, rows = specification.regression(), np.arange(80)
     theta, points = some_theta(regression), regression.x[:, :12].copy()
     variational = VariationalGP(regression, points)
     vfe = gp.VFE(regression.inputs.decode(points)).fixed_solver(regression)

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from helpers import change_policy
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gp_ppl as gp
-from gp_ppl.posterior import draws as draws_module
+from gp_ppl.policy import MIXING
 from gp_ppl.posterior.mixing import Mixing, balanced, whitened
 from gp_ppl.solvers.base import Moments
 
@@ -58,7 +59,7 @@ def trend():
 def as_if_costly(fit, monkeypatch, path):
     """The same draws, under the budget that a map of thousands of rows has."""
     fit.save(path / "fit.nc")
-    monkeypatch.setattr(draws_module, "_MIXING_COST", 1.0)
+    change_policy(monkeypatch, MIXING, first_us=1.0)
     return gp.load(path / "fit.nc", {"mean": plane})
 
 

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import gp_ppl as gp
 from gp_ppl.likelihoods import as_likelihood
+from gp_ppl.likelihoods.base import Support
 from gp_ppl.posterior.mixtures import LikelihoodMixture
 from gp_ppl.posterior.quantiles import invert
 from gp_ppl.solvers.base import Moments
@@ -47,14 +48,14 @@ def test_quantiles_however_wide_the_gp_is(name, sd, draws):
 @given(st.floats(-200, 200), st.floats(1e-3, 20), st.floats(1e-4, 1 - 1e-4))
 def test_inverting_keeps_its_digits_at_any_magnitude(centre, sd, level):
     exact = stats.lognorm(sd, scale=np.exp(centre))
-    found = invert(exact.cdf, level, exact.ppf([0.4]), exact.ppf([0.6]), False)
+    found = invert(exact.cdf, level, exact.ppf([0.4]), exact.ppf([0.6]), Support())
     assert np.log(found) == pytest.approx(np.log(exact.ppf(level)), abs=1e-4 * sd)
 
 
 @given(st.floats(0.01, 1e6), st.floats(1e-3, 1 - 1e-3))
 def test_inverting_counts_is_exact(mean, level):
     exact = stats.poisson(mean)
-    assert invert(exact.cdf, level, np.zeros(1), np.ones(1), True) == exact.ppf(level)
+    assert invert(exact.cdf, level, np.zeros(1), np.ones(1), Support(discrete=True)) == exact.ppf(level)
 
 
 def test_an_extrapolated_lognormal_is_lognormal():

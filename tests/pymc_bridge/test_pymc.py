@@ -282,7 +282,7 @@ def test_every_statement_has_a_pymc_model_with_its_likelihood(statement):
     )
     theta, found = inside.compile_fn([theta, inside.datalogp], inputs=inside.value_vars)(inside.initial_point())
     specification = model._inference.specification
-    assert found == pytest.approx(specification.regressions[0].adjusted(model._view.solvers[0]).value(theta), rel=1e-9)
+    assert found == pytest.approx(specification.regression().adjusted(model._view.solvers[0]).value(theta), rel=1e-9)
     for name, _, function in specification.hyperparameters[0].derived:
         derived = inside.compile_fn(
             inside.replace_rvs_by_values([inside[name]]), inputs=inside.value_vars, on_unused_input="ignore"

@@ -34,7 +34,7 @@ CASES = {
 def test_exact_methods_agree_with_triangular_solves(case, noise):
     method, X, kernel = CASES[case]
     y = np.sin(X["t"].to_numpy() / 3) + noise * np.random.default_rng(0).standard_normal(len(X))
-    regression = inference_of(gp.build(X, y, kernel, noise=noise)).specification.regressions[0]
+    regression = inference_of(gp.build(X, y, kernel, noise=noise)).specification.regression()
     covariance, design = regression.covariance, regression.observations.design
     solver, theta = as_method(method).fixed_solver(regression), typical_theta(covariance.hyperparameters)
     points = design[:, ::23].copy()

@@ -47,7 +47,7 @@ NEW = pd.DataFrame(
 
 
 def regression_of(X, y, kernel, **options):
-    return inference_of(gp.build(X, y, kernel, **options)).specification.regressions[0]
+    return inference_of(gp.build(X, y, kernel, **options)).specification.regression()
 
 
 def moderate_theta(regression, seed=0):

@@ -115,7 +115,7 @@ class Emulation:
     def higher_start(self) -> Mode | None:
         """A training point so far above the mode that the solver should be planned again, if that may be done."""
         heights = self._log_priors + self._log_likelihoods
-        if not (self._may_replan and np.nanmax(heights) > heights[0] + _DECISIVE):
+        if not (self._may_replan and (heights > heights[:1] + _DECISIVE).any()):
             return None
         return Mode(self._points[np.nanargmax(heights)], self._modes[0].root)
 

@@ -12,7 +12,7 @@ from gp_ppl.solvers.base import Solver
 
 def has_simple_noise(regression: Regression) -> bool:
     """Under another likelihood each row has a variance of its own, whatever the placeholders are now."""
-    by_level = regression.adjustment is not None and regression.adjustment.noise is not None
+    by_level = regression.has_level_noise
     return by_level or regression.covariance.hyperparameters.all[-1].name == "noise"
 
 

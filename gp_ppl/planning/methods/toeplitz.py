@@ -21,7 +21,7 @@ class Toeplitz(Structured):
 
     def options(self, regression: Regression) -> list[Solver]:
         covariance, observations = regression.covariance, regression.observations
-        by_level = regression.adjustment is not None and regression.adjustment.noise is not None
+        by_level = regression.has_level_noise
         if observations.on_disk or by_level or regression.rows > limits.DENSE_ROWS or not has_simple_noise(regression):
             return []
         solvers = [

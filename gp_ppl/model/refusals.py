@@ -1,0 +1,96 @@
+"""The features of a model that cannot go together. The manual's table is made from this one."""
+
+from collections.abc import Collection
+from enum import Enum
+from typing import NamedTuple
+
+from gp_ppl.errors import InputError
+
+
+class Feature(Enum):
+    """Each value is the feature's name in a sentence."""
+
+    ON_DISK = "data on disk"
+    OUTPUTS = "several outputs"
+    OUTPUT_NOISES = "several outputs, which have a noise each"
+    Y_ERROR = "y_error"
+    NOT_NORMAL = "censoring, or a likelihood other than normal"
+    NO_NOISE = "a likelihood without a noise"
+    LINK = "a likelihood with a link, or for whole numbers"
+    CATEGORICAL = "the categorical likelihood"
+    NOISE = "noise or noise_variance"
+    NOISE_BY = "noise_by"
+    MEAN_BY = "mean_by"
+    GIVEN_MEAN = "a mean that is a number or a function"
+    MEAN_PARAMETERS = "a gp.Mean"
+    TRANSFORM = "transform"
+    SVGP = "SVGP"
+
+
+class Refusal(NamedTuple):
+    """Two features, why they do not go together, and what to do. `{likelihood}` in a cause stands for its name."""
+
+    first: Feature
+    second: Feature
+    cause: str
+    remedy: str
+
+
+_LOAD = "Load them into memory."
+_ESTIMATED = 'Use mean="constant" or "linear".'
+_AUTO = 'Use method="auto".'
+
+REFUSALS = (
+    Refusal(
+        Feature.ON_DISK,
+        Feature.NOT_NORMAL,
+        "Data on disk take the normal likelihood.",
+        'Load them into memory and use method="svgp".',
+    ),
+    Refusal(Feature.ON_DISK, Feature.NOISE_BY, "Data on disk take no noise_by.", _LOAD),
+    Refusal(Feature.ON_DISK, Feature.MEAN_PARAMETERS, "Data on disk take no mean with parameters.", _LOAD),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.TRANSFORM,
+        "Data on disk take no transform.",
+        "Transform y in the table, or load it into memory.",
+    ),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.SVGP,
+        'Data on disk take method="hsgp", or "vfe" with optimize.',
+        "For SVGP, load them into memory.",
+    ),
+    Refusal(
+        Feature.OUTPUTS,
+        Feature.NOISE_BY,
+        "Several outputs have a noise each, and take no further noise_by.",
+        "Drop it.",
+    ),
+    Refusal(Feature.OUTPUTS, Feature.MEAN_PARAMETERS, "Several outputs take no gp.Mean.", _ESTIMATED),
+    Refusal(Feature.CATEGORICAL, Feature.MEAN_PARAMETERS, "A categorical likelihood takes no gp.Mean.", _ESTIMATED),
+    Refusal(Feature.MEAN_BY, Feature.GIVEN_MEAN, "mean_by adds to an estimated mean.", _ESTIMATED),
+    Refusal(Feature.NO_NOISE, Feature.NOISE, "A {likelihood} likelihood has no single noise level.", "Drop noise."),
+    Refusal(Feature.NOT_NORMAL, Feature.NOISE_BY, 'noise_by needs likelihood="normal".', "Drop one of them."),
+    Refusal(Feature.LINK, Feature.TRANSFORM, "A {likelihood} likelihood models y as it is.", "Drop transform."),
+    Refusal(
+        Feature.Y_ERROR,
+        Feature.TRANSFORM,
+        "y_error is in the units of y, which a transform changes.",
+        "Transform both yourself.",
+    ),
+    Refusal(Feature.SVGP, Feature.NOISE_BY, "SVGP cannot fit noise_by.", _AUTO),
+    Refusal(Feature.SVGP, Feature.OUTPUT_NOISES, "SVGP cannot fit several outputs, which have a noise each.", _AUTO),
+    Refusal(Feature.SVGP, Feature.MEAN_PARAMETERS, "SVGP cannot fit a gp.Mean.", _AUTO),
+)
+
+
+def refusal_of(features: Collection[Feature]) -> Refusal | None:
+    """Return the first refusal that applies to a model with these features."""
+    return next((each for each in REFUSALS if each.first in features and each.second in features), None)
+
+
+def refuse(features: Collection[Feature], likelihood: str) -> None:
+    """Raise an error if any two of the features cannot go together."""
+    if refusal := refusal_of(features):
+        raise InputError(f"{refusal.cause.format(likelihood=likelihood)} {refusal.remedy}")

@@ -1,0 +1,305 @@
+"""The posterior of one latent GP: its marginals, joint draws and leave-one-out distributions.
+
+Given a draw of the hyperparameters, every kind conditions a solver on normal observations. The kinds differ in where
+those come from: the data themselves, sites that stand for the data, or that draw's own values of the GP.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
+from gp_ppl.kernels.covariance import MEAN
+from gp_ppl.model.propagation import Propagation
+from gp_ppl.model.regression import Regression
+from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.anchors import Anchors, Carrier
+from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.solvers.observations import Observations
+
+CHUNK_CELLS = 2**22  # So many draws times points take 32 MB each for the means and the variances.
+_BLOCK_VALUES = 2**24  # Functions are drawn in blocks of this size, so that only the result is ever large.
+_NUGGET = 1e-4  # A draw of the GP is conditioned on with this share of its marginal variance as noise.
+
+
+@dataclass(frozen=True)
+class LatentPosterior:
+    """The exact kind, for normal noise. `thetas` has shape (draws, slots)."""
+
+    regression: Regression
+    solver: Solver
+    thetas: Floats
+
+    # A sampled GP has all its variance between the draws, so that a prediction needs many of them.
+    is_sampled = False
+
+    @property
+    def cheap_draws(self) -> Ints | None:
+        """The draws that cost only a factorisation, if the others cost more."""
+        return None
+
+    @property
+    def extra_cost(self) -> float:
+        """What each of the others costs beyond a factorisation, in microseconds."""
+        return 0.0
+
+    @property
+    def twins(self) -> Ints | None:
+        """For each draw, the draw whose hyperparameters it predicts with, if that is not always itself."""
+        return None
+
+    @property
+    def integrated(self) -> "LatentPosterior | None":
+        """The same GP as a normal distribution at each draw, if it was integrated out during the fit."""
+        return self
+
+    def observations_at(self, draw: int) -> Observations | None:
+        """Return what one draw conditions on, if that is not what the solver holds."""
+        return None
+
+    def conditioned(self, draw: int, solver: Solver | None = None) -> Solver:
+        """Return the solver, or another one that serves some points in its place, on one draw's observations."""
+        solver = solver or self.solver
+        observations = self.observations_at(draw)
+        return solver if observations is None else solver.on(observations)
+
+    def terms(self, component: str | None) -> Sequence[int]:
+        """Return the positions of a component's terms, or of all."""
+        covariance = self.regression.covariance
+        return range(len(covariance.terms)) if component is None else covariance.components().get(component, [])
+
+    def with_mean_of(self, terms: Sequence[int]) -> Self:
+        """Return the same GP, in which the component `MEAN` consists of these terms and the known mean."""
+        covariance = self.regression.covariance
+        renamed = tuple(replace(term, component=MEAN if t in terms else "") for t, term in enumerate(covariance.terms))
+        return replace(self, regression=replace(self.regression, covariance=replace(covariance, terms=renamed)))
+
+    def marginals(self, x: Floats, draws: Ints, component: str | None = None) -> Moments:
+        """Return the (draws, points) means and variances of the GP, or of one component."""
+        design = self.regression.covariance.design.at(x)
+        terms = self.terms(component)
+        mean, variance = np.zeros((2, len(draws), x.shape[1]))
+
+        def fill(solver: Solver, served: Mask, points: Floats, rows: Ints) -> None:
+            """Fill in some `rows` of the result, whose draws share their hyperparameters."""
+            first = draws[rows[0]]
+            conditioned = self.conditioned(first, solver)
+            if len(rows) == 1:
+                mean[rows[0], served], variance[rows[0], served] = conditioned.marginals(
+                    self.thetas[first], points, terms
+                )
+                return
+            ys = np.array([each.y for each in map(self.observations_at, draws[rows]) if each is not None])
+            cells = np.ix_(rows, served)
+            mean[cells], variance[cells] = conditioned.marginals_for_each(self.thetas[first], points, terms, ys)
+
+        twins = np.arange(len(draws)) if self.twins is None else self.twins[draws]
+        order = np.argsort(twins, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(twins[order])) + 1)
+        for served, solver in self.solver.serving(self.thetas, design):
+            if terms and served.any():
+                parallel_map(partial(fill, solver, served, take_columns(design, served)), groups)
+        mean += self._known_mean(x, draws, component)
+        return Moments(mean, variance)
+
+    def sample(self, x: Floats, draws: Ints, seed: int | np.random.Generator, component: str | None = None) -> Floats:
+        """Return (draws, points) joint values: one function for each of `draws`, which may repeat."""
+        design = self.regression.covariance.design.at(x)
+        terms = self.terms(component)
+        _, solver = self.solver.serving(self.thetas, design)[-1]
+        functions = np.zeros((len(draws), x.shape[1]))
+        distinct = np.unique(draws)
+
+        def fill(task: tuple[int, np.random.Generator]) -> None:
+            draw, rng = task
+            rows = draws == draw
+            functions[rows] = self.conditioned(draw, solver).draw(self.thetas[draw], design, terms, rng, rows.sum())
+
+        if terms and x.shape[1]:
+            parallel_map(fill, zip(distinct, np.random.default_rng(seed).spawn(len(distinct)), strict=True))
+        return functions + self._known_mean(x, draws, component)
+
+    def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
+        """Return (draws, rows) normal distributions from which each row's term for PSIS-LOO follows.
+
+        Under normal noise that is the distribution of y given the other rows. The other kinds give that of the GP.
+        """
+        mean, variance = np.empty((2, len(draws), len(rows)))
+
+        def fill(i: int) -> None:
+            mean[i], variance[i] = self.conditioned(draws[i]).leave_one_out(self.thetas[draws[i]], rows)
+
+        parallel_map(fill, range(len(draws)))
+        mean += self._mean_at_rows[rows]
+        return Moments(mean, variance)
+
+    @cached_property
+    def _mean_at_rows(self) -> Floats:
+        return self.regression.mean(self.regression.x)
+
+    def _known_mean(self, x: Floats, draws: Ints, component: str | None) -> Floats:
+        return self.regression.mean_at(x, self.thetas[draws]) if component in (None, MEAN) else np.zeros(x.shape[1])
+
+
+@dataclass(frozen=True)
+class WithVaryingData(LatentPosterior):
+    """Normal noise inside a user's model, where y less the mean, and the known variances, differ between draws."""
+
+    residuals: Floats  # (draws, rows)
+    known_variances: Floats
+
+    def observations_at(self, draw: int) -> Observations:
+        return Observations(self.solver.observations.design, self.residuals[draw], self.known_variances[draw])
+
+
+@dataclass(frozen=True)
+class ByFixedSites(LatentPosterior):
+    """A point estimate whose solver holds the sites, as from SVGP."""
+
+    def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
+        return _less_sites(super().leave_one_out(draws, rows), self.solver.observations.known_variance[rows])
+
+
+@dataclass(frozen=True)
+class Sampled(LatentPosterior):
+    """NUTS sampled the GP at the rows. The solver's known variances are a small nugget."""
+
+    values: Floats  # (draws, rows), with the known mean
+
+    is_sampled = True
+
+    @property
+    def integrated(self) -> None:
+        return None
+
+    def observations_at(self, draw: int) -> Observations:
+        held = self.solver.observations
+        return Observations(held.design, self.values[draw] - self._mean_at_rows, held.known_variance)
+
+    def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
+        return _points(self.values[np.ix_(draws, rows)])
+
+
+@dataclass(frozen=True)
+class BySites(LatentPosterior):
+    """Expectation propagation integrated the likelihood out. Draws that are not anchors find their sites as needed."""
+
+    propagation: Propagation
+    likelihood_thetas: Floats  # (draws, slots)
+    anchors: Anchors
+    values: Floats | None  # (draws, rows), with the known mean, if they were kept
+
+    @property
+    def cheap_draws(self) -> Ints:
+        return self.anchors.draws
+
+    @property
+    def extra_cost(self) -> float:
+        return self.propagation.cost
+
+    @property
+    def nearest(self) -> Ints:
+        """For each draw, the place of its anchor."""
+        return self.anchors.nearest[self.propagation.gp]
+
+    @cached_property
+    def carrier(self) -> Carrier:
+        """What takes results from the anchors to every draw."""
+        points = self.propagation.prior.unconstrain(np.hstack([self.thetas, self.likelihood_thetas]))
+        return Carrier(points, self.anchors.draws, self.nearest)
+
+    def observations_at(self, draw: int) -> Observations:
+        sites = Moments(*self.anchors.of(self.propagation.gp, draw)[:2])
+        if self.anchors.draws[self.nearest[draw]] != draw:
+            theta = np.concatenate([self.thetas[draw], self.likelihood_thetas[draw]])
+            converged = self.propagation.starting_from(sites).converge(theta)
+            sites = sites if converged is None else converged.sites
+        return Observations(self.solver.observations.design, *sites)
+
+    def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
+        # With nothing free, the cavities are the same at every draw, and ArviZ refuses terms that do not vary.
+        if self.values is not None and not len(self.propagation.prior) and len(draws) > len(self.anchors.draws):
+            return _points(self.values[np.ix_(draws, rows)])
+        if np.isin(draws, self.anchors.draws).all():
+            return self._cavities(self.nearest[draws], rows)
+        return self.carrier.moments(self._cavities(np.arange(len(self.anchors.draws)), rows), draws)
+
+    def _cavities(self, places: Ints, rows: Ints) -> Moments:
+        site_variances = self.anchors.sites[self.propagation.gp, :, 1][np.ix_(places, rows)]
+        return _less_sites(super().leave_one_out(self.anchors.draws[places], rows), site_variances)
+
+
+@dataclass(frozen=True)
+class SkewCorrected(LatentPosterior):
+    """EP's normal is too symmetric here, so predictions follow the corrected draws of the GP.
+
+    Each of those was made at its anchor's hyperparameters, and predicts with them.
+    """
+
+    by_sites: BySites
+
+    is_sampled = True
+
+    @classmethod
+    def of(cls, by_sites: BySites) -> Self:
+        thetas = by_sites.thetas[by_sites.anchors.draws[by_sites.nearest]]
+        return cls(by_sites.regression, by_sites.solver, thetas, by_sites)
+
+    @property
+    def cheap_draws(self) -> Ints:
+        return self.by_sites.cheap_draws
+
+    @property
+    def twins(self) -> Ints:
+        return self.by_sites.anchors.draws[self.by_sites.nearest]
+
+    @property
+    def integrated(self) -> BySites:
+        return self.by_sites
+
+    @cached_property
+    def _values_at_anchors(self) -> Floats:
+        """The (draws, rows) values as they were drawn, before they were carried, less the known mean."""
+        by_sites = self.by_sites
+        assert by_sites.values is not None
+        values = by_sites.values - self._mean_at_rows
+        if not by_sites.anchors.are_carried:
+            return values
+        return by_sites.carrier.functions(by_sites.anchors.marginals(by_sites.propagation.gp), values, backwards=True)
+
+    def observations_at(self, draw: int) -> Observations:
+        nugget = _NUGGET * self.by_sites.anchors.of(self.by_sites.propagation.gp, draw)[2]
+        return Observations(self.solver.observations.design, self._values_at_anchors[draw], nugget)
+
+    def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
+        return self.by_sites.leave_one_out(draws, rows)
+
+
+def _points(values: Floats) -> Moments:
+    return Moments(values, np.zeros_like(values))
+
+
+def _less_sites(of_sites: Moments, site_variances: Floats) -> Moments:
+    """Return the cavities, given the distribution of each site's mean without that site."""
+    return Moments(of_sites.mean, np.maximum(of_sites.variance - site_variances, 0.0, out=of_sites.variance))
+
+
+def point_chunks(x: Floats, draws: int) -> Iterator[tuple[slice, Floats]]:
+    """Yield as many points at a time as leave room for so many draws, with their positions."""
+    for chunk in chunks(x.shape[1], min(CHUNK_CELLS // draws, 200_000)):
+        yield chunk, take_columns(x, chunk)
+
+
+def in_blocks(functions_of: Callable[[Ints], Floats], chosen: Ints, width: int) -> Floats:
+    """Return a function of `width` values for each chosen draw. Repeats of a draw mostly share a block."""
+    size = max(_BLOCK_VALUES // max(width, 1), 1)
+    if len(chosen) <= size:
+        return functions_of(chosen)
+    order = np.argsort(chosen, kind="stable")
+    functions = np.empty((len(chosen), *functions_of(chosen[:1]).shape[1:]))
+    for block in chunks(len(chosen), size):
+        functions[order[block]] = functions_of(chosen[order[block]])
+    return functions

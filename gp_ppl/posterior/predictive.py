@@ -1,0 +1,139 @@
+"""Observations given the latent GPs, always in the user's units.
+
+A prediction takes two steps. The costly one conditions each GP at some draws, and gives normal *parts*. The cheap one
+turns those into `Outcomes`, which can summarise, score and invert a new y.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.model.observation import ObservationModel
+from gp_ppl.posterior.latent import CHUNK_CELLS, LatentPosterior
+from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
+from gp_ppl.posterior.separable import SeparableMixture
+from gp_ppl.posterior.transformed import Transformed
+from gp_ppl.solvers.base import Moments
+
+_BLOCK_VALUES = 2**18  # Simulating more values at once would only take more memory.
+
+
+@dataclass(frozen=True)
+class Predictive(ABC):
+    """`likelihood_thetas` holds the likelihood's own hyperparameters, with shape (draws, slots)."""
+
+    observation: ObservationModel
+    gps: Sequence[LatentPosterior]
+    likelihood_thetas: Floats
+
+    @abstractmethod
+    def parts(self, x: Floats, per_row: Floats, draws: Ints) -> list[Moments]:
+        """Return the (draws, points) normal distributions from which a new observation at x follows."""
+
+    @abstractmethod
+    def _modelled(self, parts: Sequence[Moments], parameters: Floats, per_row: Floats) -> Outcomes:
+        """Return the observations as the likelihood sees them."""
+
+    @abstractmethod
+    def simulate(self, functions: Sequence[Floats], rng: np.random.Generator) -> Floats:
+        """Return one y for each draw and training row, given (draws, rows) values of each GP there."""
+
+    @abstractmethod
+    def simulate_left_out(self, rng: np.random.Generator) -> Floats:
+        """Return one y for each draw and training row, given the other rows: what PSIS-LOO's weights go with."""
+
+    def leverage(self, functions: Sequence[Floats]) -> float:
+        """Return how much say a row has in its own fit on average, where LOO's weights cannot undo that."""
+        return 0.0
+
+    def parameters(self, draws: Ints) -> Floats:
+        """Return the likelihood's hyperparameters that go with what the GPs predict at these draws."""
+        twins = self.gps[0].twins
+        return self.likelihood_thetas[draws if twins is None else twins[draws]]
+
+    def outcomes(self, x: Floats, per_row: Floats, draws: Ints) -> Outcomes:
+        """Return new observations at x."""
+        return self.outcomes_from(self.parts(x, per_row, draws), self.parameters(draws), per_row)
+
+    def outcomes_from(self, parts: Sequence[Moments], parameters: Floats, per_row: Floats) -> Outcomes:
+        """Return the observations that follow from some `parts`."""
+        modelled = self._modelled(parts, parameters, per_row)
+        transform = self.observation.transform
+        return (
+            modelled if transform is None else Transformed(modelled, transform, self.observation.is_measured(per_row))
+        )
+
+    def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
+        """Yield for chunks of `rows` what each draw predicts there without that row, which PSIS-LOO needs."""
+        parts = [gp.leave_one_out(draws, rows) for gp in self.gps]
+        for chunk in chunks(len(rows), CHUNK_CELLS // max(len(draws), 100)):
+            here = [Moments(mean[:, chunk], variance[:, chunk]) for mean, variance in parts]
+            yield chunk, self.outcomes_from(here, self.likelihood_thetas[draws], self.observation.per_row[rows[chunk]])
+
+    def _left_out_values(self, rng: np.random.Generator) -> list[Floats]:
+        draws = np.arange(len(self.likelihood_thetas))
+        parts = [gp.leave_one_out(draws, np.arange(len(self.observation.data))) for gp in self.gps]
+        return [rng.normal(mean, np.sqrt(variance)) for mean, variance in parts]
+
+
+class NormalNoise(Predictive):
+    """Given the hyperparameters, y is normal. Its one part is that distribution, and `per_row` is its known error."""
+
+    def _noise_variances(self, design: Floats, per_row: Floats, draws: Ints | slice) -> Floats:
+        (gp,) = self.gps
+        by_draw = [
+            gp.solver.noise_variance(theta) + gp.regression.level_noise(theta, design) for theta in gp.thetas[draws]
+        ]
+        return np.array(by_draw).reshape(len(by_draw), -1) + per_row**2
+
+    def _noise_variances_at_rows(self) -> Floats:
+        return self._noise_variances(self.gps[0].regression.observations.design, self.observation.per_row, slice(None))
+
+    def parts(self, x: Floats, per_row: Floats, draws: Ints) -> list[Moments]:
+        (gp,) = self.gps
+        mean, variance = gp.marginals(x, draws)
+        variance += self._noise_variances(gp.regression.covariance.design.at(x), per_row, draws)
+        return [Moments(mean, variance)]
+
+    def _modelled(self, parts: Sequence[Moments], parameters: Floats, per_row: Floats) -> Outcomes:
+        return NormalMixture(parts[0])
+
+    def simulate(self, functions: Sequence[Floats], rng: np.random.Generator) -> Floats:
+        return self.observation.in_user_units(rng.normal(functions[0], np.sqrt(self._noise_variances_at_rows())))
+
+    def simulate_left_out(self, rng: np.random.Generator) -> Floats:
+        return self.observation.in_user_units(self._left_out_values(rng)[0])
+
+    def leverage(self, functions: Sequence[Floats]) -> float:
+        return float(np.mean(np.minimum(functions[0].var(axis=0) / self._noise_variances_at_rows().mean(axis=0), 1.0)))
+
+
+class ThroughLikelihood(Predictive):
+    """The parts are the distributions of the GPs, against which the likelihood is integrated."""
+
+    def parts(self, x: Floats, per_row: Floats, draws: Ints) -> list[Moments]:
+        return [gp.marginals(x, draws) for gp in self.gps]
+
+    def _modelled(self, parts: Sequence[Moments], parameters: Floats, per_row: Floats) -> Outcomes:
+        likelihood = self.observation.likelihood
+        if likelihood.separable:
+            return SeparableMixture(likelihood, parts)
+        return LikelihoodMixture(likelihood, parts, parameters, per_row)
+
+    def simulate(self, functions: Sequence[Floats], rng: np.random.Generator) -> Floats:
+        observation = self.observation
+        draws, rows = functions[0].shape
+        levels = rng.uniform(np.finfo(float).tiny, 1.0, (draws, rows))
+        y = np.empty((draws, rows))
+        for chunk in chunks(draws, _BLOCK_VALUES // rows):
+            f = np.array([values[chunk] for values in functions])
+            parameters = self.likelihood_thetas[chunk].T[:, :, None]
+            with np.errstate(over="ignore"):
+                y[chunk] = observation.likelihood.quantile(levels[chunk], f, parameters, observation.per_row)
+        return observation.in_user_units(y)
+
+    def simulate_left_out(self, rng: np.random.Generator) -> Floats:
+        return self.simulate(self._left_out_values(rng), rng)
