@@ -110,8 +110,8 @@ __all__ = ["FitWarning", "InputError", "plots", *sorted(_MODULE_OF.keys() - {"GP
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("gp_ppl.plots")
+    if name in ("plots", "extending"):
+        return import_module(f"gp_ppl.{name}")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'gp_ppl' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"gp_ppl.{_MODULE_OF[name]}"), name)

@@ -34,7 +34,7 @@ FLOORS = [
     "api",
     "selection",
     "forecasting",
-    "cli estimator plots",
+    "cli estimator plots extending",
     "__init__ __main__",
 ]
 

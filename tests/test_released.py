@@ -50,7 +50,10 @@ def breaks(function, released, present):
     kinds = {kind for _, kind, _ in present}
     for place, (name, kind, default) in enumerate(released):
         if kind.startswith("VAR_"):
-            if kind not in kinds and not (function == "fit" and set(FIT_OPTIONS) <= now.keys()):
+            # What ** once gathered may now be listed by name.
+            own = getattr(getattr(gp, function, None), "hyperparameters", [None])
+            gathered = FIT_OPTIONS if function == "fit" else ["separate", *own]
+            if kind not in kinds and not set(gathered) <= now.keys():
                 yield f"{function} takes no *{name}"
         elif name not in now:
             if not (kind == "KEYWORD_ONLY" and "VAR_KEYWORD" in kinds and (function, name) in GATHERED):
@@ -62,6 +65,13 @@ def breaks(function, released, present):
     for name in now.keys() - {name for name, _, _ in released}:
         if now[name][2] is None and not now[name][1].startswith("VAR_"):
             yield f"{function} requires {name}"
+
+
+@pytest.mark.parametrize(
+    ("family", "name"), [("Matern", "nu"), ("RationalQuadratic", "alpha"), ("LocallyPeriodic", "decay")]
+)
+def test_kernels_show_their_own_arguments(family, name):
+    assert {name, "lengthscale", "separate"} <= {each for each, _, _ in surface.arguments(getattr(gp, family))}
 
 
 def test_arguments_keep_their_order_and_defaults(instances, released):

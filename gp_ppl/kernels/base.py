@@ -1,5 +1,6 @@
 """The base class of all kernels, and their sums and products."""
 
+import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
@@ -20,6 +21,21 @@ ColumnChoice = str | int | Sequence[str | int] | None
 Products = dict[str, tuple[Factor, ...]]
 WORD = r"[^\W\d][\w.]*"
 FAMILIES: dict[str, type["Kernel"]] = {}  # by keyword
+
+
+def _full_signature(family: type["Kernel"]) -> inspect.Signature:
+    """Return the arguments of a family's constructor, with those that `**` gathers listed by name.
+
+    Help and completion then show them, and no family has to repeat the ones that all share.
+    """
+    _, *parameters = inspect.signature(family.__init__).parameters.values()
+    named = {each.name: each for each in parameters if each.kind is not each.VAR_KEYWORD}
+    if family.takes_function:  # The user's function may take any names.
+        return inspect.Signature(parameters)
+    if len(named) < len(parameters):
+        for name in [*family.hyperparameters, *COMMON_ARGUMENTS]:
+            named.setdefault(name, inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None))
+    return inspect.Signature(list(named.values()))
 
 
 class Kernel:
@@ -74,7 +90,10 @@ class Kernel:
     function: Callable[..., Values]
     reads_levels: ClassVar[bool] = False  # whether its `columns` hold levels
 
+    __signature__: ClassVar[inspect.Signature]
+
     def __init_subclass__(cls, abstract: bool = False) -> None:
+        cls.__signature__ = _full_signature(cls)
         if abstract:
             return
         cls.keyword = vars(cls).get("keyword") or re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()

@@ -11,7 +11,7 @@ from gp_ppl import limits
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.durations import NUMBER, as_duration
 from gp_ppl.kernels import families
-from gp_ppl.kernels.base import COMMON_ARGUMENTS, FAMILIES, WORD, Kernel, Product, Sum
+from gp_ppl.kernels.base import FAMILIES, WORD, Kernel, Product, Sum
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.priors.prior import Prior
 
@@ -131,10 +131,7 @@ class _Parser:
             raise unknown_name("kernel", word, [kernel.keyword for kernel in known])
         if family.takes_function and self.functions is not None:
             return family(next(self.functions), **arguments)  # type: ignore[misc]
-        parameters = inspect.signature(family).parameters.values()
-        accepted = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
-        if any(p.kind == p.VAR_KEYWORD for p in parameters):
-            accepted = list(dict.fromkeys([*accepted, *family.hyperparameters, *COMMON_ARGUMENTS]))
+        accepted = list(inspect.signature(family).parameters)
         for name in arguments.keys() - accepted:
             raise unknown_name(f"argument of {family.keyword}", name, accepted)
         return family(**arguments)

@@ -165,8 +165,8 @@ def carrying_doubts(draws: Draws) -> list[str]:
     if error <= TOLERANCES.carrying_sds:
         return []
     return [
-        f"In idata, the GP's values and the log likelihood match their own draw's hyperparameters only to {error:.1g} "
-        'sd. Predictions and Fit.loo are not affected. For joint draws, use sampler="nuts".'
+        f"In idata, the GP's values match their own draw's hyperparameters only to {error:.1g} sd, and on large data "
+        'so does the log likelihood. Predictions and Fit.loo are not affected. For joint draws, use sampler="nuts".'
     ]
 
 

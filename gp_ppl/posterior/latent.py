@@ -16,6 +16,7 @@ from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.policy import MIXING, TOLERANCES
 from gp_ppl.posterior.anchors import Anchors, Carrier
 from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.observations import Observations
@@ -225,7 +226,16 @@ class BySites(LatentPosterior):
             return _points(self.values[np.ix_(draws, rows)])
         if np.isin(draws, self.anchors.draws).all():
             return self._cavities(self.nearest[draws], rows)
-        return self.carrier.moments(self._cavities(np.arange(len(self.anchors.draws)), rows), draws)
+        at_anchors = self._cavities(np.arange(len(self.anchors.draws)), rows)
+        is_affordable = len(draws) * self.extra_cost <= MIXING.refining_us
+        if is_affordable and self.carrier.error(at_anchors) > TOLERANCES.prediction_sds:
+            return Moments(*np.swapaxes(parallel_map(partial(self._own_cavities, rows), draws), 0, 1))
+        return self.carrier.moments(at_anchors, draws)
+
+    def _own_cavities(self, rows: Ints, draw: int) -> Moments:
+        sites = self.observations_at(draw)
+        mean, variance = self.solver.on(sites).leave_one_out(self.thetas[draw], rows)
+        return _less_sites(Moments(mean + self._mean_at_rows[rows], variance), sites.known_variance[rows])
 
     def _cavities(self, places: Ints, rows: Ints) -> Moments:
         site_variances = self.anchors.sites[self.propagation.gp, :, 1][np.ix_(places, rows)]

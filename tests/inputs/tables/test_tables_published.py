@@ -9,7 +9,7 @@ from gp_ppl.inputs.tables import find_column, read_table
 
 FOLDER = Path(__file__).parents[4] / "shared" / "files-as-published"
 pytestmark = [
-    pytest.mark.skipif(not FOLDER.is_dir(), reason="the published files are not part of the project"),
+    pytest.mark.skipif(not FOLDER.parent.is_dir(), reason="the published files are not part of the project"),
     pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning"),
 ]
 

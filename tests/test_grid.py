@@ -1,0 +1,237 @@
+"""Every pair of features, against everything that reads a fit. Routes to the same number must agree.
+
+A new feature joins by adding a value, or a row, to `FEATURES`. Each pair of values is then in some case, unless the
+table of refusals rules it out.
+"""
+
+import copy
+import runpy
+import warnings
+from itertools import combinations, product
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import special, stats
+
+import gp_ppl as gp
+from gp_ppl.api.fit import posterior_of
+from gp_ppl.cli import main
+from gp_ppl.model.refusals import REFUSALS, Feature, refusal_of
+
+FEATURES = {
+    "likelihood": ["normal", "poisson", "bernoulli", "student_t"],
+    "transform": [None, "log"],
+    "noise_by": [None, "site"],
+    "mean": ["constant", "parametric"],
+    "levels": [None, "random", "fixed"],
+    "outputs": [1, 2],
+    "censored": [False, True],
+    "method": ["exact", "hsgp", "vfe"],
+    "inference": ["sample", "optimize"],
+}
+ROWS = 36
+
+
+def features_of(case):
+    """Worked out here by hand, and so a check of `Statement.features`."""
+    is_normal = case["likelihood"] == "normal" and not case["censored"]
+    present = {
+        Feature.OUTPUTS: case["outputs"] > 1,
+        Feature.NOT_NORMAL: not is_normal,
+        Feature.LINK: case["likelihood"] in ("poisson", "bernoulli"),
+        Feature.NOISE_BY: case["noise_by"],
+        Feature.MEAN_BY: case["levels"] == "fixed",
+        Feature.GIVEN_MEAN: case["mean"] == "parametric",
+        Feature.MEAN_PARAMETERS: case["mean"] == "parametric",
+        Feature.TRANSFORM: case["transform"],
+    }
+    return {feature for feature, is_present in present.items() if is_present}
+
+
+def is_allowed(case):
+    if case["censored"] and case["likelihood"] != "normal":  # The likelihood declares its own row data.
+        return False
+    # A basis takes no kernel on levels. The method says so itself.
+    has_level_kernel = case["levels"] == "random" or case["outputs"] > 1
+    return refusal_of(features_of(case)) is None and not (case["method"] == "hsgp" and has_level_kernel)
+
+
+def pairs_of(case):
+    return set(combinations(case.items(), 2))
+
+
+EVERY = [dict(zip(FEATURES, values, strict=True)) for values in product(*FEATURES.values())]
+
+
+def covering_cases():
+    """Greedily, the case with the most pairs that no earlier one has."""
+    options = [(case, pairs_of(case)) for case in EVERY if is_allowed(case)]
+    missing, cases = set().union(*(pairs for _, pairs in options)), []
+    while missing:
+        case, pairs = max(options, key=lambda option: len(option[1] & missing))
+        cases.append(case)
+        missing -= pairs
+    return cases
+
+
+def name_of(case):
+    return "-".join(str(key if value is True else value) for key, value in case.items() if value != FEATURES[key][0])
+
+
+def line(X, level, slope):
+    return level + slope * X[:, 0]
+
+
+def arguments(case):
+    """X, y and the options of `gp.build`."""
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"t": np.linspace(0, 6, ROWS), "site": np.resize(["a", "b", "c"], ROWS)})
+    f = np.outer(np.sin(X["t"]) + X["site"].map({"a": 0.0, "b": 0.3, "c": -0.2}), [1.0, 0.8])[:, : case["outputs"]]
+    y = {
+        "poisson": lambda: rng.poisson(np.exp(1.5 + f)),
+        "bernoulli": lambda: (2 * f + rng.logistic(size=f.shape) > 0) * 1,
+    }.get(case["likelihood"], lambda: f + rng.normal(0, 0.3, f.shape))()
+    options = {name: case[name] for name in ("likelihood", "transform", "noise_by", "method")}
+    if case["censored"]:
+        options["censored"], y = y < -0.7, np.maximum(y, -0.7)
+    if case["mean"] == "parametric":
+        options["mean"] = gp.Mean(line, **dict.fromkeys(["level", "slope"], gp.Prior("Normal", mu=0, sigma=1)))
+    if case["levels"] == "fixed":
+        options["mean_by"] = "site"
+    options["kernel"] = "se + categorical(columns=site)" if case["levels"] == "random" else "se"
+    y = pd.DataFrame(np.exp(y) if case["transform"] else y, columns=["y", "z"][: case["outputs"]])
+    return X if case["levels"] or case["noise_by"] else X[["t"]], y if case["outputs"] > 1 else y["y"], options
+
+
+def fitted(model, case):
+    if case["inference"] == "optimize":
+        return model.optimize(objective="map", progress=False)
+    return model.sample(draws=300, chains=2, target_accept=0.9, seed=1, progress=False)
+
+
+@pytest.fixture(scope="module", params=covering_cases(), ids=name_of)
+def case(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def fit(case):
+    X, y, options = arguments(case)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gp.FitWarning)
+        return fitted(gp.build(X, y, **options), case)
+
+
+def check_draws_against_predictions(fit, new):
+    predicted = fit.predict(new, scale="response", prob=0.5)
+    draws = fit.draw(new, 4000, seed=1, scale="response").reshape(4000, -1)
+    for end, share in (("lower", 0.25), ("upper", 0.75)):
+        np.testing.assert_allclose(np.mean(draws <= predicted[end].to_numpy(), axis=0), share, atol=0.04)
+
+
+def check_components_add_up(fit, new, case):
+    total = sum(table["mean"] for table in fit.components(new).values())
+    whole = fit.predict(new, scale="transformed" if case["transform"] else "latent")
+    np.testing.assert_allclose(total, whole["mean"], atol=1e-8)
+
+
+def check_densities_against_intervals(fit, new, case):
+    """The density in the user's units must put half its mass in the 50% interval."""
+    point = new[:1].assign(**{"output": "y"} if case["outputs"] > 1 else {})
+    marks = {"censored": False} if case["censored"] else {}
+    predicted = fit.predict(point, noise=True, prob=0.5).iloc[0]
+
+    def densities(values):
+        return np.exp(fit.log_density(point.loc[point.index.repeat(len(values))], values, **marks).to_numpy())
+
+    if case["likelihood"] in ("poisson", "bernoulli"):
+        values = np.arange(2 if case["likelihood"] == "bernoulli" else 80)
+        chances = densities(values)
+        assert chances.sum() == pytest.approx(1, abs=0.005)
+        assert chances @ values == pytest.approx(predicted["mean"], rel=0.02)
+        return
+    nodes, weights = special.roots_legendre(12)
+    half = (predicted["upper"] - predicted["lower"]) / 2
+    assert half * weights @ densities(predicted["lower"] + half * (1 + nodes)) == pytest.approx(0.5, abs=0.01)
+    if case["censored"]:
+        below = fit.log_density(point, [predicted["lower"]], censored=True)
+        assert np.exp(below.iloc[0]) == pytest.approx(0.25, abs=0.01)
+
+
+def check_scores(fit, case):
+    X, y, options = arguments(case)
+    if case["inference"] == "sample":
+        ours, theirs = posterior_of(fit).loo(), az.loo(fit.compute_log_likelihood(), pointwise=True)
+        terms = np.asarray(theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i)
+        reliable = np.asarray(theirs.pareto_k) < ours.good_k  # We mend the others, and ArviZ does not.
+        assert reliable.mean() > 0.9 and terms[reliable].sum() == pytest.approx(ours.elpd[reliable].sum(), abs=0.5)
+    assert stats.kstest(fit.check().pit, "uniform").pvalue > 0.01
+    if not case["transform"]:
+        return
+    # Logging y by hand is the same model, but for the Jacobian.
+    by_hand = fitted(gp.build(X, np.log(y), **options | {"transform": None}), case)
+    jacobian = -np.sum(np.log(y).to_numpy().reshape(ROWS, -1) * ~options.get("censored", np.False_))
+    elpds = [posterior_of(each).loo().elpd.sum() for each in (fit, by_hand)]
+    assert elpds[0] == pytest.approx(elpds[1] + jacobian, abs=0.5)
+    if case["inference"] == "sample" and case["likelihood"] == "normal":
+        assert fit.log_evidence().value == pytest.approx(by_hand.log_evidence().value + jacobian, abs=0.3)
+    elif len(fit.optima):
+        heights = [each.optima["log_marginal_likelihood"][0] for each in (fit, by_hand)]
+        assert heights[0] == pytest.approx(heights[1] + jacobian, abs=0.01)
+
+
+def check_rankings(fit, case):
+    if not posterior_of(fit).specification.conjugate:
+        return
+    X, y, options = arguments(case)
+    table = gp.compare(X, y, {"only": options}, rank_by="likelihood", seed=1, progress=False).table
+    best = gp.build(X, y, **options).optimize(seed=1, progress=False).optima["log_marginal_likelihood"][0]
+    assert table["log_likelihood"].iloc[0] == pytest.approx(best, abs=0.01)
+
+
+def check_copies_and_the_command(fit, new, case, folder):
+    predicted = fit.predict(new, noise=True, scale="response")
+    fit.save(folder / "fit.nc")
+    for other in (gp.load(folder / "fit.nc", {"mean": line}), copy.deepcopy(fit)):
+        pd.testing.assert_frame_equal(other.predict(new, noise=True, scale="response"), predicted, rtol=1e-9)
+        np.testing.assert_allclose(posterior_of(other).loo().elpd, posterior_of(fit).loo().elpd, rtol=1e-9)
+    if case["mean"] == "constant":  # The command cannot be given a function.
+        new.to_csv(folder / "new.csv", index=False)
+        main(["predict", str(folder / "fit.nc"), str(folder / "new.csv"), "--noise", "--out", str(folder / "out.csv")])
+        np.testing.assert_allclose(pd.read_csv(folder / "out.csv")["upper"], predicted["upper"], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning", "ignore:Estimated shape parameter")  # the runs are short
+def test_routes_to_the_same_number_agree(case, fit, tmp_path):
+    new = arguments(case)[0].iloc[[4, 18, 29]].reset_index(drop=True).assign(t=lambda table: table["t"] + 0.05)
+    check_draws_against_predictions(fit, new)
+    check_components_add_up(fit, new, case)
+    check_densities_against_intervals(fit, new, case)
+    check_scores(fit, case)
+    check_rankings(fit, case)
+    check_copies_and_the_command(fit, new, case, tmp_path)
+    assert fit.plot().axes and gp.plots.calibration(fit).axes
+    pyplot.close("all")
+
+
+REFUSED = {refusal: case for case in reversed(EVERY) if (refusal := refusal_of(features_of(case)))}
+
+
+@pytest.mark.parametrize("refusal", REFUSED, ids=lambda refusal: f"{refusal.first.name}-{refusal.second.name}")
+def test_what_the_table_rules_out_is_refused_with_its_remedy(refusal):
+    X, y, options = arguments(REFUSED[refusal])
+    with pytest.raises(gp.InputError) as error:
+        gp.build(X, y, **options)
+    assert str(error.value).endswith(refusal.remedy)
+
+
+def test_the_manual_lists_every_refusal():
+    tool = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "tools" / "refusals.py"))
+    text = tool["PAGE"].read_text(encoding="utf-8")
+    assert tool["page"]() == text, "Run python docs/tools/refusals.py"
+    assert len(text.split("| This | Does not go with")[1].split("\n\n")[0].splitlines()) == 2 + len(REFUSALS)
