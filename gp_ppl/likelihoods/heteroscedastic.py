@@ -13,7 +13,7 @@ from gp_ppl.priors.hyperparameter import Setting
 
 
 class Heteroscedastic(Gaussian):
-    """Normal noise whose log sd is a second GP. `Fit.predict(scale="noise")` gives that sd.
+    """Normal noise whose log sd is a second GP. `Fit.predict(parameter="noise")` gives that sd.
 
     Parameters
     ----------
