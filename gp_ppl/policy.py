@@ -46,8 +46,8 @@ class Tolerances:
 class SamplingBudget:
     """How often, and for how long, NUTS runs again."""
 
-    # This allows each of the smaller steps and one refinement of the solver.
-    most_samples: int = 5
+    # This allows each of the smaller steps and one refinement of the solver. Attempts within a route do not count.
+    most_completed_runs: int = 5
     # Each new plan starts from a higher mode, and real posteriors have few.
     most_replans: int = 3
     # A run that diverges is repeated at the next of these acceptance rates.
@@ -74,10 +74,12 @@ class EmulatorBudget:
     very_slow_gradient_us: float = 40_000.0
     # The training set nearly doubles in each round, so the limit on its size usually stops it first.
     most_rounds: int = 12
-    # Further points for each hyperparameter seldom lower the error. Twice as many pay where values are very slow.
+    # More points for each hyperparameter (and for one more) seldom lower the error, unless values are very slow.
     most_points_each: int = 45
     # An emulator that fails this many checks at its draws gives way to plain NUTS.
     most_checks: int = 4
+    # An error this far inside `Tolerances.spread_nats` passes even when it was measured at few points.
+    negligible_nats: float = 0.06
     # At this error, importance weights would keep 4% of the draws.
     hopeless_nats: float = 1.8
     # Weights that keep a smaller share of the draws leave too low an ESS, even from chains four times as long.

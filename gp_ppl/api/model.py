@@ -234,11 +234,7 @@ class Model:
             draw, own_rng = task
             function = draw_normal(prior_gram(regression.covariance, thetas[draw], design), own_rng, 1)[0]
             function += regression.mean_at(x, thetas[[draw]])[0]
-            functions[draw] = (
-                specification.observation.transform.inverse(function)
-                if specification.observation.transform
-                else function
-            )
+            functions[draw] = specification.observation.in_user_units(function)
 
         if not x.size:
             return functions

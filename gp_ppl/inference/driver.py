@@ -109,7 +109,8 @@ def drive(problem: Problem, run: Run, progress: bool) -> Sample | None:
     routes = problem.routes()
     steps: list[str] = []
     standing: Sample | None = None
-    samples_left = SAMPLING.most_samples
+    standing_settings = dict(run.settings)
+    samples_left = SAMPLING.most_completed_runs
     while route := next((route for route in routes if route.suits(plans)), None):
         try:
             step = route.attempt(plans)
@@ -119,6 +120,7 @@ def drive(problem: Problem, run: Run, progress: bool) -> Sample | None:
             step = None
         run.incomplete = step is None or (isinstance(step, Sample) and step.chains.incomplete)
         if standing is not None and run.incomplete:
+            run.settings = standing_settings
             return _finished(standing, [*steps, "That run was interrupted, so the one before it stands."], run)
 
         match step:
@@ -133,9 +135,10 @@ def drive(problem: Problem, run: Run, progress: bool) -> Sample | None:
                 plans = problem.plans
                 routes = problem.routes()
                 standing = None
-                samples_left = SAMPLING.most_samples
+                samples_left = SAMPLING.most_completed_runs
             case Sample():
                 samples_left -= 1
+                standing_settings = dict(run.settings)
                 with stage("Checking the approximation", progress):
                     standing = replace(step, plans=_measured(plans, step.thetas))
                     if run.incomplete or not samples_left:
@@ -161,14 +164,14 @@ def _refined(plans: Sequence[Prepared]) -> tuple[list[Prepared], list[str]]:
     """Return the plans with a better one for each that failed and has one, and a sentence for each change."""
     refined = []
     reasons = []
-    for plan in plans:
-        better = None if plan.accepted else revise(plan)
-        refined.append(better or plan)
+    for prepared in plans:
+        better = None if prepared.accepted else revise(prepared)
+        refined.append(better or prepared)
         if better:
-            before = plan.plan.method.keyword
+            before = prepared.plan.method.keyword
             after = better.plan.method.keyword
             remedy = "was refined" if after == before else f"gave way to {after}"
-            reasons.append(f"The {before} solver failed its check at the draws ({plan.plan.error}), and {remedy}.")
+            reasons.append(f"The {before} solver failed its check at the draws ({prepared.plan.error}), and {remedy}.")
     return refined, reasons
 
 

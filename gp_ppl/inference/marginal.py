@@ -78,7 +78,7 @@ class AliasWeighing(Route):
 
 
 class PlainNuts(Route):
-    """NUTS on the density itself. Unless it `is_fallback`, it does not take over from an emulator that failed."""
+    """NUTS on the density itself. It replaces an emulator that failed only if it `is_fallback`."""
 
     def __init__(self, target: Marginal, is_fallback: bool) -> None:
         self._target = target
@@ -86,18 +86,18 @@ class PlainNuts(Route):
         self._nuts = target.new_nuts()
         self._gradient_us = np.inf
 
-    def _replaces_emulator(self, plan: Prepared) -> bool:
+    def _emulator_was_preferred(self, plan: Prepared) -> bool:
         return effort.worth_emulating(self._target.density_under(plan), self._target.settings)
 
     def suits(self, plans: Sequence[Prepared]) -> bool:
-        return self._is_fallback or not self._replaces_emulator(plans[0])
+        return self._is_fallback or not self._emulator_was_preferred(plans[0])
 
     def attempt(self, plans: Sequence[Prepared]) -> Step:
         density = self._target.density_under(plans[0])
         effort.announce_wait(density, self._target.settings, emulates=False)
         self._gradient_us = density.solver.cost
         failure = "An emulator failed its check, so NUTS ran on the exact density."
-        shortcuts = (failure,) if self._replaces_emulator(plans[0]) else ()
+        shortcuts = (failure,) if self._emulator_was_preferred(plans[0]) else ()
         return self._target.sample_of(self._nuts.sample(density), plans[0], shortcuts=shortcuts)
 
     def learn(self, sample: Sample) -> str | None:

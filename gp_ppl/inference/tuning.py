@@ -89,7 +89,7 @@ class TunedNuts:
             shortfall = _ess_shortfall(hyperparameters, self.settings.draws * len(chains.points))
             if shortfall > 1:
                 self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), affordable)
-                return f"The ESS was too low, so NUTS ran again and kept one draw in {self._thinning}."
+                return "The ESS was too low, so NUTS ran again for longer, and its draws were thinned."
         if reason or not mixes_badly(hyperparameters):
             return reason
         # One more run shows whether the whitening was the trouble.

@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import gp_ppl as gp
 from gp_ppl.inference import nuts
 from gp_ppl.inference.driver import GiveWay, Problem, Repeat, Replan, Route, Sample, drive
+from gp_ppl.inference.ep import inference as ep
 from gp_ppl.policy import SAMPLING
 from gp_ppl.posterior.draws import Run
 from gp_ppl.posterior.importance_weights import Weights
@@ -58,7 +60,7 @@ def test_a_higher_mode_starts_afresh():
 
 def test_repeats_end_with_the_budget():
     route = Scripted(*map(sample, "0123456789"), repeats=99)
-    assert drive(Given(route), Run("nuts", 1), False).sampler == str(SAMPLING.most_samples - 1)
+    assert drive(Given(route), Run("nuts", 1), False).sampler == str(SAMPLING.most_completed_runs - 1)
 
 
 @pytest.mark.parametrize("second", [KeyboardInterrupt, sample("b", incomplete=True)])
@@ -91,3 +93,15 @@ def test_resampling_keeps_each_share_to_within_one_draw(logs, count):
     weights = Weights(np.array(logs))
     counts = np.bincount(weights.resample(count, np.random.default_rng(0)), minlength=len(logs))
     assert np.abs(counts - count * weights.shares).max() <= 1
+
+
+def test_an_interrupt_among_several_gps_stays_an_interrupt(monkeypatch):
+    def cut_short(problem, run, progress):
+        sample = drive(problem, run, progress)
+        run.incomplete = True
+        return sample
+
+    monkeypatch.setattr(ep, "drive", cut_short)
+    x = np.linspace(0, 6, 30)
+    with pytest.raises(KeyboardInterrupt):
+        gp.fit(x, np.resize(list("abc"), 30), gp.SquaredExponential(1, 1), likelihood="categorical", mean=0, seed=1)

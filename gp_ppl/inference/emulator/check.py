@@ -20,6 +20,7 @@ from gp_ppl.posterior.importance_weights import Weights
 _FIRST_DRAWS = 64
 _EFFECT_DRAWS = 600
 # The effect of an error can be measured only while the weights have at most this sd, and none exceeds the second.
+# A small error in nats has about the same sd as the weights that it gives.
 _LARGEST_WEIGHT_SD = 0.5
 _LARGEST_WEIGHT = 6.0
 # A larger shift of the means, in sds, suggests other effects that undoing it would leave.
@@ -71,7 +72,7 @@ class Check:
         self._errors = np.full(len(chains.flat), np.nan)
         count = _FIRST_DRAWS // 2 if emulation.is_very_slow else _FIRST_DRAWS
         # Training ends with a test at new draws too, so one that it passed easily need not be repeated at length.
-        if emulation.is_slow and emulation.error < TOLERANCES.shift_sds:
+        if emulation.is_slow and emulation.error < EMULATOR.negligible_nats:
             count = _FIRST_DRAWS // 4
         self._first_draws, self._first_weights = outer_draws(chains.flat, count)
         self.error = error_sd(self._errors_at(self._first_draws), self._first_weights)
@@ -95,7 +96,7 @@ class Check:
         return bool(np.max(_harm(known - np.median(known))) > _FAULT)
 
     def verdict(self, briefly: bool) -> Verdict | None:
-        """Return a verdict that needs no exact value of every draw, if there is one. `briefly` allows one stage."""
+        """Return a verdict from a subset of the draws, or None. If `briefly`, use only the first few dozen."""
         if self.error <= TOLERANCES.spread_nats:
             log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
             return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._first_draws)), self.error)

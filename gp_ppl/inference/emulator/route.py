@@ -97,7 +97,7 @@ class Emulated(Route):
         if self._has_fallback and effort.is_quick(emulation.exact, settings):
             if not verdict.sound or self._fails_diagnostics(chains):
                 return GiveWay("The emulator's draws failed their checks, and plain NUTS is quick.")
-        # Chains that mixed badly even before their correction would do so on the exact density too.
+        # Otherwise it learns more if the weights are unsound, or if correcting spoilt chains that had mixed.
         elif not verdict.sound or (self._checks_left and self._spoilt(raw, chains)):
             if not self._checks_left:
                 return GiveWay(f"The emulator failed its check {EMULATOR.most_checks} times.")

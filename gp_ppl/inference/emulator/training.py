@@ -131,7 +131,7 @@ class Emulation:
                 self.error, cut_a_tail_short = self._explore()
                 report(rounds_done + 1, f"error {self.error:.2g} nats after {self.gradients} gradients")
                 # The first round tests at few points, and so must pass by a wider margin.
-                aim = self._sufficient_error if rounds_done else TOLERANCES.shift_sds
+                aim = self._sufficient_error if rounds_done else EMULATOR.negligible_nats
                 if (self.error < aim and not cut_a_tail_short) or not self.can_improve:
                     break
                 if rounds_done > 4 and self.error > EMULATOR.hopeless_nats:  # The exact values may jump.
@@ -142,6 +142,8 @@ class Emulation:
     def retrain(self) -> None:
         """Learn at the draws where the last check found the emulator worst, and then for one more round."""
         self._learn(np.unique(self.worst_draws, axis=0))
+        if self.higher_start:
+            return
         self._fit(_FEWEST_STEPS)
         self.error, _ = self._explore()
         self._fit(3 * _FEWEST_STEPS)

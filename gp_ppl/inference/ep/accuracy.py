@@ -46,8 +46,8 @@ class Accuracy(NamedTuple):
     """How far expectation propagation is from exact over the posterior."""
 
     spread: float  # the sd of its error, in nats
-    shift: float  # the correction of the log evidence
-    shift_se: float
+    evidence_correction: float  # in nats
+    evidence_se: float
     skewness: float  # of the GP's most skewed marginal
     remaining: float  # the spread after any correction
     corrected: bool = False
@@ -64,7 +64,7 @@ class Accuracy(NamedTuple):
         outcome = f"; weighting the draws left sd {self.remaining:.2g}" if self.corrected else ""
         return (
             "Expectation propagation integrated the likelihood out. "
-            f"Its error had sd {self.spread:.2g} and mean {-self.shift:+.2g} nats{outcome}."
+            f"Its error had sd {self.spread:.2g} and mean {-self.evidence_correction:+.2g} nats{outcome}."
         )
 
 

@@ -85,11 +85,11 @@ class PropagatedInference(Inference):
             if gps and all(gp.accuracy.is_sound for gp in gps):
                 return collected(specification, gps, run, settings.progress)
 
-            reason = "Expectation propagation did not converge throughout the posterior"
+            reason = "Expectation propagation did not converge throughout the posterior, or no emulator could follow it"
             if gps:
                 error = max(gp.accuracy.remaining for gp in gps)
                 reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
-            if can_sample_gp:
+            if can_sample_gp and not run.incomplete:
                 return self._sampled_in_full(settings, run, f"{reason}, so NUTS sampled the GP itself.")
             remedy = f'{reason}. Use method="exact" or "hsgp" with sampler="nuts", or give firmer priors.'
             if not gps:
@@ -114,6 +114,8 @@ class PropagatedInference(Inference):
                 gp = _sampled_gp(plan, settings, run)
                 if gp is None:
                     return []
+                if run.incomplete and len(plans) > 1:  # The draws of some GPs alone make no fit.
+                    raise KeyboardInterrupt
                 gps.append(gp)
         except NotConverged:
             return []
@@ -171,8 +173,10 @@ def _sampled_gp(plan: Propagated, settings: nuts.Settings, run: Run) -> Propagat
     if evidence is None or prepared.regression.symmetry.log_orderings:
         evidence = None
     else:
-        se = math.hypot(evidence.se, accuracy.shift_se)
-        evidence = Evidence(evidence.value + accuracy.shift, se, propagation.solver.is_bound, evidence.problems)
+        se = math.hypot(evidence.se, accuracy.evidence_se)
+        evidence = Evidence(
+            evidence.value + accuracy.evidence_correction, se, propagation.solver.is_bound, evidence.problems
+        )
     return PropagatedGP(propagation, chains, thetas, _described(sample.approximation(), accuracy), evidence, accuracy)
 
 
