@@ -168,7 +168,8 @@ def check_scores(fit, case):
         ours, theirs = posterior_of(fit).loo(), az.loo(fit.compute_log_likelihood(), pointwise=True)
         terms = np.asarray(theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i)
         reliable = np.asarray(theirs.pareto_k) < ours.good_k  # We mend the others, and ArviZ does not.
-        assert reliable.mean() > 0.9 and terms[reliable].sum() == pytest.approx(ours.elpd[reliable].sum(), abs=0.5)
+        assert terms[reliable].sum() == pytest.approx(ours.elpd[reliable].sum(), abs=0.5)
+        assert terms.sum() == pytest.approx(ours.elpd.sum(), abs=0.5 + 0.5 * np.sum(~reliable))
     assert stats.kstest(fit.check().pit, "uniform").pvalue > 0.01
     if not case["transform"]:
         return

@@ -116,9 +116,10 @@ class Draws:
 
     def parameters(self) -> Iterator[tuple[str, tuple[str, ...], Floats]]:
         """Yield the name, labels and (chains, draws, ...) values of each free or derived hyperparameter."""
+        # Some ArviZ versions drop an empty posterior, so one with nothing else holds the fixed values.
+        is_empty = not (self.latents or any(map(len, self.specification.priors)))
         for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
-            # Some ArviZ versions drop an empty posterior, so one with nothing free holds the fixed values.
-            for parameter in group.all if self.run.kind == "fixed" else group.free:
+            for parameter in group.all if is_empty else group.free:
                 if not parameter.hidden:
                     yield parameter.name, parameter.labels, parameter.values(thetas)
             for name, labels, function in group.derived:

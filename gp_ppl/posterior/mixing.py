@@ -102,9 +102,11 @@ def mixing_error(points: Floats, moments: Moments, share: float) -> Floats:
     spread_bias = np.mean(linear**2, axis=0) - np.sum(slopes**2, axis=0) + points.mean(axis=0) @ spread_slopes
     # Differences that rounding alone could make do not count.
     variance = spreads.mean(axis=0) + (1e-12 * moments.mean[0]) ** 2 + 1e-300
-    in_mean = (np.abs(points.mean(axis=0) @ slopes) + mean_margin) / np.sqrt(variance)
+    in_mean = np.abs(points.mean(axis=0) @ slopes) + mean_margin
     in_variance = np.abs(spread_bias) + spread_margin
-    return np.maximum(in_mean, in_variance / (2 * np.maximum(variance - in_variance, variance / 2)))
+    # Both are measured in the true variance, which may lie below that of these draws.
+    least_variance = np.maximum(variance - in_variance, variance / 2)
+    return np.maximum(in_mean / np.sqrt(least_variance), in_variance / (2 * least_variance))
 
 
 class Group(NamedTuple):

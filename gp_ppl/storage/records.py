@@ -82,7 +82,7 @@ def restore(
         run.evidence = Evidence(value, se, is_bound, tuple(problems))
     thetas = [arrays[f"theta{g}"] for g in range(len(solvers) + 1)]
     method = restored_method(record["model"], arrays, inputs)
-    posterior = groups["posterior"]
+    posterior = groups.get("posterior", xr.Dataset())  # ArviZ 0.x dropped one that held nothing.
     latents = [posterior[name].to_numpy() for name in specification.likelihood.latent_names if name in posterior]
     statistics = {str(name): values.to_numpy() for name, values in groups.get("sample_stats", {}).items()}
     added = {name: groups[name][variables] for name, variables in record["groups"].items()}

@@ -75,7 +75,7 @@ def test_an_alphabetical_order_that_is_plainly_wrong_is_flagged():
     ],
 )
 def test_marks_of_censoring(marks, sides):
-    np.testing.assert_array_equal(censoring_sides(marks)[:, 0], sides)
+    np.testing.assert_array_equal(np.squeeze(censoring_sides(marks)), sides)
 
 
 @pytest.mark.parametrize(

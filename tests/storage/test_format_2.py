@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,10 @@ def assert_as_released(name, saved):
         for column, values in expected.items():
             if values.dtype.kind == "f":
                 tolerance = 1e-3 if column == "weight" or key == "stacked" else 1e-6  # of ArviZ's optimiser
+                if column == "loo" and version("arviz").startswith(
+                    "0."
+                ):  # It smooths otherwise than 1.x, which wrote them.
+                    tolerance = 1e-3
                 np.testing.assert_allclose(table[column], values, tolerance, tolerance, err_msg=f"{key}: {column}")
 
 

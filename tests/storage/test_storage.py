@@ -185,3 +185,9 @@ def test_a_likelihood_may_call_its_second_kernel_anything(tmp_path, monkeypatch)
     fit = gp.fit(x, np.sin(x), likelihood=Wobbly("matern32 + linear"), draws=20, tune=20, chains=1, progress=False)
     fit.save(tmp_path / "fit.nc")
     assert gp.load(tmp_path / "fit.nc").predict([1], scale="noise").equals(fit.predict([1], scale="noise"))
+
+
+def test_a_point_estimate_with_nothing_free_keeps_a_posterior_group(tmp_path):
+    fit = gp.build([0, 1, 2], [1, 0, 4], gp.Matern32(1, 1), likelihood="poisson", mean=0).optimize(progress=False)
+    fit.save(tmp_path / "fit.nc")
+    assert gp.load(tmp_path / "fit.nc").idata["posterior"]["lengthscale"].item() == 1

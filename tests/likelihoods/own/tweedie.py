@@ -19,7 +19,7 @@ class OwnTweedie(LikelihoodFamily):
         hyperparameters.add("gamma_shape", "shape", None, lambda _: gp.Prior("LogNormal", mu=0.0, sigma=0.5))
 
     def working(self, y, per_row):
-        return [np.log(y + 0.2 * y.mean())]
+        return [np.log(y + 0.2 * (y.mean() or 1.0))]
 
     def parts(self, f, parameters):
         """The Poisson rate, and the shape and the scale of each amount. The power is (shape + 2)/(shape + 1)."""
