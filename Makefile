@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	$(BIN)/gp-ppl compare data/mauna_loa_co2.csv --x date --y co2 --method statespace --seed 1 --strict --report report.html \
 		--kernel "brownian + matern32" \
-		--kernel "linear + brownian + sho(period=1y, quality=1000)" \
+		--kernel "linear(amplitude=0.04) + brownian + sho(period=1y, quality=1000)" \
 		--kernel "integrated_brownian + periodic(period=1y) + matern12"
 
 lint: $(VENV)/.test
