@@ -114,7 +114,7 @@ class LikelihoodFamily(ABC):
         """Return `per_row` for so many rows, from whichever of its row data were given."""
         columns = {name: given.get(name, np.full(rows, default, float)) for name, default in self.row_data.items()}
         if len(columns) > 1:
-            return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))
+            return np.asarray(np.rec.fromarrays(list(columns.values()), dtype=[(name, float) for name in columns]))
         return next(iter(columns.values()), np.full(rows, self.default_per_row))
 
     def settings(self) -> dict[str, Setting | Kernel]:
