@@ -17,12 +17,6 @@ SHORT = {"draws": 100, "chains": 2, "target_accept": 0.8, "seed": 1}
 SCRIPT, MATH = "<script>alert(1)</script>", "$a_b^$"
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def comparison():
     X, y = wiggly(60)
