@@ -101,7 +101,10 @@ class Propagation:
         return self.solver.on(Observations(self.solver.observations.design, *sites))
 
     def starting_from(self, sites: Moments) -> "Propagation":
-        return replace(self, solver=self.given(sites))
+        moved = replace(self, solver=self.given(sites))
+        # Neither depends on the sites, and a prediction comes here for every draw.
+        vars(moved).update(prior=self.prior, known_mean=self.known_mean)
+        return moved
 
     def term(self, parameters: Floats) -> Term:
         """The likelihood as a function of the GP less its known mean."""
@@ -111,7 +114,7 @@ class Propagation:
     def converge(self, theta: Floats, tolerance: float = _VALUE_TOLERANCE) -> Converged | None:
         """None where it cannot be computed."""
         own, parameters = self.prior.split(theta)
-        cavities_given = self.specification.regressions[self.gp].adjusted(self.solver).cavities(own)
+        cavities_given = self.regression.adjusted(self.solver).cavities(own)
         held, noise = self.solver.observations, self.solver.noise_variance(own)
         sites, step, last = Moments(held.y, held.known_variance), 1.0, np.zeros((2, len(held)))
         with np.errstate(all="ignore"):
@@ -151,7 +154,7 @@ class Propagation:
         if found is None:
             return -np.inf, np.zeros(len(theta))
         specification, by_parameters = self.specification, []
-        by_own = specification.regressions[self.gp].adjusted(self.given(found.sites)).value_and_gradient(own)[1]
+        by_own = self.regression.adjusted(self.given(found.sites)).value_and_gradient(own)[1]
         if len(parameters):
             f = [found.tilted.nodes + self.known_mean]
             with np.errstate(all="ignore"):

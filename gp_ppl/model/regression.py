@@ -61,7 +61,7 @@ class Regression:
 
     def level_noise(self, theta: Floats, design: Floats) -> Floats | float:
         """Return the noise variance of each point's level, where the levels of a column have their own."""
-        return self.adjustment.variance(theta, design) if self.has_level_noise and self.adjustment else 0.0
+        return 0.0 if self.adjustment is None else self.adjustment.variance(theta, design)
 
     @property
     def has_level_noise(self) -> bool:

@@ -101,7 +101,10 @@ class Predictor:
 
     def per_row(self, given: Mapping[str, Table], index: pd.Index) -> Floats:
         """Return the same with defaults for the rest, in the form that the likelihood takes."""
-        values = self.observation.likelihood.packed(self.row_data(given, index), len(index))
+        return self._packed(self.row_data(given, index), len(index))
+
+    def _packed(self, columns: Mapping[str, Floats], rows: int) -> Floats:
+        values = self.observation.likelihood.packed(columns, rows)
         self.observation.likelihood.check_per_row(values, np.arange(len(values)))
         return values
 
@@ -291,7 +294,7 @@ class Predictor:
             y_new = coded if frame.indexed else coded.to_numpy()
         y = self._numbers(y_new, "y_new", index)
         columns = self.row_data(per_row, index)
-        values = self.per_row(per_row, index)
+        values = self._packed(columns, len(index))
         rows = np.arange(len(y)) % (
             len(y) // len(self.data.inputs.outputs) if self.is_for_each_output(index) else len(y) or 1
         )

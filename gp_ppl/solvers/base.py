@@ -202,11 +202,7 @@ class Solver(ABC):
 
     def feature_weights(self, theta: Floats, term: int) -> Moments:
         """The posterior of the weights of a term that is one dot product, or a constant."""
-        rows = [row for factor in self.covariance.terms[term].factors for row in factor.rows]
-        # The term's value at a point whose features are a unit vector is that feature's weight.
-        design = np.zeros((len(self.observations.design), max(len(rows), 1)))
-        design[rows, np.arange(len(rows))] = 1.0
-        return self.marginals(theta, design, [term])
+        return self.marginals(theta, unit_design(self, [term]), [term])
 
     def noise_variance(self, theta: Floats) -> float:
         return float(noise_variance(self.covariance.table, theta))
@@ -238,6 +234,14 @@ class Solver(ABC):
     @abstractmethod
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """A draw of y at the training inputs from this solver's prior."""
+
+
+def unit_design(solver: Solver, terms: Sequence[int]) -> Floats:
+    """Return a point for each feature of some dot products, at which their value is that feature's weight."""
+    rows = [row for term in terms for factor in solver.covariance.terms[term].factors for row in factor.rows]
+    design = np.zeros((len(solver.observations.design), max(len(rows), 1)))
+    design[rows, np.arange(len(rows))] = 1.0
+    return design
 
 
 def leave_out(y: Floats, solved: Floats, precision: Floats) -> Moments:
