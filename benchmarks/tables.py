@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.common import in_process, peak_megabytes, timed
-from gp_ppl.inputs.tables import read_table
+from gp_ppl.tables import read_table
 
 CASES = [("numbers", 10**6), ("numbers", 10**7), ("mixed", 10**6), ("mixed", 10**7)]
 PEERS = ("pandas", "pandas_pyarrow")

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from gp_ppl.forecasting.forecast import Forecast, forecast
     from gp_ppl.inputs.blocks import SpatialBlocks
     from gp_ppl.inputs.folds import KFold, LeaveFutureOut
-    from gp_ppl.inputs.tables import ReadWarning, read_table
     from gp_ppl.kernels.base import Kernel
     from gp_ppl.kernels.families.brownian import Brownian, IntegratedBrownian
     from gp_ppl.kernels.families.categorical import Categorical
@@ -55,6 +54,7 @@ if TYPE_CHECKING:
     from gp_ppl.selection.comparison import Comparison
     from gp_ppl.selection.loading import load
     from gp_ppl.selection.search import search
+    from gp_ppl.tables import ReadWarning, read_table
 
 __version__ = "0.1.0"
 
@@ -79,7 +79,7 @@ _HOMES = {
     "examples": "example_data",
     "inputs.blocks": "SpatialBlocks",
     "inputs.folds": "KFold LeaveFutureOut",
-    "inputs.tables": "ReadWarning read_table",
+    "tables": "ReadWarning read_table",
     "kernels.base": "Kernel",
     "kernels.families.exponential_power": "ExponentialPower",
     "kernels.families.features": "Constant Features Linear",

@@ -71,7 +71,7 @@ STATED = {
     "Points that describe the shared terms": "planning.methods.grouped.MOST_SHARED_POINTS",
     "Points along a side of a Kronecker grid": "planning.methods.kronecker.MOST_SIDE "
     "planning.methods.kronecker.MOST_EXTRAS",
-    "A file": "inputs.tables.limits.MAX_BYTES inputs.tables.limits.MAX_CELLS inputs.tables.limits.MAX_COLUMNS",
+    "A file": "tables.limits.MAX_BYTES tables.limits.MAX_CELLS tables.limits.MAX_COLUMNS",
 }
 
 

@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.gl
 FLOORS = [
     "errors limits policy arrays",
     "outputs compat examples native tasks",
-    "progress",
+    "progress tables",
     "inputs",
     "priors",
     "kernels",

@@ -113,3 +113,9 @@ def test_classes_written_by_the_released_manual(tmp_path):
     program = Path(surface.__file__).with_name("extending_25f0f0e.py")
     finished = subprocess.run([sys.executable, program], cwd=tmp_path, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
+
+
+def test_the_readers_released_import_path():
+    from gp_ppl.inputs.tables import ReadWarning, read_table
+
+    assert (ReadWarning, read_table) == (gp.ReadWarning, gp.read_table)

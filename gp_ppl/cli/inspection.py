@@ -8,9 +8,9 @@ import pandas as pd
 
 from gp_ppl.cli.reading import open_table
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.codes import screen_codes
-from gp_ppl.inputs.tables.grid import WHITESPACE
-from gp_ppl.inputs.tables.table import Table
+from gp_ppl.tables.codes import screen_codes
+from gp_ppl.tables.grid import WHITESPACE
+from gp_ppl.tables.table import Table
 
 _FIRST_ROWS = 5
 _WIDTH = 120  # characters of a line on the screen

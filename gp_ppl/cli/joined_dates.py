@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.dates import CENTURY_PIVOT, TWO_DIGIT_YEARS, clock_seconds, month_number
-from gp_ppl.inputs.tables.table import Table
+from gp_ppl.tables.dates import CENTURY_PIVOT, TWO_DIGIT_YEARS, clock_seconds, month_number
+from gp_ppl.tables.table import Table
 
 _MONTH_NAME = re.compile(r"m|mm|mn|mo|mon|mth|month.*|monat|mes|mois", re.IGNORECASE)
 _DAY_NAME = re.compile(r"d|dy|ddd?|doy|jd|.*day.*|julian.*|tag|jour|d[ií]a", re.IGNORECASE)

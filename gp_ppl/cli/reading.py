@@ -12,10 +12,10 @@ import pandas as pd
 from gp_ppl.cli.joined_dates import date_parts, join_date
 from gp_ppl.cli.reshaping import reshape
 from gp_ppl.errors import InputError, warn
-from gp_ppl.inputs.tables.options import Options
-from gp_ppl.inputs.tables.reader import reading, source_name
-from gp_ppl.inputs.tables.source import Source
-from gp_ppl.inputs.tables.table import Table
+from gp_ppl.tables.options import Options
+from gp_ppl.tables.reader import reading, source_name
+from gp_ppl.tables.source import Source
+from gp_ppl.tables.table import Table
 
 STANDARD_INPUT = "-"
 

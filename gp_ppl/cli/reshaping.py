@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 
 from gp_ppl.errors import InputError, unknown_name
-from gp_ppl.inputs.tables.dates import is_date, month_number
-from gp_ppl.inputs.tables.header import YEAR
-from gp_ppl.inputs.tables.names import unique_labels
-from gp_ppl.inputs.tables.table import Table
+from gp_ppl.tables.dates import is_date, month_number
+from gp_ppl.tables.header import YEAR
+from gp_ppl.tables.names import unique_labels
+from gp_ppl.tables.table import Table
 
 _MONTHS = 12
 

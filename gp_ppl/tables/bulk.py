@@ -18,16 +18,16 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.cells import COMMENT_MARK, Kind, kind_of
-from gp_ppl.inputs.tables.conversion import Cells, are_compact_dates
-from gp_ppl.inputs.tables.dates import ISO_TYPES
-from gp_ppl.inputs.tables.delimited import split_line
-from gp_ppl.inputs.tables.grid import WHITESPACE, refuse_overfull
-from gp_ppl.inputs.tables.missing import DASHES, MARKERS
-from gp_ppl.inputs.tables.numbers import cast_or_none, padded_code
-from gp_ppl.inputs.tables.options import Options
-from gp_ppl.inputs.tables.table import Table
-from gp_ppl.inputs.tables.text import read_text
+from gp_ppl.tables.cells import COMMENT_MARK, Kind, kind_of
+from gp_ppl.tables.conversion import Cells, are_compact_dates
+from gp_ppl.tables.dates import ISO_TYPES
+from gp_ppl.tables.delimited import split_line
+from gp_ppl.tables.grid import WHITESPACE, refuse_overfull
+from gp_ppl.tables.missing import DASHES, MARKERS
+from gp_ppl.tables.numbers import cast_or_none, padded_code
+from gp_ppl.tables.options import Options
+from gp_ppl.tables.table import Table
+from gp_ppl.tables.text import read_text
 
 _HEAD_LINES, _HEAD_BYTES = 500, 2**16  # longer than nearly any preamble. The tail is as long.
 _SHORTEST = 10  # heads: a shorter file gains nothing from being sampled

@@ -3,9 +3,9 @@
 import enum
 import re
 
-from gp_ppl.inputs.tables.dates import is_date
-from gp_ppl.inputs.tables.missing import MARKERS
-from gp_ppl.inputs.tables.numbers import is_number
+from gp_ppl.tables.dates import is_date
+from gp_ppl.tables.missing import MARKERS
+from gp_ppl.tables.numbers import is_number
 
 COMMENT_MARK = "#|%|//"
 _DIGIT = re.compile(r"\d")

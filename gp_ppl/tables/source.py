@@ -14,8 +14,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from gp_ppl.errors import InputError, unknown_name
-from gp_ppl.inputs.tables.limits import MAX_BYTES, MAX_PACKINGS
-from gp_ppl.inputs.tables.notes import listed
+from gp_ppl.tables.limits import MAX_BYTES, MAX_PACKINGS
+from gp_ppl.tables.notes import listed
 
 Source = str | os.PathLike[str] | IO[bytes]
 

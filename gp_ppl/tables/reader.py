@@ -10,15 +10,15 @@ from typing import IO, Literal
 import pandas as pd
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.bulk import read_in_bulk
-from gp_ppl.inputs.tables.names import POSITIONS
-from gp_ppl.inputs.tables.notes import ReadWarning, listed
-from gp_ppl.inputs.tables.options import Header, Options, Values, as_list
-from gp_ppl.inputs.tables.source import ZIP, Source, opened, signature
-from gp_ppl.inputs.tables.table import Table
-from gp_ppl.inputs.tables.text import read_grid, read_text
-from gp_ppl.inputs.tables.typed_files import STATA, read_parquet, read_stata
-from gp_ppl.inputs.tables.workbook import XLS, read_sheet
+from gp_ppl.tables.bulk import read_in_bulk
+from gp_ppl.tables.names import POSITIONS
+from gp_ppl.tables.notes import ReadWarning, listed
+from gp_ppl.tables.options import Header, Options, Values, as_list
+from gp_ppl.tables.source import ZIP, Source, opened, signature
+from gp_ppl.tables.table import Table
+from gp_ppl.tables.text import read_grid, read_text
+from gp_ppl.tables.typed_files import STATA, read_parquet, read_stata
+from gp_ppl.tables.workbook import XLS, read_sheet
 
 _MOST_SEPARATE_COLUMNS = 90  # pandas complains of a frame in over 100 pieces
 

@@ -5,16 +5,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.cells import Kind
-from gp_ppl.inputs.tables.header import (
+from gp_ppl.tables.cells import Kind
+from gp_ppl.tables.header import (
     ROWS_TO_SEARCH,
     find_names,
     names_in,
     refuse_doubtful_first_row,
     rows_before_data,
 )
-from gp_ppl.inputs.tables.options import Header
-from gp_ppl.inputs.tables.rows import Profile
+from gp_ppl.tables.options import Header
+from gp_ppl.tables.rows import Profile
 
 
 def locate(profile: Profile, header: Header) -> tuple[int | None, np.ndarray]:

@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.cells import Kind, kind_of
-from gp_ppl.inputs.tables.dates import is_date
-from gp_ppl.inputs.tables.grid import WHITESPACE
-from gp_ppl.inputs.tables.prose import is_prose, is_sentence_case
-from gp_ppl.inputs.tables.rows import Profile
-from gp_ppl.inputs.tables.units import is_unit
+from gp_ppl.tables.cells import Kind, kind_of
+from gp_ppl.tables.dates import is_date
+from gp_ppl.tables.grid import WHITESPACE
+from gp_ppl.tables.prose import is_prose, is_sentence_case
+from gp_ppl.tables.rows import Profile
+from gp_ppl.tables.units import is_unit
 
 ROWS_TO_SEARCH = 1000  # longer than any preamble
 YEAR = re.compile(r"(1[5-9]|2[01])[0-9][0-9]")

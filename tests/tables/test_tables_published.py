@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 
 from gp_ppl import InputError
-from gp_ppl.inputs.tables import find_column, read_table
+from gp_ppl.tables import find_column, read_table
 
-FOLDER = Path(__file__).parents[4] / "shared" / "files-as-published"
+FOLDER = Path(__file__).parents[3] / "shared" / "files-as-published"
 pytestmark = [
     pytest.mark.skipif(not FOLDER.parent.is_dir(), reason="the published files are not part of the project"),
-    pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning"),
+    pytest.mark.filterwarnings("ignore::gp_ppl.tables.ReadWarning"),
 ]
 
 

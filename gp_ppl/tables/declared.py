@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from itertools import chain, pairwise, takewhile
 from typing import NamedTuple
 
-from gp_ppl.inputs.tables.cells import Kind, kind_of
-from gp_ppl.inputs.tables.delimited import words
-from gp_ppl.inputs.tables.grid import WHITESPACE, Grid
-from gp_ppl.inputs.tables.units import is_unit
+from gp_ppl.tables.cells import Kind, kind_of
+from gp_ppl.tables.delimited import words
+from gp_ppl.tables.grid import WHITESPACE, Grid
+from gp_ppl.tables.units import is_unit
 
 _IPAC_NULL_ROW = 3  # after the names, the types and the units
 

@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gp_ppl.inputs.tables.dates import is_date, to_dates
-from gp_ppl.inputs.tables.grid import WHITESPACE, spread
-from gp_ppl.inputs.tables.missing import blank_asterisks, blank_missing, markers_like_words, settle_dashes
-from gp_ppl.inputs.tables.notes import OddCell, Remark
-from gp_ppl.inputs.tables.numbers import as_float, decimal_marks, is_number, number_spellings, padded_code, to_numbers
-from gp_ppl.inputs.tables.options import Options
+from gp_ppl.tables.dates import is_date, to_dates
+from gp_ppl.tables.grid import WHITESPACE, spread
+from gp_ppl.tables.missing import blank_asterisks, blank_missing, markers_like_words, settle_dashes
+from gp_ppl.tables.notes import OddCell, Remark
+from gp_ppl.tables.numbers import as_float, decimal_marks, is_number, number_spellings, padded_code, to_numbers
+from gp_ppl.tables.options import Options
 
 Cells: TypeAlias = pa.Array | pd.Series
 """Text, which may be dictionary-encoded, or values that have their type already."""

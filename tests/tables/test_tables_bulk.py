@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gp_ppl import InputError
-from gp_ppl.inputs.tables import ReadWarning, bulk, read_table
-from gp_ppl.inputs.tables.options import Options
-from gp_ppl.inputs.tables.text import read_text
+from gp_ppl.tables import ReadWarning, bulk, read_table
+from gp_ppl.tables.options import Options
+from gp_ppl.tables.text import read_text
 
 NAMES = "id,time,site,level"
 ROWS = [f"{i},2020-01-{1 + i % 28:02} 06:30:00,{'ab'[i % 2]},{i / 8}" for i in range(400)]

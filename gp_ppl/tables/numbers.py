@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gp_ppl.inputs.tables.notes import CellError, OddCell, Remark
-from gp_ppl.inputs.tables.units import attached_unit
+from gp_ppl.tables.notes import CellError, OddCell, Remark
+from gp_ppl.tables.units import attached_unit
 
 # These patterns must mean the same to Python and to Arrow.
 _WITH_POINT = (

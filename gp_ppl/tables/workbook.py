@@ -10,9 +10,9 @@ from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from gp_ppl.errors import InputError, unknown_name
-from gp_ppl.inputs.tables.cells import Kind, kind_of
-from gp_ppl.inputs.tables.grid import Grid
-from gp_ppl.inputs.tables.source import ZIP, refuse_oversize
+from gp_ppl.tables.cells import Kind, kind_of
+from gp_ppl.tables.grid import Grid
+from gp_ppl.tables.source import ZIP, refuse_oversize
 
 if TYPE_CHECKING:
     from xlrd.sheet import Cell

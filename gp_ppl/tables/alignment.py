@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.cells import Kind, kind_of
-from gp_ppl.inputs.tables.dates import is_date
-from gp_ppl.inputs.tables.grid import WHITESPACE, Grid
-from gp_ppl.inputs.tables.header import names_in
-from gp_ppl.inputs.tables.rows import Profile
+from gp_ppl.tables.cells import Kind, kind_of
+from gp_ppl.tables.dates import is_date
+from gp_ppl.tables.grid import WHITESPACE, Grid
+from gp_ppl.tables.header import names_in
+from gp_ppl.tables.rows import Profile
 
 
 def named_columns(profile: Profile, names_row: int | None, rows: np.ndarray) -> tuple[list[str], list[pa.Array]]:

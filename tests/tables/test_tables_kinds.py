@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from gp_ppl import InputError
-from gp_ppl.inputs.tables import ReadWarning, read_table
+from gp_ppl.tables import ReadWarning, read_table
 
-pytestmark = pytest.mark.filterwarnings("error::gp_ppl.inputs.tables.ReadWarning")
+pytestmark = pytest.mark.filterwarnings("error::gp_ppl.tables.ReadWarning")
 ROWS = "1 1.5 7\n2 2.5 8\n3 4.0 9\n"
 XYZ = {"x": [1, 2, 3], "y": [1.5, 2.5, 4.0], "z": [7, 8, 9]}
 

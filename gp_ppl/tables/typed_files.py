@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.conversion import Converter
-from gp_ppl.inputs.tables.grid import refuse_overfull
-from gp_ppl.inputs.tables.names import unique_labels
-from gp_ppl.inputs.tables.options import Options
-from gp_ppl.inputs.tables.table import Table
+from gp_ppl.tables.conversion import Converter
+from gp_ppl.tables.grid import refuse_overfull
+from gp_ppl.tables.names import unique_labels
+from gp_ppl.tables.options import Options
+from gp_ppl.tables.table import Table
 
 # Files before Stata 13 begin with their version, their byte order and a 1.
 STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")

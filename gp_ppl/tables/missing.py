@@ -6,8 +6,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gp_ppl.inputs.tables.notes import Remark
-from gp_ppl.inputs.tables.options import Options
+from gp_ppl.tables.notes import Remark
+from gp_ppl.tables.options import Options
 
 MARKERS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "nat", "null", "none", "\\n"}

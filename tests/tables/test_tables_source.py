@@ -10,7 +10,7 @@ import zipfile
 import pytest
 
 from gp_ppl import InputError
-from gp_ppl.inputs.tables import ReadWarning, read_table, reader, source
+from gp_ppl.tables import ReadWarning, read_table, reader, source
 
 CSV = b"x,y\n1,2.5\n2,3.5\n"
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pyarrow.compute as pc
 
-from gp_ppl.inputs.tables.cells import COMMENT_MARK, Kind, kind_of
-from gp_ppl.inputs.tables.grid import WHITESPACE, Grid, spread
-from gp_ppl.inputs.tables.units import are_formats, is_unit
+from gp_ppl.tables.cells import COMMENT_MARK, Kind, kind_of
+from gp_ppl.tables.grid import WHITESPACE, Grid, spread
+from gp_ppl.tables.units import are_formats, is_unit
 
 _LABEL = re.compile(
     r"[^\d:][^:]{0,40}:(\s.*)?|(©|copyright\b|end of\b).*|end|eof|sources?|quelle|notes?|title|author|version"

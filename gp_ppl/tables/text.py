@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from gp_ppl.inputs.tables.alignment import named_columns
-from gp_ppl.inputs.tables.conversion import Converter
-from gp_ppl.inputs.tables.declared import read_declared
-from gp_ppl.inputs.tables.delimited import split_lines
-from gp_ppl.inputs.tables.encoding import decode_lines
-from gp_ppl.inputs.tables.grid import Grid
-from gp_ppl.inputs.tables.header import may_be_title
-from gp_ppl.inputs.tables.layout import doubtful_rows, locate
-from gp_ppl.inputs.tables.names import unique_labels
-from gp_ppl.inputs.tables.options import Header, Options
-from gp_ppl.inputs.tables.rows import Profile
-from gp_ppl.inputs.tables.table import Skipped, Table
+from gp_ppl.tables.alignment import named_columns
+from gp_ppl.tables.conversion import Converter
+from gp_ppl.tables.declared import read_declared
+from gp_ppl.tables.delimited import split_lines
+from gp_ppl.tables.encoding import decode_lines
+from gp_ppl.tables.grid import Grid
+from gp_ppl.tables.header import may_be_title
+from gp_ppl.tables.layout import doubtful_rows, locate
+from gp_ppl.tables.names import unique_labels
+from gp_ppl.tables.options import Header, Options
+from gp_ppl.tables.rows import Profile
+from gp_ppl.tables.table import Skipped, Table
 
 
 def read_text(content: bytes, options: Options) -> Table:

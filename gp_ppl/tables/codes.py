@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.grid import spread
-from gp_ppl.inputs.tables.notes import listed
-from gp_ppl.inputs.tables.options import Options
+from gp_ppl.tables.grid import spread
+from gp_ppl.tables.notes import listed
+from gp_ppl.tables.options import Options
 
 _USUAL_CODE = re.compile(r"(-99|-?9{3,})(\.0|\.9+)|99\.99+|-32768\.0")
 # These are often data, so they count only when they recur.

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.cells import COMMENT_MARK, Kind, kind_of
-from gp_ppl.inputs.tables.dates import is_date
-from gp_ppl.inputs.tables.fixed_width import cut, right_edges
-from gp_ppl.inputs.tables.grid import WHITESPACE, Grid, spread
-from gp_ppl.inputs.tables.numbers import is_number
+from gp_ppl.tables.cells import COMMENT_MARK, Kind, kind_of
+from gp_ppl.tables.dates import is_date
+from gp_ppl.tables.fixed_width import cut, right_edges
+from gp_ppl.tables.grid import WHITESPACE, Grid, spread
+from gp_ppl.tables.numbers import is_number
 
 # Ties go to the earlier one: commas also turn up inside numbers and text.
 _DELIMITERS = ("\t", ";", "|", ",")

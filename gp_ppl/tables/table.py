@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.codes import screen_codes
-from gp_ppl.inputs.tables.conversion import Cells, Converted, Converter
-from gp_ppl.inputs.tables.names import find_label, namesakes
-from gp_ppl.inputs.tables.notes import CellError, listed
-from gp_ppl.inputs.tables.numbers import padded_code
+from gp_ppl.tables.codes import screen_codes
+from gp_ppl.tables.conversion import Cells, Converted, Converter
+from gp_ppl.tables.names import find_label, namesakes
+from gp_ppl.tables.notes import CellError, listed
+from gp_ppl.tables.numbers import padded_code
 
 
 class Skipped(NamedTuple):

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gp_ppl.inputs.tables.notes import CellError, OddCell, Remark
-from gp_ppl.inputs.tables.numbers import cast_or_none
+from gp_ppl.tables.notes import CellError, OddCell, Remark
+from gp_ppl.tables.numbers import cast_or_none
 
 # English, German, French and Spanish. Any start of three letters or more names the month.
 _MONTH_NAMES = [

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.grid import WHITESPACE
-from gp_ppl.inputs.tables.numbers import as_float
+from gp_ppl.tables.grid import WHITESPACE
+from gp_ppl.tables.numbers import as_float
 
 Header = int | Literal["auto"] | None
 Values = Iterable[str | float] | str | float | None

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gp_ppl.errors import InputError
-from gp_ppl.inputs.tables.limits import MAX_CELLS, MAX_COLUMNS
+from gp_ppl.tables.limits import MAX_CELLS, MAX_COLUMNS
 
 WHITESPACE = " "
 _CELLS_PER_CHUNK = 200_000

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gp_ppl.inputs.tables import read_table
+from gp_ppl.tables import read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.tables.ReadWarning")
 NAMES = ["day", "site", "Höhe", "count"]
 ROWS = st.lists(
     st.tuples(

@@ -11,7 +11,7 @@ import pytest
 import xlwt
 
 from gp_ppl import InputError
-from gp_ppl.inputs.tables import find_column, read_table
+from gp_ppl.tables import find_column, read_table
 
 NAMES = "day,site,level\n"
 ROWS = "2021-01-08,Zürich,1234.5\n2021-01-13,Genève,-2.25\n2021-02-18,Bern,3.125\n"
@@ -24,7 +24,7 @@ EXPECTED = {
 XY = {"x": [1, 2, 3], "y": [1.5, 2.5, 4.0]}
 
 
-pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.tables.ReadWarning")
 
 
 def read(content, **options):

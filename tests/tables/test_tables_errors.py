@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gp_ppl import InputError
-from gp_ppl.inputs.tables import find_column, read_table
+from gp_ppl.tables import find_column, read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.inputs.tables.ReadWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.tables.ReadWarning")
 
 
 @pytest.fixture(scope="module")
