@@ -43,6 +43,62 @@ class Tolerances:
 
 
 @dataclass(frozen=True)
+class PlanningBudget:
+    """How far the search for modes goes, and how a method is chosen and refined before sampling."""
+
+    # The exact GP takes about two milliseconds at this many rows, so the first search can try many starts.
+    pilot_rows: int = 320
+    most_pilot_starts: int = 24
+    # Only so many of the pilot's modes are climbed again on all the rows, where each climb is costly.
+    most_pilot_modes: int = 3
+    # A mode this far below the best one has a three-thousandth of its mass.
+    negligible_nats: float = 8.0
+    # Climbs stop at these gradients, in nats for each sd. A rough one only has to show which mode it is on.
+    climb_gradient: float = 1e-2
+    rough_climb_gradient: float = 0.1
+    most_climb_steps: int = 200
+    # Two summits of one search are the same mode within this distance.
+    same_mode_sds: float = 1.0
+    # A rough climb, or one under another solver, may end this far from the same mode.
+    same_rough_mode_sds: float = 3.0
+
+    # Each refinement moves the modes, which may call for another. Plans that stall stop sooner.
+    most_refinements: int = 8
+    # A refinement has stalled if it raises the best mode by less than this, and leaves this share of the error.
+    stalled_gain_nats: float = 0.5
+    stalled_error_share: float = 0.7
+    # A plan aims at, and is accepted at, these shares of the tolerance, so that it usually passes at the real draws.
+    aimed_share: float = 0.35
+    accepted_share: float = 0.7
+    # Beyond this cost of a gradient, modes that a refinement moves by less than `same_mode_sds` are not climbed again.
+    slow_gradient_us: float = 8_000.0
+    # Beyond this many rows exact values are slow, so two of them may reject a plan that is this far off.
+    slow_reference_rows: int = 1200
+    hopeless_nats: float = 20.0
+
+    # The search for modes at other lengthscales is repeated while it moves the best mode, up to this many times.
+    most_probe_rounds: int = 3
+    # Short lengthscales need a finer solver. It may cost this multiple of the plan's, or this much if that is more.
+    probe_cost_ratio: float = 4.0
+    cheap_probe_us: float = 2_000.0
+    # A plan that failed will be flagged or replaced, so its search gets no more than this for a gradient.
+    failed_probe_us: float = 15_000.0
+    # Beyond this many rows, the dense solver takes its modes from the methods that were tried before it.
+    most_probed_dense_rows: int = 1500
+
+    # An approximation must be this many times cheaper than an exact method to be worth its checks.
+    exact_preference: float = 2.0
+    # Estimates of cost are rough, so another method is tried only if it promises to be this many times cheaper.
+    least_saving: float = 1.5
+    # A Kalman filter with a basis beside it must stay this many times cheaper than the dense solver to pay.
+    least_saving_over_dense: float = 6.0
+    # Refinement gives way at this multiple of the cost of a method that is sure to serve.
+    fallback_cost_ratio: float = 2.0
+    # The solver that finds EP's first sites is thrown away, so a gradient of it may cost no more than this.
+    first_sites_us: float = 20_000.0
+
+
+@dataclass(frozen=True)
 class SamplingBudget:
     """How often, and for how long, NUTS runs again."""
 
@@ -123,6 +179,7 @@ class MixingBudget:
 
 
 TOLERANCES = Tolerances()
+PLANNING = PlanningBudget()
 SAMPLING = SamplingBudget()
 EMULATOR = EmulatorBudget()
 PROPAGATION = PropagationBudget()

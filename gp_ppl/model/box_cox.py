@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from gp_ppl.arrays import Floats, Mask
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.transforms import POWERS
 from gp_ppl.native.threads import single_blas_thread
+from gp_ppl.optimise import minimise
 from gp_ppl.priors.joint import typical_theta
 from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.observations import Observations
 
 ROWS = 250  # enough to place the power within about 0.1
 _FAR = 1e10  # the loss where the likelihood cannot be computed
-_STEP = 1e-4
+_STEP = 1e-4  # of the power, for its finite difference
+_FIRST_POWERS = (0.2, 1.0)
+_TOLERANCE = 1e-7
 
 
 def standardised(y: Floats, power: float, outputs: Sequence[Mask]) -> Floats:
@@ -49,5 +52,14 @@ def likeliest_power(regression: Regression, y: Floats, outputs: Sequence[Mask]) 
     start = prior.unconstrain(typical_theta(regression.covariance.hyperparameters))
     bounds = [POWERS, *((z - 10, z + 10) for z in start)]
     with single_blas_thread():
-        ends = [optimize.minimize(loss, np.append(p, start), jac=True, bounds=bounds, tol=1e-7) for p in (0.2, 1.0)]
-    return round(float(min(ends, key=lambda end: end.fun).x[0]), 2)
+        ends = [
+            minimise(
+                loss,
+                np.append(power, start),
+                gradient_tolerance=_TOLERANCE,
+                relative_tolerance=_TOLERANCE,
+                bounds=bounds,
+            )
+            for power in _FIRST_POWERS
+        ]
+    return round(float(min(ends, key=lambda end: end.value).point[0]), 2)

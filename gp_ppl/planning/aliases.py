@@ -13,7 +13,8 @@ from scipy import fft, signal
 from gp_ppl.arrays import Floats, random_rows
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import NEGLIGIBLE, Mode, distinct_modes
+from gp_ppl.planning.modes import Mode, distinct_modes, heaviest_first
+from gp_ppl.policy import PLANNING
 from gp_ppl.priors.joint import JointPrior
 
 _PEAKS = 8  # of the spectral window, and of the data's own spectrum
@@ -23,7 +24,7 @@ _OVERSAMPLING = 16  # of the spectrum's frequencies, and of the rows' grid withi
 _MOST_CELLS = 2**18
 _ROWS = 200_000
 _PRIOR_TAIL = 1e-4  # Periods beyond these quantiles of their prior are not sought.
-_PROMISING = 2.5 * NEGLIGIBLE  # nats below the best mode, before the other hyperparameters have adapted
+_PROMISING = 2.5 * PLANNING.negligible_nats  # nats below the best mode, before the other hyperparameters have adapted
 _MOST_MODES = 40  # Importance sampling finds any lighter ones by itself.
 _SAME = 0.1  # cycles over the whole record, within which two frequencies lead to one mode
 _LEAST_SHARE = 0.005  # of the posterior, by the Laplace approximation, from which aliases are sampled
@@ -106,7 +107,7 @@ def with_aliases(regression: Regression, density: Density, modes: Sequence[Mode]
     while periods and waiting and len(known) < _MOST_MODES:
         waiting.sort(key=lambda mode: mode.log_mass)
         mode, starts = waiting.pop(), []
-        if mode.log_mass < max(other.log_mass for other in known) - NEGLIGIBLE:
+        if mode.log_mass < max(other.log_mass for other in known) - PLANNING.negligible_nats:
             break
         for period in periods:
             for frequency, cycles in period.rivals(1 / regression.prior.theta(mode.z)[period.slot]):
@@ -121,8 +122,7 @@ def with_aliases(regression: Regression, density: Density, modes: Sequence[Mode]
         waiting += new
     if len(known) == len(modes):
         return known
-    known.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in known if mode.log_mass > known[0].log_mass - NEGLIGIBLE]
+    return heaviest_first(known)
 
 
 def are_aliased(prior: JointPrior, modes: Sequence[Mode]) -> bool:

@@ -1,4 +1,9 @@
-"""Everything before sampling: find the mode, choose a method, and refine it until it holds around the mode."""
+"""Everything before sampling: find the mode, choose a method, and refine it until it holds around the mode.
+
+A method first sketches a plan from guessed modes. `settle` climbs to the modes under that plan, and measures its error
+over a cloud of points around them. The two steps alternate until the error is small. "auto" does this for one method
+after another, the cheapest first, until none that is left promises a saving.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,33 +15,23 @@ from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.aliases import with_aliases
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
-from gp_ppl.planning.methods.toeplitz import Toeplitz
-from gp_ppl.planning.modes import NEGLIGIBLE, Cloud, Mode, cloud_around, distinct_modes, rough_cloud
+from gp_ppl.planning.modes import Cloud, Mode, cloud_around, distinct_modes, is_among, rough_cloud
 from gp_ppl.planning.starts import probes_around
+from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.description import figure
-
-_ROUNDS, _PROBE_ROUNDS = 8, 3
-# A gradient of the search for rival modes may cost this many times that of the plan, or this much.
-_PROBE_FACTOR, _PROBE_COST = 4.0, 2000.0
-_FAILED_PROBE_COST = 15_000.0
-_PROBED_EXACT_ROWS = 1500  # beyond this the exact method takes its modes from the methods that were tried before it
-_SLOW, _UNMOVED = 8000.0, 1.0  # µs a gradient; and sds
-_SLACK = 0.7  # of the tolerance, before sampling
-# An approximation must promise to be this much cheaper to be preferred to an exact method.
-_EXACT_PREFERENCE = 2.0
-_DENSE_SHARE = 6.0
-_GENERAL_FACTOR = 2.0  # it gives way at this multiple of the cost of a method that serves any kernel
 
 
 @dataclass(frozen=True)
 class Prepared:
+    """A plan, the modes under it, and the cloud over which its error was measured."""
+
     regression: Regression
     plan: Plan
     modes: list[Mode]
     cloud: Cloud
     reason: str = "It was asked for."
-    alternatives: tuple[Method, ...] = ()  # for "auto" to fall back on
+    alternatives: tuple[Method, ...] = ()  # "auto" may fall back on these.
 
     @property
     def density(self) -> Density:
@@ -55,87 +50,121 @@ class Prepared:
 
 
 def settle(
-    regression: Regression, plan: Plan, modes: Sequence[Mode], tolerance: float = 1e-2, within: float = NEGLIGIBLE
+    regression: Regression,
+    plan: Plan,
+    modes: Sequence[Mode],
+    tolerance: float = PLANNING.climb_gradient,
+    within: float = PLANNING.negligible_nats,
 ) -> Prepared:
     """Move the modes to where this plan has them, and measure the plan there."""
     density = regression.density(plan.solver)
-    found = distinct_modes(regression, density, modes, tolerance, within)
-    if not found:
+    summits = distinct_modes(regression, density, modes, tolerance, within)
+    if not summits:
         raise InputError(
             f"The {plan.method.keyword} likelihood cannot be computed near the mode, because the noise is too "
             'small beside the signal. Fix a larger noise, or use method="exact".'
         )
-    cloud = rough_cloud(regression, found) if plan.exact else cloud_around(regression, density, found)
-    return Prepared(regression, plan, found, cloud).measured(cloud)
+    cloud = rough_cloud(regression, summits) if plan.exact else cloud_around(regression, density, summits)
+    return Prepared(regression, plan, summits, cloud).measured(cloud)
 
 
-def _settled_again(before: Prepared, plan: Plan) -> Prepared:
-    """`settle`; but if gradients are slow and the plan hardly moves the modes, they and their cloud stand."""
-    if plan.solver.cost > _SLOW and not plan.exact:
-        density = before.regression.density(plan.solver)
-        found = [(mode, *density(mode.z)) for mode in before.modes]
-        if all(np.linalg.norm(slope @ mode.root) < _UNMOVED and np.isfinite(value) for mode, value, slope in found):
-            modes = [replace(mode, value=value) for mode, value, _ in found]
+def _settle_again(before: Prepared, plan: Plan) -> Prepared:
+    """Settle a refined plan. If its gradients are slow and it hardly moves the modes, keep them and their cloud."""
+    if plan.solver.cost > PLANNING.slow_gradient_us and not plan.exact:
+        modes = _unmoved_modes(before.regression.density(plan.solver), before.modes)
+        if modes is not None:
             return Prepared(before.regression, plan, modes, before.cloud).measured(before.cloud)
     return settle(before.regression, plan, before.modes)
 
 
+def _unmoved_modes(density: Density, modes: Sequence[Mode]) -> list[Mode] | None:
+    """Return `modes` with their values under `density`, or None if a Newton step would leave one of them."""
+    unmoved = []
+    for mode in modes:
+        value, gradient = density(mode.z)
+        step_sds = np.linalg.norm(gradient @ mode.root)
+        if not (np.isfinite(value) and step_sds < PLANNING.same_mode_sds):
+            return None
+        unmoved.append(replace(mode, value=value))
+    return unmoved
+
+
+def _refine(prepared: Prepared, budget: float) -> Prepared:
+    plan = prepared.plan.method.refine(prepared.regression, prepared.plan, prepared.cloud, budget)
+    return _settle_again(prepared, plan)
+
+
+def _has_stalled(before: Prepared, after: Prepared) -> bool:
+    is_no_higher = _height(after) < _height(before) + PLANNING.stalled_gain_nats
+    return is_no_higher and after.plan.excess > PLANNING.stalled_error_share * before.plan.excess
+
+
 def _converge(regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
-    prepared = settle(regression, method.sketch(regression, rough_cloud(regression, modes), budget), modes)
+    """Sketch a plan, and refine it until it is accepted or gets no better."""
+    sketch = method.sketch(regression, rough_cloud(regression, modes), budget)
+    prepared = settle(regression, sketch, modes)
+    if prepared.plan.exact or (prepared.plan.exhausted and not prepared.plan.state):
+        return prepared
     # The sketch served every candidate mode, so even one that passes is planned again for those that are left.
-    for attempt in range(_ROUNDS):
-        plan, cloud = prepared.plan, prepared.cloud
-        if plan.exact or (attempt and method.accepts(regression, plan, cloud, _SLACK)):
+    prepared = _refine(prepared, budget)
+    for _ in range(PLANNING.most_refinements - 1):
+        plan = prepared.plan
+        if plan.exact or plan.exhausted or method.accepts(regression, plan, prepared.cloud, PLANNING.accepted_share):
             break
-        if plan.exhausted and (attempt or not plan.state):
-            break
-        refined = _settled_again(prepared, method.refine(regression, plan, cloud, budget))
-        stuck = (
-            attempt
-            and refined.modes[0].value < prepared.modes[0].value + 0.5
-            and refined.plan.excess > 0.7 * plan.excess
-        )
-        prepared = refined
-        if stuck:
+        before = prepared
+        prepared = _refine(before, budget)
+        if _has_stalled(before, prepared):
             break
     return prepared
 
 
 def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
-    """Modes at other lengthscales that only all the rows reveal, sought with a plan that can resolve them."""
-    regression, method, best = prepared.regression, prepared.plan.method, prepared.modes[0]
+    """Seek modes at other lengthscales that only all the rows reveal, with a plan that can resolve them."""
+    regression = prepared.regression
+    best = prepared.modes[0]
     probes = probes_around(regression, best)
     if not probes:
         return []
-    allowed = min(budget, max(_PROBE_FACTOR * prepared.plan.solver.cost, _PROBE_COST))
-    if prepared.plan.excess > 1:  # it will be flagged or replaced, so a rough look will do
-        allowed = min(allowed, _FAILED_PROBE_COST)
-    solver = method.sketch(regression, rough_cloud(regression, [best, *probes], 1.0), allowed).solver
-    found = distinct_modes(regression, regression.density(solver), probes, tolerance=0.1, known=prepared.modes)
-    return [mode for mode in found if mode.log_mass > best.log_mass - NEGLIGIBLE]
+    allowed = min(budget, max(PLANNING.probe_cost_ratio * prepared.plan.solver.cost, PLANNING.cheap_probe_us))
+    if not prepared.plan.passes:
+        allowed = min(allowed, PLANNING.failed_probe_us)
+    cloud = rough_cloud(regression, [best, *probes], factor=1.0)
+    density = regression.density(prepared.plan.method.sketch(regression, cloud, allowed).solver)
+    rivals = distinct_modes(regression, density, probes, PLANNING.rough_climb_gradient, known=prepared.modes)
+    return [mode for mode in rivals if mode.log_mass > best.log_mass - PLANNING.negligible_nats]
 
 
 def prepare_method(
     regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf, probed: bool = False
 ) -> Prepared:
+    """Plan one method, whose gradient should cost at most `budget`. Seek rival modes, unless `modes` were `probed`."""
     prepared = _converge(regression, method, modes, budget)
-    for _ in range(0 if probed or method.finds_rivals(regression) else _PROBE_ROUNDS):
-        rivals = _rival_modes(prepared, budget) if prepared.plan.excess <= 1 or not np.isfinite(budget) else []
+    if probed or method.finds_rivals(regression):
+        return prepared
+    for _ in range(PLANNING.most_probe_rounds):
+        # A finite budget means that another method is there to replace a plan that failed.
+        if not prepared.plan.passes and np.isfinite(budget):
+            break
+        rivals = _rival_modes(prepared, budget)
         if not rivals:
             break
-        before, prepared = prepared, _converge(regression, method, [*prepared.modes, *rivals], budget)
-        if before.modes[0].distance(prepared.modes[0].z[None])[0] < 3:
+        previous_best = prepared.modes[0]
+        prepared = _converge(regression, method, [*prepared.modes, *rivals], budget)
+        if is_among(prepared.modes[0].z, [previous_best], rough=True):
             break
     return prepared
 
 
-def _quickest_form(method: Method, regression: Regression) -> Method:
-    return Toeplitz() if isinstance(method, Exact) and Toeplitz().pays(regression) else method
-
-
 def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
     """Return the cheapest of `methods` that passes its check, or else the closest, with the modes that matter."""
-    prepared = _cheapest(regression, methods, modes, automatic)
+    for method in methods:
+        modes = method.scout(regression, modes)
+    if len(methods) > 1:
+        prepared = _cheapest(regression, methods, modes)
+    elif automatic:
+        prepared = _only_candidate(regression, methods[0], modes)
+    else:
+        prepared = prepare_method(regression, methods[0], modes)
     modes = with_aliases(regression, prepared.density, prepared.modes)
     if modes[0] is prepared.modes[0] or prepared.plan.exact:
         return replace(prepared, modes=modes)
@@ -144,39 +173,59 @@ def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[M
     return replace(planned_again, reason=prepared.reason, alternatives=prepared.alternatives)
 
 
-def _cheapest(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
-    for method in methods:
-        modes = method.scout(regression, modes)
-    if len(methods) == 1:
-        method = _quickest_form(methods[0], regression) if automatic else methods[0]
-        prepared, rows = prepare_method(regression, method, modes), f"{regression.rows:,} rows"
-        is_dense = isinstance(methods[0], Exact)
-        only = f"{rows} are few enough for it." if is_dense else f"No other method suits this kernel at {rows}."
-        return replace(prepared, reason=only) if automatic else prepared
+def _only_candidate(regression: Regression, method: Method, modes: Sequence[Mode]) -> Prepared:
+    if isinstance(method, Exact):
+        reason = f"{regression.rows:,} rows are few enough for it."
+    else:
+        reason = f"No other method suits this kernel at {regression.rows:,} rows."
+    return replace(prepare_method(regression, method.quickest_form(regression), modes), reason=reason)
 
-    waiting, tried, passed = list(methods), list[Prepared](), list[Prepared]()
+
+def _cheapest(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode]) -> Prepared:
+    """Try `methods` in the order of their estimated costs, until the rest promise no saving."""
+    waiting = list(methods)
+    tried: list[Prepared] = []
+    passed: list[Prepared] = []
     while waiting:
         cloud = (passed or tried)[-1].cloud if tried else rough_cloud(regression, modes)
         costs = {method: method.estimate(regression, cloud) for method in waiting}
         waiting.sort(key=lambda method: _weighted(method, costs[method]))
-        if passed and min(map(_weighted_cost, passed)) <= 1.5 * _weighted(waiting[0], costs[waiting[0]]):
+        promised_cost = _weighted(waiting[0], costs[waiting[0]])
+        if passed and min(map(_weighted_cost, passed)) <= PLANNING.least_saving * promised_cost:
             break
-        method = _quickest_form(waiting.pop(0), regression)
-        rivals = [costs[other] for other in waiting if other.is_exact] + [p.plan.solver.cost for p in passed]
-        rivals += [_GENERAL_FACTOR * costs[other] for other in waiting if other.is_general]
-        budget = np.inf if method.is_exact else min(rivals, default=np.inf)
-        if method.is_exact:  # a Kalman filter with a large basis beside it soon costs more than it saves
-            budget = min((costs[other] / _DENSE_SHARE for other in waiting if isinstance(other, Exact)), default=np.inf)
-        probed = isinstance(method, Exact) and bool(tried) and regression.rows > _PROBED_EXACT_ROWS
-        known = passed[0].modes if passed else max(tried, key=_height).modes if probed else modes
-        tried.append(prepare_method(regression, method, known, budget, probed))
-        passed = [p for p in tried if p.plan.excess <= 1]
-        if not passed and tried[-1].plan.predicts_well:  # dearer approximations would take minutes, and do no better
-            waiting = [m for m in waiting if m.is_exact or costs[m] < tried[-1].plan.solver.cost]
+        method = waiting.pop(0).quickest_form(regression)
+        budget = _budget(method, {other: costs[other] for other in waiting}, passed)
+        probed = isinstance(method, Exact) and bool(tried) and regression.rows > PLANNING.most_probed_dense_rows
+        if passed:
+            starts: Sequence[Mode] = passed[0].modes
+        else:
+            starts = max(tried, key=_height).modes if probed else modes
+        latest = prepare_method(regression, method, starts, budget, probed)
+        tried.append(latest)
+        if latest.plan.passes:
+            passed.append(latest)
+        if not passed and latest.plan.predicts_well:
+            # Costlier approximations would take minutes, and do no better.
+            waiting = [other for other in waiting if other.is_exact or costs[other] < latest.plan.solver.cost]
 
-    best = min(passed, key=_weighted_cost) if passed else max(tried, key=lambda p: (p.plan.predicts_well, _height(p)))
+    if passed:
+        best = min(passed, key=_weighted_cost)
+    else:
+        best = max(tried, key=lambda prepared: (prepared.plan.predicts_well, _height(prepared)))
     reason = _explanation(best, tried, {method: costs[method] for method in waiting})
-    return replace(best, reason=reason, alternatives=tuple(m for m in methods if m is not best.plan.method))
+    alternatives = tuple(method for method in methods if method is not best.plan.method)
+    return replace(best, reason=reason, alternatives=alternatives)
+
+
+def _budget(method: Method, untried: dict[Method, float], passed: Sequence[Prepared]) -> float:
+    """Return the cost of a gradient beyond which `method` should give way to another."""
+    if method.is_exact:
+        dense_costs = [cost for other, cost in untried.items() if isinstance(other, Exact)]
+        return min(dense_costs, default=np.inf) / PLANNING.least_saving_over_dense
+    ceilings = [prepared.plan.solver.cost for prepared in passed]
+    ceilings += [cost for other, cost in untried.items() if other.is_exact]
+    ceilings += [PLANNING.fallback_cost_ratio * cost for other, cost in untried.items() if other.is_general]
+    return min(ceilings, default=np.inf)
 
 
 def _height(prepared: Prepared) -> float:
@@ -184,7 +233,7 @@ def _height(prepared: Prepared) -> float:
 
 
 def _weighted(method: Method, cost: float) -> float:
-    return cost / _EXACT_PREFERENCE if method.is_exact else cost
+    return cost / PLANNING.exact_preference if method.is_exact else cost
 
 
 def _weighted_cost(prepared: Prepared) -> float:
@@ -192,14 +241,14 @@ def _weighted_cost(prepared: Prepared) -> float:
 
 
 def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method, float]) -> str:
-    passed = best.plan.excess <= 1
+    """Say why `best` was chosen over the other methods."""
     verdict = (
         "It is the cheapest method that passed its check"
-        if passed
+        if best.plan.passes
         else "No method passed every check, and this came closest"
     )
     others = [
-        f"{other.plan.method.keyword} {'saved too little' if other.plan.excess <= 1 else 'was too slow or too coarse'}"
+        f"{other.plan.method.keyword} {'saved too little' if other.plan.passes else 'was too slow or too coarse'}"
         for other in tried
         if other is not best
     ]
@@ -207,16 +256,20 @@ def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method
         ratio = cost / best.plan.solver.cost
         others.append(
             f"{method.keyword} would "
-            + (f"cost about {figure(ratio, 2)} times as much" if ratio > 1.5 else "save little")
+            + (f"cost about {figure(ratio, 2)} times as much" if ratio > PLANNING.least_saving else "save little")
         )
     return f"{verdict} for {best.regression.rows:,} rows{': ' * bool(others)}{'; '.join(others)}."
 
 
 def revise(prepared: Prepared) -> Prepared | None:
-    """After the check failed at the real draws: a better plan for them, if there is one."""
-    regression, plan, cloud = prepared.regression, prepared.plan, prepared.cloud
+    """Return a better plan for one that failed its check at the real draws, if there is one."""
+    regression = prepared.regression
+    plan = prepared.plan
+    cloud = prepared.cloud
     exact = [method for method in prepared.alternatives if method.is_exact]
-    budget = min((2 * method.estimate(regression, cloud) for method in exact), default=np.inf)
+    budget = min(
+        (PLANNING.fallback_cost_ratio * method.estimate(regression, cloud) for method in exact), default=np.inf
+    )
     if not plan.exhausted:
         refined = plan.method.refine(regression, plan, cloud, budget)
         if plan.method.accepts(regression, refined, cloud, 1.0):
@@ -224,7 +277,7 @@ def revise(prepared: Prepared) -> Prepared | None:
     if not exact:
         return None
     cheapest = min(exact, key=lambda method: method.estimate(regression, cloud))
-    fallback = prepare_method(regression, _quickest_form(cheapest, regression), prepared.modes)
+    fallback = prepare_method(regression, cheapest.quickest_form(regression), prepared.modes)
     remaining = tuple(method for method in exact if method is not cheapest)
     return replace(
         fallback,

@@ -13,12 +13,11 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import NEGLIGIBLE, Mode, climb, rough_cloud, with_curvature
+from gp_ppl.planning.modes import Mode, climb, is_among, rough_cloud, with_curvature
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
+from gp_ppl.policy import PLANNING
 from gp_ppl.priors.joint import JointPrior
-
-_SKETCH_COST = 20_000.0  # µs a gradient, of the solver that finds the first sites
 
 
 class Propagated(NamedTuple):
@@ -60,7 +59,7 @@ def plan_propagation(
     starts = pilot_modes(regression)
     cloud = rough_cloud(regression, starts[:1])
     cheapest = min(methods, key=lambda method: method.estimate(regression, cloud) / (4 if method.is_exact else 1))
-    propagation = Propagation(specification, gp, cheapest.sketch(regression, cloud, _SKETCH_COST).solver)
+    propagation = Propagation(specification, gp, cheapest.sketch(regression, cloud, PLANNING.first_sites_us).solver)
     first = _joined(starts[0], parameters)
     propagation = _at_summit(propagation, first)
     summit = climb(propagation.density, first, tolerance=0.3)
@@ -77,7 +76,7 @@ def plan_propagation(
     modes: list[Mode] = []
     for found in sorted(summits, key=lambda mode: -mode.value):
         if not modes or (
-            found.value > modes[0].value - NEGLIGIBLE and all(m.distance(found.z[None])[0] > 2 for m in modes)
+            found.value > modes[0].value - PLANNING.negligible_nats and not is_among(found.z, modes, rough=True)
         ):
             modes.append(with_curvature(density, found))
     modes.sort(key=lambda mode: -(mode.value if prior else mode.log_mass))

@@ -14,7 +14,8 @@ from gp_ppl.arrays import Floats, Ints, chunks, random_rows
 from gp_ppl.likelihoods.base import normal_quadrature
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
-from gp_ppl.planning.modes import Mode, Objective, climb
+from gp_ppl.optimise import Objective
+from gp_ppl.planning.modes import Mode, climb
 from gp_ppl.solvers.base import Moments, Solver
 
 _LARGEST_STEP = 3.0  # of a GP behind a log or logit link

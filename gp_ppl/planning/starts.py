@@ -13,23 +13,22 @@ from gp_ppl.arrays import Floats, Ints, Mask, random_rows
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.basis_solvers import is_markov
-from gp_ppl.planning.modes import NEGLIGIBLE, Mode, distinct_modes
+from gp_ppl.planning.modes import Mode, distinct_modes
 from gp_ppl.planning.periodogram import candidate_periods
+from gp_ppl.policy import PLANNING
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.dense import DenseSolver
 
-PILOT_ROWS = 320
 _CLUSTERS, _CLUSTER_ROWS = 6, 30
 _PERIODS, _FEW_STARTS = 4, 8
 _REAL_STEP = 0.3  # of the prior's width, for a hyperparameter that may be negative
 _PROBE_FACTORS = (1 / 6, 1 / 2.5, 3.0)
-_MOST_CANDIDATES = 3
 
 
 def pilot_rows(x: Floats, grouping: Mask | None = None) -> Ints:
     """Rows from everywhere, and from neighbourhoods of ever smaller size, within the levels of `grouping` columns."""
     n = x.shape[1]
-    if n <= PILOT_ROWS:
+    if n <= PLANNING.pilot_rows:
         return np.arange(n)
     rng = np.random.default_rng(0)
     pool = random_rows(n, 100_000)
@@ -38,7 +37,7 @@ def pilot_rows(x: Floats, grouping: Mask | None = None) -> Ints:
     points /= np.where(spread > 0, spread, 1.0)
     if grouping is not None:
         points[grouping] *= 1e3
-    chosen = [rng.choice(len(pool), PILOT_ROWS - _CLUSTERS * _CLUSTER_ROWS, replace=False)]
+    chosen = [rng.choice(len(pool), PLANNING.pilot_rows - _CLUSTERS * _CLUSTER_ROWS, replace=False)]
     for size in np.geomspace(_CLUSTER_ROWS, len(pool) / 4, _CLUSTERS).round().astype(int):
         # The small shift breaks ties on a regular grid the same way in any units.
         centre = points[:, [rng.integers(len(pool))]] + 1e-7
@@ -141,7 +140,7 @@ def pilot_modes(
     regression: Regression,
     restarts: int | None = None,
     seed: int = 0,
-    within: float = NEGLIGIBLE,
+    within: float = PLANNING.negligible_nats,
     one_of_many: bool = False,
 ) -> list[Mode]:
     """Candidates for the modes of the whole posterior, the likeliest first. `one_of_many` searches repay compiling."""
@@ -149,7 +148,9 @@ def pilot_modes(
         return [Mode(np.empty(0), np.empty((0, 0)))]
     periods = _periods(regression)
     scales = sum(p.role == "lengthscale" for p in regression.covariance.hyperparameters.free)
-    count = restarts or min(max(4, 4 * scales) + 2 * _PERIODS * len(periods) + 6 * len(_locations(regression)), 24)
+    count = restarts or min(
+        max(4, 4 * scales) + 2 * _PERIODS * len(periods) + 6 * len(_locations(regression)), PLANNING.most_pilot_starts
+    )
     guesses = _guesses(regression, count, seed, periods)
     rows = pilot_rows(regression.x, np.array([bool(column.levels) for column in regression.inputs.columns]))
     # Compiling pays only where the dense solver may serve the fit itself, or where there are many starts.
@@ -166,14 +167,14 @@ def pilot_modes(
     if len(rows) == regression.rows:
         return modes
     return [
-        *modes[: restarts or _MOST_CANDIDATES],
+        *modes[: restarts or PLANNING.most_pilot_modes],
         *_with_best_periods(regression, modes, guesses[0], list(periods)),
     ]
 
 
 def _with_best_periods(regression: Regression, modes: Sequence[Mode], guess: Floats, slots: list[int]) -> list[Mode]:
     """A weak cycle may show in the periodogram of all rows, and not in the pilot's."""
-    thetas = regression.prior.thetas(np.array([mode.z for mode in modes[:_MOST_CANDIDATES]]))
+    thetas = regression.prior.thetas(np.array([mode.z for mode in modes[: PLANNING.most_pilot_modes]]))
     if any(np.allclose(np.sort(theta[slots]), np.sort(guess[slots]), rtol=0.01) for theta in thetas):
         return []
     thetas[0, slots] = guess[slots]

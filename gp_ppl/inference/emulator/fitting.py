@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from gp_ppl.arrays import Floats, Mask
 from gp_ppl.inference.emulator.network import Network
+from gp_ppl.optimise import minimise
 
 _TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
 _FLAT_RATIO, _FLAT_SD = 3.0, 0.5  # between those slopes; and the least spread over which it can go flat
@@ -182,9 +182,8 @@ def fitted(
 
     def improved(net: Network) -> tuple[float, Network]:
         loss = _Loss(net, training, inside, x[inside].std(axis=0) + 1e-300)
-        options = {"maxiter": _STAGE, "maxcor": 10, "ftol": 1e-5, "gtol": 0.0}
-        found = optimize.minimize(loss, loss.start, jac=True, method="L-BFGS-B", options=options)
-        return found.fun, loss.network(found.x)
+        lowest = minimise(loss, loss.start, gradient_tolerance=0.0, relative_tolerance=1e-5, steps=_STAGE)
+        return lowest.value, loss.network(lowest.point)
 
     with np.errstate(all="ignore"):
         nets = [start or _first_guess(x[inside], values[inside], gradients[inside], kinds, rng) for start in starts]

@@ -3,6 +3,7 @@
 import pkgutil
 from importlib import import_module
 
+from gp_ppl import limits
 from gp_ppl.errors import unknown_name
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning import methods
@@ -17,7 +18,7 @@ AUTO = "auto"
 
 
 def as_method(method: Method | str) -> Method | None:
-    """None stands for "auto"."""
+    """Return the method of that name, or None for "auto"."""
     if isinstance(method, Method):
         return method
     name = method.lower() if isinstance(method, str) else None
@@ -31,9 +32,21 @@ def as_method(method: Method | str) -> Method | None:
 
 
 def candidates(regression: Regression) -> list[Method]:
-    """The methods that can serve, the exact ones first. If there are none, only SVGP is left."""
+    """Return the methods that can serve, the exact ones first. If there are none, only SVGP is left."""
     # An exact fit then takes a second or two, and any other solver would first have to be compiled.
     if not regression.observations.on_disk and regression.rows <= UNCOMPILED_ROWS:
         return [Exact()]
     options = sorted((method() for method in METHODS.values()), key=lambda m: (not m.is_exact, m.keyword))
+    if _exact_is_better(regression):
+        options = [method for method in options if not method.yields_to_exact]
     return [method for method in options if method.suits(regression) and method.obstacle(regression) is None]
+
+
+def _exact_is_better(regression: Regression) -> bool:
+    """Return whether the exact GP is affordable, and either has a quick form or must tell levels apart."""
+    if regression.rows > limits.AUTO_DENSE_ROWS:
+        return False
+    columns = regression.inputs.columns
+    has_levels = any(columns[column].levels for factor in regression.covariance.factors for column in factor.columns)
+    dense = Exact()
+    return has_levels or dense.quickest_form(regression) is not dense

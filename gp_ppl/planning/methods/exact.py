@@ -3,16 +3,22 @@
 from gp_ppl import limits
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import DenseSolver, dense_cost, dense_obstacle
 
 
 class Exact(Method):
-    keyword, is_exact, takes_latent = "exact", True, True
+    keyword = "exact"
+    is_exact = True
+    takes_latent = True
 
     def suits(self, regression: Regression) -> bool:
         return regression.rows <= limits.AUTO_DENSE_ROWS
+
+    def quickest_form(self, regression: Regression) -> Method:
+        return Toeplitz() if Toeplitz().pays(regression) else self
 
     def obstacle(self, regression: Regression) -> str | None:
         return dense_obstacle(regression.observations)

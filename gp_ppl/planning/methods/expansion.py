@@ -8,7 +8,7 @@ import numpy as np
 
 from gp_ppl import limits
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
 from gp_ppl.planning.methods.basis_solvers import (
     FIRST_LEVEL,
     basis_terms,
@@ -20,6 +20,7 @@ from gp_ppl.planning.methods.basis_solvers import (
 )
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level, Sized, Sizer
 from gp_ppl.planning.modes import Cloud, Mode
+from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.basis.functions import Basis
@@ -88,7 +89,9 @@ class BasisMethod(Method):
         level, sized = plan.state
         return measured_error(regression, plan.solver, cloud, level, len(sized.basis)) if sized.axes else NO_ERROR
 
-    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = AIM) -> Plan:
+    def refine(
+        self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = PLANNING.aimed_share
+    ) -> Plan:
         """Step deeper, wider or both, whichever helps most, until the error is small or nothing helps."""
         sizer = self._sizer(regression, cloud)
         best = self._plan(regression, self._first_level(), self._sized(sizer, self._first_level(), budget))

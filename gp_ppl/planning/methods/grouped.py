@@ -9,8 +9,9 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.kernels.factors import ABSENT, Factor
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan, dense_error, error_against
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, dense_error, error_against
 from gp_ppl.planning.modes import Cloud
+from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.structured.blocks import separating_columns
@@ -126,7 +127,7 @@ class Grouped(Method):
             assert isinstance(plan.solver, GroupedSolver)
             plan = self._plan(plan.solver, self.measure(regression, plan, cloud))
             assert isinstance(plan.solver, GroupedSolver)
-            if plan.excess <= AIM or plan.exhausted or plan.solver.cost > budget:
+            if plan.excess <= PLANNING.aimed_share or plan.exhausted or plan.solver.cost > budget:
                 return plan
             plan = self._plan(_finer(plan.solver, _GROWTH))
 

@@ -12,7 +12,7 @@ from gp_ppl import limits
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.kernels.factors import Expansion
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.methods.base import AIM, Plan
+from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.basis_solvers import (
     FIRST_LEVEL,
     basis_obstacle,
@@ -20,6 +20,7 @@ from gp_ppl.planning.methods.basis_solvers import (
 from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level
 from gp_ppl.planning.modes import Cloud
+from gp_ppl.policy import PLANNING
 
 
 class HSGP(BasisMethod):
@@ -112,7 +113,9 @@ class HSGP(BasisMethod):
             for has, needs in zip(plan.state.sized.axes, needed, strict=True)
         )
 
-    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = AIM) -> Plan:
+    def refine(
+        self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = PLANNING.aimed_share
+    ) -> Plan:
         refined = super().refine(regression, plan, cloud, budget, aim)
         return refined if self._refines else replace(refined, exhausted=refined.state.sized.capped)
 

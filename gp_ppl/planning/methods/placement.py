@@ -10,7 +10,8 @@ from gp_ppl.kernels.gram import embed, fill_gram
 from gp_ppl.kernels.table import jitter
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Mode, maximise
+from gp_ppl.optimise import maximise
+from gp_ppl.planning.modes import Mode
 from gp_ppl.solvers.inducing.solver import VFE, InducingSolver, inducing_cost
 
 _CANDIDATES = 10_000

@@ -15,10 +15,10 @@ from gp_ppl.kernels.stationary import Chordal
 from gp_ppl.kernels.table import jitter, noise_variance
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
-from gp_ppl.planning.methods.base import AIM, NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov, measured_error
-from gp_ppl.planning.methods.toeplitz import Toeplitz
 from gp_ppl.planning.modes import Cloud
+from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver, sum_of_squares
 from gp_ppl.solvers.inducing import solver as inducing
@@ -146,13 +146,13 @@ class Inducing(Method):
         for count in counts:
             plan = self._place(regression, cloud, count)
             # One θ is enough to rule most counts out.
-            if count < counts[-1] and self.measure(regression, plan, centre).excess > AIM:
+            if count < counts[-1] and self.measure(regression, plan, centre).excess > PLANNING.aimed_share:
                 continue
             plan = replace(plan, error=self.measure(regression, plan, cloud))
-            if plan.excess <= AIM:
+            if plan.excess <= PLANNING.aimed_share:
                 break
         hopeless = plan.excess > 10 and np.isfinite(budget)  # and another method is waiting
-        if self.moves_points(regression) and (self._count or plan.excess > AIM) and not hopeless:
+        if self.moves_points(regression) and (self._count or plan.excess > PLANNING.aimed_share) and not hopeless:
             x = placement.optimised(regression, cloud.mode, plan.solver.saved()["inducing"])[0]
             plan = Plan(self, self._solver(regression, x))
             return replace(plan, error=self.measure(regression, plan, cloud), exhausted=True)
@@ -186,13 +186,13 @@ class VFE(Inducing):
     """
 
     keyword, _variant = "vfe", inducing.VFE
+    yields_to_exact = True
 
     def suits(self, regression: Regression) -> bool:
         # In many dimensions a few hundred points rarely do, and finding that out takes as long as the exact fit.
         if regression.rows <= _QUICK_ROWS and len(regression.inputs.numeric) > limits.HSGP_INPUTS:
             return False
-        has_exact = base.has_levels_and_few_rows(regression) or Toeplitz().pays(regression)
-        return regression.rows <= _STOCHASTIC_ROWS and not has_exact
+        return regression.rows <= _STOCHASTIC_ROWS
 
 
 class FITC(Inducing):

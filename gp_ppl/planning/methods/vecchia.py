@@ -9,11 +9,11 @@ from gp_ppl import limits
 from gp_ppl.errors import whole_number
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.optimise import maximise
 from gp_ppl.planning.methods import vecchia_errors as errors
-from gp_ppl.planning.methods.base import Method, Plan, has_levels_and_few_rows
+from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.kronecker import Kronecker
-from gp_ppl.planning.methods.toeplitz import Toeplitz
-from gp_ppl.planning.modes import Cloud, Mode, climb, distinct_modes, maximise
+from gp_ppl.planning.modes import Cloud, Mode, climb, distinct_modes, is_among
 from gp_ppl.planning.starts import probes_around, start_at
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation, Error
@@ -62,6 +62,7 @@ class Vecchia(Method):
     """
 
     keyword, is_general = "vecchia", True
+    yields_to_exact = True
 
     def __init__(self, neighbors: int | None = None) -> None:
         self.neighbors = None if neighbors is None else whole_number("neighbors", neighbors, 1)
@@ -70,9 +71,7 @@ class Vecchia(Method):
         return {} if self.neighbors is None else {"neighbors": self.neighbors}
 
     def suits(self, regression: Regression) -> bool:
-        return regression.rows > _LEAST_AUTO_ROWS and not (
-            has_levels_and_few_rows(regression) or Kronecker().suits(regression) or Toeplitz().pays(regression)
-        )
+        return regression.rows > _LEAST_AUTO_ROWS and not Kronecker().suits(regression)
 
     def finds_rivals(self, regression: Regression) -> bool:
         return len(regression.inputs.numeric) > 1
@@ -91,7 +90,7 @@ class Vecchia(Method):
         ends.sort(key=lambda end: -end.value)
         promising: list[Mode] = []
         for end in ends:
-            if end.value >= ends[0].value - _SCOUTED_WITHIN and all(p.distance(end.z[None]) > 3 for p in promising):
+            if end.value >= ends[0].value - _SCOUTED_WITHIN and not is_among(end.z, promising, rough=True):
                 promising.append(end)
         return distinct_modes(regression, density, promising[:_SCOUTED_MODES], 0.3, _SCOUTED_WITHIN) or modes
 
