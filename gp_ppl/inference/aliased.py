@@ -89,8 +89,10 @@ def sample_aliased(
     def log_density(z: Floats) -> float:
         return density.value(z) if np.allclose(ordered(z), z, rtol=0, atol=1e-9) else -np.inf
 
-    rng, periods = np.random.default_rng(seed), density.prior.roles == "period"
-    sample, modes = WeightedSample(log_density, len(density.prior), rng), list(modes)
+    rng = np.random.default_rng(seed)
+    periods = density.prior.roles == "period"
+    sample = WeightedSample(log_density, len(density.prior), rng)
+    modes = list(modes)
     cost = density.solver.cost / 2 + _CALL_COST
     wanted = min(settings.draws * settings.chains, 10 * TOLERANCES.least_ess)
     shares = special.softmax([mode.log_mass for mode in modes])

@@ -26,7 +26,8 @@ from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.solvers.base import Solver
 
 _CHAINS = 4
-_ROUND, _MOST_ROUNDS = 240, 25
+_ROUND = 240
+_MOST_ROUNDS = 25
 _PATCHES, _PATCH_POINTS, _PATCH_VARIANCE = 2, 30, 0.4  # of each round: narrower proposals at the heaviest points
 _FREEDOM = 8  # tails heavier than those of a posterior under log-normal priors
 _WIDER = 1.5  # than the curvature at the mode says, for the first round
@@ -83,7 +84,9 @@ class WeightedSample:
 
 def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: Seed) -> Draws | None:
     """Draws under an exact solver, or None if they do not pass the usual checks."""
-    run, began, curvature = new_run("nuts", seed), time.perf_counter(), mode.root @ mode.root.T
+    run = new_run("nuts", seed)
+    began = time.perf_counter()
+    curvature = mode.root @ mode.root.T
     density = Density(specification.regression().prior, solver)
     sample = WeightedSample(density.value, len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
@@ -109,7 +112,8 @@ def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: 
     else:
         return None
     run.evidence = sample.evidence
-    run.settings, run.seconds = {"draws": kept.shape[1], "chains": _CHAINS}, time.perf_counter() - began
+    run.settings = {"draws": kept.shape[1], "chains": _CHAINS}
+    run.seconds = time.perf_counter() - began
     how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
     reason = f"{len(specification.data):,} rows are few enough for it."
     return Draws(

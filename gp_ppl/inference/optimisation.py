@@ -52,7 +52,7 @@ def record_optima(
 
 
 def _by_value(modes: Sequence[Mode]) -> list[Mode]:
-    """Best first. Ends of one flat ridge have the same value, and count once."""
+    """Sort `modes`, the highest first. Ends of one flat ridge have the same value, and count once."""
     optima: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: -mode.value):
         if not optima or optima[-1].value - mode.value > 1e-3:

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-7
 
 
 def standardised(y: Floats, power: float, outputs: Sequence[Mask]) -> Floats:
-    """Each output transformed so that its Jacobian is 1, which keeps its spread about the same at any power."""
+    """Transform each output with a Jacobian of 1, which keeps its spread about the same at any power."""
     z = np.empty(len(y))
     for rows in outputs:
         unit = np.exp(np.log(y[rows]).mean()) if len(y[rows]) else 1.0
@@ -31,8 +31,9 @@ def standardised(y: Floats, power: float, outputs: Sequence[Mask]) -> Floats:
 
 
 def likeliest_power(regression: Regression, y: Floats, outputs: Sequence[Mask]) -> float:
-    """At the joint mode of the power and the hyperparameters. `regression` is of y `standardised` at some power."""
-    held, prior = regression.observations, regression.prior
+    """Return the power at its joint mode with θ. `regression` observes y, `standardised` at some power."""
+    observations = regression.observations
+    prior = regression.prior
 
     def centred(power: float) -> Floats:
         z = standardised(y, power, outputs)
@@ -41,13 +42,15 @@ def likeliest_power(regression: Regression, y: Floats, outputs: Sequence[Mask]) 
         return z
 
     def loss(point: Floats) -> tuple[float, Floats]:
-        z, power, at = centred(point[0]), point[0], prior.evaluate(np.array(point[1:]))
-        solver = DenseSolver(regression.covariance, Observations(held.design, z, held.known_variance))
-        found = regression.adjusted(solver).evaluate(at.theta)
-        by_power = found.by_y @ (centred(power + _STEP) - centred(power - _STEP)) / (2 * _STEP)
-        gradient = np.append(by_power, at.gradient + found.by_theta[prior.slots] * at.stretch)
-        usable = np.isfinite(found.value + at.log_density) and np.isfinite(gradient).all()
-        return (-found.value - at.log_density, -gradient) if usable else (_FAR, np.zeros(len(point)))
+        z = centred(point[0])
+        power = point[0]
+        at = prior.evaluate(np.array(point[1:]))
+        solver = DenseSolver(regression.covariance, Observations(observations.design, z, observations.known_variance))
+        likelihood = regression.adjusted(solver).evaluate(at.theta)
+        by_power = likelihood.by_y @ (centred(power + _STEP) - centred(power - _STEP)) / (2 * _STEP)
+        gradient = np.append(by_power, at.gradient + likelihood.by_theta[prior.slots] * at.stretch)
+        usable = np.isfinite(likelihood.value + at.log_density) and np.isfinite(gradient).all()
+        return (-likelihood.value - at.log_density, -gradient) if usable else (_FAR, np.zeros(len(point)))
 
     start = prior.unconstrain(typical_theta(regression.covariance.hyperparameters))
     bounds = [POWERS, *((z - 10, z + 10) for z in start)]

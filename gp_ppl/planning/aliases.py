@@ -41,7 +41,9 @@ def _peaks(x: Floats, values: Floats, lowest: float, highest: float) -> tuple[Fl
     places = signal.find_peaks(sizes)[0]
     places = places[(places * step >= lowest) & (places * step <= highest)]
     places = places[np.argsort(-sizes[places], kind="stable")[:_PEAKS]]
-    left, top, right = sizes[places - 1], sizes[places], sizes[places + 1]
+    left = sizes[places - 1]
+    top = sizes[places]
+    right = sizes[places + 1]
     return (places + 0.5 * (left - right) / np.minimum(left - 2 * top + right, -1e-300)) * step, top
 
 
@@ -50,7 +52,8 @@ class _Period:
 
     def __init__(self, regression: Regression, slot: int, column: int) -> None:
         rows = random_rows(len(regression.observations), _ROWS)
-        x, y = regression.observations.design[column, rows], regression.observations.y[rows]
+        x = regression.observations.design[column, rows]
+        y = regression.observations.y[rows]
         shortest, longest = regression.prior.quantiles(np.array([_PRIOR_TAIL, 1 - _PRIOR_TAIL]))[:, slot]
         self.slot = slot
         self.span = float(np.ptp(x))
@@ -102,11 +105,13 @@ def _promise(density: Density, start: Mode) -> float:
 def with_aliases(regression: Regression, density: Density, modes: Sequence[Mode]) -> list[Mode]:
     """Return the `modes` that still matter and their aliases, the heaviest first. Aliases of aliases count too."""
     periods = _free_periods(regression)
-    known, waiting = list(modes), list(modes)
+    known = list(modes)
+    waiting = list(modes)
     tried = {period.slot: [1 / regression.prior.theta(mode.z)[period.slot] for mode in modes] for period in periods}
     while periods and waiting and len(known) < _MOST_MODES:
         waiting.sort(key=lambda mode: mode.log_mass)
-        mode, starts = waiting.pop(), []
+        mode = waiting.pop()
+        starts = []
         if mode.log_mass < max(other.log_mass for other in known) - PLANNING.negligible_nats:
             break
         for period in periods:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Density, Regression
@@ -11,50 +12,72 @@ from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, climb, with_curvature
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
-from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.policy import PLANNING
+from gp_ppl.solvers.base import Moments
 
-_SWEEPS, _DAMPING = 8, 0.7  # full steps make the sites oscillate
+_ROUNDS = 2  # Each round plans the solvers, and then sweeps over the sites.
+_SWEEPS = 8
+_DAMPING = 0.7  # Full steps make the sites oscillate.
 
 
 @dataclass(frozen=True)
 class LatentPlan:
+    """A plan for each GP, and the mode of the likelihood's `own` hyperparameters."""
+
     gps: list[Prepared]
     own: Mode
 
     def typical(self, specification: Specification) -> list[Floats]:
-        """θ of each GP, then of the likelihood."""
+        """Return θ at the mode for each GP, and then for the likelihood."""
         modes = [*(gp.modes[0] for gp in self.gps), self.own]
         return [prior.thetas(mode.z[None])[0] for prior, mode in zip(specification.priors, modes, strict=True)]
 
 
-def _sweep(
-    specification: Specification, regressions: list[Regression], solvers: list[Solver], modes: list[Mode], own: Mode
-) -> tuple[list[Regression], list[Mode], Mode, list[Moments]]:
-    """Improve the sites and the hyperparameters in turn, with the solvers' settings held."""
+class _Estimate(NamedTuple):
+    """The state of the search. Each list has an element for each GP."""
+
+    regressions: list[Regression]  # They observe the current sites.
+    modes: list[Mode]
+    marginals: list[Moments]
+    likelihood_mode: Mode
+
+
+def _sweep(specification: Specification, gps: Sequence[Prepared], likelihood_mode: Mode) -> _Estimate:
+    """Improve the sites and the hyperparameters in turn, with the solvers' settings fixed."""
+    regressions = [gp.regression for gp in gps]
+    solvers = [gp.plan.solver for gp in gps]
+    modes = [gp.modes[0] for gp in gps]
     for sweep in range(_SWEEPS):
-        solvers = [solver.on(regression.observations) for solver, regression in zip(solvers, regressions, strict=True)]
-        if sweep % 2:
-            modes = [climb(Density(p.prior, s), m, 0.1) for p, s, m in zip(regressions, solvers, modes, strict=True)]
-        latents = [
-            sites.marginals_at_rows(regression, solver, regression.prior.thetas(mode.z[None])[0])
-            for regression, solver, mode in zip(regressions, solvers, modes, strict=True)
-        ]
-        own = sites.improved_own(specification, latents, own)
-        own_theta = specification.likelihood_prior.thetas(own.z[None])[0]
-        regressions = sites.improved_sites(specification, regressions, latents, own_theta, _DAMPING)
-    return regressions, modes, own, latents
+        marginals = []
+        for g, regression in enumerate(regressions):
+            solvers[g] = solvers[g].on(regression.observations)
+            if sweep % 2:
+                modes[g] = climb(Density(regression.prior, solvers[g]), modes[g], PLANNING.rough_climb_gradient)
+            theta = regression.prior.thetas(modes[g].z[None])[0]
+            marginals.append(sites.marginals_at_rows(regression, solvers[g], theta))
+        if len(likelihood_mode.z):
+            likelihood_mode = climb(sites.likelihood_objective(specification, marginals), likelihood_mode)
+        parameters = specification.likelihood_prior.thetas(likelihood_mode.z[None])[0]
+        regressions = sites.improved_sites(specification, regressions, marginals, parameters, _DAMPING)
+    return _Estimate(regressions, modes, marginals, likelihood_mode)
 
 
 def prepare_latent(specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool) -> LatentPlan:
-    """`methods` holds the candidates for each GP."""
-    regressions, own = sites.first_sites(specification)
-    found: list[list[Mode]] = [[] for _ in regressions]
-    for _ in range(2):
+    """Plan every GP on sites that have settled. `methods` holds the candidates for each GP."""
+
+    def prepare_each(regressions: Sequence[Regression], starts: Sequence[Sequence[Mode]]) -> list[Prepared]:
+        return [
+            prepare(regression, candidates, modes, automatic)
+            for regression, candidates, modes in zip(regressions, methods, starts, strict=True)
+        ]
+
+    regressions, likelihood_mode = sites.first_sites(specification)
+    known: list[list[Mode]] = [[] for _ in regressions]
+    for _ in range(_ROUNDS):
         # The sites change the landscape, so the search starts afresh beside what it has found.
-        starts = [[*modes, *pilot_modes(regression)] for modes, regression in zip(found, regressions, strict=True)]
-        gps = [prepare(p, m, s, automatic) for p, m, s in zip(regressions, methods, starts, strict=True)]
-        solvers = [gp.plan.solver for gp in gps]
-        regressions, modes, own, latents = _sweep(specification, regressions, solvers, [gp.modes[0] for gp in gps], own)
-        found = [[mode, *gp.modes[1:]] for mode, gp in zip(modes, gps, strict=True)]
-    gps = [prepare(p, m, s, automatic) for p, m, s in zip(regressions, methods, found, strict=True)]
-    return LatentPlan(gps, with_curvature(sites.own_objective(specification, latents), own))
+        starts = [[*modes, *pilot_modes(regression)] for modes, regression in zip(known, regressions, strict=True)]
+        gps = prepare_each(regressions, starts)
+        regressions, best_modes, marginals, likelihood_mode = _sweep(specification, gps, likelihood_mode)
+        known = [[mode, *gp.modes[1:]] for mode, gp in zip(best_modes, gps, strict=True)]
+    objective = sites.likelihood_objective(specification, marginals)
+    return LatentPlan(prepare_each(regressions, known), with_curvature(objective, likelihood_mode))

@@ -10,11 +10,12 @@ _MOST_CELLS = 2**18
 
 
 def candidate_periods(x: Floats, y: Floats, count: int) -> list[float]:
-    """The periods of the peaks that stand highest above their surroundings, or hold the most power."""
+    """Return the periods of the peaks that stand highest above their surroundings, or hold the most power."""
     distinct = np.unique(x)
     if len(distinct) < 6:
         return []
-    span, gap = float(np.ptp(distinct)), float(np.median(np.diff(distinct)))
+    span = float(np.ptp(distinct))
+    gap = float(np.median(np.diff(distinct)))
     position = (x - distinct[0]) / span
     residual = y - np.polynomial.Legendre.fit(position, y, min(3, len(distinct) // 6))(position)
     # The taper keeps what is left of a trend from leaking over the peaks.
@@ -25,7 +26,8 @@ def candidate_periods(x: Floats, y: Floats, count: int) -> list[float]:
     power = np.abs(fft.rfft(grid, length)) ** 2
     cycles = np.arange(len(power)) * cells / length  # over the whole span
     usable = cycles <= min(span / gap / 2, cells / 8)
-    power, cycles = power[usable], cycles[usable]
+    power = power[usable]
+    cycles = cycles[usable]
 
     coarse = slice(None, None, _OVERSAMPLING)
     background = np.interp(cycles, cycles[coarse], ndimage.median_filter(power[coarse], 21, mode="mirror"))

@@ -1,4 +1,4 @@
-"""Planning for expectation propagation. With its sites held, a GP is a regression with known error bars."""
+"""Planning for expectation propagation. With its sites fixed, a GP is a regression with known error bars."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gp_ppl.model.propagation import NotConverged, Propagation
-from gp_ppl.model.regression import Density
+from gp_ppl.model.regression import Density, Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning import sites
@@ -18,12 +18,20 @@ from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.policy import PLANNING
 from gp_ppl.priors.joint import JointPrior
+from gp_ppl.solvers.base import Solver
+
+# The first sites only need to be roughly right, and the climb to them is rougher still than usual.
+_FIRST_CLIMB_GRADIENT = 0.3
+_OPTIMUM_GRADIENT = 1e-3  # A point estimate is reported, so its climb goes on for longer.
+_EXACT_PREFERENCE = 4.0  # The first solver is not checked, so an exact one is worth this many times the cost.
 
 
 class Propagated(NamedTuple):
-    prepared: Prepared  # on the sites at the best mode
+    """A plan for EP, with its sites converged at the best mode."""
+
+    prepared: Prepared
     propagation: Propagation
-    modes: list[Mode]  # of the GP's hyperparameters followed by the likelihood's
+    modes: list[Mode]  # Each holds the GP's hyperparameters, followed by the likelihood's.
 
     def under(self, prepared: Prepared) -> Propagation:
         """Return EP with the solver of a plan that may have been refined since."""
@@ -41,43 +49,51 @@ def _parts(joined: Mode, size: int) -> tuple[Mode, Mode]:
 
 
 def _at_summit(propagation: Propagation, mode: Mode) -> Propagation:
-    found = propagation.converge(propagation.prior.theta(mode.z))
-    if found is None:
+    """Return EP that starts from its fixed point at `mode`."""
+    state = propagation.converge(propagation.prior.theta(mode.z))
+    if state is None:
         raise NotConverged(
             "The likelihood cannot be computed at any starting point. Check that fixed values and priors are on the "
             "scale of the link."
         )
-    return propagation.starting_from(found.sites)
+    return propagation.starting_from(state.sites)
 
 
 def plan_propagation(
     specification: Specification, gp: int, methods: Sequence[Method], automatic: bool, prior: JointPrior | None = None
 ) -> Propagated:
-    """`prior` replaces that of the hyperparameters, for an optimiser."""
-    regressions, parameters = sites.first_sites(specification)
-    regression, size = regressions[gp], len(regressions[gp].prior)
-    starts = pilot_modes(regression)
-    cloud = rough_cloud(regression, starts[:1])
-    cheapest = min(methods, key=lambda method: method.estimate(regression, cloud) / (4 if method.is_exact else 1))
-    propagation = Propagation(specification, gp, cheapest.sketch(regression, cloud, PLANNING.first_sites_us).solver)
-    first = _joined(starts[0], parameters)
-    propagation = _at_summit(propagation, first)
-    summit = climb(propagation.density, first, tolerance=0.3)
-    held = _at_summit(propagation, summit).solver.observations
+    """Find rough sites, plan a solver on them, and climb EP's own density. An optimiser gives its own `prior`."""
+    regressions, likelihood_start = sites.first_sites(specification)
+    regression = regressions[gp]
+    pilot = pilot_modes(regression)[0]
+    propagation = Propagation(specification, gp, _first_solver(regression, methods, pilot))
+    start = _joined(pilot, likelihood_start)
+    propagation = _at_summit(propagation, start)
+    summit = climb(propagation.density, start, _FIRST_CLIMB_GRADIENT)
+    rough_sites = _at_summit(propagation, summit).solver.observations
+    gp_mode, likelihood_mode = _parts(summit, len(regression.prior))
 
     # The sites change the landscape, so the search starts afresh beside what it has found.
-    regression, (own, parameters) = regression.observing(held.y, held.known_variance), _parts(summit, size)
-    prepared = prepare(regression, methods, [own, *pilot_modes(regression)], automatic)
+    regression = regression.observing(rough_sites.y, rough_sites.known_variance)
+    prepared = prepare(regression, methods, [gp_mode, *pilot_modes(regression)], automatic)
+
     propagation = Propagation(specification, gp, prepared.plan.solver)
     density = Density(prior or propagation.prior, propagation)
-    summits = parallel_map(
-        lambda mode: climb(density, _joined(mode, parameters), 1e-3 if prior else 0.1), prepared.modes
-    )
-    modes: list[Mode] = []
-    for found in sorted(summits, key=lambda mode: -mode.value):
-        if not modes or (
-            found.value > modes[0].value - PLANNING.negligible_nats and not is_among(found.z, modes, rough=True)
-        ):
-            modes.append(with_curvature(density, found))
+    tolerance = _OPTIMUM_GRADIENT if prior else PLANNING.rough_climb_gradient
+    summits = parallel_map(lambda mode: climb(density, _joined(mode, likelihood_mode), tolerance), prepared.modes)
+    highest, *others = sorted(summits, key=lambda mode: -mode.value)
+    modes = [with_curvature(density, highest)]
+    for other in others:
+        if other.value > highest.value - PLANNING.negligible_nats and not is_among(other.z, modes, rough=True):
+            modes.append(with_curvature(density, other))
     modes.sort(key=lambda mode: -(mode.value if prior else mode.log_mass))
     return Propagated(prepared, _at_summit(propagation, modes[0]), modes)
+
+
+def _first_solver(regression: Regression, methods: Sequence[Method], start: Mode) -> Solver:
+    cloud = rough_cloud(regression, [start])
+
+    def weighted_cost(method: Method) -> float:
+        return method.estimate(regression, cloud) / (_EXACT_PREFERENCE if method.is_exact else 1)
+
+    return min(methods, key=weighted_cost).sketch(regression, cloud, PLANNING.first_sites_us).solver

@@ -15,70 +15,74 @@ from gp_ppl.likelihoods.base import normal_quadrature
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.optimise import Objective
-from gp_ppl.planning.modes import Mode, climb
+from gp_ppl.planning.modes import Mode
 from gp_ppl.solvers.base import Moments, Solver
 
-_LARGEST_STEP = 3.0  # of a GP behind a log or logit link
+# Behind a log or logit link, a site lies within this distance of the GP's mean, and has at least this precision.
+_LARGEST_STEP = 12.0
+_LEAST_PRECISION = 1e-6
+_NORMAL_RULE = (np.array([[-1.0, 1.0]]), np.full(2, 0.5))  # These nodes and weights are exact for normal noise.
+_PRIOR_DRAWS = 501  # The median of so many is the start for the likelihood's hyperparameters.
+_FIRST_STEP = 0.3  # Their search first steps this far in z.
+_OBJECTIVE_ROWS = 5000  # So many rows stand for all in that search.
+_CHUNK_ROWS = 20_000  # This bounds the memory that quadrature takes.
 
 
 class Expectation(NamedTuple):
-    """Of the log likelihood under normal marginals of the GPs, for each row."""
+    """The expected log likelihood of each row under normal marginals of the GPs, and its derivatives."""
 
     value: Floats
     by_mean: Floats  # (latents, rows)
     by_variance: Floats
     information: Floats
-    by_own: Floats  # by the log of each of the likelihood's hyperparameters, summed over rows
+    by_parameters: Floats  # It is by the log of each of the likelihood's hyperparameters, and summed over the rows.
 
 
-def expect(specification: Specification, rows: Ints, latents: Sequence[Moments], own: Floats) -> Expectation:
-    """By Gauss-Hermite quadrature. `latents` include their means."""
+def expect(specification: Specification, rows: Ints, latents: Sequence[Moments], parameters: Floats) -> Expectation:
+    """Integrate the likelihood, with these `parameters`, by Gauss-Hermite quadrature. `latents` include their means."""
     likelihood = specification.likelihood
-    nodes, weights = (_TWO_POINTS, np.full(2, 0.5)) if specification.conjugate else normal_quadrature(len(latents))
+    nodes, weights = _NORMAL_RULE if specification.conjugate else normal_quadrature(len(latents))
     sds = np.sqrt([np.maximum(variance, 1e-300) for _, variance in latents])
     f = np.array([mean for mean, _ in latents])[:, None] + nodes[:, :, None] * sds[:, None]
-    arguments = (specification.observation.y[rows], f, own, specification.observation.per_row[rows])
-    by_f, by_own = likelihood.scores(*arguments)
+    arguments = (specification.observation.y[rows], f, parameters, specification.observation.per_row[rows])
+    by_f, by_parameters = likelihood.scores(*arguments)
     return Expectation(
         weights @ likelihood.log_density(*arguments),
         weights @ np.array(by_f),
         np.einsum("k,gk,gki->gi", weights, nodes, by_f) / (2 * sds),
         weights @ np.array(likelihood.information(*arguments)),
-        np.array([(weights @ scores).sum() for scores in by_own]),
+        np.array([(weights @ scores).sum() for scores in by_parameters]),
     )
 
 
-_TWO_POINTS = np.array([[-1.0, 1.0]])  # exact for a normal likelihood
-
-
 def sites_from(specification: Specification, expectation: Expectation, latents: Sequence[Moments]) -> list[Moments]:
-    """A Fisher scoring step, as the mean and variance of a site for each row."""
+    """Return a Fisher scoring step, as the mean and variance of a site for each row."""
     sites = []
     for g, (mean, _) in enumerate(latents):
         precision = expectation.information[g]
         if g or specification.likelihood.link != "identity":
             # Far from the optimum a row asks for a wild step; more weight shortens it and keeps its score.
-            precision = np.maximum(precision, np.maximum(np.abs(expectation.by_mean[g]) / (4 * _LARGEST_STEP), 1e-6))
+            least_precision = np.maximum(np.abs(expectation.by_mean[g]) / _LARGEST_STEP, _LEAST_PRECISION)
+            precision = np.maximum(precision, least_precision)
         sites.append(Moments(mean + expectation.by_mean[g] / precision, 1 / precision))
     return sites
 
 
 def first_sites(specification: Specification) -> tuple[list[Regression], Mode]:
-    """From the likelihood's rough values alone. Also a start for its own hyperparameters."""
-    prior, working = (
-        specification.likelihood_prior,
-        specification.likelihood.working(specification.observation.y, specification.observation.per_row),
-    )
-    own = np.median(prior.draw(np.random.default_rng(0), 501), axis=0)
+    """Return each GP's regression on sites from the data alone, and a start for the likelihood's hyperparameters."""
+    prior = specification.likelihood_prior
+    likelihood = specification.likelihood
+    observation = specification.observation
+    rough_latents = np.array(likelihood.working(observation.y, observation.per_row))
+    parameters = np.median(prior.draw(np.random.default_rng(0), _PRIOR_DRAWS), axis=0)
     # Begin with much noise: with little, the GP would run through the outliers and never let go.
-    own[prior.slots[prior.roles == "noise"]] = np.std(working[0])
-    information = specification.likelihood.information(
-        specification.observation.y, np.array(working), own, specification.observation.per_row
-    )
+    parameters[prior.slots[prior.roles == "noise"]] = np.std(rough_latents[0])
+    precisions = likelihood.information(observation.y, rough_latents, parameters, observation.per_row)
     regressions = [
-        p.observing(p.observations.y, 1 / i) for p, i in zip(specification.regressions, information, strict=True)
+        regression.observing(regression.observations.y, 1 / precision)
+        for regression, precision in zip(specification.regressions, precisions, strict=True)
     ]
-    return regressions, Mode(prior.unconstrain(own), 0.3 * np.eye(len(prior)))
+    return regressions, Mode(prior.unconstrain(parameters), _FIRST_STEP * np.eye(len(prior)))
 
 
 def marginals_at_rows(regression: Regression, solver: Solver, theta: Floats) -> Moments:
@@ -86,42 +90,42 @@ def marginals_at_rows(regression: Regression, solver: Solver, theta: Floats) -> 
     return Moments(mean + regression.mean(regression.x), variance)
 
 
-def own_objective(specification: Specification, latents: Sequence[Moments]) -> Objective:
-    """The expected log posterior of the likelihood's hyperparameters, as a function of their z."""
-    prior, rows = specification.likelihood_prior, random_rows(len(specification.data), 5000)
-    held = [Moments(mean[rows], variance[rows]) for mean, variance in latents]
+def likelihood_objective(specification: Specification, latents: Sequence[Moments]) -> Objective:
+    """Return the expected log posterior of the likelihood's hyperparameters, as a function of their z."""
+    prior = specification.likelihood_prior
+    rows = random_rows(len(specification.data), _OBJECTIVE_ROWS)
+    marginals = [Moments(mean[rows], variance[rows]) for mean, variance in latents]
     scale = len(specification.data) / len(rows)
 
     def expected(parameters: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
-            expectation = expect(specification, rows, held, parameters)
+            expectation = expect(specification, rows, marginals, parameters)
         return scale * expectation.value.sum(), scale * expectation.by_own
 
     return lambda z: prior.posterior(z, expected)
-
-
-def improved_own(specification: Specification, latents: Sequence[Moments], own: Mode) -> Mode:
-    return climb(own_objective(specification, latents), own) if len(own.z) else own
 
 
 def improved_sites(
     specification: Specification,
     regressions: Sequence[Regression],
     latents: Sequence[Moments],
-    own: Floats,
+    parameters: Floats,
     step: float,
 ) -> list[Regression]:
-    """Move each problem's sites a `step` of the way to those that `latents` imply."""
+    """Move each regression's sites a `step` of the way to those that `latents` imply."""
     count = len(specification.data)
-    means, variances = np.empty((2, len(regressions), count))
-    for chunk in chunks(count, 20_000):
-        held = [Moments(mean[chunk], variance[chunk]) for mean, variance in latents]
-        sites = sites_from(specification, expect(specification, np.arange(chunk.start, chunk.stop), held, own), held)
+    means = np.empty((len(regressions), count))
+    variances = np.empty_like(means)
+    for chunk in chunks(count, _CHUNK_ROWS):
+        marginals = [Moments(mean[chunk], variance[chunk]) for mean, variance in latents]
+        expectation = expect(specification, np.arange(chunk.start, chunk.stop), marginals, parameters)
+        sites = sites_from(specification, expectation, marginals)
         means[:, chunk], variances[:, chunk] = np.swapaxes(sites, 0, 1)
     moved = []
     for regression, mean, variance in zip(regressions, means, variances, strict=True):
-        old = (1 - step) / regression.observations.known_variance
-        precision = old + step / variance
-        y = (old * regression.observations.y + step * (mean - regression.mean(regression.x)) / variance) / precision
+        kept_precision = (1 - step) / regression.observations.known_variance
+        precision = kept_precision + step / variance
+        centred = mean - regression.mean(regression.x)
+        y = (kept_precision * regression.observations.y + step * centred / variance) / precision
         moved.append(regression.observing(y, 1 / precision))
     return moved

@@ -21,7 +21,8 @@ def with_suitable_smoothness(specify: Callable[[Kernel | None], Specification], 
     """`specify` takes a kernel, or None for the default. `method` is None for "auto"."""
     default = specify(None)
     regression = default.regression()
-    inputs, vecchia = regression.inputs, method or Vecchia()
+    inputs = regression.inputs
+    vecchia = method or Vecchia()
     is_map = 2 <= len(inputs.numeric) == len(inputs.columns) <= limits.HSGP_INPUTS
     if not (is_map and default.conjugate and isinstance(vecchia, Vecchia)):
         return default

@@ -36,7 +36,7 @@ class Training(NamedTuple):
 
 
 def _softened(values: Floats, floors: Floats) -> tuple[Floats, Floats]:
-    """The emulator has to learn that a point is low, but not how low. Also returns the derivative."""
+    """Soften values far down, and return the derivative too. It matters that a point is low, but not how low."""
     depth = np.maximum(floors - values, 0.0) / _SOFTNESS
     return np.maximum(values, floors) - _SOFTNESS * np.log1p(depth), 1 / (1 + depth)
 
@@ -54,7 +54,7 @@ def _features(net: Network, x: Floats) -> Floats:
 
 
 def _whitening(features: Floats) -> Floats:
-    """A matrix that makes the features, all but the leading 1, roughly uncorrelated and of unit variance."""
+    """Return a matrix that makes the features, all but the leading 1, roughly uncorrelated and of unit variance."""
     centre = features.mean(axis=0) * (np.arange(features.shape[1]) > 0)
     spread = np.maximum(np.sqrt(np.mean((features - centre) ** 2, axis=0)), 0.1)
     standard = (features - centre) / spread
@@ -76,7 +76,8 @@ class _Loss:
 
     def __init__(self, net: Network, training: Training, inside: Mask, spread: Floats) -> None:
         x, values, gradients, floors = training
-        self._net, self._white = net, _whitening(_features(net, x[inside]))
+        self._net = net
+        self._white = _whitening(_features(net, x[inside]))
         values, trust = _softened(values - net.top, floors - net.top)
         known = np.isfinite(gradients)
         gradients = np.where(known, gradients, 0.0)
@@ -88,7 +89,8 @@ class _Loss:
 
     def network(self, weights: Floats) -> Network:
         net = self._net
-        first, second = net.mixing.size, net.mixing.size + net.tilt.size
+        first = net.mixing.size
+        second = net.mixing.size + net.tilt.size
         return net._replace(
             mixing=np.exp(2 * weights[:first]).reshape(net.mixing.shape),
             tilt=weights[first:second].reshape(net.tilt.shape),
@@ -97,9 +99,11 @@ class _Loss:
         )
 
     def __call__(self, weights: Floats) -> tuple[float, Floats]:
-        net, rise = Network._make([*_single(*self.network(weights)[:-1]), 0.0]), float(weights[-1])
+        net = Network._make([*_single(*self.network(weights)[:-1]), 0.0])
+        rise = float(weights[-1])
         linear, powers, exact_values, floors, exact_slopes, reach = self._data
-        lead, tilted = linear.shape[1], np.exp(np.minimum(linear @ net.tilt, _FARTHEST))
+        lead = linear.shape[1]
+        tilted = np.exp(np.minimum(linear @ net.tilt, _FARTHEST))
         sums = powers @ net.mixing + tilted
         features = np.concatenate([linear, np.log(sums)], axis=1)
         residuals = features @ net.readout
@@ -109,13 +113,17 @@ class _Loss:
         gradients = -(push[:, 1:lead] + by_tilt @ net.tilt[1:].T) * net.scale
         gradients -= (shared @ net.mixing.T) * powers * net.power
         values, slope = _softened(rise - 0.5 * np.einsum("ij,ij->i", residuals, residuals), floors)
-        missed, off = values - exact_values, gradients * reach - exact_slopes
-        value_loss, gradient_loss = np.sqrt(1 + missed**2), np.sqrt(1 + off**2)
+        missed = values - exact_values
+        off = gradients * reach - exact_slopes
+        value_loss = np.sqrt(1 + missed**2)
+        gradient_loss = np.sqrt(1 + off**2)
 
         # The derivative of the loss is that of by_value × the emulator plus its slope along `direction`.
-        by_value, direction = slope * missed / value_loss, off / gradient_loss * reach
+        by_value = slope * missed / value_loss
+        direction = off / gradient_loss * reach
         moved = np.zeros_like(features)
-        moved[:, 1:lead], moved_powers = direction * net.scale, direction * powers * net.power
+        moved[:, 1:lead] = direction * net.scale
+        moved_powers = direction * powers * net.power
         moved_tilt = moved[:, :lead] @ net.tilt
         moved[:, lead:] = (moved_powers @ net.mixing + tilted * moved_tilt) / sums
         both = by_value[:, None] * residuals + moved @ net.readout
@@ -134,10 +142,12 @@ class _Loss:
 
 
 def _axes(x: Floats, gradients: Floats, kinds: Kinds) -> tuple[Floats, Floats, Floats]:
-    """The `origin`, `scale` and `power` of a network."""
+    """Return the `origin`, `scale` and `power` of a network."""
     ordered = np.take_along_axis(np.abs(gradients), np.argsort(x, axis=0), axis=0)
-    tail, spread = max(round(_TAIL_SHARE * len(x)), 1), x.std(axis=0) + 1e-300
-    low, high = ordered[:tail].mean(axis=0) + 1e-12, ordered[-tail:].mean(axis=0) + 1e-12
+    tail = max(round(_TAIL_SHARE * len(x)), 1)
+    spread = x.std(axis=0) + 1e-300
+    low = ordered[:tail].mean(axis=0) + 1e-12
+    high = ordered[-tail:].mean(axis=0) + 1e-12
     flat = kinds.logged & (np.maximum(high / low, low / high) > _FLAT_RATIO) & (spread > _FLAT_SD)
     flat |= kinds.lengths & (spread > _FLAT_LENGTH_SD)
     power = np.where(kinds.lengths | (high < low), -1.0, 1.0) * np.where(kinds.logged, 2.0, 0.5 / spread)
@@ -145,23 +155,31 @@ def _axes(x: Floats, gradients: Floats, kinds: Kinds) -> tuple[Floats, Floats, F
 
 
 def _first_guess(x: Floats, values: Floats, gradients: Floats, kinds: Kinds, rng: np.random.Generator) -> Network:
-    """The concave quadratic that suits the gradients, in one feature for each coordinate."""
-    size, (origin, scale, power) = x.shape[1], _axes(x, gradients, kinds)
-    units, squares, own = 2 * size + 6, size + 3, np.arange(size)
-    log_mixing, tilt = rng.normal(-3.0, 1.0, (size, units)), rng.normal(0.0, 0.5 / np.sqrt(size), (1 + size, units))
+    """Return the concave quadratic that suits the gradients, in one feature for each coordinate."""
+    size = x.shape[1]
+    (origin, scale, power) = _axes(x, gradients, kinds)
+    units = 2 * size + 6
+    squares = size + 3
+    coordinates = np.arange(size)
+    log_mixing = rng.normal(-3.0, 1.0, (size, units))
+    tilt = rng.normal(0.0, 0.5 / np.sqrt(size), (1 + size, units))
     log_mixing[np.resize(np.argsort(scale, kind="stable"), units - size), np.arange(size, units)] = 0.0
     log_mixing[:, :size] -= 2.0
-    log_mixing[own, own], tilt[0] = 0.0, rng.normal(0.0, 1.5, units)
+    log_mixing[coordinates, coordinates] = 0.0
+    tilt[0] = rng.normal(0.0, 1.5, units)
     tilt[:, :size] = 0.0
     readout = np.zeros((1 + size + units, squares))
     net = Network(origin, scale, power, np.exp(log_mixing), tilt, readout, 0.0)
 
-    features, powers, flat = _features(net, x), _inputs(net, x)[1], scale == 0
-    chosen = np.where(flat, 1 + size + own, 1 + own)
-    centre, spread = features[:, chosen].mean(axis=0), features[:, chosen].std(axis=0) + 1e-12
+    features = _features(net, x)
+    powers = _inputs(net, x)[1]
+    flat = scale == 0
+    chosen = np.where(flat, 1 + size + coordinates, 1 + coordinates)
+    centre = features[:, chosen].mean(axis=0)
+    spread = features[:, chosen].std(axis=0) + 1e-12
     stretch = np.where(flat, power * powers / (1 + powers), scale) / spread
     terms = np.column_stack([np.ones(len(x)), (features[:, chosen] - centre) / spread])
-    rows = np.array([np.linalg.lstsq(terms * stretch[:, [j]], gradients[:, j])[0] for j in own])
+    rows = np.array([np.linalg.lstsq(terms * stretch[:, [j]], gradients[:, j])[0] for j in coordinates])
     curvatures, vectors = np.linalg.eigh(-(rows[:, 1:] + rows[:, 1:].T) / 2)
     slopes = rows[:, 0] @ vectors
     roots = np.sqrt(np.maximum(curvatures, 0.05 + np.abs(slopes) / 4))  # so that the summit is never far away
@@ -174,7 +192,7 @@ def _first_guess(x: Floats, values: Floats, gradients: Floats, kinds: Kinds, rng
 def fitted(
     training: Training, kinds: Kinds, steps: int, rng: np.random.Generator, starts: Sequence[Network | None] = (None,)
 ) -> Network:
-    """After `steps` of L-BFGS from the most promising of `starts`, among which None stands for a quadratic."""
+    """Take `steps` of L-BFGS from the most promising of `starts`, among which None stands for a quadratic."""
     x, values, gradients, floors = training
     known = np.isfinite(gradients).all(axis=1)
     depths = np.where(known, floors - values, np.inf)

@@ -36,18 +36,27 @@ class Arrays(NamedTuple):
 
 @compiled
 def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
-    net, by_theta = arrays.network, np.empty(len(theta))
-    (size, units), (count, squares) = net.mixing.shape, net.readout.shape
+    net = arrays.network
+    by_theta = np.empty(len(theta))
+    (size, units) = net.mixing.shape
+    (count, squares) = net.readout.shape
     room = np.empty((6, max(count, squares)))
-    features, powers, sums, tilted, residuals, pull = room[0], room[1], room[2], room[3], room[4], room[5]
+    features = room[0]
+    powers = room[1]
+    sums = room[2]
+    tilted = room[3]
+    residuals = room[4]
+    pull = room[5]
     features[0] = 1.0
     for k in range(units):
         sums[k], tilted[k] = 0.0, net.tilt[0, k]
     for i in range(size):
         here = theta[arrays.slots[i]]
         gap = (math.log(here) if arrays.logged[i] else here) - net.origin[i]
-        linear, power = gap * net.scale[i], math.exp(net.power[i] * gap)
-        features[1 + i], powers[i] = linear, power
+        linear = gap * net.scale[i]
+        power = math.exp(net.power[i] * gap)
+        features[1 + i] = linear
+        powers[i] = power
         for k in range(units):
             sums[k] += net.mixing[i, k] * power
             tilted[k] += net.tilt[1 + i, k] * linear
@@ -71,7 +80,8 @@ def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: boo
     for i in range(len(theta)):
         by_theta[i] = 0.0
     for i in range(size):
-        by_linear, by_power = pull[1 + i], 0.0
+        by_linear = pull[1 + i]
+        by_power = 0.0
         for k in range(units):
             by_linear += pull[1 + size + k] * tilted[k] * net.tilt[1 + i, k]
             by_power += pull[1 + size + k] * net.mixing[i, k]
@@ -82,7 +92,8 @@ def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: boo
 class Emulator:
     """Has as much of a solver's interface as a sampler uses."""
 
-    log_likelihood, is_compiled = _log_likelihood, True
+    log_likelihood = _log_likelihood
+    is_compiled = True
 
     def __init__(self, network: Network, slots: Ints, logged: Mask) -> None:
         self.arrays = Arrays(slots, logged, network)

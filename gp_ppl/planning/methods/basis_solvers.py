@@ -37,8 +37,9 @@ def _states(regression: Regression, markov: Sequence[int]) -> int:
 
 
 def _uneven_noise(regression: Regression) -> bool:
-    """Whether rows differ in noise in a way that changes with θ, which no fixed statistics can hold."""
-    observations, noise = regression.observations, regression.covariance.hyperparameters.fixed_theta()[-1]
+    """Return whether rows differ in noise in a way that changes with θ, which no fixed statistics can hold."""
+    observations = regression.observations
+    noise = regression.covariance.hyperparameters.fixed_theta()[-1]
     return observations.has_known_variance and not (noise == 0 and observations.known_variance.all())
 
 
@@ -49,7 +50,8 @@ def solver_for(regression: Regression, basis: Basis, markov: Sequence[int]) -> S
 
 
 def cost_of(regression: Regression, markov: Sequence[int], basis: Basis) -> float:
-    size, rank = len(basis), basis.likely_rank()
+    size = len(basis)
+    rank = basis.likely_rank()
     if markov or _uneven_noise(regression):
         return statespace_cost(regression.rows, _states(regression, markov), size, rank)
     nodes = min(regression.rows, 25 * size) if basis.static < size else 0
@@ -57,7 +59,7 @@ def cost_of(regression: Regression, markov: Sequence[int], basis: Basis) -> floa
 
 
 def storable(regression: Regression, markov: Sequence[int], cap: int) -> int:
-    """`cap`, or fewer functions if a gradient could not hold so many."""
+    """Return `cap`, or fewer functions if a gradient could not hold so many."""
     filtered = markov or _uneven_noise(regression)
     while (
         filtered
@@ -108,7 +110,7 @@ def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
 
 
 def is_markov(regression: Regression) -> bool:
-    """Whether the state-space solver is exact here, up to a series of harmonics."""
+    """Return whether the state-space solver is exact here, up to a series of harmonics."""
     rest = [regression.covariance.terms[t] for t in basis_terms(regression, markov_terms(regression.covariance))]
     return markov_obstacle(regression) is None and not any(
         f.expansion == Expansion.SINES for term in rest for f in term.factors
@@ -118,7 +120,7 @@ def is_markov(regression: Regression) -> bool:
 def measured_error(
     regression: Regression, solver: Solver, cloud: Cloud, level: Level = FIRST_LEVEL, size: int = 0
 ) -> Error:
-    """Against the exact GP where that is affordable, or else a basis well beyond `level` and `size`."""
+    """Measure against the exact GP where that is affordable, or else a basis well beyond `level` and `size`."""
     exact = is_markov(regression)
     if not exact and regression.rows <= base.EXACT_REFERENCE_ROWS:
         return base.dense_error(regression, solver, cloud)

@@ -26,7 +26,12 @@ from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.basis.functions import Basis
 
 _MOST_STEPS = 12
-_CHEAP = 200.0  # below this cost, accuracy is worth more than speed
+# Below this cost of a gradient, accuracy is worth more than speed, so the aim is this many times stricter.
+_CHEAP_US = 200.0
+_CHEAP_STRICTNESS = 4
+_FEWEST_FUNCTIONS = 16  # No budget cuts a basis further.
+_CAPPED_COST_RATIO = 8  # A basis that is cut short will probably fail, so "auto" tries it late.
+_SINGLE_VALUE_AIM = 0.01  # One log likelihood is cheap, so its error aims at this share of the tolerance.
 
 
 class _State(NamedTuple):
@@ -54,12 +59,17 @@ class BasisMethod(Method):
         return storable(regression, self._markov(regression), limits.REFINED_BASIS_FUNCTIONS)
 
     def _sized(self, sizer: Sizer, level: Level, budget: float) -> Sized:
-        """The basis of that level, cut to its weightiest functions where it would cost more than `budget`."""
-        regression, cap = sizer.regression, self._cap(sizer.regression)
+        """Return the basis of that level, cut to its weightiest functions where it would cost more than `budget`."""
+        regression = sizer.regression
+        cap = self._cap(sizer.regression)
         sized = sizer.size(level, cap)
-        while cap > 16 and (excess := cost_of(regression, self._markov(regression), sized.basis) / budget) > 1:
+        while cap > _FEWEST_FUNCTIONS:
+            excess = cost_of(regression, self._markov(regression), sized.basis) / budget
+            if not excess > 1:
+                break
+            # The cost grows at most as the cube of the size. Each step cuts at least a tenth.
             cap = int(min(cap, len(sized.basis)) * min(0.9, excess ** (-1 / 3)))
-            sized = sizer.size(level, max(cap, 16))
+            sized = sizer.size(level, max(cap, _FEWEST_FUNCTIONS))
         return sized
 
     def _plan(self, regression: Regression, level: Level, sized: Sized) -> Plan:
@@ -67,7 +77,8 @@ class BasisMethod(Method):
         return Plan(self, solver, None if sized.axes else NO_ERROR, _State(level, sized), not sized.axes)
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
-        fixed, terms = self._fixed(regression), regression.covariance.terms
+        fixed = self._fixed(regression)
+        terms = regression.covariance.terms
         factors = [f for t in basis_terms(regression, self._markov(regression)) for f in terms[t].factors if f.slots]
         if not all(fixed.harmonics if f.periods else fixed.m and (fixed.c or fixed.L) for f in factors):
             return None
@@ -79,7 +90,7 @@ class BasisMethod(Method):
 
     def estimate(self, regression: Regression, cloud: Cloud) -> float:
         sized = self._sized(self._sizer(regression, cloud), FIRST_LEVEL, np.inf)
-        return cost_of(regression, self._markov(regression), sized.basis) * (8 if sized.capped else 1)
+        return cost_of(regression, self._markov(regression), sized.basis) * (_CAPPED_COST_RATIO if sized.capped else 1)
 
     def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
         level = self._first_level()
@@ -97,7 +108,7 @@ class BasisMethod(Method):
         best = self._plan(regression, self._first_level(), self._sized(sizer, self._first_level(), budget))
         for step in range(_MOST_STEPS + 1):
             best = replace(best, error=self.measure(regression, best, cloud))
-            if best.excess <= (aim / 4 if best.solver.cost < _CHEAP else aim):
+            if best.excess <= (aim / _CHEAP_STRICTNESS if best.solver.cost < _CHEAP_US else aim):
                 return best
             better = self._step(regression, best, cloud, sizer, budget) if step < _MOST_STEPS else None
             if better is None:
@@ -106,7 +117,9 @@ class BasisMethod(Method):
         return replace(best, exhausted=best.excess > 1)
 
     def _step(self, regression: Regression, plan: Plan, cloud: Cloud, sizer: Sizer, budget: float) -> Plan | None:
-        (depth, width), current = plan.state
+        """Return the best of the next levels, or None if none is worth taking."""
+        depth, width = plan.state.level
+        current = plan.state.sized
         if current.capped or not depth:
             return None
         tried = [plan]
@@ -118,19 +131,20 @@ class BasisMethod(Method):
                     error = measured_error(regression, option.solver, cloud, plan.state.level, len(current.basis))
                     tried.append(replace(option, error=error))
             best = min(tried, key=lambda option: option.excess)
-            if best.excess < 0.7 * plan.excess:
+            if best.excess < PLANNING.stalled_error_share * plan.excess:
                 return best
+        if best is not plan:
+            return best
         # Errors of opposite sign can hide progress for a step, so a free basis keeps growing.
-        return (
-            None if len(tried) == 1 or (best is plan and any(sizer.fixed)) else best if best is not plan else tried[-1]
-        )
+        return None if len(tried) == 1 or any(sizer.fixed) else tried[-1]
 
     def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
-        return self.refine(regression, self.sketch(regression, cloud, np.inf), cloud, np.inf, aim=0.01)
+        return self.refine(regression, self.sketch(regression, cloud, np.inf), cloud, np.inf, aim=_SINGLE_VALUE_AIM)
 
     def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         level, sized = plan.state
-        error, by_rules = plan.error or NO_ERROR, None
+        error = plan.error or NO_ERROR
+        by_rules = None
         if any(axis["kind"] == "sine" for axis in sized.axes):
             markov = self._markov(regression)
             rules = Sizer(regression, basis_terms(regression, markov), cloud, Fixed()).size(

@@ -26,32 +26,33 @@ _SHORT = 0.1  # the quantile of the lengthscales that the knots are planned for
 _KNOTS_PER_LENGTHSCALE = 3
 _GROWTH = 1.5
 _DENSE_REFERENCE_ROWS = 600  # beyond this, twice the knots are the cheaper reference
-# Keeping every distinct input is exact and needs no check, which is worth so many times the cost.
-_EXACT_PREFERENCE = 2.0
 
 
 def _fits(solver: GroupedSolver, points: int = MOST_SHARED_POINTS) -> bool:
-    size, rows = solver.shared.size, len(solver.observations)
+    size = solver.shared.size
+    rows = len(solver.observations)
     return size <= points and 3 * size * rows <= limits.STORED_VALUES and solver.core.pair_count <= MOST_PAIRS
 
 
 def _cheapest(regression: Regression, theta: Floats | None, interpolating: bool = True) -> GroupedSolver | None:
-    """With knots for θ; without one, with the fewest."""
-    covariance, observations, options = regression.covariance, regression.observations, []
+    """Return the cheapest solver that fits, with enough knots for θ, or with the fewest if there is no θ."""
+    covariance = regression.covariance
+    observations = regression.observations
+    options = []
     for column in (*separating_columns(covariance), ABSENT):
         options.append(exact := GroupedSolver.of(covariance, observations, column, {}))
         if interpolating and exact.shared.size > _LEAST_KNOTS:
             knots = _knots_for(regression, covariance.only(exact.shared.terms).factors, theta)
             options.append(GroupedSolver.of(covariance, observations, column, knots))
-    return min(filter(_fits, options), key=lambda s: s.cost / _EXACT_PREFERENCE**s.shared.is_exact, default=None)
+    return min(
+        filter(_fits, options), key=lambda s: s.cost / PLANNING.exact_preference**s.shared.is_exact, default=None
+    )
 
 
 def _knots_for(regression: Regression, factors: Sequence[Factor], theta: Floats | None) -> dict[int, int]:
-    """From the shortest lengthscale or cycle along each input. Too few would take a wiggle for noise, and pass."""
-    knots, half_ranges = (
-        dict.fromkeys(regression.inputs.numeric, _LEAST_KNOTS),
-        regression.covariance.design.half_ranges,
-    )
+    """Count knots by each input's shortest lengthscale or cycle. Too few would take a wiggle for noise, and pass."""
+    knots = dict.fromkeys(regression.inputs.numeric, _LEAST_KNOTS)
+    half_ranges = regression.covariance.design.half_ranges
     for factor in factors:
         for i, column in enumerate(factor.columns):
             if theta is None or column not in knots or is_straight([factor], column):
@@ -71,7 +72,8 @@ def _finer(solver: GroupedSolver, factor: float) -> GroupedSolver:
 
 
 class Grouped(Method):
-    keyword, is_exact = "grouped", True
+    keyword = "grouped"
+    is_exact = True
 
     def suits(self, regression: Regression) -> bool:
         columns = regression.inputs.columns
@@ -137,7 +139,8 @@ class Grouped(Method):
     def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         solver = plan.solver
         assert isinstance(solver, GroupedSolver)
-        column, size = solver.core.column, solver.shared.size
+        column = solver.core.column
+        size = solver.shared.size
         blocks = "" if column == ABSENT else f" Each level of {regression.inputs.names[column]} is solved by itself."
         if solver.shared.is_exact:
             return Approximation(self.keyword, f"{reason}{blocks} Nothing is approximated.", size=size)

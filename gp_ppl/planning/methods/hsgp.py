@@ -51,7 +51,8 @@ class HSGP(BasisMethod):
     HSGP(m=40, c=1.5)
     """
 
-    keyword, takes_latent = "hsgp", True
+    keyword = "hsgp"
+    takes_latent = True
 
     def __init__(
         self,
@@ -78,7 +79,8 @@ class HSGP(BasisMethod):
         return FIRST_LEVEL if self._refines else RULES
 
     def _fixed(self, regression: Regression) -> Fixed:
-        count, values = len(regression.inputs.columns), []
+        count = len(regression.inputs.columns)
+        values = []
         for name, value in (("m", self.m), ("c", self.c), ("L", self.L)):
             if isinstance(value, list) and len(value) not in (1, count):
                 raise InputError(f"{name} has {len(value)} values. Give one, or {count}: one for each column of X.")
@@ -86,7 +88,8 @@ class HSGP(BasisMethod):
         return Fixed(values[0], values[1], values[2], self.harmonics)
 
     def obstacle(self, regression: Regression) -> str | None:
-        fixed, half_ranges = self._fixed(regression), regression.covariance.design.half_ranges
+        fixed = self._fixed(regression)
+        half_ranges = regression.covariance.design.half_ranges
         for term in regression.covariance.terms:
             rows = [row for factor in term.factors if factor.expansion == Expansion.SINES for row in factor.rows]
             for row in rows:

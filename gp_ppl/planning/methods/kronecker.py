@@ -14,7 +14,8 @@ _MOST_AUTOMATIC_COST = 2 * dense_cost(limits.AUTO_DENSE_ROWS, 2)
 
 
 def _fits(solver: KroneckerSolver) -> bool:
-    (first, second), extras = solver.core.shape, solver.core.gap_count + solver.shared.size
+    (first, second) = solver.core.shape
+    extras = solver.core.gap_count + solver.shared.size
     small = max(first, second) <= MOST_SIDE and extras <= MOST_EXTRAS
     return small and 4 * extras * first * second <= limits.STORED_VALUES and solver.is_usable
 
@@ -27,7 +28,8 @@ class Kronecker(Structured):
     )
 
     def options(self, regression: Regression) -> list[Solver]:
-        covariance, observations = regression.covariance, regression.observations
+        covariance = regression.covariance
+        observations = regression.observations
         if observations.on_disk or not has_simple_noise(regression):
             return []
         noise = regression.adjustment and regression.adjustment.noise

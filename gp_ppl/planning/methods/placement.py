@@ -28,16 +28,19 @@ def _candidates(regression: Regression) -> Floats:
 
 
 def greedy(regression: Regression, theta: Floats, count: int, first: Floats | None = None) -> Floats:
-    """After the points `first`, each time the row that the others explain least: a pivoted Cholesky factorisation.
+    """Add to the points `first` each row that the others explain least, by a pivoted Cholesky factorisation.
 
     Fewer than `count` come back once every row is explained.
     """
-    covariance, kept = regression.covariance, 0 if first is None else first.shape[1]
+    covariance = regression.covariance
+    kept = 0 if first is None else first.shape[1]
     x = _candidates(regression) if first is None else np.hstack([first, _candidates(regression)])
     design = covariance.design.at(x)
-    points, residual = embed(covariance.table, theta, design), covariance.variance(theta, design)
+    points = embed(covariance.table, theta, design)
+    residual = covariance.variance(theta, design)
     floor = jitter(covariance.table, theta)
-    factor, chosen = np.zeros((min(count, x.shape[1]), x.shape[1])), []
+    factor = np.zeros((min(count, x.shape[1]), x.shape[1]))
+    chosen = []
     for step, row in enumerate(factor):
         # Rounding must not decide between rows that tie, as all do at first.
         pivot = step if step < kept else int(np.argmax(residual >= residual.max() * (1 - 1e-9)))
@@ -68,7 +71,8 @@ def k_means(regression: Regression, theta: Floats, count: int) -> Floats:
 
 
 def best_random(regression: Regression, theta: Floats, count: int) -> Floats:
-    x, rng = _distinct_rows(regression), np.random.default_rng(0)
+    x = _distinct_rows(regression)
+    rng = np.random.default_rng(0)
     subsets = [
         take_columns(x, rng.choice(x.shape[1], min(count, x.shape[1]), replace=False)) for _ in range(_RANDOM_SUBSETS)
     ]
@@ -100,7 +104,8 @@ def optimised(regression: Regression, mode: Mode, x: Floats) -> tuple[Floats, Fl
 
     Returns the points and z.
     """
-    prior, size = regression.prior, len(mode.z)
+    prior = regression.prior
+    size = len(mode.z)
     scale = 0.1 * input_scales(regression, prior.thetas(mode.z[None])[0])
 
     def objective(u: Floats) -> tuple[float, Floats]:

@@ -8,6 +8,7 @@ move each boundary out in proportion to its lengthscale.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,24 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.solvers.basis.functions import Basis, Functions, log_variances
 
+# These two are from Riutort-Mayol and others (2023).
 _LEAST_C = 1.2
 _HARMONICS_RULE = 3.72
-_RULES_FLOOR = 128  # a term on one axis keeps the rules' functions, up to this many, even without weight
-_PROBES = np.unique(np.geomspace(1, 4 * limits.BASIS_FUNCTIONS, 120).astype(np.int64))
-_GRID_FACTOR = 25  # candidates examined for each function that may be kept
+_LARGEST_RULE = 1e6  # This keeps an order finite however short the lengthscale.
+_RULES_FLOOR = 128  # A term on one axis keeps the rules' functions, up to this many, even if they have no weight.
+
+_SHORT = 0.05  # The basis serves lengthscales between these quantiles of the cloud.
+_LONG = 0.95
+_NOISE_ROWS = 2000  # So many rows stand for all in the mean precision of the noise.
+_DEPTH_RATIO = 4  # Each level of depth keeps functions whose signal is this many times weaker.
+_HARMONICS_RATIO = 100  # A series of harmonics converges so fast that this much stricter a threshold is nearly free.
+_FIRST_MARGIN = 0.6  # The first level of width leaves this share of the rules' reach beyond the data.
+_MARGIN_GROWTH = 1.4
+_LONGEST_RATIO = 4  # The boundary serves no lengthscale beyond both the half-range and this multiple of the short one.
+
+_PROBES = np.unique(np.geomspace(1, 4 * limits.BASIS_FUNCTIONS, 120).astype(np.int64))  # These orders are tried.
+_GRID_FACTOR = 25  # So many candidates are examined for each function that may be kept.
+_GRID_SHRINKAGE = 0.9
 
 
 class Level(NamedTuple):
@@ -34,8 +48,8 @@ class Level(NamedTuple):
 
     @property
     def threshold(self) -> float:
-        """The least log signal-to-noise ratio of a function that is kept."""
-        return math.inf if self.depth == 0 else -(self.depth - 1) * math.log(4)
+        """Return the least log signal-to-noise ratio of a function that is kept."""
+        return math.inf if self.depth == 0 else -(self.depth - 1) * math.log(_DEPTH_RATIO)
 
 
 RULES = Level(0, 0)
@@ -71,26 +85,31 @@ class Sized(NamedTuple):
 
 
 class Sizer:
+    """The bases, at every level, for some `terms` of a kernel whose hyperparameters lie in `cloud`."""
+
     def __init__(self, regression: Regression, terms: Sequence[int], cloud: Cloud, fixed: Fixed) -> None:
-        self.regression, self.terms, self.cloud, self.fixed = regression, terms, cloud, fixed
-        self.table, self.half_ranges = regression.covariance.table, regression.covariance.design.half_ranges
-        self.long = cloud.quantile(0.95)
-        known = regression.observations.known_variance[random_rows(len(regression.observations), 2000)]
+        self.regression = regression
+        self.terms = terms
+        self.cloud = cloud
+        self.fixed = fixed
+        self.table = regression.covariance.table
+        self.half_ranges = regression.covariance.design.half_ranges
+        self.long = cloud.quantile(_LONG)
+        known = regression.observations.known_variance[random_rows(len(regression.observations), _NOISE_ROWS)]
         self.log_precisions = [
             math.log(regression.rows * np.mean(1 / (noise_variance(self.table, theta) + known)))
             for theta in cloud.thetas
         ]
 
     def size(self, level: Level, cap: int) -> Sized:
+        """Return the basis of that level, cut to its `cap` weightiest functions."""
         axes = {t: self._axes(t, level) for t in self.terms}
         half_width = np.zeros(len(self.table.axes))
-        for axis in (axis for own in axes.values() for axis in own):
+        for axis in chain.from_iterable(axes.values()):
             half_width[axis.place] = axis.half_width
-        terms, orders, ratios = (
-            [np.empty(0, np.int64)],
-            [np.empty((0, len(half_width)), np.int64)],
-            [np.empty(0)],
-        )
+        terms = [np.empty(0, np.int64)]
+        orders = [np.empty((0, len(half_width)), np.int64)]
+        ratios = [np.empty(0)]
         capped = False
         for t in self.terms:
             order, ratio, cut = self._functions(t, axes[t], half_width, level, cap)
@@ -98,7 +117,9 @@ class Sizer:
             orders.append(order)
             ratios.append(ratio)
             capped |= cut
-        term, order, ratio = np.concatenate(terms), np.vstack(orders), np.concatenate(ratios)
+        term = np.concatenate(terms)
+        order = np.vstack(orders)
+        ratio = np.concatenate(ratios)
         required = int(np.isposinf(ratio).sum())
         _require_allowed(required)
         kept = np.sort(np.argsort(-ratio, kind="stable")[: max(cap, required)])
@@ -107,7 +128,8 @@ class Sizer:
         return Sized(basis, capped or len(kept) < len(term), rows)
 
     def _typical(self) -> Floats:
-        hyperparameters, typical = self.regression.covariance.hyperparameters, self.cloud.thetas.min(axis=0)
+        hyperparameters = self.regression.covariance.hyperparameters
+        typical = self.cloud.thetas.min(axis=0)
         # A basis of a given size is used as it is, at any θ.
         typical[hyperparameters.slots_of("amplitude")] = (
             np.nan if self.fixed.m else self.long[hyperparameters.slots_of("amplitude")]
@@ -124,7 +146,7 @@ class Sizer:
             scales = self._scales(factor)
             for i, (short, long) in enumerate(scales.T):
                 if factor.expansion == Expansion.HARMONICS:
-                    rule = 2 * math.ceil(min(_HARMONICS_RULE / short, 1e6)) + 1
+                    rule = 2 * math.ceil(min(_HARMONICS_RULE / short, _LARGEST_RULE)) + 1
                     given = 2 * self.fixed.harmonics + 1 if self.fixed.harmonics else 0
                     axes.append(_Axis("harmonic", first + i, factor.rows[i], rule, given))
                 else:
@@ -132,21 +154,25 @@ class Sizer:
         return axes
 
     def _scales(self, factor: Factor) -> Floats:
-        """(2, rows): a short and a long lengthscale over the cloud."""
+        """Return a short and a long lengthscale over the cloud, with shape (2, axes)."""
         scales = [factor.scales(theta) for theta in self.cloud.thetas]
-        return np.quantile(scales, [0.05, 0.95], axis=0, weights=self.cloud.weights, method="inverted_cdf")
+        return np.quantile(scales, [_SHORT, _LONG], axis=0, weights=self.cloud.weights, method="inverted_cdf")
 
     def _sine_axis(self, factor: Factor, place: int, column: int, short: float, long: float, level: Level) -> _Axis:
-        (for_c, for_m), half_range, fixed = factor.rules, self.half_ranges[column], self.fixed
+        for_c, for_m = factor.rules
+        half_range = self.half_ranges[column]
+        fixed = self.fixed
         by_rules = half_width = max(_LEAST_C * half_range, for_c * long)
         if fixed.L or fixed.c:
             half_width = fixed.L[column] if fixed.L else fixed.c[column] * half_range  # type: ignore[index]
         elif level.width:
             # A long tail is mostly flat in the likelihood, and the constant function serves it.
-            reach = for_c * min(long, max(4 * short, half_range))
-            half_width = max(_LEAST_C * half_range, reach, half_range + 0.6 * reach * 1.4 ** (level.width - 1))
-        rule = math.ceil(min(for_m * half_width / short, 1e6))
-        given, compiled = fixed.m[column] if fixed.m else 0, factor.profile != Profile.IN_PYTHON
+            reach = for_c * min(long, max(_LONGEST_RATIO * short, half_range))
+            margin = _FIRST_MARGIN * reach * _MARGIN_GROWTH ** (level.width - 1)
+            half_width = max(_LEAST_C * half_range, reach, half_range + margin)
+        rule = math.ceil(min(for_m * half_width / short, _LARGEST_RULE))
+        given = fixed.m[column] if fixed.m else 0
+        compiled = factor.profile != Profile.IN_PYTHON
         return _Axis("sine", place, column, rule, given, half_width, by_rules, compiled)
 
     def _orders(self, axes: list[_Axis], grid: Ints) -> Ints:
@@ -159,7 +185,7 @@ class Sizer:
         return order
 
     def _log_ratios(self, t: int, axes: list[_Axis], half_width: Floats, grid: Ints) -> Floats:
-        """Each function's largest signal-to-noise ratio over the cloud, as a density, which L does not change."""
+        """Return each function's largest log signal-to-noise ratio over the cloud, as a density that L leaves alone."""
         functions = Functions(np.full(grid.shape[1], t), self._orders(axes, grid), half_width)
         pairs = zip(self.cloud.thetas, self.log_precisions, strict=True)
         ratios = np.max(
@@ -171,9 +197,8 @@ class Sizer:
     def _functions(
         self, t: int, axes: list[_Axis], half_width: Floats, level: Level, cap: int
     ) -> tuple[Ints, Floats, bool]:
-        """A term's orders, their ratios (infinite for those that must stay), and whether the grid was cut."""
-        # A series of harmonics converges so fast that a stricter threshold is nearly free.
-        threshold = level.threshold - (0 if any(axis.kind == "sine" for axis in axes) else math.log(100))
+        """Return a term's orders, their ratios (infinite for those that must stay), and whether the grid was cut."""
+        threshold = level.threshold - (0 if any(axis.kind == "sine" for axis in axes) else math.log(_HARMONICS_RATIO))
         free = np.array([not axis.given for axis in axes], dtype=bool)
         rules = np.array([axis.rule for axis in axes], dtype=np.int64)
         if level.depth:
@@ -189,7 +214,8 @@ class Sizer:
         cut = False
         while free.any() and math.prod(tops.tolist()) > max(_GRID_FACTOR * cap, given):
             widest = np.argmax(tops * free)
-            tops[widest], cut = tops[widest] * 0.9, True
+            tops[widest] = tops[widest] * _GRID_SHRINKAGE
+            cut = True
 
         grid = np.indices(tops.tolist()).reshape(len(axes), -1) + 1 if axes else np.empty((0, 1), np.int64)
         leading = np.where(free[:, None], grid, 1)
@@ -197,11 +223,14 @@ class Sizer:
         by_rules = np.sum(((leading - 1) / rules[:, None]) ** 2, axis=0) < 1
         ratios[(leading == 1).all(axis=0)] = np.inf
         kept = by_rules | (ratios > threshold)
-        grid, ratios = grid[:, kept], ratios[kept]
+        grid = grid[:, kept]
+        ratios = ratios[kept]
         for i in np.flatnonzero([level.depth and axis.has_constant and not axis.given for axis in axes]):
-            constants, first = grid[:, grid[i] == 1], ratios[grid[i] == 1]
+            constants = grid[:, grid[i] == 1]
+            first = ratios[grid[i] == 1]
             constants[i] = 0
-            grid, ratios = np.hstack([grid, constants]), np.concatenate([ratios, first])
+            grid = np.hstack([grid, constants])
+            ratios = np.concatenate([ratios, first])
         return self._orders(axes, grid), ratios, cut
 
     def _row(self, t: int, axis: _Axis, basis: Basis) -> dict[str, Any]:

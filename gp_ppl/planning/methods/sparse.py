@@ -28,7 +28,8 @@ _COUNTS = [16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, limits.REFINED_
 # Left to itself, a method stops adding points where a gradient would cost more than this.
 _SLOWEST = 40_000.0
 # With more rows than this a vain attempt takes seconds, so none is made if it would be this many nats short.
-_QUICK_ROWS, _HOPELESS = 1200, 3.0
+_QUICK_ROWS = 1200
+_HOPELESS = 3.0
 _STOCHASTIC_ROWS = 100_000  # beyond this, minibatches are cheaper than passes over all rows
 _PARAMETERS = """\
 inducing : int, array or DataFrame, optional
@@ -51,7 +52,8 @@ class Inducing(Method):
     def __init__(self, inducing: Any = None, *, selection: str = "optimize") -> None:
         if selection not in placement.SELECTIONS:
             raise unknown_name("selection", selection, placement.SELECTIONS)
-        self.inducing, self.selection = inducing, selection
+        self.inducing = inducing
+        self.selection = selection
         self._count = whole_number("inducing", inducing, 1) if np.isscalar(inducing) else None
         self._given = inducing is not None and self._count is None
 
@@ -102,7 +104,9 @@ class Inducing(Method):
 
     def _unexplained(self, regression: Regression, cloud: Cloud) -> float:
         """Roughly the nats by which the bound falls short with the most points that it would use."""
-        theta, covariance, count = cloud.quantile(0.5), regression.covariance, self._counts(regression, np.inf)[-1]
+        theta = cloud.quantile(0.5)
+        covariance = regression.covariance
+        count = self._counts(regression, np.inf)[-1]
         rows = np.random.default_rng(0).permutation(len(regression.observations))[: 2 * count + 200]
         design = take_columns(regression.observations.design, rows)
         gram = covariance.matrix(theta, design, design, compiled=False)
@@ -159,7 +163,8 @@ class Inducing(Method):
         return replace(plan, exhausted=self._given or hopeless)
 
     def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
-        x, error = plan.solver.saved()["inducing"], plan.error or NO_ERROR
+        x = plan.solver.saved()["inducing"]
+        error = plan.error or NO_ERROR
         exact = 'method="exact", ' if regression.rows <= limits.DENSE_ROWS else ""
         more = f"gp.{'SVGP' if self.keyword == 'svgp' else 'VFE'}(inducing={2 * x.shape[1]})"
         advice = f"Use more points, as in {more}, {exact}or a smoother kernel." if error.excess > 1 else ""
@@ -185,7 +190,8 @@ class VFE(Inducing):
     VFE(inducing=50)
     """
 
-    keyword, _variant = "vfe", inducing.VFE
+    keyword = "vfe"
+    _variant = inducing.VFE
     yields_to_exact = True
 
     def suits(self, regression: Regression) -> bool:
@@ -207,7 +213,8 @@ class FITC(Inducing):
     Snelson and Ghahramani (2006), Sparse Gaussian processes using pseudo-inputs.
     """
 
-    keyword, _variant = "fitc", inducing.FITC
+    keyword = "fitc"
+    _variant = inducing.FITC
 
 
 class DTC(Inducing):
@@ -222,7 +229,8 @@ class DTC(Inducing):
     Quiñonero-Candela and Rasmussen (2005), A unifying view of sparse approximate Gaussian process regression.
     """
 
-    keyword, _variant = "dtc", inducing.DTC
+    keyword = "dtc"
+    _variant = inducing.DTC
 
 
 class SoR(Inducing):
@@ -237,7 +245,8 @@ class SoR(Inducing):
     Quiñonero-Candela and Rasmussen (2005), A unifying view of sparse approximate Gaussian process regression.
     """
 
-    keyword, _variant = "sor", inducing.SOR
+    keyword = "sor"
+    _variant = inducing.SOR
 
 
 class SVGP(Inducing):
@@ -262,7 +271,8 @@ class SVGP(Inducing):
     Hensman, Fusi and Lawrence (2013), Gaussian processes for big data.
     """
 
-    keyword, _variant = "svgp", inducing.VFE
+    keyword = "svgp"
+    _variant = inducing.VFE
     DEFAULT_COUNT = 256
 
     def __init__(

@@ -13,7 +13,8 @@ from gp_ppl.solvers.statespace.terms import markov_terms
 
 
 class StateSpace(BasisMethod):
-    keyword, is_exact = "statespace", True
+    keyword = "statespace"
+    is_exact = True
 
     def _markov(self, regression: Regression) -> list[int]:
         return markov_terms(regression.covariance)

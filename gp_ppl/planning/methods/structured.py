@@ -22,7 +22,7 @@ class Structured(Method):
 
     @abstractmethod
     def options(self, regression: Regression) -> list[Solver]:
-        """Each way in which it can serve."""
+        """Return a solver for each way in which it can serve."""
 
     @abstractmethod
     def layout(self, solver: Solver) -> str:

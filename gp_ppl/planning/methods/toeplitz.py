@@ -20,7 +20,8 @@ class Toeplitz(Structured):
     )
 
     def options(self, regression: Regression) -> list[Solver]:
-        covariance, observations = regression.covariance, regression.observations
+        covariance = regression.covariance
+        observations = regression.observations
         by_level = regression.has_level_noise
         if observations.on_disk or by_level or regression.rows > limits.DENSE_ROWS or not has_simple_noise(regression):
             return []
@@ -32,7 +33,7 @@ class Toeplitz(Structured):
         return [s for s in solvers if s.is_usable and s.shared.size <= _MOST_SHARED]
 
     def pays(self, regression: Regression) -> bool:
-        """Whether "auto" takes it in the place of the dense solver.
+        """Return whether "auto" takes it in the place of the dense solver.
 
         It does not compete with a basis or a Kalman filter, which can draw at any number of points.
         """

@@ -31,9 +31,12 @@ _LEAST_AUTO_ROWS = 1200  # with fewer, checking it takes about as long as the ex
 _DENSE_PREDICTION_ROWS = 1000  # up to here one factorisation is cheaper than one for each cell
 _FEW_COORDINATES = 3
 _COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
-_SCOUTED_ROWS, _SCOUTED_MODES, _SUMMIT_ROWS = 10_000, 3, 2000
+_SCOUTED_ROWS = 10_000
+_SCOUTED_MODES = 3
+_SUMMIT_ROWS = 2000
 _SCOUTED_WITHIN = 20.0  # nats, which is wide since ten neighbours are coarse
-_SCOUTING_STEPS, _FIRST_STEP = 20, 0.1
+_SCOUTING_STEPS = 20
+_FIRST_STEP = 0.1
 _SAME_METRIC = 0.15  # the change in the log of a distance that is not worth new neighbours
 
 
@@ -61,7 +64,8 @@ class Vecchia(Method):
     Vecchia(neighbors=30)
     """
 
-    keyword, is_general = "vecchia", True
+    keyword = "vecchia"
+    is_general = True
     yields_to_exact = True
 
     def __init__(self, neighbors: int | None = None) -> None:
@@ -77,7 +81,7 @@ class Vecchia(Method):
         return len(regression.inputs.numeric) > 1
 
     def scout(self, regression: Regression, modes: Sequence[Mode]) -> Sequence[Mode]:
-        """A few hundred rows of a map show only its long range, which makes a small basis look sufficient."""
+        """Seek modes on more rows. The pilot's show only a map's long range, so a small basis looks sufficient."""
         if not (self.finds_rivals(regression) and len(regression.prior)):
             return modes
         some = _some_rows(regression, modes[0], _SCOUTED_ROWS)
@@ -85,7 +89,8 @@ class Vecchia(Method):
         first = _coarse_density(regression, some, modes[0])
         ends = sorted(parallel_map(lambda start: _briefly_climbed(first, start), modes), key=lambda end: -end.value)
         # Neighbours depend on the lengthscales, so they are found again. Short climbs show what is worth finishing.
-        density, probes = _coarse_density(regression, some, ends[0]), probes_around(regression, ends[0])
+        density = _coarse_density(regression, some, ends[0])
+        probes = probes_around(regression, ends[0])
         ends += parallel_map(lambda start: _briefly_climbed(density, start), probes)
         ends.sort(key=lambda end: -end.value)
         promising: list[Mode] = []
@@ -114,7 +119,7 @@ class Vecchia(Method):
         return old if old is not None and old.design is new.design and old.change_to(new) < _SAME_METRIC else new
 
     def _fewest(self, layout: Layout) -> int:
-        """In many dimensions near rows share few neighbours, so each costs more."""
+        """Estimate a gradient's cost. In many dimensions near rows share few neighbours, so each costs more."""
         return 20 if layout.metric.coordinates <= _FEW_COORDINATES else 10
 
     def _plan(self, solver: VecchiaSolver, error: Error | None = None) -> Plan:
@@ -129,8 +134,9 @@ class Vecchia(Method):
         return errors.likelihood_error(regression, _solver_of(plan), cloud)
 
     def _grown(self, regression: Regression, layout: Layout, cloud: Cloud, budget: float, least: int) -> Plan:
-        """The fewest neighbours that pass at the centre of the cloud, or else the most that are affordable."""
-        affordable, plan = min(budget, _SLOWEST / max(len(regression.prior), 4)), None
+        """Take the fewest neighbours that pass at the centre of the cloud, or else the most that are affordable."""
+        affordable = min(budget, _SLOWEST / max(len(regression.prior), 4))
+        plan = None
         for neighbors in [self.neighbors] if self.neighbors else [m for m in errors.NEIGHBORS if m >= least]:
             solver = VecchiaSolver(regression.observations, layout, neighbors, _WIDTHS[1])
             if plan is not None and solver.cost > affordable:
@@ -157,7 +163,7 @@ class Vecchia(Method):
     def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         solver = _solver_of(plan)
         error = plan.error or self.measure(regression, plan, cloud)
-        found = Approximation(
+        approximation = Approximation(
             self.keyword,
             reason,
             *error,
@@ -166,11 +172,11 @@ class Vecchia(Method):
         )
         exact = ', or method="exact"' if regression.rows <= limits.DENSE_ROWS else ""
         advice = f"More neighbours take longer and do better: try gp.Vecchia(neighbors={3 * solver.neighbors}){exact}."
-        return found if found.ok else replace(found, advice=advice)
+        return approximation if approximation.ok else replace(approximation, advice=advice)
 
 
 def rough_summit(regression: Regression) -> Mode:
-    """One short climb on a few thousand rows. Kernels with the same priors get the same rows and neighbours."""
+    """Climb briefly on a few thousand rows. Kernels with the same priors get the same rows and neighbours."""
     start = start_at(regression, regression.prior.typical)
     some = _some_rows(regression, start, _SUMMIT_ROWS)
     return climb(_coarse_density(regression, some, start), replace(start, root=_FIRST_STEP * start.root), 0.3)
@@ -188,7 +194,7 @@ def _coarse_density(regression: Regression, some: Observations, mode: Mode) -> D
 
 
 def _briefly_climbed(density: Density, start: Mode) -> Mode:
-    """From a start with no curvature of its own, in steps of about the posterior's width."""
+    """Climb from a start with no curvature of its own, in steps of about the posterior's width."""
     root = start.root * min(1.0, _FIRST_STEP / np.linalg.norm(start.root, axis=1).max())
     z, value, _ = maximise(density, start.z, root, _SCOUTING_STEPS, 0.3)
     return Mode(z, root, value)
@@ -200,8 +206,9 @@ def _solver_of(plan: Plan) -> VecchiaSolver:
 
 
 def _widened(regression: Regression, solver: VecchiaSolver, cloud: Cloud) -> tuple[VecchiaSolver, float]:
-    """With enough rows behind each prediction, and the error that is left."""
-    rows, many = regression.rows, solver.layout.metric.coordinates > _FEW_COORDINATES
+    """Return the solver with enough rows behind each prediction, and the error that is left."""
+    rows = regression.rows
+    many = solver.layout.metric.coordinates > _FEW_COORDINATES
     widths = [width for width in _WIDTHS if width >= solver.neighbors] or [solver.neighbors]
     if rows <= _DENSE_PREDICTION_ROWS or solver.neighbors >= rows - 1:
         widths = []

@@ -30,7 +30,7 @@ def _moved(regression: Regression, theta: Floats, step: Floats) -> Floats:
 
 
 def centre_of(regression: Regression, cloud: Cloud) -> Floats:
-    """The member nearest to the middle. With several modes an average could lie between them."""
+    """Return the member nearest to the middle. With several modes an average could lie between them."""
     points = _coordinates(regression, cloud.thetas)
     offsets = (points - cloud.weights @ points) / np.maximum(points.std(axis=0), 1e-12)
     return cloud.thetas[np.argmin(np.sum(offsets**2, axis=1).round(6))]
@@ -55,7 +55,7 @@ def _at_centre(regression: Regression, solver: Solver, cloud: Cloud) -> Evaluati
 
 
 def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, linear_beyond: float = 3.0) -> Error:
-    """Across a posterior the error is nearly linear in θ, so one gradient of each solver gives most of it.
+    """Measure the error mostly from one gradient of each solver, as it is nearly linear in θ across a posterior.
 
     Values at some of the cloud add the rest, unless the excess is already `linear_beyond`. With few enough rows
     for the exact GP, that is all of the cloud.
@@ -81,14 +81,15 @@ def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
 
 
 def _probes(regression: Regression) -> Floats:
-    """Rows of the data; and as many points with each input from another row, which fall in the gaps."""
-    x, rng = regression.x, np.random.default_rng(0)
+    """Return rows of the data, and as many points with each input from another row, which fall in the gaps."""
+    x = regression.x
+    rng = np.random.default_rng(0)
     mixed = np.take_along_axis(x, rng.integers(x.shape[1], size=(len(x), _PROBES)), axis=1)
     return regression.covariance.design.at(np.hstack([x[:, rng.integers(x.shape[1], size=_PROBES)], mixed]))
 
 
 def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, error: Error | None = None) -> float:
-    """The root mean square error in the function's mean and sd, in its sds, at the worse kind of probe.
+    """Return the root mean square error in the function's mean and sd, in its sds, at the worse kind of probe.
 
     The reference predicts from more rows. Given the likelihood's `error`, it also moves θ to undo that.
     """
@@ -105,10 +106,12 @@ def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
     # A cell holds about half as many rows again as its width.
     wider = _WIDER * solver.width
     exact = rows <= limits.DENSE_ROWS and rows**3 < 2 * _PROBES * (1.5 * wider) ** 3
-    design, terms = _probes(regression), range(len(regression.covariance.terms))
+    design = _probes(regression)
+    terms = range(len(regression.covariance.terms))
     expected = solver.with_counts(solver.neighbors, rows if exact else wider).marginals(target, design, terms)
-    found = solver.marginals(theta, design, terms)
+    marginals = solver.marginals(theta, design, terms)
     floor = 1e-9 * regression.covariance.variance(theta, design) + 1e-300
-    sd, expected_sd = np.sqrt(found.variance + floor), np.sqrt(expected.variance + floor)
-    squares = ((found.mean - expected.mean) ** 2 + (sd - expected_sd) ** 2) / expected_sd**2
+    sd = np.sqrt(marginals.variance + floor)
+    expected_sd = np.sqrt(expected.variance + floor)
+    squares = ((marginals.mean - expected.mean) ** 2 + (sd - expected_sd) ** 2) / expected_sd**2
     return float(np.sqrt(squares.reshape(2, -1).mean(axis=1).max()))
