@@ -22,15 +22,22 @@ from gp_ppl.posterior.draws import Evidence
 from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.progress import stage
 
-_ROUND = 1000  # points, or a fifth of those so far
-_BROAD_SHARE, _PATCH_SHARE, _EVEN_SHARE = 0.1, 0.25, 0.2  # of a round; the last is shared equally among the modes
-_PATCHES = 10  # narrower proposals in each round, where the weights are high
-_PATCH_VARIANCE, _WIDER = 0.5, 1.3  # as multiples of a mode's own
-_CURVATURE_DRAWS = 10  # that a mode's curvature counts for, beside the effective draws in it
-_APART = 6.0  # sds along the periods, beyond which a point is in a mode of its own
-_CHEAP_COST, _MOST_COST = 5e6, 2e8  # µs of exact values: spent freely, and at most
+_ROUND = 1000  # A round draws so many points, or a fifth of those so far.
+# These shares of a round go to the broad proposal, to the patches, and in equal parts to the modes.
+_BROAD_SHARE = 0.1
+_PATCH_SHARE = 0.25
+_EVEN_SHARE = 0.2
+_PATCHES = 10  # Each round has so many narrower proposals, where the weights are high.
+# These two scale a mode's own spread.
+_PATCH_VARIANCE = 0.5
+_WIDER = 1.3
+_CURVATURE_DRAWS = 10  # A mode's curvature counts for so many draws, beside the effective draws in it.
+_APART = 6.0  # A point that is so many sds away along the periods is in a mode of its own.
+# Exact values may take the first time freely, and never more than the second. Both are in microseconds.
+_CHEAP_COST = 5e6
+_MOST_COST = 2e8
 _MOST_POINTS = 60_000
-_CALL_COST = 100.0  # µs that Python adds to a value
+_CALL_COST = 100.0  # Python adds so many microseconds to a value.
 
 
 class Aliased(NamedTuple):

@@ -28,10 +28,13 @@ from gp_ppl.solvers.base import Solver
 _CHAINS = 4
 _ROUND = 240
 _MOST_ROUNDS = 25
-_PATCHES, _PATCH_POINTS, _PATCH_VARIANCE = 2, 30, 0.4  # of each round: narrower proposals at the heaviest points
-_FREEDOM = 8  # tails heavier than those of a posterior under log-normal priors
-_WIDER = 1.5  # than the curvature at the mode says, for the first round
-_CURVATURE_DRAWS = 25  # that the curvature counts for, beside the effective draws so far
+# Each round has a few narrower proposals at the heaviest points.
+_PATCHES = 2
+_PATCH_POINTS = 30
+_PATCH_VARIANCE = 0.4
+_FREEDOM = 8  # This gives heavier tails than those of a posterior under log-normal priors.
+_WIDER = 1.5  # The first round is this much wider than the curvature at the mode says.
+_CURVATURE_DRAWS = 25  # The curvature counts for so many draws, beside the effective draws so far.
 _AIM = 1.4 * TOLERANCES.least_ess  # of the weights, at which the chains usually pass
 
 

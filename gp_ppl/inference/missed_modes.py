@@ -11,9 +11,8 @@ from gp_ppl.planning.modes import Mode
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.priors.joint import JointPrior
 
-_LEAST_NEAREST = (
-    0.01  # If the chains sampled the heaviest mode, this share of the draws is nearer to it than to others.
-)
+# If the chains sampled the heaviest mode, this share of the draws is nearer to it than to others.
+_LEAST_NEAREST = 0.01
 
 
 def missed_modes(prior: JointPrior, modes: Sequence[Mode], points: Floats) -> list[str]:

@@ -35,7 +35,7 @@ class Expectation(NamedTuple):
     by_mean: Floats  # (latents, rows)
     by_variance: Floats
     information: Floats
-    by_parameters: Floats  # It is by the log of each of the likelihood's hyperparameters, and summed over the rows.
+    by_own: Floats  # It is by the log of each of the likelihood's hyperparameters, and summed over the rows.
 
 
 def expect(specification: Specification, rows: Ints, latents: Sequence[Moments], parameters: Floats) -> Expectation:

@@ -9,11 +9,15 @@ from gp_ppl.arrays import Floats, Mask
 from gp_ppl.inference.emulator.network import Network
 from gp_ppl.optimise import minimise
 
-_TAIL_SHARE = 0.25  # of the points at each end of a coordinate, whose slopes show whether it goes flat
-_FLAT_RATIO, _FLAT_SD = 3.0, 0.5  # between those slopes; and the least spread over which it can go flat
-_FLAT_LENGTH_SD = 0.25  # the same for a lengthscale, which always does so in the end
-_STAGE = 150  # steps, after which the features are whitened again
-_RIDGE = 0.1  # of that whitening
+# The slopes at this share of the points, at each end of a coordinate, show whether the likelihood goes flat along it.
+_TAIL_SHARE = 0.25
+# It does if they differ by this ratio, and the points have this sd. Less will do for a lengthscale, which always does.
+_FLAT_RATIO = 3.0
+_FLAT_SD = 0.5
+_FLAT_LENGTH_SD = 0.25
+# After so many steps the features are whitened again, with this ridge.
+_STAGE = 150
+_RIDGE = 0.1
 _DECAY = 0.03  # towards the weights at the start of a stage
 _SOFTNESS = 3.0  # nats: below its floor a value counts by the log of its depth in these units
 _FARTHEST = 30.0  # in sds or in logs, so that no point overflows single precision
@@ -42,7 +46,7 @@ def _softened(values: Floats, floors: Floats) -> tuple[Floats, Floats]:
 
 
 def _inputs(net: Network, x: Floats) -> tuple[Floats, Floats]:
-    """1 and the linear features; and the powers that hidden units add up."""
+    """Return 1 with the linear features, and the powers that hidden units add up."""
     gaps = x - net.origin
     linear = np.clip(gaps * net.scale, -_FARTHEST, _FARTHEST)
     return np.column_stack([np.ones(len(x)), linear]), np.exp(np.minimum(net.power * gaps, _FARTHEST))
