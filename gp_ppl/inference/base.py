@@ -49,6 +49,8 @@ class Inference(ABC):
     Planning is deterministic and done once, when it is first needed.
     """
 
+    passes = 3  # of the solver for one value of the log posterior, as a rule
+
     def __init__(
         self, specification: Specification, method: Method | None, candidates: Sequence[Sequence[Method]]
     ) -> None:
@@ -60,7 +62,7 @@ class Inference(ABC):
         run = new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
-            effort.announce_outlook(self.specification, self.candidates[0], settings)
+            effort.announce_outlook(self.specification.regression(), self.candidates[0], self.passes, settings)
             return _with_doubts(self.sample_as(settings, run))
 
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:

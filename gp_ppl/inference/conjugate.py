@@ -61,6 +61,8 @@ class _Hyperparameters(Problem):
 class ConjugateInference(Inference):
     """The solver gives the marginal likelihood itself."""
 
+    passes = 1
+
     @cached_property
     def prepared(self) -> Prepared:
         regression = self.specification.regression()

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
-from gp_ppl.model.regression import Density
-from gp_ppl.model.specification import Specification
+from gp_ppl.model.regression import Density, Regression
 from gp_ppl.native.threads import available_cores
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Objective, rough_cloud
@@ -18,7 +17,8 @@ from gp_ppl.progress import announce
 _PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
 _COMPILING = 10.0  # seconds that compiling a solver is taken to cost, spread over the fits that follow
 _LATENT_DIMENSIONS = 8
-_QUICKLY_PLANNED_ROWS, _PLANNING_GRADIENTS, _SWEEPS = 800, 300, 3
+_QUICKLY_PLANNED_ROWS = 800
+_PLANNING_GRADIENTS = 300
 _GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
 
@@ -49,16 +49,18 @@ def is_quick(density: Density, settings: nuts.Settings) -> bool:
     return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < SAMPLING.long_wait_seconds
 
 
-def announce_outlook(specification: Specification, methods: Sequence[Method], settings: nuts.Settings) -> None:
-    """A first estimate, before the planning that would take part of the time itself."""
-    regression = specification.regression()
+def announce_outlook(regression: Regression, methods: Sequence[Method], passes: int, settings: nuts.Settings) -> None:
+    """A first estimate, before the planning that would take part of the time itself.
+
+    One value of the log posterior takes so many `passes` of the solver.
+    """
     if not settings.progress or regression.rows < _QUICKLY_PLANNED_ROWS or not len(regression.prior):
         return
     cloud = rough_cloud(regression, [start_at(regression, regression.prior.typical)])
     # Before the mode is known a basis looks smaller than it will be, unless there is only one input.
     sure = [method for method in methods if method.is_exact or method.is_general or len(regression.x) == 1]
     cost = min(method.estimate(regression, cloud) for method in sure or methods)
-    cost, size = cost * (1 if specification.conjugate else _SWEEPS), len(regression.prior)
+    cost, size = cost * passes, len(regression.prior)
     sampling = (nuts_seconds if settings.sampler == "nuts" else emulator_seconds)(cost, size, settings)
     announce_seconds(1e-6 * cost * _PLANNING_GRADIENTS + sampling, settings)
 

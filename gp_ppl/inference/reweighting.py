@@ -40,12 +40,12 @@ class _Source(NamedTuple):
 
 def _log_likelihoods(draws: Draws, used: Ints) -> Floats:
     gp = draws.latent()
-    return np.array(parallel_map(lambda draw: gp.conditioned(draw).value(gp.thetas[draw]), used))
+    return np.array(parallel_map(lambda draw: gp.factorised(draw).log_likelihood, used))
 
 
 def _source(draws: Draws, rows: Mask) -> _Source:
     used = evenly_spaced(len(draws), _WEIGHED_DRAWS)
-    usable = draws.specification.conjugate and not draws.run.is_point_estimate
+    usable = draws.marginal_solver is not None and not draws.run.is_point_estimate
     return _Source(draws, rows, used, _log_likelihoods(draws, used) if usable else None)
 
 

@@ -1,8 +1,9 @@
 """Observations that depend on θ: y less a mean with parameters, and a noise for each level of a column."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,8 @@ from gp_ppl.priors.forms import REAL
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 from gp_ppl.priors.joint import JointPrior, quartiles
 from gp_ppl.priors.prior import Prior, own_support
-from gp_ppl.solvers.base import Cavities, Evaluation, Moments, Solver
+from gp_ppl.solvers.base import Evaluation, FactorisingSolver, Moments, Solver
+from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
 
 _TRIED, _TRIAL_ROWS, _KEPT = 500, 2000, 4  # prior draws of a mean's parameters, of which the best start the search
@@ -139,7 +141,7 @@ class Adjustment:
         return replace(self, reference=theta)
 
 
-class AdjustedSolver(Solver):
+class AdjustedSolver(FactorisingSolver):
     """Any solver, on the observations that each θ implies. Its predictions are of the GP alone."""
 
     def __init__(self, inner: Solver, adjustment: Adjustment) -> None:
@@ -168,47 +170,80 @@ class AdjustedSolver(Solver):
         return [(where, AdjustedSolver(s, self.adjustment)) for where, s in self.inner.serving(thetas, design)]
 
     def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
-        moved, (mean, noise) = (
-            self.adjustment.moved(self.observations, theta),
-            (self.adjustment.mean, self.adjustment.noise),
-        )
-        if not np.isfinite(moved.y).all():
-            return Evaluation(-np.inf, np.zeros(len(theta)), np.zeros(len(moved)))
-        solver = self.inner.on(moved)
-        if with_gradient and noise is not None:
-            found, by_variance = solver.with_variance_gradient(theta)
-        else:
-            found = (solver.for_any_y() if with_gradient else solver).evaluate(theta, with_gradient)
-        if with_gradient and np.isfinite(found.value):
-            if mean is not None:
-                mean.pullback(theta, moved.design, -found.by_y, found.by_theta)
-            if noise is not None:
-                by_level = np.bincount(noise.places(moved.design), by_variance, len(noise.slots) + 1)[:-1]
-                found.by_theta[list(noise.slots)] += 2 * theta[list(noise.slots)] ** 2 * by_level
-        return found
+        factorisation = self.factorise(theta)
+        if with_gradient:
+            return factorisation.gradient(by_variance=False)[0]
+        return Evaluation(factorisation.log_likelihood, np.zeros(len(theta)), np.zeros(len(self.observations)))
 
-    def cavities(self, theta: Floats) -> Cavities:
-        inner, shift = self.inner.cavities(theta), self.adjustment.shift(theta, self.observations.design)
-
-        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            value, left_out = inner(y - shift, variance)
-            return value, Moments(left_out.mean + shift, left_out.variance)
-
-        return given
-
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
-        mean, variance = self._at(theta).leave_one_out(theta, rows)
-        return Moments(mean + self.adjustment.shift(theta, self.observations.design)[rows], variance)
-
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        return self._at(theta).marginals(theta, design, terms)
-
-    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
+    def factorise(self, theta: Floats) -> Factorisation:
         shift = self.adjustment.shift(theta, self.observations.design)
-        return self._at(theta).marginals_for_each(theta, design, terms, ys - shift)
-
-    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
-        return self._at(theta).draw(theta, design, terms, rng, count)
+        if not np.isfinite(shift).all():
+            return _Impossible(self, theta)
+        return _Shifted(self, theta, self._at(theta).factorise(theta), shift)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         return self._at(theta).simulate(theta, rng) + self.adjustment.shift(theta, self.observations.design)
+
+
+class _Impossible(Factorisation):
+    """The user's mean is not finite at this θ."""
+
+    log_likelihood = -np.inf
+
+    def gradient(self, by_variance: bool = True) -> tuple[Evaluation, Floats]:
+        by_rows = np.zeros(len(self.solver.observations))
+        return Evaluation(-np.inf, np.zeros(len(self.theta)), by_rows), by_rows
+
+    def observing(self, y: Floats, known_variance: Floats) -> Factorisation:
+        return self
+
+    def _refuse(self, *question: object) -> NoReturn:
+        raise InputError("The mean function is not finite at these values of its parameters. Narrow their priors.")
+
+    leave_one_out = marginals = marginals_for_each = sample = _refuse  # type: ignore[assignment]
+
+
+class _Shifted(Factorisation):
+    """`inner` sees y less `shift`, the change in the mean since the reference."""
+
+    solver: AdjustedSolver
+
+    def __init__(self, solver: AdjustedSolver, theta: Floats, inner: Factorisation, shift: Floats) -> None:
+        super().__init__(solver, theta)
+        self.inner = inner
+        self._shift = shift
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self.inner.log_likelihood
+
+    def gradient(self, by_variance: bool = True) -> tuple[Evaluation, Floats]:
+        theta = self.theta
+        design = self.solver.observations.design
+        mean = self.solver.adjustment.mean
+        noise = self.solver.adjustment.noise
+        evaluation, by_rows = self.inner.gradient(by_variance or noise is not None)
+        if not np.isfinite(evaluation.value):
+            return evaluation, by_rows
+        if mean is not None:
+            mean.pullback(theta, design, -evaluation.by_y, evaluation.by_theta)
+        if noise is not None:
+            by_level = np.bincount(noise.places(design), by_rows, len(noise.slots) + 1)[:-1]
+            evaluation.by_theta[list(noise.slots)] += 2 * theta[list(noise.slots)] ** 2 * by_level
+        return evaluation, by_rows
+
+    def observing(self, y: Floats, known_variance: Floats) -> Factorisation:
+        return _Shifted(self.solver, self.theta, self.inner.observing(y - self._shift, known_variance), self._shift)
+
+    def leave_one_out(self, rows: Ints) -> Moments:
+        mean, variance = self.inner.leave_one_out(rows)
+        return Moments(mean + self._shift[rows], variance)
+
+    def marginals(self, query: Query) -> Moments:
+        return self.inner.marginals(query)
+
+    def marginals_for_each(self, query: Query, ys: Floats) -> Moments:
+        return self.inner.marginals_for_each(query, ys - self._shift)
+
+    def sample(self, query: Query, rng: np.random.Generator, count: int) -> Floats:
+        return self.inner.sample(query, rng, count)

@@ -63,7 +63,7 @@ class NoiseDensity:
             if not np.isfinite(variance.sum() + noise.log_density):
                 return _Found(-np.inf, first, second, z)
             held = Observations(self._solver.observations.design, whole.residual, variance)
-            found, by_variance = self._regression.adjusted(self._solver.on(held)).with_variance_gradient(first)
+            found, by_variance = self._regression.adjusted(self._solver.on(held)).factorise(first).gradient()
             by_noise = 2 * variance * by_variance
             by_z, by_gram, by_projection = noise.pullback(by_noise)
             by_second = root.pullback(second, noise.factor, by_gram, by_projection, noise.v, by_noise)

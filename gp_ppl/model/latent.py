@@ -98,7 +98,7 @@ class LatentDensity:
     def __init__(self, specification: Specification, roots: Sequence[SquareRoot], informed: Sequence[Ints]) -> None:
         self.informed = informed
         self.specification, self.roots, self.priors = specification, roots, specification.priors
-        self.means = [regression.mean(regression.x) for regression in specification.regressions]
+        self.means = [regression.mean_at_rows for regression in specification.regressions]
         self.residual = specification.observation.y - self.means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]

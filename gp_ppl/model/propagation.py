@@ -88,9 +88,9 @@ class Propagation:
     def regression(self) -> Regression:
         return self.specification.regressions[self.gp]
 
-    @cached_property
+    @property
     def known_mean(self) -> Floats:
-        return self.regression.mean(self.regression.x)
+        return self.regression.mean_at_rows
 
     def for_sampling(self) -> Density:
         """Optimisers and curvatures need precise gradients. A sampler does not, since values correct it."""
@@ -102,8 +102,8 @@ class Propagation:
 
     def starting_from(self, sites: Moments) -> "Propagation":
         moved = replace(self, solver=self.given(sites))
-        # Neither depends on the sites, and a prediction comes here for every draw.
-        vars(moved).update(prior=self.prior, known_mean=self.known_mean)
+        # The prior does not depend on the sites, and a prediction comes here for every draw.
+        vars(moved).update(prior=self.prior)
         return moved
 
     def term(self, parameters: Floats) -> Term:
@@ -114,13 +114,17 @@ class Propagation:
     def converge(self, theta: Floats, tolerance: float = _VALUE_TOLERANCE) -> Converged | None:
         """None where it cannot be computed."""
         own, parameters = self.prior.split(theta)
-        cavities_given = self.regression.adjusted(self.solver).cavities(own)
+        factorisation = self.regression.adjusted(self.solver).factorise(own)
         held, noise = self.solver.observations, self.solver.noise_variance(own)
         sites, step, last = Moments(held.y, held.known_variance), 1.0, np.zeros((2, len(held)))
         with np.errstate(all="ignore"):
             term = self.term(parameters)
             for sweep in range(_MOST_SWEEPS):
-                value, left_out = cavities_given(*sites)
+                given_sites = factorisation.observing(*sites)
+                value = given_sites.log_likelihood
+                if not np.isfinite(value):
+                    return None
+                left_out = given_sites.leave_one_out(np.arange(len(held)))
                 cavities = Moments(left_out.mean, np.maximum(left_out.variance - sites.variance, noise))
                 marginals = _product(cavities, sites)
                 tilted = tilt(term, cavities, marginals)

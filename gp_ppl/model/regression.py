@@ -35,6 +35,11 @@ class Regression:
         """The points of the whole problem, as `Dataset.x` holds them."""
         return self.covariance.design.x
 
+    @cached_property
+    def mean_at_rows(self) -> Floats:
+        """The known mean at each training row."""
+        return self.mean(self.x)
+
     @property
     def rows(self) -> int:
         return self.observations.total_rows

@@ -109,6 +109,11 @@ class Draws:
     def flat(self, group: int) -> Floats:
         return self.thetas[group].reshape(len(self), -1)
 
+    @cached_property
+    def marginal_solver(self) -> Solver | None:
+        """The solver whose log likelihood is that of the data themselves. Only normal noise has one."""
+        return self.specification.regression().adjusted(self.solvers[0]) if self.specification.conjugate else None
+
     def log_marginal_likelihood(self, draw: int) -> float:
         """Return log p(y | θ) at one draw under normal noise, in the user's units."""
         gp = self.latent()
@@ -156,7 +161,7 @@ class Draws:
     @cached_property
     def predictive(self) -> Predictive:
         """The distribution of observations."""
-        kind = NormalNoise if self.specification.conjugate else ThroughLikelihood
+        kind = ThroughLikelihood if self.marginal_solver is None else NormalNoise
         return kind(self.specification.observation, self.gps, self.flat(-1))
 
     @cached_property
@@ -182,4 +187,4 @@ class Draws:
             return SkewCorrected.of(by_sites) if self.anchors.skewed and values is not None else by_sites
         if values is not None:
             return Sampled(*common, values)
-        return LatentPosterior(*common) if self.specification.conjugate else ByFixedSites(*common)
+        return ByFixedSites(*common) if self.marginal_solver is None else LatentPosterior(*common)

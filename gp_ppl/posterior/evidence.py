@@ -70,7 +70,7 @@ def _of_modelled_y(draws: Draws) -> Evidence:
         return Evidence(regression.adjusted(solver).value(draws.flat(0)[0]), 0.0, solver.is_bound)
     if draws.shape[1] < LEAST_DRAWS:
         raise InputError(f"The evidence needs at least {LEAST_DRAWS} draws a chain. Raise draws.")
-    if not draws.specification.conjugate:
+    if draws.marginal_solver is None:
         raise InputError("The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead.")
     density, symmetry = regression.density(solver), regression.symmetry
 

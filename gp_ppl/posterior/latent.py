@@ -19,6 +19,7 @@ from gp_ppl.native.threads import parallel_map
 from gp_ppl.policy import MIXING, TOLERANCES
 from gp_ppl.posterior.anchors import Anchors, Carrier
 from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
 
 CHUNK_CELLS = 2**22  # So many draws times points take 32 MB each for the means and the variances.
@@ -67,6 +68,10 @@ class LatentPosterior:
         observations = self.observations_at(draw)
         return solver if observations is None else solver.on(observations)
 
+    def factorised(self, draw: int, solver: Solver | None = None) -> Factorisation:
+        """Return the GP given one draw."""
+        return self.conditioned(draw, solver).factorise(self.thetas[draw])
+
     def terms(self, component: str | None) -> Sequence[int]:
         """Return the positions of a component's terms, or of all."""
         covariance = self.regression.covariance
@@ -78,50 +83,58 @@ class LatentPosterior:
         renamed = tuple(replace(term, component=MEAN if t in terms else "") for t, term in enumerate(covariance.terms))
         return replace(self, regression=replace(self.regression, covariance=replace(covariance, terms=renamed)))
 
+    def query(self, x: Floats, component: str | None = None) -> Query:
+        """Return the question about the GP, or one component, at some points."""
+        return Query(self.regression.covariance.design.at(x), self.terms(component))
+
     def marginals(self, x: Floats, draws: Ints, component: str | None = None) -> Moments:
         """Return the (draws, points) means and variances of the GP, or of one component."""
-        design = self.regression.covariance.design.at(x)
-        terms = self.terms(component)
-        mean, variance = np.zeros((2, len(draws), x.shape[1]))
-
-        def fill(solver: Solver, served: Mask, points: Floats, rows: Ints) -> None:
-            """Fill in some `rows` of the result, whose draws share their hyperparameters."""
-            first = draws[rows[0]]
-            conditioned = self.conditioned(first, solver)
-            if len(rows) == 1:
-                mean[rows[0], served], variance[rows[0], served] = conditioned.marginals(
-                    self.thetas[first], points, terms
-                )
-                return
-            ys = np.array([each.y for each in map(self.observations_at, draws[rows]) if each is not None])
-            cells = np.ix_(rows, served)
-            mean[cells], variance[cells] = conditioned.marginals_for_each(self.thetas[first], points, terms, ys)
-
-        twins = np.arange(len(draws)) if self.twins is None else self.twins[draws]
-        order = np.argsort(twins, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(twins[order])) + 1)
-        for served, solver in self.solver.serving(self.thetas, design):
-            if terms and served.any():
-                parallel_map(partial(fill, solver, served, take_columns(design, served)), groups)
+        mean, variance = self.marginals_of(self.query(x, component), draws)
         mean += self._known_mean(x, draws, component)
         return Moments(mean, variance)
 
     def sample(self, x: Floats, draws: Ints, seed: int | np.random.Generator, component: str | None = None) -> Floats:
         """Return (draws, points) joint values: one function for each of `draws`, which may repeat."""
-        design = self.regression.covariance.design.at(x)
-        terms = self.terms(component)
-        _, solver = self.solver.serving(self.thetas, design)[-1]
-        functions = np.zeros((len(draws), x.shape[1]))
+        functions = self.sample_of(self.query(x, component), draws, np.random.default_rng(seed))
+        return functions + self._known_mean(x, draws, component)
+
+    def marginals_of(self, query: Query, draws: Ints) -> Moments:
+        """Return `marginals` of any terms at any design, without the known mean."""
+        mean, variance = np.zeros((2, len(draws), query.design.shape[1]))
+
+        def fill(solver: Solver, served: Mask, part: Query, rows: Ints) -> None:
+            """Fill in some `rows` of the result, whose draws share their hyperparameters."""
+            factorisation = self.factorised(draws[rows[0]], solver)
+            if len(rows) == 1:
+                mean[rows[0], served], variance[rows[0], served] = factorisation.marginals(part)
+                return
+            ys = np.array([each.y for each in map(self.observations_at, draws[rows]) if each is not None])
+            cells = np.ix_(rows, served)
+            mean[cells], variance[cells] = factorisation.marginals_for_each(part, ys)
+
+        twins = np.arange(len(draws)) if self.twins is None else self.twins[draws]
+        order = np.argsort(twins, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(twins[order])) + 1)
+        for served, solver in self.solver.serving(self.thetas, query.design):
+            if query.terms and served.any():
+                part = Query(take_columns(query.design, served), query.terms)
+                parallel_map(partial(fill, solver, served, part), groups)
+        return Moments(mean, variance)
+
+    def sample_of(self, query: Query, draws: Ints, rng: np.random.Generator) -> Floats:
+        """Return `sample` of any terms at any design, without the known mean."""
+        _, solver = self.solver.serving(self.thetas, query.design)[-1]
+        functions = np.zeros((len(draws), query.design.shape[1]))
         distinct = np.unique(draws)
 
         def fill(task: tuple[int, np.random.Generator]) -> None:
-            draw, rng = task
+            draw, own_rng = task
             rows = draws == draw
-            functions[rows] = self.conditioned(draw, solver).draw(self.thetas[draw], design, terms, rng, rows.sum())
+            functions[rows] = self.factorised(draw, solver).sample(query, own_rng, rows.sum())
 
-        if terms and x.shape[1]:
-            parallel_map(fill, zip(distinct, np.random.default_rng(seed).spawn(len(distinct)), strict=True))
-        return functions + self._known_mean(x, draws, component)
+        if query.terms and functions.size:
+            parallel_map(fill, zip(distinct, rng.spawn(len(distinct)), strict=True))
+        return functions
 
     def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
         """Return (draws, rows) normal distributions from which each row's term for PSIS-LOO follows.
@@ -131,15 +144,11 @@ class LatentPosterior:
         mean, variance = np.empty((2, len(draws), len(rows)))
 
         def fill(i: int) -> None:
-            mean[i], variance[i] = self.conditioned(draws[i]).leave_one_out(self.thetas[draws[i]], rows)
+            mean[i], variance[i] = self.factorised(draws[i]).leave_one_out(rows)
 
         parallel_map(fill, range(len(draws)))
-        mean += self._mean_at_rows[rows]
+        mean += self.regression.mean_at_rows[rows]
         return Moments(mean, variance)
-
-    @cached_property
-    def _mean_at_rows(self) -> Floats:
-        return self.regression.mean(self.regression.x)
 
     def _known_mean(self, x: Floats, draws: Ints, component: str | None) -> Floats:
         return self.regression.mean_at(x, self.thetas[draws]) if component in (None, MEAN) else np.zeros(x.shape[1])
@@ -178,7 +187,7 @@ class Sampled(LatentPosterior):
 
     def observations_at(self, draw: int) -> Observations:
         held = self.solver.observations
-        return Observations(held.design, self.values[draw] - self._mean_at_rows, held.known_variance)
+        return Observations(held.design, self.values[draw] - self.regression.mean_at_rows, held.known_variance)
 
     def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
         return _points(self.values[np.ix_(draws, rows)])
@@ -234,8 +243,8 @@ class BySites(LatentPosterior):
 
     def _own_cavities(self, rows: Ints, draw: int) -> Moments:
         sites = self.observations_at(draw)
-        mean, variance = self.solver.on(sites).leave_one_out(self.thetas[draw], rows)
-        return _less_sites(Moments(mean + self._mean_at_rows[rows], variance), sites.known_variance[rows])
+        mean, variance = self.solver.on(sites).factorise(self.thetas[draw]).leave_one_out(rows)
+        return _less_sites(Moments(mean + self.regression.mean_at_rows[rows], variance), sites.known_variance[rows])
 
     def _cavities(self, places: Ints, rows: Ints) -> Moments:
         site_variances = self.anchors.sites[self.propagation.gp, :, 1][np.ix_(places, rows)]
@@ -275,7 +284,7 @@ class SkewCorrected(LatentPosterior):
         """The (draws, rows) values as they were drawn, before they were carried, less the known mean."""
         by_sites = self.by_sites
         assert by_sites.values is not None
-        values = by_sites.values - self._mean_at_rows
+        values = by_sites.values - self.regression.mean_at_rows
         if not by_sites.anchors.are_carried:
             return values
         return by_sites.carrier.functions(by_sites.anchors.marginals(by_sites.propagation.gp), values, backwards=True)

@@ -48,10 +48,10 @@ def _jitter_as_noise(draws: Draws) -> list[str]:
     held, floor = regression.observations, jitter(regression.covariance.table, theta)
     visible, rows = _VISIBLE * np.std(held.y), random_rows(len(held), _ROWS)
     quiet = rows[theta[-1] ** 2 + held.known_variance[rows] < floor]
-    if not draws.specification.conjugate or not len(quiet) or not visible:
+    if draws.marginal_solver is None or not len(quiet) or not visible:
         return []
     try:
-        mean, variance = draws.latent().solver.leave_one_out(theta, quiet)
+        mean, variance = draws.marginal_solver.factorise(theta).leave_one_out(quiet)
     except InputError:
         return []
     misfit = floor * np.abs(held.y[quiet] - mean) / variance

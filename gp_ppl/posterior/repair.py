@@ -30,12 +30,13 @@ class _Exact(NamedTuple):
 
 def _exact(draws: Draws, rows: Ints) -> _Exact | None:
     regression, solver = draws.specification.regression(), draws.solvers[0]
-    if draws.specification.conjugate and not solver.observations.on_disk and not draws.run.settings.get("edits"):
-        adjusted, y = regression.adjusted(solver), solver.observations.y[rows]
+    adjusted = draws.marginal_solver
+    if adjusted is not None and not solver.observations.on_disk and not draws.run.settings.get("edits"):
+        y = solver.observations.y[rows]
 
         def at(theta: Floats) -> Floats:
-            value, left_out = adjusted.value_and_left_out(theta, rows)
-            return np.array([value, *normal_log_density(y, *left_out)])
+            factorisation = adjusted.factorise(theta)
+            return np.array([factorisation.log_likelihood, *normal_log_density(y, *factorisation.leave_one_out(rows))])
 
         return _Exact(regression.prior, at, 1.5 * adjusted.cost)
     if draws.anchors is None or len(draws.solvers) > 1:

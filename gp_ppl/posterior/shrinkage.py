@@ -14,7 +14,7 @@ from gp_ppl.kernels.table import Term
 from gp_ppl.posterior.description import figure
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.latent import LatentPosterior
-from gp_ppl.solvers.base import Moments, unit_design
+from gp_ppl.solvers.base import Moments, weights_query
 
 # A prior is at fault where the data alone set a weight apart from the prior's centre, and the prior then moves it far.
 _SIGNIFICANCE = 0.05  # for all weights together
@@ -40,7 +40,7 @@ def _is_default(draws: Draws, term: Term) -> bool:
 
 def _weights(gp: LatentPosterior, terms: list[int], draw: int) -> Moments:
     """Return the posterior of each weight of some terms at one draw, from one factorisation."""
-    return gp.conditioned(draw).marginals(gp.thetas[draw], unit_design(gp.solver, terms), terms)
+    return gp.factorised(draw).marginals(weights_query(gp.regression.covariance, terms))
 
 
 def _labels(gp: LatentPosterior, term: Term) -> list[str]:

@@ -19,7 +19,7 @@ _TOLERANCE = 22.5  # degrees on each side of an azimuth, so that four directions
 
 
 def variogram_obstacle(draws: Draws) -> str | None:
-    if draws.specification.conjugate:
+    if draws.marginal_solver is not None:
         return None
     return "A variogram compares squared differences of y with normal noise. For other likelihoods use Fit.check."
 

@@ -9,10 +9,10 @@ from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.factors import DotProduct, SameLevel
 from gp_ppl.kernels.mean_terms import Coefficients
-from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
-from gp_ppl.solvers.base import Moments
+from gp_ppl.solvers.base import Moments, weights_query
+from gp_ppl.solvers.factorisation import Query
 
 _LOCATIONS = [0, 2, 3]  # of a summary: what moves when a constant is added
 
@@ -36,15 +36,12 @@ def _numbered(name: str, table: Floats) -> dict[str, Floats]:
 
 def _of_features(draws: Draws, term: int, prob: float) -> Floats:
     gp = draws.latent()
-
-    def at(draw: int) -> Moments:
-        return gp.conditioned(draw).feature_weights(gp.thetas[draw], term)
+    design = weights_query(gp.regression.covariance, [term]).design
 
     def moments_at(weights: Ints, used: Ints) -> Moments:
-        return Moments(*np.swapaxes(parallel_map(at, used), 0, 1)[..., weights])
+        return gp.marginals_of(Query(take_columns(design, weights), [term]), used)
 
-    count = sum(len(factor.rows) for factor in gp.regression.covariance.terms[term].factors)
-    return mixed_normal(draws.subsets.mixing(None), moments_at, max(count, 1)).summary(prob)
+    return mixed_normal(draws.subsets.mixing(None), moments_at, design.shape[1]).summary(prob)
 
 
 def _of_mean(draws: Draws, terms: list[int], prob: float) -> dict[str, Floats]:

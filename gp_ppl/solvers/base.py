@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.table import noise_variance
 from gp_ppl.native.jit import Compiled
+from gp_ppl.solvers.factorisation import Evaluation as Evaluation
+from gp_ppl.solvers.factorisation import Factorisation, Query
+from gp_ppl.solvers.factorisation import Moments as Moments
 from gp_ppl.solvers.observations import Observations
 
 LOG_2PI = math.log(2 * math.pi)
@@ -24,23 +27,6 @@ ROUNDING = 2e-15
 CHUNK_VALUES = 2**20
 # Cost estimates are in microseconds on a typical core; only their ratios decide anything.
 FLOPS_PER_MICROSECOND = 30_000
-
-
-class Moments(NamedTuple):
-    mean: Floats
-    variance: Floats
-
-
-# From y and its known variances, to the log likelihood and the distribution of each y given all the others.
-Cavities = Callable[[Floats, Floats], tuple[float, Moments]]
-
-
-class Evaluation(NamedTuple):
-    """The log likelihood (−∞ where it cannot be computed), and its derivatives if they were asked for."""
-
-    value: float
-    by_theta: Floats  # by the log of each positive hyperparameter, and by each other one itself
-    by_y: Floats
 
 
 class SquareRoot(ABC):
@@ -101,7 +87,7 @@ class Solver(ABC):
     arrays: tuple[object, ...]
     depends_on_region = False  # whether its settings only suit θ near those they were chosen for
     draws_many_points = False  # whether joint draws within the data avoid the covariance of their points
-    shares_factorisation = False  # whether `marginals_for_each` costs about as much as one `marginals`
+    shares_factorisation = False  # whether many ys cost about as much as one, in `marginals_for_each`
     is_bound = False  # whether the log likelihood is only a lower bound
 
     def __init_subclass__(cls) -> None:
@@ -131,50 +117,19 @@ class Solver(ABC):
         """The same solver with compiled code, for so many evaluations that compiling pays."""
         return self
 
-    def cavities(self, theta: Floats) -> "Cavities":
-        """For expectation propagation, which asks at one θ about many sets of observations at the same points.
-
-        A solver overrides this to do once what depends on θ alone.
-        """
-
-        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            solver = self.on(Observations(self.observations.design, y, variance))
-            value = solver.value(theta)
-            return value, solver.leave_one_out(theta, np.arange(len(y))) if np.isfinite(value) else Moments(y, variance)
-
-        return given
+    def factorise(self, theta: Floats) -> Factorisation:
+        """Return this solver at one θ. Everything that reads a fit goes through that."""
+        return Factorisation(self, theta)
 
     @property
     def sweep_cost(self) -> float:
-        """The estimated time of one call of what `cavities` returns."""
+        """The estimated time of factorising other observations and leaving each row out."""
         return self.cost
 
     @property
     def prediction_cost(self) -> float:
         """What one more θ in a prediction counts as."""
         return self.cost
-
-    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
-        """The derivative by each row's variance, given `evaluate` at the same θ."""
-        precision = 1 / self.leave_one_out(theta, np.arange(len(self.observations))).variance
-        return 0.5 * (found.by_y**2 - precision)
-
-    def with_variance_gradient(self, theta: Floats) -> tuple[Evaluation, Floats]:
-        """`evaluate` with a derivative for every y, and `by_known_variance`."""
-        found = self.for_any_y().evaluate(theta)
-        return found, self.by_known_variance(theta, found) if np.isfinite(found.value) else np.zeros(
-            len(self.observations)
-        )
-
-    def value_and_left_out(self, theta: Floats, rows: Ints) -> tuple[float, Moments]:
-        """`value` and `leave_one_out`, which some solvers get from one factorisation."""
-        return self.value(theta), self.leave_one_out(theta, rows)
-
-    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
-        """Return (count, points) `marginals`, with each of the (count, rows) `ys` in the place of y."""
-        held = self.observations
-        solvers = (self.on(Observations(held.design, y, held.known_variance)) for y in ys)
-        return Moments(*np.swapaxes([solver.marginals(theta, design, terms) for solver in solvers], 0, 1))
 
     def read_y(self) -> Floats:
         """As much of y as `log_likelihood` reads, and differentiates by."""
@@ -199,10 +154,6 @@ class Solver(ABC):
     def square_root(self, theta: Floats) -> "SquareRoot":
         """A square root of the covariance, for likelihoods under which the GP cannot be integrated out."""
         raise InputError('This method cannot sample the GP itself. Use method="exact" or "hsgp".')
-
-    def feature_weights(self, theta: Floats, term: int) -> Moments:
-        """The posterior of the weights of a term that is one dot product, or a constant."""
-        return self.marginals(theta, unit_design(self, [term]), [term])
 
     def noise_variance(self, theta: Floats) -> float:
         return float(noise_variance(self.covariance.table, theta))
@@ -236,12 +187,28 @@ class Solver(ABC):
         """A draw of y at the training inputs from this solver's prior."""
 
 
-def unit_design(solver: Solver, terms: Sequence[int]) -> Floats:
+class FactorisingSolver(Solver):
+    """A solver whose posterior formulas all live in its `Factorisation`."""
+
+    @abstractmethod
+    def factorise(self, theta: Floats) -> Factorisation: ...
+
+    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
+        return self.factorise(theta).leave_one_out(rows)
+
+    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
+        return self.factorise(theta).marginals(Query(design, terms))
+
+    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
+        return self.factorise(theta).sample(Query(design, terms), rng, count)
+
+
+def weights_query(covariance: Covariance, terms: Sequence[int]) -> Query:
     """Return a point for each feature of some dot products, at which their value is that feature's weight."""
-    rows = [row for term in terms for factor in solver.covariance.terms[term].factors for row in factor.rows]
-    design = np.zeros((len(solver.observations.design), max(len(rows), 1)))
+    rows = [row for term in terms for factor in covariance.terms[term].factors for row in factor.rows]
+    design = np.zeros((len(covariance.design.training), max(len(rows), 1)))
     design[rows, np.arange(len(rows))] = 1.0
-    return design
+    return Query(design, terms)
 
 
 def leave_out(y: Floats, solved: Floats, precision: Floats) -> Moments:

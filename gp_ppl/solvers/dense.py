@@ -1,6 +1,6 @@
 """The exact GP by Cholesky factorisation: O(n³) time, O(n²) memory."""
 
-from collections.abc import Sequence
+from functools import cached_property
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -15,8 +15,9 @@ from gp_ppl.kernels.table import KernelTable, noise_pullback, noise_variance
 from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.solvers import base
-from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver, SquareRoot
+from gp_ppl.solvers.base import LOG_2PI, Evaluation, FactorisingSolver, Moments, Solver, SquareRoot
 from gp_ppl.solvers.dense_root import CholeskyRoot
+from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
 
 # Up to here NumPy is nearly as quick as compiled code, which would take longer to compile than to fit.
@@ -89,7 +90,7 @@ def dense_obstacle(observations: Observations) -> str | None:
     )
 
 
-class DenseSolver(Solver):
+class DenseSolver(FactorisingSolver):
     """With few rows, or a kernel that is written in Python, it compiles nothing unless it is told to."""
 
     keyword = "dense"
@@ -109,7 +110,7 @@ class DenseSolver(Solver):
         self._compiled = mixed or (covariance.is_compiled and wanted)
 
     @property
-    def _lapack(self) -> ModuleType | SimpleNamespace:
+    def routines(self) -> ModuleType | SimpleNamespace:
         return lapack if self._compiled else lapack.uncompiled
 
     def on(self, observations: Observations) -> Solver:
@@ -139,13 +140,15 @@ class DenseSolver(Solver):
             return super().evaluate(theta, with_gradient)
         pairs, gradient = Pairs(self.observations.design, self.observations.design), np.zeros(len(theta))
         with np.errstate(all="ignore"):
-            matrix, pullback = self.covariance.linearised(theta, pairs) if with_gradient else (self._gram(theta), None)
-            value, solved = self._factorised(matrix, self.row_variance(theta), self.observations.y)
+            matrix, pullback = (
+                self.covariance.linearised(theta, pairs) if with_gradient else (self.lower_gram(theta), None)
+            )
+            value, solved = self.factorised(matrix, self.row_variance(theta), self.observations.y)
             if pullback is None or not np.isfinite(value):
                 return Evaluation(value, gradient, solved)
-            self._lapack.solve_vector(matrix, solved, True)
-            self._lapack.invert_lower(matrix)
-            self._lapack.square_lower(matrix)
+            self.routines.solve_vector(matrix, solved, True)
+            self.routines.invert_lower(matrix)
+            self.routines.square_lower(matrix)
             # The derivative by C is (aaᵀ − C⁻¹)/2, and each entry below the diagonal stands for two.
             by_matrix = np.tril(np.outer(solved, solved) - matrix)
             by_matrix.flat[:: len(solved) + 1] /= 2
@@ -153,13 +156,10 @@ class DenseSolver(Solver):
             noise_pullback(self.covariance.table, theta, np.trace(by_matrix), gradient)
         return Evaluation(value, gradient, -solved)
 
-    def with_variance_gradient(self, theta: Floats) -> tuple[Evaluation, Floats]:
-        if not self._compiled:
-            return super().with_variance_gradient(theta)
-        by_variance = np.zeros(len(self.observations))
-        return derivatives(self.arrays, theta, self.observations.y, True, by_variance), by_variance
+    def factorise(self, theta: Floats) -> Factorisation:
+        return _Cholesky(self, theta)
 
-    def _gram(self, theta: Floats) -> Floats:
+    def lower_gram(self, theta: Floats) -> Floats:
         """At least the lower triangle of K."""
         table, design, _ = self.arrays
         matrix = np.zeros((design.shape[1],) * 2)
@@ -173,75 +173,96 @@ class DenseSolver(Solver):
             )
         return matrix
 
-    def _factorised(self, matrix: Floats, variance: Floats, y: Floats) -> tuple[float, Floats]:
+    def factorised(self, matrix: Floats, variance: Floats, y: Floats) -> tuple[float, Floats]:
         """Turn K into the Cholesky factor L of K + variance, in place. Returns the log likelihood, and L⁻¹y."""
         matrix.flat[:: len(y) + 1] += variance
-        log_determinant, white_y = self._lapack.cholesky(matrix), y.copy()
-        self._lapack.solve_vector(matrix, white_y, False)
+        log_determinant, white_y = self.routines.cholesky(matrix), y.copy()
+        self.routines.solve_vector(matrix, white_y, False)
         value = -0.5 * (white_y @ white_y + log_determinant + len(y) * LOG_2PI)
         return value if np.isfinite(value) else -np.inf, white_y
-
-    def _whitener(self, theta: Floats) -> tuple[Floats, Floats]:
-        """L in the lower triangle, and L⁻¹y."""
-        matrix = self._gram(theta)
-        value, white_y = self._factorised(matrix, self.row_variance(theta), self.observations.y)
-        base.require_factorised(value)
-        return matrix, white_y
-
-    def cavities(self, theta: Floats) -> base.Cavities:
-        gram, noise = self._gram(theta), self.noise_variance(theta)
-
-        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            matrix = gram.copy()
-            value, solved = self._factorised(matrix, noise + variance, y)
-            self._lapack.solve_vector(matrix, solved, True)
-            self._lapack.invert_lower(matrix)
-            precision = base.sum_of_squares(matrix if self._compiled else np.tril(matrix))
-            return value, base.leave_out(y, solved, precision)
-
-        return given
-
-    def value_and_left_out(self, theta: Floats, rows: Ints) -> tuple[float, Moments]:
-        value, (mean, variance) = self.cavities(theta)(self.observations.y, self.observations.known_variance)
-        base.require_factorised(value)
-        return value, Moments(mean[rows], variance[rows])
-
-    def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
-        return self.value_and_left_out(theta, rows)[1]
-
-    def _whitened(self, part: Covariance, theta: Floats, lower: Floats, design: Floats) -> Floats:
-        cross = part.matrix(theta, self.observations.design, design, self._compiled)
-        # Multiplying by L⁻¹ is quicker, but with little noise it loses every digit of the variance.
-        self._lapack.solve_lower(lower, cross)
-        return cross
-
-    def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        return self._marginals(theta, design, terms, *self._whitener(theta))
-
-    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
-        lower, white = self._whitener(theta)[0], np.array(ys.T, order="C")
-        self._lapack.solve_lower(lower, white)
-        return Moments(*np.broadcast_arrays(*self._marginals(theta, design, terms, lower, white.T)))
-
-    def _marginals(
-        self, theta: Floats, design: Floats, terms: Sequence[int], lower: Floats, white_y: Floats
-    ) -> Moments:
-        part = self.covariance.only(terms)
-        mean, variance = np.empty((*white_y.shape[:-1], design.shape[1])), part.variance(theta, design)
-        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(lower)):
-            cross = self._whitened(part, theta, lower, take_columns(design, chunk))
-            mean[..., chunk] = white_y @ cross
-            variance[chunk] -= base.sum_of_squares(cross)
-        return Moments(mean, np.maximum(variance, 0.0))
-
-    def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
-        part = self.covariance.only(terms)
-        prior = base.prior_gram(part, theta, design)
-        lower, white_y = self._whitener(theta)
-        cross = self._whitened(part, theta, lower, design)
-        return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         design = self.observations.design
         prior = self.covariance.matrix(theta, design, design, self._compiled) + np.diag(self.row_variance(theta))
         return base.draw_normal(prior, rng, 1)[0]
+
+
+class _Cholesky(Factorisation):
+    """K + noise = LLᵀ. `gram` is K, where several sets of observations share it."""
+
+    solver: DenseSolver
+
+    def __init__(self, solver: Solver, theta: Floats, gram: Floats | None = None) -> None:
+        super().__init__(solver, theta)
+        self._gram = gram
+
+    def observing(self, y: Floats, known_variance: Floats) -> Factorisation:
+        if self._gram is None:
+            self._gram = self.solver.lower_gram(self.theta)
+        return _Cholesky(self._solver_observing(y, known_variance), self.theta, self._gram)
+
+    @cached_property
+    def _factors(self) -> tuple[float, Floats, Floats]:
+        """The log likelihood, L in the lower triangle, and L⁻¹y."""
+        solver = self.solver
+        matrix = solver.lower_gram(self.theta) if self._gram is None else self._gram.copy()
+        value, white_y = solver.factorised(matrix, solver.row_variance(self.theta), solver.observations.y)
+        return value, matrix, white_y
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self._factors[0]
+
+    def _whitener(self) -> tuple[Floats, Floats]:
+        value, lower, white_y = self._factors
+        base.require_factorised(value)
+        return lower, white_y
+
+    def gradient(self, by_variance: bool = True) -> tuple[Evaluation, Floats]:
+        solver = self.solver
+        if not solver.is_compiled:
+            return super().gradient(by_variance)
+        by_rows = np.zeros(len(solver.observations))
+        return derivatives(solver.arrays, self.theta, solver.observations.y, True, by_rows), by_rows
+
+    def leave_one_out(self, rows: Ints) -> Moments:
+        solver = self.solver
+        inverse, solved = self._whitener()
+        del self._factors  # They are overwritten here, which spares a copy of the matrix.
+        solver.routines.solve_vector(inverse, solved, True)
+        solver.routines.invert_lower(inverse)
+        precision = base.sum_of_squares(inverse if solver.is_compiled else np.tril(inverse))
+        return base.leave_out(solver.observations.y[rows], solved[rows], precision[rows])
+
+    def _whitened(self, part: Covariance, lower: Floats, design: Floats) -> Floats:
+        cross = part.matrix(self.theta, self.solver.observations.design, design, self.solver.is_compiled)
+        # Multiplying by L⁻¹ is quicker, but with little noise it loses every digit of the variance.
+        self.solver.routines.solve_lower(lower, cross)
+        return cross
+
+    def marginals(self, query: Query) -> Moments:
+        return self._marginals(query, *self._whitener())
+
+    def marginals_for_each(self, query: Query, ys: Floats) -> Moments:
+        lower, _ = self._whitener()
+        white = np.array(ys.T, order="C")
+        self.solver.routines.solve_lower(lower, white)
+        return Moments(*np.broadcast_arrays(*self._marginals(query, lower, white.T)))
+
+    def _marginals(self, query: Query, lower: Floats, white_y: Floats) -> Moments:
+        design = query.design
+        part = self.solver.covariance.only(query.terms)
+        mean = np.empty((*white_y.shape[:-1], design.shape[1]))
+        variance = part.variance(self.theta, design)
+        for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(lower)):
+            cross = self._whitened(part, lower, take_columns(design, chunk))
+            mean[..., chunk] = white_y @ cross
+            variance[chunk] -= base.sum_of_squares(cross)
+        return Moments(mean, np.maximum(variance, 0.0))
+
+    def sample(self, query: Query, rng: np.random.Generator, count: int) -> Floats:
+        part = self.solver.covariance.only(query.terms)
+        prior = base.prior_gram(part, self.theta, query.design)
+        lower, white_y = self._whitener()
+        cross = self._whitened(part, lower, query.design)
+        return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)

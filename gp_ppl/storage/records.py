@@ -38,7 +38,7 @@ def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
     for g, solver in enumerate(draws.solvers):
         arrays |= {f"gp{g}.solver.{name}": values for name, values in solver.saved().items()}
         held = solver.observations
-        if not draws.specification.conjugate:
+        if draws.marginal_solver is None:  # The solver holds sites, or a nugget.
             arrays |= {f"gp{g}.y": held.y, f"gp{g}.known_variance": held.known_variance}
         if isinstance(held, SampledObservations):
             used: dict[str, tuple[Any, ...]] = {}

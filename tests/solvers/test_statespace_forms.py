@@ -28,7 +28,8 @@ def test_the_filter_equals_the_dense_solver(kernel):
     assert found.value == pytest.approx(expected.value, abs=1e-8)
     np.testing.assert_allclose(found.by_theta, expected.by_theta, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(*(posterior_of(fit).loo().elpd for fit in fits), atol=1e-7)
-    (value, found), (reference, expected) = (s.cavities(theta)(Y[::-1].copy(), 1 + Y**2) for s in solvers)
+    others = [solver.factorise(theta).observing(Y[::-1].copy(), 1 + Y**2) for solver in solvers]
+    (value, found), (reference, expected) = ((o.log_likelihood, o.leave_one_out(np.arange(len(Y)))) for o in others)
     np.testing.assert_allclose([value, *np.ravel(found)], [reference, *np.ravel(expected)], atol=1e-7)
     for name, table in dense.components(NEW).items():
         np.testing.assert_allclose(fast.components(NEW)[name], table, atol=1e-6)

@@ -121,8 +121,9 @@ def test_groups_that_were_measured_alike_share_one_block():
     variance = np.random.default_rng(0).uniform(0.1, 1, len(y))
     expected = regression.covariance.values(theta, Pairs(design, design)) + np.diag(variance + theta[-1] ** 2)
     assert solver.on(Observations(design, y, variance)).value(theta) == pytest.approx(log_normal(y, expected))
-    value, left_out = solver.cavities(theta)(y, variance)
-    assert value == pytest.approx(log_normal(y, expected))
+    factorisation = solver.factorise(theta).observing(y, variance)
+    left_out = factorisation.leave_one_out(np.arange(len(y)))
+    assert factorisation.log_likelihood == pytest.approx(log_normal(y, expected))
     np.testing.assert_allclose(left_out.variance, 1 / np.diag(np.linalg.inv(expected)))
 
 

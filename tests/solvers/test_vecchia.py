@@ -96,7 +96,7 @@ def test_gradients(kernel):
         return solver.on(Observations(held.design, held.y, held.known_variance + step * direction)).value(theta)
 
     slope = differences(with_variance, np.zeros(1), 1e-6).item()
-    assert solver.by_known_variance(theta, found) @ direction == pytest.approx(slope, rel=1e-5)
+    assert solver.factorise(theta).gradient()[1] @ direction == pytest.approx(slope, rel=1e-5)
 
 
 @given(st.integers(2, 300), st.integers(1, 12), st.integers(1, 4))

@@ -21,6 +21,7 @@ from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_reduced
 from gp_ppl.solvers.basis.root import BasisRoot
 from gp_ppl.solvers.basis.statistics import Nodes
 from gp_ppl.solvers.basis.weights import GRADIENT, POSTERIOR, VALUE, WeightFit, Weights, regress
+from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations, key_of
 
 
@@ -205,14 +206,8 @@ class BasisSolver(ExpansionSolver):
             variance[chunk] += fit.variance(values)
         return Moments(mean, variance)
 
-    def marginals_for_each(self, theta: Floats, design: Floats, terms: Sequence[int], ys: Floats) -> Moments:
-        prior_sd = np.exp(0.5 * self.basis.log_variances(theta))[:, None]
-        noise_sd = np.sqrt(self.row_variance(theta))
-        scaled = prior_sd * self.basis.values(theta, self.observations.design) / noise_sd
-        weights = prior_sd * np.linalg.solve(scaled @ scaled.T + np.eye(len(scaled)), scaled @ (ys / noise_sd).T)
-        within = self.basis.within(list(terms))
-        mean = self.basis.only(within).combine(theta, np.ascontiguousarray(weights[within].T), design)
-        return Moments(*np.broadcast_arrays(mean, self.marginals(theta, design, terms).variance))
+    def factorise(self, theta: Floats) -> Factorisation:
+        return _InWeightSpace(self, theta)
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         weights = self._weights(theta).draw(rng, count)
@@ -221,3 +216,17 @@ class BasisSolver(ExpansionSolver):
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         function = self.basis.combine(theta, self.basis.prior_weights(theta, rng, 1), self.observations.design)[0]
         return function + np.sqrt(self.row_variance(theta)) * rng.standard_normal(len(function))
+
+
+class _InWeightSpace(Factorisation):
+    solver: BasisSolver
+
+    def marginals_for_each(self, query: Query, ys: Floats) -> Moments:
+        basis = self.solver.basis
+        prior_sd = np.exp(0.5 * basis.log_variances(self.theta))[:, None]
+        noise_sd = np.sqrt(self.solver.row_variance(self.theta))
+        scaled = prior_sd * basis.values(self.theta, self.solver.observations.design) / noise_sd
+        weights = prior_sd * np.linalg.solve(scaled @ scaled.T + np.eye(len(scaled)), scaled @ (ys / noise_sd).T)
+        within = basis.within(list(query.terms))
+        mean = basis.only(within).combine(self.theta, np.ascontiguousarray(weights[within].T), query.design)
+        return Moments(*np.broadcast_arrays(mean, self.marginals(query).variance))

@@ -12,6 +12,7 @@ from gp_ppl.kernels.gram import gram
 from gp_ppl.native import lapack
 from gp_ppl.solvers import base
 from gp_ppl.solvers.base import Evaluation, Moments, Solver
+from gp_ppl.solvers.factorisation import Factorisation
 from gp_ppl.solvers.inducing import bound
 from gp_ppl.solvers.inducing.bound import Collapsed, Rows, Setup, Sums
 from gp_ppl.solvers.observations import Observations, key_of
@@ -126,7 +127,7 @@ class InducingSolver(Solver):
         lapack.multiply_lower(inverse, cross, False)
         return cross
 
-    def _low_rank(self, theta: Floats, design: Floats, terms: Sequence[int]) -> tuple[Moments, Floats]:
+    def low_rank(self, theta: Floats, design: Floats, terms: Sequence[int]) -> tuple[Moments, Floats]:
         """The posterior of what the inducing points explain, and the prior variance that they do not."""
         (_, inverse, collapsed), part = self._posterior(theta), self.covariance.only(terms)
         mean, variance = np.empty((2, design.shape[1]))
@@ -139,22 +140,18 @@ class InducingSolver(Solver):
             variance[chunk] = base.sum_of_squares(cross)
         return Moments(mean, variance), np.maximum(residual, 0.0)
 
-    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
-        held = self.observations
-        fitted, residual = self._low_rank(theta, held.design, range(len(self.covariance.terms)))
-        noise = self.row_variance(theta) + self.variant.adds_residual * residual
-        precision = 1 / base.leave_out_low_rank(held.y, fitted, noise).variance
-        return 0.5 * (found.by_y**2 - precision + self.variant.charges_residual * residual / noise**2)
+    def factorise(self, theta: Floats) -> Factorisation:
+        return _ByInducingPoints(self, theta)
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held, variant = self.observations.subset(rows), self.variant
-        fitted, residual = self._low_rank(theta, held.design, range(len(self.covariance.terms)))
+        fitted, residual = self.low_rank(theta, held.design, range(len(self.covariance.terms)))
         noise = self.noise_variance(theta) + held.known_variance + variant.adds_residual * residual
         mean, variance = base.leave_out_low_rank(held.y, fitted, noise)
         return Moments(mean, variance + (variant.predicts_residual and not variant.adds_residual) * residual)
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        fitted, residual = self._low_rank(theta, design, terms)
+        fitted, residual = self.low_rank(theta, design, terms)
         return Moments(fitted.mean, fitted.variance + self.variant.predicts_residual * residual)
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
@@ -171,3 +168,15 @@ class InducingSolver(Solver):
         residual = np.maximum(self.covariance.variance(theta, design) - base.sum_of_squares(cross), 0.0)
         spread = np.sqrt(self.row_variance(theta) + self.variant.predicts_residual * residual)
         return rng.standard_normal(len(cross)) @ cross + spread * rng.standard_normal(len(spread))
+
+
+class _ByInducingPoints(Factorisation):
+    solver: InducingSolver
+
+    def _by_variance(self, evaluation: Evaluation) -> Floats:
+        solver = self.solver
+        observations = solver.observations
+        fitted, residual = solver.low_rank(self.theta, observations.design, range(len(solver.covariance.terms)))
+        noise = solver.row_variance(self.theta) + solver.variant.adds_residual * residual
+        precision = 1 / base.leave_out_low_rank(observations.y, fitted, noise).variance
+        return 0.5 * (evaluation.by_y**2 - precision + solver.variant.charges_residual * residual / noise**2)

@@ -4,6 +4,7 @@ functions together with y, and the weights are integrated out afterwards."""
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_whitened
 from gp_ppl.solvers.basis.weights import POSTERIOR, WeightFit, Weights, regress
+from gp_ppl.solvers.factorisation import Factorisation
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.statespace.kalman import (
     BY_NOISE,
@@ -187,7 +189,7 @@ class StateSpaceSolver(ExpansionSolver):
         self._column = self._terms.column
         order, gaps = _ordered(observations.design[self._column])
         design, known_variance = take_columns(observations.design, order), observations.known_variance[order]
-        self._places, self._least_variance = np.argsort(order), known_variance.min()
+        self.places, self._least_variance = np.argsort(order), known_variance.min()
         values, loadings = self._static_columns(basis.static_values(design))
         self.arrays: _Arrays = _Arrays(
             self.covariance.table,
@@ -248,22 +250,11 @@ class StateSpaceSolver(ExpansionSolver):
         base.require_factorised(forward.value)
         return forward
 
-    def _left_out(self, forward: _Pass, y: Floats, rows: Ints) -> Moments:
-        diagonal, places = _backward(forward)[0], self._places[rows]
-        solved = forward.work[places]
-        return base.leave_out(y[rows], solved[:, 0], diagonal[places] - base.sum_of_squares(solved[:, 1:].T))
+    def factorise(self, theta: Floats) -> Factorisation:
+        return _Filtered(self, theta)
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
-        return self._left_out(self._forward(theta), self.observations.y, rows)
-
-    def cavities(self, theta: Floats) -> base.Cavities:
-        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            forward = _forward(self._with_variance(variance), theta, y)
-            if not np.isfinite(forward.value):
-                return -np.inf, Moments(y, variance)
-            return forward.value, self._left_out(forward, y, np.arange(len(y)))
-
-        return given
+        return self.factorise(theta).leave_one_out(rows)
 
     def _filter(self, theta: Floats, x: Floats, variance: Floats) -> tuple[System, Gains]:
         """Along x, which is in order."""
@@ -371,3 +362,27 @@ class StateSpaceSolver(ExpansionSolver):
 def _ordered(x: Floats) -> tuple[Ints, Floats]:
     order = np.argsort(x, kind="stable")
     return order, np.diff(x[order], prepend=x[order[0]])
+
+
+class _Filtered(Factorisation):
+    """One forward pass serves both the log likelihood and the smoother that leaves rows out."""
+
+    solver: StateSpaceSolver
+
+    @cached_property
+    def _pass(self) -> _Pass:
+        return _forward(self.solver.arrays, self.theta, self.solver.observations.y)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self._pass.value if np.isfinite(self._pass.value) else -np.inf
+
+    def leave_one_out(self, rows: Ints) -> Moments:
+        base.require_factorised(self.log_likelihood)
+        forward = self._pass
+        del self._pass  # The smoother overwrites it.
+        places = self.solver.places[rows]
+        diagonal = _backward(forward)[0][places]
+        solved = forward.work[places]
+        precision = diagonal - base.sum_of_squares(solved[:, 1:].T)
+        return base.leave_out(self.solver.observations.y[rows], solved[:, 0], precision)

@@ -1,6 +1,7 @@
 """The GP with covariance C = B + W A Wᵀ, by Woodbury's identity: B is a `Core`, and the rest is `Shared`."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from gp_ppl.kernels.table import noise_pullback
 from gp_ppl.solvers import base
 from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver
 from gp_ppl.solvers.dense import DenseSolver
+from gp_ppl.solvers.factorisation import Factorisation
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.structured.blocks import Blocks, terms_within
 from gp_ppl.solvers.structured.core import Core, Factoriser
@@ -50,12 +52,50 @@ class _Conditioned:
         return base.leave_out(self.y, self.alpha, np.maximum(self.precisions(), np.finfo(float).tiny))
 
 
+class _Woodbury(Factorisation):
+    """The parts that depend on θ alone are kept for other observations."""
+
+    solver: "StructuredSolver"
+
+    def gradient(self, by_variance: bool = True) -> tuple[Evaluation, Floats]:
+        return self.solver.derivatives(self.theta, with_gradient=True)
+
+    @cached_property
+    def _prior(self) -> tuple[Factoriser, Root | None] | None:
+        """The core and the root of the shared terms, or None if the core cannot take any known variances."""
+        core = self.solver.core.suited_to(None)
+        if core is None:
+            return None
+        with np.errstate(all="ignore"):
+            return core.at(self.theta, False), self.solver.shared.at(self.theta, False)[0]
+
+    def observing(self, y: Floats, known_variance: Floats) -> Factorisation:
+        solver = self._solver_observing(y, known_variance)
+        if self._prior is None:
+            return solver.factorise(self.theta)
+        try:
+            at = _Conditioned(*self._prior, self.solver.shared.weights, y, solver.row_variance(self.theta))
+        except np.linalg.LinAlgError:
+            return solver.factorise(self.theta)
+        return _Observed(solver, self.theta, at)
+
+
+class _Observed(Factorisation):
+    def __init__(self, solver: Solver, theta: Floats, conditioned: _Conditioned) -> None:
+        super().__init__(solver, theta)
+        self._conditioned = conditioned
+        self.log_likelihood = float(conditioned.value)
+
+    def leave_one_out(self, rows: Ints) -> Moments:
+        mean, variance = self._conditioned.left_out()
+        return Moments(mean[rows], variance[rows])
+
+
 class StructuredSolver(Solver):
     def __init__(self, covariance: Covariance, observations: Observations, core: Core, shared: Shared) -> None:
         super().__init__(covariance, observations)
         self.core, self.shared, self.depends_on_region = core, shared, not shared.is_exact
         self._suited = core.suited_to(observations.known_variance)
-        self._last: tuple[Evaluation, Floats] | None = None  # with its derivatives by the variances
 
     @property
     def is_usable(self) -> bool:
@@ -91,41 +131,28 @@ class StructuredSolver(Solver):
             raise
 
     def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
+        return self.derivatives(theta, with_gradient)[0]
+
+    def derivatives(self, theta: Floats, with_gradient: bool) -> tuple[Evaluation, Floats]:
+        """Return `evaluate`, and the derivative by each row's variance."""
         gradient = np.zeros(len(theta))
+        by_variance = np.zeros(len(self.observations))
         with np.errstate(all="ignore"):
             root, pullback = self.shared.at(theta, with_gradient)
             try:
                 at = self._conditioned(theta, root, with_gradient)
             except np.linalg.LinAlgError:
-                return Evaluation(-np.inf, gradient, np.zeros(len(self.observations)))
-            found = Evaluation(float(at.value), gradient, -at.alpha)
+                return Evaluation(-np.inf, gradient, np.zeros(len(self.observations))), by_variance
             if with_gradient:
                 by_variance = (at.alpha**2 - at.precisions(gradient)) / 2
                 noise_pullback(self.covariance.table, theta, by_variance.sum(), gradient)
-                projected, explained = at.alpha @ self.shared.weights, at.core.gram @ at.root.matrix @ at.spread
+                projected = at.alpha @ self.shared.weights
+                explained = at.core.gram @ at.root.matrix @ at.spread
                 pullback((np.outer(projected, projected) - at.core.gram + explained @ explained.T) / 2, gradient)
-                self._last = found, by_variance
-        return found
+        return Evaluation(float(at.value), gradient, -at.alpha), by_variance
 
-    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
-        last = self._last
-        return last[1] if last is not None and last[0] is found else super().by_known_variance(theta, found)
-
-    def cavities(self, theta: Floats) -> base.Cavities:
-        core = self.core.suited_to(None)
-        if core is None:
-            return super().cavities(theta)
-        with np.errstate(all="ignore"):
-            factoriser, root, noise = core.at(theta, False), self.shared.at(theta, False)[0], self.noise_variance(theta)
-
-        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            try:
-                at = _Conditioned(factoriser, root, self.shared.weights, y, noise + variance)
-            except np.linalg.LinAlgError:
-                return -np.inf, Moments(y, variance)
-            return float(at.value), at.left_out()
-
-        return given
+    def factorise(self, theta: Floats) -> Factorisation:
+        return _Woodbury(self, theta)
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         mean, variance = self._required(theta).left_out()

@@ -16,6 +16,7 @@ from gp_ppl.kernels.table import noise_pullback
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers import base
 from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver
+from gp_ppl.solvers.factorisation import Factorisation
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia.blocks import NoisyGP, colour, differentiate, whiten
 from gp_ppl.solvers.vecchia.kriging import krige
@@ -209,20 +210,13 @@ class VecchiaSolver(Solver):
         noise_pullback(self.covariance.table, theta, -0.5 * sums[-1].sum(), gradient)
         return Evaluation(weights.value, gradient, -sums[0])
 
-    def by_known_variance(self, theta: Floats, found: Evaluation) -> Floats:
-        # A row's variance also moves the weights of the neighbours, so the exact GP's formula is not this one's.
+    def factorise(self, theta: Floats) -> Factorisation:
+        return _ByNeighbours(self, theta)
+
+    def by_known_variance(self, theta: Floats) -> Floats:
+        """Return the derivative by each row's variance, which also moves the weights of the neighbours."""
         gp, _, columns = self._posterior(theta)
         return -0.5 * self._differentiated(gp, columns, len(theta))[0][-1]
-
-    def cavities(self, theta: Floats) -> base.Cavities:
-        def given(y: Floats, variance: Floats) -> tuple[float, Moments]:
-            solver = VecchiaSolver(
-                Observations(self.observations.design, y, variance), self.layout, self.neighbors, self.width
-            )
-            value = solver.weights_at(theta).value
-            return value, solver.leave_one_out(theta, np.arange(len(y))) if np.isfinite(value) else Moments(y, variance)
-
-        return given
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         gp, _, columns = self._posterior(theta)
@@ -300,3 +294,19 @@ def _coloured(gp: NoisyGP, blocks: Blocks, rng: np.random.Generator, count: int)
     values = rng.standard_normal((count, gp.design.shape[1]))
     base.require_factorised(0.0 if colour(gp, blocks, values) else np.nan)
     return values
+
+
+class _ByNeighbours(Factorisation):
+    solver: VecchiaSolver
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self.solver.weights_at(self.theta).value
+
+    def _by_variance(self, evaluation: Evaluation) -> Floats:
+        return self.solver.by_known_variance(self.theta)
+
+    def _solver_observing(self, y: Floats, known_variance: Floats) -> Solver:
+        solver = self.solver
+        observations = Observations(solver.observations.design, y, known_variance)
+        return VecchiaSolver(observations, solver.layout, solver.neighbors, solver.width)
