@@ -19,6 +19,7 @@ from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.statement import named_levels
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.posterior.classes import is_nominal
 from gp_ppl.priors.hyperparameter import Setting
 
 try:
@@ -132,7 +133,7 @@ class GPRegressor(RegressorMixin, _Estimator):
         """
         X = self._inputs(X, reset=True)
         likelihood = as_likelihood(self.likelihood)
-        if likelihood.separable:
+        if is_nominal(likelihood):
             raise InputError("Classes without an order have no mean to predict. Use GPClassifier.")
         values = np.asarray(y)
         if values.ndim == 2 and values.shape[1] > 1:

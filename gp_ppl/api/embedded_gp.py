@@ -32,7 +32,8 @@ from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import approximation_problems
 from gp_ppl.posterior.latent import LatentPosterior, Sampled, WithVaryingData, in_blocks, point_chunks
 from gp_ppl.posterior.mixing import Mixing, whitened
-from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
+from gp_ppl.posterior.mixtures import mixed_normal
+from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.pymc_bridge import evaluation
 from gp_ppl.pymc_bridge.prior_matching import MeanAt
 from gp_ppl.solvers.base import Moments
@@ -118,8 +119,9 @@ class EmbeddedGP:
     def _predict(
         self, idata: compat.InferenceData, X_new: Table, prob: float, include_mean: bool, noise: bool, first: int
     ) -> pd.DataFrame:
-        (x, index), prob = self._parts.regression.inputs.encode(X_new), probability("prob", prob)
-        draws, parts = self._draws(idata, MIXING.population), [np.empty((0, 4))]
+        x, index = self._parts.regression.inputs.encode(X_new)
+        prob = probability("prob", prob)
+        draws = self._draws(idata, MIXING.population)
         gp = self._conditional(idata, draws)
         # The rest of the user's model moves a prediction too, and counts towards the measured error.
         mixing = Mixing(whitened(gp.thetas, gp.thetas), evenly_spaced(len(draws), first), len(draws))
@@ -130,9 +132,9 @@ class EmbeddedGP:
             offsets = self._means_at(idata, draws[used], points, include_mean)
             return Moments(mean + offsets, variance + noise * gp.thetas[used, -1:] ** 2)
 
-        for _, chunk in point_chunks(x, mixing.width):
-            parts.append(mixed_normal(mixing, partial(moments_at, chunk), chunk.shape[1]).summary(prob))
-        return pd.DataFrame(np.vstack(parts), index, SUMMARY_COLUMNS)
+        chunks = (chunk for _, chunk in point_chunks(x, mixing.width))
+        mixtures = (mixed_normal(mixing, partial(moments_at, chunk), chunk.shape[1]) for chunk in chunks)
+        return summary_table(mixtures, index, prob, median=False)
 
     def draw(
         self,

@@ -1,7 +1,7 @@
 """Predictions where y is one of several classes."""
 
+import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.labels import Label
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.likelihoods.categorical import StickBreaking
 from gp_ppl.likelihoods.classes import Classes, SeveralClasses
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import Mixture
@@ -23,18 +24,24 @@ SAMPLES = 2000  # of the latent GPs at a point; being stratified, they give a me
 AVERAGE = -1  # in place of a class: the average of their values
 
 
+def is_nominal(likelihood: LikelihoodFamily) -> bool:
+    """Say whether y names classes without an order. Each but the last then has a GP, and they have no average."""
+    return isinstance(likelihood, StickBreaking)
+
+
 def by_class(likelihood: LikelihoodFamily, scale: str = "response") -> SeveralClasses | None:
-    """The likelihood, if on this scale it predicts for each class."""
-    several = isinstance(likelihood, SeveralClasses) and (scale == "response" or likelihood.separable)
-    return cast(SeveralClasses, likelihood) if several else None
+    """Return the likelihood if on this scale it predicts for each class, and otherwise None."""
+    if isinstance(likelihood, SeveralClasses) and (scale == "response" or is_nominal(likelihood)):
+        return likelihood
+    return None
 
 
 def for_each_class(
     likelihood: SeveralClasses, x: Floats, index: pd.Index, scale: str = "response"
 ) -> tuple[Floats, pd.Index, Floats]:
-    """The points once for each class, their labels under an outer index, and the class of each.
+    """Return the points once for each class, their labels under an outer index, and the class of each.
 
-    On the latent scale it is each class that has a GP.
+    On the latent scale only the classes that have a GP count.
     """
     count = len(likelihood.classes if scale == "response" else likelihood.latent_names)
     labels = pd.concat([pd.Series(0, index)] * count, keys=likelihood.classes[:count], names=[CLASS]).index
@@ -42,7 +49,7 @@ def for_each_class(
 
 
 class SampledMixture(Mixture):
-    """Equally likely (samples, points) values."""
+    """A distribution given by equally likely (samples, points) values."""
 
     def __init__(self, values: Floats) -> None:
         self.values = values
@@ -61,7 +68,7 @@ class SampledMixture(Mixture):
 
 
 def _strata(repeats: int, draws: int, stream: int) -> Floats:
-    """(repeats, draws, 1) standard normal values that are evenly spread within each draw, and over all."""
+    """Return (repeats, draws, 1) standard normal values, evenly spread within each draw and over all."""
     rng = np.random.default_rng(stream)
     strata = rng.permuted(np.tile(np.arange(repeats)[:, None], draws), axis=0)
     within = rng.permuted(np.tile(np.arange(draws), (repeats, 1)), axis=1)
@@ -79,7 +86,8 @@ def class_response(
     likelihood: LikelihoodFamily, latents: list[Moments], thetas: Floats, classes: Floats, values: Floats | None
 ) -> Mixture:
     """Return at each point the probability of its one of `classes`, or the `AVERAGE` of the classes' `values`."""
-    repeats, parameters = -(-SAMPLES // len(thetas)), thetas.T[:, :, None]
+    repeats = math.ceil(SAMPLES / len(thetas))
+    parameters = thetas.T[:, :, None]
     f = [mean + np.sqrt(variance) * _strata(repeats, len(thetas), g) for g, (mean, variance) in enumerate(latents)]
 
     def probability(y: Floats) -> Floats:
@@ -87,7 +95,7 @@ def class_response(
 
     if values is None:
         return SampledMixture(probability(classes))
-    if likelihood.separable:
+    if is_nominal(likelihood):
         raise InputError("Classes without an order have no average to plot. Use Fit.plot or gp.plots.probabilities.")
     parts = (value * probability(np.full(len(classes), k)) for k, value in enumerate(values))
     return SampledMixture(sum(parts, np.zeros(1)))
@@ -97,8 +105,8 @@ def class_latent(draws: Draws, x: Floats, classes: Floats, used: Ints) -> Moment
     """Return at each point the GP of its one of `classes`."""
     mean, variance = np.empty((2, len(used), len(classes)))
     for g in np.unique(classes).astype(int):
-        own = classes == g
-        mean[:, own], variance[:, own] = draws.gps[g].marginals(take_columns(x, own), used)
+        in_class = classes == g
+        mean[:, in_class], variance[:, in_class] = draws.gps[g].marginals(take_columns(x, in_class), used)
     return Moments(mean, variance)
 
 
@@ -111,22 +119,25 @@ def class_functions(
     scale: str,
     component: str | None,
 ) -> Floats:
-    """(draws, classes, points) joint draws of each class's probability, or on the latent scale of each GP."""
+    """Draw (draws, classes, points) functions: each class's probability, or on the latent scale each GP."""
     if scale == "response" and component is not None:
         raise InputError('A component adds to the log odds, and has no probabilities. Drop scale="response".')
     f = [gp.sample(x, chosen, rng, component) for gp in draws.gps]
     if scale != "response":
         return np.stack(f, axis=1)
-    parameters, ones = draws.predictive.parameters(chosen).T[:, :, None], np.ones(x.shape[1])
+    parameters = draws.predictive.parameters(chosen).T[:, :, None]
+    ones = np.ones(x.shape[1])
     logs = [likelihood.log_density(k * ones, f, parameters, ones) for k in range(len(likelihood.classes))]
     return np.exp(np.stack(logs, axis=1))
 
 
 def binary_fits(draws: Draws) -> dict[Label, Draws]:
-    """Under a categorical likelihood each GP by itself, by its class, for what describes one GP. Otherwise none."""
+    """Split a fit of classes without an order into a two-class fit for each GP. Other fits give none."""
     whole = draws.specification
+    if not is_nominal(whole.likelihood):
+        return {}
     fits = {}
-    for gp, label in enumerate(whole.data.classes[:-1] if whole.likelihood.separable else ()):
+    for gp, label in enumerate(whole.data.classes[:-1]):
         fits[label] = replace(draws, specification=whole.of_class(gp), thetas=[draws.thetas[gp], draws.thetas[-1]])
         fits[label].gps = [draws.gps[gp]]
     return fits

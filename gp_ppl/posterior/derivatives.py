@@ -19,7 +19,8 @@ from gp_ppl.model.adjustments import AdjustedSolver
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.latent import LatentPosterior
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture, mixed_normal
-from gp_ppl.posterior.prediction import Predictor, Request, summary_table
+from gp_ppl.posterior.prediction import Predictor, summary_table
+from gp_ppl.posterior.requests import Request
 from gp_ppl.solvers.base import Moments, Solver, sum_of_squares
 from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.statespace.solver import StateSpaceSolver

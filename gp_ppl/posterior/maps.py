@@ -16,7 +16,8 @@ from gp_ppl.posterior import effects
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixing import Mixing
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture
-from gp_ppl.posterior.prediction import Predictor, Request, summary_table
+from gp_ppl.posterior.prediction import Predictor, summary_table
+from gp_ppl.posterior.requests import Request
 
 MOST_GRID_POINTS = 10_000_000
 _ALIKE = 5.0  # two inputs whose ranges differ by more than this are not taken to share a unit

@@ -5,7 +5,6 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -269,15 +268,10 @@ class LikelihoodMixture(Outcomes):
         ]
         return self.likelihood.quantile(levels, f, self.parameters[:, draws], self.per_row)
 
-    def _part(self, y: Floats, gp: int, chunk: slice) -> Term:
-        return Term.of_part(self.likelihood, gp, y[chunk])
-
     def log_densities(self, y: Floats) -> Floats:
         likelihood, (mean, variance) = self.likelihood, self.first
         if not variance.any():
             return likelihood.log_density(y, [m for m, _ in self.latents], self.parameters, self.per_row)
-        if likelihood.separable:
-            return sum(_integrated(partial(self._part, y, g), normal) for g, normal in enumerate(self.latents))  # type: ignore[return-value]
         # Nodes of the grid that differ only in the first GP share one integral over it.
         count = round(len(self.weights) ** (1 - 1 / len(self.latents))) if self._is_grid else len(self.weights)
         weights = self.weights.reshape(-1, count if len(self.latents) > 1 else 1).sum(axis=0)

@@ -10,7 +10,7 @@ from gp_ppl.arrays import random_rows
 from gp_ppl.errors import InputError, probability
 from gp_ppl.posterior import classes, effects
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.posterior.prediction import Request
+from gp_ppl.posterior.requests import Request
 from gp_ppl.report import style
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _along(fit: Posterior, position: int, ax: "Axes", prob: float) -> None:
     mixing = fit.draws.subsets.plot_mixing(_DRAWS, _DRAWS, len(along))
     summaries = fit.apply(lambda mixture: mixture.summary(prob), request, mixing).reshape(-1, len(along), 4)
     x, rows, count = style.positions(column, along, ax.xaxis), random_rows(len(data), _MOST_TICKS), len(summaries)
-    distinct = likelihood.separable and count <= 10
+    distinct = classes.is_nominal(likelihood) and count <= 10
     colours = matplotlib.colormaps["tab10" if distinct else "viridis"](
         range(count) if distinct else np.linspace(0, 0.9, count)
     )

@@ -44,7 +44,7 @@ def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
     Figure
         Matplotlib's.
     """
-    if fit.specification.likelihood.separable:
+    if not fit.has_curve:
         return probabilities(fit, ax=ax, **options)
     inputs = fit.data.inputs
     names = [inputs.names[column] for column in measured(fit)]
@@ -242,7 +242,7 @@ def predicted(fit: Posterior, ax: Any = None, *, output: str | None = None) -> A
 
 
 def drawable_components(fit: Posterior) -> list[str]:
-    if fit.specification.likelihood.separable:  # each class has its own; `Fit.components` gives them
+    if not fit.has_curve:  # each class has its own; `Fit.components` gives them
         return []
     along = set(measured(fit))
     return [name for name in fit.component_names if name != MEAN and along & set(effects.columns_of(fit.draws, name))]

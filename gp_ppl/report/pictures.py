@@ -77,7 +77,7 @@ def _notable(values: Floats) -> float:
 
 
 def of_function(fit: Posterior) -> list[Picture]:
-    if fit.specification.likelihood.separable:
+    if not fit.has_curve:
         columns = fit.data.inputs.names[:_MOST_PANELS]
         size = style.WIDE if len(columns) == 1 else style.SMALL
         caption = "The probability of each class along {}, any other inputs at their medians; 95% bands."

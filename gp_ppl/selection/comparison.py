@@ -20,7 +20,8 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.latent import point_chunks
 from gp_ppl.posterior.mixtures import WeightedMixture
 from gp_ppl.posterior.outlook import collapses
-from gp_ppl.posterior.prediction import Request, summary_table
+from gp_ppl.posterior.prediction import summary_table
+from gp_ppl.posterior.requests import Request
 from gp_ppl.selection import ranking
 from gp_ppl.selection.question import Horizon, default_horizon, in_words, question_of
 from gp_ppl.selection.ranking import Terms
