@@ -48,13 +48,13 @@ Result = TypeVar("Result")
 
 
 def _suggesting_names(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A mistyped argument gets the nearest name, which Python's own error lacks."""
+    """Wrap a function so that its error for a mistyped argument suggests the nearest name."""
     known = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        for name in options.keys() - known:
-            raise unknown_name("argument", name, known[2:])
+        if unknown := [name for name in options if name not in known]:
+            raise unknown_name("argument", unknown[0], known[2:])
         return function(*arguments, **options)
 
     return checked
@@ -131,16 +131,20 @@ def build(
     >>> gp.build(nile["year"], nile["volume"], "matern32", transform="log").kernel
     matern32
     """
-    stated, family, chosen = None if kernel is None else as_kernel(kernel), as_likelihood(likelihood), as_method(method)
+    stated_kernel = None if kernel is None else as_kernel(kernel)
+    family = as_likelihood(likelihood)
+    stated_method = as_method(method)
     per_row = {"y_error": y_error, "exposure": exposure, "trials": trials, "censored": censored, "row_data": row_data}
-    data = dataset_of(X, y, family.takes_labels, named_levels(stated, family, mean_by, noise_by), **per_row)
+    data = dataset_of(X, y, family.takes_labels, named_levels(stated_kernel, family, mean_by, noise_by), **per_row)
 
     def specify(kernel: Kernel | None) -> Specification:
         return Specification(data, Statement(kernel, family, mean, noise, noise_variance, noise_by, mean_by, transform))
 
-    specification = with_suitable_smoothness(specify, chosen) if stated is None else specify(stated)
+    specification = (
+        with_suitable_smoothness(specify, stated_method) if stated_kernel is None else specify(stated_kernel)
+    )
     specification.warn_of_doubts()
-    return Model(specification, chosen)
+    return Model(specification, stated_method)
 
 
 @_suggesting_names
@@ -246,31 +250,35 @@ def fit(
 def dataset_of(
     X: Table, y: Table, labelled: bool = False, levels: Collection[str | int] = (), **extras: Table
 ) -> Dataset:
-    if isinstance(X, Dataset):  # already checked, for several models
+    """Check the user's data, in memory or on disk. `labelled` says that y may name classes."""
+    if isinstance(X, Dataset):  # A comparison checks its data once for all models.
         return X
     extras |= _checked_row_data(extras.pop("row_data", None), extras)
     if not is_partitioned(X):
         return make_dataset(X, y, labelled, levels, **extras)
-    for name in (name for name, values in extras.items() if values is not None):
-        raise InputError(f"Data on disk take no {name}. Load them into memory.")
+    if given := [name for name, values in extras.items() if values is not None]:
+        raise InputError(f"Data on disk take no {given[0]}. Load them into memory.")
     if levels:
         raise InputError("Data on disk take no columns of levels. Load them into memory.")
     return partitioned_dataset(X, y)
 
 
 def _checked_row_data(row_data: Mapping[str, Table] | None, named: Mapping[str, Table]) -> dict[str, Table]:
+    """Return `row_data` as a dict, which must not repeat any of the `named` arguments."""
     if row_data is None:
         return {}
     if not hasattr(row_data, "keys") or not all(isinstance(name, str) for name in row_data.keys()):  # noqa: SIM118
         raise InputError("row_data takes a dict or a DataFrame, with a value for each row under each name.")
-    for name in set(row_data) & {name for name, values in named.items() if values is not None}:
-        raise InputError(f"{name} is given by itself and in row_data. Drop one.")
+    if repeated := [name for name, values in named.items() if values is not None and name in row_data]:
+        raise InputError(f"{repeated[0]} is given by itself and in row_data. Drop one.")
     return dict(row_data)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of `build`, and those of `Model.sample`."""
-    for name in options.keys() - {*SAMPLE_OPTIONS, *BUILD_OPTIONS}:
-        raise unknown_name("argument", name, BUILD_OPTIONS + SAMPLE_OPTIONS)
-    for_build, for_sample = ({k: v for k, v in options.items() if k in own} for own in (BUILD_OPTIONS, SAMPLE_OPTIONS))
+    """Split options into those of `build` and those of `Model.sample`."""
+    known = BUILD_OPTIONS + SAMPLE_OPTIONS
+    if unknown := [name for name in options if name not in known]:
+        raise unknown_name("argument", unknown[0], known)
+    for_build = {name: value for name, value in options.items() if name in BUILD_OPTIONS}
+    for_sample = {name: value for name, value in options.items() if name in SAMPLE_OPTIONS}
     return for_build, for_sample

@@ -69,7 +69,8 @@ class EditedModel:
     fitted: Draws | None
 
     def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
-        model, edits = self.built.model, self.snapshot.edits()
+        model = self.built.model
+        edits = self.snapshot.edits()
         if edits.altered:
             raise InputError(
                 f"{', '.join(edits.altered)} of Model.pymc was changed or removed, which a Fit cannot follow. "
@@ -96,7 +97,8 @@ class EditedModel:
 
     def _unchanged(self, names: list[str], settings: nuts.Settings, seed: Seed) -> Draws | None:
         """Deterministics leave the posterior alone, so it is sampled as usual, if its draws hold what they need."""
-        model, specification = self.built.model, self.inference.specification
+        model = self.built.model
+        specification = self.inference.specification
         shown = {p.name for group in specification.hyperparameters for p in group.free if not p.hidden}
         known = [model[name] for name in shown if name in model.named_vars]
         known += self.built.latents
@@ -122,14 +124,17 @@ class EditedModel:
             arrays = {name: evaluation.labelled(model, name, v, ("chain", "draw")) for name, v in shaped.items()}
             draws.groups["posterior"] = xr.Dataset(arrays)
         # The diagnosis sees only what is short enough for the summary.
-        listed, series = {name.partition("[")[0] for name in draws.scalars()}, dict[str, Floats]()
+        listed = {name.partition("[")[0] for name in draws.scalars()}
+        series = dict[str, Floats]()
         for name in (name for name in names if name not in listed and model[name] in model.free_RVs):
             flat = shaped[name].reshape(*draws.shape, -1).astype(float)
             series |= {f"{name}[{i}]": flat[..., i] for i in evenly_spaced(flat.shape[-1], _CHECKED_ELEMENTS)}
         draws.run.problems += mixing_problems(series, np.zeros(1)) if series else []
 
     def _sampled(self, edits: Edits, settings: nuts.Settings, run: Run) -> tuple[Draws, Values]:
-        model, specification, latents = self.built.model, self.inference.specification, self.built.latents
+        model = self.built.model
+        specification = self.inference.specification
+        latents = self.built.latents
         if not model.free_RVs:
             raise InputError("Nothing in Model.pymc is free, so the added terms change nothing. Free a hyperparameter.")
         if latents:
@@ -145,17 +150,20 @@ class EditedModel:
         shape = statistics["diverging"].shape
         with stage("Collecting the draws", settings.progress):
             found = evaluation.at_draws([*self.built.thetas, *latents], values, shape[0] * shape[1])
-            thetas, functions = found[: len(self.built.thetas)], found[len(self.built.thetas) :]
+            thetas = found[: len(self.built.thetas)]
+            functions = found[len(self.built.thetas) :]
             approximations = [self._approximation(g, theta) for g, theta in enumerate(thetas[:-1])]
         solvers = list(self.solvers)
         for g, f in enumerate(functions):
-            held, weights = solvers[g].observations, values[model[f"{latents[g].name}_weights"]].shape[1]
+            held = solvers[g].observations
+            weights = values[model[f"{latents[g].name}_weights"]].shape[1]
             solvers[g] = solvers[g].on(Observations(held.design, held.y, nugget(f, weights)))
         thetas, functions = ([a.reshape(*shape, a.shape[1]) for a in group] for group in (thetas, functions))
         return Draws(specification, solvers, approximations, thetas, run, functions, statistics), values
 
     def _by_nuts(self, edits: Edits, settings: nuts.Settings, run: Run) -> tuple[Values, dict[str, Floats]]:
-        model, latent = self.built.model, bool(self.built.latents)
+        model = self.built.model
+        latent = bool(self.built.latents)
         weights = {f"{f.name}_weights" for f in self.built.latents}
         with stage("Compiling the PyMC model", settings.progress):
             density = evaluation.FlatModel(model, sorted(model.free_RVs, key=lambda v: v.name in weights), latent)
@@ -170,7 +178,8 @@ class EditedModel:
         sample = drive(_WholeModel(shifted, size - lead, sampler), run, settings.progress)
         assert sample is not None  # Plain NUTS never gives way.
         chains = sample.chains
-        points, symmetry = chains.points + offset, self.inference.specification.regression().symmetry
+        points = chains.points + offset
+        symmetry = self.inference.specification.regression().symmetry
         plain = not (latent or edits.steered or symmetry.log_orderings or "evidence" in refusals(model, edits))
         if plain and points.shape[1] >= evidence.LEAST_DRAWS:
             found = evidence.bridge(density.value, points, chains.statistics["lp"], run.seed, size - lead)
@@ -180,7 +189,8 @@ class EditedModel:
 
     def _by_pymc(self, edits: Edits, settings: nuts.Settings, run: Run) -> tuple[Values, dict[str, Floats]]:
         """Discrete variables need PyMC's Gibbs and Metropolis steps."""
-        model, began = self.built.model, time.perf_counter()
+        model = self.built.model
+        began = time.perf_counter()
         trace = pm.sample(
             settings.draws,
             tune=settings.tune,
@@ -192,7 +202,8 @@ class EditedModel:
             model=model,
             **({"target_accept": settings.target_accept or 0.9} if model.continuous_value_vars else {}),
         )
-        groups, run.seconds = compat.groups_of(trace), time.perf_counter() - began
+        groups = compat.groups_of(trace)
+        run.seconds = time.perf_counter() - began
         shape = groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]
         run.incomplete = shape != (settings.chains, settings.draws)
         arrays = {variable: groups["posterior"][variable.name].to_numpy() for variable in model.free_RVs}

@@ -79,7 +79,8 @@ def _dataset(X: Table, y: Table, kernel: Kernel, labelled: bool, **per_row: Tabl
 
 def _plan(inference: Inference) -> tuple[Regression, Plan, str]:
     """The exact method needs no pilot fit."""
-    regression, options = inference.specification.regression(), inference.candidates[0]
+    regression = inference.specification.regression()
+    options = inference.candidates[0]
     if not isinstance(inference, ConjugateInference):
         raise InputError('SVGP cannot be part of a PyMC model. Use method="hsgp", or "vfe" with normal noise.')
     if len(options) == 1 and isinstance(options[0], Exact):
@@ -135,15 +136,19 @@ def marginal_likelihood(
     ...     gp.marginal_likelihood("y", [1, 2, 3, 4], [0.3, 0.9, 0.7, 0.1], kernel)
     GP 'y' on x, by exact
     """
-    model, kernel = _current_model(name), as_kernel(kernel)
+    model = _current_model(name)
+    kernel = as_kernel(kernel)
     data = _dataset(X, y, kernel, False, y_error=y_error)
-    mean_at, chosen, row_variance = _mean_function(mean, data), as_method(method), None
+    mean_at = _mean_function(mean, data)
+    chosen = as_method(method)
+    row_variance = None
     dimension = row_dimension(model, dims, len(data))
     if np.ndim(noise) if not is_symbolic(noise) else noise.ndim:
         if not isinstance(chosen, Exact | None):
             raise InputError('Noise with a value for each row needs method="exact". For known errors, use y_error.')
         row_variance = pt.as_tensor(noise) ** 2 + data.extras.get("y_error", 0.0) ** 2
-        noise, chosen = 0.0, Exact()
+        noise = 0.0
+        chosen = Exact()
     stated = Specification(replace(data, y=less_mean(data.y, mean_at(None))), Statement(kernel, Normal(), 0.0, noise))
     regression, plan, reason = _plan(inference_for(with_matching_priors(stated), chosen))
 
@@ -209,7 +214,10 @@ def latent(
     >>> rate.f.ndim
     1
     """
-    model, kernel, chosen, informed = _current_model(name), as_kernel(kernel), as_method(method), y is not None
+    model = _current_model(name)
+    kernel = as_kernel(kernel)
+    chosen = as_method(method)
+    informed = y is not None
     if chosen is not None and not chosen.takes_latent:
         raise InputError(f'A latent GP takes method="exact" or "hsgp", not "{chosen.keyword}".')
     family = as_likelihood(likelihood)
@@ -217,21 +225,26 @@ def latent(
         raise InputError('For a GP of the log noise, give no y; for the other, give likelihood="normal".')
     hint = y if informed else np.resize([-1.0, 1.0], len(as_frame(present_value("X", X), "X").table))
     data = _dataset(X, hint, kernel, informed and family.takes_labels, **per_row)
-    dimension, family = row_dimension(model, dims, len(data)), family.bound(data, kernel)
+    dimension = row_dimension(model, dims, len(data))
+    family = family.bound(data, kernel)
     level = float(family.working(data.y, family.packed(data.extras, len(data)))[0].mean())
     stated = Specification(data, Statement(kernel, family, level, keeps_gp=True))
     inference = LatentInference.for_methods(with_matching_priors(stated), chosen)
     if obstacle := inference.candidates[0][0].obstacle(inference.specification.regression()):
         raise InputError(obstacle)
     if informed:
-        gp, typical = inference.latent_plan.gps[0], inference.latent_plan.typical(inference.specification)[0]
-        regression, plan, reason = gp.regression, gp.plan, gp.reason
+        gp = inference.latent_plan.gps[0]
+        typical = inference.latent_plan.typical(inference.specification)[0]
+        regression = gp.regression
+        plan = gp.plan
+        reason = gp.reason
     else:
         regression, plan, typical = _plan_from_prior(inference)
         reason = "It was planned from the prior."
     regression = replace(regression, mean=replace(regression.mean, known=0.0))
 
-    guard, mean_at = Guard(name), _mean_function(mean, data)
+    guard = Guard(name)
+    mean_at = _mean_function(mean, data)
     guard.keep("X", X, _TO_PREDICT)
     theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
     f = variables.latent_variable(name, plan.solver, theta, guard(mean_at(None)), typical, informed, dimension)
@@ -246,8 +259,6 @@ def _plan_from_prior(inference: Inference) -> tuple[Regression, Plan, Floats]:
     thetas[:, amplitudes] = thetas[1, amplitudes]
     variance = 0.3**2 * regression.covariance.variance(thetas[1], regression.observations.design).mean()
     regression = regression.observing(np.zeros(regression.rows), np.full(regression.rows, variance))
-    cloud, budget = (
-        Cloud.of(thetas, start_at(regression, thetas[1])),
-        basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS),
-    )
+    cloud = Cloud.of(thetas, start_at(regression, thetas[1]))
+    budget = basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS)
     return regression, inference.candidates[0][0].sketch(regression, cloud, budget), thetas[1]

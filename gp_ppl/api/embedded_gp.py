@@ -48,7 +48,7 @@ def _posterior(idata: compat.InferenceData) -> xr.Dataset:
 
 
 def _recorded_data(model: pm.Model, idata: compat.InferenceData) -> dict[TensorVariable, Floats]:
-    """The values that the model's `pm.Data` had when the trace was sampled."""
+    """Return the values that the model's `pm.Data` had when the trace was sampled."""
     groups = compat.groups_of(idata)
     named = {"constant_data": {variable.name: variable for variable in model.data_vars}}
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -92,11 +92,13 @@ class EmbeddedGP:
         given: Sequence[TensorVariable] = (),
         as_fitted: bool = True,
     ) -> list[Floats]:
-        """Expressions of the model at each draw. The Deterministics `given` are read from the trace.
+        """Evaluate expressions of the model at each draw. The Deterministics `given` are read from the trace.
 
         With `as_fitted`, so is any `pm.Data` that it records, whatever `pm.set_data` has done since.
         """
-        model, posterior, tensors = self._parts.model, _posterior(idata), [pt.as_tensor(output) for output in outputs]
+        model = self._parts.model
+        posterior = _posterior(idata)
+        tensors = [pt.as_tensor(output) for output in outputs]
         values = _recorded_data(model, idata) if as_fitted else {}
         values = {variable: np.broadcast_to(data, (len(draws), *data.shape)) for variable, data in values.items()}
         for variable in evaluation.needed(tensors, [*model.free_RVs, *given]):
@@ -104,7 +106,7 @@ class EmbeddedGP:
                 raise InputError(f"The trace has no variable {variable.name!r}. Give the trace of this model, whole.")
             array = posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
             values[variable] = array[divmod(draws, array.shape[1])]
-        return [found.astype(float) for found in evaluation.at_draws(tensors, values, len(draws))]
+        return [result.astype(float) for result in evaluation.at_draws(tensors, values, len(draws))]
 
     def _conditional(self, idata: compat.InferenceData, draws: Ints) -> LatentPosterior:
         raise NotImplementedError
@@ -165,18 +167,16 @@ class EmbeddedGP:
         ndarray
             Of shape (draws, points).
         """
-        x, used, rng = (
-            self._parts.regression.inputs.encode(X_new)[0],
-            self._draws(idata, 1000),
-            np.random.default_rng(seed),
-        )
+        x = self._parts.regression.inputs.encode(X_new)[0]
+        used = self._draws(idata, 1000)
+        rng = np.random.default_rng(seed)
         chosen = np.resize(rng.permutation(len(used)), whole_number("draws", draws, 1, limits.most_draws(x.shape[1])))
         gp = self._conditional(idata, used)
         means = np.broadcast_to(self._means_at(idata, used, x, include_mean), (len(used), x.shape[1]))
         return in_blocks(lambda some: gp.sample(x, some, rng) + means[some], chosen, x.shape[1])
 
     def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
-        """The y and the known variances of a problem with normal noise that stands for this GP's."""
+        """Return the y and the known variances of a problem with normal noise that stands for this GP's."""
         raise NotImplementedError
 
     def check(self, idata: compat.InferenceData) -> Approximation:
@@ -225,7 +225,8 @@ class EmbeddedGP:
         DataArray
             By chain, draw and row.
         """
-        posterior, terms = _posterior(idata), self._log_likelihood(idata, self._draws(idata, None))
+        posterior = _posterior(idata)
+        terms = self._log_likelihood(idata, self._draws(idata, None))
         coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
         labels = self._parts.model.coords.get(self._parts.dimension)
         fits = labels is not None and len(labels) == terms.shape[1]
@@ -312,7 +313,8 @@ class MarginalGP(EmbeddedGP):
         return self._predict(idata, X_new, prob, include_mean, noise, 250)
 
     def _log_likelihood(self, idata: compat.InferenceData, draws: Ints) -> Floats:
-        gp, order = self._conditional(idata, draws), np.arange(len(draws))
+        gp = self._conditional(idata, draws)
+        order = np.arange(len(draws))
         residuals = self._data(idata, draws)[1]
         return normal_log_density(residuals, *gp.leave_one_out(order, np.arange(residuals.shape[1])))
 
@@ -357,7 +359,7 @@ class LatentGP(EmbeddedGP):
         return self._predict(idata, X_new, prob, include_mean, False, 1000)
 
     def _log_densities(self) -> list[TensorVariable]:
-        """Of the observed variables that depend on this GP."""
+        """Return the log densities of the observed variables that depend on this GP."""
         # PyMC 5 lists a variable twice once it has drawn from the posterior predictive.
         observed = [rv for rv in dict.fromkeys(self._parts.model.observed_RVs) if self.f in set(ancestors([rv]))]
         if not observed:
@@ -369,7 +371,7 @@ class LatentGP(EmbeddedGP):
         return self._evaluate(idata, draws, [terms], [self.f])[0]
 
     def _typical_data(self, idata: compat.InferenceData) -> tuple[Floats, Floats]:
-        """Sites from the user's own likelihood: its score and curvature in f, averaged over the draws."""
+        """Return sites from the score and curvature in f of the user's likelihood, averaged over the draws."""
         score = pytensor.grad(sum(density.sum() for density in self._log_densities()), self.f)
         outputs = [self.f - self._parts.mean(None), score, -pytensor.grad(score.sum(), self.f)]
         f, scores, curvatures = (

@@ -36,7 +36,9 @@ class Fit(Predictions, Maps, PredictiveChecks):
     """
 
     def __init__(self, model: "Model", draws: Draws, method: Method | None) -> None:
-        self.model, self._posterior, self._method = model, Posterior(draws), method
+        self.model = model
+        self._posterior = Posterior(draws)
+        self._method = method
 
     def __repr__(self) -> str:
         free = self._posterior.draws.scalars()
@@ -235,5 +237,5 @@ class Fit(Predictions, Maps, PredictiveChecks):
 
 
 def posterior_of(fit: Fit) -> Posterior:
-    """The inside of a fit, for the floors above."""
+    """Return a fit's posterior, for the packages that build on this one."""
     return fit._posterior  # noqa: SLF001

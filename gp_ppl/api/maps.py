@@ -59,7 +59,8 @@ class Maps:
         >>> list(fit.predict_grid(20, threshold=1.5))
         ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
-        posterior, prob = self._posterior, probability("prob", prob)
+        posterior = self._posterior
+        prob = probability("prob", prob)
         axes = maps.grid_axes(posterior.draws, Plane.of(posterior.draws, columns), resolution, coords)
         request = posterior.request(maps.grid_points(posterior.draws, axes), noise, scale, per_row)
         return maps.on_grid(
@@ -95,7 +96,9 @@ class Maps:
         request = self._posterior.request(X_new, noise, scale, per_row)
         by_prediction = isinstance(threshold, pd.Series) and threshold.index.nlevels == request.labels.nlevels > 1
         threshold = in_order_of(request.labels if by_prediction else row_labels(X_new), threshold, "threshold")
-        limits, found, done = maps.checked_threshold(threshold, request.labels), [np.empty(0)], 0
+        limits = maps.checked_threshold(threshold, request.labels)
+        found = [np.empty(0)]
+        done = 0
         for mixture in self._posterior.mixtures(request, self._posterior.draws.subsets.mixing(_checked_draws(draws))):
             found.append(maps.exceedance(mixture, limits[done : done + len(mixture.moments().mean)]))
             done += len(found[-1])

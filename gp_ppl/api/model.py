@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     import pymc as pm
 
 
-_FUNCTIONS_AT_ONCE = 10_000  # from the prior: each task holds a random generator
+# Functions are drawn from the prior in chunks, because each needs a random generator of its own in memory.
+_FUNCTIONS_AT_ONCE = 10_000
 
 
 class Model:
@@ -44,7 +45,8 @@ class Model:
 
     def __repr__(self) -> str:
         specification = self._inference.specification
-        data, rows = specification.data, specification.regression().rows
+        data = specification.data
+        rows = specification.regression().rows
         return (
             f"Model of {data.y_name} on {', '.join(data.inputs.names)} ({rows:,} rows): "
             f"kernel {self.kernel}, {specification.likelihood} likelihood, method {self._inference.method or 'auto'}"
@@ -58,7 +60,7 @@ class Model:
     def __getstate__(self) -> dict[str, object]:
         if not self._is_edited:
             return self._without_view()
-        import cloudpickle  # as PyMC uses it, because its models hold functions without a name
+        import cloudpickle  # PyMC models hold functions without a name, which pickle cannot store.
 
         return {"edited": cloudpickle.dumps(vars(self))}
 
@@ -66,6 +68,7 @@ class Model:
         vars(self).update(pickle.loads(state["edited"]) if "edited" in state else state)
 
     def _without_view(self) -> dict[str, object]:
+        """Return the attributes but for the PyMC model, which can be built again."""
         return {name: value for name, value in vars(self).items() if name != "_view"}
 
     @property
@@ -224,15 +227,18 @@ class Model:
         ndarray
             Of shape (draws, points), or (draws, outputs, points).
         """
-        specification, rng = self._unedited("sample_prior").specification, np.random.default_rng(seed)
-        regression, (x, index) = specification.regression(), specification.data.inputs.encode(X_new)
+        specification = self._unedited("sample_prior").specification
+        rng = np.random.default_rng(seed)
+        regression = specification.regression()
+        x, index = specification.data.inputs.encode(X_new)
         count = whole_number("draws", draws, 1, limits.most_draws(x.shape[1]))
-        design, thetas = regression.covariance.design.at(x), regression.prior.draw(rng, count)
+        design = regression.covariance.design.at(x)
+        thetas = regression.prior.draw(rng, count)
         functions = np.empty((count, x.shape[1]))
 
         def fill(task: tuple[int, np.random.Generator]) -> None:
-            draw, own_rng = task
-            function = draw_normal(prior_gram(regression.covariance, thetas[draw], design), own_rng, 1)[0]
+            draw, draw_rng = task
+            function = draw_normal(prior_gram(regression.covariance, thetas[draw], design), draw_rng, 1)[0]
             function += regression.mean_at(x, thetas[[draw]])[0]
             functions[draw] = specification.observation.in_user_units(function)
 
@@ -244,6 +250,7 @@ class Model:
         return functions.reshape(count, outputs, -1) if outputs and index.names[0] == OUTPUT else functions
 
     def _require_whole(self) -> None:
+        """Refuse a fit's model that lacks the additions to `Model.pymc` with which the fit was made."""
         if self._fitted is not None and (edits := self._fitted.run.settings.get("edits")):
             raise InputError(
                 f"This fit had additions to Model.pymc ({', '.join(edits)}) that its model does not hold. "
@@ -251,12 +258,14 @@ class Model:
             )
 
     def _unedited(self, action: str) -> Inference:
+        """Return the inference for an `action` that cannot take in additions to `Model.pymc`."""
         self._require_whole()
         if "_view" in vars(self):
             self._view.require_unedited(action)
         return self._inference
 
     def _checked_fit(self, draws: Draws) -> Fit:
+        """Return the fit of these draws, with a warning for each failed check."""
         fit = fit_of(self, draws)
         for problem in fit.diagnose().problems:
             warn(problem)
@@ -264,12 +273,12 @@ class Model:
 
 
 def inference_of(model: Model) -> Inference:
-    """The inside of a model, for the floors above."""
+    """Return a model's inference, for the packages that build on this one."""
     return model._inference  # noqa: SLF001
 
 
 def fit_of(model: Model, draws: Draws) -> Fit:
-    """The fit gets a copy of the model, which describes this fit's solver whatever the original goes on to do."""
+    """Make a fit with its own copy of the model, so that later use of the original cannot change it."""
     fitted = object.__new__(type(model))
     vars(fitted).update(model._without_view(), _fitted=draws)  # noqa: SLF001
     return Fit(fitted, draws, inference_of(model).method)

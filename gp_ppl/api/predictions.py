@@ -16,6 +16,8 @@ from gp_ppl.posterior.resolution import warn_if_unresolved
 
 
 class Predictions:
+    """The methods of `Fit` that predict at new points."""
+
     _posterior: Posterior
 
     def predict(
@@ -74,7 +76,8 @@ class Predictions:
         >>> list(fit.predict([1971, 1980], noise=True))
         ['mean', 'sd', 'lower', 'upper']
         """
-        posterior, prob = self._posterior, probability("prob", prob)
+        posterior = self._posterior
+        prob = probability("prob", prob)
         scale = self._scale_of(parameter, scale, noise)
         request = posterior.request(X_new, noise, scale, per_row, population)
         median = posterior.observation.transform is not None if median is None else median
@@ -82,9 +85,8 @@ class Predictions:
         if derivative is not None:
             self._require_slopes(scale)
             return slope_table(posterior, request, derivative, scale, prob, count, median)
-        return summary_table(
-            posterior.mixtures(request, posterior.draws.subsets.mixing(count)), request.labels, prob, median
-        )
+        mixtures = posterior.mixtures(request, posterior.draws.subsets.mixing(count))
+        return summary_table(mixtures, request.labels, prob, median)
 
     def _scale_of(self, parameter: str | None, scale: str, noise: bool = False) -> str:
         """Return the name of what is to be predicted. A parameter's GP, through its link, is a scale of that name."""
@@ -132,7 +134,8 @@ class Predictions:
         Series
             One decision for each point.
         """
-        rule, request = decisions.rule_for(loss, quantile), self._posterior.request(X_new, noise, "response", per_row)
+        rule = decisions.rule_for(loss, quantile)
+        request = self._posterior.request(X_new, noise, "response", per_row)
         best = self._posterior.apply(rule, request, self._posterior.draws.subsets.mixing(None), decisions.SAMPLES)
         return pd.Series(best, request.labels, name="decision")
 
@@ -194,7 +197,8 @@ class Predictions:
         response = posterior.observation.response("transformed" if is_part and scale == "latent" else scale)
         if component is not None and component not in posterior.component_names:
             raise unknown_name("component", component, posterior.component_names)
-        (x, index, terms), rng = posterior.points(X_new, population), np.random.default_rng(seed)
+        x, index, terms = posterior.points(X_new, population)
+        rng = np.random.default_rng(seed)
         position = posterior.observation.scale(scale).gp
         if terms is not None and (component is not None or position):
             raise InputError("population= chooses the terms of the main GP itself. Drop component= and parameter=.")
@@ -208,24 +212,22 @@ class Predictions:
             raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
         gp, part = posterior.with_terms(terms, position)
 
-        def functions_of(some: Ints) -> Floats:
+        def functions_of(used: Ints) -> Floats:
             if likelihood:
-                return classes.class_functions(likelihood, posterior.draws, x, some, rng, scale, component)
+                return classes.class_functions(likelihood, posterior.draws, x, used, rng, scale, component)
             if derivative is None:
-                return response(gp.sample(x, some, rng, part or component))
-            return draw_slopes(gp, x, derivative, some, rng, part or component, response)
+                return response(gp.sample(x, used, rng, part or component))
+            return draw_slopes(gp, x, derivative, used, rng, part or component, response)
 
         functions = in_blocks(functions_of, chosen, width)
         if likelihood:
             return functions
         if derivative is None:
             warn_if_unresolved(gp, x)
+        if not posterior.is_for_each_output(index):
+            return functions
         outputs = len(posterior.data.inputs.outputs)
-        return (
-            functions.reshape(count, outputs, len(index) // outputs)
-            if posterior.is_for_each_output(index)
-            else functions
-        )
+        return functions.reshape(count, outputs, len(index) // outputs)
 
     def components(self, X_new: Table, prob: float = 0.95) -> dict[str, pd.DataFrame]:
         """Predict each additive term, and the mean, by itself. Their means add up to the prediction.
@@ -244,7 +246,8 @@ class Predictions:
         dict of DataFrame
             A table like that of `predict`, by the name of each term.
         """
-        posterior, (x, index) = self._posterior, self._posterior.data.inputs.encode(X_new)
+        posterior = self._posterior
+        x, index = self._posterior.data.inputs.encode(X_new)
         return posterior.components(x, index, probability("prob", prob))
 
     def weights(self, prob: float = 0.95) -> pd.DataFrame:

@@ -26,7 +26,8 @@ class PredictiveChecks:
         InferenceData or DataTree
             `idata`, with its group `log_likelihood`.
         """
-        draws, data = self._posterior.draws, self._posterior.data
+        draws = self._posterior.draws
+        data = self._posterior.data
         self._posterior.require_valid("loo")
         self._require_room("Use Fit.loo().")
         parts = draws.predictive.left_out(np.arange(len(draws)), np.arange(len(data)))
@@ -58,7 +59,8 @@ class PredictiveChecks:
         >>> fit.sample_posterior_predictive(seed=1)["posterior_predictive"]["y"].shape
         (4, 1000, 100)
         """
-        draws, rng = self._posterior.draws, np.random.default_rng(checked_seed(seed))
+        draws = self._posterior.draws
+        rng = np.random.default_rng(checked_seed(seed))
         self._require_room("Lower draws, or use Fit.check().")
         if leave_out:
             self._posterior.require_valid("loo")
@@ -91,7 +93,8 @@ class PredictiveChecks:
         InferenceData or DataTree
             `idata`, with its group `prior` and, up to 1,000 rows, `prior_predictive`.
         """
-        posterior, rng = self._posterior, np.random.default_rng(checked_seed(seed))
+        posterior = self._posterior
+        rng = np.random.default_rng(checked_seed(seed))
         posterior.require_valid("prior")
         count = whole_number("draws", draws, 1, limits.most_draws(min(len(posterior.data), replicates.PRIOR_ROWS)))
         prior, y = replicates.from_prior(posterior.draws, count, rng)
@@ -101,7 +104,8 @@ class PredictiveChecks:
         return posterior.idata
 
     def _require_room(self, remedy: str) -> None:
-        draws, rows = len(self._posterior.draws), len(self._posterior.data)
+        draws = len(self._posterior.draws)
+        rows = len(self._posterior.data)
         if draws * rows > limits.STORED_VALUES:
             raise InputError(f"{draws:,} draws by {rows:,} rows are too many to hold. {remedy}")
 

@@ -24,8 +24,10 @@ class PyMCView:
                 specification, method if method and method.takes_latent else None
             )
         self.solvers, starts = self.planner.pymc_parts(fitted)
-        self.fitted, self.built = fitted, pymc_model(specification, self.solvers, starts)
-        self.model, self.snapshot = self.built.model, Snapshot(self.built.model)
+        self.fitted = fitted
+        self.built = pymc_model(specification, self.solvers, starts)
+        self.model = self.built.model
+        self.snapshot = Snapshot(self.built.model)
 
     @property
     def is_edited(self) -> bool:

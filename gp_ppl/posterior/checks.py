@@ -17,8 +17,12 @@ _SIGNIFICANCE = 0.002
 _COVERAGE_SLACK = {0.5: 0.07, 0.8: 0.05, 0.95: 0.025}
 _UNIFORMITY_SLACK = 0.05
 _CORRELATION_SLACK = 0.1
-_WIDTH_RATIO_LIMIT = 0.5
-_PULL_LIMIT = 1.0
+_CORRELATION_SES = 3.5  # standard errors, beyond which a correlation is no chance
+_WIDTH_RATIO_LIMIT = 0.5  # the data have not settled a posterior that keeps more of its prior's width
+_PULL_LIMIT = 1.0  # posterior sds by which a prior may move the mean
+_LEVEL_SPREAD = 1e-3  # puts levels so far apart that a row's nearest neighbour shares its level
+_SENSITIVITY_DRAWS = 500  # each costs a gradient of the prior, and the limits above are coarse
+_PRIOR_DRAWS = 4000  # give the prior's interquartile range to a few percent
 
 
 @dataclass(frozen=True)
@@ -57,14 +61,16 @@ class Checks:
 
 
 def check(draws: Draws, loo: LeaveOneOut) -> Checks:
-    pit, count = loo.transform, len(loo.rows)
+    """Check calibration and residual correlation from the leave-one-out terms, and the weight of the priors."""
+    pit = loo.transform
+    count = len(loo.rows)
     coverage = pd.Series({level: np.mean(np.abs(pit - 0.5) < level / 2) for level in _COVERAGE_SLACK})
     problems = _calibration_problems(pit, coverage, draws.specification.likelihood)
     residuals = special.ndtri(np.clip(pit, 1e-6, 1 - 1e-6))
     apart = np.array([bool(column.levels) for column in draws.specification.data.inputs.columns])
     correlation = _neighbour_correlation(draws.specification.data.x[:, loo.rows], residuals, apart)
     # Leave-one-out residuals of a sound GP correlate negatively, so only the other sign is a fault.
-    if correlation > max(_CORRELATION_SLACK, 3.5 / np.sqrt(count)):
+    if correlation > max(_CORRELATION_SLACK, _CORRELATION_SES / np.sqrt(count)):
         problems.append(
             f"Neighbouring residuals correlate ({correlation:.2f}), so the kernel misses short-range structure and "
             "its intervals are too narrow. Add a rough term, such as matern12 or matern32."
@@ -84,6 +90,7 @@ def check(draws: Draws, loo: LeaveOneOut) -> Checks:
 
 
 def _calibration_problems(pit: Floats, coverage: pd.Series, likelihood: LikelihoodFamily) -> list[str]:
+    """Report the widest interval whose coverage is wrong, or else any other departure from uniformity."""
     # A uniform value lies a quarter from its middle on average.
     remedy = likelihood.remedy(too_narrow=bool(np.mean(np.abs(pit - 0.5)) > 0.25))
     for level, slack in reversed(_COVERAGE_SLACK.items()):
@@ -100,15 +107,20 @@ def _calibration_problems(pit: Floats, coverage: pd.Series, likelihood: Likeliho
 
 
 def _neighbour_correlation(x: Floats, residuals: Floats, apart: Mask) -> float:
-    """Lag one along a single input; otherwise with the nearest point, within the levels of columns that are `apart`."""
+    """Correlate each residual with that of its neighbour.
+
+    On a single input that is the next point. Otherwise it is the nearest with the same levels in the columns `apart`.
+    """
     if len(residuals) < 4 or np.ptp(residuals) == 0:
         return 0.0
     if len(x) == 1 and not apart[0]:
         order = np.argsort(x[0], kind="stable")
-        first, second = order[:-1], order[1:]
+        first = order[:-1]
+        second = order[1:]
     else:
-        spread = np.where(apart, 1e-3, x.std(axis=1))
-        points, first = x.T / np.where(spread > 0, spread, 1.0), np.arange(len(residuals))
+        spread = np.where(apart, _LEVEL_SPREAD, x.std(axis=1))
+        points = x.T / np.where(spread > 0, spread, 1.0)
+        first = np.arange(len(residuals))
         nearest = spatial.KDTree(points).query(points, k=2)[1]
         second = np.where(nearest[:, 0] == first, nearest[:, 1], nearest[:, 0])
     centred = residuals - residuals.mean()
@@ -116,15 +128,18 @@ def _neighbour_correlation(x: Floats, residuals: Floats, apart: Mask) -> float:
 
 
 def _sensitivity(draws: Draws) -> pd.DataFrame:
-    """The pull is how far the mean would move if that prior counted twice: its covariance with the log prior."""
+    """Compare the posterior of each hyperparameter with its prior.
+
+    The pull is how far the mean would move, in sds, if that prior counted twice: its covariance with the log prior.
+    """
     rows = {}
-    used = evenly_spaced(len(draws), 500)
+    used = evenly_spaced(len(draws), _SENSITIVITY_DRAWS)
     for group, prior in enumerate(draws.specification.priors if draws.run.kind == "nuts" else []):
         if not len(prior):
             continue
         z = prior.unconstrain(draws.flat(group)[used])
         slopes = np.array([prior.evaluate(np.array(point))[2] for point in z])
-        from_prior = prior.unconstrain(prior.draw(np.random.default_rng(0), 4000))
+        from_prior = prior.unconstrain(prior.draw(np.random.default_rng(0), _PRIOR_DRAWS))
         for i, name in enumerate(prior.names):
             ratio = stats.iqr(z[:, i]) / stats.iqr(from_prior[:, i])
             rows[name] = (prior.roles[i], ratio, z[:, i].std() * slopes[:, i].mean())

@@ -11,7 +11,8 @@ from gp_ppl.posterior.mixtures import Mixture
 
 Loss = str | Callable[[Floats, Floats], Any]
 SAMPLES = 2000
-_CANDIDATES, _ROUNDS = 33, 4
+_CANDIDATES = 33
+_ROUNDS = 4
 
 
 def rule_for(loss: Loss, quantile: float | None) -> Callable[[Mixture], Floats]:
@@ -32,15 +33,14 @@ def _minimise(loss: Callable[[Floats, Floats], Any], outcomes: Floats) -> Floats
     points = np.arange(outcomes.shape[1])
     # Quantiles are outcomes themselves, which a loss on classes or counts needs.
     candidates = np.quantile(outcomes, np.linspace(0, 1, _CANDIDATES), axis=0, method="nearest")
-    best, least = candidates[0], np.full(len(points), np.inf)
+    best = candidates[0]
+    least = np.full(len(points), np.inf)
     for _ in range(_ROUNDS):
         risks = np.array([_risk(loss, outcomes, candidate) for candidate in candidates])
         place = risks.argmin(axis=0)
         better = risks[place, points] < least
-        best, least = (
-            np.where(better, candidates[place, points], best),
-            np.minimum(risks[place, points], least),
-        )
+        best = np.where(better, candidates[place, points], best)
+        least = np.minimum(risks[place, points], least)
         lower = np.where(candidates < best, candidates, -np.inf).max(axis=0)
         upper = np.where(candidates > best, candidates, np.inf).min(axis=0)
         lower, upper = (np.where(np.isfinite(end), end, best) for end in (lower, upper))

@@ -18,13 +18,13 @@ from gp_ppl.posterior.relevance import MATTERS, input_shares, mean_curve, rows_b
 from gp_ppl.priors.prior import Prior
 
 _PHASES = 8  # at which a cycle is averaged to find its level
-_CYCLE_ROWS = 400
+_CYCLE_ROWS = 400  # are enough for a size that is given to two digits
 _MOST_LISTED = 4  # inputs or outputs in one sentence
 _RANGE = "covering a range of "
 
 
 def figure(value: float, digits: int = 3) -> str:
-    """To a few significant digits, without an exponent where people would not write one."""
+    """Write a number to a few significant digits, without an exponent where people would not write one."""
     if not np.isfinite(value) or (value and not 1e-4 <= abs(value) < 1e9):
         return f"{value:.{digits}g}"
     places = digits - 1 - int(np.floor(np.log10(abs(value) or 1.0)))
@@ -33,9 +33,14 @@ def figure(value: float, digits: int = 3) -> str:
 
 
 def describe(draws: Draws) -> dict[str, str]:
-    """Sizes come from the fitted curves, since a kernel's amplitude can far exceed what the data show of it."""
-    gp, data = draws.latent(), draws.specification.data
-    covariance, theta = gp.regression.covariance, np.median(gp.thetas, axis=0)
+    """Describe each term in words.
+
+    Sizes come from the fitted curves, since a kernel's amplitude can far exceed what the data show of it.
+    """
+    gp = draws.latent()
+    data = draws.specification.data
+    covariance = gp.regression.covariance
+    theta = np.median(gp.thetas, axis=0)
     inputs = data.inputs
     parts = rows_by_output(draws)
     targets = [target_name(draws.specification, name) for name in inputs.outputs or [data.y_name]]
@@ -43,7 +48,8 @@ def describe(draws: Draws) -> dict[str, str]:
     for name, terms in covariance.components().items():
         if name == MEAN:
             continue
-        mean, factors = partial(mean_curve, draws, name), covariance.terms[terms[0]].factors
+        mean = partial(mean_curve, draws, name)
+        factors = covariance.terms[terms[0]].factors
         shape = _shape(draws, factors, theta, several=len(terms) > 1)
         sizes = [
             f"{_size(mean, x, factors, theta)} in {t}"
@@ -57,14 +63,18 @@ def describe(draws: Draws) -> dict[str, str]:
 
 
 def target_name(specification: Specification, y_name: str) -> str:
-    """What the GP is of."""
-    link, transform = specification.likelihood.link, specification.observation.transform
+    """Name the quantity that the GP models, such as "the log of visits"."""
+    link = specification.likelihood.link
+    transform = specification.observation.transform
     if link == "logit" and len(classes := specification.data.classes) == 2:
         return f"the log odds that {y_name} is {classes[1]!r}"
-    return transform.of_name(y_name) if transform else y_name if link == "identity" else f"the {link} of {y_name}"
+    if transform:
+        return transform.of_name(y_name)
+    return y_name if link == "identity" else f"the {link} of {y_name}"
 
 
 def _size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:
+    """Say how large a term is at the points x, given its posterior `mean` as a function."""
     if not factors:
         return f"of {figure(mean(x).mean(), 2)}"
     if any(factor.periods for factor in factors):
@@ -85,9 +95,11 @@ def _relevance(shares: dict[int, float], inputs: Inputs) -> str:
 
 
 def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Factor, ...], theta: Floats) -> str:
-    """The level of a cycle drifts along with its shape, and may carry a whole trend, which is no part of its swing."""
+    """Say how far a cycle swings about its level. That level may drift and carry a trend, which is given apart."""
     cycle = next(factor for factor in factors if factor.periods)
-    row, period, level = cycle.rows[0], theta[cycle.periods[0]], np.zeros(1)
+    row = cycle.rows[0]
+    period = theta[cycle.periods[0]]
+    level = np.zeros(1)
     if len(factors) > 1 and np.ptp(x[row]) > 2 * period:
         x = x[:, random_rows(x.shape[1], _CYCLE_ROWS)]
         x[row] = np.clip(x[row], x[row].min() + period / 2, x[row].max() - period / 2)
@@ -99,6 +111,7 @@ def _cycle_size(mean: Callable[[Floats], Floats], x: Floats, factors: tuple[Fact
 
 
 def _distance(inputs: Inputs, position: int, value: float, digits: int) -> str:
+    """Write a distance along one input in its units, or for dates in a unit that suits its size."""
     column = inputs.columns[position]
     if not column.in_days:
         return f"{figure(value, digits)} in {column.name}"
@@ -108,6 +121,7 @@ def _distance(inputs: Inputs, position: int, value: float, digits: int) -> str:
 
 
 def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bool) -> str:
+    """Join the phrases of a term's factors: cycles first, then smooth factors, and those on levels last."""
     inputs = draws.specification.data.inputs
     half_ranges = draws.specification.regression().covariance.design.half_ranges
 
@@ -139,7 +153,7 @@ def _shape(draws: Draws, factors: tuple[Factor, ...], theta: Floats, several: bo
 
 
 def prior_table(specification: Specification) -> pd.Series:
-    """The prior or fixed value of each element, as text."""
+    """Return the prior or fixed value of each hyperparameter, as text."""
     texts = {}
     for parameter in (p for group in specification.hyperparameters for p in group.all):
         if parameter.name.startswith(NO_NOISE) or (parameter.hidden and not parameter.free):

@@ -13,14 +13,20 @@ from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.repair import repaired
 
 MOST_ROWS = 200_000  # beyond this, a random sample of rows stands for all
-_DRAWS, _SAMPLED_DRAWS, _FEWEST_DRAWS = 1000, 4000, 50
-_NOTABLE_WEIGHT = np.log(3)  # the largest weight, over the average
-_EFFICIENCY_ROWS = 16
-_MOST_TERMS = 5_000_000
+_DRAWS = 1000  # are enough where the GP is integrated out, because the weights then vary little
+_SAMPLED_DRAWS = 4000  # where the GP is sampled, and one row moves it much more
+_FEWEST_DRAWS = 50  # however much each costs, so that the weights have a tail to fit
+_FEWEST_SMOOTHED_DRAWS = 25  # a Pareto fit needs five draws in the tail, which is a fifth of them
+_NOTABLE_WEIGHT = np.log(3)  # the log of the largest weight over the average, above which weights are smoothed
+_EFFICIENCY_ROWS = 16  # rows share their chains, so a few give the efficiency of all
+_MOST_TERMS = 5_000_000  # draws times rows, which bounds the time
+_MOST_LISTED = 8  # rows in one warning
 
 
 @dataclass(frozen=True)
 class LeaveOneOut:
+    """The leave-one-out terms of some or all rows, with their diagnostics."""
+
     rows: Ints  # of the training data
     labels: Ints  # their positions in what the user gave
     total_rows: int
@@ -32,11 +38,12 @@ class LeaveOneOut:
 
     @property
     def good_k(self) -> float:
+        """The largest Pareto k that so many draws can bear (Vehtari et al. 2024)."""
         return min(1 - 1 / np.log10(max(self.draws, 100)), TOLERANCES.pareto_k)
 
     @property
     def scale(self) -> float:
-        """From sums over the rows used to sums over all rows."""
+        """The factor from sums over the rows used to sums over all rows."""
         return self.total_rows / len(self.rows)
 
     @property
@@ -48,14 +55,16 @@ class LeaveOneOut:
         if not len(bad):
             return []
         worst = bad[np.argsort(-self.pareto_k[bad])]
-        listed = ", ".join(f"{self.labels[i]} (k = {self.pareto_k[i]:.2f})" for i in worst[:8])
+        listed = ", ".join(f"{self.labels[i]} (k = {self.pareto_k[i]:.2f})" for i in worst[:_MOST_LISTED])
+        if len(bad) > _MOST_LISTED:
+            listed += ", ..."
         return [
             f"The LOO estimate is unreliable for {len(bad)} observation(s) with Pareto k above {self.good_k:.2f}: "
-            f"row {listed}{', ...' if len(bad) > 8 else ''}. Check them for outliers, or refit with gp.KFold."
+            f"row {listed}. Check them for outliers, or refit with gp.KFold."
         ]
 
     def elpd_data(self) -> compat.ELPDData:
-        """Totals are for all rows, and the standard error includes that of sampling the rows.
+        """Return ArviZ's result. Totals are for all rows, with the error of sampling rows in their se.
 
         ArviZ adds up the pointwise terms again, so each stands for as many rows as it was sampled from.
         """
@@ -77,20 +86,20 @@ class LeaveOneOut:
 
 
 def relative_efficiency(terms: Floats) -> float:
-    """Effective draws over draws, of the likelihoods behind (rows, draws) log terms in the order of the chains."""
+    """Return effective draws over draws, for the likelihoods behind (rows, draws) log terms in chain order."""
     some = terms[evenly_spaced(len(terms), _EFFICIENCY_ROWS)]
     sizes = [compat.effective_draws(np.exp(row - row.max())[None]) for row in some]
     return float(np.clip(np.nan_to_num(np.mean(sizes) / terms.shape[1], nan=1.0), 1 / terms.shape[1], 1.0))
 
 
 def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
-    """Normalised log weights of the same (draws, rows) shape, and each row's Pareto k."""
+    """Return normalised log weights of the same (draws, rows) shape, and each row's Pareto k."""
     draws = len(log_densities)
     log_weights = -log_densities - logsumexp(-log_densities, axis=0)
     pareto_k = np.where(np.isnan(log_weights).any(axis=0), np.inf, 0.0)
     # Weights that barely vary have no tail to fit, and a fit to their rounding noise would give any k.
     varied = log_weights.max(axis=0) + np.log(draws) > _NOTABLE_WEIGHT
-    if draws >= 25 and varied.any():
+    if draws >= _FEWEST_SMOOTHED_DRAWS and varied.any():
         terms = np.ascontiguousarray(log_densities[:, varied].T)
         smoothed, pareto_k[varied] = compat.smoothed_log_weights(terms, relative_efficiency(terms))
         log_weights[:, varied] = smoothed.T
@@ -98,18 +107,20 @@ def smooth(log_densities: Floats) -> tuple[Floats, Floats]:
 
 
 def _scores(log_densities: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the log weights, and each row's elpd, log density without reweighting, and Pareto k."""
     log_weights, pareto_k = smooth(log_densities)
     fitted = logsumexp(log_densities, axis=0) - np.log(len(log_densities))
     return log_weights, logsumexp(log_weights + log_densities, axis=0), fitted, pareto_k
 
 
 def from_terms(log_densities: Floats) -> LeaveOneOut:
-    """From (draws, rows) terms alone, and so without the transforms."""
+    """Cross-validate from (draws, rows) log densities alone, which give no probability integral transforms."""
     rows = np.arange(log_densities.shape[1])
     return LeaveOneOut(rows, rows, len(rows), len(log_densities), *_scores(log_densities)[1:], np.empty(0))
 
 
 def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
+    """Cross-validate a fit, and compute again the terms whose importance weights fail."""
     data = draws.specification.data
     rows = random_rows(len(data), MOST_ROWS)
     usual = max(draws.subsets.affordable(_DRAWS), _FEWEST_DRAWS) if draws.latent().integrated else _SAMPLED_DRAWS
@@ -118,11 +129,13 @@ def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     for chunk, outcomes in draws.predictive.left_out(used, rows):
         y = data.y[rows[chunk]]
         terms = outcomes.log_densities(y)
-        first[chunk], (log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk]) = terms[0], _scores(terms)
+        first[chunk] = terms[0]
+        log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk] = _scores(terms)
         transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
     total = draws.specification.regression().rows
     result = LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)
     bad = np.argsort(-pareto_k, kind="stable")[: np.sum(pareto_k > result.good_k)]
-    for place, mended in repaired(draws, rows[bad], first[bad], used[0], result.good_k).items() if len(bad) else []:
-        elpd[bad[place]], pareto_k[bad[place]] = mended
+    if len(bad):
+        for place, mended in repaired(draws, rows[bad], first[bad], used[0], result.good_k).items():
+            elpd[bad[place]], pareto_k[bad[place]] = mended
     return result

@@ -35,7 +35,8 @@ class Plane(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, columns: ColumnPair = None) -> "Plane":
         """By default those of a kernel that has a geometry, or else the first two numbers or dates."""
-        data, factors = draws.specification.data, draws.specification.regression().covariance.factors
+        data = draws.specification.data
+        factors = draws.specification.regression().covariance.factors
         planar = [
             f
             for f in factors
@@ -50,7 +51,8 @@ class Plane(NamedTuple):
         on_sphere = any(isinstance(f, Chordal) and f.columns == chosen for f in factors)
         x = data.x[list(chosen)]
         x[0] = sphere.unwrapped(x[0]) if on_sphere else x[0]
-        spans, kinds = np.ptp(x, axis=1), {data.inputs.columns[c].kind for c in chosen}
+        spans = np.ptp(x, axis=1)
+        kinds = {data.inputs.columns[c].kind for c in chosen}
         alike = len(kinds) == 1 and spans.max() <= _ALIKE * spans.min()
         return cls(chosen, x, on_sphere, bool(alike or any(f.columns == chosen for f in planar)))
 
@@ -66,7 +68,8 @@ def grid_axes(
     draws: Draws, plane: Plane, resolution: int, coords: Mapping[str, Table] | xr.Dataset | xr.DataArray | None
 ) -> dict[str, pd.Index | object]:
     """For each input, the map's first, its values or its one value. The map's longer side has `resolution`."""
-    inputs, resolution = draws.specification.data.inputs, whole_number("resolution", resolution, 2, MOST_GRID_POINTS)
+    inputs = draws.specification.data.inputs
+    resolution = whole_number("resolution", resolution, 2, MOST_GRID_POINTS)
     if isinstance(coords, xr.Dataset | xr.DataArray):
         coords = {name: coords[name].to_numpy() for name in inputs.names if name in coords.coords} or {"": None}
     if not isinstance(coords, Mapping | None):
@@ -125,7 +128,8 @@ def on_grid(
     warns: bool = True,
 ) -> xr.Dataset:
     """`request` is for the `grid_points` of these axes. It `warns` of a mean that a far tail sets."""
-    limit, chances = None if threshold is None else checked_threshold(threshold, pd.RangeIndex(1))[0], list[Floats]()
+    limit = None if threshold is None else checked_threshold(threshold, pd.RangeIndex(1))[0]
+    chances = list[Floats]()
 
     def noted(mixture: Mixture) -> Mixture:
         if limit is not None:

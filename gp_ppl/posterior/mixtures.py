@@ -28,6 +28,8 @@ _FAR_TAIL = 0.95  # a mean above this quantile describes hardly any outcome
 
 
 class Mixture(ABC):
+    """A distribution at each of several points."""
+
     @abstractmethod
     def moments(self) -> Moments: ...
 
@@ -39,10 +41,10 @@ class Mixture(ABC):
 
     @abstractmethod
     def sample(self, count: int) -> Floats:
-        """(count, points) values, the same at every call. Points are not drawn jointly."""
+        """Return (count, points) values, the same at every call. Points are not drawn jointly."""
 
     def summary(self, prob: float, median: bool = False) -> Floats:
-        """A row for each point: the mean, the sd, the central interval and, if asked for, the median."""
+        """Return a row for each point: the mean, the sd, the central interval and, if asked for, the median."""
         with np.errstate(over="ignore", invalid="ignore"):
             mean, variance = self.moments()
             levels = [(1 - prob) / 2, (1 + prob) / 2, *[0.5] * median]
@@ -55,7 +57,7 @@ class Mixture(ABC):
         return None
 
     def far_tailed(self) -> Mask:
-        """The points whose mean is set by outcomes too rare to matter."""
+        """Mark the points whose mean is set by outcomes too rare to matter."""
         return np.zeros(1, dtype=bool)
 
 
@@ -64,14 +66,15 @@ class Outcomes(Mixture):
 
     @abstractmethod
     def log_densities(self, y: Floats) -> Floats:
-        """(draws, points), under each draw."""
+        """Return the (draws, points) log densities of y under each draw."""
 
     @abstractmethod
     def transforms(self, y: Floats) -> Floats:
-        """(draws, points) probabilities of a smaller value, with ties broken at random."""
+        """Return the (draws, points) probabilities of a smaller value, with ties broken at random."""
 
 
 def _mixed(mean: Floats, variance: Floats) -> Moments:
+    """Return the moments of an equal mixture, from the (draws, points) moments of its parts."""
     return Moments(mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0))
 
 
@@ -85,28 +88,39 @@ def tie_breakers(y: Floats) -> Floats:
 
 
 def _stratified(count: int, stream: int = 0) -> Floats:
-    """Evenly spread standard normal values in a fixed random order."""
+    """Return evenly spread standard normal values in a fixed random order."""
     return np.random.default_rng(stream).permutation(special.ndtri((np.arange(count) + 0.5) / count))
 
 
 @compiled
 def _normal_quantiles(mean: Floats, sd: Floats, level: float, score: float) -> Floats:
-    """For (points, draws) arrays, by Halley's method inside a shrinking bracket."""
+    """Solve for a quantile of each row's mixture, by Halley's method inside a shrinking bracket.
+
+    `mean` and `sd` are (points, draws), and `score` is the standard normal quantile at `level`.
+    """
     out = np.empty(len(mean))
     for i in range(len(mean)):
-        lower, upper, guess, count = np.inf, -np.inf, 0.0, mean.shape[1]
+        lower = np.inf
+        upper = -np.inf
+        guess = 0.0
+        count = mean.shape[1]
         for s in range(count):
-            own = mean[i, s] + score * sd[i, s]
-            lower, upper, guess = min(lower, own), max(upper, own), guess + own / count
+            of_draw = mean[i, s] + score * sd[i, s]
+            lower = min(lower, of_draw)
+            upper = max(upper, of_draw)
+            guess += of_draw / count
         width = upper - lower
         for _ in range(100 if width > 0.0 else 0):
-            excess, slope, bend = -level * count, 0.0, 0.0
+            excess = -level * count
+            slope = 0.0
+            bend = 0.0
             for s in range(count):
                 inverse = 1.0 / max(sd[i, s], 1e-12 * width)
                 z = (guess - mean[i, s]) * inverse
                 density = math.exp(-0.5 * z * z) * inverse / math.sqrt(2.0 * math.pi)
                 excess += 0.5 * math.erfc(-z / math.sqrt(2.0))
-                slope, bend = slope + density, bend - z * inverse * density
+                slope += density
+                bend -= z * inverse * density
             lower, upper = (lower, guess) if excess > 0.0 else (guess, upper)
             step = guess - excess / (slope - 0.5 * excess * bend / slope)
             accepted = lower <= step <= upper
@@ -119,6 +133,8 @@ def _normal_quantiles(mean: Floats, sd: Floats, level: float, score: float) -> F
 
 
 class NormalMixture(Outcomes):
+    """An equal mixture of normals, given by their (draws, points) moments."""
+
     def __init__(self, parts: Moments) -> None:
         self.mean, self.variance = parts
 
@@ -127,7 +143,8 @@ class NormalMixture(Outcomes):
 
     def quantile(self, level: float) -> Floats:
         def solve(chunk: slice) -> Floats:
-            mean, sd = self.mean[:, chunk].T.copy(), np.sqrt(self.variance[:, chunk]).T.copy()
+            mean = self.mean[:, chunk].T.copy()
+            sd = np.sqrt(self.variance[:, chunk]).T.copy()
             return _normal_quantiles(mean, sd, level, float(special.ndtri(level)))
 
         return np.concatenate(parallel_map(solve, chunks(self.mean.shape[1], 512)))
@@ -163,7 +180,8 @@ class LinkedMixture(Mixture):
         if self.response is np.exp:
             mean = np.exp(self.latent.mean + self.latent.variance / 2)
             return _mixed(mean, mean**2 * np.expm1(self.latent.variance))
-        mean, sd = self.latent.mean, np.sqrt(self.latent.variance)
+        mean = self.latent.mean
+        sd = np.sqrt(self.latent.variance)
         if self.response is special.expit:  # Gauss-Hermite misses a step in a wide normal
             chance = np.exp(log_expected_logistic(mean, self.latent.variance))
             # σ(1 − σ) is the slope of σ, and so its mean is the slope of the mean.
@@ -185,10 +203,16 @@ class LinkedMixture(Mixture):
 class LikelihoodMixture(Outcomes):
     """Observations given normal latent GPs, integrated by quadrature for one draw and across draws for many."""
 
-    def __init__(self, likelihood: LikelihoodFamily, latents: Sequence[Moments], own: Floats, size: Floats) -> None:
-        self.likelihood, self.latents, self.first = likelihood, latents, latents[0]
-        self.parameters, self.per_row = own.T[:, :, None], size
-        draws, spread = len(own), any(variance.any() for _, variance in latents)
+    def __init__(
+        self, likelihood: LikelihoodFamily, latents: Sequence[Moments], thetas: Floats, per_row: Floats
+    ) -> None:
+        self.likelihood = likelihood
+        self.latents = latents
+        self.first = latents[0]
+        self.parameters = thetas.T[:, :, None]
+        self.per_row = per_row
+        draws = len(thetas)
+        spread = any(variance.any() for _, variance in latents)
         self._is_grid = draws == 1 and len(latents) <= 2
         if self._is_grid:
             nodes, self.weights = normal_quadrature(len(latents))
@@ -199,7 +223,7 @@ class LikelihoodMixture(Outcomes):
             self.weights = np.full(count, 1 / count)
 
     def _at(self, nodes: Floats) -> tuple[Floats, Floats, Floats]:
-        """The likelihood's arguments, with f as (latents, nodes, draws, points)."""
+        """Return the likelihood's arguments at these nodes, with f as (latents, nodes, draws, points)."""
         f = [mean + np.sqrt(variance) * z[..., None] for (mean, variance), z in zip(self.latents, nodes, strict=True)]
         return np.array(f), self.parameters, self.per_row
 
@@ -253,7 +277,8 @@ class LikelihoodMixture(Outcomes):
             )
 
     def cdf(self, values: Floats) -> Floats:
-        return self._averaged(lambda f, own: self.likelihood.cdf(values, f, own, self.per_row)).mean(axis=0)
+        by_draw = self._averaged(lambda f, parameters: self.likelihood.cdf(values, f, parameters, self.per_row))
+        return by_draw.mean(axis=0)
 
     def quantile(self, level: float) -> Floats:
         values = self.sample(_BRACKETING_SAMPLES)
@@ -269,7 +294,8 @@ class LikelihoodMixture(Outcomes):
         return self.likelihood.quantile(levels, f, self.parameters[:, draws], self.per_row)
 
     def log_densities(self, y: Floats) -> Floats:
-        likelihood, (mean, variance) = self.likelihood, self.first
+        likelihood = self.likelihood
+        mean, variance = self.first
         if not variance.any():
             return likelihood.log_density(y, [m for m, _ in self.latents], self.parameters, self.per_row)
         # Nodes of the grid that differ only in the first GP share one integral over it.
@@ -296,8 +322,9 @@ class LikelihoodMixture(Outcomes):
 
 
 def _integrated(term_at: Callable[[slice], Term], latent: Moments) -> Floats:
-    """log ∫ p(y | f) N(f) df for (draws, points) normals, a few points at a time."""
-    mean, variance = latent.mean, np.maximum(latent.variance, 1e-14 * (latent.mean**2 + latent.variance.max()))
+    """Compute log ∫ p(y | f) N(f) df for (draws, points) normals, a few points at a time."""
+    mean = latent.mean
+    variance = np.maximum(latent.variance, 1e-14 * (latent.mean**2 + latent.variance.max()))
 
     def part(chunk: slice) -> Floats:
         with np.errstate(all="ignore"):
@@ -326,10 +353,12 @@ class WeightedMixture(Mixture):
         return self.weights @ np.array([part.cdf(values) for part in self.parts])
 
     def quantile(self, level: float) -> Floats:
-        own = np.array([part.quantile(level) for part in self.parts])
+        quantiles = np.array([part.quantile(level) for part in self.parts])
         if (atoms := self.parts[0].atoms) is not None:
-            return atoms[sum(self.cdf(np.full(own.shape[1], atom)) < level for atom in atoms[:-1])]
-        return own[0] if len(own) == 1 else invert(self.cdf, level, own.min(axis=0), own.max(axis=0), self.support)
+            return atoms[sum(self.cdf(np.full(quantiles.shape[1], atom)) < level for atom in atoms[:-1])]
+        if len(quantiles) == 1:
+            return quantiles[0]
+        return invert(self.cdf, level, quantiles.min(axis=0), quantiles.max(axis=0), self.support)
 
     def sample(self, count: int) -> Floats:
         counts = np.diff(np.round(count * np.cumsum(self.weights)).astype(int), prepend=0)

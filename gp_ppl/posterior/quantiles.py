@@ -117,7 +117,8 @@ def _bracket(excess: Callable[[Floats], Floats], lower: Floats, upper: Floats) -
     largest = np.finfo(float).max / 4
     lower, upper = np.clip([lower, upper], -largest, largest)
     for step in range(50):
-        at_lower, at_upper = excess(lower), excess(upper)
+        at_lower = excess(lower)
+        at_upper = excess(upper)
         if not ((at_lower >= 0) | (at_upper < 0)).any():
             break
         further = 2.0**step * np.maximum(upper - lower, np.maximum(1e-12 * np.abs(upper), _TINY))

@@ -12,7 +12,8 @@ from gp_ppl.posterior.draws import Draws
 from gp_ppl.solvers.base import draw_normal, prior_gram
 
 # A joint draw costs a few gradients. Where these many µs do not cover all draws, neighbouring draws share one θ.
-_JOINT_COST, _LEAST_DISTINCT = 2e6, 200
+_JOINT_COST = 2e6
+_LEAST_DISTINCT = 200
 PRIOR_ROWS = 1000  # each function from the prior takes a factorisation of its own
 
 
@@ -21,7 +22,8 @@ def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
     if draws.latents:
         return [f.reshape(len(draws), -1) for f in draws.latents]
     distinct = evenly_spaced(len(draws), max(int(_JOINT_COST / max(draws.solvers[0].cost, 1.0)), _LEAST_DISTINCT))
-    shared, x = np.arange(len(draws)) * len(distinct) // len(draws), draws.specification.data.x
+    shared = np.arange(len(draws)) * len(distinct) // len(draws)
+    x = draws.specification.data.x
     if x.shape[1] <= limits.JOINT_POINTS:
         return [gp.sample(x, distinct[shared], rng) for gp in draws.gps]
     moments = (gp.marginals(x, distinct) for gp in draws.gps)

@@ -10,20 +10,24 @@ from gp_ppl.posterior.latent import LatentPosterior
 
 # Variances of the difference between two points, as shares of the prior's: one that every solver resolves, and one
 # up to which that variance is still a power of the distance.
-_SAFE, _LOCAL = 1e-7, 1e-6
+_SAFE = 1e-7
+_LOCAL = 1e-6
 _TRIALS, _TOLERANCE = 4000, 0.1  # so many draws give an sd to 1%
 
 
 def warn_if_unresolved(gp: LatentPosterior, x: Floats) -> None:
     """Compare draws at the closest two points with draws further apart, scaled down as the kernel says."""
-    covariance, theta, half_ranges = gp.regression.covariance, gp.thetas[0], gp.regression.covariance.design.half_ranges
+    covariance = gp.regression.covariance
+    theta = gp.thetas[0]
+    half_ranges = gp.regression.covariance.design.half_ranges
     points = np.unique(x, axis=1)
     if points.shape[1] < 2:
         return
     scaled = (points / np.where(half_ranges > 0, half_ranges, 1.0)[:, None]).T
     distances, neighbours = KDTree(scaled).query(scaled, k=2)
     first = int(distances[:, 1].argmin())
-    here, gap = points[:, [first]], points[:, [neighbours[first].sum() - first]] - points[:, [first]]
+    here = points[:, [first]]
+    gap = points[:, [neighbours[first].sum() - first]] - points[:, [first]]
 
     def share(stretch: float) -> float:
         design = covariance.design.at(np.hstack([here, here + stretch * gap]))

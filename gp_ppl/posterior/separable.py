@@ -16,7 +16,8 @@ class SeparableMixture(Outcomes):
     """Of the position of the class."""
 
     def __init__(self, likelihood: LikelihoodFamily, latents: Sequence[Moments]) -> None:
-        self._likelihood, self._latents = likelihood, latents
+        self._likelihood = likelihood
+        self._latents = latents
 
     @cached_property
     def _cumulative(self) -> Floats:

@@ -19,14 +19,17 @@ class Transformed(Outcomes):
     """`exact` marks the points whose observation is a value. Where it is a bound, its score is a probability."""
 
     def __init__(self, inner: Outcomes, transform: Transform, exact: Mask | bool = True) -> None:
-        self.inner, self.transform, self.exact = inner, transform, exact
+        self.inner = inner
+        self.transform = transform
+        self.exact = exact
 
     def moments(self) -> Moments:
         return self._moments
 
     @cached_property
     def _moments(self) -> Moments:
-        inner, inverse = self.inner, self.transform.inverse
+        inner = self.inner
+        inverse = self.transform.inverse
         if not isinstance(inner, NormalMixture):
             values = self.sample(_SAMPLES)
             return Moments(values.mean(axis=0), values.var(axis=0))
@@ -34,11 +37,13 @@ class Transformed(Outcomes):
             shifted = Moments(inner.mean + np.log(self.transform.unit), inner.variance)
             return LinkedMixture(shifted, "log").moments()
         (nodes,), weights = normal_quadrature(1)
-        sd, centre = np.sqrt(inner.variance), inverse(inner.mean.mean(axis=0))
+        sd = np.sqrt(inner.variance)
+        centre = inverse(inner.mean.mean(axis=0))
         first, second = np.zeros((2, len(centre)))
         for node, weight in zip(nodes, weights, strict=True):
             away = inverse(inner.mean + node * sd) - centre
-            first, second = first + weight * away.mean(axis=0), second + weight * np.mean(away**2, axis=0)
+            first = first + weight * away.mean(axis=0)
+            second = second + weight * np.mean(away**2, axis=0)
         return Moments(centre + first, np.maximum(second - first**2, 0.0))
 
     def far_tailed(self) -> Mask:
