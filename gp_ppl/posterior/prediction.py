@@ -53,6 +53,11 @@ def summary_table(mixtures: Iterable[Mixture], labels: pd.Index, prob: float, me
     return pd.DataFrame(np.vstack(parts), labels, columns)
 
 
+def _of_main_gp(x: Floats, index: pd.Index, component: str | None = None) -> Request:
+    """Return a request for the main GP or one of its terms, before any link."""
+    return Request(x, index, np.zeros(len(index)), noise=False, gp=0, link="identity", component=component)
+
+
 class Predictor(RequestReader):
     """Answers a `Request` with mixtures over the posterior draws."""
 
@@ -174,26 +179,34 @@ class Predictor(RequestReader):
 
     def components(self, x: Floats, index: pd.Index, prob: float) -> dict[str, pd.DataFrame]:
         """Return a table for each term and for the mean. Their means add up to that of the whole GP."""
-        if parts_by_class := classes.binary_fits(self.draws):
-            by_class = {label: Predictor(part).components(x, index, prob) for label, part in parts_by_class.items()}
-            return {
-                name: pd.concat({label: terms[name] for label, terms in by_class.items()}, names=[classes.CLASS])
-                for name in self.component_names
-            }
-        whole = Request(x, index, np.zeros(len(index)), noise=False, gp=0, link="identity")
-        mixing = self.draws.subsets.mixing(None)
-        tables = {
-            name: summary_table(self.mixtures(whole._replace(component=name), mixing), index, prob, median=False)
-            for name in self.component_names
-        }
+        tables = self._component_tables(x, index, prob)
+        if likelihood := classes.by_class(self.specification.likelihood, "latent"):
+            points = classes.for_each_class(likelihood, x, index, "latent")
+            whole = Request(*points, noise=False, gp=0, link=classes.CLASS_GPS)
+        else:
+            whole = _of_main_gp(x, index)
         # Each term mixes as many draws as it needs, so their sum misses the prediction by a Monte Carlo error.
         # That error is shared out by their variances.
-        total = self.apply(lambda mixture: mixture.moments().mean, whole, mixing)
+        total = self.apply(lambda mixture: mixture.moments().mean, whole, self.draws.subsets.mixing(None))
         missing = total - sum(table["mean"].to_numpy() for table in tables.values())
         variance = sum(table["sd"].to_numpy() ** 2 for table in tables.values()) + 1e-300
         for table in tables.values():
             table[["mean", "lower", "upper"]] += (missing * table["sd"].to_numpy() ** 2 / variance)[:, None]
         return tables
+
+    def _component_tables(self, x: Floats, index: pd.Index, prob: float) -> dict[str, pd.DataFrame]:
+        """Predict each term by itself, and for each class if classes have a GP each."""
+        if parts := classes.binary_fits(self.draws):
+            by_class = {label: Predictor(part).components(x, index, prob) for label, part in parts.items()}
+            return {
+                name: pd.concat({label: terms[name] for label, terms in by_class.items()}, names=[classes.CLASS])
+                for name in self.component_names
+            }
+        mixing = self.draws.subsets.mixing(None)
+        return {
+            name: summary_table(self.mixtures(_of_main_gp(x, index, name), mixing), index, prob, median=False)
+            for name in self.component_names
+        }
 
     def weights(self, prob: float) -> pd.DataFrame:
         """Summarise the weights of the terms that have any, for each class if classes have a GP each."""
