@@ -33,6 +33,20 @@ FEATURES = {
     "method": ["exact", "hsgp", "vfe"],
     "inference": ["sample", "optimize"],
 }
+# Covering every pair with these too would triple the cases, so each meets a chosen few of the other features.
+FURTHER_CASES = [
+    {"likelihood": "ordinal", "levels": "random"},
+    {"likelihood": "ordinal", "method": "hsgp", "mean": "parametric", "inference": "optimize"},
+    {"likelihood": "categorical", "method": "hsgp"},
+    {"likelihood": "categorical", "method": "vecchia", "levels": "fixed", "inference": "optimize"},
+    {"method": "vecchia", "transform": "log", "noise_by": "site"},
+    {"method": "statespace", "transform": "log", "mean": "parametric", "noise_by": "site", "inference": "optimize"},
+    {"method": "statespace", "likelihood": "poisson", "levels": "fixed"},
+    {"method": "svgp", "likelihood": "bernoulli", "levels": "fixed", "inference": "optimize"},
+    {"method": "svgp", "transform": "log", "inference": "optimize"},
+]
+PLAIN = {name: values[0] for name, values in FEATURES.items()}
+CLASS_COUNTS = {"bernoulli": 2, "ordinal": 3, "categorical": 3}
 ROWS = 36
 
 
@@ -94,6 +108,8 @@ def arguments(case):
     y = {
         "poisson": lambda: rng.poisson(np.exp(1.5 + f)),
         "bernoulli": lambda: (2 * f + rng.logistic(size=f.shape) > 0) * 1,
+        "ordinal": lambda: np.digitize(2 * f + rng.logistic(size=f.shape), [-0.8, 0.8]),
+        "categorical": lambda: np.digitize(2 * f + rng.logistic(size=f.shape), [-0.8, 0.8]),
     }.get(case["likelihood"], lambda: f + rng.normal(0, 0.3, f.shape))()
     options = {name: case[name] for name in ("likelihood", "transform", "noise_by", "method")}
     if case["censored"]:
@@ -103,6 +119,8 @@ def arguments(case):
     if case["levels"] == "fixed":
         options["mean_by"] = "site"
     options["kernel"] = "se + categorical(columns=site)" if case["levels"] == "random" else "se"
+    if case["method"] == "statespace":
+        options["kernel"] = "matern32"
     y = pd.DataFrame(np.exp(y) if case["transform"] else y, columns=["y", "z"][: case["outputs"]])
     return X if case["levels"] or case["noise_by"] else X[["t"]], y if case["outputs"] > 1 else y["y"], options
 
@@ -113,7 +131,7 @@ def fitted(model, case):
     return model.sample(draws=300, chains=2, target_accept=0.9, seed=1, progress=False)
 
 
-@pytest.fixture(scope="module", params=covering_cases(), ids=name_of)
+@pytest.fixture(scope="module", params=covering_cases() + [PLAIN | case for case in FURTHER_CASES], ids=name_of)
 def case(request):
     return request.param
 
@@ -148,11 +166,13 @@ def check_densities_against_intervals(fit, new, case):
     def densities(values):
         return np.exp(fit.log_density(point.loc[point.index.repeat(len(values))], values, **marks).to_numpy())
 
-    if case["likelihood"] in ("poisson", "bernoulli"):
-        values = np.arange(2 if case["likelihood"] == "bernoulli" else 80)
+    if case["likelihood"] in ("poisson", *CLASS_COUNTS):
+        values = np.arange(CLASS_COUNTS.get(case["likelihood"], 80))
         chances = densities(values)
         assert chances.sum() == pytest.approx(1, abs=0.005)
         assert chances @ values == pytest.approx(predicted["mean"], rel=0.02)
+        if case["likelihood"] in ("ordinal", "categorical"):
+            np.testing.assert_allclose(fit.predict(point, scale="response")["mean"], chances, atol=0.01)
         return
     nodes, weights = special.roots_legendre(12)
     half = (predicted["upper"] - predicted["lower"]) / 2
@@ -188,6 +208,8 @@ def check_scores(fit, case):
 def check_rankings(fit, case):
     if not posterior_of(fit).specification.conjugate:
         return
+    if case["method"] == "svgp":  # It lists no optima.
+        return
     X, y, options = arguments(case)
     table = gp.compare(X, y, {"only": options}, rank_by="likelihood", seed=1, progress=False).table
     best = gp.build(X, y, **options).optimize(seed=1, progress=False).optima["log_marginal_likelihood"][0]
@@ -218,6 +240,27 @@ def test_routes_to_the_same_number_agree(case, fit, tmp_path):
     check_copies_and_the_command(fit, new, case, tmp_path)
     assert fit.plot().axes and gp.plots.calibration(fit).axes
     pyplot.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
+@pytest.mark.parametrize(
+    "changes",
+    [{"transform": "log"}, {"method": "statespace"}],
+    ids=name_of,
+)
+def test_the_ranking_by_folds_agrees_with_refitting_by_hand(changes):
+    X, y, options = arguments(PLAIN | changes)
+    # Default priors follow the rows that are fitted. Stated ones are the same model in each fold.
+    prior = gp.Prior("LogNormal", mu=0, sigma=0.7)
+    options |= {"kernel": gp.Matern32(lengthscale=prior, amplitude=prior), "noise": prior, "mean": 0.0}
+    halves = np.arange(ROWS) % 2
+    table = gp.compare(X, y, {"only": options}, rank_by=gp.KFold(2, groups=halves), seed=1, progress=False).table
+    by_hand = 0.0
+    for held_out in (halves == 0, halves == 1):
+        refitted = fitted(gp.build(X[~held_out], y[~held_out], **options), PLAIN)
+        by_hand += refitted.log_density(X[held_out], y[held_out]).sum()
+    assert table["elpd_cv"].iloc[0] == pytest.approx(by_hand, abs=0.5)
 
 
 REFUSED = {refusal: case for case in reversed(EVERY) if (refusal := refusal_of(features_of(case)))}
