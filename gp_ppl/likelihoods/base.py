@@ -25,6 +25,7 @@ Rows: TypeAlias = Floats | Sequence[Floats]  # one array for each GP, or for eac
 Tensor: TypeAlias = Any  # a PyTensor expression
 FAMILIES: dict[str, type["LikelihoodFamily"]] = {}  # by keyword
 _STEP = 1e-5  # of a central difference
+_STEEPEST = 8.0  # A steeper score says that its parameter is far off, and no longer how well it is known.
 
 
 class Link(NamedTuple):
@@ -32,10 +33,19 @@ class Link(NamedTuple):
     inverse: Callable[[Floats], Floats]
 
 
+def _shifted_logit(value: Floats) -> Floats:
+    return special.logit(value - 1)
+
+
+def _shifted_logistic(f: Floats) -> Floats:
+    return 1 + special.expit(f)
+
+
 LINKS = {
     "identity": Link(np.positive, np.positive),
     "log": Link(np.log, np.exp),
     "logit": Link(special.logit, special.expit),
+    "shifted_logit": Link(_shifted_logit, _shifted_logistic),  # for a number between 1 and 2
 }
 
 
@@ -100,6 +110,25 @@ class LikelihoodFamily(ABC):
         self.latent_names = (*self.latent_names, parameter if link == "identity" else f"{link}_{parameter}")
         self.further_kernels = (*self.further_kernels, as_kernel(kernel))
         self.parameter_links = {**self.parameter_links, parameter: link}
+
+    def with_gps(self, kernels: Mapping[str, Kernel | str]) -> "LikelihoodFamily":
+        """Return this family with a GP for each named parameter, in the place of any that it has already.
+
+        The link is the log for a positive parameter, the logit for a probability, and otherwise the identity.
+        """
+        from gp_ppl.likelihoods.distributional import Distributional  # It is a subclass.
+
+        return Distributional(self, {name: as_kernel(kernel) for name, kernel in kernels.items()}) if kernels else self
+
+    @property
+    def plain(self) -> "LikelihoodFamily":
+        """The family as it is without `with_gps`, and without weights, offsets or other changes to its rows."""
+        return self
+
+    @property
+    def added_kernels(self) -> Mapping[str, Kernel]:
+        """What `with_gps` needs to make it from `plain`."""
+        return {}
 
     @property
     def support(self) -> Support:
@@ -175,16 +204,35 @@ class LikelihoodFamily(ABC):
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
         """By central differences, unless a family knows better."""
+        return self._differences(lambda f, parameters: self.log_density(y, f, parameters, per_row), f, parameters)
 
+    def _differences(self, function: Callable[[Rows, Rows], Floats], f: Rows, parameters: Rows) -> Scores:
         def slope(values: Rows, i: int, step: Floats | float, density: Callable[[Rows], Floats]) -> Floats:
             up, down = ([v + sign * step if j == i else v for j, v in enumerate(values)] for sign in (1, -1))
             return (density(up) - density(down)) / (2 * _STEP)
 
         steps = [_STEP * (1.0 if i in self.real else value) for i, value in enumerate(parameters)]
         return Scores(
-            [slope(f, g, _STEP, lambda f: self.log_density(y, f, parameters, per_row)) for g in range(len(f))],
-            [slope(parameters, i, h, lambda p: self.log_density(y, f, p, per_row)) for i, h in enumerate(steps)],
+            [slope(f, g, _STEP, lambda f: function(f, parameters)) for g in range(len(f))],
+            [slope(parameters, i, h, lambda p: function(f, p)) for i, h in enumerate(steps)],
         )
+
+    def log_tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        """Return the log probability of a value up to y where `side` is −1, and above y where it is 1."""
+        below = self.cdf(y, f, parameters, per_row)
+        return np.log(np.maximum(np.where(side < 0, below, 1 - below), np.finfo(float).tiny))
+
+    def tail_scores(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        """Return the derivatives of `log_tail`: by central differences, unless a family knows better."""
+        return self._differences(lambda f, parameters: self.log_tail(y, side, f, parameters, per_row), f, parameters)
+
+    def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        """Return the like of `information` for each hyperparameter, in the units of its score.
+
+        By default it is the squared score, whose average is Fisher's information.
+        """
+        steepness = map(np.abs, self.scores(y, f, parameters, per_row).by_parameters)
+        return [score * np.minimum(score, _STEEPEST) for score in steepness]
 
     @abstractmethod
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:

@@ -68,6 +68,11 @@ class Censored(LikelihoodFamily):
         share[censored] = np.maximum(hazard * (hazard - beyond), _LEAST_INFORMATION)
         return [share / parameters[0] ** 2]
 
+    def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        z, censored, _ = self._standardised(y, f, parameters, per_row)
+        share = self.information(y, f, parameters, per_row)[0] * parameters[0] ** 2
+        return [np.where(censored, share * (1 + z**2), 2.0)]
+
     def probability_range(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
         below = self.cdf(y, f, parameters, per_row)
         return np.where(per_row == LEFT, 0.0, below), np.where(per_row == RIGHT, 1.0, below)

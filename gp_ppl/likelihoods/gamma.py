@@ -10,7 +10,7 @@ from scipy import special
 from gp_ppl.arrays import Floats
 from gp_ppl.inputs.dataset import Dataset, require
 from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores, Tensor
-from gp_ppl.likelihoods.stable import bounded_exp
+from gp_ppl.likelihoods.stable import bounded_exp, trigamma
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting, checked_setting
 from gp_ppl.priors.prior import Prior
 
@@ -57,6 +57,10 @@ class Gamma(LikelihoodFamily):
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         return [parameters[0] * bounded_exp(np.log(y) - f[0])]
+
+    def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        # It runs from 1 for a small shape to 1/2 for a large one, where its terms cancel.
+        return [np.clip(parameters[0] ** 2 * trigamma(parameters[0]) - parameters[0], 0.5, 1.0)]
 
     def cdf(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return special.gammainc(parameters[0], np.maximum(y, 0.0) * parameters[0] * bounded_exp(-f[0]))

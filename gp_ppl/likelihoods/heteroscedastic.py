@@ -1,12 +1,14 @@
 """Normal noise whose size varies."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.kernels.base import Kernel
-from gp_ppl.likelihoods.base import Rows, Scores
+from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores
+from gp_ppl.likelihoods.distributional import FIRST_NOISE_SHARE
 from gp_ppl.likelihoods.normal import Gaussian
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Setting
@@ -29,8 +31,11 @@ class Heteroscedastic(Gaussian):
     def settings(self) -> dict[str, Setting]:
         return {"kernel": self.further_kernels[0]}
 
+    def with_gps(self, kernels: Mapping[str, Kernel | str]) -> LikelihoodFamily:
+        return Heteroscedastic(kernels["noise"]) if set(kernels) == {"noise"} else super().with_gps(kernels)
+
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
-        return [y, np.full(len(y), math.log(0.3 * OutputScale.of(y).required_spread()))]
+        return [y, np.full(len(y), math.log(FIRST_NOISE_SHARE * OutputScale.of(y).required_spread()))]
 
     def sd(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return np.exp(f[1])

@@ -1,7 +1,7 @@
 """Normal noise."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 
 import numpy as np
@@ -44,6 +44,11 @@ class Normal(Gaussian):
     def bound(self, data: Dataset, kernel: Kernel) -> LikelihoodFamily:
         return FAMILIES["censored_normal"]() if "censored" in data.extras else self
 
+    def with_gps(self, kernels: Mapping[str, Kernel | str]) -> LikelihoodFamily:
+        if set(kernels) == {"noise"}:
+            return FAMILIES["heteroscedastic"]().with_gps(kernels)
+        return super().with_gps(kernels)
+
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, per_row >= 0, "y_error", "Give standard deviations")
 
@@ -57,3 +62,6 @@ class Normal(Gaussian):
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         return [np.ones_like(f[0]) / self.sd(f, parameters, per_row) ** 2]
+
+    def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        return [2 * (parameters[0] / self.sd(f, parameters, per_row)) ** 4]

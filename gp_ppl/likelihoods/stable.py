@@ -24,6 +24,14 @@ def logistic(f: Floats) -> Floats:
     return 1.0 / (1.0 + bounded_exp(-f))
 
 
+def trigamma(x: Floats) -> Floats:
+    """Return ψ′(x) to about 1e-7 by its recurrence and its series, many times quicker than SciPy."""
+    inverse = 1 / (x + 4)
+    square = inverse**2
+    series = inverse * (1 + inverse / 2 + square * (1 / 6 - square * (1 / 30 - square / 42)))
+    return series + 1 / x**2 + 1 / (x + 1) ** 2 + 1 / (x + 2) ** 2 + 1 / (x + 3) ** 2
+
+
 @functools.cache
 def _logistic_as_normals() -> tuple[Floats, Floats]:
     """Variances and weights. The logistic distribution is a mixture of normals whose sd is twice Kolmogorov's."""

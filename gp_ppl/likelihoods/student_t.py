@@ -8,6 +8,7 @@ from scipy import special
 
 from gp_ppl.arrays import Floats
 from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores, Tensor
+from gp_ppl.likelihoods.stable import trigamma
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting, checked_setting
 from gp_ppl.priors.prior import Prior
 
@@ -49,6 +50,11 @@ class StudentT(LikelihoodFamily):
         # Fisher's information on average, but small at an outlier.
         nu, scale = parameters
         return [(nu + 1) ** 2 / (nu + 3) / (nu * scale**2 + (y - f[0]) ** 2)]
+
+    def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        nu = parameters[0]
+        of_nu = nu**2 * (trigamma(nu / 2) - trigamma((nu + 1) / 2)) / 4 - nu * (nu + 5) / (2 * (nu + 1) * (nu + 3))
+        return [np.maximum(of_nu, 0.0), 2 * nu / (nu + 3)]
 
     def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
         return "t", (parameters[0], f[0], parameters[1])

@@ -70,6 +70,12 @@ class ZeroInflated(Rates):
         share = self._counted_share(y, f, parameters, per_row)
         return [share * self._counts.information(y, f, parameters[1:], per_row)[0]]
 
+    def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
+        extra = parameters[0]
+        positive = -np.expm1(self._counts.log_density(np.zeros(()), f, parameters[1:], per_row))
+        of_extra = extra**2 * positive / ((1 - extra) * (extra + (1 - extra) * (1 - positive)))
+        return [of_extra, *super().parameter_information(y, f, parameters, per_row)[1:]]
+
     def cdf(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         counted = self._counts.cdf(y, f, parameters[1:], per_row)
         return parameters[0] * np.greater_equal(y, 0) + (1 - parameters[0]) * counted

@@ -11,7 +11,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.alignment import from_hashes
 from gp_ppl.inputs.columns import Column
 from gp_ppl.inputs.dataset import Dataset, Inputs
-from gp_ppl.kernels.base import Kernel
+from gp_ppl.kernels.base import Kernel, Sum
 from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.text import as_kernel, parse_setting
@@ -120,6 +120,7 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "numbers": list(data.inputs.numbers),
         "idle": list(data.inputs.idle),
         "likelihood_kernels": [name for name, value in likelihood.settings().items() if isinstance(value, Kernel)],
+        "likelihood_gps": {name: repr(kernel) for name, kernel in likelihood.added_kernels.items()},
     }
     return record | {key: value for key, value in rare.items() if value}, arrays
 
@@ -137,6 +138,11 @@ def _functions(needed: list[list[str]], given: Functions) -> Iterator[Callable[.
             f"Pass it again: gp.load(path, functions={{{example}}})."
         )
     return iter([given[role] if role in given else given[name] for role, name in needed])
+
+
+def _kernel(text: str, functions: Iterator[Callable[..., Any]]) -> Kernel:
+    """Return a parameter's kernel, which has no terms where its formula gives them all."""
+    return as_kernel(text, functions) if text else Sum()
 
 
 def restored_specification(record: Record, arrays: Arrays, given: Functions) -> Specification:
@@ -159,9 +165,10 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
 
     kernel, (keyword, texts) = as_kernel(record["kernel"], functions), record["likelihood"]
     kernels = record.get("likelihood_kernels", ())
-    settings = {k: as_kernel(text, functions) if k in kernels else parse_setting(text) for k, text in texts.items()}
+    settings = {k: _kernel(text, functions) if k in kernels else parse_setting(text) for k, text in texts.items()}
+    added = {name: _kernel(text, functions) for name, text in record.get("likelihood_gps", {}).items()}
     family: Callable[..., LikelihoodFamily] = FAMILIES[keyword]
-    likelihood = family(*([next(functions)] if FAMILIES[keyword].takes_function else []), **settings)
+    likelihood = family(*([next(functions)] if FAMILIES[keyword].takes_function else []), **settings).with_gps(added)
     mean = next(functions) if record["mean"] is None else record["mean"]
     if (parameters := record.get("mean_parameters")) is not None:
         function = mean.function if isinstance(mean, Mean) else mean
