@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from gp_ppl.inputs.blocks import SpatialBlocks
     from gp_ppl.inputs.folds import KFold, LeaveFutureOut
     from gp_ppl.kernels.base import Kernel
+    from gp_ppl.kernels.families.areas import BYM2, ICAR
+    from gp_ppl.kernels.families.autoregression import AR1
     from gp_ppl.kernels.families.brownian import Brownian, IntegratedBrownian
     from gp_ppl.kernels.families.categorical import Categorical
     from gp_ppl.kernels.families.changepoint import Changepoint
@@ -66,6 +68,8 @@ _HOMES = {
     "api.model": "Model",
     "estimator": "GPClassifier GPRegressor",
     "forecasting.forecast": "Forecast forecast",
+    "kernels.families.areas": "BYM2 ICAR",
+    "kernels.families.autoregression": "AR1",
     "kernels.families.brownian": "Brownian IntegratedBrownian",
     "kernels.families.categorical": "Categorical",
     "kernels.families.changepoint": "Changepoint",

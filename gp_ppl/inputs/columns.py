@@ -1,5 +1,6 @@
 """One input column: how the user's values map to plain numbers and back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -45,6 +46,7 @@ class Column:
     centre: Any  # the middle of the training range: a float, a Timestamp or a Timedelta
     levels: tuple[Level, ...] = ()  # their names, if it holds levels
     codes: tuple[float, ...] = ()  # how each level is held, in rising order
+    is_closed: bool = False  # whether there can be no further levels
 
     @classmethod
     def of(cls, name: str, column: pd.Series) -> "Column":
@@ -63,6 +65,16 @@ class Column:
         codes = np.unique(values)
         names = self.decode(codes).astype(str) if self.in_days else codes
         return replace(self, levels=tuple(map(level_name, names)), codes=tuple(codes.tolist()))
+
+    def closed_on(self, names: Sequence[str]) -> "Column":
+        """Return it with these levels too, and with no others allowed in new data."""
+        if self.kind == "text":
+            levels = tuple(dict.fromkeys([*self.levels, *names]))
+            return replace(self, levels=levels, codes=tuple(map(float, range(len(levels)))), is_closed=True)
+        numbers = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce").to_numpy(float)
+        # A name that this column cannot hold cannot be asked for either.
+        codes = np.append(self.codes, [] if self.in_days else numbers[np.isfinite(numbers)])
+        return replace(self, levels=(), is_closed=True).as_levels(codes)
 
     def places(self, values: Floats) -> Ints:
         """Of held values among the levels; one past the last for a level that was not seen."""
@@ -138,6 +150,12 @@ class Column:
     def warn_of_new_levels(self, given: pd.Series, values: Floats, role: str, is_fixed: bool) -> None:
         """Warn where a level that was not seen looks like a known one, or has no fixed effect to predict with."""
         new = given[self.places(values) == len(self.codes)]
+        for name in map(level_name, new.dropna().unique() if self.is_closed else []):
+            if name != NEW_LEVEL:
+                raise InputError(
+                    f"Column {self.name!r} of {role} holds {name!r}, which is not an area of the graph. Did you mean "
+                    f"{nearest_level(name, self.levels)!r}? To predict a further area, fit with it in the graph."
+                )
         alike = {spelling_key(level): level for level in self.levels} if len(new) else {}
         for name in map(level_name, new.unique() if is_fixed else new.dropna().unique()):
             twin = alike.get(spelling_key(name))

@@ -9,6 +9,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Values
 from gp_ppl.errors import InputError, unknown_name
+from gp_ppl.inputs.columns import Column
 from gp_ppl.kernels.context import Context
 from gp_ppl.kernels.factors import Factor
 from gp_ppl.kernels.formula import Formula
@@ -200,6 +201,21 @@ class Kernel:
         stationary = type(self).spectral_density is not Kernel.spectral_density
         spectrum = self.spectral_density if stationary else None
         return {"": (Formula(context, self.keyword, slots, self.covariance, spectrum, self.smoothness),)}
+
+    def completed(self, column: Column) -> Column:
+        """Check the column of a family that `reads_levels`, and add any levels that the data lack.
+
+        Parameters
+        ----------
+        column : Column
+            With the levels that the data hold.
+
+        Returns
+        -------
+        Column
+            By default, the same.
+        """
+        return column
 
     def leaves(self) -> list["Kernel"]:
         """The named kernels that it is made of.

@@ -175,7 +175,7 @@ def _term_count(kernel: Kernel) -> int:
 
 def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
     groups = tuple(whole.inputs.position(column) for column in leaf.by or [])
-    columns = _columns_of(leaf, whole.inputs)
+    columns = columns_of(leaf, whole.inputs)
     if not leaf.takes_function and not _has_values_by_input(leaf):
         columns = [column for column in columns if column not in whole.inputs.idle] or columns
     if len(set(columns)) < len(columns):
@@ -196,7 +196,7 @@ def _has_values_by_input(leaf: Kernel) -> bool:
     return any(isinstance(s, list) or (isinstance(s, Prior) and len(per_input(s)) > 1) for s in settings)
 
 
-def _columns_of(leaf: Kernel, inputs: Inputs) -> list[int]:
+def columns_of(leaf: Kernel, inputs: Inputs) -> list[int]:
     groups = [inputs.position(column) for column in leaf.by or []]
     if leaf.columns is not None:
         columns = [inputs.position(column) for column in leaf.columns]

@@ -99,6 +99,7 @@ class Factor(Receiver):
     smoothness = 0.0  # how many derivatives its functions have
     unit_diagonal = False  # whether k(x, x) is always 1
     is_stationary = False  # whether it depends only on the differences in its rows
+    on_levels = False  # whether it gives each level of its columns a value or a function of its own
     lengthscales: tuple[int, ...] = ()  # slots of θ, one for each row
     periods: tuple[int, ...] = ()
     shapes: tuple[int, ...] = ()  # slots of its other hyperparameters
@@ -216,6 +217,7 @@ class SameLevel(Factor):
     """1 where two points agree in all its rows, and 0 elsewhere."""
 
     profile, unit_diagonal, smoothness = Profile.SAME_LEVEL, True, np.inf
+    on_levels = True
 
     def __init__(self, columns: tuple[int, ...]) -> None:
         super().__init__(columns, columns, "categorical")

@@ -14,7 +14,7 @@ from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.model.mean import Mean
 from gp_ppl.model.refusals import Feature, refuse
-from gp_ppl.model.structure import across_outputs, default_kernel
+from gp_ppl.model.structure import across_outputs, default_kernel, with_completed_levels
 from gp_ppl.priors.hyperparameter import Setting, checked_setting
 
 ESTIMATED_MEANS = ("constant", "linear")
@@ -78,6 +78,7 @@ class Statement:
         fixed = tuple(data.inputs.position(column) for column in mean_by or [])
         data = replace(data, inputs=replace(data.inputs, fixed=fixed))
         kernel = across_outputs(self.kernel or default_kernel(data, fixed), data.inputs)
+        data = with_completed_levels(data, [kernel, *self.likelihood.further_kernels])
         likelihood = self.likelihood.bound(data, kernel)
         bound = replace(
             self,

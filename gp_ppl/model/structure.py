@@ -4,16 +4,17 @@ import functools
 import operator
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from gp_ppl.errors import InputError, warn
 from gp_ppl.inputs.dataset import OUTPUT, Dataset, Inputs
 from gp_ppl.kernels.base import Kernel, Sum, level_columns
-from gp_ppl.kernels.covariance import MEAN
-from gp_ppl.kernels.factors import Factor, SameLevel
+from gp_ppl.kernels.covariance import MEAN, columns_of
+from gp_ppl.kernels.factors import Factor
 from gp_ppl.kernels.families.categorical import Categorical
-from gp_ppl.kernels.families.coregion import BetweenLevels, Coregion
+from gp_ppl.kernels.families.coregion import Coregion
 from gp_ppl.kernels.families.features import Constant
 from gp_ppl.kernels.families.matern import Matern52
 from gp_ppl.kernels.table import Term
@@ -72,9 +73,18 @@ def across_outputs(kernel: Kernel, inputs: Inputs) -> Kernel:
     return functools.reduce(operator.add, map(joined, kernel.parts if isinstance(kernel, Sum) else [kernel]))
 
 
+def with_completed_levels(data: Dataset, kernels: Iterable[Kernel]) -> Dataset:
+    """Return the data with the levels that only the kernels know, such as areas of a graph that have no rows."""
+    columns = list(data.inputs.columns)
+    for leaf in (leaf for kernel in kernels for leaf in kernel.leaves() if leaf.reads_levels):
+        for position in columns_of(leaf, data.inputs):
+            columns[position] = leaf.completed(columns[position])
+    return replace(data, inputs=replace(data.inputs, columns=tuple(columns)))
+
+
 def grouped_by(factors: Iterable[Factor], inputs: Inputs) -> set[int]:
     """The user's columns of levels for which a term differs from level to level."""
-    columns = {c for factor in factors if isinstance(factor, SameLevel | BetweenLevels) for c in factor.columns}
+    columns = {c for factor in factors if factor.on_levels for c in factor.columns}
     return columns & set(inputs.grouping)
 
 

@@ -11,6 +11,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.alignment import from_hashes
 from gp_ppl.inputs.columns import Column
 from gp_ppl.inputs.dataset import Dataset, Inputs
+from gp_ppl.inputs.graph import Graph
 from gp_ppl.kernels.base import Kernel, Sum
 from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.factors import Pairs
@@ -29,8 +30,8 @@ Functions = Mapping[str, Any]  # a function by name, or for one model of a compa
 _PROBED = 50  # rows at which a likelihood is compared with the saved one
 
 
-def user_functions(specification: Specification) -> dict[str, Callable[..., Any]]:
-    """By the name of the term that uses each, in order, and "mean"."""
+def user_functions(specification: Specification) -> dict[str, Any]:
+    """By the name of the term that uses each, in order, and "mean". The graph of a term on areas counts as one."""
     functions: dict[str, Callable[..., Any]] = {}
     further = () if specification.likelihood.separable else specification.likelihood.further_kernels  # else the same
     for prefix, kernel in zip(
@@ -80,7 +81,8 @@ def _column_record(column: Column) -> Record:
 def _column(record: Record) -> Column:
     centre = {"dates": pd.Timestamp, "durations": pd.Timedelta}.get(record["kind"], float)(record["centre"])
     centre = centre.tz_convert(record["zone"]) if record["zone"] else centre
-    return Column(record["name"], record["kind"], centre, *(tuple(record.get(key, ())) for key in ("levels", "codes")))
+    levels = tuple(record.get("levels", ()))
+    return Column(record["name"], record["kind"], centre, levels, tuple(record.get("codes", ())))
 
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
@@ -116,7 +118,10 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "method": None if method is None else [method.keyword, settings],
     }
     # These are left out where they say nothing, so that the checkpoints of a comparison keep their names.
+    graphs = {name: graph for name, graph in user_functions(specification).items() if isinstance(graph, Graph)}
+    arrays |= {f"graph{i}.edges": graph.edges for i, graph in enumerate(graphs.values())}
     rare = {
+        "graphs": [[name, list(graph.areas)] for name, graph in graphs.items()],
         "numbers": list(data.inputs.numbers),
         "idle": list(data.inputs.idle),
         "likelihood_kernels": [name for name, value in likelihood.settings().items() if isinstance(value, Kernel)],
@@ -161,7 +166,9 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
         classes=tuple(record["classes"]),
         index=from_hashes(arrays["row_labels"]) if "row_labels" in arrays else None,
     )
-    functions = _functions(record["functions"], given)
+    saved_graphs = enumerate(record.get("graphs", ()))
+    graphs = {name: Graph(tuple(areas), arrays[f"graph{i}.edges"]) for i, (name, areas) in saved_graphs}
+    functions = _functions(record["functions"], {**given, **graphs})
 
     kernel, (keyword, texts) = as_kernel(record["kernel"], functions), record["likelihood"]
     kernels = record.get("likelihood_kernels", ())

@@ -101,6 +101,8 @@ def _sd_prior(scale: OutputScale) -> Prior:
 
 
 class BetweenLevels(Correlated):
+    on_levels = True
+
     def __init__(self, column: int, codes: Floats, matrix: CovarianceMatrix) -> None:
         super().__init__((column,), (column,), "coregion", matrix)
         self._codes = codes

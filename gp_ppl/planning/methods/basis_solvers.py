@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from gp_ppl import limits
-from gp_ppl.kernels.factors import Expansion, Factor, SameLevel
-from gp_ppl.kernels.families.coregion import BetweenLevels
+from gp_ppl.kernels.factors import Expansion, Factor
 from gp_ppl.kernels.table import Term
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base
@@ -90,7 +89,7 @@ def markov_obstacle(regression: Regression) -> str | None:
 def _named(factor: Factor, term: Term, regression: Regression) -> str:
     """Say what lacks a spectral density, in the user's terms: columns of levels get factors that nobody wrote."""
     inputs = regression.inputs
-    if not isinstance(factor, SameLevel | BetweenLevels):
+    if not factor.on_levels:
         return f"{factor.family} in {term.component!r} has none"
     if factor.columns == (len(inputs.given),):
         return "there is none across several outputs"
