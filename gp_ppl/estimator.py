@@ -7,9 +7,11 @@ import pandas as pd
 
 from gp_ppl.api.build import build, dataset_of
 from gp_ppl.api.fit import posterior_of
+from gp_ppl.api.formula_data import is_additive
 from gp_ppl.api.model import Model
 from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, unknown_name
+from gp_ppl.formula.syntax import parse_formula
 from gp_ppl.inference.nuts import DEFAULT_TUNE
 from gp_ppl.inputs.frames import as_frame
 from gp_ppl.inputs.labels import coded_classes
@@ -42,10 +44,12 @@ class _Estimator(BaseEstimator):
     tune: int
     chains: int
     random_state: RandomState
+    formula: str | None
 
     def _inputs(self, X: Table, reset: bool) -> Table:
         """Frames keep their names, dates and levels, which a kernel may refer to."""
-        return validate_data(self, X, reset=reset, skip_check_array=hasattr(X, "columns"))
+        X = validate_data(self, X, reset=reset, skip_check_array=hasattr(X, "columns"))
+        return X if self.formula is None or hasattr(X, "columns") else pd.DataFrame(X).add_prefix("x")
 
     def _targets(self, y: Table) -> Floats:
         """Without an index: scikit-learn pairs rows by position."""
@@ -55,9 +59,13 @@ class _Estimator(BaseEstimator):
 
     def _built(self, X: Table, y: Table, likelihood: LikelihoodFamily, **options: Setting) -> Model:
         """Build the model. A column that is constant, as a rare dummy is in some folds, is passed over."""
-        kernel = None if self.kernel is None else as_kernel(self.kernel)
+        options |= {"method": self.method, "likelihood": likelihood, "mean": self.mean}
+        if self.formula is not None:
+            response = next(parse_formula(self.formula).response.columns(), "y")
+            return build(self.formula, as_frame(X, "X").table.assign(**{response: y}), self.kernel, **options)
+        kernel = None if self.kernel is None or is_additive(self.kernel) else as_kernel(self.kernel)
         data = dataset_of(X, y, likelihood.takes_labels, named_levels(kernel, likelihood)).with_idle_columns()
-        return build(data, None, kernel, method=self.method, likelihood=likelihood, mean=self.mean, **options)
+        return build(data, None, self.kernel, **options)
 
     def _infer(self, model: Model) -> Self:
         state = self.random_state
@@ -84,6 +92,8 @@ class GPRegressor(RegressorMixin, _Estimator):
         As in `Model.sample`.
     random_state : int or RandomState, optional
         Repeats a fit.
+    formula : str, optional
+        Such as "y ~ s(age) + sex", in which any name stands for y. The columns of an array are x0, x1 and so on.
 
     Attributes
     ----------
@@ -111,10 +121,12 @@ class GPRegressor(RegressorMixin, _Estimator):
         tune: int = DEFAULT_TUNE,
         chains: int = 4,
         random_state: RandomState = None,
+        formula: str | None = None,
     ) -> None:
         self.kernel, self.method, self.likelihood, self.mean, self.noise = kernel, method, likelihood, mean, noise
         self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
         self.random_state = random_state
+        self.formula = formula
 
     def fit(self, X: Table, y: Table) -> Self:
         """Fit the model.
@@ -194,6 +206,8 @@ class GPClassifier(ClassifierMixin, _Estimator):
         As in `Model.sample`.
     random_state : int or RandomState, optional
         Repeats a fit.
+    formula : str, optional
+        Such as "y ~ s(age) + sex", in which any name stands for y. The columns of an array are x0, x1 and so on.
 
     Attributes
     ----------
@@ -222,10 +236,12 @@ class GPClassifier(ClassifierMixin, _Estimator):
         tune: int = DEFAULT_TUNE,
         chains: int = 4,
         random_state: RandomState = None,
+        formula: str | None = None,
     ) -> None:
         self.kernel, self.method, self.likelihood, self.mean = kernel, method, likelihood, mean
         self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
         self.random_state = random_state
+        self.formula = formula
 
     def fit(self, X: Table, y: Table) -> Self:
         """Fit the model.

@@ -174,8 +174,53 @@ class MixingBudget:
     # A point that needs more draws may take this long, or this many times the draws, before it is flagged.
     refining_us: float = 5e7
     least_growth: int = 8
+    # A joint draw costs a few gradients. Beyond this time for all draws, so many θ serve them between them.
+    joint_us: float = 2e6
+    least_distinct: int = 200
     # So many evenly spaced draws stand for all of a longer run, to 0.016 sd.
     population: int = 4000
+
+
+@dataclass(frozen=True)
+class AdditiveBudget:
+    """How an additive model is chosen and sampled in weight space."""
+
+    # Up to so many weights, one dense factorisation for each draw is quickest. Beyond, each term with more than the
+    # second number of levels is eliminated by its diagonal.
+    dense_weights: int = 300
+    dense_levels: int = 40
+    # Beyond this work, only the fixed effects are drawn together with such a term.
+    elimination_flops: float = 2e7
+    # An amplitude's grid has cells this many posterior sds wide, which adds 0.7% to the sd of its draws.
+    grid_sds: float = 0.4
+    # A surrogate is fitted to its own draws so many times. The first refit brings nearly all of the gain.
+    surrogate_rounds: int = 3
+    # With a larger error, the surrogate's draws say nothing of the posterior, and exact chains must give them.
+    hopeless_nats: float = 2.0
+    # Weights for this error keep half of the draws.
+    largest_weighted_nats: float = 0.8
+    least_efficiency: float = 0.3
+    # Up to this cost of a gradient, exact chains take hardly longer than the surrogate's.
+    cheap_gradient_us: float = 100.0
+    # Metropolis steps shrink until this share is accepted, but a trajectory takes no more than so many gradients.
+    least_acceptance: float = 0.65
+    most_rotations: int = 24
+    # The chains start from the last round of the surrogate, and so need few sweeps more.
+    burn_in: int = 20
+    # Chains that mix slowly run up to this many times as long, while each further run takes no more than a minute.
+    most_thinning: int = 16
+    lengthening_us: float = 6e7
+    least_draws_to_mix: int = 2000  # Fewer cannot be expected to pass the limits on R-hat and the ESS.
+    # NUTS takes over from chains that do not mix, up to so many rows, or weights under normal noise.
+    fallback_size: int = 600
+    # Beyond so many weights, the thousands of factorisations behind the evidence take minutes.
+    evidence_weights: int = 800
+    # A smooth gets more knots for odds of 150 to 1, up to so many.
+    knots_gain_nats: float = 5.0
+    most_chosen_knots: int = 200
+    # A pair joins for odds of at least 20 to 1. So many pairs have about 400 weights, and double the time of a fit.
+    pair_gain_nats: float = 3.0
+    most_pairs: int = 18
 
 
 TOLERANCES = Tolerances()
@@ -184,3 +229,4 @@ SAMPLING = SamplingBudget()
 EMULATOR = EmulatorBudget()
 PROPAGATION = PropagationBudget()
 MIXING = MixingBudget()
+ADDITIVE = AdditiveBudget()

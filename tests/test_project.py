@@ -23,7 +23,7 @@ FLOORS = [
     "inputs",
     "priors",
     "kernels",
-    "solvers",
+    "solvers formula",
     "likelihoods",
     "model",
     "pymc_bridge",

@@ -3,15 +3,25 @@
 import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from numpy.typing import ArrayLike
 
 from gp_ppl.api.fit import Fit
+from gp_ppl.api.formula_data import (
+    FormulaData,
+    additive_formulas,
+    formula_data,
+    is_additive,
+    is_formula,
+    response_and_transform,
+)
 from gp_ppl.api.model import Model
 from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inference import nuts
+from gp_ppl.inference.additive.selection import with_choices
 from gp_ppl.inference.base import Seed
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.partitions import is_partitioned, partitioned_dataset
@@ -19,7 +29,9 @@ from gp_ppl.kernels.base import ColumnChoice, Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.model.formulas import Formulas
 from gp_ppl.model.mean import Mean
+from gp_ppl.model.named_priors import checked_priors
 from gp_ppl.model.specification import Specification
 from gp_ppl.model.statement import Statement, named_levels
 from gp_ppl.planning.methods.auto import as_method
@@ -39,6 +51,7 @@ BUILD_OPTIONS = (
     "noise",
     "noise_variance",
     "noise_by",
+    "priors",
     *PER_ROW_OPTIONS,
 )
 
@@ -63,7 +76,7 @@ def _suggesting_names(function: Callable[Arguments, Result]) -> Callable[Argumen
 @_suggesting_names
 def build(
     X: Table,
-    y: Table,
+    y: Table = None,
     kernel: Kernel | str | None = None,
     *,
     method: Method | str = "auto",
@@ -79,12 +92,16 @@ def build(
     trials: Table = None,
     censored: Table = None,
     row_data: Mapping[str, Table] | None = None,
+    priors: Mapping[str, Setting] | None = None,
+    data: Table = None,
 ) -> Model:
     """Build a GP model of y on X. Nothing is sampled, and everything is in the units of X and y.
 
     Parameters
     ----------
-    X : array, DataFrame or list
+    X : formula, array, DataFrame or list
+        A formula such as "y ~ s(age) + sex + (1 | site)", or a list of one for y and one for each further parameter.
+        Then y is the table, and the arguments by row may name its columns. Or else:
         A row for each observation: numbers, dates, or levels such as a subject or a site. Text and pandas
         categoricals are levels. It may also be a Dask DataFrame, or a folder of Parquet files.
     y : array, Series or DataFrame
@@ -92,6 +109,7 @@ def build(
     kernel : Kernel or str, optional
         By default "matern52", plus an offset and a curve for each level of any column of levels. With over 2,500
         rows of two or three numeric inputs it is "matern32" or "matern12" if the data are plainly that rough.
+        "additive" stands for the formula "y ~ .". Beside a formula, a kernel adds to its terms.
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.
     likelihood : str or a likelihood such as gp.StudentT()
@@ -119,6 +137,10 @@ def build(
         True, "left" or -1 where the true value lies below y, as at a detection limit; "right" or 1 where above.
     row_data : dict, optional
         For a likelihood class of your own: a value for each row under each name that it declares.
+    priors : dict, optional
+        A `Prior`, or a fixed number, for any coefficient or hyperparameter, by the name that the summary shows.
+    data : DataFrame, optional
+        With a formula: its table, in the place of y.
 
     Returns
     -------
@@ -131,26 +153,59 @@ def build(
     >>> gp.build(nile["year"], nile["volume"], "matern32", transform="log").kernel
     matern32
     """
-    stated_kernel = None if kernel is None else as_kernel(kernel)
+    given = locals()
+    y = table_of(X, y, data)
     family = as_likelihood(likelihood)
     stated_method = as_method(method)
-    per_row = {"y_error": y_error, "exposure": exposure, "trials": trials, "censored": censored, "row_data": row_data}
-    data = dataset_of(X, y, family.takes_labels, named_levels(stated_kernel, family, mean_by, noise_by), **per_row)
+    stated_kernel = None if kernel is None or is_additive(kernel) else as_kernel(kernel)
+    statement = Statement(stated_kernel, family, mean, noise, noise_variance, noise_by, mean_by, transform)
+    statement = replace(statement, named_priors=checked_priors(priors))
+    per_row = {name: given[name] for name in PER_ROW_OPTIONS}
+    levels = named_levels(stated_kernel, family, mean_by, noise_by)
+    if is_formula(X, y) or is_additive(kernel):
+        specification = with_choices(_of_formulas(X, y, statement, levels, per_row, is_additive(kernel)))
+    else:
+        dataset = dataset_of(X, y, family.takes_labels, levels, **per_row)
 
-    def specify(kernel: Kernel | None) -> Specification:
-        return Specification(data, Statement(kernel, family, mean, noise, noise_variance, noise_by, mean_by, transform))
+        def specify(kernel: Kernel | None) -> Specification:
+            return Specification(dataset, replace(statement, kernel=kernel))
 
-    specification = (
-        with_suitable_smoothness(specify, stated_method) if stated_kernel is None else specify(stated_kernel)
-    )
+        specification = specify(stated_kernel) if stated_kernel else with_suitable_smoothness(specify, stated_method)
+    specification.require_known_priors()
     specification.warn_of_doubts()
     return Model(specification, stated_method)
+
+
+def table_of(X: Table, y: Table, data: Table) -> Table:
+    """Return the second argument, which a formula may also get as `data`."""
+    if data is not None and (y is not None or not is_formula(X, data)):
+        raise InputError("data is the table of a formula. Give a formula and data, or X and y.")
+    return y if data is None else data
+
+
+def _of_formulas(
+    X: Table, y: Table, statement: Statement, levels: list[str | int], per_row: dict[str, Table], additive: bool
+) -> Specification:
+    """Return the model of a formula and its table, or if it is `additive`, that of "y ~ ." on X and y."""
+    labelled = statement.likelihood.takes_labels
+    if not (isinstance(statement.mean, str) and statement.mean == "constant") or statement.mean_by is not None:
+        raise InputError("A formula states the mean itself, by its terms and by offset(...). Drop mean= and mean_by=.")
+    if additive and is_formula(X, y):
+        raise InputError('kernel="additive" is for X and y. In a formula, write a dot: "y ~ .".')
+    if additive:
+        dataset = dataset_of(X, y, labelled, levels, **per_row)
+        return Specification(dataset, replace(statement, formulas=additive_formulas(dataset)))
+    formulas = Formulas.of(X, statement.kernel)
+    shared = y if isinstance(y, FormulaData) else formula_data([formulas], y, labelled, levels, per_row)
+    _, transform = response_and_transform(formulas.stated[0], statement.transform)
+    formulas = replace(formulas, row_columns=shared.row_columns)
+    return Specification(shared.data, replace(statement, formulas=formulas, transform=transform))
 
 
 @_suggesting_names
 def fit(
     X: Table,
-    y: Table,
+    y: Table = None,
     kernel: Kernel | str | None = None,
     *,
     method: Method | str = "auto",
@@ -166,6 +221,8 @@ def fit(
     trials: Table = None,
     censored: Table = None,
     row_data: Mapping[str, Table] | None = None,
+    priors: Mapping[str, Setting] | None = None,
+    data: Table = None,
     draws: int = 1000,
     tune: int = nuts.DEFAULT_TUNE,
     chains: int = 4,
@@ -182,13 +239,16 @@ def fit(
 
     Parameters
     ----------
-    X : array, DataFrame or list
+    X : formula, array, DataFrame or list
+        A formula such as "y ~ s(age) + sex + (1 | site)", or a list of one for y and one for each further parameter.
+        Then y is the table, and the arguments by row may name its columns. Or else:
         A row for each observation: numbers, dates, or levels such as a subject or a site.
     y : array, Series or DataFrame
         The response. Several columns are correlated outputs, in which NaN is unobserved.
     kernel : Kernel or str, optional
         By default "matern52", plus an offset and a curve for each level of any column of levels. With over 2,500
         rows of two or three numeric inputs it is "matern32" or "matern12" if the data are plainly that rough.
+        "additive" stands for the formula "y ~ .". Beside a formula, a kernel adds to its terms.
     method : str or a method such as gp.HSGP()
         How to solve the GP. "auto" takes the cheapest way that passes its check.
     likelihood : str or a likelihood such as gp.StudentT()
@@ -211,6 +271,10 @@ def fit(
         Which values are only bounds, such as detection limits. `build` gives the codes.
     row_data : dict, optional
         For a likelihood class of your own: a value for each row under each name that it declares.
+    priors : dict, optional
+        A `Prior`, or a fixed number, for any coefficient or hyperparameter, by the name that the summary shows.
+    data : DataFrame, optional
+        With a formula: its table, in the place of y.
     draws : int
         Draws to keep in each chain.
     tune : int
@@ -243,7 +307,7 @@ def fit(
     (2, 4)
     """
     given = locals()
-    model = build(X, y, kernel, **{name: given[name] for name in BUILD_OPTIONS})
+    model = build(X, y, kernel, data=data, **{name: given[name] for name in BUILD_OPTIONS})
     return model.sample(**{name: given[name] for name in SAMPLE_OPTIONS})
 
 

@@ -41,8 +41,12 @@ class Fit(Predictions, Maps, PredictiveChecks):
         self._method = method
 
     def __repr__(self) -> str:
-        free = self._posterior.draws.scalars()
+        free = self._posterior.draws.quantities()
         table = self.summary().to_string(float_format="{:.4g}".format) if free else "Nothing is free."
+        draws = self._posterior.draws
+        has_slopes = any(regression.readout.is_slope.any() for regression in draws.specification.regressions)
+        if has_slopes and (len(draws) == 1 or not draws.specification.predictors):
+            table = f"{self.coefficients().to_string(float_format='{:.4g}'.format)}\n{table}"
         return f"{self.model}\n{table}\nMethod: {self.approximation.method}. {self.diagnose()}"
 
     def _repr_html_(self) -> str:
@@ -85,8 +89,37 @@ class Fit(Predictions, Maps, PredictiveChecks):
         """The distinct optima that `Model.optimize` found, best first."""
         return pd.DataFrame(self._posterior.draws.run.optima)
 
+    @property
+    def formula(self) -> str | list[str] | None:
+        """The formula with the terms and knots that the data chose, ready to edit. A fit of X and y has none."""
+        return self.model.formula
+
+    def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
+        """Summarise the fixed effects: those of a formula, of an estimated mean, and of linear terms.
+
+        They are on the scale of the GP, before any link and after any transform. The intercept is at zero in every
+        number, and at the first level of every factor.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd`, `lower` and `upper`, by names such as `Intercept`, `year` and `trt[progabide]`.
+
+        Examples
+        --------
+        >>> fit = gp.fit("volume ~ year", gp.example_data("nile"), seed=1, progress=False)
+        >>> list(fit.coefficients().index)
+        ['Intercept', 'year']
+        """
+        return self._posterior.coefficients(probability("prob", prob))
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Summarise the hyperparameters, in the units of your data.
+        """Summarise the hyperparameters, after any fixed effects of a formula, in the units of your data.
 
         Parameters
         ----------
@@ -156,6 +189,8 @@ class Fit(Predictions, Maps, PredictiveChecks):
         result = self._posterior.loo(None if draws is None else whole_number("draws", draws, 1))
         for problem in result.problems():
             warn(problem)
+        if caveat := self._posterior.specification.selection_caveat:
+            warn(caveat)
         return result.elpd_data()
 
     def log_evidence(self) -> Evidence:

@@ -25,6 +25,7 @@ from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.description import prior_table
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.progress import announce
 from gp_ppl.solvers.base import draw_normal, prior_gram
 from gp_ppl.tasks import Executor
 
@@ -47,10 +48,10 @@ class Model:
         specification = self._inference.specification
         data = specification.data
         rows = specification.regression().rows
-        return (
-            f"Model of {data.y_name} on {', '.join(data.inputs.names)} ({rows:,} rows): "
-            f"kernel {self.kernel}, {specification.likelihood} likelihood, method {self._inference.method or 'auto'}"
-        )
+        subject = f"of {data.y_name} on {', '.join(data.inputs.names)} ({rows:,} rows): kernel {self.kernel},"
+        if specification.predictors:
+            subject = f"{specification.terms_text} ({rows:,} rows):"
+        return f"Model {subject} {specification.likelihood} likelihood, method {self._inference.method or 'auto'}"
 
     def _repr_html_(self) -> str:
         from gp_ppl.report.model_card import model_card
@@ -79,6 +80,12 @@ class Model:
     def kernel(self) -> Kernel:
         """The kernel, as it was given."""
         return self._inference.specification.kernel
+
+    @property
+    def formula(self) -> str | list[str] | None:
+        """The formula with the terms and knots that the data chose, ready to edit. A model of X and y has none."""
+        formulas = self._inference.specification.statement.formulas
+        return None if formulas is None else formulas.text
 
     @property
     def priors(self) -> pd.Series:
@@ -155,6 +162,9 @@ class Model:
         """
         settings = nuts.Settings(draws, tune, chains, cores, target_accept, progress, sampler, executor)
         self._require_whole()
+        formulas = self._inference.specification.statement.formulas
+        if formulas is not None and formulas.has_chosen_terms:
+            announce(self._inference.specification.terms_text, progress)
         return self._checked_fit((self._view if self._is_edited else self._inference).sample(settings, seed))
 
     def optimize(

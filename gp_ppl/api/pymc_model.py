@@ -15,6 +15,7 @@ class PyMCView:
         from gp_ppl.pymc_bridge.builder import pymc_model
         from gp_ppl.pymc_bridge.edits import Snapshot
 
+        inference = inference.general
         specification = inference.specification
         self.inference = self.planner = inference
         if not (specification.conjugate or isinstance(inference, LatentInference | StochasticInference)):

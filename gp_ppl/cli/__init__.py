@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from gp_ppl.cli.arguments import parser
+from gp_ppl.cli.arguments import parsed
 from gp_ppl.errors import FitWarning, InputError
 
 INPUT_ERROR, CHECKS_FAILED, INTERRUPTED = 2, 3, 130
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # Its encoding may lack some letters, as cp1252 lacks those of CO₂.
             stream.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    arguments = parsed(argv)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)

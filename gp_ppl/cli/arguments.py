@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from gp_ppl import __version__
@@ -60,28 +61,34 @@ def _file_options(command: argparse.ArgumentParser) -> None:
     add("--across", metavar="FIRST:LAST", help="as --long, for these columns")
 
 
-def _model_options(command: argparse.ArgumentParser) -> None:
+def _model_options(command: argparse.ArgumentParser, takes_formula: bool = True) -> None:
     add = command.add_argument
     add("file", help=f"{_FILE}, or a folder of Parquet files")
     add(
         "--x",
         action="append",
-        required=True,
+        required=not takes_formula,
         metavar="COLUMN",
         help="an input, by name or position from 1, or a date as in year+month+day; repeat for more",
     )
     add(
         "--y",
         action="append",
-        required=True,
+        required=not takes_formula,
         metavar="COLUMN",
         help="the column to explain; repeat for correlated ones",
     )
+    if takes_formula:
+        add(
+            "--formula",
+            action="append",
+            help='in the place of --x and --y, such as "y ~ s(age) + sex; noise ~ age"; to compare, repeat it',
+        )
     add = command.add_argument_group("the model").add_argument
     add(
         "--method",
         default="auto",
-        help="auto (default), exact, statespace, toeplitz, grouped, kronecker, hsgp, "
+        help="auto (default), exact, additive, statespace, toeplitz, grouped, kronecker, hsgp, "
         "vecchia, vfe, fitc, dtc, sor or svgp",
     )
     add(
@@ -154,6 +161,18 @@ def _forecast_options(command: argparse.ArgumentParser) -> None:
     _file_options(command)
 
 
+def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the arguments, or exit with the usage if they state neither a formula nor both --x and --y."""
+    top = parser()
+    arguments = top.parse_args(argv)
+    if "formula" in arguments:
+        if arguments.formula and (arguments.x or arguments.y):
+            top.error("--formula names its own columns: drop --x and --y")
+        if not arguments.formula and not (arguments.x and arguments.y):
+            top.error("the following arguments are required: --x and --y, or --formula")
+    return arguments
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="gp-ppl",
@@ -181,7 +200,7 @@ def parser() -> argparse.ArgumentParser:
     search.add_argument("--time-budget", type=float, default=180.0, metavar="SECONDS", help="default 180")
     search.add_argument("--max-terms", type=int, default=4, help="default 4")
     _ranking_options(search)
-    _model_options(search)
+    _model_options(search, takes_formula=False)
 
     _forecast_options(command("forecast", "forecast a series, or many"))
 

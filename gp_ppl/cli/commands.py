@@ -11,13 +11,16 @@ import pandas as pd
 import gp_ppl as gp
 from gp_ppl import outputs
 from gp_ppl.api.fit import posterior_of
+from gp_ppl.api.formula_data import is_additive
 from gp_ppl.arrays import Table
 from gp_ppl.cli.reading import lines_in_errors, read_columns, refuse_reshaping
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.forecasting.forecast import INTERRUPTED
 from gp_ppl.inputs.durations import Duration
-from gp_ppl.kernels.base import level_columns
+from gp_ppl.inputs.partitions import is_partitioned, lazy_table
+from gp_ppl.kernels.base import Kernel, level_columns
 from gp_ppl.kernels.text import as_kernel, parse_setting
+from gp_ppl.model.formulas import Formulas
 
 _PER_ROW = ("y_error", "exposure", "trials", "censored")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "sampler", "seed")
@@ -54,10 +57,28 @@ def _data(arguments: Namespace, levels: list[str]) -> tuple[Table, Table, dict[s
     return X, ys[0] if len(ys) == 1 else pd.concat(ys, axis=1), dict(zip(per_row, extras, strict=True)), lines
 
 
-def _parquet_folder(folder: str, wanted: list[str]) -> Any:
-    from gp_ppl.inputs.partitions import read_folder
+def _formula_data(
+    arguments: Namespace, levels: list[str], kernels: list[Kernel]
+) -> tuple[Table, Table, dict[str, Table], pd.Index | None]:
+    """Return the formulas, of one model or of each that is compared, in the place of X, and the table in that of y."""
+    models = [[text.strip() for text in joined.split(";")] for joined in arguments.formula]
+    stated: Table = [text for texts in models for text in texts] if arguments.command == "fit" else models
+    per_row = _given(arguments, _PER_ROW)
+    if outputs.as_path(arguments.file).is_dir():
+        refuse_reshaping(arguments)
+        return stated, lazy_table(arguments.file), per_row, None
+    parsed = [Formulas.of(texts).stated for texts in ([stated] if arguments.command == "fit" else models)]
+    inputs = [name for formulas in parsed for formula in formulas for name in (*formula.columns(), *formula.excluded)]
+    inputs += [*levels, *(str(name) for kernel in kernels for leaf in kernel.leaves() for name in leaf.columns or [])]
+    wanted = list(dict.fromkeys([*parsed[0][0].response.columns(), *inputs, *per_row.values()]))
+    with_others = not inputs or any(formula.has_dot for formulas in parsed for formula in formulas)
+    columns, lines = read_columns(arguments, wanted, may_be_codes=inputs, with_others=with_others)
+    names = [*wanted, *(column.name for column in columns[len(wanted) :])]
+    return stated, pd.concat(columns, axis=1, keys=names), per_row, lines
 
-    frame = read_folder(folder)
+
+def _parquet_folder(folder: str, wanted: list[str]) -> Any:
+    frame = lazy_table(folder)
     for name in (name for name in wanted if name not in frame.columns):
         raise unknown_name("column", name, frame.columns)
     return frame[wanted]
@@ -218,8 +239,8 @@ def run(arguments: Namespace) -> Outcome:
     if arguments.command in ("predict", "forecast"):
         return (_predict if arguments.command == "predict" else _forecast)(arguments)
     _check_outputs([arguments.report, arguments.save, arguments.table], [arguments.file])
-    kernels = [as_kernel(text) for text in getattr(arguments, "kernel", None) or []]
-    if arguments.command == "fit" and len(kernels) > 1:
+    kernels = [as_kernel(text) for text in getattr(arguments, "kernel", None) or [] if not is_additive(text)]
+    if arguments.command == "fit" and len(arguments.kernel or []) > 1:
         raise InputError("fit takes one --kernel. Use gp-ppl compare for several.")
     model = {
         "method": arguments.method,
@@ -232,10 +253,12 @@ def run(arguments: Namespace) -> Outcome:
     sampling = _given(arguments, _SAMPLING) | {"progress": not arguments.quiet}
     command = {"fit": _fit, "compare": _compare, "search": _search}[arguments.command]
     with _cluster(arguments.scheduler) as client:
-        X, y, per_row, lines = _data(arguments, [name for name in levels if isinstance(name, str)])
+        named = [name for name in levels if isinstance(name, str)]
+        has_formula = getattr(arguments, "formula", None)
+        X, y, per_row, lines = _formula_data(arguments, named, kernels) if has_formula else _data(arguments, named)
         # With data on disk the workers are busy with its partitions, so the models take turns here.
         with lines_in_errors(lines):
-            result = command(arguments, X, y, model | per_row, sampling, None if isinstance(y, str) else client)
+            result = command(arguments, X, y, model | per_row, sampling, None if is_partitioned(y) else client)
         # The draws first: they cost the most to lose.
         if arguments.save:
             result.save(arguments.save)

@@ -29,13 +29,22 @@ def open_table(arguments: Namespace, keeps_text: bool = False) -> Iterator[Table
 
 
 def read_columns(
-    arguments: Namespace, wanted: list[str], as_text: Collection[str] = (), may_be_codes: Collection[str] = ()
+    arguments: Namespace,
+    wanted: list[str],
+    as_text: Collection[str] = (),
+    may_be_codes: Collection[str] = (),
+    with_others: bool = False,
 ) -> tuple[list[pd.Series], pd.Index]:
     """Return a column for each name, which may join several into a date, and the line of each row.
 
     The columns `as_text` stay as they were written. So do those that `may_be_codes`, if they look like 007.
+    `with_others` adds all further columns of the file.
     """
     with open_table(arguments, keeps_text=bool(as_text)) as table:
+        if with_others:
+            others = [label for label in table.cells if label not in set(map(table.find, wanted))]
+            wanted = [*wanted, *others]
+            may_be_codes = [*may_be_codes, *others]
         joined = {name: parts for name in wanted if (parts := date_parts(table, name))}
         labels = {name: table.find(name) for name in wanted if name not in joined}
         written = [

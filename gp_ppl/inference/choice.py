@@ -1,6 +1,10 @@
 """Which way to a posterior suits a model."""
 
+from functools import partial
+
 from gp_ppl.errors import InputError
+from gp_ppl.inference.additive.inference import AdditiveInference
+from gp_ppl.inference.additive.state import can_sample
 from gp_ppl.inference.base import Inference
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.ep.inference import PropagatedInference
@@ -10,6 +14,7 @@ from gp_ppl.model.propagation import is_separable
 from gp_ppl.model.refusals import Feature, refusal_of, refuse
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.additive import Additive
 from gp_ppl.planning.methods.auto import candidates
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.basis_solvers import is_markov
@@ -26,6 +31,13 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
             "A hyperparameter is a PyMC expression. Use gp.Prior, or gp.marginal_likelihood in your model."
         )
     require_consistent(specification)
+    is_additive = isinstance(method, Additive) or (method is None and specification.predictors)
+    if is_additive and can_sample(specification):
+        return AdditiveInference(specification, method, partial(_general, specification, method))
+    return _general(specification, method)
+
+
+def _general(specification: Specification, method: Method | None) -> Inference:
     regressions = specification.regressions
     for regression in regressions if method else []:
         if method and (obstacle := method.obstacle(regression)):

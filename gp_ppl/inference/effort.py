@@ -16,6 +16,7 @@ from gp_ppl.progress import announce
 
 _PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
 _COMPILING = 10.0  # seconds that compiling a solver is taken to cost, spread over the fits that follow
+_LEAST_MEASURED_SECONDS = 3.0  # of a run, from which its pace is trusted
 _LATENT_DIMENSIONS = 8
 _QUICKLY_PLANNED_ROWS = 800
 _PLANNING_GRADIENTS = 300
@@ -85,8 +86,28 @@ def announce_seconds(on_one_core: float, settings: nuts.Settings) -> None:
     seconds = on_one_core / (settings.cores or available_cores())
     quicker = 'sampler="auto"' if settings.sampler == "nuts" else "Model.optimize() for a point estimate"
     if seconds > SAMPLING.long_wait_seconds:
-        minutes = f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute"
         announce(
-            f"This will take about {minutes}. Quicker: {quicker}, fewer rows or inputs, or more cores.",
+            f"This will take {_in_words(seconds)}. Quicker: {quicker}, fewer rows or inputs, or more cores.",
             settings.progress,
         )
+
+
+class Wait:
+    """Says how long a run of `total` equal steps will take, from the pace so far, and again if that was far off."""
+
+    def __init__(self, total: int, show: bool) -> None:
+        self._total = total
+        self._show = show
+        self._began = time.perf_counter()
+        self._announced = 0.0
+
+    def update(self, done: int) -> None:
+        elapsed = time.perf_counter() - self._began
+        expected = elapsed * self._total / done
+        if elapsed > _LEAST_MEASURED_SECONDS and expected > max(SAMPLING.long_wait_seconds, 2 * self._announced):
+            self._announced = expected
+            announce(f"At this pace, sampling will take {_in_words(expected - elapsed)} more.", self._show)
+
+
+def _in_words(seconds: float) -> str:
+    return f"about {seconds / 60:.0f} minutes" if seconds > 90 else "about a minute"

@@ -22,6 +22,7 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import one_thread, parallel_map, single_blas_thread
 from gp_ppl.planning.latent import LatentPlan, prepare_latent
+from gp_ppl.planning.methods.additive import Additive
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
@@ -151,6 +152,9 @@ def _interpolator(gp: Prepared, functions: Floats, root: SquareRoot) -> Solver:
 
 
 def _candidates(regression: Regression) -> list[Method]:
+    additive = Additive()
+    if additive.suits(regression) and regression.covariance.is_compiled and not additive.obstacle(regression):
+        return [additive]
     if regression.rows <= _PLAINLY_EXACT_ROWS:
         return [Exact()]
     options = [(Exact(), regression.rows <= _EXACT_ROWS), (HSGP(), regression.rows <= _BASIS_ROWS)]

@@ -67,7 +67,7 @@ def _reweighted(source: _Source, train: Mask) -> tuple[Draws, Ints] | None:
 def _predictions(specification: Specification, draws: Draws, used: Ints, test: Mask, shown: bool) -> dict[str, Floats]:
     data, (distinct, repeats) = specification.data, np.unique(used, return_counts=True)
     y, per_row, parts = data.y[test], specification.observation.per_row[test], []
-    few = used if draws.latents else used[evenly_spaced(len(used), _SHOWN_DRAWS)]
+    few = used if draws.latent().is_sampled else used[evenly_spaced(len(used), _SHOWN_DRAWS)]
     for chunk, points in point_chunks(take_columns(data.x, test), max(len(used), 100)):
         densities = draws.predictive.outcomes(points, per_row[chunk], distinct).log_densities(y[chunk])
         part = {"log_density": logsumexp(densities, axis=0, b=repeats[:, None] / len(used))}
@@ -93,7 +93,9 @@ def validate_by_reweighting(
                 source = _source(draws, train) if nested and fold else source
                 found = (
                     draws,
-                    draws.subsets.representative(None if draws.latents or draws.anchors else _PREDICTING_DRAWS),
+                    draws.subsets.representative(
+                        None if draws.latent().is_sampled or draws.anchors else _PREDICTING_DRAWS
+                    ),
                 )
             assert found is not None
             columns = _predictions(specification, *found, test, nested)
@@ -104,4 +106,4 @@ def validate_by_reweighting(
 
 def _given(draws: Draws, rows: Mask) -> Draws:
     solver = draws.solvers[0]
-    return replace(draws, solvers=[solver.on(solver.observations.subset(rows))])
+    return replace(draws, solvers=[solver.on(solver.observations.subset(rows))], weights=[])

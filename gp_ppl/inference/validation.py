@@ -10,6 +10,7 @@ import pandas as pd
 from gp_ppl.arrays import Floats, Mask, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
+from gp_ppl.inference.additive.selection import with_choices
 from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.inference.choice import inference_for
 from gp_ppl.inputs.dataset import Dataset
@@ -75,7 +76,9 @@ def clustered_se(scores: Floats, folds: Floats) -> float:
 
 def refit(specification: Specification, method: Method | None, train: Mask, seed: int) -> tuple[Draws, list[str]]:
     """A short run on the training rows, and its problems."""
-    draws = inference_for(specification.on(specification.data.subset(train)), method).sample(_SHORT_RUN, seed)
+    draws = inference_for(with_choices(specification.on(specification.data.subset(train))), method).sample(
+        _SHORT_RUN, seed
+    )
     if draws.run.incomplete:
         raise KeyboardInterrupt
     problems = [

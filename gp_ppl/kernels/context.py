@@ -45,6 +45,13 @@ class Design:
     def at(self, x: Floats) -> Floats:
         return self._rows(x, x - self.middles)
 
+    def rows_at(self, x: Floats, rows: Sequence[int]) -> Floats:
+        """Return some rows of `at`, each a feature of the centred inputs, without calling the other maps."""
+        firsts = [max(first for first in self._map_from if first <= row) for row in rows]
+        values = {first: self._map_from[first](x - self.middles) for first in set(firsts)}
+        chosen = [values[first][row - first] for first, row in zip(firsts, rows, strict=True)]
+        return np.reshape(chosen, (len(rows), x.shape[1]))
+
     def at_centred(self, centred: Floats) -> Floats:
         """For points of our own making, which keep more digits this way."""
         return self._rows(centred + self.middles, centred)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -120,12 +120,13 @@ def bind(
     outputs: Sequence[OutputScale] = (),
     mean_by: Sequence[int] = (),
     between: Sequence[OutputScale] = (),
+    first_terms: Callable[[Context], list[Term]] | None = None,
 ) -> Covariance:
     """Expand `kernel` into a sum of products over the data.
 
     An estimated mean ("constant" or "linear") joins as terms of fixed amplitude, and so is integrated out.
     So do the effects of the levels in `mean_by`. `output` and `outputs` are then scales within levels, and
-    `between` holds the whole scale of each output.
+    `between` holds the whole scale of each output. A formula adds its own `first_terms`.
     """
     if _term_count(kernel) > limits.KERNEL_TERMS:
         raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Simplify it.")
@@ -134,6 +135,7 @@ def bind(
         prefix, inputs.numeric, inputs, Design(x, inputs.middles), Hyperparameters(), scale, output, outputs
     )
     composite = isinstance(kernel, Combination)
+    terms = first_terms(whole) if first_terms else []
     members = [
         _Member(name, leaf, _expanded(leaf, f"{prefix}{name}_" if composite else prefix, whole))
         for name, leaf in zip(leaf_names(kernel), kernel.leaves(), strict=True)
@@ -141,9 +143,11 @@ def bind(
     groups = _distribute(kernel, iter(members))
     uses = Counter(member.name for group in groups for member in group)
     sized: set[Factor] = set()
-    terms = [term for group in groups for term in _terms_of(group, uses, whole, sized, composite)]
+    terms += [term for group in groups for term in _terms_of(group, uses, whole, sized, composite)]
     if estimated_mean is not None:
         terms += mean_terms(estimated_mean, whole, between or [output], mean_by)
+    if not terms:
+        raise InputError("The model has no term to estimate. Add one, or an intercept.")
     table = make_table(terms, typical_theta(whole.hyperparameters), whole.design.training)
     if spreads := [own.spread for own in outputs if own.spread]:
         # The jitter follows these sizes, and must stay small beside the output with the smallest units.

@@ -53,6 +53,20 @@ def parse_setting(text: str) -> Setting:
     return parser.whole(parser.value)
 
 
+def kernel_keywords() -> list[str]:
+    """Return the keywords of the families that text alone can state."""
+    return [keyword for keyword, family in FAMILIES.items() if not family.takes_function]
+
+
+def family_named(word: str, with_functions: bool = False) -> type[Kernel] | None:
+    """Return the family with this keyword, class name or alias, in any letter case."""
+    known = [family for family in FAMILIES.values() if with_functions or not family.takes_function]
+    if FAMILIES.get(word) in known:
+        return FAMILIES[word]
+    wanted = _ALIASES.get(_folded(word), _folded(word))
+    return next((each for each in known if wanted in (_folded(each.keyword), _folded(each.__name__))), None)
+
+
 def _folded(word: str) -> str:
     return word.lower().replace("_", "")
 
@@ -123,12 +137,9 @@ class _Parser:
             return kernel
         word = self.word("a kernel's name")
         arguments = self.arguments() if self.accept("(") else {}
-        known = [family for family in FAMILIES.values() if self.functions is not None or not family.takes_function]
-        wanted = _ALIASES.get(_folded(word), _folded(word))
-        family = FAMILIES.get(word) if FAMILIES.get(word) in known else None
-        family = family or next((k for k in known if wanted in (_folded(k.keyword), _folded(k.__name__))), None)
+        family = family_named(word, with_functions=self.functions is not None)
         if family is None:
-            raise unknown_name("kernel", word, [kernel.keyword for kernel in known])
+            raise unknown_name("kernel", word, kernel_keywords())
         if family.takes_function and self.functions is not None:
             return family(next(self.functions), **arguments)  # type: ignore[misc]
         accepted = list(inspect.signature(family).parameters)

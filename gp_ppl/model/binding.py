@@ -1,7 +1,7 @@
 """Binding a checked statement to the data: a `Regression` for each latent GP, with its default priors."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,12 +9,15 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.formula.fixed_effects import FixedEffects
+from gp_ppl.formula.predictor import LinearPredictor
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.context import Design
 from gp_ppl.kernels.covariance import Covariance, bind
 from gp_ppl.model.adjustments import Adjustment, MeanTerm, NoiseLevels, likely_values, with_values
 from gp_ppl.model.censoring import filled
 from gp_ppl.model.mean import KnownMean, Mean
+from gp_ppl.model.named_priors import with_named_priors
 from gp_ppl.model.observation import ObservationModel
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.statement import Statement
@@ -44,6 +47,7 @@ class Binder:
     statement: Statement
     observation: ObservationModel
     likelihood_hyperparameters: Hyperparameters
+    predictors: dict[int, LinearPredictor] = field(default_factory=dict)  # of the GPs so far that have a formula
 
     @property
     def data(self) -> Dataset:
@@ -57,6 +61,14 @@ class Binder:
         has_stated_mean = gp == 0 or likelihood.separable
         stated: Any = self.statement.mean if has_stated_mean else "constant"
         fixed_effects = list(data.inputs.fixed) if has_stated_mean else []
+        effects: FixedEffects | None = None
+        first_terms = None
+        if predictor := self._predictor(gp, has_stated_mean):
+            scale = likelihood.scale(gp, working - predictor.offset())
+            effects = predictor.fixed_effects(working, scale, self.statement.named_priors)
+            first_terms = partial(predictor.terms, effects)
+            function, priors = predictor.mean(effects)
+            stated = Mean(function, **priors) if priors else function
         starts = likely_values(stated, data.inputs.as_given(data.x), working) if isinstance(stated, Mean) else None
         if isinstance(stated, str):
             mean = KnownMean(data.inputs, _average(data, working))
@@ -76,16 +88,32 @@ class Binder:
             outputs=spreads.of_outputs,
             mean_by=fixed_effects,
             between=spreads.between,
+            first_terms=first_terms,
         )
         mean_term = None if starts is None else MeanTerm.added_to(covariance, stated, data.inputs, starts)
         noise_levels = self._add_noise(gp, covariance, spreads)
         observations = self._observations(covariance.design, mean, working, spreads.within)
-        regression = Regression(data.inputs, covariance, mean, observations, self.prior(covariance.hyperparameters))
+        prior = self.prior(covariance.hyperparameters)
+        regression = Regression(data.inputs, covariance, mean, observations, prior, fixed_effects=effects)
         return _with_adjustment(regression, mean_term, noise_levels)
+
+    def _predictor(self, gp: int, is_of_y: bool) -> LinearPredictor | None:
+        """Return the formula of one GP on the data, if it has one."""
+        formulas = self.statement.formulas
+        if formulas is None:
+            return None
+        names = [name for name, scale in self.observation.scales.items() if scale.gp == gp]
+        formula = formulas.of_parameter(None if is_of_y else next(iter(names), ""))
+        if formula is None:
+            return None
+        predictor = LinearPredictor(formula, self.data.inputs, self.data.x, self.statement.likelihood.prefixes[gp])
+        self.predictors[gp] = predictor
+        return predictor
 
     def prior(self, hyperparameters: Hyperparameters) -> JointPrior:
         """Return their joint prior, with the statement's own priors in the place of the defaults."""
         given = self.statement.priors
+        hyperparameters.all = [with_named_priors(p, self.statement.named_priors) for p in hyperparameters.all]
         hyperparameters.all = [replace(p, settings=given.get(p.name, p.settings)) for p in hyperparameters.all]
         return JointPrior(hyperparameters)
 

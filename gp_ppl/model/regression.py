@@ -7,10 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from gp_ppl.arrays import Floats
+from gp_ppl.formula.fixed_effects import FixedEffects
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.symmetry import Symmetry
 from gp_ppl.model.adjustments import AdjustedSolver, Adjustment, MeanTerm
+from gp_ppl.model.coefficients import Readout, of_formula, of_kernel
 from gp_ppl.model.mean import KnownMean
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
@@ -25,6 +27,14 @@ class Regression:
     observations: Observations
     prior: JointPrior
     adjustment: Adjustment | None = None
+    fixed_effects: FixedEffects | None = None  # of a formula
+
+    @cached_property
+    def readout(self) -> Readout:
+        """What gives the coefficients by name."""
+        if self.fixed_effects is None:
+            return of_kernel(self.inputs, self.covariance, self.mean)
+        return of_formula(self.fixed_effects, self.covariance, self.mean_term.slots if self.mean_term else ())
 
     @cached_property
     def symmetry(self) -> Symmetry:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gp_ppl.arrays import random_rows
 from gp_ppl.errors import InputError, warn
+from gp_ppl.formula.terms import Formula, Interaction
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.likelihoods.base import LikelihoodFamily
@@ -14,6 +15,7 @@ from gp_ppl.likelihoods.bernoulli import Bernoulli
 from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.model import box_cox
 from gp_ppl.model.binding import Binder, by_output
+from gp_ppl.model.named_priors import require_known
 from gp_ppl.model.observation import MAIN, ObservationModel
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.statement import Statement
@@ -46,6 +48,7 @@ class Specification:
         binder = Binder(self.statement, self.observation, self.likelihood_hyperparameters)
         working = likelihood.working(self.observation.y, self.observation.per_row)
         self.regressions = [binder.regression(gp, values) for gp, values in enumerate(working)]
+        self.predictors = binder.predictors
         self.likelihood_prior = binder.prior(self.likelihood_hyperparameters)
         names = [parameter.name for group in self.hyperparameters for parameter in group.free]
         if len(set(names)) < len(names):
@@ -85,7 +88,42 @@ class Specification:
 
     def on(self, data: Dataset) -> "Specification":
         """Return the same statement for other data, with default priors set from those."""
-        return Specification(data.with_idle_columns(), replace(self.statement, priors={}, box_cox_power=None))
+        formulas = self.statement.formulas and self.statement.formulas.unchosen()
+        statement = replace(self.statement, priors={}, box_cox_power=None, formulas=formulas)
+        return Specification(data.with_idle_columns(), statement)
+
+    def with_formulas(self, chosen: tuple[Formula, ...], plain: bool = False) -> "Specification":
+        """Return the same model with other terms. A `plain` one drops what only some samplers can take."""
+        assert self.statement.formulas is not None
+        transform = self.observation.transform
+        formulas = replace(self.statement.formulas, chosen=chosen)
+        statement = replace(self.statement, formulas=formulas, box_cox_power=transform.power if transform else None)
+        if plain:
+            statement = replace(statement, formulas=replace(formulas, kernel=None), noise_by=None, named_priors={})
+        return Specification(self.data, statement)
+
+    @property
+    def terms_text(self) -> str:
+        """The formulas, or else the kernel."""
+        formulas = self.statement.formulas
+        if formulas is None:
+            return str(self.kernel)
+        return "; ".join(map(str, formulas.chosen)) + (f", with {formulas.kernel}" if formulas.kernel else "")
+
+    @property
+    def selection_caveat(self) -> str | None:
+        """What a score has to say of itself if it holds the pairs that the same rows chose."""
+        formulas = self.statement.formulas
+        pairs = [] if formulas is None else zip(formulas.stated, formulas.chosen, strict=True)
+        count = sum(
+            isinstance(term, Interaction) and term not in stated.terms for stated, now in pairs for term in now.terms
+        )
+        if not count:
+            return None
+        return (
+            f"All rows helped to choose {count} interaction(s), and LOO does not repeat that choice, so it is somewhat "
+            "optimistic. Folds do repeat it: use gp.KFold."
+        )
 
     def of_class(self, gp: int) -> "Specification":
         """Return one GP of a categorical likelihood as a model of two classes: its own, and any later one."""
@@ -108,16 +146,33 @@ class Specification:
         notes = [
             how_used(inputs, column, terms, column in inputs.fixed, column in self._noisy_columns)
             for column in inputs.grouping
+            if not self.predictors  # A formula says so itself.
         ]
         if transform := self.observation.transform:
             target = transform.of_name(self.data.y_name)
             notes.append(f"The hyperparameters describe {target}. Predictions and scores are in your units.")
         return notes
 
+    def require_known_priors(self) -> None:
+        """Raise an error for a name in `priors=` that nothing in the model has."""
+        shown = [parameter for group in self.hyperparameters for parameter in group.all if not parameter.hidden]
+        names = [
+            predictor.prefix + each.name for predictor in self.predictors.values() for each in predictor.regressors
+        ]
+        names += [name for parameter in shown for name in dict.fromkeys([parameter.name, *parameter.element_names])]
+        require_known(self.statement.named_priors, names)
+
     def warn_of_doubts(self) -> None:
         """Warn of what the statement may have overlooked in the data."""
         terms = [term for regression in self.regressions for term in regression.covariance.terms]
-        if isinstance(self.statement.mean, str | float):  # A user's mean function may use any column.
+        aliases = dict.fromkeys(alias for predictor in self.predictors.values() for alias in predictor.aliases)
+        if aliases:
+            warn(
+                f"Some fixed effects are aliased, and were dropped: {'; '.join(list(aliases)[:8])}. The others' "
+                "coefficients take in their effects. Drop a term, or merge levels."
+            )
+        # A user's mean function may use any column.
+        if isinstance(self.statement.mean, str | float) and not self.predictors:
             warn_of_unused_levels(self.data.inputs, terms, self._noisy_columns)
         spreads = [np.std(part) for part in by_output(self.data, self.observation.y)]
         if self.likelihood.takes_noise and not self.conjugate and max(spreads) > _SIMILAR_SPREADS * min(spreads):
@@ -139,6 +194,8 @@ def _transform(statement: Statement, data: Dataset) -> Transform | None:
     some = data.subset(random_rows(len(data), box_cox.ROWS))
     standardised = replace(some, y=box_cox.standardised(some.y, transform.power, some.output_rows), extras={})
     mean = statement.mean if isinstance(statement.mean, str) else "constant"
-    pilot = Statement(statement.kernel, Normal(), mean, noise_by=statement.noise_by, mean_by=statement.mean_by)
+    formulas = statement.formulas and replace(statement.formulas, chosen=statement.formulas.chosen[:1])
+    options = {"noise_by": statement.noise_by, "mean_by": statement.mean_by, "formulas": formulas}
+    pilot = Statement(statement.kernel, Normal(), mean, **options)  # type: ignore[arg-type]
     regression = Specification(standardised, pilot).regression()
     return replace(transform, power=box_cox.likeliest_power(regression, some.y, some.output_rows))

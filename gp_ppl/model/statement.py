@@ -12,6 +12,7 @@ from gp_ppl.inputs.dataset import OUTPUT, Dataset
 from gp_ppl.kernels.base import ColumnChoice, Kernel, checked_columns, level_columns
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.normal import Normal
+from gp_ppl.model.formulas import Formulas
 from gp_ppl.model.mean import Mean
 from gp_ppl.model.refusals import Feature, refuse
 from gp_ppl.model.structure import across_outputs, default_kernel, with_completed_levels
@@ -37,6 +38,8 @@ class Statement:
     box_cox_power: float | None = None
     # Inside a user's PyMC model a GP may have to be sampled, though its stand-in likelihood is normal.
     keeps_gp: bool = False
+    formulas: Formulas | None = None  # They take the place of the kernel and of the mean.
+    named_priors: Mapping[str, Setting] = field(default_factory=dict)  # the user's, by the names in the summary
 
     @property
     def is_conjugate(self) -> bool:
@@ -74,6 +77,8 @@ class Statement:
         if self.noise is not None and self.noise_variance is not None:
             raise InputError("Give noise or noise_variance (its square), not both.")
 
+        if self.formulas is not None:
+            return self._from_formulas(self.formulas, data)
         data = data.with_levels(named_levels(self.kernel, self.likelihood, mean_by, noise_by))
         fixed = tuple(data.inputs.position(column) for column in mean_by or [])
         data = replace(data, inputs=replace(data.inputs, fixed=fixed))
@@ -101,6 +106,18 @@ class Statement:
             noise_by=noise_by,
             transform=self.transform if isinstance(self.transform, bool) else _plain(self.transform),
         ), data
+
+    def _from_formulas(self, formulas: Formulas, data: Dataset) -> tuple["Statement", Dataset]:
+        if data.inputs.outputs:
+            raise InputError("A formula takes one response. Stack the outputs, and name their column in by=.")
+        data = data.with_levels(formulas.level_columns())
+        formulas = formulas.on(data)
+        likelihood = self.likelihood
+        if formulas.parameters:
+            likelihood = likelihood.with_gps({name: formulas.kernel_of(name) for name in formulas.parameters})
+        plain = replace(self, kernel=formulas.kernel_of(None), likelihood=likelihood, formulas=None)
+        checked, data = plain.checked(data)
+        return replace(checked, formulas=formulas), data
 
 
 def named_levels(kernel: Kernel | None, likelihood: LikelihoodFamily, *options: ColumnChoice) -> list[str | int]:

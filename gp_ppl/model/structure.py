@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gp_ppl.errors import InputError, warn
+from gp_ppl.formula.dot import IDENTIFYING
 from gp_ppl.inputs.dataset import OUTPUT, Dataset, Inputs
 from gp_ppl.kernels.base import Kernel, Sum, level_columns
 from gp_ppl.kernels.covariance import MEAN, columns_of
@@ -20,7 +21,6 @@ from gp_ppl.kernels.families.matern import Matern52
 from gp_ppl.kernels.table import Term
 
 _LEAST_ROWS_FOR_A_CURVE = 3  # in the level of a typical row
-_IDENTIFYING = 0.9  # a column with this many levels a row names the rows, and its offsets would be the noise
 _FEW_INPUTS = 3
 
 
@@ -30,7 +30,7 @@ def default_kernel(data: Dataset, fixed: Iterable[int] = ()) -> Kernel:
     rows = np.unique(data.rows, return_index=True)[1] if inputs.outputs else slice(None)
     for position in (position for position in inputs.grouping if position not in fixed):
         _, places, counts = np.unique(data.x[position, rows], return_inverse=True, return_counts=True)
-        if not 1 < len(counts) <= _IDENTIFYING * len(places):
+        if not 1 < len(counts) <= IDENTIFYING * len(places):
             continue
         name = inputs.names[position]
         stem = re.sub(r"\W+", "_", name).strip("_")

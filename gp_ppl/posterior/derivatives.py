@@ -23,6 +23,7 @@ from gp_ppl.posterior.prediction import Predictor, summary_table
 from gp_ppl.posterior.requests import Request
 from gp_ppl.solvers.base import Moments, Solver, sum_of_squares
 from gp_ppl.solvers.dense import DenseSolver
+from gp_ppl.solvers.factorisation import Query
 from gp_ppl.solvers.statespace.solver import StateSpaceSolver
 
 _STEP = 3e-4  # of the shortest distance over which a term changes
@@ -106,11 +107,23 @@ def _dense_variance(solver: Solver, theta: Floats, terms: Sequence[int], designs
     return np.maximum(prior / step**2 - sum_of_squares(white), 0.0)
 
 
+def _new_level_slopes(gp: LatentPosterior, slopes: Query, used: Ints, position: int) -> Floats:
+    terms = gp.regression.covariance.terms
+    varying = [t for t in slopes.terms if any(position in factor.columns for factor in terms[t].factors)]
+    return gp.marginals_of(Query(slopes.design, varying), used).variance
+
+
 def _moments(gp: LatentPosterior, x: Floats, position: int, used: Ints, component: str | None) -> Moments:
     """The means are exact for every solver. The variances are too, or else come from some thousands of paths."""
     step, terms = _step(gp, position, component), gp.terms(component)
     sides = [*_shifted(x, position, step), *_shifted(x, position, step / 2)]
     designs = list(map(gp.regression.covariance.design.at, sides))
+    if gp.has_free_draws:
+        below, above = (gp.marginals(side, used, component).mean for side in sides[:2])
+        slopes = Query((designs[1] - designs[0]) / step, terms)
+        # Features are linear in the design, so those of its slope give the variance that new levels add.
+        slopes.design[: len(x)] = designs[0][: len(x)]
+        return Moments((above - below) / step, _new_level_slopes(gp, slopes, used, position))
     served = gp.solver.serving(gp.thetas, np.hstack(designs[:2]))[-1][1]
 
     def at(draw: int) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.inputs.durations import DAYS
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.factors import Factor, Wording
+from gp_ppl.kernels.table import Term
 from gp_ppl.model.binding import NO_NOISE
 from gp_ppl.model.specification import Specification
 from gp_ppl.posterior.draws import Draws
@@ -50,7 +51,7 @@ def describe(draws: Draws) -> dict[str, str]:
             continue
         mean = partial(mean_curve, draws, name)
         factors = covariance.terms[terms[0]].factors
-        shape = _shape(draws, factors, theta, several=len(terms) > 1)
+        shape = _shape(draws, factors, theta, several=len({_columns(covariance.terms[t]) for t in terms}) > 1)
         sizes = [
             f"{_size(mean, x, factors, theta)} in {t}"
             for x, t in zip(parts[:_MOST_LISTED], targets, strict=False)
@@ -60,6 +61,10 @@ def describe(draws: Draws) -> dict[str, str]:
         sizes[1:] = [size.removeprefix(_RANGE) for size in sizes[1:]]
         sentences[name] = f"{shape[0].upper()}{shape[1:]}, {' and '.join(sizes)}.{relevance}"
     return sentences
+
+
+def _columns(term: Term) -> frozenset[int]:
+    return frozenset(column for factor in term.factors for column in factor.columns)
 
 
 def target_name(specification: Specification, y_name: str) -> str:

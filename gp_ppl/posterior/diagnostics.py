@@ -11,7 +11,7 @@ from gp_ppl.errors import unknown_name
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation, Trust
 from gp_ppl.posterior.draws import Draws
-from gp_ppl.posterior.shrinkage import shrinkage_problems
+from gp_ppl.posterior.shrinkage import separation_problems, shrinkage_problems
 
 _LATENT_ROWS_CHECKED = 12
 
@@ -80,7 +80,7 @@ def convergence_table(series: dict[str, Floats]) -> pd.DataFrame:
 
 
 def summary_table(draws: Draws, prob: float) -> pd.DataFrame:
-    scalars = draws.scalars()
+    scalars = draws.quantities()
     if draws.run.is_point_estimate:
         return pd.DataFrame(
             {"estimate": {name: values.item() for name, values in scalars.items()}}, dtype=float
@@ -176,12 +176,12 @@ def diagnose(draws: Draws) -> Diagnosis:
         problems.append(f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again.")
     if draws.run.kind == "nuts":
         added = draws.groups.get("posterior", {})  # a constant among these has no R-hat
-        series = {k: v for k, v in draws.scalars().items() if np.ptp(v) > 0 or k.partition("[")[0] not in added}
+        series = {k: v for k, v in draws.quantities().items() if np.ptp(v) > 0 or k.partition("[")[0] not in added}
         for name, f in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):
             series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
         problems += mixing_problems(series, draws.statistics["diverging"])
 
-    shrunk = shrinkage_problems(draws)
+    shrunk = [*shrinkage_problems(draws), *separation_problems(draws)]
 
     def problems_for(use: str | None) -> list[str]:
         own = [text for approximation in draws.approximations for text in approximation_problems(approximation, use)]

@@ -9,12 +9,15 @@ import numpy as np
 import xarray as xr
 
 from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.formula.predictor import variable_name
 from gp_ppl.model.observation import MAIN
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.specification import Specification
 from gp_ppl.policy import MIXING
 from gp_ppl.posterior.anchors import Anchors
 from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.by_weights import ByWeights, ByWeightsAndNoise
+from gp_ppl.posterior.coefficients import coefficient_draws
 from gp_ppl.posterior.latent import ByFixedSites, BySites, LatentPosterior, Sampled, SkewCorrected
 from gp_ppl.posterior.mixing import whitened
 from gp_ppl.posterior.predictive import NormalNoise, Predictive, ThroughLikelihood
@@ -98,6 +101,7 @@ class Draws:
     anchors: Anchors | None = None  # where expectation propagation integrated the likelihood out
     # Further variables for ArviZ's groups: what the user added to the PyMC model, or has had computed since.
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    weights: list[Floats] = field(default_factory=list)  # (chains, draws, weights) for each GP, if they were sampled
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -141,6 +145,31 @@ class Draws:
         return found | _elements(self.groups.get("posterior", xr.Dataset()))
 
     @cached_property
+    def coefficients(self) -> dict[str, Floats]:
+        """The (chains, draws) values of each coefficient, by name. A single θ gets one chain of many."""
+        by_name = coefficient_draws(self.gps, self.specification.likelihood.prefixes, self.run.seed)
+        return {name: values.reshape(self.shape[0], -1) for name, values in by_name.items()}
+
+    @property
+    def stated_coefficients(self) -> dict[str, Floats]:
+        """The `coefficients` that ArviZ gets: those of a formula or of a mean with effects."""
+        statement = self.specification.statement
+        if not (statement.formulas or statement.mean_by or statement.mean == "linear") or len(self) == 1:
+            return {}
+        sampled = {name for gp in self.gps if (term := gp.regression.mean_term) for name in term.mean.parameters}
+        taken = {*self.specification.likelihood.latent_names, "chain", "draw", "row"}
+        taken |= {name for name, _, _ in self.parameters()} - sampled
+        return {
+            variable_name(f"{name}_coefficient" if name in taken else name): values
+            for name, values in self.coefficients.items()
+            if name not in sampled and np.ptp(values)
+        }
+
+    def quantities(self) -> dict[str, Floats]:
+        """Return all that a summary lists: the coefficients of a formula, and then the `scalars`."""
+        return (self.stated_coefficients if self.specification.predictors else {}) | self.scalars()
+
+    @cached_property
     def prior_draws(self) -> dict[str, Floats]:
         """Draws from the prior of each free element, by name."""
         found: dict[str, Floats] = {}
@@ -181,6 +210,9 @@ class Draws:
         regression = self.specification.regressions[gp]
         common = regression, regression.adjusted(self.solvers[gp]), self.flat(gp)
         values = self.latents[gp].reshape(len(self), -1) if self.latents else None
+        if self.weights:
+            kind = ByWeights if self.marginal_solver is None else ByWeightsAndNoise
+            return kind(*common, self.weights[gp].reshape(len(self), -1))  # type: ignore[arg-type]
         if self.anchors is not None:
             propagation = Propagation(self.specification, gp, self.solvers[gp])
             by_sites = BySites(*common, propagation, self.flat(-1), self.anchors, values)

@@ -6,12 +6,15 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import InputError
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.policy import ADDITIVE
 from gp_ppl.posterior.draws import Draws, Evidence
+from gp_ppl.posterior.weight_evidence import WhitenedPosterior
 
 LEAST_DRAWS = 100  # per chain
+_WEIGHT_DRAWS = 2000  # Each takes two factorisations and a pass over the rows.
 _LARGEST_SE = 0.25
 
 
@@ -70,6 +73,10 @@ def _of_modelled_y(draws: Draws) -> Evidence:
         return Evidence(regression.adjusted(solver).value(draws.flat(0)[0]), 0.0, solver.is_bound)
     if draws.shape[1] < LEAST_DRAWS:
         raise InputError(f"The evidence needs at least {LEAST_DRAWS} draws a chain. Raise draws.")
+    if draws.weights and sum(weights.shape[-1] for weights in draws.weights) > ADDITIVE.evidence_weights:
+        raise InputError(f"The evidence takes up to {ADDITIVE.evidence_weights:,} weights. Compare by LOO instead.")
+    if draws.weights and (draws.marginal_solver is None or not len(regression.prior)):
+        return _of_sampled_weights(draws)
     if draws.marginal_solver is None:
         raise InputError("The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead.")
     density, symmetry = regression.density(solver), regression.symmetry
@@ -79,8 +86,19 @@ def _of_modelled_y(draws: Draws) -> Evidence:
         theta = regression.prior.thetas(z[None])
         return density.value(z) if np.array_equal(symmetry.ordered(theta), theta) else -np.inf
 
-    points, values = regression.prior.unconstrain(draws.thetas[0]), draws.statistics["lp"]
-    if draws.approximations[0].sampler == "emulator":  # whose values those are
-        values = np.reshape(parallel_map(density.value, points.reshape(len(draws), -1)), values.shape)
+    points, values = regression.prior.unconstrain(draws.thetas[0]), draws.statistics.get("lp")
+    if values is None or draws.approximations[0].sampler == "emulator":  # An emulator records its own values.
+        values = np.reshape(parallel_map(density.value, points.reshape(len(draws), -1)), draws.shape)
     found = bridge(log_density, points, values, run.seed)
     return found._replace(value=found.value + symmetry.log_orderings, is_bound=solver.is_bound)
+
+
+def _of_sampled_weights(draws: Draws) -> Evidence:
+    if draws.marginal_solver is not None:  # Nothing is free, so there is nothing left to integrate.
+        return Evidence(draws.marginal_solver.value(draws.flat(0)[0]), 0.0)
+    density = WhitenedPosterior(draws)
+    chains, length = draws.shape
+    chosen = np.arange(chains)[:, None] * length + evenly_spaced(length, _WEIGHT_DRAWS // chains)
+    points = np.array(parallel_map(density.point, chosen.ravel().tolist()))
+    values = np.reshape(parallel_map(density, points), chosen.shape)
+    return bridge(density, points.reshape(*chosen.shape, -1), values, draws.run.seed, density.weights)

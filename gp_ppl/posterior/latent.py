@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, Ints, Mask, chunks, take_columns
+from gp_ppl.arrays import Floats, Ints, Mask, chunks, evenly_spaced, take_columns
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.regression import Regression
@@ -37,6 +37,7 @@ class LatentPosterior:
 
     # A sampled GP has all its variance between the draws, so that a prediction needs many of them.
     is_sampled = False
+    has_free_draws = False  # whether a draw costs no factorisation, so that all can be mixed
 
     @property
     def cheap_draws(self) -> Ints | None:
@@ -57,6 +58,12 @@ class LatentPosterior:
     def integrated(self) -> "LatentPosterior | None":
         """The same GP as a normal distribution at each draw, if it was integrated out during the fit."""
         return self
+
+    def joint_draws(self) -> Ints:
+        """Return for each draw the one at whose θ to draw the GP. Where that is costly, neighbours share a θ."""
+        count = len(self.thetas)
+        distinct = evenly_spaced(count, max(int(MIXING.joint_us / max(self.solver.cost, 1.0)), MIXING.least_distinct))
+        return distinct[np.arange(count) * len(distinct) // count]
 
     def observations_at(self, draw: int) -> Observations | None:
         """Return what one draw conditions on, if that is not what the solver holds."""
@@ -214,6 +221,9 @@ class BySites(LatentPosterior):
     def nearest(self) -> Ints:
         """For each draw, the place of its anchor."""
         return self.anchors.nearest[self.propagation.gp]
+
+    def joint_draws(self) -> Ints:
+        return self.anchors.draws[self.nearest]
 
     @cached_property
     def carrier(self) -> Carrier:

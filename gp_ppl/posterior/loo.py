@@ -125,17 +125,16 @@ def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     rows = random_rows(len(data), MOST_ROWS)
     usual = max(draws.subsets.affordable(_DRAWS), _FEWEST_DRAWS) if draws.latent().integrated else _SAMPLED_DRAWS
     used = draws.subsets.cheap(most_draws or min(usual, _MOST_TERMS // len(rows)))
-    elpd, fitted, pareto_k, transform, first = np.empty((5, len(rows)))
+    elpd, fitted, pareto_k, transform = np.empty((4, len(rows)))
     for chunk, outcomes in draws.predictive.left_out(used, rows):
         y = data.y[rows[chunk]]
         terms = outcomes.log_densities(y)
-        first[chunk] = terms[0]
         log_weights, elpd[chunk], fitted[chunk], pareto_k[chunk] = _scores(terms)
         transform[chunk] = np.sum(np.exp(log_weights) * outcomes.transforms(y), axis=0)
     total = draws.specification.regression().rows
     result = LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)
     bad = np.argsort(-pareto_k, kind="stable")[: np.sum(pareto_k > result.good_k)]
     if len(bad):
-        for place, mended in repaired(draws, rows[bad], first[bad], used[0], result.good_k).items():
+        for place, mended in repaired(draws, rows[bad], result.good_k).items():
             elpd[bad[place]], pareto_k[bad[place]] = mended
     return result

@@ -144,6 +144,8 @@ class NormalMixture(Outcomes):
     def quantile(self, level: float) -> Floats:
         def solve(chunk: slice) -> Floats:
             mean = self.mean[:, chunk].T.copy()
+            if not self.variance[:, chunk].any():  # The draws are then whole functions.
+                return np.quantile(mean, level, axis=1, overwrite_input=True)
             sd = np.sqrt(self.variance[:, chunk]).T.copy()
             return _normal_quantiles(mean, sd, level, float(special.ndtri(level)))
 
@@ -182,6 +184,8 @@ class LinkedMixture(Mixture):
             return _mixed(mean, mean**2 * np.expm1(self.latent.variance))
         mean = self.latent.mean
         sd = np.sqrt(self.latent.variance)
+        if not sd.any():
+            return _mixed(self.response(mean), sd)
         if self.response is special.expit:  # Gauss-Hermite misses a step in a wide normal
             chance = np.exp(log_expected_logistic(mean, self.latent.variance))
             # σ(1 − σ) is the slope of σ, and so its mean is the slope of the mean.
@@ -239,7 +243,7 @@ class LikelihoodMixture(Outcomes):
         # Evenly spread nodes stop short of the tail that sets the mean behind a log link.
         nodes, weights = (
             normal_quadrature(1, self.likelihood.moment_nodes)
-            if len(self.latents) == 1
+            if len(self.latents) == 1 and self.first.variance.any()
             else (self._nodes, self.weights)
         )
         first, second, noise = np.zeros((3, *self.first.mean.shape))

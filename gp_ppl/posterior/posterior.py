@@ -9,6 +9,7 @@ from gp_ppl import compat
 from gp_ppl.errors import InputError, warn
 from gp_ppl.posterior import checks, description, diagnostics, evidence, loo
 from gp_ppl.posterior.classes import binary_fits
+from gp_ppl.posterior.coefficients import coefficient_table
 from gp_ppl.posterior.draws import Draws, Evidence
 from gp_ppl.posterior.export import inference_data
 from gp_ppl.posterior.prediction import Predictor
@@ -33,6 +34,9 @@ class Posterior(Predictor):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         return diagnostics.summary_table(self.draws, prob)
+
+    def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
+        return coefficient_table(self.draws.coefficients, prob)
 
     def describe(self) -> dict[str, str]:
         parts = {f"{label}: ": part for label, part in binary_fits(self.draws).items()} or {"": self.draws}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.errors import InputError
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Propagation
@@ -39,7 +39,7 @@ def _exact(draws: Draws, rows: Ints) -> _Exact | None:
             return np.array([factorisation.log_likelihood, *normal_log_density(y, *factorisation.leave_one_out(rows))])
 
         return _Exact(regression.prior, at, 1.5 * adjusted.cost)
-    if draws.anchors is None or len(draws.solvers) > 1:
+    if (draws.anchors is None and not draws.weights) or len(draws.solvers) > 1:
         return None
     propagation = Propagation(draws.specification, 0, solver)
 
@@ -69,22 +69,24 @@ def _log_values(exact: _Exact, points: Floats) -> Floats:
     return np.array(np.broadcast_arrays(*parallel_map(one, np.ascontiguousarray(points))))
 
 
-def repaired(draws: Draws, rows: Ints, terms: Floats, first_draw: int, good_k: float) -> dict[int, tuple[float, float]]:
-    """A new elpd and Pareto k, by place in `rows`, for as many as can be mended in a few seconds.
-
-    `terms` are their log densities at `first_draw`, which fix the units.
-    """
+def repaired(draws: Draws, rows: Ints, good_k: float) -> dict[int, tuple[float, float]]:
+    """Return a new elpd and Pareto k, by place in `rows`, for as many as can be mended in a few seconds."""
+    in_user_units = draws.specification.observation.log_density_in_user_units
     exact = _exact(draws, rows)
     passes = 0 if exact is None else int(_BUDGET / exact.cost / _DRAWS)
     if exact is None or passes < 2 or len(draws) < _DRAWS:
         return {}
-    used = np.append(np.linspace(0, len(draws) - 1, _DRAWS - 1).astype(int), first_draw)
+    used = evenly_spaced(len(draws), _DRAWS)
     points = exact.prior.unconstrain(np.hstack([draws.flat(0), draws.flat(-1)])[used])
     start, mended = _log_values(exact, points), {}
     for place in range(len(rows)):
         moved = points
         weights = Weights(-start[:, 1 + place])
         log_stretch = 0.0
+        # Where the weights of the GP were sampled, integrating them out is often repair enough.
+        if draws.weights and np.isfinite(weights.logs).all() and (pareto_k := weights.pareto_k) <= good_k:
+            mended[place] = in_user_units(-weights.log_mean, rows[[place]]), pareto_k
+            continue
         for _ in range(min(_MOST_MOVES, passes - 1)):
             passes -= 1
             centre = weights.mean(moved)
@@ -98,6 +100,6 @@ def repaired(draws: Draws, rows: Ints, terms: Floats, first_draw: int, good_k: f
             weights = Weights(np.nan_to_num(log_ratios, nan=-1e300))
             if (pareto_k := weights.pareto_k) <= good_k:
                 # The moved draws keep the posterior's own normalising constant, so the mean weight is 1/p(y | others).
-                mended[place] = float(terms[place] - start[-1, 1 + place] - weights.log_mean), pareto_k
+                mended[place] = in_user_units(-weights.log_mean, rows[[place]]), pareto_k
                 break
     return mended

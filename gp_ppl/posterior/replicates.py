@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.posterior.coefficients import prior_coefficient_draws
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.solvers.base import draw_normal, prior_gram
 
-# A joint draw costs a few gradients. Where these many µs do not cover all draws, neighbouring draws share one θ.
-_JOINT_COST = 2e6
-_LEAST_DISTINCT = 200
 PRIOR_ROWS = 1000  # each function from the prior takes a factorisation of its own
 
 
@@ -21,11 +19,11 @@ def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
     """(draws, rows) values of each GP."""
     if draws.latents:
         return [f.reshape(len(draws), -1) for f in draws.latents]
-    distinct = evenly_spaced(len(draws), max(int(_JOINT_COST / max(draws.solvers[0].cost, 1.0)), _LEAST_DISTINCT))
-    shared = np.arange(len(draws)) * len(distinct) // len(draws)
     x = draws.specification.data.x
+    chosen = draws.gps[0].joint_draws()
     if x.shape[1] <= limits.JOINT_POINTS:
-        return [gp.sample(x, distinct[shared], rng) for gp in draws.gps]
+        return [gp.sample(x, chosen, rng) for gp in draws.gps]
+    distinct, shared = np.unique(chosen, return_inverse=True)
     moments = (gp.marginals(x, distinct) for gp in draws.gps)
     return [rng.normal(mean[shared], np.sqrt(variance[shared])) for mean, variance in moments]
 
@@ -37,8 +35,17 @@ def from_prior(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Draw
     # In the order that the posterior gives to interchangeable terms.
     thetas[:-1] = [r.symmetry.ordered(t) for r, t in zip(specification.regressions, thetas, strict=False)]
     prior = replace(
-        draws, thetas=[values[None] for values in thetas], latents=[], anchors=None, statistics={}, groups={}
+        draws,
+        thetas=[values[None] for values in thetas],
+        latents=[],
+        anchors=None,
+        statistics={},
+        groups={},
+        weights=[],
     )
+    if draws.stated_coefficients:
+        by_name = prior_coefficient_draws(specification.regressions, thetas, specification.likelihood.prefixes, rng)
+        prior.coefficients = {name: values[None] for name, values in by_name.items()}
     if len(specification.data) > PRIOR_ROWS:
         return prior, None
     functions = [_prior_functions(r, t, rng) for r, t in zip(specification.regressions, thetas, strict=False)]

@@ -1,6 +1,6 @@
 """From the arguments of a prediction, as users give them, to a checked `Request`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -119,6 +119,7 @@ class RequestReader:
     ) -> Request:
         """Check the arguments of `Fit.predict`, and return them as a request."""
         x, index, terms = self.points(X_new, population)
+        per_row = self._with_columns(per_row, X_new, ("exposure", "trials", "offset")) if noise else per_row
         values = self.per_row(_aligned(per_row, X_new), index)
         if noise:
             self._warn_of_defaults(per_row)
@@ -138,6 +139,13 @@ class RequestReader:
             return Request(*classes.for_each_class(likelihood, x, index, scale), noise, 0, link)
         class_values = classes.label_values(self.specification.likelihood) if noise else None
         return Request(x, index, values, noise, *self.observation.scale(scale), terms, class_values)
+
+    def _with_columns(self, given: Mapping[str, Table], X_new: Table, names: Collection[str]) -> dict[str, Table]:
+        """Return the row data, with those of `names` that a formula's fit took from columns that X_new has too."""
+        formulas = self.specification.statement.formulas
+        columns = {name: column for name, column in (formulas.row_columns if formulas else {}).items() if name in names}
+        table = as_frame(X_new, "X_new").table if columns else pd.DataFrame()
+        return {name: table[column].to_numpy() for name, column in columns.items() if column in table} | dict(given)
 
     def _warn_of_defaults(self, given: Mapping[str, Table]) -> None:
         """Warn where new observations take a default that the fitted ones did not have."""
@@ -170,7 +178,7 @@ class RequestReader:
         """Check new observations, and return their points, y, row data and labels. Those without a y are dropped."""
         x, index = self.data.inputs.encode(X_new)
         y_new = in_order_of(row_labels(X_new), y_new, "y_new")
-        per_row = _aligned(per_row, X_new)
+        per_row = _aligned(self._with_columns(per_row, X_new, self.data.extras), X_new)
         y = self._coded_y(y_new, index)
         columns = self.row_data(per_row, index)
         packed = self._packed(columns, len(index))

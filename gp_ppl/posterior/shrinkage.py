@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from gp_ppl.arrays import Floats
+from gp_ppl.formula.predictor import FormulaFeatures
+from gp_ppl.formula.variables import INTERCEPT
 from gp_ppl.kernels.covariance import MEAN, leaf_names
 from gp_ppl.kernels.factors import DotProduct
 from gp_ppl.kernels.families.features import Linear
@@ -19,6 +21,8 @@ from gp_ppl.solvers.base import Moments, weights_query
 # A prior is at fault where the data alone set a weight apart from the prior's centre, and the prior then moves it far.
 _SIGNIFICANCE = 0.05  # for all weights together
 _LARGEST_SHIFT = 0.7  # in sds of the estimate from the data alone
+# A posterior sd, as a share of the prior's. Cutting off half of a normal leaves 0.6, and 20 binary rows about 0.1.
+_UNBOUNDED = 0.25
 _UNINFORMED = 0.999  # a posterior variance, as a share of the prior's, from which the data's part cannot be told
 
 
@@ -29,13 +33,33 @@ def shrinkage_problems(draws: Draws) -> list[str]:
     return [problem for gp in draws.gps if gp.integrated for problem in _problems_of(draws, gp.integrated)]
 
 
+def separation_problems(draws: Draws) -> list[str]:
+    """Return a sentence for the coefficients of a formula that the data leave about as open as their default prior."""
+    specification = draws.specification
+    names = []
+    for regression, prefix in zip(specification.regressions, specification.likelihood.prefixes, strict=False):
+        effects = regression.fixed_effects
+        for name, root in zip(effects.names, effects.root, strict=True) if effects else []:
+            has_default = name != INTERCEPT.name and prefix + name not in specification.statement.named_priors
+            if has_default and draws.coefficients[prefix + name].std() > _UNBOUNDED * np.linalg.norm(root):
+                names.append(prefix + name)
+    if not names:
+        return []
+    return [
+        f"The data do not bound {', '.join(names[:8])}, as where a level has only zeros or one class (separation), "
+        "so the wide default prior sets the estimate. Merge levels, write the factor as (1 | g), or give a prior such "
+        f'as priors={{"{names[0]}": gp.Prior("Normal", mu=0, sigma=2.5)}}.'
+    ]
+
+
 def _is_default(draws: Draws, term: Term) -> bool:
     """Return whether a term is a mean or a slope whose prior the user did not choose."""
     kernel = draws.specification.kernel
     leaf = dict(zip(leaf_names(kernel), kernel.leaves(), strict=True)).get(term.component)
     is_slope = isinstance(leaf, Linear) and leaf.amplitude is None and leaf.variance is None
     is_plain = len(term.factors) <= 1 and all(isinstance(factor, DotProduct) for factor in term.factors)
-    return is_plain and (is_slope or term.component == MEAN)
+    has_wide_prior = any(isinstance(factor, FormulaFeatures) for factor in term.factors)
+    return is_plain and not has_wide_prior and (is_slope or term.component == MEAN)
 
 
 def _weights(gp: LatentPosterior, terms: list[int], draw: int) -> Moments:

@@ -68,6 +68,8 @@ class Subsets:
 
     def plot_mixing(self, usual: int, usual_if_sampled: int, points: int) -> Mixing:
         """Return the mixing for a plot, which starts from fewer draws and allows more error."""
+        if self._gps[0].has_free_draws:
+            return self.mixing(MIXING.sampled_draws)
         first = self.for_plot(usual_if_sampled if self._is_sampled else usual, points)
         return Mixing(self._points, first, _PLOT_GROWTH * len(first), TOLERANCES.plot_sds, warns=False)
 
@@ -77,6 +79,8 @@ class Subsets:
 
     @cached_property
     def _measured_mixing(self) -> Mixing:
+        if self._gps[0].has_free_draws:
+            return self.mixing(MIXING.population)
         first = self.representative(None)
         cost = sum(gp.solver.prediction_cost + gp.extra_cost for gp in self._gps)
         most = (

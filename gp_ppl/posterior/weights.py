@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.arrays import Floats, Ints, take_columns
+from gp_ppl.formula.predictor import FormulaFeatures
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.factors import DotProduct, SameLevel
 from gp_ppl.kernels.mean_terms import Coefficients
+from gp_ppl.posterior.coefficients import coefficient_table
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, mixed_normal
 from gp_ppl.solvers.base import Moments, weights_query
@@ -21,7 +23,12 @@ def weights_table(draws: Draws, prob: float) -> pd.DataFrame:
     covariance, rows = draws.specification.regression().covariance, dict[str, Floats]()
     for name, terms in covariance.components().items():
         factors = covariance.terms[terms[0]].factors
-        if name == MEAN:
+        if name == MEAN and draws.specification.predictors:
+            table = coefficient_table(draws.coefficients, prob)
+            rows |= {f"{MEAN}[{label}]": row.to_numpy() for label, row in table.iterrows()}
+        elif any(isinstance(factor, FormulaFeatures) for factor in factors):
+            continue
+        elif name == MEAN:
             rows |= _of_mean(draws, terms, prob)
         elif len(factors) <= 1 and all(isinstance(factor, DotProduct) for factor in factors):
             rows |= _numbered(name, np.vstack([_of_features(draws, term, prob) for term in terms]))

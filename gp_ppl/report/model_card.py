@@ -8,7 +8,7 @@ from gp_ppl.posterior.description import prior_table
 
 _CARD = """<div class="tex2jax_ignore mathjax_ignore">
 <p>A model of <strong>{{ data.y_name }}</strong> on {{ data.inputs.names|join(", ") }}, {{ rows }} rows: \
-<code>{{ model.kernel }}</code>, {{ model.likelihood }} likelihood, method {{ method }}.</p>
+<code>{{ model.terms_text }}</code>, {{ model.likelihood }} likelihood, method {{ method }}.</p>
 {{ priors|safe }}
 </div>"""
 _MOST_PRIORS = 24

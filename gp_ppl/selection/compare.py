@@ -9,6 +9,7 @@ from pathlib import Path
 
 from gp_ppl.api.build import BUILD_OPTIONS, PER_ROW_OPTIONS, MeanChoice, build, dataset_of, split_options
 from gp_ppl.api.fit import Fit, posterior_of
+from gp_ppl.api.formula_data import is_additive
 from gp_ppl.api.model import Model, fit_of, inference_of
 from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, unknown_name, warn
@@ -27,6 +28,7 @@ from gp_ppl.planning.methods.base import Method
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
 from gp_ppl.selection.comparison import Comparison, Prior, checked_prior, comparison_of, require_comparable
+from gp_ppl.selection.formulas import are_formulas, formula_models
 from gp_ppl.selection.question import Horizon, Question, question_of
 from gp_ppl.selection.ranking import Terms, evidence_of, loo_of, score_problems
 from gp_ppl.selection.scoring import answer, reason_of
@@ -35,12 +37,13 @@ from gp_ppl.storage.model_record import model_record, user_functions
 from gp_ppl.tasks import Executor, checked_executor, outcomes
 
 Kernels = Sequence[Kernel | str] | Mapping[str, Kernel | str | Mapping[str, Setting]]
+_USUAL_KERNELS = ("se", "matern52", "matern32")
 
 
 def compare(
     X: Table,
     y: Table,
-    kernels: Kernels = ("se", "matern52", "matern32"),
+    kernels: Kernels = _USUAL_KERNELS,
     *,
     rank_by: str | Folds = "auto",
     horizon: Horizon = None,
@@ -64,7 +67,8 @@ def compare(
     Parameters
     ----------
     X, y : array, Series or DataFrame
-        As in `gp.fit`.
+        As in `gp.fit`. Or a list or a dict of formulas, and their table. Each entry may also be a list of one
+        model's formulas, or a dict of its "formula" and other arguments for `gp.build`.
     kernels : list or dict
         Kernels, as text or objects. A dict names them, and its values may be dicts of arguments for `gp.build`.
     rank_by : {"auto", "loo", "evidence", "likelihood"}, KFold or LeaveFutureOut
@@ -103,10 +107,15 @@ def compare(
     >>> comparison.table.index[0]
     'matern12'
     """
+    if are_formulas(X, y) and kernels is not _USUAL_KERNELS:
+        raise InputError(
+            'Formulas take no kernels=. Write a kernel into each, or give {"formula": ..., "kernel": ...}.'
+        )
     for_build, for_sample = split_options(options)
     for_build |= {"method": method, "likelihood": likelihood, "transform": transform, "mean": mean, "noise": noise}
     settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
-    models = _models(X, y, kernels, for_build)
+    models = formula_models(X, y, for_build) if are_formulas(X, y) else _models(X, y, kernels, for_build)
+    require_comparable([inference_of(model).specification for model in models.values()])
     question = question_of(rank_by, horizon, inference_of(next(iter(models.values()))).specification.data)
     terms = Terms(prior=checked_prior(prior, list(models)))
     return compare_models(models, question, terms, settings, seed, executor, resume)
@@ -128,7 +137,6 @@ def _models(X: Table, y: Table, kernels: Kernels, options: dict[str, Setting]) -
         if str(label) in models:
             raise InputError(f"{str(label)!r} is listed twice. Drop one, or give kernels as a dict by name.")
         models[str(label)] = build(data, None, **(options | own))
-    require_comparable([inference_of(model).specification for model in models.values()])
     return models
 
 
@@ -136,7 +144,7 @@ def shared_dataset(X: Table, y: Table, models: Sequence[Mapping[str, Setting]], 
     """The data, checked once for the arguments of several `models`. What is given by row leaves `options`."""
     likelihoods, levels = [as_likelihood(model.get("likelihood", "normal")) for model in models], []
     for model, likelihood in zip(models, likelihoods, strict=True):
-        kernel = None if model.get("kernel") is None else as_kernel(model["kernel"])
+        kernel = None if model.get("kernel") is None or is_additive(model["kernel"]) else as_kernel(model["kernel"])
         levels += named_levels(kernel, likelihood, model.get("mean_by"), model.get("noise_by"))
     per_row = {name: options.pop(name, None) for name in PER_ROW_OPTIONS}
     return dataset_of(X, y, any(likelihood.takes_labels for likelihood in likelihoods), levels, **per_row)

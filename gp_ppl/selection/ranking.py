@@ -248,6 +248,8 @@ def cautions(fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
             own += evidence.problems if fit.diagnosis.ok else []
         if fit.draws.solvers[0].is_bound and (evidence is not None or terms.rank_by == "likelihood"):
             own.append("Its marginal likelihood is a lower bound (VFE), so it may be understated.")
+        if fit.specification.selection_caveat and name not in terms.validations:
+            own.append(fit.specification.selection_caveat)
         found += [f"“{name}”: {caution}" for caution in own]
     loo = next(filter(None, map(loo_of, fits.values())), None)
     if loo and loo.scale > 1:

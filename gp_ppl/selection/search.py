@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,12 @@ from gp_ppl.inputs.durations import Duration
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.kernels.families.categorical import Categorical
 from gp_ppl.kernels.text import as_kernel
+from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import rough_cloud
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at
+from gp_ppl.posterior.classes import is_nominal
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
 from gp_ppl.selection.compare import compare_models, shared_dataset
@@ -184,6 +186,20 @@ def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
     return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
 
 
+def _for_screening(
+    specification: Specification, data: Dataset, options: dict[str, Setting]
+) -> tuple[Dataset, dict[str, Setting]]:
+    """Return data and options with normal noise. Other likelihoods are screened on each row's rough value of the GP."""
+    if specification.conjugate:
+        return data, options
+    if is_nominal(specification.likelihood):
+        raise InputError("search takes one GP, and classes without an order have one each. Search one class at a time.")
+    observation = specification.observation
+    working = specification.likelihood.working(observation.y, observation.per_row)[0]
+    plain = {"likelihood": "normal", "transform": None, "noise": None, "noise_variance": None, "priors": None}
+    return replace(data, y=working, extras={}, classes=()), options | plain
+
+
 def _finalist(
     structure: Structure,
     found: _Screened,
@@ -278,11 +294,13 @@ def search(
     settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
     data = shared_dataset(X, y, [for_build], for_build)
     automatic: dict[str, Setting] = for_build | {"method": "auto"}
-    if not inference_of(build(data, None, _text((), data), **automatic)).specification.conjugate:
-        raise InputError('search needs normal noise. Search with transform="sqrt" or "log", then compare under yours.')
-    question, sample = question_of(rank_by, horizon, data), data.subset(pilot_rows(data.x))
+    rough, rough_options = _for_screening(
+        inference_of(build(data, None, _text((), data), **automatic)).specification, data, for_build
+    )
+    question = question_of(rank_by, horizon, data)
+    sample = rough.subset(pilot_rows(data.x))
     allotted, deadline = _SCREENING_SHARE * time_budget, began + time_budget
-    screened, winner, out_of_time = _explore(sample, for_build, most_terms, allotted, deadline, executor, progress)
+    screened, winner, out_of_time = _explore(sample, rough_options, most_terms, allotted, deadline, executor, progress)
 
     ranked = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))
     remarks = (

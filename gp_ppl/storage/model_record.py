@@ -8,6 +8,7 @@ import pandas as pd
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.formula.syntax import parse_formula
 from gp_ppl.inputs.alignment import from_hashes
 from gp_ppl.inputs.columns import Column
 from gp_ppl.inputs.dataset import Dataset, Inputs
@@ -17,11 +18,13 @@ from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.text import as_kernel, parse_setting
 from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
+from gp_ppl.model.formulas import Formulas
 from gp_ppl.model.mean import Mean
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.model.statement import Statement
 from gp_ppl.planning.methods.base import METHODS, Method
+from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.priors.joint import typical_theta
 
 Record = dict[str, Any]
@@ -87,6 +90,7 @@ def _column(record: Record) -> Column:
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
     data, likelihood, mean = specification.data, specification.likelihood, specification.statement.mean
+    formulas = specification.statement.formulas
     arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {f"extras.{k}": v for k, v in data.extras.items()}
     settings = {} if method is None else method.settings()
     if np.ndim(settings.get("inducing", 0)):
@@ -101,7 +105,7 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "y_name": data.y_name,
         "given_rows": data.given_rows,
         "total_rows": data.total_rows,
-        "kernel": repr(specification.kernel),
+        "kernel": repr(specification.kernel) if formulas is None else formulas.kernel and repr(formulas.kernel),
         "likelihood": [likelihood.keyword, {name: repr(value) for name, value in likelihood.settings().items()}],
         "classes": list(data.classes),
         "outputs": list(data.inputs.outputs),
@@ -124,6 +128,13 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "graphs": [[name, list(graph.areas)] for name, graph in graphs.items()],
         "numbers": list(data.inputs.numbers),
         "idle": list(data.inputs.idle),
+        "formulas": formulas
+        and {
+            "stated": list(map(str, formulas.stated)),
+            "chosen": list(map(str, formulas.chosen)),
+            "row_columns": formulas.row_columns,
+        },
+        "named_priors": {name: repr(prior) for name, prior in specification.statement.named_priors.items()},
         "likelihood_kernels": [name for name, value in likelihood.settings().items() if isinstance(value, Kernel)],
         "likelihood_gps": {name: repr(kernel) for name, kernel in likelihood.added_kernels.items()},
     }
@@ -150,6 +161,11 @@ def _kernel(text: str, functions: Iterator[Callable[..., Any]]) -> Kernel:
     return as_kernel(text, functions) if text else Sum()
 
 
+def _prior_or_float(text: str) -> Setting:
+    setting = parse_setting(text)
+    return float(setting) if isinstance(setting, int) else setting
+
+
 def restored_specification(record: Record, arrays: Arrays, given: Functions) -> Specification:
     listed = {key: tuple(record.get(key, ())) for key in ("outputs", "numbers", "idle")}
     inputs = Inputs(tuple(map(_column, record["columns"])), record["named"], **listed)
@@ -170,7 +186,8 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
     graphs = {name: Graph(tuple(areas), arrays[f"graph{i}.edges"]) for i, (name, areas) in saved_graphs}
     functions = _functions(record["functions"], {**given, **graphs})
 
-    kernel, (keyword, texts) = as_kernel(record["kernel"], functions), record["likelihood"]
+    kernel = record["kernel"] and as_kernel(record["kernel"], functions)
+    keyword, texts = record["likelihood"]
     kernels = record.get("likelihood_kernels", ())
     settings = {k: _kernel(text, functions) if k in kernels else parse_setting(text) for k, text in texts.items()}
     added = {name: _kernel(text, functions) for name, text in record.get("likelihood_gps", {}).items()}
@@ -183,6 +200,10 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
     priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
     noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
     options: Record = {name: record.get(name) for name in ("noise_by", "mean_by", "transform")}
+    options["named_priors"] = {name: _prior_or_float(text) for name, text in record.get("named_priors", {}).items()}
+    if saved_formulas := record.get("formulas"):
+        stated, chosen = (tuple(map(parse_formula, saved_formulas[key])) for key in ("stated", "chosen"))
+        options["formulas"] = Formulas(stated, chosen, kernel, saved_formulas["row_columns"])
     statement = Statement(kernel, likelihood, mean, *noise, priors=priors, box_cox_power=record.get("power"), **options)
     specification = Specification(data, statement)
     for g, regression in enumerate(specification.regressions):

@@ -28,6 +28,7 @@ from gp_ppl.storage.model_record import (
 def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
     model, arrays = model_record(draws.specification, method)
     arrays |= {f"theta{g}": thetas for g, thetas in enumerate(draws.thetas)}
+    arrays |= {f"weights{g}": weights for g, weights in enumerate(draws.weights)}
     if (index := draws.specification.data.index) is not None:
         arrays["row_labels"] = hashed(index)
     if draws.anchors is not None:
@@ -88,4 +89,6 @@ def restore(
     added = {name: groups[name][variables] for name, variables in record["groups"].items()}
     held = within(arrays, "anchors.")
     anchors = Anchors(held["draws"], held["nearest"], held["sites"], bool(held["skewed"])) if held else None
-    return Draws(specification, solvers, approximations, thetas, run, latents, statistics, anchors, added), method
+    weights = [arrays[f"weights{g}"] for g in range(len(solvers)) if f"weights{g}" in arrays]
+    draws = Draws(specification, solvers, approximations, thetas, run, latents, statistics, anchors, added, weights)
+    return draws, method

@@ -85,5 +85,5 @@ def test_errors_are_one_line_and_come_before_sampling(table, capsys, monkeypatch
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from gp_ppl.cli import parser; parser().format_help(); print('numpy' in sys.modules)"
+    code = "import sys; from gp_ppl.cli.arguments import parser; parser().format_help(); print('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "False\n"

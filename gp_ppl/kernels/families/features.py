@@ -117,14 +117,19 @@ class Linear(Kernel):
         return {"": (CorrelatedLine(rows, tuple(context.columns), "linear", matrix),)}
 
 
-class CorrelatedLine(Correlated):
-    """[1, x] Σ [1, x′]ᵀ."""
+class CorrelatedFeatures(Correlated):
+    """φ(x) Σ φ(x′)ᵀ."""
+
+    def features(self, rows: Floats) -> Floats:
+        """Return φ, given this factor's rows of a design."""
+        return rows
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         return self.linearised(theta, pairs)[0]
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        left, right = (np.vstack([np.ones(side.shape[1]), side]) for side in (pairs.left, pairs.right))
+        left = self.features(pairs.left)
+        right = self.features(pairs.right)
 
         def pullback(weight: Floats, gradient: Floats) -> None:
             self.matrix.pullback(theta, (left * weight if pairs.paired else left @ weight) @ right.T, gradient)
@@ -133,6 +138,13 @@ class CorrelatedLine(Correlated):
 
     def phrase(self, theta: Floats, wording: Wording) -> str:
         return f"{'times ' * wording.follows}a line in {wording.inputs(self.columns)} with its own intercept"
+
+
+class CorrelatedLine(CorrelatedFeatures):
+    """φ(x) = [1, x]."""
+
+    def features(self, rows: Floats) -> Floats:
+        return np.vstack([np.ones(rows.shape[1]), rows])
 
 
 def slope_factor(context: Context, column: int, center: float | None = None) -> DotProduct:

@@ -7,6 +7,7 @@ from gp_ppl import limits
 from gp_ppl.errors import unknown_name
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning import methods
+from gp_ppl.planning.methods.additive import Additive
 from gp_ppl.planning.methods.base import METHODS, Method
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.solvers.dense import UNCOMPILED_ROWS
@@ -39,7 +40,10 @@ def candidates(regression: Regression) -> list[Method]:
     options = sorted((method() for method in METHODS.values()), key=lambda m: (not m.is_exact, m.keyword))
     if _exact_is_better(regression):
         options = [method for method in options if not method.yields_to_exact]
-    return [method for method in options if method.suits(regression) and method.obstacle(regression) is None]
+    serving = [method for method in options if method.suits(regression) and method.obstacle(regression) is None]
+    # Terms with finitely many features are their own basis, so there is nothing to gain from approximating them.
+    has_features = any(isinstance(method, Additive) for method in serving)
+    return [method for method in serving if method.is_exact] if has_features else serving
 
 
 def _exact_is_better(regression: Regression) -> bool:

@@ -1,0 +1,121 @@
+"""Sampling an additive model in weight space. Everything else is left to the general way to its posterior."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from gp_ppl import limits
+from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.errors import InputError
+from gp_ppl.inference import nuts
+from gp_ppl.inference.additive.likelihood import RowLikelihood, likelihood_of
+from gp_ppl.inference.additive.routes import Corrected, Task, Weighted
+from gp_ppl.inference.additive.state import Layout
+from gp_ppl.inference.additive.warmup import warm_start
+from gp_ppl.inference.base import Inference
+from gp_ppl.inference.driver import Problem, Route, Sample, drive
+from gp_ppl.model.specification import Specification
+from gp_ppl.planning.methods.additive import Additive
+from gp_ppl.planning.methods.base import Method
+from gp_ppl.policy import ADDITIVE
+from gp_ppl.posterior.approximation import Approximation
+from gp_ppl.posterior.diagnostics import mixing_problems
+from gp_ppl.posterior.draws import Draws, Run
+from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.progress import announce, stage
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.observations import Observations
+
+_SITE_DRAWS = 32
+
+
+@dataclass
+class _Weights(Problem):
+    task: Task
+
+    def routes(self) -> list[Route]:
+        return [Weighted(self.task), Corrected(self.task)]
+
+
+class AdditiveInference(Inference):
+    """`general` makes the inference that this model would have without its structure."""
+
+    def __init__(self, specification: Specification, method: Method | None, general: Callable[[], Inference]) -> None:
+        super().__init__(specification, method, [[Additive()]] * len(specification.regressions))
+        self._general = general
+
+    @cached_property
+    def general(self) -> Inference:
+        return self._general()
+
+    def announce_outlook(self, settings: nuts.Settings) -> None:
+        """Say nothing yet: the chains measure their own pace within seconds."""
+
+    def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
+        if settings.sampler != "auto":
+            return self.general.sample_as(settings, run)
+        layout = Layout(self.specification)
+        if settings.chains * settings.draws * layout.size > limits.STORED_VALUES:
+            raise InputError(f"So many draws of {layout.size:,} weights would take over 2 GB. Lower draws.")
+        began = time.perf_counter()
+        sample = None
+        # A surrogate can be singular to rounding, as where the terms leave no noise.
+        with suppress(np.linalg.LinAlgError):
+            sample = self._sampled(layout, settings, run)
+        if sample is None:
+            reason = "Gibbs sampling in weight space failed its checks, so NUTS took over."
+            announce(reason, settings.progress)
+            draws = self.general.sample_as(settings, replace(run, problems=[]))
+            draws.approximations[0].steps.insert(0, reason)
+            return draws
+        run.seconds += time.perf_counter() - began
+        return self._draws(layout, run, sample, _solvers_with_sites(layout, sample.chains.flat))
+
+    def _sampled(self, layout: Layout, settings: nuts.Settings, run: Run) -> Sample | None:
+        rng = np.random.default_rng(run.seed)
+        with stage("Fitting a surrogate of the likelihood", settings.progress):
+            likelihood = likelihood_of(layout)
+            start = warm_start(likelihood, rng)
+        size = layout.size if self.specification.conjugate else len(self.specification.data)
+        has_fallback = size <= ADDITIVE.fallback_size
+        task = Task(likelihood, start, settings, rng, partial(self._mixes_badly, layout, run), has_fallback)
+        return drive(_Weights(task), run, settings.progress)
+
+    def _mixes_badly(self, layout: Layout, run: Run, sample: Sample) -> bool:
+        draws = self._draws(layout, run, sample, list(layout.solvers))
+        return bool(mixing_problems(draws.quantities(), np.zeros(1)))
+
+    def _draws(self, layout: Layout, run: Run, sample: Sample, solvers: list[Solver]) -> Draws:
+        states = sample.chains.points
+        reason = "Every term has finitely many features." if self.automatic else "It was asked for."
+        record = {"sampler": sample.sampler, "shortcuts": list(sample.shortcuts), "steps": list(sample.steps)}
+        approximations = [
+            Approximation(Additive.keyword, reason, size=part.stop - part.start, **record)  # type: ignore[arg-type]
+            for part in layout.parts
+        ]
+        thetas = [values.reshape(*states.shape[:2], values.shape[1]) for values in sample.thetas]
+        weights = [np.ascontiguousarray(states[..., part]) for part in layout.parts]
+        statistics = sample.chains.statistics
+        return Draws(self.specification, solvers, approximations, thetas, run, statistics=statistics, weights=weights)
+
+    def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
+        return self.general._optimise(restarts, run, progress)  # noqa: SLF001
+
+    def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
+        return self.general._log_marginal_likelihood(values, fitted)  # noqa: SLF001
+
+    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+        return self.general.pymc_parts(fitted)
+
+
+def _solvers_with_sites(layout: Layout, states: Floats) -> list[Solver]:
+    """Return the solvers, on sites unless the noise is normal. The evidence and the repair of LOO start from those."""
+    if layout.specification.conjugate:
+        return list(layout.solvers)
+    sites = RowLikelihood(layout).sites(states[evenly_spaced(len(states), _SITE_DRAWS)])
+    pairs = zip(layout.solvers, sites, strict=True)
+    return [solver.on(Observations(solver.observations.design, *own)) for solver, own in pairs]

@@ -1,0 +1,208 @@
+"""A covariance whose terms all have finitely many features, as a model matrix Φ with f = Φᵀw."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.kernels.correlation import CovarianceMatrix
+from gp_ppl.kernels.covariance import Covariance
+from gp_ppl.kernels.factors import DotProduct, Factor, SameLevel
+from gp_ppl.kernels.families.features import CorrelatedFeatures
+from gp_ppl.kernels.stacked import distinct
+from gp_ppl.kernels.table import Term
+from gp_ppl.solvers.base import CHUNK_VALUES
+from gp_ppl.solvers.factorisation import Query
+
+Sparse: TypeAlias = Any  # one of SciPy's sparse arrays
+
+
+def has_features(term: Term) -> bool:
+    """Return whether a term is a product of dot products, or one set of correlated features, within any levels."""
+    others = [factor for factor in term.factors if not isinstance(factor, SameLevel)]
+    is_correlated = len(others) == 1 and isinstance(others[0], CorrelatedFeatures)
+    return is_correlated or all(isinstance(factor, DotProduct) for factor in others)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The weights of one term: `width` of them for each level that the training rows hold, level after level."""
+
+    term: int
+    amplitude: int  # the slot of θ
+    factors: tuple[Factor, ...]  # all but those on levels
+    level_rows: list[int]  # of the design
+    levels: Floats  # (level rows, levels)
+    width: int
+    start: int
+
+    @property
+    def count(self) -> int:
+        """The number of levels, which is 1 for a term that has none."""
+        return self.levels.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.width * self.count
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    @property
+    def correlation(self) -> CovarianceMatrix | None:
+        return next((factor.matrix for factor in self.factors if isinstance(factor, CorrelatedFeatures)), None)
+
+    def root(self, theta: Floats) -> Floats:
+        """Return R, such that the weights of one level are R times independent standard normals."""
+        shape = np.eye(self.width) if self.correlation is None else np.linalg.cholesky(self.correlation.at(theta))
+        return theta[self.amplitude] * shape
+
+    def values(self, design: Floats) -> Floats:
+        """Return the (width, points) features."""
+        return _products(self.factors, design)
+
+    def places(self, design: Floats) -> Ints:
+        """Return each point's level. Levels that the training rows lack are numbered on from `count`."""
+        if not self.level_rows:
+            return np.zeros(design.shape[1], dtype=np.int64)
+        first, places = distinct(np.hstack([self.levels, design[self.level_rows]]))
+        return np.argsort(np.argsort(first))[places[self.count :]]
+
+
+def _products(factors: Sequence[Factor], design: Floats) -> Floats:
+    values = np.ones((1, design.shape[1]))
+    for factor in factors:
+        own = design[list(factor.rows)]
+        own = factor.features(own) if isinstance(factor, CorrelatedFeatures) else own
+        values = (values[:, None] * own).reshape(len(values) * len(own), design.shape[1])
+    return values
+
+
+class ModelMatrix(NamedTuple):
+    """Φ, with a column for each point. The features of terms with levels are mostly zero, and come last."""
+
+    dense: Floats
+    by_level: Sparse
+
+    def times(self, weights: Floats) -> Floats:
+        """Return (draws, points) values of f, for (draws, weights) `weights`."""
+        values = weights[:, : len(self.dense)] @ self.dense
+        if self.by_level.nnz:
+            values += weights[:, len(self.dense) :] @ self.by_level
+        return values
+
+    def pull(self, by_f: Floats) -> Floats:
+        """Return (draws, weights) derivatives, given (draws, points) ones by f."""
+        by_dense = by_f @ self.dense.T
+        return np.hstack([by_dense, (self.by_level @ by_f.T).T]) if self.by_level.shape[0] else by_dense
+
+    def gram(self, precisions: Floats, other: "ModelMatrix | None" = None) -> Sparse:
+        """Return Φ diag(`precisions`) Ψᵀ, where Ψ is `other` or Φ again."""
+        other = other or self
+        corner = np.zeros((len(self.dense), len(other.dense)))
+        above = np.zeros((len(self.dense), other.by_level.shape[0]))
+        below = np.zeros((self.by_level.shape[0], len(other.dense)))
+        weighted = self.by_level @ sparse.diags_array(precisions)
+        for chunk in chunks(len(precisions), CHUNK_VALUES // max(len(self.dense), 1)):
+            scaled = self.dense[:, chunk] * precisions[chunk]
+            corner += scaled @ other.dense[:, chunk].T
+            above += (other.by_level[:, chunk] @ scaled.T).T
+            below += weighted[:, chunk] @ other.dense[:, chunk].T
+        blocks = [[corner, above], [below, weighted @ other.by_level.T]]
+        return sparse.block_array([list(map(sparse.coo_array, row)) for row in blocks], format="csr")
+
+    def at(self, points: slice | Ints) -> "ModelMatrix":
+        return ModelMatrix(self.dense[:, points], self.by_level[:, points])
+
+    def full(self) -> Floats:
+        return np.vstack([self.dense, self.by_level.toarray()])
+
+
+class Features:
+    """The blocks of a covariance for which `has_features` holds throughout."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.blocks: list[Block] = []
+        training = covariance.design.training
+        self.size = 0
+        for position, term in sorted(enumerate(covariance.terms), key=lambda pair: bool(_level_rows(pair[1]))):
+            rows = _level_rows(term)
+            levels = training[rows][:, distinct(training[rows])[0]] if rows else np.empty((0, 1))
+            factors = tuple(factor for factor in term.factors if not isinstance(factor, SameLevel))
+            width = len(_products(factors, training[:, :1]))
+            self.blocks.append(Block(position, term.amplitude, factors, rows, levels, width, self.size))
+            self.size += self.blocks[-1].size
+
+    def of_terms(self, terms: Sequence[int]) -> list[Block]:
+        return [block for block in self.blocks if block.term in terms]
+
+    def kept(self, terms: Sequence[int]) -> Floats:
+        """Return 1 for each weight of these terms, and 0 for the others."""
+        return np.concatenate([np.full(block.size, float(block.term in terms)) for block in self.blocks])
+
+    def matrix(self, design: Floats) -> ModelMatrix:
+        """Return Φ at some points. A level that the training rows lack has no weights, and adds nothing to it."""
+        plain = [block for block in self.blocks if not block.level_rows]
+        rows = [row for block in plain for factor in block.factors for row in factor.rows]
+        are_rows = all(len(block.factors) == 1 and block.correlation is None for block in plain)
+        if rows and are_rows and rows == list(range(rows[0], rows[-1] + 1)):
+            dense = design[rows[0] : rows[-1] + 1]  # A view spares a copy of a million rows.
+        else:
+            dense = np.vstack([design[:0], *(block.values(design) for block in plain)])
+        by_level = [_spread_over_levels(block, design) for block in self.blocks if block.level_rows]
+        return ModelMatrix(dense, sparse.vstack([sparse.csc_array((0, design.shape[1])), *by_level], format="csc"))
+
+    def new_level_variance(self, query: Query, thetas: Floats) -> Floats:
+        """Return the (draws, points) prior variance of the levels that the training rows lack."""
+        variance = np.zeros((len(thetas), query.design.shape[1]))
+        for block in self.of_terms(query.terms):
+            is_new = block.places(query.design) >= block.count
+            if is_new.any():
+                values = block.values(query.design[:, is_new])
+                variance[:, is_new] += [np.sum((block.root(theta).T @ values) ** 2, axis=0) for theta in thetas]
+        return variance
+
+    def new_level_draws(self, query: Query, thetas: Floats, rng: np.random.Generator) -> Floats:
+        """Return (draws, points) joint prior draws of those levels."""
+        draws = np.zeros((len(thetas), query.design.shape[1]))
+        for block in self.of_terms(query.terms):
+            places = block.places(query.design) - block.count
+            is_new = places >= 0
+            if is_new.any():
+                standard = rng.standard_normal((len(thetas), places.max() + 1, block.width))
+                weights = standard @ np.swapaxes([block.root(theta) for theta in thetas], 1, 2)
+                values = block.values(query.design[:, is_new])
+                draws[:, is_new] += np.einsum("dpk,kp->dp", weights[:, places[is_new]], values)
+        return draws
+
+    def coloured(self, standard: Floats, theta: Floats, transposed: bool = False) -> Floats:
+        """Return R v, or Rᵀv, for each v along the last axis. With v standard normal, R v has the weights' prior."""
+        result = standard * theta[self.amplitudes]
+        for block in self.blocks:
+            if block.correlation is not None:
+                root = block.root(theta)
+                by_level = standard[..., block.span].reshape(-1, block.width) @ (root if transposed else root.T)
+                result[..., block.span] = by_level.reshape(*standard.shape[:-1], block.size)
+        return result
+
+    @functools.cached_property
+    def amplitudes(self) -> Ints:
+        """The slot of θ that scales each weight."""
+        return np.repeat([block.amplitude for block in self.blocks], [block.size for block in self.blocks])
+
+
+def _level_rows(term: Term) -> list[int]:
+    return sorted({row for factor in term.factors if isinstance(factor, SameLevel) for row in factor.rows})
+
+
+def _spread_over_levels(block: Block, design: Floats) -> Sparse:
+    places = block.places(design)
+    points = np.flatnonzero(places < block.count)
+    rows = places[points] * block.width + np.arange(block.width)[:, None]
+    cells = rows.ravel(), np.tile(points, block.width)
+    return sparse.csc_array((block.values(design)[:, points].ravel(), cells), shape=(block.size, design.shape[1]))
