@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gp_ppl.api.embedded import latent, marginal_likelihood
     from gp_ppl.api.fit import Fit
     from gp_ppl.api.model import Model
+    from gp_ppl.api.points import count_points, fit_points
     from gp_ppl.estimator import GPClassifier, GPRegressor
     from gp_ppl.examples import example_data
     from gp_ppl.forecasting.forecast import Forecast, forecast
@@ -66,6 +67,7 @@ _HOMES = {
     "api.embedded": "latent marginal_likelihood",
     "api.fit": "Fit",
     "api.model": "Model",
+    "api.points": "count_points fit_points",
     "estimator": "GPClassifier GPRegressor",
     "forecasting.forecast": "Forecast forecast",
     "kernels.families.areas": "BYM2 ICAR",

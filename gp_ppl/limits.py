@@ -8,6 +8,7 @@ INDUCING_POINTS = 4_096
 REFINED_INDUCING_POINTS = 512
 STORED_VALUES = 250_000_000  # rows times functions or points that a gradient holds: 2 GB
 HSGP_INPUTS = 3
+POINT_CELLS = 100_000  # in which events are counted
 AREAS = 5_000  # of a graph, whose covariance then takes 200 MB
 MARKOV_STATES = 12
 JOINT_POINTS = 5_000  # points in a draw that needs their full covariance

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from gp_ppl.api.fit import Fit, posterior_of
+from gp_ppl.report import areas as area_maps
 from gp_ppl.report import classes, curves, groups, maps, slopes, summaries
 
 
@@ -21,6 +22,7 @@ fit = _of_a_fit(curves.fit)
 curve = _of_a_fit(curves.curve)
 surface = _of_a_fit(maps.surface)
 exceedance = _of_a_fit(maps.exceedance)
+areas = _of_a_fit(area_maps.areas)
 variogram = _of_a_fit(maps.variogram)
 folds = _of_a_fit(maps.folds)
 partial_effect = _of_a_fit(curves.partial_effect)

@@ -29,6 +29,8 @@ class Tolerances:
     skew_sds: float = 0.25
     # This error in each draw of the GP adds 4% to its sd.
     carrying_sds: float = 0.3
+    # A cell's average may differ this much from the value at its centre, which adds 12% to a prediction's error.
+    cell_sds: float = 0.5
     # These two are the limits of Vehtari and others (2021).
     r_hat: float = 1.01
     least_ess: int = 400

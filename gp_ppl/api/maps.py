@@ -24,6 +24,7 @@ class Maps:
         *,
         coords: Mapping[str, Table] | xr.Dataset | xr.DataArray | None = None,
         columns: ColumnPair = None,
+        boundary: Table = None,
         threshold: float | None = None,
         noise: bool = False,
         prob: float = 0.95,
@@ -42,6 +43,10 @@ class Maps:
             An xarray object lends its own. Other inputs that do not span the map stand at their medians.
         columns : list, optional
             The inputs that span the map. By default, those of a kernel with a geometry, or else the first two.
+        boundary : polygons, array or float, optional
+            The grid then covers this region, and holds NaN outside it. Give polygons from Shapely, GeoPandas or
+            GeoJSON, or the vertices of one. A number keeps what lies within that distance of the data,
+            on a sphere in km.
         threshold : float, optional
             Adds `exceedance`, the probability of a value above it.
         noise, prob, scale, draws, **per_row
@@ -61,11 +66,12 @@ class Maps:
         """
         posterior = self._posterior
         prob = probability("prob", prob)
-        axes = maps.grid_axes(posterior.draws, Plane.of(posterior.draws, columns), resolution, coords)
+        plane = Plane.of(posterior.draws, columns, boundary)
+        axes = maps.grid_axes(posterior.draws, plane, resolution, coords)
         request = posterior.request(maps.grid_points(posterior.draws, axes), noise, scale, per_row)
-        return maps.on_grid(
-            posterior, axes, request, prob, posterior.draws.subsets.mixing(_checked_draws(draws)), threshold
-        )
+        mixing = posterior.draws.subsets.mixing(_checked_draws(draws))
+        grid = maps.on_grid(posterior, axes, request, prob, mixing, threshold)
+        return maps.within_region(grid, posterior.draws, plane)
 
     def exceedance(
         self,

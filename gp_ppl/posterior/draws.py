@@ -59,6 +59,7 @@ class Run:
     evidence: Evidence | None = None
     versions: dict[str, str] = field(default_factory=dict)
     refusals: dict[str, str] = field(default_factory=dict)  # why "loo" or "evidence" would be wrong for this fit
+    boundary: list[list[list[float]]] = field(default_factory=list)  # the rings of a point pattern's window
 
     @property
     def is_point_estimate(self) -> bool:

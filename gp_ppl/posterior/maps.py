@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
-from gp_ppl.arrays import Floats, Table
+from gp_ppl.arrays import Floats, Mask, Table
 from gp_ppl.errors import InputError, whole_number
+from gp_ppl.inputs.boundary import Boundary
 from gp_ppl.kernels import sphere
 from gp_ppl.kernels.stationary import Chordal, Radial, Sheared
 from gp_ppl.posterior import effects
@@ -31,9 +34,10 @@ class Plane(NamedTuple):
     x: Floats  # their values in the data, with longitudes in one piece
     on_sphere: bool
     has_distance: bool  # whether they share a unit
+    region: Boundary | float | None = None  # where the map holds: within a boundary, or within a distance of the data
 
     @classmethod
-    def of(cls, draws: Draws, columns: ColumnPair = None) -> "Plane":
+    def of(cls, draws: Draws, columns: ColumnPair = None, boundary: Table = None) -> "Plane":
         """By default those of a kernel that has a geometry, or else the first two numbers or dates."""
         data = draws.specification.data
         factors = draws.specification.regression().covariance.factors
@@ -54,7 +58,25 @@ class Plane(NamedTuple):
         spans = np.ptp(x, axis=1)
         kinds = {data.inputs.columns[c].kind for c in chosen}
         alike = len(kinds) == 1 and spans.max() <= _ALIKE * spans.min()
-        return cls(chosen, x, on_sphere, bool(alike or any(f.columns == chosen for f in planar)))
+        plane = cls(chosen, x, on_sphere, bool(alike or any(f.columns == chosen for f in planar)))
+        return plane._replace(region=_region(draws, plane, boundary))
+
+    @property
+    def ranges(self) -> Floats:
+        """The two ends of each input: those of the boundary, or else of the data."""
+        if isinstance(self.region, Boundary):
+            return self.region.ranges
+        return np.column_stack([self.x.min(axis=1), self.x.max(axis=1)])
+
+    def holds(self, points: Floats) -> Mask:
+        """Return which of the (2, count) points lie in its region."""
+        if self.region is None:
+            return np.ones(points.shape[1], dtype=bool)
+        if isinstance(self.region, Boundary):
+            turns = [[-360.0], [0.0], [360.0]] if self.on_sphere else [[0.0]]
+            return np.any([self.region.contains(points + np.array([turn, [0.0]])) for turn in turns], axis=0)
+        places, points = (sphere.in_space(*each) if self.on_sphere else each for each in (self.x, points))
+        return KDTree(places.T).query(points.T)[0] <= self.region
 
     @property
     def aspect(self) -> float:
@@ -62,6 +84,41 @@ class Plane(NamedTuple):
         return (
             1 / max(math.cos(math.radians(np.mean([self.x[1].min(), self.x[1].max()]))), 0.2) if self.on_sphere else 1
         )
+
+
+def _region(draws: Draws, plane: Plane, boundary: Table) -> Boundary | float | None:
+    """Check the user's `boundary`. Without one, a point pattern has its window."""
+    if boundary is None:
+        rings = draws.run.boundary if plane.columns in ((0, 1), (1, 0)) else []
+        # Swapping the axes mirrors a ring, which then has to run the other way.
+        order = 1 if plane.columns == (0, 1) else -1
+        return Boundary(tuple(np.array(ring)[::order, ::order] for ring in rings)) if rings else None
+    columns = [draws.specification.data.inputs.columns[position] for position in plane.columns]
+    if len(columns) != 2 or any(column.kind != "numbers" for column in columns):
+        raise InputError("A boundary needs a map of two columns of numbers. Name them in columns=, or drop it.")
+    if isinstance(boundary, Real):
+        if isinstance(boundary, bool) or not (0 < float(boundary) < np.inf and plane.has_distance):
+            raise InputError(f"boundary is {boundary!r}. A distance must be positive, and the inputs in one unit.")
+        return float(boundary)
+    region = Boundary.of(boundary, names=tuple(column.name for column in columns))
+    if plane.on_sphere:
+        region = region.shifted(360 * round((plane.x[0].mean() - region.ranges[0].mean()) / 360))
+    if not np.all((region.ranges[:, 0] <= plane.x.max(axis=1)) & (region.ranges[:, 1] >= plane.x.min(axis=1))):
+        raise InputError(
+            f"The boundary lies wholly outside the data. Give it in units of {columns[0].name}, {columns[1].name}."
+        )
+    return region
+
+
+def within_region(grid: xr.Dataset, draws: Draws, plane: Plane) -> xr.Dataset:
+    """Return the grid with NaN outside the plane's region."""
+    if plane.region is None:
+        return grid
+    across, up = xr.broadcast(*(grid[draws.specification.data.inputs.names[c]] for c in plane.columns))
+    is_inside = plane.holds(np.array([across.to_numpy().ravel(), up.to_numpy().ravel()], dtype=float))
+    if not is_inside.any():
+        raise InputError("No point of the grid lies within the boundary. Raise the resolution, or check coords.")
+    return grid.where(across.copy(data=is_inside.reshape(across.shape))).assign_attrs(grid.attrs)
 
 
 def grid_axes(
@@ -76,10 +133,10 @@ def grid_axes(
         raise InputError('coords must map names of inputs to their values, as in {"depth": 10}.')
     typical = effects.at_medians(draws, 1)
     axes: dict[str, pd.Index | object] = {c.name: c.decode(typical[i])[0] for i, c in enumerate(inputs.given)}
-    sides = np.ptp(plane.x, axis=1) * [1, plane.aspect][: len(plane.x)]
+    sides = np.ptp(plane.ranges, axis=1) * [1, plane.aspect][: len(plane.x)]
     shares = sides / sides.max() if plane.has_distance and sides.max() else np.ones(len(sides))
-    for position, values, share in zip(plane.columns, plane.x, shares, strict=True):
-        ticks = np.unique(np.linspace(values.min(), values.max(), max(round(resolution * share), 2)))
+    for position, (lower, upper), share in zip(plane.columns, plane.ranges, shares, strict=True):
+        ticks = np.unique(np.linspace(lower, upper, max(round(resolution * share), 2)))
         axes[inputs.names[position]] = inputs.columns[position].decode(ticks)
     for key, values in (coords or {}).items():
         name = inputs.names[inputs.position(key)]

@@ -8,10 +8,12 @@ import xarray as xr
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
 
 from gp_ppl.arrays import Floats, Table, random_rows
 from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.blocks import SpatialBlocks
+from gp_ppl.inputs.boundary import Boundary
 from gp_ppl.inputs.dataset import OUTPUT
 from gp_ppl.inputs.folds import Folds
 from gp_ppl.posterior import classes, maps
@@ -27,8 +29,8 @@ _FEW_DOTS, _MOST_DOTS = 400, 1500
 _LONGEST = 4.0  # a map whose sides differ by more than this is stretched to be legible
 
 
-def _plane(fit: Posterior, columns: ColumnPair) -> Plane:
-    plane = Plane.of(fit.draws, columns)
+def _plane(fit: Posterior, columns: ColumnPair, boundary: Table = None) -> Plane:
+    plane = Plane.of(fit.draws, columns, boundary)
     if len(plane.columns) != 2 or not np.ptp(plane.x, axis=1).all():
         raise InputError("A map needs two inputs that vary. For one, use curve.")
     return plane
@@ -90,11 +92,13 @@ def layer(
     ax, seen = style.axes(ax, SIZE), marks.observed(fit)[rows]
     ticks = [inputs.columns[c].encode(grid[name].to_series()) for c, name in zip(plane.columns, names, strict=True)]
     palette = {"sd": "magma_r", "exceedance": "Reds"}.get(show, "viridis")
-    norm = (
-        colors.Normalize(0, 1) if show == "exceedance" else colors.Normalize(values.min().item(), values.max().item())
-    )
-    heights = values.transpose(*reversed(names)).to_numpy()
+    shown = maps.within_region(values.to_dataset(name="shown"), fit.draws, plane)["shown"]
+    norm = colors.Normalize(0, 1) if show == "exceedance" else colors.Normalize(shown.min().item(), shown.max().item())
+    # Cutting the whole picture along a boundary leaves a sharper edge than blanking points would.
+    heights = (values if isinstance(plane.region, Boundary) else shown).transpose(*reversed(names)).to_numpy()
     image = ax.pcolormesh(*_places(fit, plane, ticks, ax), heights, shading="gouraud", cmap=palette, norm=norm)
+    if isinstance(plane.region, Boundary):
+        image.set_clip_path(ax.add_patch(PathPatch(plane.region.path, fill=False, edgecolor=INK, lw=0.6)))
     if show == "sd" or by_class:
         fill = np.ones((len(rows), 4))
     else:
@@ -115,6 +119,7 @@ def surface(
     show: str = "mean",
     resolution: int | None = None,
     coords: Mapping[str, Table] | None = None,
+    boundary: Table = None,
     output: str | None = None,
 ) -> Figure:
     """Map the function, with the data on it. A skewed function shows its median.
@@ -133,6 +138,8 @@ def surface(
         The number of points along the longer side.
     coords : dict, optional
         Values for any input, as in `Fit.predict_grid`.
+    boundary : polygons, array or float, optional
+        Only this region is painted, as in `Fit.predict_grid`.
     output : str, optional
         Which of several outputs or classes.
 
@@ -143,7 +150,7 @@ def surface(
     """
     if show not in ("mean", "sd"):
         raise unknown_name("show", show, ["mean", "sd"])
-    plane = _plane(fit, columns)
+    plane = _plane(fit, columns, boundary)
     return layer(fit, plane, grid_of(fit, plane, None, resolution, coords), show, output, ax)
 
 
@@ -155,6 +162,7 @@ def exceedance(
     columns: ColumnPair = None,
     resolution: int | None = None,
     coords: Mapping[str, Table] | None = None,
+    boundary: Table = None,
     output: str | None = None,
 ) -> Figure:
     """Map the probability that the function exceeds a threshold. Dots are red where the data do.
@@ -173,6 +181,8 @@ def exceedance(
         The number of points along the longer side.
     coords : dict, optional
         Values for any input, as in `Fit.predict_grid`.
+    boundary : polygons, array or float, optional
+        Only this region is painted, as in `Fit.predict_grid`.
     output : str, optional
         Which of several outputs.
 
@@ -181,7 +191,7 @@ def exceedance(
     Figure
         Matplotlib's.
     """
-    plane, limit = _plane(fit, columns), maps.checked_threshold(threshold, pd.RangeIndex(1))[0]
+    plane, limit = _plane(fit, columns, boundary), maps.checked_threshold(threshold, pd.RangeIndex(1))[0]
     return layer(fit, plane, grid_of(fit, plane, limit, resolution, coords), "exceedance", output, ax)
 
 
