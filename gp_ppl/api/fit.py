@@ -45,7 +45,7 @@ class Fit(Predictions, Maps, PredictiveChecks):
         table = self.summary().to_string(float_format="{:.4g}".format) if free else "Nothing is free."
         draws = self._posterior.draws
         has_slopes = any(regression.readout.is_slope.any() for regression in draws.specification.regressions)
-        if has_slopes and (len(draws) == 1 or not draws.specification.predictors):
+        if has_slopes and not draws.stated_coefficients:
             table = f"{self.coefficients().to_string(float_format='{:.4g}'.format)}\n{table}"
         return f"{self.model}\n{table}\nMethod: {self.approximation.method}. {self.diagnose()}"
 

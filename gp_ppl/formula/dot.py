@@ -57,6 +57,6 @@ def _tamed(variable: Expression, values: Floats) -> Expression:
         distances = np.abs(values - centre)
         unit = expressions.number(float(f"{np.median(distances[distances > 0]):.1g}"))
         shifted = Expression("-+"[centre < 0], (variable, expressions.number(abs(centre)))) if centre else variable
-        options.append(expressions.call("asinh", Expression("/", (shifted, unit))))
+        options.append(expressions.call("asinh", shifted if unit.value == 1 else Expression("/", (shifted, unit))))
     plain, centred = (stats.kurtosis(option.at(lambda _: values)) for option in options)
-    return options[plain > _HEAVY_TAIL and centred < plain]
+    return options[1] if plain > _HEAVY_TAIL and centred < plain else options[0]

@@ -44,9 +44,9 @@ class FormulaFeatures(DotProduct):
         return f"{self.shape} {wording.inputs(self.columns)}"
 
 
-def smooth_prior(scale: OutputScale) -> Prior:
-    """A straight line needs an amplitude near 0, and a curve with many turns one far above the spread of y."""
-    return Prior("LogNormal", mu=math.log(0.2 * scale.required_spread()), sigma=2.0)
+def smooth_prior(scale: OutputScale, turns: float = 1.0) -> Prior:
+    """A straight line needs an amplitude near 0, and a curve with many `turns` one far above the spread of y."""
+    return Prior("LogNormal", mu=math.log(0.2 * turns * scale.required_spread()), sigma=2.0)
 
 
 def random_effect_prior(scale: OutputScale, unit: float) -> Prior:
@@ -141,8 +141,9 @@ class _Builder:
         columns = columns_of(numerics)
         within = () if smooth.by is None else (SameLevel((self._variables.position(smooth.by),)),)
         if spline.count:
+            turns = max(spline.count / FIRST_KNOTS[len(numerics)], 1.0)
             bends = self._factor(partial(_through, spline.bends, numerics), columns, "a smooth function of")
-            slot = self._slot(f"{smooth.name}_amplitude", smooth_prior(self._context.output))
+            slot = self._slot(f"{smooth.name}_amplitude", smooth_prior(self._context.output, turns))
             yield Term(smooth.name, slot, (bends, *within))
         # A variable has one slope, in the first term that names it. Slopes by level are random effects.
         keys = [Fixed((variable,)).key for variable in smooth.variables]

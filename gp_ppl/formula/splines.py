@@ -86,10 +86,15 @@ def _no_bends(points: Floats) -> Floats:
 
 
 def _cubic(knots: Floats) -> Callable[[Floats], Floats]:
-    """Return natural cubic splines whose second derivatives are orthonormal (Green and Silverman 1994, 2.1)."""
+    """Return natural cubic splines whose second derivatives are orthonormal (Green and Silverman 1994, 2.1).
+
+    Bending is measured per gap between knots. A curve then bends most where the values crowd, and cannot swing
+    wildly across the sparse tail of a skewed column.
+    """
     gaps = np.diff(knots)
     overlaps = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1) + np.diag(gaps[1:-1] / 6, -1)
-    second_derivatives = np.pad(linalg.inv(linalg.cholesky(overlaps)), ((1, 1), (0, 0)))
+    crowding = (gaps[:-1] + gaps[1:])[:, None] ** -1.5
+    second_derivatives = np.pad(crowding * linalg.inv(linalg.cholesky(overlaps)), ((1, 1), (0, 0)))
     curves = interpolate.make_interp_spline(knots, second_derivatives, k=1).antiderivative(2)
     return partial(_continued_straight, curves, knots[0], knots[-1], curves(knots[-1], nu=1))
 

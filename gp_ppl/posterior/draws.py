@@ -153,9 +153,8 @@ class Draws:
 
     @property
     def stated_coefficients(self) -> dict[str, Floats]:
-        """The `coefficients` that ArviZ gets: those of a formula or of a mean with effects."""
-        statement = self.specification.statement
-        if not (statement.formulas or statement.mean_by or statement.mean == "linear") or len(self) == 1:
+        """The `coefficients` of a formula, which stand beside the hyperparameters under names of their own."""
+        if not self.specification.predictors or len(self) == 1:
             return {}
         sampled = {name for gp in self.gps if (term := gp.regression.mean_term) for name in term.mean.parameters}
         taken = {*self.specification.likelihood.latent_names, "chain", "draw", "row"}
@@ -168,7 +167,7 @@ class Draws:
 
     def quantities(self) -> dict[str, Floats]:
         """Return all that a summary lists: the coefficients of a formula, and then the `scalars`."""
-        return (self.stated_coefficients if self.specification.predictors else {}) | self.scalars()
+        return self.stated_coefficients | self.scalars()
 
     @cached_property
     def prior_draws(self) -> dict[str, Floats]:
