@@ -40,11 +40,20 @@ if TYPE_CHECKING:
     from gp_ppl.kernels.families.spectral_mixture import SpectralMixture
     from gp_ppl.kernels.families.squared_exponential import SquaredExponential
     from gp_ppl.likelihoods.beta import Beta
+    from gp_ppl.likelihoods.beta_binomial import BetaBinomial
     from gp_ppl.likelihoods.gamma import Gamma
     from gp_ppl.likelihoods.heteroscedastic import Heteroscedastic
+    from gp_ppl.likelihoods.hurdle_gamma import HurdleGamma
+    from gp_ppl.likelihoods.hurdle_lognormal import HurdleLogNormal
+    from gp_ppl.likelihoods.hurdle_negative_binomial import HurdleNegativeBinomial
+    from gp_ppl.likelihoods.hurdle_poisson import HurdlePoisson
+    from gp_ppl.likelihoods.loglogistic import LogLogistic
     from gp_ppl.likelihoods.negative_binomial import NegativeBinomial
     from gp_ppl.likelihoods.ordinal import Ordinal
+    from gp_ppl.likelihoods.sinh_arcsinh import SinhArcsinh
     from gp_ppl.likelihoods.student_t import StudentT
+    from gp_ppl.likelihoods.tweedie import Tweedie
+    from gp_ppl.likelihoods.weibull import Weibull
     from gp_ppl.likelihoods.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
     from gp_ppl.model.mean import Mean
     from gp_ppl.planning.methods.hsgp import HSGP
@@ -97,6 +106,15 @@ _HOMES = {
     "likelihoods.heteroscedastic": "Heteroscedastic",
     "likelihoods.negative_binomial": "NegativeBinomial",
     "likelihoods.beta": "Beta",
+    "likelihoods.beta_binomial": "BetaBinomial",
+    "likelihoods.hurdle_gamma": "HurdleGamma",
+    "likelihoods.hurdle_lognormal": "HurdleLogNormal",
+    "likelihoods.hurdle_negative_binomial": "HurdleNegativeBinomial",
+    "likelihoods.hurdle_poisson": "HurdlePoisson",
+    "likelihoods.loglogistic": "LogLogistic",
+    "likelihoods.sinh_arcsinh": "SinhArcsinh",
+    "likelihoods.tweedie": "Tweedie",
+    "likelihoods.weibull": "Weibull",
     "likelihoods.gamma": "Gamma",
     "likelihoods.ordinal": "Ordinal",
     "likelihoods.zero_inflated": "ZeroInflatedNegativeBinomial ZeroInflatedPoisson",

@@ -41,7 +41,7 @@ from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.tasks import Executor
 
 SAMPLE_OPTIONS = ("draws", "tune", "chains", "seed", "progress", "cores", "target_accept", "sampler", "executor")
-PER_ROW_OPTIONS = ("y_error", "exposure", "trials", "censored", "row_data")
+PER_ROW_OPTIONS = ("y_error", "exposure", "trials", "censored", "y_upper", "entry", "weights", "offset", "row_data")
 BUILD_OPTIONS = (
     "method",
     "likelihood",
@@ -91,6 +91,10 @@ def build(
     exposure: Table = None,
     trials: Table = None,
     censored: Table = None,
+    y_upper: Table = None,
+    entry: Table = None,
+    weights: Table = None,
+    offset: Table = None,
     row_data: Mapping[str, Table] | None = None,
     priors: Mapping[str, Setting] | None = None,
     data: Table = None,
@@ -115,7 +119,8 @@ def build(
     likelihood : str or a likelihood such as gp.StudentT()
         The distribution of y around the function: "normal", "student_t", "heteroscedastic", "poisson",
         "negative_binomial", their "zero_inflated_" forms, "bernoulli", "binomial", "ordinal", "categorical",
-        "gamma", "lognormal" or "beta".
+        "gamma", "lognormal", "beta", "beta_binomial", "tweedie", "sinh_arcsinh", "weibull", "loglogistic", or "hurdle_"
+        before "poisson", "negative_binomial", "gamma" or "lognormal".
     transform : {"log", "sqrt", "boxcox"} or float, optional
         The GP, its mean and its noise are then of the transformed y. Predictions and scores stay in your units.
         "boxcox" finds its power from the data, and a number from 0 to 2 gives it.
@@ -134,7 +139,16 @@ def build(
     exposure, trials : number or array, optional
         For each row: what a count is out of, or the trials of a binomial.
     censored : array, optional
-        True, "left" or -1 where the true value lies below y, as at a detection limit; "right" or 1 where above.
+        True, "left" or -1 where the true value lies below y, as at a detection limit; "right" or 1 where above;
+        "interval" where it lies between y and `y_upper`.
+    y_upper : array, optional
+        The upper end of each interval. Other rows may lack it.
+    entry : number or array, optional
+        For late entry: a row is in the data only because its value exceeds this.
+    weights : number or array, optional
+        Each multiplies the log likelihood of its row, so a weight of 2 counts the row twice.
+    offset : number or array, optional
+        It is added to the GP, before any link.
     row_data : dict, optional
         For a likelihood class of your own: a value for each row under each name that it declares.
     priors : dict, optional
@@ -220,6 +234,10 @@ def fit(
     exposure: Table = None,
     trials: Table = None,
     censored: Table = None,
+    y_upper: Table = None,
+    entry: Table = None,
+    weights: Table = None,
+    offset: Table = None,
     row_data: Mapping[str, Table] | None = None,
     priors: Mapping[str, Setting] | None = None,
     data: Table = None,
@@ -269,6 +287,10 @@ def fit(
         What each count is out of.
     censored : array, optional
         Which values are only bounds, such as detection limits. `build` gives the codes.
+    y_upper, entry : array, optional
+        The upper ends of intervals, and the times of late entry.
+    weights, offset : number or array, optional
+        How many times each row counts, and what is added to the GP there.
     row_data : dict, optional
         For a likelihood class of your own: a value for each row under each name that it declares.
     priors : dict, optional

@@ -61,7 +61,8 @@ class Predictions:
         parameter : str, optional
             A parameter of the likelihood that has a GP of its own, such as "noise". It is predicted on its own scale.
         **per_row : number or array
-            `y_error`, `exposure`, `trials` or other row data of the new observations.
+            `y_error`, `exposure`, `trials` or other row data of the new observations. An `offset` also adds to the
+            function itself.
 
         Returns
         -------
@@ -84,6 +85,8 @@ class Predictions:
         count = None if draws is None else whole_number("draws", draws, 1)
         if derivative is not None:
             self._require_slopes(scale)
+            if request.offsets is not None:
+                raise InputError("A slope is predicted at an offset of 0. Drop offset=.")
             return slope_table(posterior, request, derivative, scale, prob, count, median)
         mixtures = posterior.mixtures(request, posterior.draws.subsets.mixing(count))
         return summary_table(mixtures, request.labels, prob, median)

@@ -95,7 +95,9 @@ def _model_options(command: argparse.ArgumentParser, takes_formula: bool = True)
         "--likelihood",
         default="normal",
         help="normal (default), student_t, heteroscedastic, gamma, lognormal, beta, poisson, negative_binomial, "
-        "zero_inflated_poisson, zero_inflated_negative_binomial, bernoulli, binomial, ordinal or categorical",
+        "zero_inflated_poisson, zero_inflated_negative_binomial, bernoulli, binomial, ordinal, categorical, "
+        "beta_binomial, tweedie, hurdle_gamma, hurdle_lognormal, hurdle_poisson, hurdle_negative_binomial, "
+        "sinh_arcsinh, weibull or loglogistic",
     )
     add("--mean", default="constant", help="constant (default), linear, or a number")
     add("--noise", help='the noise sd: a number, or a prior such as "HalfNormal(sigma=1)"')
@@ -103,9 +105,13 @@ def _model_options(command: argparse.ArgumentParser, takes_formula: bool = True)
     add("--mean-by", action="append", metavar="COLUMN", help="an input whose levels each shift the mean")
     add("--transform", choices=["log", "sqrt", "boxcox"], help="model this of y; results stay in its units")
     add("--y-error", metavar="COLUMN", help="the known sd of each measurement")
-    add("--exposure", metavar="COLUMN", help="for counts")
+    add("--exposure", metavar="COLUMN", help="for any likelihood with a log link")
     add("--trials", metavar="COLUMN", help="for a binomial likelihood")
     add("--censored", metavar="COLUMN", help="marks values that are only a bound")
+    add("--y-upper", metavar="COLUMN", help='the upper end where --censored says "interval"')
+    add("--entry", metavar="COLUMN", help="the time of late entry")
+    add("--weights", metavar="COLUMN", help="how many times each row counts")
+    add("--offset", metavar="COLUMN", help="added to the GP, before any link")
     add = command.add_argument_group("sampling").add_argument
     add("--draws", type=int, help="for each chain (default 1000)")
     add("--tune", type=int, help="warm-up draws for each chain (default 200)")

@@ -22,7 +22,7 @@ from gp_ppl.kernels.base import Kernel, level_columns
 from gp_ppl.kernels.text import as_kernel, parse_setting
 from gp_ppl.model.formulas import Formulas
 
-_PER_ROW = ("y_error", "exposure", "trials", "censored")
+_PER_ROW = ("y_error", "exposure", "trials", "censored", "y_upper", "entry", "weights", "offset")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "sampler", "seed")
 
 
@@ -217,7 +217,8 @@ def _predict(arguments: Namespace) -> Outcome:
     data = posterior_of(fit).data
     absent = data.inputs.grouping if arguments.population is True else []
     names = [column.name for place, column in enumerate(data.inputs.given) if place not in absent]
-    extra = [name for name in data.extras if arguments.noise and name != "censored"]
+    unneeded = {"censored", *posterior_of(fit).specification.likelihood.optional_row_data}
+    extra = [name for name in data.extras if arguments.noise and name not in unneeded]
     if arguments.x and len(arguments.x) != len(names):
         raise InputError(f"The model has {len(names)} input(s): {', '.join(names)}. Give --x once for each.")
     kinds = {column.name: column.kind for column in data.inputs.given}

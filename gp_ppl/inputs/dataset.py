@@ -12,7 +12,7 @@ from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.alignment import row_labels
 from gp_ppl.inputs.columns import Column, kind_of
 from gp_ppl.inputs.frames import Frame, as_frame, is_one_value, typed_column
-from gp_ppl.inputs.labels import Label, censoring_sides, coded_classes
+from gp_ppl.inputs.labels import INTERVAL, Label, censoring_sides, coded_classes
 from gp_ppl.inputs.levels import is_categorical, typed_input
 from gp_ppl.inputs.rounding import merged, reach_of_rounding
 
@@ -235,6 +235,9 @@ def make_dataset(X: Any, y: Any, labelled: bool = False, levels: Collection[str 
         else _paired_numbers(frame, targets, "y").to_numpy(),
         *(long_numbers(values, name, frame if frame.indexed else targets, outputs) for name, values in given.items()),
     ]
+    if "y_upper" in given:
+        place = 1 + list(given).index("y_upper")
+        numbers[place] = _upper_ends(dict(zip(["y", *given], numbers, strict=True)))
 
     # (outputs, rows). A gap in one of several outputs is no fault, and leaves the row to the others.
     present = ~np.isnan(numbers).reshape(len(numbers), max(len(outputs), 1), len(frame.table))
@@ -267,6 +270,14 @@ def make_dataset(X: Any, y: Any, labelled: bool = False, levels: Collection[str 
         index=row_labels(X) if frame.indexed else row_labels(y),
     )
     return data.with_levels(i for i in range(len(names)) if is_categorical(frame.table.iloc[:, i]))
+
+
+def _upper_ends(numbers: dict[str, Floats]) -> Floats:
+    """Return `y_upper` in the rows that are intervals, and y in the others, where it may be missing."""
+    is_interval = numbers.get("censored", np.zeros(1)) == INTERVAL
+    if not is_interval.any():
+        raise InputError('y_upper ends the interval that starts at y. Mark those rows by "interval" in censored=.')
+    return np.where(is_interval, numbers["y_upper"], numbers["y"])
 
 
 def _unless_constant(y: Floats) -> Floats:

@@ -11,8 +11,13 @@ from gp_ppl.inputs.frames import Frame, as_frame, describe_row, is_one_value
 
 Label = str | int | float | bool
 LEFT, RIGHT = -1.0, 1.0  # the true value lies below, or above, the limit that y holds
-CENSORING_FORMS = 'Give True, "left" or -1 where the true value lies below y, "right" or 1 above, and False or 0 at y'
+INTERVAL = 2.0  # it lies between y and y_upper
+CENSORING_FORMS = (
+    'Give True, "left" or -1 where the true value lies below y, "right" or 1 above, and False or 0 at y; or "interval" '
+    "with y_upper="
+)
 _SIDES = {"left": LEFT, "<": LEFT, "true": LEFT, "right": RIGHT, ">": RIGHT, "none": 0.0, "false": 0.0, "": 0.0}
+_SIDES["interval"] = INTERVAL
 
 
 def _plain(label: object) -> Label:
@@ -63,7 +68,7 @@ def coded_classes(frame: Frame, classes: tuple[Label, ...] = ()) -> tuple[Frame,
 
 
 def censoring_sides(censored: Table) -> Table:
-    """Return `censored=` as −1, 0 and 1, with the labels that it has. Among words, a blank marks a measured value."""
+    """Return `censored=` as −1, 0, 1 and 2, with its labels. Among words, a blank marks a measured value."""
     if censored is None:
         return None
     frame = as_frame(censored, "censored")
@@ -73,11 +78,11 @@ def censoring_sides(censored: Table) -> Table:
     meanings = [str(mark).strip().lower() for mark in marks]
     sides = [_SIDES.get(meaning, _meaning(meaning)) for meaning in meanings]
     for i, side in enumerate(sides):
-        if side not in (LEFT, 0, RIGHT):
+        if side not in (LEFT, 0, RIGHT) and meanings[i] != "interval":
             column, row = divmod(int(np.argmax(codes == i)), len(table))
             where = describe_row(table.iloc[:, column], row)
             raise InputError(f"censored is {_plain(table.iat[row, column])!r} in {where}. {CENSORING_FORMS}.")
-    in_words = not {"left", "right", "<", ">"}.isdisjoint(meanings)
+    in_words = not {"left", "right", "<", ">", "interval"}.isdisjoint(meanings)
     numbers = np.array([*sides, 0.0 if in_words else np.nan])[codes].reshape(table.shape, order="F")
     if is_one_value(censored):
         return numbers.item()

@@ -7,7 +7,7 @@ what it needs to know of each row, such as an exposure. If its `row_data` has se
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType, ModuleType
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -25,6 +25,7 @@ Rows: TypeAlias = Floats | Sequence[Floats]  # one array for each GP, or for eac
 Tensor: TypeAlias = Any  # a PyTensor expression
 FAMILIES: dict[str, type["LikelihoodFamily"]] = {}  # by keyword
 _STEP = 1e-5  # of a central difference
+_ROUNDED = -37.0  # A probability whose log is lower cannot be told from zero beside 1.
 _STEEPEST = 8.0  # A steeper score says that its parameter is far off, and no longer how well it is known.
 
 
@@ -139,6 +140,23 @@ class LikelihoodFamily(ABC):
         """The default of each number that it takes for a row, by name."""
         return {self.extra: self.default_per_row} if self.extra else {}
 
+    @property
+    def optional_row_data(self) -> Collection[str]:
+        """The names of row data that a new observation may lack, though the fitted ones had them."""
+        return ()
+
+    def field(self, per_row: Floats, name: str) -> Floats:
+        """Return one of the row data from `per_row`."""
+        return per_row[name] if len(self.row_data) > 1 else per_row
+
+    def weights(self, per_row: Floats) -> Floats:
+        """Return the factor of each row's log likelihood, which `log_density` includes."""
+        return np.ones(len(per_row))
+
+    def offsets(self, per_row: Floats) -> Floats:
+        """Return what `offset=` adds to the first GP in each row."""
+        return np.zeros(len(per_row))
+
     def packed(self, given: Mapping[str, Floats], rows: int) -> Floats:
         """Return `per_row` for so many rows, from whichever of its row data were given."""
         columns = {name: given.get(name, np.full(rows, default, float)) for name, default in self.row_data.items()}
@@ -219,8 +237,17 @@ class LikelihoodFamily(ABC):
 
     def log_tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         """Return the log probability of a value up to y where `side` is −1, and above y where it is 1."""
+        tail = self.tail(y, side, f, parameters, per_row)
+        if np.all(tail > 0):
+            return np.log(tail)
+        # Where a tail rounds to zero, the density falls at the same rate, and shows the way back.
+        with np.errstate(all="ignore"):
+            return np.where(tail > 0, np.log(tail), np.fmin(self.log_density(y, f, parameters, per_row), _ROUNDED))
+
+    def tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        """Return the same without the log: from `cdf`, unless a family can keep more digits of the upper tail."""
         below = self.cdf(y, f, parameters, per_row)
-        return np.log(np.maximum(np.where(side < 0, below, 1 - below), np.finfo(float).tiny))
+        return np.where(side < 0, below, 1 - below)
 
     def tail_scores(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
         """Return the derivatives of `log_tail`: by central differences, unless a family knows better."""
@@ -249,6 +276,10 @@ class LikelihoodFamily(ABC):
     def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         name, arguments = self.in_scipy(f, parameters, per_row)
         return getattr(stats, name).ppf(level, *arguments)
+
+    def random(self, f: Rows, parameters: Rows, per_row: Floats, rng: np.random.Generator) -> Floats:
+        """Draw one y for each value of the GPs: by `quantile`, unless a family knows a quicker way."""
+        return self.quantile(rng.uniform(np.finfo(float).tiny, 1.0, np.shape(f[0])), f, parameters, per_row)
 
     def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance."""

@@ -74,6 +74,11 @@ class Beta(LikelihoodFamily):
         # Fisher's, with a + 1 for a²ψ′(a): that is right at both ends, and the trigamma function is slow.
         return [1 + (parameters[0] - 2) * logistic(f[0]) * logistic(-f[0])]
 
+    def tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        # The upper tail is the lower one of 1 − y, whose shapes are swapped.
+        a, b = (parameters[0] * logistic(sign * side * f[0]) for sign in (-1, 1))
+        return special.betainc(a, b, np.clip(np.where(side > 0, 1 - y, y), 0.0, 1.0))
+
     def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
         return "beta", (parameters[0] * logistic(f[0]), parameters[0] * logistic(-f[0]))
 

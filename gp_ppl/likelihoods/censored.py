@@ -12,9 +12,23 @@ from gp_ppl.errors import InputError, warn
 from gp_ppl.inputs.dataset import Dataset, require
 from gp_ppl.inputs.labels import CENSORING_FORMS, LEFT, RIGHT
 from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores, Tensor
+from gp_ppl.likelihoods.stable import normal_hazard
 from gp_ppl.solvers.base import LOG_2PI
 
 _LEAST_INFORMATION = 1e-12  # as a share of a measured row's
+
+
+def check_sides(y: Floats, sides: Floats) -> None:
+    """Refuse data that are all censored, and warn where the sides look swapped."""
+    if sides.all():
+        raise InputError("Every row is censored, so nothing sets the level of y. Give some measured rows.")
+    for side, said, meant in ((RIGHT, "above", "left"), (LEFT, "below", "right")):
+        limits, measured = side * y[sides == side], side * y[sides == 0]
+        if len(limits) > 2 and limits.max() <= measured.min():
+            warn(
+                f"censored says that {len(limits):,} values lie {said} their limits, yet so does every measured "
+                f'value. If they lie on the other side, mark them "{meant}". {CENSORING_FORMS}.'
+            )
 
 
 class Censored(LikelihoodFamily):
@@ -26,16 +40,7 @@ class Censored(LikelihoodFamily):
         require(per_row, rows, np.isin(per_row, (LEFT, 0, RIGHT)), "censored", CENSORING_FORMS)
 
     def check_training(self, data: Dataset) -> None:
-        sides = data.extras.get("censored", np.zeros(len(data)))
-        if sides.all():
-            raise InputError("Every row is censored, so nothing sets the level of y. Give some measured rows.")
-        for side, said, meant in ((RIGHT, "above", "left"), (LEFT, "below", "right")):
-            limits, measured = side * data.y[sides == side], side * data.y[sides == 0]
-            if len(limits) > 2 and limits.max() <= measured.min():
-                warn(
-                    f"censored says that {len(limits):,} values lie {said} their limits, yet so does every measured "
-                    f'value. If they lie on the other side, mark them "{meant}". {CENSORING_FORMS}.'
-                )
+        check_sides(data.y, data.extras.get("censored", np.zeros(len(data))))
 
     def remedy(self, too_narrow: bool) -> str:
         return 'Try transform="log" if y is positive, or another distribution by gp.Likelihood.'
@@ -58,13 +63,21 @@ class Censored(LikelihoodFamily):
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
         z, censored, sides = self._standardised(y, f, parameters, per_row)
         pull = z.copy()
-        pull[censored] = sides * _hazard(sides * z[censored])
+        pull[censored] = sides * normal_hazard(sides * z[censored])
         return Scores([pull / parameters[0]], [pull * z - ~censored])
+
+    def log_tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        return special.log_ndtr(-side * self._standardised(y, f, parameters, per_row)[0])
+
+    def tail_scores(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        z = self._standardised(y, f, parameters, per_row)[0]
+        pull = side * normal_hazard(side * z)
+        return Scores([pull / parameters[0]], [pull * z])
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         z, censored, sides = self._standardised(y, f, parameters, per_row)
         share, beyond = np.ones(z.shape), np.minimum(sides * z[censored], 1e3)  # further out it would cancel
-        hazard = _hazard(beyond)
+        hazard = normal_hazard(beyond)
         share[censored] = np.maximum(hazard * (hazard - beyond), _LEAST_INFORMATION)
         return [share / parameters[0] ** 2]
 
@@ -86,11 +99,6 @@ class Censored(LikelihoodFamily):
         sides = {"lower": LEFT, "upper": RIGHT}
         limits = {k: np.where(per_row == s, y, s * np.inf) if s in per_row else None for k, s in sides.items()}
         return partial(pm.Censored, dist=family.dist(**arguments)), dict(limits)
-
-
-def _hazard(z: Floats) -> Floats:
-    """The standard normal density over its upper tail."""
-    return np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
 
 
 class CensoredNormal(Censored):

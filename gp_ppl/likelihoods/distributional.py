@@ -200,6 +200,9 @@ class Distributional(Wrapper):
     def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return self.inner.quantile(level, *self._arguments(f, parameters), per_row)
 
+    def random(self, f: Rows, parameters: Rows, per_row: Floats, rng: np.random.Generator) -> Floats:
+        return self.inner.random(*self._arguments(f, parameters), per_row, rng)
+
     def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
         return self.inner.moments(*self._arguments(f, parameters), per_row)
 

@@ -65,6 +65,12 @@ class Gamma(LikelihoodFamily):
     def cdf(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return special.gammainc(parameters[0], np.maximum(y, 0.0) * parameters[0] * bounded_exp(-f[0]))
 
+    def tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        size = np.maximum(y, 0.0) * parameters[0] * bounded_exp(-f[0])
+        if np.all(side > 0):
+            return special.gammaincc(parameters[0], size)
+        return np.where(side > 0, special.gammaincc(parameters[0], size), special.gammainc(parameters[0], size))
+
     def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return special.gammaincinv(parameters[0], level) / parameters[0] * bounded_exp(f[0])
 

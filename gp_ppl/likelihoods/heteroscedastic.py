@@ -44,5 +44,9 @@ class Heteroscedastic(Gaussian):
         by_f = (y - f[0]) * np.exp(-2 * f[1])
         return Scores([by_f, by_f * (y - f[0]) - 1], [])
 
+    def tail_scores(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        by_f = self._tail_slope(y, side, f, parameters, per_row)
+        return Scores([by_f, by_f * (y - f[0])], [])
+
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         return [np.exp(-2 * f[1]), np.full_like(f[1], 2.0)]

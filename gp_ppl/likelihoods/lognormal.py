@@ -25,7 +25,7 @@ class LogNormal(Censored):
         return 'Try likelihood="gamma", or transform="log" with likelihood="student_t".'
 
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
-        return [np.log(y)]
+        return [np.log(np.maximum(y, np.finfo(float).tiny))]
 
     def _log_jacobian(self, y: Floats) -> Floats:
         return -np.log(y)

@@ -42,6 +42,10 @@ class NegativeBinomial(Rates):
         constant = special.betaln(parameters[0], y + 1) + np.log(parameters[0] + y)
         return y * odds - (y + parameters[0]) * softplus(odds) - constant
 
+    def log_zero(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        """Return the log probability of no event, with all its digits however near zero it is."""
+        return -parameters[0] * softplus(f[0] + np.log(per_row / parameters[0]))
+
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
         mean, alpha = per_row * bounded_exp(f[0]), parameters[0]
         by_f = alpha * (y - mean) / (alpha + mean)

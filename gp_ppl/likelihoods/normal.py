@@ -5,11 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 
 import numpy as np
+from scipy import special
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.dataset import Dataset, require
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily, Rows, Scores, Tensor
+from gp_ppl.likelihoods.stable import normal_hazard
 from gp_ppl.solvers.base import LOG_2PI
 
 
@@ -21,6 +23,14 @@ class Gaussian(LikelihoodFamily):
 
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return normal_log_density(y, f[0], self.sd(f, parameters, per_row) ** 2)
+
+    def log_tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        return special.log_ndtr(side * (f[0] - y) / self.sd(f, parameters, per_row))
+
+    def _tail_slope(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        """Return the derivative of `log_tail` by the first GP. That by the log sd is this times the residual."""
+        sd = self.sd(f, parameters, per_row)
+        return side * normal_hazard(side * (y - f[0]) / sd) / sd
 
     def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
         return "norm", (f[0], self.sd(f, parameters, per_row))
@@ -59,6 +69,10 @@ class Normal(Gaussian):
         precision = self.sd(f, parameters, per_row) ** -2
         by_f = (y - f[0]) * precision
         return Scores([by_f], [(by_f**2 - precision) * parameters[0] ** 2])
+
+    def tail_scores(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        by_f = self._tail_slope(y, side, f, parameters, per_row)
+        return Scores([by_f], [by_f * (y - f[0]) * (parameters[0] / self.sd(f, parameters, per_row)) ** 2])
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         return [np.ones_like(f[0]) / self.sd(f, parameters, per_row) ** 2]

@@ -42,6 +42,10 @@ class Poisson(Rates):
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         return y * f[0] - per_row * bounded_exp(f[0]) + (y * np.log(per_row) - special.gammaln(y + 1))
 
+    def log_zero(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        """Return the log probability of no event, with all its digits however near zero it is."""
+        return -per_row * bounded_exp(f[0])
+
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
         return Scores([y - per_row * bounded_exp(f[0])], [])
 

@@ -46,11 +46,12 @@ class Term(NamedTuple):
         )
 
     @classmethod
-    def of_part(cls, likelihood: LikelihoodFamily, gp: int, y: Floats) -> "Term":
+    def of_part(cls, likelihood: LikelihoodFamily, gp: int, y: Floats, per_row: Floats) -> "Term":
         """For one GP of a separable likelihood."""
         part = likelihood.part(gp, y)
-        whole, informative = cls.of(Bernoulli(), np.nan_to_num(part), (), np.ones(len(y))), ~np.isnan(part)
-        return whole._replace(log_density=lambda f: informative * whole.log_density(f))
+        whole = cls.of(Bernoulli(), np.nan_to_num(part), (), np.ones(len(y)))
+        weights = likelihood.weights(per_row) * ~np.isnan(part)
+        return whole._replace(log_density=lambda f: weights * whole.log_density(f))
 
 
 class Tilted(NamedTuple):

@@ -24,6 +24,11 @@ def logistic(f: Floats) -> Floats:
     return 1.0 / (1.0 + bounded_exp(-f))
 
 
+def normal_hazard(z: Floats) -> Floats:
+    """Return the standard normal density over its upper tail."""
+    return np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+
+
 def trigamma(x: Floats) -> Floats:
     """Return ψ′(x) to about 1e-7 by its recurrence and its series, many times quicker than SciPy."""
     inverse = 1 / (x + 4)

@@ -56,6 +56,17 @@ class StudentT(LikelihoodFamily):
         of_nu = nu**2 * (trigamma(nu / 2) - trigamma((nu + 1) / 2)) / 4 - nu * (nu + 5) / (2 * (nu + 1) * (nu + 3))
         return [np.maximum(of_nu, 0.0), 2 * nu / (nu + 3)]
 
+    def tail(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
+        return special.stdtr(parameters[0], side * (f[0] - y) / parameters[1])
+
+    def tail_scores(self, y: Floats, side: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
+        nu, scale = parameters
+        arguments = f, parameters, per_row
+        by_f = side * np.exp(self.log_density(y, *arguments) - self.log_tail(y, side, *arguments))
+        # The derivative of the incomplete beta function by its shape has no closed form.
+        (by_nu,) = self._differences(lambda _, own: self.log_tail(y, side, f, [*own, scale], per_row), [], [nu])[1]
+        return Scores([by_f], [by_nu, by_f * (y - f[0])])
+
     def in_scipy(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[str, tuple[Floats, ...]]:
         return "t", (parameters[0], f[0], parameters[1])
 

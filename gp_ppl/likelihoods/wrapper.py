@@ -1,11 +1,12 @@
 """What the families that are made from another share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from types import ModuleType
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.kernels.base import Kernel
-from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.likelihoods.base import LikelihoodFamily, Tensor
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 
@@ -68,3 +69,76 @@ class Wrapper(LikelihoodFamily):
 
     def observed(self, y: Floats, per_row: Floats) -> Floats:
         return self.inner.observed(y, per_row)
+
+
+class RowWrapper(Wrapper):
+    """A wrapper that takes row data of its `own`, with these defaults. `Statement.checked` puts it on, last of all."""
+
+    def __init__(self, inner: LikelihoodFamily, own: Mapping[str, float]) -> None:
+        super().__init__(inner)
+        self.own = dict(own)
+
+    @property
+    def row_data(self) -> Mapping[str, float]:
+        return {**self.inner.row_data, **self.own}
+
+    @property
+    def optional_row_data(self) -> Collection[str]:
+        return self.inner.optional_row_data
+
+    def with_gps(self, kernels: Mapping[str, Kernel | str]) -> LikelihoodFamily:
+        return self.inner.with_gps(kernels)
+
+    def bound(self, data: Dataset, kernel: Kernel) -> LikelihoodFamily:
+        return self.inner.bound(data, kernel)
+
+    def inner_rows(self, per_row: Floats) -> Floats:
+        """Return `per_row` as the inner family takes it."""
+        given = {name: self.field(per_row, name) for name in self.inner.row_data if name not in self.own}
+        return self.inner.packed(given, len(per_row))
+
+    def check_per_row(self, per_row: Floats, rows: Ints) -> None:
+        self.inner.check_per_row(self.inner_rows(per_row), rows)
+
+    def observed(self, y: Floats, per_row: Floats) -> Floats:
+        return self.inner.observed(y, self.inner_rows(per_row))
+
+    def custom_distribution(
+        self,
+        pm: ModuleType,
+        log_density: Callable[[Tensor, Sequence[Tensor], Tensor], Tensor],
+        variable: Callable[[Sequence[Tensor], Tensor], Tensor],
+        f: Sequence[Tensor],
+        parameters: Tensor,
+    ) -> tuple[Callable[..., Tensor], dict[str, object]]:
+        """Return what `in_pymc` does, for y that is drawn as a `variable` but has its own `log_density`."""
+        import pytensor.tensor as pt
+
+        hyperparameters = Hyperparameters()
+        self.register(hyperparameters)
+        count = hyperparameters.size + self.takes_noise
+
+        def split(inputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
+            own = [value.ravel()[0] for value in inputs[len(f) : len(f) + count]]
+            return inputs[: len(f)], pt.stack(own) if own else pt.zeros(0)
+
+        def observe(name: str, observed: Floats) -> Tensor:
+            return pm.CustomDist(
+                name,
+                *f,
+                *(parameters[slot] for slot in range(count)),
+                dist=lambda *inputs: variable(*split(inputs)),
+                logp=lambda value, *inputs: log_density(value, *split(inputs)),
+                observed=observed,
+            )
+
+        return observe, {}
+
+
+def unnamed_variable(
+    family: LikelihoodFamily, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats
+) -> Tensor:
+    """Return the family's observed variable, outside the current model."""
+    with pm.Model(model=None):
+        distribution, arguments = family.in_pymc(pm, f, parameters, per_row, y)
+        return distribution("y", **arguments, observed=y.astype(int) if family.discrete else y)

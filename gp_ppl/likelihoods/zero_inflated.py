@@ -16,7 +16,14 @@ from gp_ppl.priors.forms import Support
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting, checked_setting
 from gp_ppl.priors.prior import Prior
 
-_PROBABILITY = Support(0.0, 1.0)
+PROBABILITY = Support(0.0, 1.0)
+
+
+def checked_zero_probability(setting: Setting) -> Setting:
+    checked = checked_setting("zero_probability", setting, support=PROBABILITY)
+    if isinstance(checked, float) and checked == 1:
+        raise InputError("zero_probability is 1, which leaves only zeros. Give a number between 0 and 1.")
+    return checked
 
 
 class ZeroInflated(Rates):
@@ -26,9 +33,7 @@ class ZeroInflated(Rates):
 
     def __init__(self, counts: Rates, zero_probability: Setting) -> None:
         self._counts = counts
-        self._zero_probability = checked_setting("zero_probability", zero_probability, support=_PROBABILITY)
-        if isinstance(self._zero_probability, float) and self._zero_probability == 1:
-            raise InputError("zero_probability is 1, which leaves no counts. Give a number between 0 and 1.")
+        self._zero_probability = checked_zero_probability(zero_probability)
 
     def settings(self) -> dict[str, Setting]:
         return {"zero_probability": self._zero_probability} | self._counts.settings()
@@ -39,7 +44,7 @@ class ZeroInflated(Rates):
 
     def register(self, hyperparameters: Hyperparameters) -> None:
         prior = Prior("Beta", alpha=1, beta=2)
-        hyperparameters.add("zero_probability", "shape", self._zero_probability, lambda _: prior, support=_PROBABILITY)
+        hyperparameters.add("zero_probability", "shape", self._zero_probability, lambda _: prior, support=PROBABILITY)
         self._counts.register(hyperparameters)
 
     def _parts(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Mask, Floats]:

@@ -10,6 +10,7 @@ import numpy as np
 from gp_ppl.arrays import Floats, Ints, Mask
 from gp_ppl.errors import unknown_name
 from gp_ppl.inputs.dataset import Dataset
+from gp_ppl.inputs.labels import INTERVAL
 from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily
 from gp_ppl.model.transforms import Transform
 
@@ -55,22 +56,28 @@ class ObservationModel:
             self.transform.check(y, rows, "y_new")
         self.likelihood.check(replace(self.data, y=self.modelled(y), extras=dict(row_data), rows=rows))
 
+    def _censoring_codes(self, per_row: Floats) -> Floats:
+        is_censored = "censored" in self.likelihood.row_data
+        return self.likelihood.field(per_row, "censored") if is_censored else np.zeros(len(per_row))
+
     def censoring(self, per_row: Floats) -> Floats:
-        """Return for each row −1 or 1 if its value lies below or above y, and 0 if it is y."""
-        names = self.likelihood.row_data
-        if "censored" not in names:
-            return np.zeros(len(per_row))
-        return per_row["censored"] if len(names) > 1 else per_row
+        """Return for each row −1 or 1 if its value lies anywhere below or above y, and otherwise 0."""
+        codes = self._censoring_codes(per_row)
+        return np.where(codes == INTERVAL, 0.0, codes)
 
     def is_measured(self, per_row: Floats) -> Mask:
         """Return whether each observation is a value. The score of a bound is a probability, and has no units."""
-        return self.censoring(per_row) == 0
+        return self._censoring_codes(per_row) == 0
+
+    def jacobian_powers(self, per_row: Floats) -> Floats:
+        """Return how many times the log slope of the transform counts in each row's score."""
+        return self.is_measured(per_row) * self.likelihood.weights(per_row)
 
     def log_density_in_user_units(self, log_density: float, rows: Ints | slice = slice(None)) -> float:
         """Return a joint log density of the modelled `y` in some `rows` as one of the user's y."""
         if self.transform is None:
             return log_density
-        log_slopes = self.is_measured(self.per_row[rows]) * self.transform.log_slope(self.data.y[rows])
+        log_slopes = self.jacobian_powers(self.per_row[rows]) * self.transform.log_slope(self.data.y[rows])
         return log_density + float(np.sum(log_slopes))
 
     def position(self, name: str) -> int:

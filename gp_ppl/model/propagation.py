@@ -181,7 +181,7 @@ def is_separable(specification: Specification) -> bool:
 def likelihood_term(specification: Specification, gp: int, parameters: Floats) -> Term:
     likelihood, y = specification.likelihood, specification.observation.y
     return (
-        Term.of_part(likelihood, gp, y)
+        Term.of_part(likelihood, gp, y, specification.observation.per_row)
         if likelihood.separable
         else Term.of(likelihood, y, parameters, specification.observation.per_row)
     )

@@ -14,6 +14,9 @@ class Feature(Enum):
     OUTPUTS = "several outputs"
     OUTPUT_NOISES = "several outputs, which have a noise each"
     Y_ERROR = "y_error"
+    WEIGHTS = "weights"
+    OFFSET = "offset"
+    LIMITS = "y_upper or entry"
     NOT_NORMAL = "censoring, or a likelihood other than normal"
     NO_NOISE = "a likelihood without a noise"
     LINK = "a likelihood with a link, or for whole numbers"
@@ -38,6 +41,7 @@ class Refusal(NamedTuple):
 
 _LOAD = "Load them into memory."
 _ESTIMATED = 'Use mean="constant" or "linear".'
+_NOISE_FORMULA = 'Give the noise a formula instead, such as "noise ~ site".'
 _AUTO = 'Use method="auto".'
 
 REFUSALS = (
@@ -71,6 +75,20 @@ REFUSALS = (
     Refusal(Feature.CATEGORICAL, Feature.MEAN_PARAMETERS, "A categorical likelihood takes no gp.Mean.", _ESTIMATED),
     Refusal(Feature.MEAN_BY, Feature.GIVEN_MEAN, "mean_by adds to an estimated mean.", _ESTIMATED),
     Refusal(Feature.NO_NOISE, Feature.NOISE, "A {likelihood} likelihood has no single noise level.", "Drop noise."),
+    Refusal(Feature.WEIGHTS, Feature.NOISE_BY, "noise_by takes no weights.", _NOISE_FORMULA),
+    Refusal(Feature.OFFSET, Feature.NOISE_BY, "noise_by takes no offset.", "Subtract it from y."),
+    Refusal(
+        Feature.CATEGORICAL,
+        Feature.OFFSET,
+        "A categorical likelihood has a GP for each class, and no single one for an offset.",
+        "Drop it.",
+    ),
+    Refusal(
+        Feature.LIMITS,
+        Feature.TRANSFORM,
+        "y_upper and entry are in the units of y, which a transform changes.",
+        'Use likelihood="lognormal", or transform all of them yourself.',
+    ),
     Refusal(Feature.NOT_NORMAL, Feature.NOISE_BY, 'noise_by needs likelihood="normal".', "Drop one of them."),
     Refusal(Feature.LINK, Feature.TRANSFORM, "A {likelihood} likelihood models y as it is.", "Drop transform."),
     Refusal(

@@ -11,7 +11,9 @@ from gp_ppl.errors import InputError
 from gp_ppl.inputs.dataset import OUTPUT, Dataset
 from gp_ppl.kernels.base import ColumnChoice, Kernel, checked_columns, level_columns
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.likelihoods.limited import with_limits
 from gp_ppl.likelihoods.normal import Normal
+from gp_ppl.likelihoods.weighted import with_weights_and_offsets
 from gp_ppl.model.formulas import Formulas
 from gp_ppl.model.mean import Mean
 from gp_ppl.model.refusals import Feature, refuse
@@ -54,6 +56,9 @@ class Statement:
             Feature.OUTPUTS: data.inputs.outputs,
             Feature.OUTPUT_NOISES: data.inputs.outputs and self.is_conjugate,
             Feature.Y_ERROR: "y_error" in data.extras,
+            Feature.WEIGHTS: "weights" in data.extras,
+            Feature.OFFSET: "offset" in data.extras,
+            Feature.LIMITS: data.extras.keys() & {"y_upper", "entry"},
             Feature.NOT_NORMAL: type(likelihood) is not Normal,
             Feature.NO_NOISE: not likelihood.takes_noise,
             Feature.LINK: likelihood.link != "identity" or likelihood.support.has_probabilities,
@@ -84,7 +89,8 @@ class Statement:
         data = replace(data, inputs=replace(data.inputs, fixed=fixed))
         kernel = across_outputs(self.kernel or default_kernel(data, fixed), data.inputs)
         data = with_completed_levels(data, [kernel, *self.likelihood.further_kernels])
-        likelihood = self.likelihood.bound(data, kernel)
+        likelihood = with_limits(self.likelihood.bound(data, kernel), data.extras)
+        likelihood = with_weights_and_offsets(likelihood, data.extras)
         bound = replace(
             self,
             kernel=kernel,

@@ -26,13 +26,13 @@ AVERAGE = -1  # in place of a class: the average of their values
 
 def is_nominal(likelihood: LikelihoodFamily) -> bool:
     """Say whether y names classes without an order. Each but the last then has a GP, and they have no average."""
-    return isinstance(likelihood, StickBreaking)
+    return isinstance(likelihood.plain, StickBreaking)
 
 
 def by_class(likelihood: LikelihoodFamily, scale: str = "response") -> SeveralClasses | None:
     """Return the likelihood if on this scale it predicts for each class, and otherwise None."""
-    if isinstance(likelihood, SeveralClasses) and (scale == "response" or is_nominal(likelihood)):
-        return likelihood
+    if isinstance(plain := likelihood.plain, SeveralClasses) and (scale == "response" or is_nominal(plain)):
+        return plain
     return None
 
 
@@ -91,7 +91,7 @@ def class_response(
     f = [mean + np.sqrt(variance) * _strata(repeats, len(thetas), g) for g, (mean, variance) in enumerate(latents)]
 
     def probability(y: Floats) -> Floats:
-        return np.exp(likelihood.log_density(y, f, parameters, np.ones(len(y)))).reshape(-1, len(y))
+        return np.exp(likelihood.plain.log_density(y, f, parameters, np.ones(len(y)))).reshape(-1, len(y))
 
     if values is None:
         return SampledMixture(probability(classes))
@@ -145,9 +145,9 @@ def binary_fits(draws: Draws) -> dict[Label, Draws]:
 
 def label_values(likelihood: LikelihoodFamily) -> Floats | None:
     """Return each class's label if all are numbers, and else its position. Other likelihoods have none."""
-    if not isinstance(likelihood, Classes):
+    if not isinstance(plain := likelihood.plain, Classes):
         return None
-    labels = likelihood.classes
+    labels = plain.classes
     are_numbers = len(labels) > 1 and not any(isinstance(label, str) for label in labels)
     return np.array(labels if are_numbers else range(max(len(labels), 2)), dtype=float)
 

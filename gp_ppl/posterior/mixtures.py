@@ -309,7 +309,7 @@ class LikelihoodMixture(Outcomes):
         def given(node: int) -> Floats:
             others = self.arguments[0][1:, node] if len(self.latents) > 1 else np.empty((0, *mean.shape))
             per_row = np.broadcast_to(self.per_row, y.shape)
-            return _integrated(
+            return integrated(
                 lambda c: Term.of(likelihood, y[c], self.parameters, per_row[c], others[..., c]), self.first
             )
 
@@ -325,7 +325,7 @@ class LikelihoodMixture(Outcomes):
         return self._averaged(transform)
 
 
-def _integrated(term_at: Callable[[slice], Term], latent: Moments) -> Floats:
+def integrated(term_at: Callable[[slice], Term], latent: Moments) -> Floats:
     """Compute log ∫ p(y | f) N(f) df for (draws, points) normals, a few points at a time."""
     mean = latent.mean
     variance = np.maximum(latent.variance, 1e-14 * (latent.mean**2 + latent.variance.max()))

@@ -70,6 +70,9 @@ class Predictor(RequestReader):
         """Return the normal distributions from which a prediction follows. Each draw costs a factorisation here."""
         if request.noise:
             return self.draws.predictive.parts(request.x, request.per_row, used)
+        if request.offsets is not None:
+            first, *others = self._moments(request._replace(offsets=None), used)
+            return [Moments(first.mean + request.offsets, first.variance), *others]
         if request.link == classes.CLASSES:
             return classes.class_latents(self.draws, request.x, used)
         if request.link == classes.CLASS_GPS:
@@ -129,7 +132,7 @@ class Predictor(RequestReader):
         """Return the posterior mean and variance of the mean of y, at an exposure of 1 or for one trial."""
         x, index = self.data.inputs.encode(X_new)
         likelihood = self.specification.likelihood
-        if isinstance(likelihood, Classes):
+        if isinstance(likelihood.plain, Classes):
             values = classes.label_values(likelihood)
             request = Request(x, index, np.full(len(index), classes.AVERAGE), False, 0, classes.CLASSES, None, values)
         else:

@@ -62,9 +62,9 @@ class Predictive(ABC):
         """Return the observations that follow from some `parts`."""
         modelled = self._modelled(parts, parameters, per_row)
         transform = self.observation.transform
-        return (
-            modelled if transform is None else Transformed(modelled, transform, self.observation.is_measured(per_row))
-        )
+        if transform is None:
+            return modelled
+        return Transformed(modelled, transform, self.observation.jacobian_powers(per_row))
 
     def left_out(self, draws: Ints, rows: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """Yield for chunks of `rows` what each draw predicts there without that row, which PSIS-LOO needs."""
@@ -120,19 +120,18 @@ class ThroughLikelihood(Predictive):
     def _modelled(self, parts: Sequence[Moments], parameters: Floats, per_row: Floats) -> Outcomes:
         likelihood = self.observation.likelihood
         if likelihood.separable:
-            return SeparableMixture(likelihood, parts)
+            return SeparableMixture(likelihood, parts, per_row)
         return LikelihoodMixture(likelihood, parts, parameters, per_row)
 
     def simulate(self, functions: Sequence[Floats], rng: np.random.Generator) -> Floats:
         observation = self.observation
         draws, rows = functions[0].shape
-        levels = rng.uniform(np.finfo(float).tiny, 1.0, (draws, rows))
         y = np.empty((draws, rows))
         for chunk in chunks(draws, _BLOCK_VALUES // rows):
             f = np.array([values[chunk] for values in functions])
             parameters = self.likelihood_thetas[chunk].T[:, :, None]
             with np.errstate(over="ignore"):
-                y[chunk] = observation.likelihood.quantile(levels[chunk], f, parameters, observation.per_row)
+                y[chunk] = observation.likelihood.random(f, parameters, observation.per_row, rng)
         return observation.in_user_units(y)
 
     def simulate_left_out(self, rng: np.random.Generator) -> Floats:

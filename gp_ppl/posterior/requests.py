@@ -31,10 +31,12 @@ class Request(NamedTuple):
     terms: tuple[int, ...] | None = None  # the kernel's terms to keep, where some are left out
     class_values: Floats | None = None  # the number that stands for each class in a new observation
     component: str | None = None  # one term of the kernel, in the place of all
+    offsets: Floats | None = None  # what is added to the function; a new observation has them in `per_row`
 
     def within(self, chunk: slice | Ints) -> "Request":
         """Return the same request for some of its points."""
-        return self._replace(x=take_columns(self.x, chunk), labels=self.labels[chunk], per_row=self.per_row[chunk])
+        some = self._replace(x=take_columns(self.x, chunk), labels=self.labels[chunk], per_row=self.per_row[chunk])
+        return some if self.offsets is None else some._replace(offsets=self.offsets[chunk])
 
 
 def _aligned(per_row: Mapping[str, Table], X_new: Table) -> dict[str, Table]:
@@ -123,8 +125,10 @@ class RequestReader:
         values = self.per_row(_aligned(per_row, X_new), index)
         if noise:
             self._warn_of_defaults(per_row)
-        if per_row and not noise:
-            raise InputError(f"{', '.join(per_row)} describes a new observation. Add noise=True.")
+        offsets = self.observation.likelihood.offsets(values)
+        has_offsets = not noise and offsets.any() and not self.observation.scale(scale).gp
+        if not noise and (names := [name for name in per_row if name != "offset"]):
+            raise InputError(f"{', '.join(names)} describes a new observation. Add noise=True.")
         if terms is not None and (noise or self.observation.scale(scale).gp):
             raise InputError(
                 "Every observation belongs to some level, so population= predicts the function only. For an "
@@ -136,9 +140,11 @@ class RequestReader:
             if terms is not None:
                 raise InputError("Class probabilities take no population=. Give a new level's name in X_new instead.")
             link = classes.CLASSES if self.observation.scale(scale).link == likelihood.link else classes.CLASS_GPS
-            return Request(*classes.for_each_class(likelihood, x, index, scale), noise, 0, link)
+            request = Request(*classes.for_each_class(likelihood, x, index, scale), noise, 0, link)
+            return request._replace(offsets=np.resize(offsets, len(request.labels))) if has_offsets else request
         class_values = classes.label_values(self.specification.likelihood) if noise else None
-        return Request(x, index, values, noise, *self.observation.scale(scale), terms, class_values)
+        request = Request(x, index, values, noise, *self.observation.scale(scale), terms, class_values)
+        return request._replace(offsets=offsets) if has_offsets else request
 
     def _with_columns(self, given: Mapping[str, Table], X_new: Table, names: Collection[str]) -> dict[str, Table]:
         """Return the row data, with those of `names` that a formula's fit took from columns that X_new has too."""
@@ -150,7 +156,8 @@ class RequestReader:
     def _warn_of_defaults(self, given: Mapping[str, Table]) -> None:
         """Warn where new observations take a default that the fitted ones did not have."""
         # A new observation is predicted as it is before any error of measurement or censoring.
-        for name in self.data.extras.keys() - given.keys() - {"y_error", "censored"}:
+        optional = {"y_error", "censored", *self.observation.likelihood.optional_row_data}
+        for name in self.data.extras.keys() - given.keys() - optional:
             fitted = self.data.extras[name]
             default = self.observation.likelihood.row_data[name]
             if (fitted != default).any():
@@ -182,7 +189,7 @@ class RequestReader:
         y = self._coded_y(y_new, index)
         columns = self.row_data(per_row, index)
         packed = self._packed(columns, len(index))
-        if missing := sorted(self.data.extras.keys() - per_row.keys()):
+        if missing := sorted(self.data.extras.keys() - {*per_row, *self.observation.likelihood.optional_row_data}):
             raise InputError(
                 f"This model was fitted with {missing[0]}. Give {missing[0]}= for the new observations too."
             )

@@ -1,21 +1,23 @@
 """New observations under the categorical likelihood, whose integral is a product over its GPs."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.likelihoods.quadrature import Term
 from gp_ppl.likelihoods.stable import log_expected_logistic
-from gp_ppl.posterior.mixtures import Outcomes, tie_breakers
+from gp_ppl.posterior.mixtures import Outcomes, integrated, tie_breakers
 from gp_ppl.solvers.base import Moments
 
 
 class SeparableMixture(Outcomes):
     """Of the position of the class."""
 
-    def __init__(self, likelihood: LikelihoodFamily, latents: Sequence[Moments]) -> None:
+    def __init__(self, likelihood: LikelihoodFamily, latents: Sequence[Moments], per_row: Floats) -> None:
+        self._per_row = per_row
         self._likelihood = likelihood
         self._latents = latents
 
@@ -45,8 +47,15 @@ class SeparableMixture(Outcomes):
         levels = (np.arange(count)[:, None, None] + 0.5) / count
         return np.sum(self._cumulative[1:-1].mean(axis=1) < levels, axis=1, dtype=float)
 
+    def _term(self, gp: int, y: Floats, points: slice) -> Term:
+        return Term.of_part(self._likelihood, gp, y[points], self._per_row[points])
+
     def log_densities(self, y: Floats) -> Floats:
         total = np.zeros_like(self._latents[0].mean)
+        if (self._likelihood.weights(self._per_row) != 1).any():  # A power of the logistic needs quadrature.
+            for g, latent in enumerate(self._latents):
+                total += integrated(partial(self._term, g, y), latent)
+            return total
         for g, (mean, variance) in enumerate(self._latents):
             signs = 2 * self._likelihood.part(g, y) - 1
             told = ~np.isnan(signs)

@@ -16,12 +16,12 @@ _FAR_TAIL = 0.95  # a mean above this quantile describes hardly any outcome
 
 
 class Transformed(Outcomes):
-    """`exact` marks the points whose observation is a value. Where it is a bound, its score is a probability."""
+    """`powers` says how often the transform's slope counts in each score: never for a bound, else by its weight."""
 
-    def __init__(self, inner: Outcomes, transform: Transform, exact: Mask | bool = True) -> None:
+    def __init__(self, inner: Outcomes, transform: Transform, powers: Floats | float = 1.0) -> None:
         self.inner = inner
         self.transform = transform
-        self.exact = exact
+        self.powers = powers
 
     def moments(self) -> Moments:
         return self._moments
@@ -62,7 +62,7 @@ class Transformed(Outcomes):
         return self.transform.inverse(self.inner.sample(count))
 
     def log_densities(self, y: Floats) -> Floats:
-        return self.inner.log_densities(self.transform.forward(y)) + self.exact * self.transform.log_slope(y)
+        return self.inner.log_densities(self.transform.forward(y)) + self.powers * self.transform.log_slope(y)
 
     def transforms(self, y: Floats) -> Floats:
         return self.inner.transforms(self.transform.forward(y))

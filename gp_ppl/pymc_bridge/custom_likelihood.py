@@ -12,6 +12,7 @@ from gp_ppl.errors import InputError, warn
 from gp_ppl.inputs.dataset import Dataset, require
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.likelihoods.base import LikelihoodFamily, Rows, Scores, Tensor
+from gp_ppl.likelihoods.counts import scale_behind_link
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.hyperparameter import Hyperparameters, Setting, is_symbolic
 from gp_ppl.priors.joint import JointPrior, typical_theta
@@ -138,13 +139,7 @@ class Likelihood(LikelihoodFamily):
         return [np.nan_to_num(self._searched(y, per_row))]
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
-        # As for counts: a link has its own unit, and coarse values understate how far the GP moves in it.
-        found = OutputScale.of(residual)
-        return (
-            OutputScale(*np.maximum([np.std(residual), np.sqrt(np.mean(residual**2))], 1.0).tolist())
-            if self.discrete
-            else found
-        )
+        return scale_behind_link(residual) if self.discrete else OutputScale.of(residual)
 
     def observed(self, y: Floats, per_row: Floats) -> Floats:
         return y / per_row if self.extra in ("exposure", "trials") else y

@@ -146,7 +146,7 @@ def curve(
     one_noise = data.inputs.outputs or specification.statement.noise_by is None
     if (
         scale == "response"
-        and data.extras.keys() <= {"censored"}
+        and data.extras.keys() <= {"censored", *specification.likelihood.optional_row_data}
         and not (specification.likelihood.link == "logit" and specification.likelihood.discrete)
         and one_noise
     ):

@@ -30,7 +30,7 @@ def target(fit: Posterior, output: str | None = None) -> str:
     data, likelihood = fit.data, fit.specification.likelihood
     if len(data.classes) == 2 and likelihood.link == "logit":
         return f"P({data.y_name} = {data.classes[1]})"
-    per = {"exposure": " per unit of exposure", "trials": " per trial"}
+    per = {"exposure": " per unit of exposure", "trials": " per trial", "offset": " without its offset"}
     return y_name(fit, output) + "".join(per.get(name, "") for name in data.extras)
 
 
@@ -57,7 +57,12 @@ def data_points(fit: Posterior, ax: Axes, position: int, among: Ints) -> None:
     if "y_error" in data.extras and few:
         ax.errorbar(x, y, data.extras["y_error"][rows], fmt="none", color=INK, alpha=0.4, lw=0.7)
     name = "data" if len(rows) == len(among) and not data.total_rows else f"data ({len(rows):,} of them)"
-    for side, marker, label in ((0, "o", name), (-1, "v", "below limit"), (1, "^", "above limit")):
+    for side, marker, label in (
+        (0, "o", name),
+        (-1, "v", "below limit"),
+        (1, "^", "above limit"),
+        (2, "d", "range"),
+    ):
         if (own := sides == side).any():
             size = (9 if few else 2) * (2 if side else 1)
             ax.scatter(x[own], y[own], size, INK, marker=marker, alpha=0.7 if few else 0.4, lw=0, label=label, zorder=2)

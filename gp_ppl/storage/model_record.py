@@ -17,6 +17,7 @@ from gp_ppl.kernels.base import Kernel, Sum
 from gp_ppl.kernels.covariance import leaf_names
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.text import as_kernel, parse_setting
+from gp_ppl.likelihoods import needs_marking, saved_family
 from gp_ppl.likelihoods.base import FAMILIES, LikelihoodFamily
 from gp_ppl.model.formulas import Formulas
 from gp_ppl.model.mean import Mean
@@ -136,6 +137,7 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         },
         "named_priors": {name: repr(prior) for name, prior in specification.statement.named_priors.items()},
         "likelihood_kernels": [name for name, value in likelihood.settings().items() if isinstance(value, Kernel)],
+        "likelihood_built_in": needs_marking(likelihood),
         "likelihood_gps": {name: repr(kernel) for name, kernel in likelihood.added_kernels.items()},
     }
     return record | {key: value for key, value in rare.items() if value}, arrays
@@ -191,7 +193,7 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
     kernels = record.get("likelihood_kernels", ())
     settings = {k: _kernel(text, functions) if k in kernels else parse_setting(text) for k, text in texts.items()}
     added = {name: _kernel(text, functions) for name, text in record.get("likelihood_gps", {}).items()}
-    family: Callable[..., LikelihoodFamily] = FAMILIES[keyword]
+    family: Callable[..., LikelihoodFamily] = saved_family(keyword, record.get("likelihood_built_in", False))
     likelihood = family(*([next(functions)] if FAMILIES[keyword].takes_function else []), **settings).with_gps(added)
     mean = next(functions) if record["mean"] is None else record["mean"]
     if (parameters := record.get("mean_parameters")) is not None:
