@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gp_ppl.api.build import build, fit
     from gp_ppl.api.embedded import latent, marginal_likelihood
     from gp_ppl.api.fit import Fit
+    from gp_ppl.api.functions import Functions
     from gp_ppl.api.model import Model
     from gp_ppl.api.points import count_points, fit_points
     from gp_ppl.estimator import GPClassifier, GPRegressor
@@ -75,6 +76,7 @@ _HOMES = {
     "api.build": "build fit",
     "api.embedded": "latent marginal_likelihood",
     "api.fit": "Fit",
+    "api.functions": "Functions",
     "api.model": "Model",
     "api.points": "count_points fit_points",
     "estimator": "GPClassifier GPRegressor",

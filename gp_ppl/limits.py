@@ -12,6 +12,7 @@ POINT_CELLS = 100_000  # in which events are counted
 AREAS = 5_000  # of a graph, whose covariance then takes 200 MB
 MARKOV_STATES = 12
 JOINT_POINTS = 5_000  # points in a draw that needs their full covariance
+PATH_NODES = 2_048  # points that pin down functions which can be evaluated anywhere
 KERNEL_TEXT_LENGTH = 10_000
 KERNEL_TEXT_DEPTH = 32
 KERNEL_TERMS = 256

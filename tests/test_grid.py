@@ -151,6 +151,17 @@ def check_draws_against_predictions(fit, new):
         np.testing.assert_allclose(np.mean(draws <= predicted[end].to_numpy(), axis=0), share, atol=0.04)
 
 
+def check_functions_against_predictions(fit, new):
+    predicted = fit.predict(new, scale="response", prob=0.5)
+    functions = fit.functions(300, seed=1, scale="response")
+    values = functions(new).reshape(300, -1)
+    inside = (values >= predicted["lower"].to_numpy()) & (values <= predicted["upper"].to_numpy())
+    assert functions.error < 0.1 and inside.mean() == pytest.approx(0.5, abs=0.1)
+    effect = fit.effect("t", {name: [values[0]] for name, values in new.items()}, draws=300)
+    first = predicted[:: len(new)]
+    np.testing.assert_allclose((effect["mean"].to_numpy() - first["mean"]) / first["sd"], 0, atol=0.25)
+
+
 def check_components_add_up(fit, new, case):
     total = sum(table["mean"] for table in fit.components(new).values())
     whole = fit.predict(new, scale="transformed" if case["transform"] else "latent")
@@ -233,6 +244,7 @@ def check_copies_and_the_command(fit, new, case, folder):
 def test_routes_to_the_same_number_agree(case, fit, tmp_path):
     new = arguments(case)[0].iloc[[4, 18, 29]].reset_index(drop=True).assign(t=lambda table: table["t"] + 0.05)
     check_draws_against_predictions(fit, new)
+    check_functions_against_predictions(fit, new)
     check_components_add_up(fit, new, case)
     check_densities_against_intervals(fit, new, case)
     check_scores(fit, case)

@@ -8,11 +8,16 @@ from gp_ppl.arrays import Floats, Ints, Table
 from gp_ppl.errors import InputError, probability, unknown_name, whole_number
 from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.posterior import classes, decisions
+from gp_ppl.posterior.bands import DEFAULT_DRAWS, simultaneous_band
 from gp_ppl.posterior.derivatives import draw_slopes, slope_table
+from gp_ppl.posterior.functions import Quantity, Sampler
+from gp_ppl.posterior.interpolation import interpolated_table
 from gp_ppl.posterior.latent import in_blocks
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.posterior.prediction import summary_table
+from gp_ppl.posterior.requests import Request
 from gp_ppl.posterior.resolution import warn_if_unresolved
+from gp_ppl.solvers.base import TooManyPoints
 
 
 class Predictions:
@@ -32,6 +37,7 @@ class Predictions:
         population: bool | ColumnChoice = False,
         derivative: str | int | None = None,
         parameter: str | None = None,
+        simultaneous: bool = False,
         **per_row: Table,
     ) -> pd.DataFrame:
         """Predict at new points, with the uncertainty of the hyperparameters mixed in.
@@ -60,6 +66,8 @@ class Predictions:
             A column. The result is then the slope along it, per unit of that column; for dates, per day.
         parameter : str, optional
             A parameter of the likelihood that has a GP of its own, such as "noise". It is predicted on its own scale.
+        simultaneous : bool
+            Whether the interval is a band that holds the function at all these points at once.
         **per_row : number or array
             `y_error`, `exposure`, `trials` or other row data of the new observations. An `offset` also adds to the
             function itself.
@@ -79,30 +87,37 @@ class Predictions:
         """
         posterior = self._posterior
         prob = probability("prob", prob)
-        scale = self._scale_of(parameter, scale, noise)
+        scale = posterior.scale_of(parameter, scale, noise)
         request = posterior.request(X_new, noise, scale, per_row, population)
         median = posterior.observation.transform is not None if median is None else median
         count = None if draws is None else whole_number("draws", draws, 1)
+        if simultaneous and (noise or derivative is not None):
+            raise InputError("A simultaneous band is for the function itself. Drop noise= and derivative=.")
         if derivative is not None:
             self._require_slopes(scale)
             if request.offsets is not None:
                 raise InputError("A slope is predicted at an offset of 0. Drop offset=.")
             return slope_table(posterior, request, derivative, scale, prob, count, median)
-        mixtures = posterior.mixtures(request, posterior.draws.subsets.mixing(count))
-        return summary_table(mixtures, request.labels, prob, median)
+        mixing = posterior.draws.subsets.mixing(count)
 
-    def _scale_of(self, parameter: str | None, scale: str, noise: bool = False) -> str:
-        """Return the name of what is to be predicted. A parameter's GP, through its link, is a scale of that name."""
-        if parameter is None:
-            return scale
-        known = self._posterior.observation.likelihood.parameter_links
-        if not known:
-            raise InputError("No parameter of this likelihood has a GP of its own. See Fit.summary for its values.")
-        if parameter not in known:
-            raise unknown_name("parameter", parameter, known)
-        if noise or scale not in ("latent", "response", parameter):
-            raise InputError("A parameter is predicted on its own scale. Drop noise= and scale=.")
-        return parameter
+        def table_of(part: Request) -> pd.DataFrame:
+            return summary_table(posterior.mixtures(part, mixing), part.labels, prob, median)
+
+        table = interpolated_table(posterior.draws, request, table_of) if count is None else table_of(request)
+        if simultaneous and len(table) > 1:
+            lower, upper = self._band(request, scale, prob)
+            table = table.assign(lower=np.minimum(table["lower"], lower), upper=np.maximum(table["upper"], upper))
+        return table
+
+    def _band(self, request: Request, scale: str, prob: float) -> Floats:
+        """Return the (2, points) ends of a band that holds the whole function."""
+        posterior = self._posterior
+        quantity = Quantity.of(posterior.draws, scale, request.terms)
+        x = request.x[:, : request.x.shape[1] // quantity.width]
+        if limits.most_draws(len(request.labels)) < DEFAULT_DRAWS:
+            raise InputError(f"A simultaneous band at {len(request.labels):,} points is too large. Give fewer points.")
+        values = Sampler(posterior.draws, quantity, DEFAULT_DRAWS, x, np.random.default_rng(0)).sums(x)
+        return simultaneous_band(values.reshape(len(values), -1), prob)
 
     def _require_slopes(self, scale: str) -> None:
         if classes.by_class(self._posterior.specification.likelihood, scale):
@@ -195,7 +210,7 @@ class Predictions:
             Of shape (draws, points), or (draws, outputs, points), or (draws, classes, points).
         """
         posterior = self._posterior
-        scale = self._scale_of(parameter, scale)
+        scale = posterior.scale_of(parameter, scale)
         is_part = component is not None and posterior.observation.transform is not None
         response = posterior.observation.response("transformed" if is_part and scale == "latent" else scale)
         if component is not None and component not in posterior.component_names:
@@ -222,7 +237,16 @@ class Predictions:
                 return response(gp.sample(x, used, rng, part or component))
             return draw_slopes(gp, x, derivative, used, rng, part or component, response)
 
-        functions = in_blocks(functions_of, chosen, width)
+        try:
+            functions = in_blocks(functions_of, chosen, width)
+        except TooManyPoints:
+            if derivative is not None:
+                raise
+            quantity = Quantity.of(
+                posterior.draws, "transformed" if is_part and scale == "latent" else scale, terms, component
+            )
+            functions = Sampler(posterior.draws, quantity, count, x, rng).values(x)
+            functions = functions if likelihood else functions[:, 0]
         if likelihood:
             return functions
         if derivative is None:

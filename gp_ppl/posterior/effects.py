@@ -65,20 +65,23 @@ def grid(
     return x
 
 
+def shown_range(draws: Draws, name: str, column: int) -> tuple[float, float]:
+    """Return the ends between which to show a component: those of the data, or the last two turns of a strict cycle."""
+    factors = _factors(draws, name)
+    values = draws.specification.data.x[column]
+    if len(factors) == 1 and factors[0].expansion is Expansion.HARMONICS:
+        period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
+        return max(values.min(), values.max() - 2 * period), values.max()
+    return values.min(), values.max()
+
+
 def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats, Floats]:
     """Return a component's first input, a grid along it, and its mean, sd and interval about its average.
 
     Terms can trade a constant among themselves, and that uncertainty would hide what is known of their shapes.
     """
     column = columns_of(draws, name)[0]
-    factors = _factors(draws, name)
-    values = draws.specification.data.x[column]
-    lower = values.min()
-    upper = values.max()
-    if len(factors) == 1 and factors[0].expansion is Expansion.HARMONICS:
-        period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
-        lower = max(lower, upper - 2 * period)
-    x = grid(draws, column, lower, upper, name, most=_MOST_JOINT_POINTS)
+    x = grid(draws, column, *shown_range(draws, name, column), name, most=_MOST_JOINT_POINTS)
     used = draws.subsets.for_plot(_DRAWS, x.shape[1])
     functions = draws.latent().sample(x, np.resize(used, _FUNCTIONS), 0, name)
     functions -= functions.mean(axis=1, keepdims=True)

@@ -18,6 +18,7 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.policy import MIXING, TOLERANCES
 from gp_ppl.posterior.anchors import Anchors, Carrier
+from gp_ppl.posterior.paths import Paths, Recipe, Source, kriged_paths
 from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
@@ -104,6 +105,17 @@ class LatentPosterior:
         """Return (draws, points) joint values: one function for each of `draws`, which may repeat."""
         functions = self.sample_of(self.query(x, component), draws, np.random.default_rng(seed))
         return functions + self._known_mean(x, draws, component)
+
+    def functions(self, draws: Ints, near: Floats) -> Recipe:
+        """Return how to make a function for each of `draws` that can be evaluated anywhere, and best at `near`."""
+        source = Source(self.regression.covariance, self.thetas, self.marginals_of, self.sample_of)
+        return kriged_paths(source, draws, near)
+
+    def values_of(self, paths: Paths, x: Floats, draws: Ints, component: str | None = None) -> Floats:
+        """Return the (draws, points) values of the `functions` that were made for `draws`."""
+        values = paths(self.query(x, component))
+        values += self._known_mean(x, draws, component)
+        return values
 
     def marginals_of(self, query: Query, draws: Ints) -> Moments:
         """Return `marginals` of any terms at any design, without the known mean."""

@@ -93,23 +93,43 @@ class RequestReader:
             raise InputError(f"y_new needs a column for each output: {', '.join(outputs)}. NaN marks a gap.")
         return long_numbers(values, name, points, outputs)
 
+    def population_terms(self, population: bool | ColumnChoice) -> tuple[int, ...] | None:
+        """Return the terms of the main GP that `population` keeps, or None for all."""
+        inputs = self.data.inputs
+        is_switch = isinstance(population, bool | np.bool_)
+        if population is None or (is_switch and not population):
+            return None
+        named = inputs.grouping if is_switch else checked_columns("population", cast(ColumnChoice, population))
+        columns = {inputs.position(column) for column in named or []}
+        if ungrouped := sorted(columns - set(inputs.grouping)):
+            grouping = [inputs.names[column] for column in inputs.grouping]
+            raise unknown_name("column of levels", inputs.names[ungrouped[0]], grouping)
+        return population_terms(self.specification.regression().covariance.terms, inputs, columns)
+
     def points(self, X_new: Table, population: bool | ColumnChoice) -> tuple[Floats, pd.Index, tuple[int, ...] | None]:
         """Return the encoded points, their labels, and the terms that `population` keeps, or None for all."""
         inputs = self.data.inputs
         terms = self.specification.regression().covariance.terms
         for doubt in skew_doubts(self.draws):
             warn(doubt)
-        is_switch = isinstance(population, bool | np.bool_)
-        if population is None or (is_switch and not population):
+        kept = self.population_terms(population)
+        if kept is None:
             return *inputs.encode(X_new), None
-        named = inputs.grouping if is_switch else checked_columns("population", cast(ColumnChoice, population))
-        columns = {inputs.position(column) for column in named or []}
-        if ungrouped := sorted(columns - set(inputs.grouping)):
-            grouping = [inputs.names[column] for column in inputs.grouping]
-            raise unknown_name("column of levels", inputs.names[ungrouped[0]], grouping)
-        kept = population_terms(terms, inputs, columns)
         needed = {column for t in kept for factor in terms[t].factors for column in factor.columns}
         return *inputs.encode(X_new, optional=set(inputs.grouping) - needed), kept
+
+    def scale_of(self, parameter: str | None, scale: str, noise: bool = False) -> str:
+        """Return the name of what is to be predicted. A parameter's GP, through its link, is a scale of that name."""
+        if parameter is None:
+            return scale
+        known = self.observation.likelihood.parameter_links
+        if not known:
+            raise InputError("No parameter of this likelihood has a GP of its own. See Fit.summary for its values.")
+        if parameter not in known:
+            raise unknown_name("parameter", parameter, known)
+        if noise or scale not in ("latent", "response", parameter):
+            raise InputError("A parameter is predicted on its own scale. Drop noise= and scale=.")
+        return parameter
 
     def request(
         self,

@@ -29,6 +29,10 @@ CHUNK_VALUES = 2**20
 FLOPS_PER_MICROSECOND = 30_000
 
 
+class TooManyPoints(InputError):
+    """A solver would need the full covariance of more points than it may hold."""
+
+
 class SquareRoot(ABC):
     """F(θ), of shape (size, rows), with FᵀF the prior covariance: f = Fᵀv for standard normal v.
 
@@ -230,7 +234,7 @@ def sum_of_squares(matrix: Floats) -> Floats:
 def prior_gram(covariance: Covariance, theta: Floats, design: Floats) -> Floats:
     """The prior covariance of points that are drawn jointly."""
     if design.shape[1] > limits.JOINT_POINTS:
-        raise InputError(
+        raise TooManyPoints(
             f"Joint draws at {design.shape[1]:,} points need their full covariance, and the limit is "
             f"{limits.JOINT_POINTS:,}. Draw at fewer points, or use predict for marginals."
         )
