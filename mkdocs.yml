@@ -44,6 +44,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
+      - guides/effects.md
       - guides/many-inputs.md
       - guides/series.md
       - guides/maps.md

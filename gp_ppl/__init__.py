@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from gp_ppl.likelihoods.weibull import Weibull
     from gp_ppl.likelihoods.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
     from gp_ppl.model.mean import Mean
+    from gp_ppl.outputs import write_table
     from gp_ppl.planning.methods.hsgp import HSGP
     from gp_ppl.planning.methods.sparse import DTC, FITC, SVGP, VFE, SoR
     from gp_ppl.planning.methods.vecchia import Vecchia
@@ -90,6 +91,7 @@ _HOMES = {
     "kernels.families.oscillator": "Oscillator Rotation",
     "kernels.families.spectral_mixture": "SpectralMixture",
     "model.mean": "Mean",
+    "outputs": "write_table",
     "planning.methods.vecchia": "Vecchia",
     "pymc_bridge.custom_kernel": "Custom",
     "pymc_bridge.custom_likelihood": "Likelihood",

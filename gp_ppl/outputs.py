@@ -6,6 +6,7 @@ import stat
 import sys
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -13,11 +14,19 @@ from typing import IO
 
 import pandas as pd
 
-from gp_ppl.errors import InputError
+from gp_ppl.errors import InputError, whole_number
 
 PathLike = str | os.PathLike[str]
 _UNLOCKED_SECONDS = 60  # far longer than a writer takes from creating its file to locking it
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_MARKDOWN = str.maketrans(
+    {character: f"\\{character}" for character in "*_[]"} | {character: f"&#{ord(character)};" for character in "\\`<>|&~$"}
+)
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
 _DESCRIPTOR = re.compile(r"/dev/std(?P<name>out|err)|/(?:dev|proc/self)/fd/(?P<number>\d+)")
 
 
@@ -138,3 +147,74 @@ def write_csv(table: pd.DataFrame, path: PathLike, index: bool = True) -> None:
 def write_json(table: pd.DataFrame, path: PathLike) -> None:
     """A list with an object for each row; what is missing is null."""
     write_atomically(path, table.reset_index().to_json(orient="records", double_precision=15, indent=2).encode())
+
+
+def _cells(table: pd.DataFrame, digits: int, escaped: Callable[[str], str]) -> tuple[list[list[str]], list[bool]]:
+    """Return the heading and each row as text, and for each column whether it holds numbers."""
+    names = [*("" if name is None else str(name) for name in table.index.names), *map(str, table.columns)]
+    levels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+    columns = [*levels, *(table.iloc[:, position] for position in range(table.shape[1]))]
+
+    def texts(column: pd.Index | pd.Series, digits: int) -> list[str]:
+        if column.dtype.kind == "f":
+            return ["" if pd.isna(value) else f"{float(f'{value:.{digits}g}'):.15g}" for value in column]
+        return [escaped(" ".join(str(text).split())) for text in column.astype(str)]
+
+    # A label keeps its digits, or the years 2001 and 2002 could both become 2000.
+    body = [texts(column, 12 if place < len(levels) else digits) for place, column in enumerate(columns)]
+    rows = [[escaped(" ".join(name.split())) for name in names], *map(list, zip(*body, strict=True))]
+    return rows, [column.dtype.kind in "iuf" for column in columns]
+
+
+def markdown_text(table: pd.DataFrame, digits: int) -> str:
+    rows, are_numbers = _cells(table, digits, lambda text: text.translate(_MARKDOWN))
+    rows.insert(1, ["---:" if is_number else "---" for is_number in are_numbers])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def latex_text(table: pd.DataFrame, digits: int) -> str:
+    rows, are_numbers = _cells(table, digits, lambda text: text.translate(_LATEX))
+    for row in rows[1:]:
+        row[:] = [f"${_in_powers(cell)}$" if cell and is_number else cell for cell, is_number in zip(row, are_numbers, strict=True)]
+    # The braces keep a row's first bracket or star from being read as part of the line break before it.
+    heading, *body = ("{}" * row[0].startswith(("[", "*")) + " & ".join(row) + r" \\" for row in rows)
+    alignment = "".join("r" if is_number else "l" for is_number in are_numbers)
+    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline", *body, r"\hline", "\\end{tabular}\n"])
+
+
+def _in_powers(number: str) -> str:
+    mantissa, _, exponent = number.partition("e")
+    return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else number.replace("inf", r"\infty")
+
+
+def table_format(path: PathLike) -> str:
+    """Return the ending of a file's name, or raise an error unless it names a format of tables."""
+    target = writable(path)
+    suffix = target.suffix.lower() or ".csv" * is_stream(target)
+    if suffix not in (".csv", ".json", ".md", ".tex"):
+        raise InputError(f"The name {target.name!r} does not say which format to write. End it in .csv, .json, .md or .tex.")
+    return suffix
+
+
+def write_table(table: pd.DataFrame, path: PathLike, digits: int = 4) -> None:
+    """Write a table, such as that of `Fit.coefficients`, as CSV, JSON, Markdown or LaTeX. Names stay plain text.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What to write, with its index.
+    path : str or Path
+        The file. Its ending sets the format: .csv, .json, .md or .tex.
+    digits : int
+        The significant digits in Markdown and LaTeX. The other formats keep all.
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"write_table takes a DataFrame, such as fit.coefficients(), not a {type(table).__name__}.")
+    digits = whole_number("digits", digits, 1, 15)
+    suffix = table_format(path)
+    if suffix in (".csv", ".json"):
+        # A column of X may be called "mean", and its values then need another heading.
+        names = [f"{name}_" if name in table.columns else name for name in table.index.names]
+        (write_csv if suffix == ".csv" else write_json)(table.rename_axis(names), path)
+    else:
+        write_atomically(path, (markdown_text if suffix == ".md" else latex_text)(table, digits).encode())

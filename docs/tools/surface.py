@@ -16,7 +16,7 @@ from gp_ppl.posterior.draws import Evidence
 
 # Users get these back, and never construct them.
 RESULTS = (Diagnosis, Checks, Approximation, Evidence, CrossValidation, MarginalGP, LatentGP)
-RETURNED = (gp.Model, gp.Fit, gp.Forecast, *RESULTS)
+RETURNED = (gp.Model, gp.Fit, gp.Functions, gp.Forecast, *RESULTS)
 _ESTIMATORS = ("GPRegressor", "GPClassifier")
 _FIRST = {
     "Fitting": "fit build Model Fit",
@@ -25,7 +25,7 @@ _FIRST = {
     "Likelihoods": "",
     "Methods and folds": "",
     "PyMC and scikit-learn": "marginal_likelihood latent Custom Likelihood GPRegressor GPClassifier",
-    "Files and errors": "load read_table example_data",
+    "Files and errors": "load read_table write_table example_data",
 }
 _BY_BASE = {
     gp.Kernel: "Kernels and priors",

@@ -22,6 +22,7 @@ from gp_ppl.posterior.bands import DEFAULT_DRAWS, draws_table
 from gp_ppl.posterior.functions import EXPECTED, Quantity, Sampler, around_data
 from gp_ppl.posterior.importance import importance_table
 from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.posterior.sensitivity import sensitivity_table
 
 _MOST_DRAWS = 100_000
 
@@ -213,7 +214,7 @@ class Effects:
             return second / first if ratio else second - first
 
         differences = self._averages(quantity, settings, draws, seed).of(compared)
-        name = f"{pair.labels[1]} {'/' if ratio else '-'} {pair.labels[0]}"
+        name = f"{pair.names[1]} {'/' if ratio else '-'} {pair.names[0]}"
         shown = _shown(settings, len(varied))[:-1] or [pd.Index([name], name=pair.labels.name)]
         table = _table(differences, index_of(posterior.draws, quantity, shown), prob, simultaneous)
         return table.assign(probability=np.mean(differences.reshape(len(differences), -1) > float(ratio), axis=0))
@@ -345,6 +346,34 @@ class Effects:
         prob = probability("prob", prob)
         return importance_table(self._posterior.draws, quantity, ranges or {}, count, prob, self._rng(seed))
 
+    def sensitivity(self, X_new: Table = None, *, seed: Seed = None) -> pd.DataFrame:
+        """Measure how far each quantity would move if the priors, or the data, counted a little more. Nothing is refitted.
+
+        The priors are those of the hyperparameters and of a formula's coefficients.
+
+        Parameters
+        ----------
+        X_new : array, DataFrame or list, optional
+            Points at which to judge the prediction too.
+        seed : int, optional
+            As in `effect`.
+
+        Returns
+        -------
+        DataFrame
+            The sensitivity to the `prior` and to the `likelihood` of each coefficient, hyperparameter and prediction.
+            Where the first reaches 0.05, the `diagnosis` says whether the data resist the prior or are too weak to.
+
+        References
+        ----------
+        Kallioinen, Paananen, Bürkner and Vehtari (2023), Detecting and diagnosing prior and likelihood sensitivity
+        with power-scaling.
+        """
+        posterior = self._posterior
+        posterior.require_valid("prior")
+        x, labels = (posterior.data.x[:, :0], pd.Index([])) if X_new is None else posterior.data.inputs.encode(X_new)
+        return sensitivity_table(posterior.draws, x, labels, self._rng(seed))
+
 
 def _table(values: Floats, index: pd.Index, prob: float, simultaneous: bool) -> pd.DataFrame:
     table = draws_table(values.reshape(len(values), -1), index, prob, simultaneous)
@@ -368,9 +397,8 @@ def _pair(setting: Setting, given: object) -> Setting:
         found = f"{name!r} holds more or fewer than two values" if given is None else f"{given!r} is not a pair"
         raise InputError(f"A contrast compares two values, but {found}. Write contrast({name!r}, (a, b)).")
     if setting.codes[0] == setting.codes[1]:
-        raise InputError(f"Both values of {name!r} are {setting.labels[0]}. Give two different ones.")
-    whole = [int(label) if isinstance(label, float) and label.is_integer() else label for label in setting.labels]
-    return setting._replace(labels=pd.Index(whole, dtype=object, name=name))
+        raise InputError(f"Both values of {name!r} are {setting.names[0]}. Give two different ones.")
+    return setting
 
 
 def _column(table: pd.DataFrame, name: str, role: str) -> pd.Series:

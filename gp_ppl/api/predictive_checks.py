@@ -10,6 +10,7 @@ from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.posterior import replicates
 from gp_ppl.posterior.export import inference_data
 from gp_ppl.posterior.posterior import Posterior
+from gp_ppl.posterior.sensitivity import log_prior_group
 
 # Where a row has this much say in its own fit on average, its residual is about a quarter too small for LOO-PIT.
 _HIGH_LEVERAGE = 0.25
@@ -24,7 +25,7 @@ class PredictiveChecks:
         Returns
         -------
         InferenceData or DataTree
-            `idata`, with its group `log_likelihood`.
+            `idata`, with its group `log_likelihood`, and `log_prior` for `az.psense_summary`.
         """
         draws = self._posterior.draws
         data = self._posterior.data
@@ -33,6 +34,8 @@ class PredictiveChecks:
         parts = draws.predictive.left_out(np.arange(len(draws)), np.arange(len(data)))
         terms = np.hstack([outcomes.log_densities(data.y[chunk]) for chunk, outcomes in parts])
         self._posterior.add_group("log_likelihood", self._by_row(terms, draws.shape))
+        if len(draws) > 1 and "prior" not in draws.run.refusals:
+            self._posterior.add_group("log_prior", log_prior_group(draws))
         self._warn_if_mismatched()
         return self._posterior.idata
 

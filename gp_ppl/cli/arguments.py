@@ -179,6 +179,26 @@ def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
+def _effect_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", help="a file from --save; a comparison answers with its best model")
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--effect", metavar="COLUMN", help="the average prediction as this input varies")
+    add("--contrast", metavar="COLUMN", help="the same at one value against another; give both with --at")
+    add("--importance", action="store_true", help="each input's share of the variance")
+    add("--sensitivity", action="store_true", help="how far each quantity follows the priors")
+    add = command.add_argument
+    add("--at", action="append", default=[], metavar="COLUMN=A,B", help="the values of an input; repeat for more")
+    add("--by", metavar="COLUMN", help="a second input to vary")
+    add("--ratio", action="store_true", help="divide in a contrast, and do not subtract")
+    add("--scale", choices=["response", "expected", "latent", "transformed"], help="default response")
+    add("--parameter", metavar="NAME", help="a parameter of the likelihood that has terms, such as noise")
+    add("--population", action="store_true", help="leave out the terms of groups")
+    add("--simultaneous", action="store_true", help="a band that holds all rows at once")
+    add("--prob", type=float, default=0.95, help="of the interval (default 0.95)")
+    add("--out", "--table", metavar="FILE", help="also write the table, as .csv, .json, .md or .tex")
+    command.set_defaults(strict=False)
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="gp-ppl",
@@ -224,6 +244,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--out", metavar="FILE", help="write the CSV here, not to the screen")
     predict.set_defaults(strict=False)
     _file_options(predict)
+
+    _effect_options(command("effects", "show the coefficients, effects and contrasts of a saved fit"))
 
     inspect = command("inspect", "show how a file is read")
     inspect.add_argument("file", help=_FILE)

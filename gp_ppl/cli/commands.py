@@ -13,6 +13,7 @@ from gp_ppl import outputs
 from gp_ppl.api.fit import posterior_of
 from gp_ppl.api.formula_data import is_additive
 from gp_ppl.arrays import Table
+from gp_ppl.cli.effects import show_effects
 from gp_ppl.cli.reading import lines_in_errors, read_columns, refuse_reshaping
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.forecasting.forecast import INTERRUPTED
@@ -237,6 +238,10 @@ def _predict(arguments: Namespace) -> Outcome:
 
 
 def run(arguments: Namespace) -> Outcome:
+    if arguments.command == "effects":
+        _check_outputs([arguments.out], [arguments.model])
+        show_effects(arguments)
+        return Outcome()
     if arguments.command in ("predict", "forecast"):
         return (_predict if arguments.command == "predict" else _forecast)(arguments)
     _check_outputs([arguments.report, arguments.save, arguments.table], [arguments.file])

@@ -169,7 +169,7 @@ def _scrambled(words: Ints) -> Ints:
 
 def _hashed_words(values: Floats, key: int, count: int) -> Ints:
     """Return (points, count) random words, which are the same wherever the values are."""
-    state = np.full(values.shape[1], key, dtype=np.uint64)
+    state = _scrambled(np.full(values.shape[1], key, dtype=np.uint64))
     for row in values:
         state = _scrambled(state ^ (row + 0.0).view(np.uint64))  # Adding zero turns −0 into 0.
     return _scrambled(state[:, None] + np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15))

@@ -12,6 +12,7 @@ from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.columns import NEW_LEVEL, Column
 from gp_ppl.inputs.dataset import OUTPUT
 from gp_ppl.inputs.frames import as_frame, is_one_value
+from gp_ppl.inputs.levels import level_name
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.stacked import distinct
 from gp_ppl.policy import TOLERANCES
@@ -52,6 +53,11 @@ class Setting(NamedTuple):
         else:
             codes = _encoded(column, values, position in data.inputs.fixed)
         return cls(position, codes, column.decode(codes))
+
+    @property
+    def names(self) -> list[str]:
+        """The values as a sentence would give them."""
+        return list(self.labels.astype(str)) if self.labels.dtype.kind in "Mm" else [str(level_name(v)) for v in self.labels]
 
 
 def _encoded(column: Column, values: Table, is_fixed: bool) -> Floats:

@@ -45,6 +45,12 @@ class Predictive(ABC):
     def simulate_left_out(self, rng: np.random.Generator) -> Floats:
         """Return one y for each draw and training row, given the other rows: what PSIS-LOO's weights go with."""
 
+    def log_likelihood(self, functions: Sequence[Floats], draws: Ints) -> Floats:
+        """Return each draw's log density of the modelled y, given (draws, rows) values of each GP at the rows."""
+        observation = self.observation
+        parameters = self.likelihood_thetas[draws].T[:, :, None]
+        return observation.likelihood.log_density(observation.y, functions, parameters, observation.per_row).sum(axis=1)
+
     def leverage(self, functions: Sequence[Floats]) -> float:
         """Return how much say a row has in its own fit on average, where LOO's weights cannot undo that."""
         return 0.0
@@ -106,6 +112,10 @@ class NormalNoise(Predictive):
 
     def simulate_left_out(self, rng: np.random.Generator) -> Floats:
         return self.observation.in_user_units(self._left_out_values(rng)[0])
+
+    def log_likelihood(self, functions: Sequence[Floats], draws: Ints) -> Floats:
+        variances = self._noise_variances(self.gps[0].regression.observations.design, self.observation.per_row, draws)
+        return -0.5 * np.sum((self.observation.y - functions[0]) ** 2 / variances + np.log(2 * np.pi * variances), 1)
 
     def leverage(self, functions: Sequence[Floats]) -> float:
         return float(np.mean(np.minimum(functions[0].var(axis=0) / self._noise_variances_at_rows().mean(axis=0), 1.0)))
