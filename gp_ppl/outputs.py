@@ -20,7 +20,8 @@ PathLike = str | os.PathLike[str]
 _UNLOCKED_SECONDS = 60  # far longer than a writer takes from creating its file to locking it
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MARKDOWN = str.maketrans(
-    {character: f"\\{character}" for character in "*_[]"} | {character: f"&#{ord(character)};" for character in "\\`<>|&~$"}
+    {character: f"\\{character}" for character in "*_[]"}
+    | {character: f"&#{ord(character)};" for character in "\\`<>|&~$"}
 )
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
@@ -175,11 +176,16 @@ def markdown_text(table: pd.DataFrame, digits: int) -> str:
 def latex_text(table: pd.DataFrame, digits: int) -> str:
     rows, are_numbers = _cells(table, digits, lambda text: text.translate(_LATEX))
     for row in rows[1:]:
-        row[:] = [f"${_in_powers(cell)}$" if cell and is_number else cell for cell, is_number in zip(row, are_numbers, strict=True)]
+        row[:] = [
+            f"${_in_powers(cell)}$" if cell and is_number else cell
+            for cell, is_number in zip(row, are_numbers, strict=True)
+        ]
     # The braces keep a row's first bracket or star from being read as part of the line break before it.
     heading, *body = ("{}" * row[0].startswith(("[", "*")) + " & ".join(row) + r" \\" for row in rows)
     alignment = "".join("r" if is_number else "l" for is_number in are_numbers)
-    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline", *body, r"\hline", "\\end{tabular}\n"])
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
+    )
 
 
 def _in_powers(number: str) -> str:
@@ -192,7 +198,9 @@ def table_format(path: PathLike) -> str:
     target = writable(path)
     suffix = target.suffix.lower() or ".csv" * is_stream(target)
     if suffix not in (".csv", ".json", ".md", ".tex"):
-        raise InputError(f"The name {target.name!r} does not say which format to write. End it in .csv, .json, .md or .tex.")
+        raise InputError(
+            f"The name {target.name!r} does not say which format to write. End it in .csv, .json, .md or .tex."
+        )
     return suffix
 
 

@@ -347,7 +347,7 @@ class Effects:
         return importance_table(self._posterior.draws, quantity, ranges or {}, count, prob, self._rng(seed))
 
     def sensitivity(self, X_new: Table = None, *, seed: Seed = None) -> pd.DataFrame:
-        """Measure how far each quantity would move if the priors, or the data, counted a little more. Nothing is refitted.
+        """Measure how far each quantity would move if the priors, or the data, counted a little more.
 
         The priors are those of the hyperparameters and of a formula's coefficients.
 

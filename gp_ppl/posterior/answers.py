@@ -33,7 +33,9 @@ def joined(by_heading: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Return several tables as one, for a file."""
     if len(by_heading) == 1:
         return next(iter(by_heading.values()))
-    return pd.concat({name: table.set_axis(_flat(table.index)) for name, table in by_heading.items()}, names=["table", "quantity"])
+    return pd.concat(
+        {name: table.set_axis(_flat(table.index)) for name, table in by_heading.items()}, names=["table", "quantity"]
+    )
 
 
 def _flat(index: pd.Index) -> list[str]:
@@ -55,7 +57,9 @@ def _contrasts(fit: Posterior, quantity: Quantity, prob: float) -> pd.DataFrame 
             continue
         setting = averages.Setting.of(fit.draws, position)
         rng = np.random.default_rng(0)
-        values = averages.Averages(fit.draws, quantity, *averages.grid_of([setting]), DEFAULT_DRAWS, rng).of(against_first)
+        values = averages.Averages(fit.draws, quantity, *averages.grid_of([setting]), DEFAULT_DRAWS, rng).of(
+            against_first
+        )
         values = values.reshape(len(values), -1)
         first, *later = setting.names
         sign = "/" if quantity.is_multiplicative else "-"

@@ -57,7 +57,11 @@ class Setting(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The values as a sentence would give them."""
-        return list(self.labels.astype(str)) if self.labels.dtype.kind in "Mm" else [str(level_name(v)) for v in self.labels]
+        return (
+            list(self.labels.astype(str))
+            if self.labels.dtype.kind in "Mm"
+            else [str(level_name(v)) for v in self.labels]
+        )
 
 
 def _encoded(column: Column, values: Table, is_fixed: bool) -> Floats:

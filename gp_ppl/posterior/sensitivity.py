@@ -110,7 +110,7 @@ def sensitivity_table(draws: Draws, x: Floats, labels: pd.Index, rng: np.random.
     joint = _Joint(draws, x, used, rng)
     hyperprior = hyperprior_log_densities(draws)
     log_prior = hyperprior[used]
-    quantities = {}
+    quantities: dict[str, Floats] = {}
     for gp, prefix, values in zip(draws.gps, specification.likelihood.prefixes, joint.coefficients, strict=False):
         readout = gp.regression.readout
         log_prior = log_prior + _coefficient_log_densities(gp, values, gp.thetas[used])
