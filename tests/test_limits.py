@@ -58,7 +58,7 @@ STATED = {
     "Inducing points": "limits.INDUCING_POINTS limits.REFINED_INDUCING_POINTS",
     "States of the Kalman filter": "limits.MARKOV_STATES",
     "Rows times functions": "limits.STORED_VALUES",
-    "Points in a joint draw": "limits.JOINT_POINTS",
+    "Points in an exact joint draw": "limits.JOINT_POINTS limits.PATH_NODES",
     "Draws in all chains": "limits.DRAWS limits.FUNCTIONS",
     "Chains; restarts": "limits.CHAINS limits.RESTARTS inputs.folds.MOST_FOLDS",
     "Classes; components": "likelihoods.classes.MOST_CLASSES kernels.families.spectral_mixture._MOST_COMPONENTS",
