@@ -207,8 +207,11 @@ class AdditiveBudget:
     # Metropolis steps shrink until this share is accepted, but a trajectory takes no more than so many gradients.
     least_acceptance: float = 0.65
     most_rotations: int = 24
+    least_amplitude_acceptance: float = 0.45
+    # Each chain is made of so many runs that move side by side, which spreads the overhead of every NumPy call.
+    runs_in_a_chain: int = 4
     # The chains start from the last round of the surrogate, and so need few sweeps more.
-    burn_in: int = 20
+    burn_in: int = 15
     # Chains that mix slowly run up to this many times as long, while each further run takes no more than a minute.
     most_thinning: int = 16
     lengthening_us: float = 6e7

@@ -77,6 +77,23 @@ def constrain(z: Floats, table: PriorTable) -> Constrained:
     return Constrained(theta, total, gradient, stretch)
 
 
+@brief
+def _constrain_each(points: Floats, table: PriorTable) -> tuple[Floats, Floats, Floats, Floats]:
+    thetas = np.empty((len(points), len(table.fixed)))
+    log_densities = np.empty(len(points))
+    gradients = np.empty(points.shape)
+    stretches = np.empty(points.shape)
+    for row in range(len(points)):
+        at = constrain(points[row], table)
+        log_densities[row] = at.log_density
+        for i in range(len(at.theta)):
+            thetas[row, i] = at.theta[i]
+        for i in range(len(at.gradient)):
+            gradients[row, i] = at.gradient[i]
+            stretches[row, i] = at.stretch[i]
+    return thetas, log_densities, gradients, stretches
+
+
 @either
 def chain_rule(at: Constrained, slots: Ints, by_theta: Floats, which: int | slice) -> Values:
     """Elements of the gradient by z of the log prior plus a function with the derivatives `by_theta`."""
@@ -204,6 +221,13 @@ class JointPrior:
             at.gradient[i] += float(slope) * at.stretch[i] * (value / exponent if logged else 1.0)
             at = at._replace(log_density=at.log_density + float(density))
         return at
+
+    def evaluate_each(self, points: Floats) -> tuple[Floats, ...]:
+        """Return the fields of `evaluate`, each with a first axis for the rows of `points`."""
+        points = np.array(points, order="C")
+        if self._from_pymc:
+            return tuple(map(np.array, zip(*map(self.evaluate, points), strict=True)))
+        return _constrain_each(points, self._table)  # type: ignore[no-any-return]
 
     def posterior(self, z: Floats, log_likelihood: Callable[[Floats], tuple[float, Floats]]) -> tuple[float, Floats]:
         """The log posterior and its gradient by z, given the log likelihood and its derivatives as a function of θ."""

@@ -18,6 +18,7 @@ from gp_ppl.solvers.additive.features import Sparse
 
 _TAIL = 1e-10  # of the prior, on each side of the grid, before it is widened
 _WIDENING = 0.15
+_NEGLIGIBLE_NATS = -200.0  # Exponentials of less than this underflow, which is slow.
 _FINE_POINTS = 1500
 _TYPICAL_WEIGHTS = 50  # These stand for all of a block in spacing its grid.
 
@@ -33,8 +34,8 @@ def _fine_grid(amplitude: Hyperparameter) -> _FineGrid:
     prior = prior_of(amplitude)
     low, high = prior.unconstrain(prior.quantiles(np.array([_TAIL, 1 - _TAIL])))[:, 0]
     z = np.linspace(low - _WIDENING * (high - low), high + _WIDENING * (high - low), _FINE_POINTS)
-    evaluated = [prior.evaluate(point) for point in z[:, None]]
-    return _FineGrid(z, np.array([at.theta[0] for at in evaluated]), np.array([at.log_density for at in evaluated]))
+    thetas, log_prior, _, _ = prior.evaluate_each(z[:, None])
+    return _FineGrid(z, thetas[:, 0], log_prior)
 
 
 class Grid:
@@ -102,6 +103,8 @@ class AmplitudeStep:
         self._coupling = coupling
         signal = np.outer(curvatures, grid.amplitudes**2)
         self._log_constants = grid.log_masses - 0.5 * np.log1p(signal).sum(axis=0)
+        self._log_normalisers = grid.log_masses - len(curvatures) * np.log(grid.amplitudes)
+        self._half_precisions = 0.5 / grid.amplitudes**2
         self._half_variances = 0.5 * grid.amplitudes**2 / (1 + signal)
 
     def __call__(self, states: Floats, amplitudes: Floats, rng: np.random.Generator) -> Floats:
@@ -119,6 +122,11 @@ class AmplitudeStep:
         states += (self._moves @ (moved - rotated).T).T
         return drawn
 
+    def given_weights(self, states: Floats, rng: np.random.Generator) -> Floats:
+        """Return a new amplitude for each chain, drawn given its weights. This is exact under any likelihood."""
+        squares = np.sum(states[:, self.span] ** 2, axis=1, keepdims=True)
+        return self.grid.amplitudes[_drawn(self._log_normalisers - squares * self._half_precisions, rng)]
+
 
 def _transposed(matrix: Floats | Sparse) -> Floats | Sparse:
     return sparse.csr_array(matrix.T) if sparse.issparse(matrix) else matrix.T
@@ -126,5 +134,6 @@ def _transposed(matrix: Floats | Sparse) -> Floats | Sparse:
 
 def _drawn(log_masses: Floats, rng: np.random.Generator) -> Ints:
     """Return one cell for each row."""
-    cumulative = np.exp(log_masses - log_masses.max(axis=1, keepdims=True)).cumsum(axis=1)
+    log_masses -= log_masses.max(axis=1, keepdims=True)
+    cumulative = np.exp(np.maximum(log_masses, _NEGLIGIBLE_NATS)).cumsum(axis=1)
     return (cumulative < rng.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(axis=1)

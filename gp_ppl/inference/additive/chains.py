@@ -1,6 +1,5 @@
 """Markov chains over the amplitudes and the state u. All chains move together, as the rows of one array."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +54,7 @@ class Gibbs:
             conditional = Conditional(group, precision)
             self.states = self.surrogate.means(conditional, self.states, precision) + conditional.deviations(self.rng)
 
-    def run(self, draws: int, thinning: int = 1, report: Callable[[int], None] | None = None) -> Position:
+    def run(self, draws: int, thinning: int = 1) -> Position:
         """Return (chains, draws, ...) positions."""
         kept = Position(*(np.empty((len(values), draws, values.shape[1])) for values in self.position))
         for draw in range(draws):
@@ -63,8 +62,6 @@ class Gibbs:
                 self.sweep()
             kept.states[:, draw] = self.states
             kept.amplitudes[:, draw] = self.amplitudes
-            if report:
-                report(draw + 1)
         return kept
 
 
@@ -116,6 +113,9 @@ class Metropolised(Gibbs):
                 amplitudes[:, place] = steps[place](states, amplitudes[:, place], self.rng)
             accepted = self._accept(states, self._remainder(states), 0.0, self._amplitude_rates)
             self.amplitudes[accepted] = amplitudes[accepted]
+        # These small steps lead out of a tail that the surrogate underrates, from which its proposals are refused.
+        for place, step in enumerate(steps):
+            self.amplitudes[:, place] = step.given_weights(self.states, self.rng)
         precision = self.surrogate.layout.precision(self.amplitudes)
         for group in self.surrogate.groups:
             self._move_weights(group, precision)
@@ -147,7 +147,7 @@ class Metropolised(Gibbs):
         before = self.rotations, self.batches
         if np.mean(self._weight_rates) < ADDITIVE.least_acceptance:
             self.rotations = min(self.rotations + max(self.rotations // 2, 1), ADDITIVE.most_rotations)
-        if self._amplitude_rates and np.mean(self._amplitude_rates) < ADDITIVE.least_acceptance:
+        if self._amplitude_rates and np.mean(self._amplitude_rates) < ADDITIVE.least_amplitude_acceptance:
             self.batches = min(2 * self.batches, len(self.surrogate.steps))
         self._amplitude_rates.clear()
         self._weight_rates.clear()

@@ -46,8 +46,8 @@ class Likelihood(ABC):
 
     def _own(self, states: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the likelihood's θ, its log prior, that one's gradient, and the derivative of log θ by z."""
-        points = np.ascontiguousarray(states[:, self.layout.own])
-        theta, value, gradient, stretch = map(np.array, zip(*map(self.layout.own_prior.evaluate, points), strict=True))
+        points = states[:, self.layout.own]
+        theta, value, gradient, stretch = self.layout.own_prior.evaluate_each(points)
         return theta, value + OWN_PRECISION * np.sum(points**2, axis=1) / 2, gradient + OWN_PRECISION * points, stretch
 
     def __call__(self, states: Floats, with_gradient: bool = True) -> tuple[Floats, Floats]:

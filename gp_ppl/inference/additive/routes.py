@@ -18,6 +18,7 @@ from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.progress import stage
 
 _MEASURED_DRAWS = 100  # These give the sd of the remainder to 7%.
+_SHORTEST_RUN = 100  # draws, beside which the burn-in of a run is small
 _LEAST_KEPT = 10  # draws of an interrupted run
 
 
@@ -34,12 +35,17 @@ class Task:
 
 
 class _Lengthening(Route):
-    """Each attempt runs the chains for as long again as they have run so far."""
+    """Each attempt runs the chains for as long again as they have run so far.
+
+    A chain consists of several runs that move side by side, and whose draws then stand one after another.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task = task
         self._chains: Gibbs | None = None
         self._kept: list[Position] = []
+        self._runs = min(ADDITIVE.runs_in_a_chain, max(task.settings.draws // _SHORTEST_RUN, 1))
+        self._length = -(-task.settings.draws // self._runs)
         self._thinning = 1
         self._has_failed = False
 
@@ -55,28 +61,35 @@ class _Lengthening(Route):
         if self._has_failed:
             return GiveWay("The chains in weight space mixed badly.")
         if self._chains is None:
-            starts = (values[np.arange(settings.chains) % len(values)] for values in self.task.start.position)
+            starts = (
+                values[np.arange(settings.chains * self._runs) % len(values)] for values in self.task.start.position
+            )
             self._chains = self._new_chains(Position(*starts))
             self._chains.run(min(settings.tune, ADDITIVE.burn_in))
         is_incomplete = self._extend(self._chains)
-        drawn = Position(*(np.concatenate(values, axis=1) for values in zip(*self._kept, strict=True)))
+        runs = self._joined()
+        shape = settings.chains, self._runs * runs.states.shape[1]
+        drawn = Position(*(values.reshape(*shape, values.shape[-1]) for values in runs))
         steps = self._chains.surrogate.steps
         if not all(step.grid.reaches(drawn.amplitudes[..., place]) for place, step in enumerate(steps)):
             return GiveWay("An amplitude lies too far outside its prior for a grid.")
         return self._sample(drawn, is_incomplete)
 
+    def _joined(self) -> Position:
+        return Position(*(np.concatenate(values, axis=1) for values in zip(*self._kept, strict=True)))
+
     def _extend(self, chains: Gibbs) -> bool:
         """Add draws, in parts so that Ctrl-C keeps most of them. Return whether it came."""
-        settings = self.task.settings
-        if sum(part.states.shape[1] for part in self._kept) > settings.draws:
-            self._kept = [Position(*(np.concatenate(v, axis=1)[:, 1::2] for v in zip(*self._kept, strict=True)))]
+        progress = self.task.settings.progress
+        if sum(part.states.shape[1] for part in self._kept) > self._length:
+            self._kept = [Position(*(values[:, 1::2] for values in self._joined()))]
             self._thinning *= 2
-        wait = effort.Wait(settings.draws, settings.progress)
-        with stage("Sampling", settings.progress, settings.draws) as report:
+        wait = effort.Wait(self._length, progress)
+        with stage("Sampling", progress, self._length) as report:
             try:
-                for done in range(0, settings.draws, _LEAST_KEPT):
-                    self._kept.append(chains.run(min(_LEAST_KEPT, settings.draws - done), self._thinning))
-                    report(done, f"{done:,} of {settings.draws:,} draws")
+                for done in range(0, self._length, _LEAST_KEPT):
+                    self._kept.append(chains.run(min(_LEAST_KEPT, self._length - done), self._thinning))
+                    report(done, f"{done / self._length:.0%}")
                     wait.update(done + _LEAST_KEPT)
             except KeyboardInterrupt:
                 if not self._kept:
@@ -107,7 +120,7 @@ class _Lengthening(Route):
         if settings.draws * settings.chains < ADDITIVE.least_draws_to_mix or not self.task.mixes_badly(sample):
             return None
         sweeps = self._thinning * sum(part.states.shape[1] for part in self._kept)
-        if sweeps < ADDITIVE.most_thinning * settings.draws and sweeps * self._chains.cost < ADDITIVE.lengthening_us:
+        if sweeps < ADDITIVE.most_thinning * self._length and sweeps * self._chains.cost < ADDITIVE.lengthening_us:
             return "The ESS was too low, so the chains ran for as long again."
         self._has_failed = self.task.has_fallback
         return "The ESS stayed too low." if self._has_failed else None

@@ -35,7 +35,7 @@ _PAIRS_IN_A_ROUND = 6  # After so many, the noise and the other amplitudes have 
 _SHORTLIST = 24  # pairs whose gain is computed exactly
 _MOST_PAIRED_LEVELS = 10
 _PAIR_ROWS = 50_000  # These judge the pairs of a larger table.
-_ROWS_FOR_A_KNOT = 5
+_ROWS_FOR_A_KNOT = 10
 _AMPLITUDE_LEVELS = (np.arange(60) + 0.5) / 60  # quantiles of a prior, over which a gain is averaged
 
 

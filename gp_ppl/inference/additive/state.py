@@ -79,6 +79,11 @@ class Layout:
     def has_large_blocks(self) -> bool:
         return any(scaled.is_large for scaled in self.scaled)
 
+    @property
+    def has_coupled_parts(self) -> bool:
+        """Whether a surrogate's curvature may join one GP to another, or to the likelihood's hyperparameters."""
+        return len(self.parts) + len(self.own_prior) > 1 and not self.has_large_blocks
+
     def typical_amplitudes(self) -> Floats:
         return np.array([prior_of(scaled.amplitude).typical[0] for scaled in self.scaled])
 
@@ -92,7 +97,7 @@ class Layout:
         thetas = [np.tile(group.fixed_theta(), (len(states), 1)) for group in self.specification.hyperparameters]
         for scaled, values in zip(self.scaled, amplitudes.T, strict=True):
             thetas[scaled.gp][:, scaled.block.amplitude] = values
-        own = self.own_prior.thetas(states[:, self.own])
+        own = self.own_prior.evaluate_each(states[:, self.own])[0]
         if self.specification.conjugate:
             thetas[0][:, -1:] = own
         else:

@@ -49,25 +49,37 @@ def laplace_mode(likelihood: Likelihood, rng: np.random.Generator) -> Mode:
 def warm_start(likelihood: Likelihood, rng: np.random.Generator) -> WarmStart:
     """Fit the surrogate to its own draws in rounds. Where those are far off, exact chains give the draws."""
     mode = laplace_mode(likelihood, rng)
-    surrogate = Surrogate.fitted(likelihood, mode.state[None])
+    states = mode.state[None]
     position = _repeated(mode)
     best: WarmStart | None = None
-    for rounds_left in reversed(range(ADDITIVE.surrogate_rounds)):
-        chains = Gibbs(surrogate, position, rng)
-        states = chains.run(_SETTLING_SWEEPS + _ROUND_DRAWS).states[:, _SETTLING_SWEEPS:].reshape(-1, len(mode.state))
-        error = remainder_sd(likelihood, surrogate, states)
-        if error > ADDITIVE.hopeless_nats:
-            chains = adapted(Metropolised(surrogate, likelihood, position, rng))
-            states = chains.run(_ROUND_DRAWS).flat().states
-        position = chains.position
+    for _ in range(ADDITIVE.surrogate_rounds):
+        tried, drawn = _tried(likelihood, Surrogate.fitted(likelihood, states), position, rng)
+        if tried.error > ADDITIVE.hopeless_nats and likelihood.layout.has_coupled_parts:
+            cautious = _tried(likelihood, Surrogate.fitted(likelihood, states, is_cautious=True), position, rng)
+            tried, drawn = min((tried, drawn), cautious, key=lambda trial: trial[0].error)
+        if tried.error > ADDITIVE.hopeless_nats:
+            chains = adapted(Metropolised(tried.surrogate, likelihood, position, rng))
+            drawn = chains.run(_ROUND_DRAWS).flat().states
+            tried = tried._replace(position=chains.position)
+        states = drawn
+        position = tried.position
         # Exact draws give a better surrogate in every round, whatever its own rare wild draws make of the error.
-        if best is None or error < best.error or best.error > ADDITIVE.hopeless_nats:
-            best = WarmStart(surrogate, position, error)
-        if error <= TOLERANCES.spread_nats or not rounds_left:
+        if best is None or tried.error < best.error or best.error > ADDITIVE.hopeless_nats:
+            best = tried
+        if tried.error <= TOLERANCES.spread_nats:
             break
-        surrogate = Surrogate.fitted(likelihood, states)
     assert best is not None
     return best
+
+
+def _tried(
+    likelihood: Likelihood, surrogate: Surrogate, start: Position, rng: np.random.Generator
+) -> tuple[WarmStart, Floats]:
+    """Return a surrogate with its error, and the (draws, size) states at which that was measured."""
+    chains = Gibbs(surrogate, start, rng)
+    chains.run(_SETTLING_SWEEPS)
+    states = chains.run(_ROUND_DRAWS).flat().states
+    return WarmStart(surrogate, chains.position, remainder_sd(likelihood, surrogate, states)), states
 
 
 def remainders(likelihood: Likelihood, surrogate: Surrogate, states: Floats) -> Floats:
