@@ -213,7 +213,7 @@ class AdditiveBudget:
     # The chains start from the last round of the surrogate, and so need few sweeps more.
     burn_in: int = 15
     # Chains that mix slowly run up to this many times as long, while each further run takes no more than a minute.
-    most_thinning: int = 16
+    most_thinning: int = 8
     lengthening_us: float = 6e7
     least_draws_to_mix: int = 2000  # Fewer cannot be expected to pass the limits on R-hat and the ESS.
     # NUTS takes over from chains that do not mix, up to so many rows, or weights under normal noise.

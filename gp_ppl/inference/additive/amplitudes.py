@@ -45,10 +45,10 @@ class Grid:
     """
 
     def __init__(self, amplitude: Hyperparameter, curvatures: Floats) -> None:
+        self._fine: tuple[Floats, Floats] | None = None  # the prior's log density in the log of the amplitude
         if not amplitude.free:
             self.amplitudes = prior_of(amplitude).typical
             self.log_masses = np.zeros(1)
-            self._edges = np.repeat(self.amplitudes, 2)
             return
         z, amplitudes, log_prior = _fine_grid(amplitude)
         step = z[1] - z[0]
@@ -61,9 +61,19 @@ class Grid:
         self.amplitudes = np.exp(np.interp(marks[1::2], z, np.log(amplitudes)))
         self.log_masses = np.interp(marks[1::2], z, log_prior) + np.log(np.diff(marks[::2]))
         self._edges = np.exp(np.interp(marks[::2], z, np.log(amplitudes)))
+        log_amplitudes = np.log(amplitudes)
+        self._fine = log_amplitudes, log_prior - np.log(np.gradient(log_amplitudes, step))
+
+    def scaled_log_masses(self, units: Floats) -> Floats:
+        """Return (chains, cells) log prior masses, for a grid that each chain measures in its own unit."""
+        assert self._fine is not None
+        places = np.log(self.amplitudes) + np.log(units)[:, None]
+        return np.interp(places, *self._fine, left=-np.inf, right=-np.inf) + np.log(np.diff(np.log(self._edges)))
 
     def within_cells(self, amplitudes: Floats, rng: np.random.Generator) -> Floats:
         """Return each amplitude moved to a random place in its cell, so that draws do not repeat."""
+        if len(self.amplitudes) == 1:
+            return amplitudes
         cells = np.searchsorted(self._edges[1:-1], amplitudes)
         return self._edges[cells] * (self._edges[cells + 1] / self._edges[cells]) ** rng.uniform(size=cells.shape)
 
@@ -102,25 +112,33 @@ class AmplitudeStep:
         self._moves = _transposed(directions)
         self._coupling = coupling
         signal = np.outer(curvatures, grid.amplitudes**2)
-        self._log_constants = grid.log_masses - 0.5 * np.log1p(signal).sum(axis=0)
+        self._log_determinants = -0.5 * np.log1p(signal).sum(axis=0)
         self._log_normalisers = grid.log_masses - len(curvatures) * np.log(grid.amplitudes)
         self._half_precisions = 0.5 / grid.amplitudes**2
         self._half_variances = 0.5 * grid.amplitudes**2 / (1 + signal)
 
-    def __call__(self, states: Floats, amplitudes: Floats, rng: np.random.Generator) -> Floats:
+    def __call__(
+        self, states: Floats, amplitudes: Floats, rng: np.random.Generator, units: Floats | None = None
+    ) -> Floats:
         """Return a new amplitude for each chain, and move the `states` in place.
 
         Each weight keeps its place in its conditional distribution. The step is then reversible, and changes the
-        remainder so little that it is a good Metropolis proposal.
+        remainder so little that it is a good Metropolis proposal. `units` holds each chain's noise, as a multiple of
+        the surrogate's.
         """
+        if len(self.grid.amplitudes) == 1:
+            return amplitudes
+        log_masses = self.grid.log_masses if units is None else self.grid.scaled_log_masses(units)
+        unit = 1.0 if units is None else units[:, None]
         rotated = (self._unrotation @ states[:, self.span].T).T
         pull = self._slope - (self._coupling @ states.T).T + self.curvatures * rotated
-        drawn = self.grid.amplitudes[_drawn(self._log_constants + pull**2 @ self._half_variances, rng)]
-        before = 1 / (self.curvatures + amplitudes[:, None] ** -2)
-        after = 1 / (self.curvatures + drawn[:, None] ** -2)
+        log_likelihoods = self._log_determinants + (pull / unit) ** 2 @ self._half_variances
+        drawn = self.grid.amplitudes[_drawn(log_masses + log_likelihoods, rng)][:, None]
+        before = 1 / (self.curvatures + (amplitudes[:, None] / unit) ** -2)
+        after = 1 / (self.curvatures + drawn**-2)
         moved = after * pull + np.sqrt(after / before) * (rotated - before * pull)
         states += (self._moves @ (moved - rotated).T).T
-        return drawn
+        return (drawn * unit)[:, 0]
 
     def given_weights(self, states: Floats, rng: np.random.Generator) -> Floats:
         """Return a new amplitude for each chain, drawn given its weights. This is exact under any likelihood."""

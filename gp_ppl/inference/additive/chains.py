@@ -46,6 +46,10 @@ class Gibbs:
         )
         return steps + len(self.states) * sum(group.cost for group in self.surrogate.groups)
 
+    def grid_units(self, states: Floats) -> Floats:
+        """Return for each state what its amplitudes are multiples of on their grids."""
+        return np.ones(states.shape[:-1])
+
     def sweep(self) -> None:
         for place, step in enumerate(self.surrogate.steps):
             self.amplitudes[:, place] = step(self.states, self.amplitudes[:, place], self.rng)

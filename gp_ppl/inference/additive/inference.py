@@ -13,7 +13,8 @@ from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.additive.likelihood import RowLikelihood, likelihood_of
-from gp_ppl.inference.additive.routes import Corrected, Task, Weighted
+from gp_ppl.inference.additive.normal import has_exact_surrogate
+from gp_ppl.inference.additive.routes import Corrected, Exact, Task, Weighted
 from gp_ppl.inference.additive.state import Layout
 from gp_ppl.inference.additive.warmup import warm_start
 from gp_ppl.inference.base import Inference
@@ -38,6 +39,8 @@ class _Weights(Problem):
     task: Task
 
     def routes(self) -> list[Route]:
+        if has_exact_surrogate(self.task.likelihood):
+            return [Exact(self.task)]
         return [Weighted(self.task), Corrected(self.task)]
 
 

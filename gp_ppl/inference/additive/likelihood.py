@@ -22,6 +22,7 @@ _DRAWS = 32
 _ROWS = 4096
 _THREADED_CELLS = 200_000  # Fewer draws times rows do not repay starting threads.
 _CELL_US = 0.05  # for a log density and its derivative
+_ROUNDING = 1e-12  # of yᵀy, below which a sum of squared residuals cannot be told from the statistics
 _STEP = 1e-4  # of a forward difference, in the sds that one row leaves
 
 
@@ -82,30 +83,36 @@ class NormalLikelihood(Likelihood):
         gram, self._projection, self._energy, _ = unit_statistics(solver.features, solver.observations)
         self._sparse_gram = sparse.csr_array(gram)
         self._gram = self._sparse_gram if layout.has_large_blocks else self._sparse_gram.toarray()
-        self._rows = solver.observations.total_rows
+        self.rows = solver.observations.total_rows
 
     @property
     def cost(self) -> float:
         return 10 + self._sparse_gram.nnz / 2000
 
-    def _misfits(self, states: Floats) -> tuple[Floats, Floats]:
+    def misfits(self, states: Floats) -> tuple[Floats, Floats]:
         """Return the sums of squared residuals, and Φ times the residuals."""
         weights = states[:, self.layout.parts[0]]
         pulled = self._projection - weights @ self._gram
-        return np.maximum(self._energy - np.sum(weights * (self._projection + pulled), axis=1), 0.0), pulled
+        misfits = self._energy - np.sum(weights * (self._projection + pulled), axis=1)
+        return np.maximum(misfits, _ROUNDING * self._energy), pulled
+
+    def noise(self, states: Floats) -> Floats:
+        return self._own(states)[0][:, 0]
+
+    def log_density(self, misfits: Floats, noise: Floats) -> Floats:
+        return -0.5 * (misfits / noise**2 + self.rows * (2 * np.log(noise) + LOG_2PI))
 
     def _of_data(self, states: Floats, parameters: Floats, with_gradient: bool) -> tuple[Floats, Floats, Floats]:
-        misfits, pulled = self._misfits(states)
-        variances = parameters[:, 0] ** 2
-        values = -0.5 * (misfits / variances + self._rows * (np.log(variances) + LOG_2PI))
-        return values, pulled / variances[:, None], (misfits / variances - self._rows)[:, None]
+        misfits, pulled = self.misfits(states)
+        by_noise = misfits[:, None] / parameters**2 - self.rows
+        return self.log_density(misfits, parameters[:, 0]), pulled / parameters**2, by_noise
 
     def _data_curvature(self, states: Floats, is_cautious: bool) -> Sparse:
         noise, _, _, stretch = self._own(states)
         gram = self._sparse_gram * np.mean(noise**-2)
         if not stretch.size:
             return gram
-        misfits, pulled = self._misfits(states)
+        misfits, pulled = self.misfits(states)
         cross = np.mean(2 * pulled * stretch / noise**2, axis=0, keepdims=True) * (not is_cautious)
         corner = 2 * np.mean(misfits[:, None] * (stretch / noise) ** 2, axis=0, keepdims=True)
         return sparse.block_array(

@@ -1,4 +1,4 @@
-"""The two ways to draws of an additive model: the surrogate's with weights, or exact chains."""
+"""The ways to draws of an additive model: plain Gibbs sampling, the surrogate's with weights, or Metropolis."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.inference import effort, nuts
 from gp_ppl.inference.additive.chains import Gibbs, Metropolised, Position
 from gp_ppl.inference.additive.likelihood import Likelihood
+from gp_ppl.inference.additive.normal import NormalGibbs
 from gp_ppl.inference.additive.warmup import WarmStart, adapted, remainder_sd, remainders
 from gp_ppl.inference.driver import GiveWay, Route, Sample, Step
 from gp_ppl.planning.prepare import Prepared
@@ -24,7 +25,7 @@ _LEAST_KEPT = 10  # draws of an interrupted run
 
 @dataclass(frozen=True)
 class Task:
-    """What both routes need."""
+    """What every route needs."""
 
     likelihood: Likelihood
     start: WarmStart
@@ -71,7 +72,8 @@ class _Lengthening(Route):
         shape = settings.chains, self._runs * runs.states.shape[1]
         drawn = Position(*(values.reshape(*shape, values.shape[-1]) for values in runs))
         steps = self._chains.surrogate.steps
-        if not all(step.grid.reaches(drawn.amplitudes[..., place]) for place, step in enumerate(steps)):
+        units = self._chains.grid_units(drawn.states)
+        if not all(step.grid.reaches(drawn.amplitudes[..., place] / units) for place, step in enumerate(steps)):
             return GiveWay("An amplitude lies too far outside its prior for a grid.")
         return self._sample(drawn, is_incomplete)
 
@@ -97,7 +99,7 @@ class _Lengthening(Route):
                 return True
         return False
 
-    def _as_sample(self, drawn: Position, log_weights: Floats | None, is_incomplete: bool, sentence: str) -> Sample:
+    def _as_sample(self, drawn: Position, log_weights: Floats | None, is_incomplete: bool, *sentences: str) -> Sample:
         """Return as many draws as were asked for, evenly or by their (chains, draws) weights."""
         assert self._chains is not None
         rng = self.task.rng
@@ -108,11 +110,12 @@ class _Lengthening(Route):
         else:
             kept = np.array([Weights(logs).resample(count, rng) for logs in log_weights])
         states, amplitudes = (np.take_along_axis(values, kept[..., None], axis=1) for values in drawn)
+        units = self._chains.grid_units(states)
         for place, step in enumerate(self._chains.surrogate.steps):
-            amplitudes[..., place] = step.grid.within_cells(amplitudes[..., place], rng)
+            amplitudes[..., place] = units * step.grid.within_cells(amplitudes[..., place] / units, rng)
         chains = nuts.Chains(states, {"diverging": np.zeros(kept.shape, dtype=bool)}, is_incomplete)
         thetas = self.task.likelihood.layout.thetas(*Position(states, amplitudes).flat())
-        return Sample(chains, thetas, sampler="gibbs", shortcuts=(sentence,))
+        return Sample(chains, thetas, sampler="gibbs", shortcuts=sentences)
 
     def learn(self, sample: Sample) -> str | None:
         assert self._chains is not None
@@ -124,6 +127,16 @@ class _Lengthening(Route):
             return "The ESS was too low, so the chains ran for as long again."
         self._has_failed = self.task.has_fallback
         return "The ESS stayed too low." if self._has_failed else None
+
+
+class Exact(_Lengthening):
+    """Gibbs sampling under normal noise."""
+
+    def _new_chains(self, start: Position) -> Gibbs:
+        return NormalGibbs(self.task.likelihood, start, self.task.rng)
+
+    def _sample(self, drawn: Position, is_incomplete: bool) -> Step:
+        return self._as_sample(drawn, None, is_incomplete)
 
 
 class Weighted(_Lengthening):

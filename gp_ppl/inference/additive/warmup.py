@@ -9,6 +9,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.inference.additive.chains import Gibbs, Metropolised, Position
 from gp_ppl.inference.additive.conditional import Conditional
 from gp_ppl.inference.additive.likelihood import Likelihood, NormalLikelihood
+from gp_ppl.inference.additive.normal import NormalGibbs, has_exact_surrogate
 from gp_ppl.inference.additive.state import Layout
 from gp_ppl.inference.additive.surrogate import Surrogate
 from gp_ppl.policy import ADDITIVE, TOLERANCES
@@ -37,6 +38,10 @@ class WarmStart(NamedTuple):
 
 def laplace_mode(likelihood: Likelihood, rng: np.random.Generator) -> Mode:
     """Alternate between the best weights for given amplitudes, and the amplitudes that their surrogate favours."""
+    if has_exact_surrogate(likelihood):  # The joint mode would take too little noise, where the weights are many.
+        start = _normal_start(likelihood, rng)
+        amplitudes = np.median(start.position.amplitudes, axis=0)
+        return Mode(_solved(start.surrogate, start.surrogate.centre, amplitudes), amplitudes)
     amplitudes = likelihood.layout.typical_amplitudes()
     mode = _climbed(likelihood, Mode(_first_state(likelihood, amplitudes), amplitudes))
     for _ in range(2 if len(amplitudes) else 0):
@@ -48,6 +53,8 @@ def laplace_mode(likelihood: Likelihood, rng: np.random.Generator) -> Mode:
 
 def warm_start(likelihood: Likelihood, rng: np.random.Generator) -> WarmStart:
     """Fit the surrogate to its own draws in rounds. Where those are far off, exact chains give the draws."""
+    if has_exact_surrogate(likelihood):
+        return _normal_start(likelihood, rng)
     mode = laplace_mode(likelihood, rng)
     states = mode.state[None]
     position = _repeated(mode)
@@ -70,6 +77,16 @@ def warm_start(likelihood: Likelihood, rng: np.random.Generator) -> WarmStart:
             break
     assert best is not None
     return best
+
+
+def _normal_start(likelihood: Likelihood, rng: np.random.Generator) -> WarmStart:
+    """Run Gibbs sampling in rounds, each with the grids for the noise that the one before has reached."""
+    amplitudes = likelihood.layout.typical_amplitudes()
+    chains = NormalGibbs(likelihood, _repeated(Mode(_first_state(likelihood, amplitudes), amplitudes)), rng)
+    for _ in range(ADDITIVE.surrogate_rounds):
+        chains.run(_SETTLING_SWEEPS // 2)
+        chains = NormalGibbs(likelihood, chains.position, rng)
+    return WarmStart(chains.surrogate, chains.position, 0.0)
 
 
 def _tried(
