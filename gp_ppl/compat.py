@@ -30,6 +30,8 @@ ELPDData: TypeAlias = Any
 _ARVIZ_1 = not version("arviz").startswith("0.")
 # The name of the method by which an Op gives its vector-Jacobian product.
 PULLBACK = "L_op" if version("pytensor").startswith("2.") else "pullback"
+# The argument of `pm.sample` that passes options on to another library's NUTS.
+NUTS_OPTIONS = "nuts_sampler_kwargs" if version("pymc").startswith("5.") else "nuts"
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_size_t] * 5)
 
 

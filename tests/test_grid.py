@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from pymc_oracle import check_plain_model
 from scipy import special, stats
 
 import gp_ppl as gp
@@ -250,6 +251,7 @@ def test_routes_to_the_same_number_agree(case, fit, tmp_path):
     check_scores(fit, case)
     check_rankings(fit, case)
     check_copies_and_the_command(fit, new, case, tmp_path)
+    check_plain_model(fit.model)
     assert fit.plot().axes and gp.plots.calibration(fit).axes
     pyplot.close("all")
 

@@ -1,28 +1,22 @@
 """Sampling `Model.pymc` after the user has added to it."""
 
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pytensor.tensor import TensorVariable
 
-from gp_ppl import compat
+from gp_ppl.api.pymc_draws import Collector, Values, by_pymc, with_long_warm_up
 from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed, new_run
-from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.driver import Problem, Route, Sample, Step, drive
-from gp_ppl.inference.latent import LatentInference, nugget
 from gp_ppl.inference.tuning import TunedNuts
 from gp_ppl.native.threads import single_blas_thread
-from gp_ppl.planning.modes import Objective, posterior_cloud
+from gp_ppl.planning.modes import Objective
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.posterior import evidence
-from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import mixing_problems
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.progress import stage
@@ -30,10 +24,7 @@ from gp_ppl.pymc_bridge import evaluation
 from gp_ppl.pymc_bridge.builder import Built
 from gp_ppl.pymc_bridge.edits import Edits, Snapshot, refusals
 from gp_ppl.solvers.base import Solver, require_storable
-from gp_ppl.solvers.observations import Observations
 
-Values = dict[TensorVariable, Floats]  # with the draws of all chains along the first axis
-_TUNE = 500  # in place of the default, which relies on a known mode and curvature
 _START_SD = 0.3  # of the chains around the initial point, in unconstrained coordinates
 _MOST_WHITENED = 50
 _CHECKED_ELEMENTS = 12
@@ -139,27 +130,18 @@ class EditedModel:
             raise InputError("Nothing in Model.pymc is free, so the added terms change nothing. Free a hyperparameter.")
         if latents:
             require_storable(len(specification.data), settings.chains * settings.draws, "Lower draws.")
-        if settings.tune == nuts.DEFAULT_TUNE:
-            settings = replace(settings, tune=_TUNE)
-        run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
+        settings = with_long_warm_up(settings, run)
         run.refusals["evidence"] = (
             "The evidence of an edited Model.pymc needs normal noise, continuous variables in their own transforms, "
             f"no interchangeable terms, and {evidence.LEAST_DRAWS} draws a chain. Compare by LOO instead."
         )
-        values, statistics = (self._by_pymc if model.discrete_value_vars else self._by_nuts)(edits, settings, run)
-        shape = statistics["diverging"].shape
+        if model.discrete_value_vars:  # These need PyMC's Gibbs and Metropolis steps.
+            values, statistics = by_pymc(model, settings, run, cores=1)
+        else:
+            values, statistics = self._by_nuts(edits, settings, run)
         with stage("Collecting the draws", settings.progress):
-            found = evaluation.at_draws([*self.built.thetas, *latents], values, shape[0] * shape[1])
-            thetas = found[: len(self.built.thetas)]
-            functions = found[len(self.built.thetas) :]
-            approximations = [self._approximation(g, theta) for g, theta in enumerate(thetas[:-1])]
-        solvers = list(self.solvers)
-        for g, f in enumerate(functions):
-            held = solvers[g].observations
-            weights = values[model[f"{latents[g].name}_weights"]].shape[1]
-            solvers[g] = solvers[g].on(Observations(held.design, held.y, nugget(f, weights)))
-        thetas, functions = ([a.reshape(*shape, a.shape[1]) for a in group] for group in (thetas, functions))
-        return Draws(specification, solvers, approximations, thetas, run, functions, statistics), values
+            collector = Collector(self.built, self.planner, self.solvers, self.fitted)
+            return collector.draws(values, statistics, run), values
 
     def _by_nuts(self, edits: Edits, settings: nuts.Settings, run: Run) -> tuple[Values, dict[str, Floats]]:
         model = self.built.model
@@ -186,42 +168,3 @@ class EditedModel:
             run.evidence = found._replace(is_bound=self.solvers[0].is_bound)
             del run.refusals["evidence"]
         return density.constrained(points.reshape(-1, size)), chains.statistics
-
-    def _by_pymc(self, edits: Edits, settings: nuts.Settings, run: Run) -> tuple[Values, dict[str, Floats]]:
-        """Discrete variables need PyMC's Gibbs and Metropolis steps."""
-        model = self.built.model
-        began = time.perf_counter()
-        trace = pm.sample(
-            settings.draws,
-            tune=settings.tune,
-            chains=settings.chains,
-            cores=1,
-            random_seed=run.seed,
-            progressbar=settings.progress,
-            compute_convergence_checks=False,
-            model=model,
-            **({"target_accept": settings.target_accept or 0.9} if model.continuous_value_vars else {}),
-        )
-        groups = compat.groups_of(trace)
-        run.seconds = time.perf_counter() - began
-        shape = groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]
-        run.incomplete = shape != (settings.chains, settings.draws)
-        arrays = {variable: groups["posterior"][variable.name].to_numpy() for variable in model.free_RVs}
-        found = {str(k): v.to_numpy() for k, v in groups["sample_stats"].items() if k in ("diverging", "energy", "lp")}
-        values = {variable: array.reshape(-1, *array.shape[2:]) for variable, array in arrays.items()}
-        return values, {"diverging": np.zeros(shape, bool)} | found
-
-    def _approximation(self, g: int, thetas: Floats) -> Approximation:
-        """It was planned for the model as built, and the edits may have moved the posterior."""
-        if isinstance(self.planner, LatentInference):
-            prepared: Prepared = self.planner.latent_plan.gps[g]
-        else:
-            assert isinstance(self.planner, ConjugateInference)
-            prepared = self.planner.prepared
-        if self.fitted is not None and type(self.solvers[g]) is not type(prepared.plan.solver):
-            # That fit fell back on an exact method.
-            return replace(self.fitted.approximations[g], sampler="nuts", shortcuts=[], emulator_error=None)
-        solver = self.solvers[g].on(prepared.regression.observations)
-        cloud = posterior_cloud(thetas, prepared.regression.prior.slots, prepared.modes[0])
-        measured = replace(prepared, plan=replace(prepared.plan, solver=solver)).measured(cloud)
-        return replace(measured.approximation(), sampler="nuts")

@@ -101,6 +101,27 @@ class Model:
         """The same model as an ordinary `pm.Model`. `sample` takes in whatever you add to it."""
         return self._view.model
 
+    def to_pymc(self) -> "pm.Model":
+        """Write the same model from PyMC's and PyTensor's own parts alone, for any sampler, Hessians and JAX.
+
+        It has our priors and names, and the basis or inducing points that we chose. For a method that those parts
+        cannot express, it is the exact GP up to 2,500 rows, with a warning.
+
+        Returns
+        -------
+        pm.Model
+            A new one at each call. What you add to it does not change this model.
+
+        Examples
+        --------
+        >>> nile = gp.example_data("nile")
+        >>> gp.build(nile["year"], nile["volume"], "matern32").to_pymc().free_RVs
+        [lengthscale, amplitude, noise]
+        """
+        from gp_ppl.api.plain_model import PlainModel
+
+        return PlainModel(self._unedited("to_pymc"), self._fitted).model
+
     def log_marginal_likelihood(self, **values: Setting) -> float:
         """Compute log p(y | hyperparameters). For VFE and SVGP it is the lower bound.
 
@@ -143,9 +164,10 @@ class Model:
             How many chains run at once.
         target_accept : float, optional
             NUTS's target. Without it, a run that diverges or mixes badly is repeated with smaller steps.
-        sampler : {"auto", "nuts"}
+        sampler : {"auto", "nuts", "pymc", "numpyro"}
             "auto" takes checked shortcuts where they save time: it runs NUTS on an emulator of the posterior, and
-            integrates other likelihoods out by expectation propagation. "nuts" takes neither.
+            integrates other likelihoods out by expectation propagation. "nuts" takes neither. "pymc" and "numpyro"
+            run that library's NUTS on the model of `to_pymc`, which is slower, and independent of our solvers.
         executor : Executor or dask.distributed.Client, optional
             Computes the exact values that train and check the emulator. By default this machine's cores do.
 
@@ -165,6 +187,12 @@ class Model:
         formulas = self._inference.specification.statement.formulas
         if formulas is not None and formulas.has_chosen_terms:
             announce(self._inference.specification.terms_text, progress)
+        if settings.sampler in nuts.OTHER_SAMPLERS:
+            from gp_ppl.api.plain_model import PlainModel, require_installed
+
+            require_installed(settings.sampler)
+            plain = PlainModel(self._unedited(f'sampler="{settings.sampler}"'), self._fitted)
+            return self._checked_fit(plain.sample(settings, seed))
         return self._checked_fit((self._view if self._is_edited else self._inference).sample(settings, seed))
 
     def optimize(

@@ -118,7 +118,9 @@ def _model_options(command: argparse.ArgumentParser, takes_formula: bool = True)
     add("--chains", type=int, help="default 4")
     add("--cores", type=int, help="default: all")
     add("--target-accept", type=float, help="default: raised until there are no divergences")
-    add("--sampler", choices=["auto", "nuts"], help="nuts forces plain NUTS on the exact density (default auto)")
+    add(
+        "--sampler", choices=["auto", "nuts", "pymc", "numpyro"], help="any but auto forces plain NUTS: ours, or theirs"
+    )
     add("--seed", type=int, help="repeats a run")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
     add = command.add_argument_group("output").add_argument

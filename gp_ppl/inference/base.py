@@ -38,7 +38,8 @@ def new_run(kind: str, seed: Seed) -> Run:
     return Run(kind, checked_seed(seed), versions={name: installed(name) for name in _RECORDED})
 
 
-def _with_doubts(draws: Draws) -> Draws:
+def with_doubts(draws: Draws) -> Draws:
+    """Return the draws, with a problem for each thing about them that is implausible."""
     draws.run.problems += [problem for problem in implausibilities(draws) if problem not in draws.run.problems]
     return draws
 
@@ -63,7 +64,7 @@ class Inference(ABC):
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
             self.announce_outlook(settings)
-            return _with_doubts(self.sample_as(settings, run))
+            return with_doubts(self.sample_as(settings, run))
 
     @property
     def general(self) -> "Inference":
@@ -76,7 +77,7 @@ class Inference(ABC):
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:
         """`kind` is "likelihood" or "map"."""
         with single_blas_thread():
-            draws = _with_doubts(self._optimise(restarts, new_run(kind, seed), progress))
+            draws = with_doubts(self._optimise(restarts, new_run(kind, seed), progress))
         for optimum in draws.run.optima:
             optimum["log_marginal_likelihood"] = self._in_user_units(optimum["log_marginal_likelihood"])
         return draws

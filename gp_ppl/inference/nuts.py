@@ -26,6 +26,8 @@ _STATISTICS = {
     "reached_max_treedepth": "maxdepth_reached",
     "acceptance_rate": "mean_tree_accept",
 }
+OTHER_SAMPLERS = {"pymc": "PyMC", "numpyro": "NumPyro"}  # They run on the model of `Model.to_pymc`.
+SAMPLERS = ("auto", "nuts", *OTHER_SAMPLERS)
 DEFAULT_TUNE = 200  # short, because the chains start whitened and near the mode
 _LEAST_KEPT = 10  # draws of an interrupted chain
 
@@ -45,8 +47,8 @@ class Settings:
         object.__setattr__(self, "chains", whole_number("chains", self.chains, 1, limits.CHAINS))
         for name in ("draws", "tune"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, limits.DRAWS // self.chains))
-        if self.sampler not in ("auto", "nuts"):
-            raise unknown_name("sampler", self.sampler, ["auto", "nuts"])
+        if self.sampler not in SAMPLERS:
+            raise unknown_name("sampler", self.sampler, SAMPLERS)
         object.__setattr__(self, "executor", checked_executor(self.executor))
         if self.cores is not None:
             whole_number("cores", self.cores, 1)

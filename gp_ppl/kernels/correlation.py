@@ -52,17 +52,17 @@ class CovarianceMatrix:
         self.sds = tuple(register.add(f"{context.prefix}sd", "amplitude", sd, default, labels))
         self.rank = rank if rank is not None and rank < size - 1 and correlation is None else None
         columns = self.rank or size - 1
-        self._cells = [(i, j) for j in range(columns) for i in range(j + (self.rank is None), size)]
+        self.cells = [(i, j) for j in range(columns) for i in range(j + (self.rank is None), size)]
         self.partials: tuple[int, ...] = ()
         if size == 1:
             return
 
         def prior(cell: int) -> Prior:
-            shape = 1.0 if self.rank else 1 + (size - 2 - self._cells[cell][1]) / 2
+            shape = 1.0 if self.rank else 1 + (size - 2 - self.cells[cell][1]) / 2
             return Prior("Beta", alpha=shape, beta=shape)
 
         fixed = None if correlation is None else self._partials_of(correlation)
-        names = [f"{labels[j]}, {labels[i]}" for i, j in self._cells]
+        names = [f"{labels[j]}, {labels[i]}" for i, j in self.cells]
         name = f"{context.prefix}partial_correlation"
         self.partials = tuple(
             register.add(name, "shape", fixed, prior, names, support=_UNIT, hidden=True, is_jacobian=True)
@@ -81,11 +81,11 @@ class CovarianceMatrix:
             root = np.linalg.cholesky(matrix + matrix.T + np.eye(size))
         except np.linalg.LinAlgError:
             raise InputError("These correlations cannot all hold at once. Bring them closer to 0.") from None
-        return [float(1 + root[i, j] / np.linalg.norm(root[i, j:])) / 2 for i, j in self._cells]
+        return [float(1 + root[i, j] / np.linalg.norm(root[i, j:])) / 2 for i, j in self.cells]
 
     def correlations(self, theta: Floats) -> Floats:
         """For θ along the last axis, a matrix in the last two."""
-        size, (rows, columns) = len(self.labels), np.array(self._cells, dtype=int).reshape(-1, 2).T
+        size, (rows, columns) = len(self.labels), np.array(self.cells, dtype=int).reshape(-1, 2).T
         shares = theta[..., list(self.partials)]
         partials = np.zeros((*theta.shape[:-1], size, self.rank or size))
         # A positive diagonal fixes the sign of each shared column.

@@ -26,7 +26,7 @@ class Formula(Factor):
     ) -> None:
         columns = tuple(context.columns)
         super().__init__(columns if spectrum else context.rows_as_given(), columns, family)
-        self.named_slots, self._covariance, self._spectrum, self.smoothness = slots, covariance, spectrum, smoothness
+        self.named_slots, self.covariance, self.spectrum, self.smoothness = slots, covariance, spectrum, smoothness
         self.expansion = Expansion.SINES if spectrum else None
         self.shapes = tuple(int(slot) for group in slots.values() for slot in np.atleast_1d(group))
         logged = context.hyperparameters.logged()
@@ -35,7 +35,7 @@ class Formula(Factor):
 
     @property
     def identity(self) -> Hashable:
-        return self.family, self.columns, getattr(self._covariance, "__func__", self._covariance)
+        return self.family, self.columns, getattr(self.covariance, "__func__", self.covariance)
 
     def step_size(self, theta: Floats, slot: int) -> float:
         return self._steps[slot]
@@ -47,7 +47,7 @@ class Formula(Factor):
         left, right = (np.moveaxis(side, 0, -1) for side in pairs.sides())
         out, named = np.empty(np.broadcast_shapes(left.shape, right.shape)[:-1]), self.named(theta)
         for chunk in chunks(len(out), _CHUNK_VALUES * len(out) // max(out.size * len(self.rows), 1)):
-            found = self._covariance(left[chunk], right[chunk] if pairs.paired else right, **named)
+            found = self.covariance(left[chunk], right[chunk] if pairs.paired else right, **named)
             if np.shape(found) != out[chunk].shape:
                 raise InputError(
                     f"The covariance of {self.family} returned shape {np.shape(found)} for pairs of shape "
@@ -57,5 +57,5 @@ class Formula(Factor):
         return out
 
     def log_spectral_density(self, theta: Floats, frequencies: Floats) -> Floats:
-        assert self._spectrum is not None
-        return np.log(np.maximum(self._spectrum(frequencies.T, **self.named(theta)), np.finfo(float).tiny))
+        assert self.spectrum is not None
+        return np.log(np.maximum(self.spectrum(frequencies.T, **self.named(theta)), np.finfo(float).tiny))

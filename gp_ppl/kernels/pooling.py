@@ -58,7 +58,7 @@ class Pooled(Factor):
     ) -> None:
         rows = (column, *dict.fromkeys(row for factor in factors for row in factor.rows))
         super().__init__(rows, tuple(dict.fromkeys(c for factor in factors for c in factor.columns)), "pooled")
-        self.factors, self._codes, self._varied, self._size = factors, codes, varied, size
+        self.factors, self.codes, self.varied, self.size = factors, codes, varied, size
         self.smoothness = min((factor.smoothness for factor in factors), default=np.inf)
         own = [deviations for _, deviations in varied] + ([size] if size else [])
         scores = tuple(int(slot) for deviations in own for slot in deviations.scores)
@@ -71,8 +71,8 @@ class Pooled(Factor):
 
     def _levels(self, theta: Floats, pairs: Pairs) -> Iterator[tuple[int, tuple[Ints, ...], Floats, list[Pairs]]]:
         """For each level: where its pairs stand, its θ, and those pairs for each factor."""
-        left, right = places_among(self._codes, pairs.left[0]), places_among(self._codes, pairs.right[0])
-        ratios = [(slots, deviations.ratios(theta)) for slots, deviations in self._varied]
+        left, right = places_among(self.codes, pairs.left[0]), places_among(self.codes, pairs.right[0])
+        ratios = [(slots, deviations.ratios(theta)) for slots, deviations in self.varied]
         for level in np.intersect1d(left, right):
             here, there = np.flatnonzero(left == level), np.flatnonzero(right == level)
             if pairs.paired:
@@ -84,7 +84,7 @@ class Pooled(Factor):
             yield level, (here,) if pairs.paired else np.ix_(here, there), own, parts
 
     def _variances(self, theta: Floats) -> Floats:
-        return np.ones(len(self._codes) + 1) if self._size is None else self._size.ratios(theta) ** 2
+        return np.ones(len(self.codes) + 1) if self.size is None else self.size.ratios(theta) ** 2
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         out, variances = np.zeros(pairs.shape), self._variances(theta)
@@ -108,10 +108,10 @@ class Pooled(Factor):
                     others = np.prod([values for j, (values, _) in enumerate(found) if j != i], axis=0)
                     inner(variances[level] * weight[where] * others, by_level[level])
             gradient += by_level.sum(axis=0)
-            for slots, deviations in self._varied:
+            for slots, deviations in self.varied:
                 deviations.pullback(theta, by_level[:, slots].sum(axis=1), gradient)
-            if self._size is not None:
-                self._size.pullback(theta, by_size, gradient)
+            if self.size is not None:
+                self.size.pullback(theta, by_size, gradient)
 
         return out, pullback
 

@@ -17,7 +17,9 @@ from gp_ppl.native.jit import compiled, uncounted
 IN_PYTHON, DOT_PRODUCT, SAME_LEVEL, SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC = map(
     int, Profile
 )
-_EULER = np.array([2 * (-1) ** j * sum(math.comb(32, k) for k in range(max(j - 7, 0), 33)) / 2**32 for j in range(40)])
+EULER_WEIGHTS = np.array(
+    [2 * (-1) ** j * sum(math.comb(32, k) for k in range(max(j - 7, 0), 33)) / 2**32 for j in range(40)]
+)
 
 
 @uncounted
@@ -64,15 +66,15 @@ def log_boundary_loss(profile: int, shape: float, width: float) -> tuple[float, 
     It is the alternating sum 2(k(w) − k(2w) + …) over mirror images, taken by Euler's method so that it also
     holds when the kernel outreaches them all. With its derivatives by log ℓ and by the log of its shape.
     """
-    r2 = np.empty(len(_EULER))
+    r2 = np.empty(len(EULER_WEIGHTS))
     for j in range(len(r2)):
         r2[j] = ((j + 1) * width) ** 2
     value, slope, by_shape = np.empty(len(r2)), np.empty(len(r2)), np.zeros(len(r2))
     correlate(profile, shape, r2, value, slope, by_shape)
     loss = by_length = by_log_shape = 0.0
     for j in range(len(r2)):
-        loss += _EULER[j] * value[j]
-        by_length -= _EULER[j] * 2.0 * r2[j] * slope[j]
-        by_log_shape += _EULER[j] * by_shape[j]
+        loss += EULER_WEIGHTS[j] * value[j]
+        by_length -= EULER_WEIGHTS[j] * 2.0 * r2[j] * slope[j]
+        by_log_shape += EULER_WEIGHTS[j] * by_shape[j]
     loss = max(loss, 0.0) + 1e-30
     return math.log(loss), by_length / loss, by_log_shape / loss

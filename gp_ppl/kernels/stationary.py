@@ -21,6 +21,7 @@ _STEP = 1e-5  # of log r²
 _SLOW = 0.4  # a lengthscale beyond this share of the half-range reads as a trend
 # With equal lengthscales, a shear of ±1.5 makes the ellipse of equal correlation four times as long as it is wide.
 _SHEAR_PRIOR = Prior("Normal", mu=0.0, sigma=1.5)
+ELLIPSE_PARTS = ("major", "minor", "azimuth")
 _PARAMETERS = """\
 lengthscale : float, duration, Prior or list, optional
     The distance over which the function changes, for each column. None takes the default prior, and a number
@@ -144,7 +145,7 @@ def _shear(context: Context, lengthscales: tuple[int, ...]) -> int:
     _two_columns(context, "anisotropic", "east, north")
     register, real = context.hyperparameters, Support(-np.inf, np.inf)
     slot = register.add(context.prefix + "shear", "shape", None, lambda _: _SHEAR_PRIOR, support=real, hidden=True)[0]
-    for part, name in enumerate(("major", "minor", "azimuth")):
+    for part, name in enumerate(ELLIPSE_PARTS):
         register.derived.append(Derived(context.prefix + name, (), partial(_of_ellipse, part, [*lengthscales, slot])))
     return slot
 

@@ -33,6 +33,13 @@ def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: 
                 likelihood.latent_names, regressions, solvers, thetas, starts, strict=False
             )
         ]
-        distribution, arguments = likelihood.in_pymc(pm, f, thetas[-1], specification.observation.per_row, y)
-        distribution("y", **arguments, observed=y.astype(int) if likelihood.discrete else y)
+        observe(specification, f, thetas[-1])
     return Built(model, thetas, f)
+
+
+def observe(specification: Specification, f: Sequence[TensorVariable], parameters: TensorVariable) -> None:
+    """Add y to the current model, given each GP at the rows and the likelihood's hyperparameters."""
+    likelihood = specification.likelihood
+    y = specification.observation.y
+    distribution, arguments = likelihood.in_pymc(pm, f, parameters, specification.observation.per_row, y)
+    distribution("y", **arguments, observed=y.astype(int) if likelihood.discrete else y)

@@ -1,6 +1,6 @@
 """The factor behind `gp.Custom`."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pytensor
@@ -128,6 +128,20 @@ class CovarianceFactor(Factor):
                 gradient[slot] += slope if slot in self.real else slope * theta[slot]
             else:  # the chain rule met 0 · ∞, as it does for a power of the distance at distance 0
                 gradient[slot] += np.vdot(weight, self.slope(lambda moved: self.values(moved, pairs), theta, slot))
+
+    def expression(self, free: Sequence[TensorVariable], pairs: Pairs) -> TensorVariable:
+        """Return `values` as a graph, given an expression for each of its `shapes`."""
+        if not pairs.paired:
+            return self._matrix[0].applied_to(pairs.left.T, pairs.right.T, *free)[0]
+        parts = []
+        for functions, _, left, right in self._paired_blocks(pairs):
+            values = functions[0].applied_to(left, right, *free)[0]
+            parts.append(values[:, 0] if self._stationary or functions is self._diagonal else pt.diagonal(values))
+        return pt.concatenate(parts)
+
+    def spectrum_expression(self, free: Sequence[TensorVariable], frequencies: Floats) -> TensorVariable:
+        """Return the spectral density at (count, rows) frequencies as a graph."""
+        return self._spectrum.applied_to(frequencies, *free)[0]
 
     def log_spectral_density(self, theta: Floats, frequencies: Floats) -> Floats:
         density = self._spectrum(frequencies.T, *theta[list(self.shapes)])[0]

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.blockwise import Blockwise
@@ -83,6 +83,12 @@ class NumpyFunction:
     def loops(self) -> bool:
         """Whether a step goes through its elements one by one in Python."""
         return self._program.loops
+
+    def applied_to(self, *values: Variable | Floats) -> list[Variable]:
+        """Return the graphs of the outputs, with these expressions as the inputs."""
+        pairs = zip(self.inputs, values, strict=True)
+        replacements = {own: own.type.filter_variable(pt.as_tensor(new)) for own, new in pairs}
+        return graph_replace(self.outputs, replacements, strict=False)
 
     def __call__(self, *values: Values) -> list[Floats]:
         program = self._program

@@ -15,14 +15,14 @@ from gp_ppl.priors.hyperparameter import Hyperparameter, Hyperparameters
 from gp_ppl.priors.joint import typical_theta
 from gp_ppl.priors.prior import Prior, pymc_variable, stacked
 from gp_ppl.pymc_bridge.ops import Colour, Gram, LogLikelihood, OfTheta
-from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.base import Solver, SquareRoot
 
 _STEP = 1e-6  # of a central difference
 
 
 def hyperparameter_vector(hyperparameters: Hyperparameters, start: Floats | None, prefix: str = "") -> TensorVariable:
     """θ as a tensor, with a variable for each prior and each derived quantity. `start` gives the initial values."""
-    parts = [pt.atleast_1d(_variable(p, start, prefix)).astype("float64") for p in hyperparameters.all]
+    parts = [pt.atleast_1d(hyperparameter_variable(p, start, prefix)).astype("float64") for p in hyperparameters.all]
     theta = pt.specify_shape(pt.concatenate(parts), hyperparameters.size) if parts else pt.zeros(0)
     logged = hyperparameters.logged()
     for name, labels, function in hyperparameters.derived:
@@ -39,7 +39,8 @@ def _differenced(function: Callable[[Floats], Floats], logged: Mask, theta: Floa
     return (function(theta + steps) - function(theta - steps)) @ weights / (2 * _STEP)
 
 
-def _variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> TensorVariable:
+def hyperparameter_variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> TensorVariable:
+    """Return a scalar, or a vector if it has labels, after adding a variable for each prior to the current model."""
     settings, name = (
         parameter.settings,
         prefix + (parameter.square_name if parameter.squared else parameter.name),
@@ -145,6 +146,16 @@ def uneven_noise_variable(
     return pm.MvNormal(name, mu=means, cov=Gram(solver)(theta) + pt.diag(variance), observed=y, dims=dims)
 
 
+def partial_centring(root: SquareRoot, typical: Floats) -> tuple[Floats, Floats]:
+    """Return how far the data determine each weight at the `typical` θ, and its posterior mean when so centred."""
+    gram, projection, _ = root.products(typical)
+    covariance = np.linalg.inv(gram + np.eye(root.size))
+    centring = np.clip(1 - np.diag(covariance), 0.0, 1.0).round(3)
+    arrays, forward, _ = root.symbolic()
+    log_sd = forward(arrays, typical, np.zeros(root.size), centring)[1]
+    return centring, covariance @ projection * np.exp(log_sd)
+
+
 def latent_variable(
     name: str,
     solver: Solver,
@@ -161,12 +172,7 @@ def latent_variable(
     """
     root, rows = solver.square_root(typical), len(solver.observations)
     colour = Colour(root.symbolic(), rows, root.size, solver.covariance.hyperparameters.logged())
-    centring, start = np.zeros(root.size), np.zeros(root.size)
-    if informed:
-        gram, projection, _ = root.products(typical)
-        covariance = np.linalg.inv(gram + np.eye(root.size))
-        centring = np.clip(1 - np.diag(covariance), 0.0, 1.0).round(3)
-        start = covariance @ projection * np.exp(colour.call(typical, start, centring)[1])
+    centring, start = partial_centring(root, typical) if informed else np.zeros((2, root.size))
     sd = pt.exp(colour(theta, np.zeros(root.size), centring)[1]) if informed else 1.0
     weights = pm.Normal(f"{name}_weights", 0.0, sd, shape=root.size, initval=start if informed else None)
     return pm.Deterministic(name, _tensor(mean) + colour(theta, weights, centring)[0], dims=dims)

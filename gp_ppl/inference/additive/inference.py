@@ -78,6 +78,14 @@ class AdditiveInference(Inference):
         run.seconds += time.perf_counter() - began
         return self._draws(layout, run, sample, _solvers_with_sites(layout, sample.chains.flat))
 
+    def draws_from(self, thetas: list[Floats], weights: list[Floats], statistics: dict[str, Floats], run: Run) -> Draws:
+        """Return another sampler's (draws, ...) θ of each group and weights of each GP, as `Draws`."""
+        layout = Layout(self.specification)
+        own = thetas[0][:, -1:] if self.specification.conjugate else thetas[-1]
+        states = np.hstack([*weights, layout.own_prior.unconstrain(own)])
+        chains = nuts.Chains(states.reshape(*statistics["diverging"].shape, -1), statistics, run.incomplete)
+        return self._draws(layout, run, Sample(chains, thetas), _solvers_with_sites(layout, states))
+
     def _sampled(self, layout: Layout, settings: nuts.Settings, run: Run) -> Sample | None:
         rng = np.random.default_rng(run.seed)
         with stage("Fitting a surrogate of the likelihood", settings.progress):

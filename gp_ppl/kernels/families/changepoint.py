@@ -24,7 +24,7 @@ _ANYWHERE = Support(-np.inf, np.inf)
 _WIDTH_IN_GAPS, _WIDTH_IN_SPANS = 0.7, 0.004
 
 
-class _Switch(Factor):
+class Switch(Factor):
     """s(x) s(x′), where s is a logistic curve that rises (or with `sign` −1, falls) at the location."""
 
     smoothness = np.inf
@@ -135,10 +135,10 @@ class Changepoint(Kernel):
         width = context.scalar("width", "shape", self.settings["width"], sharp)
         products: Products = {}
         for side, kernel in self._sides.items():
-            switch = _Switch(position, column, location, width, 1.0 if side == "after" else -1.0)
+            switch = Switch(position, column, location, width, 1.0 if side == "after" else -1.0)
             terms = _expanded(kernel, replace(context, prefix=f"{context.prefix}{side}_"))
             products |= {f"{side}_{i + 1}" if len(terms) > 1 else side: (*t, switch) for i, t in enumerate(terms)}
-        return products or {"": (_Switch(position, column, location, width, 1.0),)}
+        return products or {"": (Switch(position, column, location, width, 1.0),)}
 
 
 def _expanded(kernel: Kernel, context: Context) -> list[tuple[Factor, ...]]:

@@ -105,14 +105,14 @@ class BetweenLevels(Correlated):
 
     def __init__(self, column: int, codes: Floats, matrix: CovarianceMatrix) -> None:
         super().__init__((column,), (column,), "coregion", matrix)
-        self._codes = codes
+        self.codes = codes
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         return self.linearised(theta, pairs)[0]
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        count, (left, right) = len(self._codes), (side[0] for side in pairs.sides())
-        here, there = places_among(self._codes, left), places_among(self._codes, right)
+        count, (left, right) = len(self.codes), (side[0] for side in pairs.sides())
+        here, there = places_among(self.codes, left), places_among(self.codes, right)
         padded = np.zeros((count + 1, count + 1))
         padded[:count, :count] = self.matrix.at(theta)
         padded[count, count] = np.trace(padded) / count
@@ -127,7 +127,7 @@ class BetweenLevels(Correlated):
         return padded.ravel()[cells], pullback
 
     def phrase(self, theta: Floats, wording: Wording) -> str:
-        between = self.matrix.correlations(theta)[np.triu_indices(len(self._codes), 1)]
+        between = self.matrix.correlations(theta)[np.triu_indices(len(self.codes), 1)]
         found = " to ".join(dict.fromkeys(f"{end(between):.2f}" for end in (np.min, np.max))) if len(between) else "1"
         limit = f", at rank {self.matrix.rank}" if self.matrix.rank else ""
         start = "" if wording.follows else "an offset "

@@ -13,7 +13,7 @@ from gp_ppl.priors.prior import Prior
 _QUALITY = Prior("LogNormal", mu=1.0, sigma=1.5)
 
 
-class _Swing(Markov):
+class Swing(Markov):
     sizes: tuple[int, ...] = (2,)
     unit_diagonal, is_stationary, smoothness = True, True, 1
 
@@ -39,7 +39,7 @@ class _Swing(Markov):
         return f"{'modulated by ' if wording.follows else ''}an oscillation of {period} that keeps step for {memory}"
 
 
-class _Rotating(_Swing):
+class Rotating(Swing):
     sizes = (2, 2)
 
     def blocks(self, theta: Floats) -> list[Block]:
@@ -81,7 +81,7 @@ class Oscillator(Kernel):
     hyperparameters = {"period": "period", "quality": _QUALITY}
 
     def expand(self, context: Context) -> Products:
-        return {"": (_Swing(self, context),)}
+        return {"": (Swing(self, context),)}
 
 
 class Rotation(Kernel):
@@ -112,4 +112,4 @@ class Rotation(Kernel):
     }
 
     def expand(self, context: Context) -> Products:
-        return {"": (_Rotating(self, context),)}
+        return {"": (Rotating(self, context),)}

@@ -16,7 +16,7 @@ from gp_ppl.priors.hyperparameter import Setting, checked_setting
 _MOST_COMPONENTS = 10
 
 
-class _Wave(Factor):
+class Wave(Factor):
     """cos(2πΔ/period) along one input."""
 
     unit_diagonal, is_stationary, smoothness = True, True, np.inf
@@ -93,7 +93,7 @@ class SpectralMixture(Kernel):
                 setting[i] if isinstance(setting, list) else setting
                 for setting in (self.settings["period"], self.settings["lengthscale"])
             )
-            waves = map(_Wave, context.columns, own.periods("period", period))
+            waves = map(Wave, context.columns, own.periods("period", period))
             fading = Radial(SquaredExponential(), tuple(context.columns), own.lengthscales("lengthscale", lengthscale))
             products[f"wave{i + 1}"] = (*waves, fading)
         return products
