@@ -4,12 +4,12 @@ Both are judged by the evidence that further features would gain, given the resi
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 from scipy.spatial import KDTree
 
 from gp_ppl import limits
@@ -29,25 +29,42 @@ from gp_ppl.policy import ADDITIVE
 from gp_ppl.priors.defaults import OutputScale
 from gp_ppl.priors.forms import POSITIVE
 from gp_ppl.priors.joint import prior_quantiles
+from gp_ppl.solvers.additive.features import Sparse
 
 _ROUNDS = 4
 _PAIRS_IN_A_ROUND = 6  # After so many, the noise and the other amplitudes have changed enough to be estimated again.
 _SHORTLIST = 24  # pairs whose gain is computed exactly
 _MOST_PAIRED_LEVELS = 10
-_PAIR_ROWS = 50_000  # These judge the pairs of a larger table.
+_ROWS = 100_000  # These make the choices for a larger table.
+# Steps catch this share of a wave at four cells a cycle, and with as many knots a spline follows it to 2%.
+_ENOUGH_GAIN = 0.8
 _ROWS_FOR_A_KNOT = 10
 _AMPLITUDE_LEVELS = (np.arange(60) + 0.5) / 60  # quantiles of a prior, over which a gain is averaged
 
 
-class _Residuals(NamedTuple):
-    """What each row says to one GP at the mode, and what of that the present terms could explain."""
+@dataclass(frozen=True)
+class _Residuals:
+    """What some rows say to one GP at the mode, and what of that the present terms could explain."""
 
     predictor: LinearPredictor
+    X: Floats
     slopes: Floats  # of the log likelihood by f
     precisions: Floats
-    features: Floats  # (weights, rows), without the large blocks
+    features: Floats  # (weights, rows), without the terms on levels
     prior_precision: Floats
     amplitudes: Floats  # a sample from a new term's prior
+
+    @cached_property
+    def _explaining(self) -> Floats:
+        weighted = self.features * self.precisions
+        lower = linalg.cholesky(weighted @ self.features.T + np.diag(self.prior_precision), lower=True)
+        return linalg.solve_triangular(lower, weighted, lower=True)
+
+    def curvature(self, new: Floats | Sparse) -> Floats:
+        """Return that of the log likelihood in the weights of new features, with the present ones integrated out."""
+        explained = new @ self._explaining.T
+        own = (new * self.precisions) @ new.T
+        return (own.toarray() if sparse.issparse(own) else own) - explained @ explained.T
 
 
 def with_choices(specification: Specification) -> Specification:
@@ -135,9 +152,10 @@ def _residuals(pilot: Specification) -> Iterator[tuple[int, _Residuals]]:
         dense = solver.matrix.dense
         scale = pilot.likelihood.scale(gp, solver.observations.y)
         amplitudes = prior_quantiles(smooth_prior(OutputScale(scale.spread or 1.0, 1.0)), POSITIVE, _AMPLITUDE_LEVELS)
-        residuals = _Residuals(
-            predictor, slopes / dispersion, precisions / dispersion, dense, precision[part][: len(dense)], amplitudes
-        )
+        rows = random_rows(len(slopes), _ROWS)
+        scaled = slopes[rows] / dispersion, precisions[rows] / dispersion
+        X = predictor.variables.X[rows]
+        residuals = _Residuals(predictor, X, *scaled, dense[:, rows], precision[part][: len(dense)], amplitudes)
         yield formulas.chosen.index(predictor.formula), residuals
 
 
@@ -148,21 +166,26 @@ def _gain(pulls: Floats, curvatures: Floats, amplitudes: Floats) -> float:
     return float(special.logsumexp(gains, b=1 / len(gains)))
 
 
+def _rotated(pulls: Floats, curvature: Floats) -> tuple[Floats, Floats]:
+    """Return the same for the combinations of features that are independent."""
+    curvatures, vectors = np.linalg.eigh(curvature)
+    return pulls @ vectors, np.maximum(curvatures, 0.0)
+
+
 def _with_knots(smooth: Term, residuals: _Residuals) -> Term:
     """Return the smooth with more knots, if the residuals differ between the cells of a finer grid."""
     assert isinstance(smooth, Smooth)
     variables = residuals.predictor.variables
-    points = np.array([variables.numeric(variable)(variables.X) for variable in smooth.variables])
+    points = np.array([variables.numeric(variable)(residuals.X) for variable in smooth.variables])
     points = points / (
         points.std(axis=1, keepdims=True).max() if smooth.isotropic else points.std(axis=1, keepdims=True)
     )
     knots = smooth.k or FIRST_KNOTS[len(points)]
     most = min(limits.KNOTS, points.shape[1] // _ROWS_FOR_A_KNOT, ADDITIVE.most_chosen_knots)
-    sample = points[:, random_rows(points.shape[1], _PAIR_ROWS)]
     gains = {}
     count = knots
     while count < most:
-        centres = spread_knots(sample, min(2 * count, most))
+        centres = spread_knots(points, min(2 * count, most))
         if centres.shape[1] <= count:
             break
         count = centres.shape[1]
@@ -170,13 +193,11 @@ def _with_knots(smooth: Term, residuals: _Residuals) -> Term:
             cells = np.searchsorted((centres[0, 1:] + centres[0, :-1]) / 2, points[0])
         else:
             cells = KDTree(centres.T).query(points.T)[1]
-        gains[count] = _gain(
-            np.bincount(cells, residuals.slopes), np.bincount(cells, residuals.precisions), residuals.amplitudes
-        )
+        steps = sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))), shape=(count, len(cells)))
+        gains[count] = _gain(*_rotated(steps @ residuals.slopes, residuals.curvature(steps)), residuals.amplitudes)
     if not gains or max(gains.values()) < ADDITIVE.knots_gain_nats:
         return smooth
-    # Steps need several cells to follow what a spline follows with one knot, so the coarsest good grid is enough.
-    return replace(smooth, k=min(count for count, gain in gains.items() if gain >= max(gains.values()) / 2))
+    return replace(smooth, k=min(count for count, gain in gains.items() if gain >= _ENOUGH_GAIN * max(gains.values())))
 
 
 def _main_effects(terms: Sequence[Term], predictor: LinearPredictor) -> Iterator[Expression]:
@@ -208,10 +229,9 @@ def _pairs(terms: Sequence[Term], residuals: _Residuals) -> list[Interaction]:
     candidates = [pair for pair in combinations(margins, 2) if frozenset(pair) not in present]
     if room <= 0 or not candidates:
         return []
-    rows = random_rows(len(variables.X), _PAIR_ROWS)
-    X = variables.X[rows]
-    slopes = residuals.slopes[rows]
-    precisions = residuals.precisions[rows]
+    X = residuals.X
+    slopes = residuals.slopes
+    precisions = residuals.precisions
     values = {variable: features(X) for variable, features in margins.items()}
 
     def rough_gain(pair: tuple[Expression, Expression]) -> float:
@@ -224,15 +244,12 @@ def _pairs(terms: Sequence[Term], residuals: _Residuals) -> list[Interaction]:
     shortlist = sorted(candidates, key=rough_gain, reverse=True)[:_SHORTLIST]
     blocks = [tensor_features(margins[left], margins[right], X)(X) for left, right in shortlist]
     edges = np.cumsum([0, *map(len, blocks)])
-    new = np.vstack(blocks) * np.sqrt(precisions)
-    old = residuals.features[:, rows] * np.sqrt(precisions)
-    lower = linalg.cholesky(old @ old.T + np.diag(residuals.prior_precision), lower=True)
-    explained = linalg.solve_triangular(lower, old @ new.T, lower=True)
-    curvature = new @ new.T - explained.T @ explained
-    pulls = new @ (slopes / np.sqrt(precisions))
+    new = np.vstack(blocks)
     # About one pair is expected a priori, so each must overcome odds of their number to one.
     least_gain = max(np.log(len(candidates)), ADDITIVE.pair_gain_nats)
-    places = _forward_selection(pulls, curvature, edges, residuals.amplitudes, least_gain, min(room, _PAIRS_IN_A_ROUND))
+    places = _forward_selection(
+        new @ slopes, residuals.curvature(new), edges, residuals.amplitudes, least_gain, min(room, _PAIRS_IN_A_ROUND)
+    )
     return [Interaction(shortlist[place]) for place in places]
 
 
@@ -243,8 +260,7 @@ def _forward_selection(
     spans = {place: slice(*edges[place : place + 2]) for place in range(len(edges) - 1)}
 
     def rotated(place: int) -> tuple[Floats, Floats]:
-        curvatures, vectors = np.linalg.eigh(curvature[spans[place], spans[place]])
-        return pulls[spans[place]] @ vectors, np.maximum(curvatures, 0.0)
+        return _rotated(pulls[spans[place]], curvature[spans[place], spans[place]])
 
     chosen: list[int] = []
     while spans and len(chosen) < most:

@@ -62,6 +62,13 @@ class Block:
         shape = np.eye(self.width) if self.correlation is None else np.linalg.cholesky(self.correlation.at(theta))
         return theta[self.amplitude] * shape
 
+    def roots(self, thetas: Floats) -> Floats:
+        """Return the `root` for each row of `thetas`."""
+        if self.correlation is None:
+            return thetas[:, self.amplitude, None, None] * np.eye(self.width)
+        distinct_thetas, places = np.unique(thetas, axis=0, return_inverse=True)
+        return np.array([self.root(theta) for theta in distinct_thetas])[places.ravel()]
+
     def values(self, design: Floats) -> Floats:
         """Return the (width, points) features."""
         return _products(self.factors, design)
@@ -164,7 +171,7 @@ class Features:
             is_new = block.places(query.design) >= block.count
             if is_new.any():
                 values = block.values(query.design[:, is_new])
-                variance[:, is_new] += [np.sum((block.root(theta).T @ values) ** 2, axis=0) for theta in thetas]
+                variance[:, is_new] += np.sum((np.swapaxes(block.roots(thetas), 1, 2) @ values) ** 2, axis=1)
         return variance
 
     def new_level_draws(self, query: Query, thetas: Floats, rng: np.random.Generator) -> Floats:
@@ -175,7 +182,7 @@ class Features:
             is_new = places >= 0
             if is_new.any():
                 standard = rng.standard_normal((len(thetas), places.max() + 1, block.width))
-                weights = standard @ np.swapaxes([block.root(theta) for theta in thetas], 1, 2)
+                weights = standard @ np.swapaxes(block.roots(thetas), 1, 2)
                 values = block.values(query.design[:, is_new])
                 draws[:, is_new] += np.einsum("dpk,kp->dp", weights[:, places[is_new]], values)
         return draws
