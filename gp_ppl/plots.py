@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.report import areas as area_maps
-from gp_ppl.report import classes, curves, groups, maps, slopes, summaries
+from gp_ppl.report import classes, curves, distributions, groups, maps, slopes, summaries
 
 
 def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
@@ -37,6 +37,9 @@ prior_posterior = _of_a_fit(summaries.prior_posterior)
 trace = _of_a_fit(summaries.trace)
 probabilities = _of_a_fit(classes.probabilities)
 calibration = _of_a_fit(summaries.calibration)
+centiles = _of_a_fit(distributions.centiles)
+survival = _of_a_fit(distributions.survival)
+kaplan_meier = _of_a_fit(distributions.kaplan_meier)
 ranking = summaries.ranking
 
 __all__ = [

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from gp_ppl import compat, outputs
+from gp_ppl.api.distributions import Distributions
 from gp_ppl.api.effects import Effects
 from gp_ppl.api.maps import Maps
 from gp_ppl.api.predictions import Predictions
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from gp_ppl.api.model import Model
 
 
-class Fit(Predictions, Effects, Maps, PredictiveChecks):
+class Fit(Predictions, Effects, Maps, Distributions, PredictiveChecks):
     """A fitted model: draws of its hyperparameters, predictions, scores, plots and a report.
 
     `gp.fit`, `Model.sample`, `Model.optimize` and `gp.load` make it.

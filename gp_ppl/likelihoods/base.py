@@ -207,10 +207,12 @@ class LikelihoodFamily(ABC):
         return OutputScale(1.0, 1.0) if latent and self.parameter_links else OutputScale.of(residual)
 
     def remedy(self, too_narrow: bool) -> str:
-        """Say what to try when the intervals of new observations are `too_narrow`, or else of the wrong shape."""
+        """Say what to try when the intervals of new observations are `too_narrow`, or else of the wrong shape.
+
+        A check says this only if no other likelihood and no further formula would do better.
+        """
         if self.link == "identity":
-            others = [f'"{name}"' for name in ("student_t", "heteroscedastic") if name != self.keyword]
-            return f"Try likelihood={' or '.join(others)}, or another kernel."
+            return "Try another kernel or a transform, and free the noise if it is fixed."
         return "Try another likelihood, or another kernel."
 
     def observed(self, y: Floats, per_row: Floats) -> Floats:

@@ -59,6 +59,9 @@ class BetaBinomial(Binomial):
         prior = Prior("LogNormal", mu=math.log(20), sigma=2)
         hyperparameters.add("precision", "shape", self._precision, lambda _: prior)
 
+    def remedy(self, too_narrow: bool) -> str:
+        return "Check trials=, or try another kernel."
+
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         a, b = _shapes(f, parameters)
         constant = special.betaln(y + 1, per_row - y + 1) + np.log1p(per_row)

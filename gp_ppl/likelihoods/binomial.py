@@ -28,7 +28,7 @@ class Binomial(Counts):
 
     def remedy(self, too_narrow: bool) -> str:
         if too_narrow:
-            return "The trials of a row may not be independent. Add a categorical term with a level for each row."
+            return 'The trials of a row may not be independent. Try likelihood="beta_binomial".'
         return "Check trials=, or try another kernel."
 
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:

@@ -7,15 +7,18 @@ import pandas as pd
 from scipy import spatial, special, stats
 
 from gp_ppl.arrays import Floats, Mask, evenly_spaced
-from gp_ppl.likelihoods.base import LikelihoodFamily
+from gp_ppl.posterior.advice import Adviser
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.loo import LeaveOneOut
 from gp_ppl.posterior.relevance import idle_lengthscales
+from gp_ppl.posterior.survival import has_survival_times, kaplan_meier
 
 # A check fails when a departure is both beyond chance and large enough to matter.
 _SIGNIFICANCE = 0.002
 _COVERAGE_SLACK = {0.5: 0.07, 0.8: 0.05, 0.95: 0.025}
 _UNIFORMITY_SLACK = 0.05
+_SURVIVAL_LOOKS = 10  # A Kaplan-Meier curve has about so many independent chances to leave its interval.
+_FEWEST_AT_RISK = 20  # With fewer, that interval is too narrow.
 _CORRELATION_SLACK = 0.1
 _CORRELATION_SES = 3.5  # standard errors, beyond which a correlation is no chance
 _WIDTH_RATIO_LIMIT = 0.5  # the data have not settled a posterior that keeps more of its prior's width
@@ -65,7 +68,7 @@ def check(draws: Draws, loo: LeaveOneOut) -> Checks:
     pit = loo.transform
     count = len(loo.rows)
     coverage = pd.Series({level: np.mean(np.abs(pit - 0.5) < level / 2) for level in _COVERAGE_SLACK})
-    problems = _calibration_problems(pit, coverage, draws.specification.likelihood)
+    problems = _distribution_problems(draws, pit, coverage)
     residuals = special.ndtri(np.clip(pit, 1e-6, 1 - 1e-6))
     apart = np.array([bool(column.levels) for column in draws.specification.data.inputs.columns])
     correlation = _neighbour_correlation(draws.specification.data.x[:, loo.rows], residuals, apart)
@@ -89,21 +92,46 @@ def check(draws: Draws, loo: LeaveOneOut) -> Checks:
     return Checks(problems, labelled, coverage, correlation, sensitivity.drop(columns="role"))
 
 
-def _calibration_problems(pit: Floats, coverage: pd.Series, likelihood: LikelihoodFamily) -> list[str]:
-    """Report the widest interval whose coverage is wrong, or else any other departure from uniformity."""
+def _distribution_problems(draws: Draws, pit: Floats, coverage: pd.Series) -> list[str]:
+    """Report the plainest way in which y departs from the likelihood, with the change that would mend most."""
+    adviser = Adviser.of(draws)
+    finding = _miscalibration(pit, coverage) or _survival_gap(draws) or (adviser.finding() if adviser else None)
+    if finding is None:
+        return []
+    if adviser and adviser.best:
+        return [f"{finding} {adviser.best.text}"]
     # A uniform value lies a quarter from its middle on average.
-    remedy = likelihood.remedy(too_narrow=bool(np.mean(np.abs(pit - 0.5)) > 0.25))
+    return [f"{finding} {draws.specification.likelihood.remedy(too_narrow=bool(np.mean(np.abs(pit - 0.5)) > 0.25))}"]
+
+
+def _miscalibration(pit: Floats, coverage: pd.Series) -> str | None:
+    """Describe the widest interval whose coverage is wrong, or else any other departure from uniformity."""
     for level, slack in reversed(_COVERAGE_SLACK.items()):
         share = coverage[level]
         if (
             abs(share - level) > slack
             and stats.binomtest(round(share * len(pit)), len(pit), level).pvalue < _SIGNIFICANCE
         ):
-            return [f"The {level:.0%} leave-one-out intervals hold {share:.0%} of the observations. {remedy}"]
+            return f"The {level:.0%} leave-one-out intervals hold {share:.0%} of the observations."
     test = stats.kstest(pit, "uniform")
     if test.statistic > _UNIFORMITY_SLACK and test.pvalue < _SIGNIFICANCE:
-        return [f"The leave-one-out residuals do not follow the predicted distribution. {remedy}"]
-    return []
+        return "The leave-one-out residuals do not follow the predicted distribution."
+    return None
+
+
+def _survival_gap(draws: Draws) -> str | None:
+    """Describe where the model leaves the Kaplan-Meier curve. Censored rows blur the calibration, but not that."""
+    observation = draws.specification.observation
+    if observation.is_measured(observation.per_row).all() or not has_survival_times(observation):
+        return None
+    curves = kaplan_meier(draws, np.arange(len(observation.data)), 1 - _SIGNIFICANCE / _SURVIVAL_LOOKS)
+    is_outside = (curves["model"] < curves["lower"]) | (curves["model"] > curves["upper"])
+    gaps = (curves["model"] - curves["observed"]).abs() * (is_outside & (curves["at_risk"] >= _FEWEST_AT_RISK))
+    if not gaps.max() > _UNIFORMITY_SLACK:
+        return None
+    time = gaps.idxmax()
+    expected, observed = curves.loc[time, ["model", "observed"]]
+    return f"The model has {expected:.0%} outlasting {time:.4g}, but the Kaplan-Meier curve has {observed:.0%}."
 
 
 def _neighbour_correlation(x: Floats, residuals: Floats, apart: Mask) -> float:
