@@ -49,6 +49,7 @@ nav:
       - guides/series.md
       - guides/maps.md
       - guides/counts-and-classes.md
+      - guides/distributions.md
       - guides/groups.md
       - guides/own-model.md
       - comparison.md

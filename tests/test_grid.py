@@ -36,6 +36,11 @@ FEATURES = {
 }
 # Covering every pair with these too would triple the cases, so each meets a chosen few of the other features.
 FURTHER_CASES = [
+    {"likelihood": "weibull", "censored": True, "weights": True, "inference": "optimize"},
+    {"likelihood": "tweedie", "method": "hsgp", "inference": "optimize"},
+    {"likelihood": "hurdle_poisson", "levels": "random", "inference": "optimize"},
+    {"likelihood": "ordinal", "weights": True, "inference": "optimize"},
+    {"transform": "log", "weights": True, "inference": "optimize"},
     {"likelihood": "ordinal", "levels": "random"},
     {"likelihood": "ordinal", "method": "hsgp", "mean": "parametric", "inference": "optimize"},
     {"likelihood": "categorical", "method": "hsgp"},
@@ -46,7 +51,7 @@ FURTHER_CASES = [
     {"method": "svgp", "likelihood": "bernoulli", "levels": "fixed", "inference": "optimize"},
     {"method": "svgp", "transform": "log", "inference": "optimize"},
 ]
-PLAIN = {name: values[0] for name, values in FEATURES.items()}
+PLAIN = {name: values[0] for name, values in FEATURES.items()} | {"weights": False}
 CLASS_COUNTS = {"bernoulli": 2, "ordinal": 3, "categorical": 3}
 ROWS = 36
 
@@ -94,7 +99,7 @@ def covering_cases():
 
 
 def name_of(case):
-    return "-".join(str(key if value is True else value) for key, value in case.items() if value != FEATURES[key][0])
+    return "-".join(str(key if value is True else value) for key, value in case.items() if value != PLAIN[key])
 
 
 def line(X, level, slope):
@@ -108,13 +113,19 @@ def arguments(case):
     f = np.outer(np.sin(X["t"]) + X["site"].map({"a": 0.0, "b": 0.3, "c": -0.2}), [1.0, 0.8])[:, : case["outputs"]]
     y = {
         "poisson": lambda: rng.poisson(np.exp(1.5 + f)),
+        "hurdle_poisson": lambda: (1 + rng.poisson(np.exp(1.5 + f))) * (rng.random(f.shape) > 0.2),
+        "weibull": lambda: np.exp(f) * rng.weibull(3, f.shape),
+        "tweedie": lambda: rng.gamma(2 * rng.poisson(3 * np.exp(f)), 0.2),
         "bernoulli": lambda: (2 * f + rng.logistic(size=f.shape) > 0) * 1,
         "ordinal": lambda: np.digitize(2 * f + rng.logistic(size=f.shape), [-0.8, 0.8]),
         "categorical": lambda: np.digitize(2 * f + rng.logistic(size=f.shape), [-0.8, 0.8]),
     }.get(case["likelihood"], lambda: f + rng.normal(0, 0.3, f.shape))()
     options = {name: case[name] for name in ("likelihood", "transform", "noise_by", "method")}
     if case["censored"]:
-        options["censored"], y = y < -0.7, np.maximum(y, -0.7)
+        limit = 0.4 if case["likelihood"] == "weibull" else -0.7
+        options["censored"], y = y < limit, np.maximum(y, limit)
+    if case.get("weights"):
+        options["weights"] = np.resize([1.0, 2.0], ROWS)
     if case["mean"] == "parametric":
         options["mean"] = gp.Mean(line, **dict.fromkeys(["level", "slope"], gp.Prior("Normal", mu=0, sigma=1)))
     if case["levels"] == "fixed":
@@ -178,7 +189,7 @@ def check_densities_against_intervals(fit, new, case):
     def densities(values):
         return np.exp(fit.log_density(point.loc[point.index.repeat(len(values))], values, **marks).to_numpy())
 
-    if case["likelihood"] in ("poisson", *CLASS_COUNTS):
+    if case["likelihood"] in ("poisson", "hurdle_poisson", *CLASS_COUNTS):
         values = np.arange(CLASS_COUNTS.get(case["likelihood"], 80))
         chances = densities(values)
         assert chances.sum() == pytest.approx(1, abs=0.005)
@@ -207,7 +218,8 @@ def check_scores(fit, case):
         return
     # Logging y by hand is the same model, but for the Jacobian.
     by_hand = fitted(gp.build(X, np.log(y), **options | {"transform": None}), case)
-    jacobian = -np.sum(np.log(y).to_numpy().reshape(ROWS, -1) * ~options.get("censored", np.False_))
+    powers = np.reshape(options.get("weights", 1.0), (-1, 1)) * ~options.get("censored", np.False_)
+    jacobian = -np.sum(np.log(y).to_numpy().reshape(ROWS, -1) * powers)
     elpds = [posterior_of(each).loo().elpd.sum() for each in (fit, by_hand)]
     assert elpds[0] == pytest.approx(elpds[1] + jacobian, abs=0.5)
     if case["inference"] == "sample" and case["likelihood"] == "normal":

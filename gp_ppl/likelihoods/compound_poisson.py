@@ -19,6 +19,9 @@ _DEPTH = 30.0  # A series stops where its terms have fallen so many nats below t
 _TERMS_PER_SD = 1.5  # The trapezoid rule on a normal curve then errs by exp(−2π² · 1.5²), which is below rounding.
 _FEW = 50  # Around fewer amounts the bell is cut off at one amount, so every term is summed.
 _TABLED = 128  # Gamma functions of so many counts are kept while the shape stays the same.
+_LOG_FACTORIALS = special.gammaln(np.arange(_TABLED) + 1.0)
+_NORMAL_SHAPE = 1e6  # Beyond it the cube root of a gamma variable is normal to 1e-8 (Wilson and Hilferty 1931).
+_LAST_TERM = 1e-13  # of the incomplete gamma function's series, as a share of the sum
 _MOST_AMOUNTS = 1e15  # Beyond this a count has no neighbours in floating point.
 _REACH = 6.5  # The distribution function takes the counts within so many sds of their mean, and a few more.
 _DENSITY_TERMS = 100  # of a series in PyMC, which reach 7 sds each way at the least
@@ -106,23 +109,47 @@ def cdf(size: Floats, rate: Floats, shape: Floats) -> Floats:
     return np.minimum(total, 1.0)
 
 
+@compiled
+def _gamma_cdf(shape: float, size: float, log_size: float, log_gamma: float) -> float:
+    """Return the incomplete gamma function, given log Γ(shape). SciPy's would find that anew for every term."""
+    if shape > _NORMAL_SHAPE:
+        return 0.5 * math.erfc((1 - 1 / (9 * shape) - (size / shape) ** (1 / 3)) * math.sqrt(4.5 * shape))
+    log_front = shape * log_size - size - log_gamma
+    if size > shape and log_front < -_DEPTH:
+        return 1.0
+    term = total = 1 / shape
+    while term > _LAST_TERM * total:
+        shape += 1
+        term *= size / shape
+        total += term
+    return math.exp(log_front) * total
+
+
+@compiled
 def _positive_cdf(size: Floats, rate: Floats, shape: Floats) -> Floats:
     """Return the probability of a sum above zero and up to `size`, for flat arrays."""
-    sd = np.sqrt(rate)
-    stride = np.maximum(np.floor(sd / np.sqrt(1 + shape) / _TERMS_PER_SD) * (rate > _FEW), 1.0)
-    count = np.maximum(np.floor(rate - _REACH * sd), 1.0)
-    last = rate + _REACH * (sd + 1)
-    total, mass = np.zeros((2, len(size)))
-    active = np.flatnonzero(np.isfinite(last + shape))
-    while len(active):
-        counts = count[active]
-        weights = np.exp(special.xlogy(counts, rate[active]) - rate[active] - special.gammaln(counts + 1))
-        total[active] += weights * special.gammainc(counts * shape[active], size[active])
-        mass[active] += weights
-        count[active] += stride[active]
-        active = active[count[active] <= last[active]]
-    # Dividing by the summed weights undoes the stride, and the rounding of large counts.
-    return -np.expm1(-rate) * total / np.maximum(mass, np.finfo(float).tiny)
+    results = np.full(len(size), np.nan)
+    table = np.full((_TABLED + 1, 3), np.nan)
+    for i in range(len(size)):
+        if not (0 < rate[i] < np.inf and 0 < shape[i] < np.inf and size[i] >= 0):
+            continue
+        sd = math.sqrt(rate[i])
+        stride = max(np.floor(sd / math.sqrt(1 + shape[i]) / _TERMS_PER_SD) * (rate[i] > _FEW), 1.0)
+        count = max(np.floor(rate[i] - _REACH * sd), 1.0)
+        bounded = min(size[i], math.exp(-_LEAST_LOG))
+        log_size = math.log(bounded)
+        log_rate = math.log(rate[i])
+        total = mass = 0.0
+        while count <= rate[i] + _REACH * (sd + 1):
+            log_factorial = _LOG_FACTORIALS[int(count)] if count < _TABLED else math.lgamma(count + 1)
+            log_gamma = _gammas(count, shape[i], np.bool_(False), table)[0] - log_factorial
+            weight = math.exp(min((count - 1) * log_rate - rate[i] - log_factorial, 0.0))
+            total += weight * _gamma_cdf(count * shape[i], bounded, log_size, log_gamma)
+            mass += weight
+            count += stride
+        # Dividing by the summed weights undoes the stride, and the rounding of large counts.
+        results[i] = -math.expm1(-rate[i]) * total / max(mass, 1e-300)
+    return results
 
 
 def quantile(level: Floats, rate: Floats, shape: Floats) -> Floats:

@@ -227,3 +227,11 @@ def test_a_users_class_keeps_a_keyword_that_is_now_built_in(monkeypatch, tmp_pat
     FAMILIES["weibull"] = gp.Weibull
     with pytest.raises(gp.InputError, match="weibull likelihood of your own"):
         gp.load(tmp_path / "own.nc")
+
+
+@pytest.mark.parametrize("mean", [1e-30, 1e8, 1e20])
+def test_a_tweedie_keeps_its_limits_at_extreme_means(mean):
+    family, arguments = gp.Tweedie(), ([np.log([mean])], [1.0, 1.5], ONES[:1])
+    upper = family.quantile(np.array(0.975), *arguments)
+    assert upper == 0 if mean < 1 else (upper - mean) / mean**0.75 == pytest.approx(1.96, abs=0.02)
+    assert family.cdf(np.array([1e200]), *arguments) == pytest.approx(1)

@@ -39,7 +39,8 @@ CASES = {
         lambda rng: {"y": rng.binomial(20, rng.beta(2, 3, ROWS)), "trials": 20},
         "beta_binomial",
     ),
-    "the wrong hazard": ("weibull", lambda rng: followed_up(RATE * np.exp(rng.standard_t(3, ROWS))), "loglogistic"),
+    # Near a shape of 1, a Weibull and a gamma are nearly the same.
+    "the wrong hazard": ("lognormal", lambda rng: followed_up(RATE * rng.weibull(0.8, ROWS)), "weibull|gamma"),
 }
 
 
@@ -58,7 +59,7 @@ def test_following_the_advice_passes_the_check(name):
     with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
         problem = problems(["y ~ x + site"], likelihood, columns)[0]
         advice = re.search(r'"(.*)"', problem)[1]
-        assert expected in advice
+        assert any(name in advice for name in expected.split("|"))
         formulas, likelihood = (["y ~ x + site", advice], likelihood) if "~" in advice else (["y ~ x + site"], advice)
         assert problems(formulas, likelihood, columns) == []
 
