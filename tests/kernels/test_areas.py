@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import condition, differences, log_normal, regression_of
+from helpers import condition, design_of, differences, log_normal, regression_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,6 +13,7 @@ import gp_ppl as gp
 from gp_ppl import limits
 from gp_ppl.inputs.graph import Graph
 from gp_ppl.kernels.families.areas import scaled_covariance
+from gp_ppl.solvers.areas.solver import AreaSolver
 from gp_ppl.solvers.dense import DenseSolver
 
 # A square with a tail, a separate pair, and the island h.
@@ -172,3 +173,61 @@ def test_scotland_agrees_with_stan(reference_data, tmp_path):
     assert "in common with its neighbours" in str(fit.describe())
     assert fit.plot().axes
     fit.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        gp.ICAR(EDGES, "area", islands="h"),
+        gp.BYM2(EDGES, "area", islands="h") + gp.Linear(columns="t") + gp.Categorical(columns="year"),
+    ],
+    ids=["alone", "with features"],
+)
+@pytest.mark.parametrize("rows", [np.arange(10), np.array([0, 2, 3, 5, 6, 8])], ids=["all", "a part without data"])
+def test_the_sparse_solver_equals_the_dense_one(kernel, rows):
+    table = X.assign(t=np.linspace(0, 3, 10), year=np.arange(10) % 3).iloc[rows]
+    regression = regression_of(table, Y[rows], kernel, y_error=np.linspace(0.1, 0.5, len(rows)))
+    sparse, dense = (solver(regression.covariance, regression.observations) for solver in (AreaSolver, DenseSolver))
+    theta = regression.prior.theta(np.linspace(0.4, -0.9, len(regression.prior)))
+    for found, expected in zip(sparse.evaluate(theta), dense.evaluate(theta), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    every = np.arange(len(rows))
+    np.testing.assert_allclose(sparse.leave_one_out(theta, every), dense.leave_one_out(theta, every), atol=1e-5)
+
+    design = design_of(regression, pd.DataFrame({"area": [*AREAS, None], "t": 1.0, "year": np.arange(9) % 4}))
+    count = len(regression.covariance.terms)
+    rng = np.random.default_rng(0)
+    for terms in {(0,), tuple(range(count)), tuple(range(count))[-1:]}:
+        expected = dense.marginals(theta, design, terms)
+        np.testing.assert_allclose(sparse.marginals(theta, design, terms), expected, atol=1e-5)
+        draws = [solver.draw(theta, design, terms, rng, 40_000) for solver in (sparse, dense)]
+        size = expected.variance.max()
+        np.testing.assert_allclose(draws[0].mean(axis=0), expected.mean, atol=0.02 * size**0.5)
+        np.testing.assert_allclose(np.cov(draws[0].T), np.cov(draws[1].T), atol=0.04 * size)
+    prior = regression.covariance.matrix(theta, *[regression.observations.design] * 2, compiled=False)
+    prior += np.diag(dense.row_variance(theta))
+    simulated = np.array([sparse.simulate(theta, rng) for _ in range(1000)])
+    np.testing.assert_allclose(np.cov(simulated.T), prior, atol=0.2 * prior.max())
+
+
+def lattice(side, seed=0):
+    """Counts on a square of areas, with their true log rate."""
+    rng = np.random.default_rng(seed)
+    cells = np.arange(side**2).reshape(side, side)
+    edges = np.hstack([[cells[:-1].ravel(), cells[1:].ravel()], [cells[:, :-1].ravel(), cells[:, 1:].ravel()]]).T
+    covariance = 0.8 * scaled_covariance(graph := Graph.of(edges))[:-1, :-1] + 0.2 * np.eye(side**2)
+    table = pd.DataFrame({"area": list(map(int, graph.areas)), "x": rng.normal(size=side**2), "expected": 8.0})
+    log_rate = 0.3 * table["x"] + 0.5 * np.linalg.cholesky(covariance) @ rng.normal(size=side**2)
+    return table.assign(cases=rng.poisson(8 * np.exp(log_rate)), log_rate=log_rate), edges
+
+
+@pytest.mark.slow
+def test_a_formula_with_many_areas_takes_the_sparse_solver(tmp_path):
+    table, edges = lattice(20)
+    options = {"kernel": gp.BYM2(edges, "area"), "likelihood": "poisson", "seed": 1, "progress": False}
+    gp.fit("cases ~ x + offset(log(expected))", table[20:], **options).save(tmp_path / "fit.nc")
+    fit = gp.load(tmp_path / "fit.nc")
+    assert fit.approximation.method == "areas" and fit.diagnose().ok
+    assert fit.coefficients().loc["x", "lower"] < 0.3 < fit.coefficients().loc["x", "upper"]
+    predicted = fit.predict(table.assign(expected=1.0), scale="latent")
+    assert table["log_rate"].between(predicted["lower"], predicted["upper"]).mean() == pytest.approx(0.95, abs=0.03)
