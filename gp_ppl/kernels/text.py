@@ -138,6 +138,8 @@ class _Parser:
         word = self.word("a kernel's name")
         arguments = self.arguments() if self.accept("(") else {}
         family = family_named(word, with_functions=self.functions is not None)
+        if family is None and (known := family_named(word, with_functions=True)):
+            raise InputError(f"Text cannot hold the graph or function of {word}. Give kernel=gp.{known.__name__}(...).")
         if family is None:
             raise unknown_name("kernel", word, kernel_keywords())
         if family.takes_function and self.functions is not None:

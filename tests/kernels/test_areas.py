@@ -106,6 +106,7 @@ def test_shapes_are_neighbours_where_they_touch():
         (lambda: gp.BYM2(EDGES, ["area", "year"]), "one column"),
         (lambda: gp.ICAR([(i, i + 1) for i in range(limits.AREAS)]), "the limit is 5,000"),
         (lambda: gp.build(X, Y, gp.BYM2(EDGES)), "'h' of column 'area' is not in the graph.*islands="),
+        (lambda: gp.build(X, Y, "bym2"), "Give kernel=gp.BYM2"),
         (lambda: gp.AR1(correlation=-1.5), "finite number in"),
         (lambda: gp.build(pd.DataFrame({"t": [0, 1.0, 2.5, 3.14]}), Y[:4], gp.AR1("t")), "even steps"),
         (lambda: gp.build(X, Y, gp.AR1(step=2)), "holds text"),

@@ -24,7 +24,9 @@ from gp_ppl.solvers.observations import Observations
 
 def term_on_areas(covariance: Covariance) -> int | None:
     """Return the one term on areas, if all others have fixed features."""
-    others = [t for t, term in enumerate(covariance.terms) if not has_features(term) or any(f.slots for f in term.factors)]
+    others = [
+        t for t, term in enumerate(covariance.terms) if not has_features(term) or any(f.slots for f in term.factors)
+    ]
     factors = covariance.terms[others[0]].factors if len(others) == 1 else ()
     return others[0] if len(factors) == 1 and isinstance(factors[0], BetweenAreas) else None
 
