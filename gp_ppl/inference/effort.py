@@ -20,6 +20,8 @@ _LEAST_MEASURED_SECONDS = 3.0  # of a run, from which its pace is trusted
 _LATENT_DIMENSIONS = 8
 _QUICKLY_PLANNED_ROWS = 800
 _PLANNING_GRADIENTS = 300
+_TABLE_COLUMNS = 3
+_ADDITIVE_SECONDS = 30.0  # on one core, beyond which an additive model is several times quicker
 _GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
 
@@ -63,7 +65,11 @@ def announce_outlook(regression: Regression, methods: Sequence[Method], passes: 
     cost = min(method.estimate(regression, cloud) for method in sure or methods)
     cost, size = cost * passes, len(regression.prior)
     sampling = (nuts_seconds if settings.sampler == "nuts" else emulator_seconds)(cost, size, settings)
-    announce_seconds(1e-6 * cost * _PLANNING_GRADIENTS + sampling, settings)
+    seconds = 1e-6 * cost * _PLANNING_GRADIENTS + sampling
+    announce_seconds(seconds, settings)
+    is_table = regression.fixed_effects is None and len(regression.inputs.given) >= _TABLE_COLUMNS
+    if is_table and not regression.inputs.outputs and seconds > _ADDITIVE_SECONDS:
+        announce('One surface over all columns is slow here. kernel="additive", or a formula, takes seconds.', True)
 
 
 def announce_wait(density: Density, settings: nuts.Settings, emulates: bool) -> None:

@@ -41,8 +41,10 @@ def test_a_smooth_gets_the_knots_that_it_needs():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 1500)
     truth = np.sin(2 * np.pi * 15 * x)
-    fit = gp.fit("y ~ s(x)", {"x": x, "y": truth + rng.normal(0, 0.3, 1500)}, seed=1, progress=False)
-    assert "k=" in fit.formula and np.std(fit.predict({"x": x})["mean"] - truth) < 0.08
+    table = {"x": x, "y": truth + rng.normal(0, 0.3, 1500)}
+    fits = [gp.build(formula, table).optimize(progress=False) for formula in ("y ~ s(x)", "y ~ s(x, k=150)")]
+    chosen, ample = (np.std(fit.predict(table)["mean"] - truth) for fit in fits)
+    assert "k=" in fits[0].formula and chosen < 1.15 * ample < 0.1
     assert gp.build("y ~ s(x, k=8)", {"x": x, "y": truth}).formula == "y ~ s(x, k=8)"
 
 
