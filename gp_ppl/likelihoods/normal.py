@@ -63,7 +63,7 @@ class Normal(Gaussian):
         require(per_row, rows, per_row >= 0, "y_error", "Give standard deviations")
 
     def sd(self, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
-        return np.hypot(parameters[0], per_row)
+        return np.sqrt(parameters[0] ** 2 + per_row**2)  # PyTensor has no hypot.
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
         precision = self.sd(f, parameters, per_row) ** -2

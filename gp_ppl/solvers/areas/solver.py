@@ -212,7 +212,7 @@ class _Eliminated(Factorisation):
         return base.leave_out(self.solver.observations.y[rows], self._solved[rows], self._row_precisions[rows])
 
     def _loadings(self, query: Query) -> tuple[Ints, Floats, Floats]:
-        """Return each point's area, 1 if the query takes that area's effect, and how the point moves with the weights."""
+        """Return each point's area, 1 if the query takes its effect, and how the point moves with the weights."""
         base.require_factorised(self.log_likelihood)
         terms = self.solver.terms
         areas = terms.areas(query.design)
