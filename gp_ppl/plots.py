@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.report import areas as area_maps
-from gp_ppl.report import classes, curves, distributions, groups, maps, slopes, summaries
+from gp_ppl.report import classes, curves, distributions, groups, maps, slopes, summaries, terms
 
 
 def _of_a_fit(plot: Callable[..., Figure]) -> Callable[..., Figure]:
@@ -31,8 +31,8 @@ levels = _of_a_fit(groups.levels)
 outputs = _of_a_fit(curves.outputs)
 correlations = _of_a_fit(groups.correlations)
 predicted = _of_a_fit(curves.predicted)
-component = _of_a_fit(curves.component)
-components = _of_a_fit(curves.components)
+component = _of_a_fit(terms.component)
+components = _of_a_fit(terms.components)
 prior_posterior = _of_a_fit(summaries.prior_posterior)
 trace = _of_a_fit(summaries.trace)
 probabilities = _of_a_fit(classes.probabilities)

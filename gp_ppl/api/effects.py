@@ -291,7 +291,8 @@ class Effects:
     ) -> dict[str, pd.DataFrame]:
         """Tabulate each additive term over its own columns, on the scale of the GP.
 
-        Terms can trade a constant among themselves, so each curve is centred on its average over the data.
+        Terms can trade a constant among themselves, so each is centred on its average over the data, unless it
+        differs between groups. A term of more than two columns gets a table for each, with the others at their medians.
 
         Parameters
         ----------

@@ -9,10 +9,6 @@ from gp_ppl.posterior.draws import Draws
 # A line through so many points looks smooth.
 _POINTS_PER_CYCLE = 16
 _POINTS_PER_LENGTHSCALE = 8
-# A band comes from several functions for each draw, because only a new draw costs a factorisation.
-_FUNCTIONS = 300
-_DRAWS = 50
-_MOST_JOINT_POINTS = 800  # drawing a function costs the cube of its points
 
 
 def _factors(draws: Draws, component: str | None) -> list[Factor]:
@@ -73,17 +69,3 @@ def shown_range(draws: Draws, name: str, column: int) -> tuple[float, float]:
         period = np.median(draws.flat(0)[:, factors[0].periods[factors[0].rows.index(column)]])
         return max(values.min(), values.max() - 2 * period), values.max()
     return values.min(), values.max()
-
-
-def centred_component(draws: Draws, name: str, prob: float) -> tuple[int, Floats, Floats]:
-    """Return a component's first input, a grid along it, and its mean, sd and interval about its average.
-
-    Terms can trade a constant among themselves, and that uncertainty would hide what is known of their shapes.
-    """
-    column = columns_of(draws, name)[0]
-    x = grid(draws, column, *shown_range(draws, name, column), name, most=_MOST_JOINT_POINTS)
-    used = draws.subsets.for_plot(_DRAWS, x.shape[1])
-    functions = draws.latent().sample(x, np.resize(used, _FUNCTIONS), 0, name)
-    functions -= functions.mean(axis=1, keepdims=True)
-    bounds = np.quantile(functions, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return column, x[column], np.column_stack([functions.mean(axis=0), functions.std(axis=0), *bounds])

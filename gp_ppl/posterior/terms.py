@@ -1,6 +1,7 @@
 """Each additive term over its own columns, centred on its average over the data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,12 @@ from gp_ppl.posterior.functions import Quantity
 
 _CURVE_POINTS = 60  # at least
 _MOST_CURVE_POINTS = 400
-_SURFACE_SIDE = 20
+_SURFACE_SIDE = 30
 _MOST_POINTS = 10_000  # of one table, which sets how many levels it can hold
 
 
 class View(NamedTuple):
-    """One term along up to two numeric columns, for each level of some others. Any further columns are averaged."""
+    """One term along up to two numeric columns, for each level of some others. Its further columns are held."""
 
     title: str
     component: str
@@ -75,9 +76,10 @@ def _numeric_setting(draws: Draws, view: View, position: int) -> Setting:
         codes = seen if len(seen) <= 2 else np.linspace(seen[0], seen[-1], size)
     else:
         ends = effects.shown_range(draws, view.component, position)
-        codes = effects.grid(draws, position, *ends, view.component, _MOST_CURVE_POINTS, _CURVE_POINTS)[position]
-    column = data.inputs.columns[position]
-    return Setting(position, codes, column.decode(codes) if column.in_days else pd.Index(codes, name=column.name))
+        least = _CURVE_POINTS // 2 if view.levels else _CURVE_POINTS
+        codes = effects.grid(draws, position, *ends, view.component, _MOST_CURVE_POINTS, least)[position]
+    column = replace(data.inputs.columns[position], levels=())  # A kernel may take levels for measurements.
+    return Setting(position, codes, column.decode(codes))
 
 
 class Drawn(NamedTuple):
@@ -107,7 +109,13 @@ def drawn(draws: Draws, view: View, count: int, most_levels: int = _MOST_POINTS)
         Setting(c, codes, data.inputs.columns[c].decode(codes)) for c, codes in zip(view.levels, held, strict=True)
     ]
     grid = np.vstack([np.repeat(held, points.shape[1], axis=1), np.tile(points, held.shape[1])])
-    averages = Averages(draws, quantity, [*view.levels, *view.along], grid, count, np.random.default_rng(0))
+    positions = [*view.levels, *view.along]
+    if view.component != MEAN:
+        # Averaging a joint term over its other columns would cost as much as all the rows, for each point.
+        others = [column for column in range(len(data.inputs.given)) if column not in positions]
+        grid = np.vstack([grid, effects.at_medians(draws, grid.shape[1])[others]])
+        positions += others
+    averages = Averages(draws, quantity, positions, grid, count, np.random.default_rng(0))
     weights = np.outer(np.asarray(counts)[shown], _data_weights(data.x, along)).ravel()
 
     def centred(values: Floats) -> Floats:

@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from gp_ppl.arrays import random_rows
-from gp_ppl.errors import InputError, probability, unknown_name
+from gp_ppl.errors import InputError, probability
 from gp_ppl.inputs.dataset import Inputs
-from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.posterior import effects
+from gp_ppl.posterior.maps import Plane
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import groups, maps, marks, style
+from gp_ppl.report import groups, maps, marks, style, terms
 from gp_ppl.report.classes import probabilities
 from gp_ppl.report.style import BLUE, INK
 
 _MOST_OUTPUTS = 8  # in a report
+_COORDINATES = [
+    *(("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")),
+    *(("east", "north"), ("easting", "northing"), ("x", "y")),
+]
 
 
 def measured(fit: Posterior) -> list[int]:
@@ -24,11 +28,38 @@ def measured(fit: Posterior) -> list[int]:
     return inputs.numeric or [c for c in inputs.grouping if c not in used and inputs.columns[c].kind != "text"]
 
 
+def is_shown_by_terms(fit: Posterior) -> bool:
+    """Say whether a fit is a formula's, and has more to it than one curve or one surface."""
+    if fit.specification.statement.formulas is None or fit.data.inputs.outputs:
+        return False
+    views = terms.views(fit)
+    spans = {view.along for view in views}
+    is_one_shape = len(spans) == 1 and len(*spans) == len(fit.data.inputs.columns)
+    return bool(views) and not is_one_shape
+
+
+def coordinates(fit: Posterior) -> list[int]:
+    """Return the two inputs that are places on a map, as a kernel's geometry or their names say, or else none."""
+    inputs = fit.data.inputs
+    if len(inputs.numeric) < 2:
+        return []
+    plane = Plane.of(fit.draws)
+    factors = fit.specification.regression().covariance.factors
+    if (
+        len(inputs.numeric) > 2
+        and any(f.columns == plane.columns and f.lengthscales for f in factors)
+        and plane.has_distance
+    ):
+        return list(plane.columns)
+    by_name = {inputs.names[column].casefold(): column for column in inputs.numeric}
+    return next(([by_name[a], by_name[b]] for a, b in _COORDINATES if {a, b} <= by_name.keys()), [])
+
+
 def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
     """Plot the fit in the way that suits its inputs.
 
     That is a `curve` for one, a `surface` for two, and each `partial_effect` for more (in one `ax`: `predicted`).
-    Levels and outputs get a panel each.
+    Levels and outputs get a panel each, and coordinates among the inputs a map. A formula shows its `components`.
 
     Parameters
     ----------
@@ -46,6 +77,8 @@ def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
     """
     if not fit.has_curve:
         return probabilities(fit, ax=ax, **options)
+    if is_shown_by_terms(fit) and not options.keys() - {"prob", "parameter"}:
+        return terms.components(fit, ax, **options) if ax is None or np.ndim(ax) else predicted(fit, ax=ax)
     inputs = fit.data.inputs
     names = [inputs.names[column] for column in measured(fit)]
     if inputs.outputs and "output" not in options and ax is None:
@@ -58,13 +91,20 @@ def fit(fit: Posterior, ax: Any = None, **options: Any) -> Any:
         return (curve if len(names) == 1 else maps.surface)(fit, ax=ax, **options)
     if ax is not None:
         return predicted(fit, ax=ax, output=options.get("output"))
-    panels = style.panels(len(names), style.SMALL, columns=3)
-    for name, panel in zip(names, panels, strict=True):
-        partial_effect(fit, name, ax=panel, **options)
-    for panel in panels[1:]:
-        panel.sharey(panels[0])
-    panels[0].autoscale(axis="y")
-    return panels[0].figure
+    places = coordinates(fit)
+    others = [column for column in measured(fit) if column not in places]
+    panels = style.panels(len(others) + bool(places), style.SMALL, columns=3)
+    if places:
+        maps.surface(fit, panels[0], columns=places, output=options.get("output"))
+    return partial_effects(fit, others, panels[bool(places) :], **options)
+
+
+def partial_effects(fit: Posterior, columns: list[int], axes: list[Any], **options: Any) -> Any:
+    """Draw each input's `partial_effect`, on one scale."""
+    for column, ax in zip(columns, axes, strict=True):
+        partial_effect(fit, column, ax=ax, **options)
+    style.share_scale(axes)
+    return axes[0].figure
 
 
 def outputs(fit: Posterior, ax: Any = None, **options: Any) -> Any:
@@ -211,8 +251,7 @@ def partial_effect(
     grid = effects.grid(fit.draws, position, values.min(), values.max(), rows=own)
     summary = fit.summary_at(grid, False, "response", probability("prob", prob))
     marks.band(ax, style.positions(shown, grid[position], ax.xaxis), summary, "", "mean")
-    rug = style.positions(shown, values[random_rows(len(values), 300)], ax.xaxis)
-    ax.plot(rug, np.full(len(rug), 0.02), "|", color=INK, alpha=0.25, transform=ax.get_xaxis_transform())
+    marks.rug(fit, ax, position, grid[position, [0, -1]])
     return style.label(ax, shown.name, marks.target(fit, output))
 
 
@@ -241,70 +280,6 @@ def predicted(fit: Posterior, ax: Any = None, *, output: str | None = None) -> A
     return style.label(ax, "fitted", marks.target(fit, output))
 
 
-def drawable_components(fit: Posterior) -> list[str]:
-    if not fit.has_curve:  # each class has its own; `Fit.components` gives them
-        return []
-    along = set(measured(fit))
-    return [name for name in fit.component_names if name != MEAN and along & set(effects.columns_of(fit.draws, name))]
-
-
-def component(fit: Posterior, name: str, ax: Any = None, *, prob: float = 0.95) -> Any:
-    """Plot one additive term about its own average, along its first input. A strict cycle is shown twice over.
-
-    Parameters
-    ----------
-    fit : Fit
-        What to plot.
-    name : str
-        The term, as `Fit.components` names it.
-    ax : Axes, optional
-        Where to draw.
-    prob : float
-        The probability of the bands.
-
-    Returns
-    -------
-    Figure
-        Matplotlib's.
-    """
-    if name not in drawable_components(fit):
-        raise unknown_name("component", name, drawable_components(fit))
-    position, grid, summary = effects.centred_component(fit.draws, name, probability("prob", prob))
-    ax, column = style.axes(ax, style.SMALL), fit.data.inputs.columns[position]
-    marks.band(ax, style.positions(column, grid, ax.xaxis), summary, "", "mean")
-    ax.margins(x=0.01)
-    inputs, typical = fit.data.inputs, effects.at_medians(fit.draws, 1)
-    fixed = [c for c in effects.columns_of(fit.draws, name) if c not in measured(fit)]
-    where = "".join(f", {inputs.names[c]} {inputs.columns[c].decode(typical[c])[0]}" for c in fixed)
-    return style.label(ax, column.name, "effect", name + where)
-
-
-def components(fit: Posterior, ax: Any = None, *, prob: float = 0.95) -> Any:
-    """Plot every `component`.
-
-    Parameters
-    ----------
-    fit : Fit
-        What to plot.
-    ax : sequence of Axes, optional
-        One for each term.
-    prob : float
-        The probability of the bands.
-
-    Returns
-    -------
-    Figure
-        Matplotlib's.
-    """
-    names = drawable_components(fit)
-    panels = style.panels(max(len(names), 1), (8.0, 2.2)) if ax is None else list(np.ravel(ax))
-    if len(panels) < len(names):
-        raise InputError(f"There are {len(names)} components. Give as many axes, or plot one with component.")
-    for name, panel in zip(names, panels, strict=False):
-        component(fit, name, panel, prob=prob)
-    return panels[0].figure
-
-
 def of_levels_and_outputs(fit: Posterior) -> list[tuple[str, tuple[float, float], list[groups.Panel]]] | None:
     """For a report: each picture's caption, the size of its panels, and the panels. None for a model without either."""
     inputs, used = fit.data.inputs, groups.used_levels(fit)
@@ -314,15 +289,15 @@ def of_levels_and_outputs(fit: Posterior) -> list[tuple[str, tuple[float, float]
         return None  # an ordinary map
     pictures: list[tuple[str, tuple[float, float], list[groups.Panel]]] = []
     for output in inputs.outputs[:_MOST_OUTPUTS] or [None]:
-        for column in used[:2]:
-            if inputs.numeric:
+        for column in used[:2] if fit.specification.statement.formulas is None else groups.with_own_terms(fit)[:1]:
+            if groups.varying_within(fit, column):
                 panels = groups.level_panels(fit, column, output=output)
                 caption = (
                     f"{marks.target(fit, output)} by {inputs.names[column]}, with 95% bands. Dashed: what is shared."
                 )
                 shown = panels[:4] if inputs.outputs else panels
                 pictures += [(caption, groups.PANEL, shown[i : i + 4]) for i in range(0, len(shown), 4)]
-            else:
+            elif fit.specification.statement.formulas is None:
                 intervals = partial(groups.level_intervals, fit, column=column, output=output)
                 pictures.append((f"Each {inputs.names[column]}, with its 95% interval.", (5.5, 5.5), [intervals]))
         size = style.SMALL if used or len(measured(fit)) > 2 else style.WIDE if len(measured(fit)) == 1 else (5.0, 4.0)

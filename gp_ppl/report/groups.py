@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gp_ppl.arrays import Ints, evenly_spaced
+from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.errors import InputError, probability, unknown_name
 from gp_ppl.inputs.levels import level_name
 from gp_ppl.kernels.correlation import Correlated, CovarianceMatrix
-from gp_ppl.model.structure import population_terms
+from gp_ppl.kernels.stacked import distinct
+from gp_ppl.model.structure import grouped_by, population_terms
 from gp_ppl.posterior import effects
+from gp_ppl.posterior.answers import FEW_LEVELS
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.report import marks, style
 from gp_ppl.report.style import BLUE, INK, ORANGE
@@ -30,6 +32,49 @@ def used_levels(fit: Posterior) -> list[int]:
     # A factor with a lengthscale along a column takes its numbers as measurements.
     used = [c for c in inputs.grouping if any(c in factor.columns and not factor.lengthscales for factor in factors)]
     return sorted(used, key=lambda column: -len(inputs.columns[column].levels))
+
+
+def with_own_terms(fit: Posterior) -> list[int]:
+    """Return the `used_levels` that have more than a fixed effect."""
+    grouped = grouped_by(fit.specification.regression().covariance.factors, fit.data.inputs)
+    return [column for column in used_levels(fit) if column in grouped]
+
+
+def _values_by_level(fit: Posterior, position: int, column: int) -> float:
+    """Return how many distinct values of a column a level holds, on average."""
+    pairs = fit.data.x[[position, column]]
+    return len(distinct(pairs)[0]) / len(np.unique(pairs[0]))
+
+
+def varying_within(fit: Posterior, position: int) -> list[int]:
+    """Return the numeric columns that vary within levels. Those along which the levels have curves come first."""
+    covariance = fit.specification.regression().covariance
+    own = [term for term in covariance.terms if position in grouped_by(term.factors, fit.data.inputs)]
+    curved = {column for term in own for factor in term.factors for column in factor.columns}
+    values = {column: _values_by_level(fit, position, column) for column in fit.data.inputs.numeric}
+    varying = [column for column, count in values.items() if count > 1]
+    # A column with two values, such as a dummy, makes a poor axis.
+    return sorted(varying, key=lambda column: (column not in curved, values[column] <= 2))
+
+
+def _typical_points(fit: Posterior, position: int, levels: list[Ints], count: int) -> tuple[Floats, set[int]]:
+    """Return `count` copies of a point for each level, and the other columns of levels that vary within them.
+
+    A few levels, such as treatments, are to be compared, so whatever varies within them is the same for all.
+    """
+    inputs = fit.data.inputs
+    x = np.hstack([effects.at_medians(fit.draws, count, rows) for rows in levels])
+    varying = [column for column in range(len(inputs.given)) if _values_by_level(fit, position, column) > 1]
+    if len(inputs.columns[position].levels) <= FEW_LEVELS:
+        x[varying] = effects.at_medians(fit.draws, 1)[varying]
+    return x, set(varying) & set(inputs.grouping)
+
+
+def _terms_without(fit: Posterior, columns: set[int]) -> tuple[int, ...] | None:
+    """Return the terms that all levels of some columns share, or None if those are all, or cannot be told apart."""
+    every = fit.specification.regression().covariance.terms
+    terms = population_terms(every, fit.data.inputs, columns)
+    return terms if len(terms) < len(every) and not fit.data.classes[2:] else None
 
 
 def _chosen(
@@ -71,19 +116,27 @@ def level_panels(
 ) -> list[Panel]:
     """Each factorisation serves all panels, so they are computed together and drawn afterwards."""
     data, (position, levels) = fit.data, _chosen(fit, column, names, _MOST_PANELS, output)
-    across = data.inputs.numeric[0] if along is None else data.inputs.position(along)
+    across = [*varying_within(fit, position), *data.inputs.numeric][0] if along is None else data.inputs.position(along)
     if across not in data.inputs.numeric:
         raise unknown_name("column of numbers or dates", along, [data.inputs.names[c] for c in data.inputs.numeric])
     grid = effects.grid(fit.draws, across, data.x[across].min(), data.x[across].max(), least=60, most=_PANEL_POINTS)[
         across
     ]
-    x = np.hstack([effects.at_medians(fit.draws, len(grid), rows) for rows in levels])
+    x, others = _typical_points(fit, position, levels, len(grid))
     x[across] = np.tile(grid, len(levels))
-    every = fit.specification.regression().covariance.terms
-    terms = population_terms(every, data.inputs, {position})
-    own = fit.summary_at(x, False, "response", prob).reshape(len(levels), len(grid), -1)
-    has_shared = len(terms) < len(every) and not data.classes[2:]
-    shared = fit.summary_at(x, False, "response", prob, terms)[:, 0].reshape(len(levels), -1) if has_shared else None
+    # A treatment's panel shows the typical subject, and not whichever one has the most rows.
+    kept = _terms_without(fit, others)
+    own = fit.summary_at(x, False, "response", prob, kept).reshape(len(levels), len(grid), -1)
+    common = _terms_without(fit, others | {position})
+    shared = (
+        None if common == kept else fit.summary_at(x, False, "response", prob, common)[:, 0].reshape(len(levels), -1)
+    )
+    heights = np.concatenate([own[:, :, 0].ravel(), marks.observed(fit)[np.concatenate(levels)]])
+    # A band that flares far from a level's data may leave the panel, so that it does not flatten the curves.
+    reach = 0.5 * np.ptp(heights)
+    ends = np.clip([own[:, :, 2].min(), own[:, :, 3].max()], heights.min() - reach, heights.max() + reach)
+    heights = np.concatenate([heights, ends])
+    margin = 0.04 * np.ptp(heights) or 1.0
 
     def panel(i: int, ax: Axes) -> None:
         places = style.positions(data.inputs.columns[across], grid, ax.xaxis)
@@ -91,6 +144,7 @@ def level_panels(
         if shared is not None:
             ax.plot(places, shared[i], "--", color=ORANGE, lw=1.1, label="without its own terms")
         marks.data_points(fit, ax, across, levels[i])
+        ax.set_ylim(heights.min() - margin, heights.max() + margin)
         style.label(
             ax, data.inputs.names[across], title=f"{data.inputs.names[position]} {_name(fit, position, levels[i])}"
         )
@@ -110,7 +164,8 @@ def levels(
 ) -> Figure:
     """Plot a panel for each level: its data, its curve with a band, and that curve without the level's own terms.
 
-    Other inputs stand at that level's medians. With no numeric input, it is one panel with an interval for each.
+    Other inputs stand at that level's medians, or for up to 8 levels at those of all rows. The terms of other groups
+    within it are left out. If no numeric input varies within levels, it is one panel with an interval for each.
 
     Parameters
     ----------
@@ -123,7 +178,7 @@ def levels(
     levels : list, optional
         Which to show. By default up to 12, spread evenly.
     along : str or int, optional
-        The input on the horizontal axis. By default, the first.
+        The input on the horizontal axis. By default, one that varies within levels.
     output : str, optional
         Which of several outputs.
     prob : float
@@ -135,17 +190,17 @@ def levels(
         Matplotlib's.
     """
     prob = probability("prob", prob)
-    if not fit.data.inputs.numeric:
+    if not fit.data.inputs.numeric or (
+        along is None and not varying_within(fit, _chosen(fit, column, levels, 1, output)[0])
+    ):
         return level_intervals(fit, None if ax is None else np.ravel(np.array(ax))[0], column, levels, output, prob)
     panels = level_panels(fit, column, levels, along, output, prob)
     axes = style.given_or_new(ax, len(panels), PANEL, columns=4)
     for i, (panel, own) in enumerate(zip(panels, axes, strict=False)):
         panel(ax=own)
         if ax is None:
-            own.sharey(axes[0])
             own.tick_params(labelleft=i % 4 == 0)
             style.label(own, "" if i + 4 < len(panels) else None, y="" if i % 4 else marks.target(fit, output))
-    axes[0].autoscale(axis="y")
     figure = style.label(axes[0], y=marks.target(fit, output))
     if ax is None:
         figure.legend(
@@ -164,9 +219,8 @@ def level_intervals(
 ) -> Figure:
     """The function at each level's medians, beside the average of its data."""
     position, shown = _chosen(fit, column, names, _MOST_DOTS, output)
-    summary = fit.summary_at(
-        np.hstack([effects.at_medians(fit.draws, 1, rows) for rows in shown]), False, "response", prob
-    )
+    x, others = _typical_points(fit, position, shown, 1)
+    summary = fit.summary_at(x, False, "response", prob, _terms_without(fit, others))
     order, places = np.argsort(summary[:, 0]), np.arange(len(shown))
     ax = style.axes(ax, (5.5, 1.2 + 0.18 * len(shown)))
     ax.hlines(places, summary[order, 2], summary[order, 3], color=BLUE, alpha=0.5, lw=2)
@@ -174,7 +228,12 @@ def level_intervals(
     ax.plot(
         [marks.observed(fit)[shown[i]].mean() for i in order], places, "x", color=INK, ms=4, label="average of data"
     )
-    ax.set_yticks(places, [_name(fit, position, shown[i]) for i in order], parse_math=False, fontsize="small")
+    ax.set_yticks(
+        places,
+        [style.shortened(_name(fit, position, shown[i]), 24, 1) for i in order],
+        parse_math=False,
+        fontsize="small",
+    )
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return style.label(ax, marks.target(fit, output), fit.data.inputs.names[position])
 

@@ -45,6 +45,14 @@ def band(ax: Axes, x: Floats, summary: Floats, name: str, line: str | None = Non
         ax.plot(x, summary[:, 0], color=BLUE, lw=1.3, label=line, zorder=3)
 
 
+def rug(fit: Posterior, ax: Axes, position: int, ends: Floats) -> None:
+    """Mark where the data lie along one input, between two ends."""
+    values = fit.data.x[position]
+    values = values[(values >= ends[0]) & (values <= ends[1])]
+    places = style.positions(fit.data.inputs.columns[position], values[random_rows(len(values), 300)], ax.xaxis)
+    ax.plot(places, np.full(len(places), 0.02), "|", color=INK, alpha=0.25, transform=ax.get_xaxis_transform())
+
+
 def centre_name(fit: Posterior, scale: str = "response") -> str:
     return "median" if fit.is_skewed(scale) else "mean"
 

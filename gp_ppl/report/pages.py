@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.outputs import PathLike, writable, write_atomically
-from gp_ppl.posterior.description import figure, prior_table
+from gp_ppl.posterior import answers
+from gp_ppl.posterior.description import figure, prior_table, target_name
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import pictures, style, summaries
+from gp_ppl.report import curves, marks, pictures, style, summaries
 from gp_ppl.report.sections import Section
 
 _PLACES = {"weight": 2, "probability": 2, "evidence_se": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}
@@ -76,7 +77,7 @@ def _table(frame: pd.DataFrame, places: int | None = None) -> dict[str, Any]:
             int(np.clip(np.log10(abs(row["mean"]) / row["sd"]) + 2, 3, 9)) if row.get("sd") else 3 + ("estimate" in row)
         )
         cells = [_cell(v, _PLACES.get(k, places), 2 if k == "sd" else digits) for k, v in row.items()]
-        rows.append([str(name), *cells])
+        rows.append([", ".join(map(str, name)) if isinstance(name, tuple) else str(name), *cells])
     return {
         "headings": [frame.index.name or "", *(_HEADINGS.get(name, name) for name in frame.columns)],
         "rows": rows,
@@ -95,6 +96,7 @@ def _overview(fit: Posterior) -> dict[str, Any]:
         "inputs": ", ".join(column.name for column in data.inputs.given),
         "rows": f"{specification.regression().rows:,}",
         "kernel": str(specification.kernel),
+        "formula": "; ".join(map(str, formulas.chosen)) if (formulas := specification.statement.formulas) else None,
         "likelihood": str(specification.likelihood),
         "mean": "a given function" if callable(specification.statement.mean) else str(specification.statement.mean),
         "in_days": any(column.in_days for column in data.inputs.columns),
@@ -102,6 +104,22 @@ def _overview(fit: Posterior) -> dict[str, Any]:
         "summary": _table(fit.summary()),
         "approximations": fit.draws.approximations,
     }
+
+
+def _answers(fit: Posterior) -> list[dict[str, Any]]:
+    """Return the tables that open a report, each with how to read it."""
+    averaged = (
+        f"The prediction of {marks.target(fit)} is averaged over the rows, with a column set to one value in all of "
+        "them, and then to another. Where columns interact, this differs from a coefficient."
+    )
+    notes = {
+        answers.COEFFICIENTS: f"Each is the change in {target_name(fit.specification, fit.data.y_name)} for one unit, "
+        "or from a factor's first level. The intercept, and a column that interacts, hold where the others are zero.",
+        answers.DIFFERENCES: f"{averaged} The probability is that of a difference above zero.",
+        answers.RATIOS: f"{averaged} The probability is that of a ratio above one.",
+    }
+    tables = answers.tables(fit, 0.95)
+    return [{"heading": heading, "note": notes[heading], "table": _table(table)} for heading, table in tables.items()]
 
 
 def _details(fit: Posterior) -> dict[str, Any]:
@@ -112,7 +130,9 @@ def _details(fit: Posterior) -> dict[str, Any]:
     return _overview(fit) | {
         "sentences": sentences,
         "function": pictures.of_function(fit),
-        "components": pictures.of_components(fit, sentences),
+        "answers": _answers(fit),
+        "components": pictures.of_terms(fit),
+        "is_shown_by_terms": curves.is_shown_by_terms(fit),
         "hyperparameters": pictures.of_hyperparameters(fit),
         "calibration": None if refusal else pictures.of_calibration(fit),
         "checks": None if refusal else fit.checks,

@@ -10,17 +10,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
+from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.posterior.maps import Plane
 from gp_ppl.posterior.posterior import Posterior
-from gp_ppl.report import classes, curves, maps, marks, style, summaries
+from gp_ppl.report import classes, curves, maps, marks, style, summaries, terms
 
 _DPI = 130
 _MAP = (5.0, 4.0)
 _MOST_PANELS = 16
+_MOST_TERMS = 30
 _DETAIL_ROWS = 500
 
 
@@ -35,17 +38,27 @@ def picture(caption: str, size: tuple[float, float], *plots: Callable[..., Any])
     panels = style.panels(len(plots), size, len(plots), detached=True)
     for plot, ax in zip(plots, panels, strict=True):
         plot(ax=ax)
+    return _packed(caption, panels[0].figure)
+
+
+def of_panels(caption: str, count: int, draw: Callable[[list[Any]], Any]) -> Picture:
+    """Return a grid of panels, which `draw` fills."""
+    size = (4.4, 2.7) if terms.columns_for(count) < 3 else terms.PANEL
+    return _packed(caption, draw(style.panels(count, size, terms.columns_for(count), detached=True)))
+
+
+def _packed(caption: str, figure: Figure) -> Picture:
     drawn, packed = io.BytesIO(), io.BytesIO()
     # A label in a script that the font lacks still shows in the page's text. The filter holds for this module only.
     warnings.filterwarnings("ignore", message="Glyph .* missing", module=re.escape(__name__))
-    panels[0].figure.savefig(drawn, format="png", dpi=_DPI, facecolor="white", pil_kwargs={"compress_level": 1})
+    figure.savefig(drawn, format="png", dpi=_DPI, facecolor="white", pil_kwargs={"compress_level": 1})
     Image.open(drawn).convert("RGB").save(packed, "WEBP", quality=88, method=2)
     source = "data:image/webp;base64," + base64.b64encode(packed.getvalue()).decode()
-    return Picture(source, caption, size[0] * len(plots) > 6.5)
+    return Picture(source, caption, figure.get_figwidth() > 6.5)
 
 
-def of_map(fit: Posterior) -> list[Picture]:
-    plane = Plane.of(fit.draws)
+def of_map(fit: Posterior, columns: list[int] | None = None) -> list[Picture]:
+    plane = Plane.of(fit.draws, columns)
     if not np.ptp(plane.x, axis=1).all():
         return [picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))]
     threshold = _notable(marks.observed(fit))
@@ -59,6 +72,8 @@ def of_map(fit: Posterior) -> list[Picture]:
             f"The probability that the surface exceeds {threshold:g}; dots are red where the data do."
         )
     pictures = [picture(text, _MAP, partial(maps.layer, fit, plane, grid, show)) for show, text in captions.items()]
+    if columns:
+        return [each._replace(caption=f"{each.caption} Other inputs are at their medians.") for each in pictures[:2]]
     with contextlib.suppress(InputError):  # with too few places, data on disk, or noise that is not normal
         if plane.has_distance:
             caption = "Spatial blocks. Fit.model.cross_validate(gp.SpatialBlocks()) scores the filling of such gaps."
@@ -82,21 +97,21 @@ def of_function(fit: Posterior) -> list[Picture]:
         size = style.WIDE if len(columns) == 1 else style.SMALL
         caption = "The probability of each class along {}, any other inputs at their medians; 95% bands."
         return [picture(caption.format(name), size, partial(classes.probabilities, fit, name)) for name in columns]
-    if (own := curves.of_levels_and_outputs(fit)) is not None:
-        return [picture(caption, size, *plots) for caption, size, plots in own]
     data = fit.data
     names = data.inputs.names
-    if len(data.inputs.numeric) == 2:
+    places = curves.coordinates(fit)
+    if (own := curves.of_levels_and_outputs(fit)) is not None:
+        mapped = of_map(fit, places) if places and not data.inputs.outputs else []
+        return mapped + [picture(caption, size, *plots) for caption, size, plots in own]
+    by_terms = curves.is_shown_by_terms(fit)
+    if len(data.inputs.numeric) == 2 and not by_terms:
         return of_map(fit)
     if len(names) > 1:
-        return [picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))] + [
-            picture(
-                f"Along {name}, other inputs at their medians; 95% band.",
-                style.SMALL,
-                partial(curves.partial_effect, fit, name),
-            )
-            for name in names[:_MOST_PANELS]
-        ]
+        pictures = of_map(fit, places) if places else []
+        if others := [column for column in range(len(names)) if column not in places and not by_terms][:_MOST_PANELS]:
+            caption = "Along each input, with the others at their medians; 95% bands."
+            pictures.append(of_panels(caption, len(others), partial(curves.partial_effects, fit, others)))
+        return [*pictures, picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))]
     pictures = [picture("The data and the fit.", style.WIDE, partial(curves.curve, fit))]
     if len(data) > _DETAIL_ROWS:
         between = data.inputs.columns[0].decode(data.x.max() + np.ptp(data.x) * np.array([-0.08, 0.04]))
@@ -113,11 +128,23 @@ def of_function(fit: Posterior) -> list[Picture]:
     return pictures
 
 
-def of_components(fit: Posterior, sentences: dict[str, str]) -> list[Picture]:
-    names = curves.drawable_components(fit)[:_MOST_PANELS]
-    return [
-        picture(sentences[name], (4.6, 2.6), partial(curves.component, fit, name)) for name in names if len(names) > 1
-    ]
+def of_terms(fit: Posterior) -> list[Picture]:
+    """Return a grid of panels for each GP. A lone term gets none, as the plot of the function shows it."""
+    pictures = []
+    for parameter in [None, *fit.observation.likelihood.parameter_links]:
+        views = terms.views(fit, parameter)
+        is_lone = len({view.component for view in views}) < 2 and not any(view.component == MEAN for view in views)
+        if not views or (is_lone and not curves.is_shown_by_terms(fit)):
+            continue
+        caption = (
+            f"Each term{f' of {parameter}' if parameter else ''} about its own average, with 95% intervals. "
+            "Ticks mark the data. A term for groups shows how each departs from the rest."
+        )
+        if len(views) > _MOST_TERMS:
+            caption += f" These are the first {_MOST_TERMS} of {len(views)}; gp.plots.components draws all."
+        shown = views[:_MOST_TERMS]
+        pictures.append(of_panels(caption, len(shown), partial(terms.grid, fit, shown, 0.95)))
+    return pictures
 
 
 def of_hyperparameters(fit: Posterior) -> list[Picture]:

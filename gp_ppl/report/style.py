@@ -1,18 +1,25 @@
 """The look that all plots share. Users' text is never read as mathematics."""
 
+import textwrap
+import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inputs.columns import Column
+from gp_ppl.report import fonts
 
 BLUE, ORANGE, GREY, INK, RED = "#1f63a8", "#d9822b", "#9aa3ad", "#252a31", "#b3261e"
 WIDE, SMALL = (8.0, 3.6), (4.2, 2.9)
 MOST_POINTS = 4000  # of the data that a plot shows
+_LETTERS_PER_INCH = 11  # of a panel, whose margins take some of the room
+_WIDEST_SHARED = 8.0  # A scale so many times as wide leaves a typical panel a flat line.
 
 
 def axes(ax: Any, size: tuple[float, float] = WIDE) -> Any:
@@ -48,14 +55,50 @@ def _styled(ax: Any) -> Any:
 
 
 def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> Any:
-    """Returns the figure."""
+    """Name the axes and the panel, in lines that fit it and in fonts that have the letters. Return the figure."""
+    # The layout is not settled yet, so a panel's size is taken from its cell.
+    spec = ax.get_subplotspec()
+    rows, columns = (1, 1) if spec is None else spec.get_gridspec().get_geometry()
+    width, height = ax.figure.bbox.size / ax.figure.dpi / (columns, rows) * _LETTERS_PER_INCH
     if x is not None:
-        ax.set_xlabel(x, parse_math=False)
+        ax.set_xlabel(shortened(x, width), parse_math=False)
     if y is not None:
-        ax.set_ylabel(y, parse_math=False)
+        ax.set_ylabel(shortened(y, height), parse_math=False)
     if title is not None:
-        ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+        ax.set_title(shortened(title, width), loc="left", fontsize="medium", parse_math=False)
+    for text in ax.findobj(Text):
+        fonts.cover(text)
     return ax.figure
+
+
+def shortened(text: str, width: float, lines: int = 2) -> str:
+    """Wrap a text to a width in Latin letters. Any excess is cut from the middle, as names differ at their ends."""
+    wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+    letters = max(int(width * len(text) / max(len(text) + wide, 1)), 8)
+    if len(text) <= letters:
+        return text
+    wrapped = textwrap.wrap(text, letters)
+    if len(wrapped) <= lines:
+        return "\n".join(wrapped)
+    kept = letters * lines - 1
+    cut = text if len(text) <= kept else f"{text[: kept - kept // 2]}…{text[-(kept // 2) :]}"
+    return "\n".join(cut[start : start + letters] for start in range(0, len(cut), letters))
+
+
+def share_scale(axes: Sequence[Any]) -> None:
+    """Give panels one vertical scale. One so wide that it would flatten the others keeps its own, and says so."""
+    if len(axes) < 2:
+        return
+    limits = np.array([ax.get_ylim() for ax in axes])
+    spans = np.ptp(limits, axis=1)
+    is_shared = spans <= _WIDEST_SHARED * np.quantile(spans, 0.5, method="lower")
+    for ax, shares in zip(axes, is_shared, strict=True):
+        if shares:
+            ax.set_ylim(limits[is_shared, 0].min(), limits[is_shared, 1].max())
+        else:
+            ax.annotate(
+                "own scale", (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize="small", color=RED
+            )
 
 
 def positions(column: Column, values: Floats, axis: Any) -> Any:
