@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.arrays import Floats
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior import averages
 from gp_ppl.posterior.bands import DEFAULT_DRAWS, draws_table
 from gp_ppl.posterior.functions import Quantity
@@ -24,7 +25,7 @@ def tables(fit: Posterior, prob: float) -> dict[str, pd.DataFrame]:
     quantity = Quantity.of(fit.draws, "response")
     by_heading = {
         COEFFICIENTS: coefficients if any(not str(name).endswith("Intercept") for name in coefficients.index) else None,
-        RATIOS if quantity.is_multiplicative else DIFFERENCES: _contrasts(fit, quantity, prob),
+        RATIOS if quantity.is_multiplicative else DIFFERENCES: _contrasts(fit, quantity, coefficients, prob),
     }
     return {heading: table for heading, table in by_heading.items() if table is not None}
 
@@ -42,7 +43,7 @@ def _flat(index: pd.Index) -> list[str]:
     return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
 
 
-def _contrasts(fit: Posterior, quantity: Quantity, prob: float) -> pd.DataFrame | None:
+def _contrasts(fit: Posterior, quantity: Quantity, coefficients: pd.DataFrame, prob: float) -> pd.DataFrame | None:
     """Compare the levels of each column that has few, or that holds two numbers, as a treatment does."""
     data = fit.data
 
@@ -65,5 +66,14 @@ def _contrasts(fit: Posterior, quantity: Quantity, prob: float) -> pd.DataFrame 
         sign = "/" if quantity.is_multiplicative else "-"
         names = pd.Index([f"{column.name}: {name} {sign} {first}" for name in later], name="contrast")
         table = draws_table(values, averages.index_of(fit.draws, quantity, [names]), prob)
+        own = coefficients.reindex([f"{column.name}[{name}]" if column.levels else column.name for name in later])
+        if len(own) == len(table) and _are_alike(own, table):
+            continue  # The coefficients say the same.
         parts.append(table.assign(probability=np.mean(values > float(quantity.is_multiplicative), axis=0)))
     return pd.concat(parts) if parts else None
+
+
+def _are_alike(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Say whether two tables differ by no more than their Monte Carlo errors could make them."""
+    gaps = first[["mean", "sd"]].to_numpy() - second[["mean", "sd"]].to_numpy()
+    return bool((np.abs(gaps) <= TOLERANCES.prediction_sds * second[["sd"]].to_numpy()).all())

@@ -87,8 +87,12 @@ class LatentPosterior:
 
     def with_mean_of(self, terms: Sequence[int]) -> Self:
         """Return the same GP, in which the component `MEAN` consists of these terms and the known mean."""
+        return self.with_component(MEAN, terms)
+
+    def with_component(self, name: str, terms: Sequence[int]) -> Self:
+        """Return the same GP, in which these terms make up the only named component."""
         covariance = self.regression.covariance
-        renamed = tuple(replace(term, component=MEAN if t in terms else "") for t, term in enumerate(covariance.terms))
+        renamed = tuple(replace(term, component=name if t in terms else "") for t, term in enumerate(covariance.terms))
         return replace(self, regression=replace(self.regression, covariance=replace(covariance, terms=renamed)))
 
     def query(self, x: Floats, component: str | None = None) -> Query:

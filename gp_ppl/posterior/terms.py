@@ -32,6 +32,7 @@ class View(NamedTuple):
     levels: tuple[int, ...]
     is_centred: bool  # A term that differs between groups is a departure from the rest already, and so is not.
     gp: int = 0
+    partner: str = ""  # a further component, which is added to it
 
 
 def views_of(draws: Draws, gp: int = 0) -> list[View]:
@@ -64,6 +65,23 @@ def views_of(draws: Draws, gp: int = 0) -> list[View]:
     ]
 
 
+def with_shared_curves(draws: Draws, views: Sequence[View], most_levels: int) -> list[View]:
+    """Join the curves of a few levels to the curve that they share.
+
+    Either can stand in for the other, so each alone has a band that is far wider than that of their sum.
+    """
+    columns = draws.specification.data.inputs.columns
+    shared = {view.along: view for view in views if view.component != MEAN and view.along and not view.levels}
+    joined: dict[View, list[View]] = {}
+    for view in views:
+        is_few = len(view.levels) == 1 and len(columns[view.levels[0]].levels) <= most_levels
+        if is_few and not view.is_centred and (partner := shared.pop(view.along, None)):
+            title = f"{partner.title} + {view.title}"
+            joined[view] = [view._replace(title=title, partner=partner.component, is_centred=True)]
+            joined[partner] = []
+    return [shown for view in views for shown in joined.get(view, [view])]
+
+
 def _columns(factors: Sequence[Factor]) -> set[int]:
     return {column for factor in factors for column in factor.columns}
 
@@ -77,7 +95,9 @@ def _numeric_setting(draws: Draws, view: View, position: int) -> Setting:
     else:
         ends = effects.shown_range(draws, view.component, position)
         least = _CURVE_POINTS // 2 if view.levels else _CURVE_POINTS
-        codes = effects.grid(draws, position, *ends, view.component, _MOST_CURVE_POINTS, least)[position]
+        codes = effects.grid(draws, position, *ends, view.partner or view.component, _MOST_CURVE_POINTS, least)[
+            position
+        ]
     column = replace(data.inputs.columns[position], levels=())  # A kernel may take levels for measurements.
     return Setting(position, codes, column.decode(codes))
 
@@ -97,7 +117,9 @@ def drawn(draws: Draws, view: View, count: int, most_levels: int = _MOST_POINTS)
     if classes.is_nominal(draws.specification.likelihood):
         quantity = Quantity.of(draws, "latent", None, view.component)
     else:
-        quantity = Quantity([(draws.gps[view.gp], view.component)], lambda f, *_: f[0][:, None])
+        gp = draws.gps[view.gp]
+        gp = gp.with_component(view.component, [*gp.terms(view.component), *gp.terms(view.partner)])
+        quantity = Quantity([(gp, view.component)], lambda f, *_: f[0][:, None])
     along = [_numeric_setting(draws, view, position) for position in view.along]
     points = _combinations([setting.codes for setting in along])
     held, counts = (
@@ -116,10 +138,12 @@ def drawn(draws: Draws, view: View, count: int, most_levels: int = _MOST_POINTS)
         grid = np.vstack([grid, effects.at_medians(draws, grid.shape[1])[others]])
         positions += others
     averages = Averages(draws, quantity, positions, grid, count, np.random.default_rng(0))
-    weights = np.outer(np.asarray(counts)[shown], _data_weights(data.x, along)).ravel()
+    weights = _data_weights(data.x, along) if along else np.asarray(counts)[shown]
 
     def centred(values: Floats) -> Floats:
-        return values - (values @ weights / weights.sum())[..., None] if view.is_centred else values
+        # Each curve has its own average, and the levels of a factor share one.
+        curves = values.reshape(*values.shape[:-1], -1, len(weights))
+        return (curves - view.is_centred * (curves @ weights / weights.sum())[..., None]).reshape(values.shape)
 
     values = averages.of(centred)
     return Drawn(values.reshape(*values.shape[:3], held.shape[1], -1), levels, along, quantity)
@@ -131,8 +155,6 @@ def _combinations(codes: Sequence[Floats]) -> Floats:
 
 def _data_weights(x: Floats, along: Sequence[Setting]) -> Floats:
     """Return for each point of a grid how many rows lie nearest to it. Rows outside the grid do not count."""
-    if not along:
-        return np.ones(1)
     edges = [np.concatenate([s.codes[:1], (s.codes[1:] + s.codes[:-1]) / 2, s.codes[-1:]]) for s in along]
     return np.histogramdd(x[[setting.position for setting in along]].T, edges)[0].ravel()
 

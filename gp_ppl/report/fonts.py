@@ -22,18 +22,26 @@ def _characters(path: str) -> frozenset[int]:
         return frozenset()
 
 
-_found: list[font_manager.FontEntry] = []  # Fonts that served before are tried first, which spares most searches.
-
-
 @functools.lru_cache(maxsize=256)
 def _families_with(lacking: frozenset[int]) -> tuple[str, ...]:
-    upright = [
+    """Return the first font that has all these letters, or else every one that adds some."""
+    families: list[str] = []
+    missing = lacking
+    # Matplotlib's font of last resort claims every letter, and draws a box for it.
+    fonts = (
         font for font in font_manager.fontManager.ttflist if font.style == "normal" and "Last Resort" not in font.name
-    ]
-    families = []
-    for font in [*_found, *sorted(upright, key=lambda font: ("Sans" not in font.name, font.weight != 400, font.name))]:
-        if lacking and not lacking.isdisjoint(_characters(font.fname)):
+    )
+    for font in sorted(fonts, key=_preference) if lacking else []:
+        own = _characters(font.fname)
+        if lacking <= own:
+            return (font.name,)
+        if not missing.isdisjoint(own):
             families.append(font.name)
-            lacking -= _characters(font.fname)
-            _found.extend([font] if font not in _found else [])
+            missing -= own
     return tuple(families)
+
+
+def _preference(font: font_manager.FontEntry) -> tuple[bool, ...]:
+    """Put likely fonts first, since opening each takes time."""
+    is_east_asian = any(word in font.name for word in ("CJK", "Gothic", "Hiragino", "Meiryo", "Hei"))
+    return not is_east_asian, "Sans" not in font.name, font.weight != 400

@@ -89,6 +89,13 @@ def _ranking(view: Ranking) -> dict[str, Any]:
     return _table(shown, 1)
 
 
+def _formula(fit: Posterior) -> str | None:
+    formulas = fit.specification.statement.formulas
+    if formulas is None:
+        return None
+    return "; ".join([*map(str, formulas.chosen), *([f"kernel: {formulas.kernel}"] if formulas.kernel else [])])
+
+
 def _overview(fit: Posterior) -> dict[str, Any]:
     specification, data = fit.draws.specification, fit.data
     return {
@@ -96,7 +103,7 @@ def _overview(fit: Posterior) -> dict[str, Any]:
         "inputs": ", ".join(column.name for column in data.inputs.given),
         "rows": f"{specification.regression().rows:,}",
         "kernel": str(specification.kernel),
-        "formula": "; ".join(map(str, formulas.chosen)) if (formulas := specification.statement.formulas) else None,
+        "formula": _formula(fit),
         "likelihood": str(specification.likelihood),
         "mean": "a given function" if callable(specification.statement.mean) else str(specification.statement.mean),
         "in_days": any(column.in_days for column in data.inputs.columns),
@@ -131,7 +138,7 @@ def _details(fit: Posterior) -> dict[str, Any]:
         "sentences": sentences,
         "function": pictures.of_function(fit),
         "answers": _answers(fit),
-        "components": pictures.of_terms(fit),
+        "components": pictures.of_terms(fit, sentences),
         "is_shown_by_terms": curves.is_shown_by_terms(fit),
         "hyperparameters": pictures.of_hyperparameters(fit),
         "calibration": None if refusal else pictures.of_calibration(fit),

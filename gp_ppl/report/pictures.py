@@ -21,6 +21,7 @@ from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.report import classes, curves, maps, marks, style, summaries, terms
 
 _DPI = 130
+_PANEL = (4.6, 2.6)
 _MAP = (5.0, 4.0)
 _MOST_PANELS = 16
 _MOST_TERMS = 30
@@ -41,10 +42,11 @@ def picture(caption: str, size: tuple[float, float], *plots: Callable[..., Any])
     return _packed(caption, panels[0].figure)
 
 
-def of_panels(caption: str, count: int, draw: Callable[[list[Any]], Any]) -> Picture:
-    """Return a grid of panels, which `draw` fills."""
-    size = (4.4, 2.7) if terms.columns_for(count) < 3 else terms.PANEL
-    return _packed(caption, draw(style.panels(count, size, terms.columns_for(count), detached=True)))
+def of_panels(captions: list[str], draw: Callable[[list[Any]], Any]) -> list[Picture]:
+    """Return a picture for each caption. `draw` fills all their axes at once, and so can give them one scale."""
+    axes = [style.panels(1, _PANEL, detached=True)[0] for _ in captions]
+    draw(axes)
+    return [_packed(caption, ax.figure) for caption, ax in zip(captions, axes, strict=True)]
 
 
 def _packed(caption: str, figure: Figure) -> Picture:
@@ -109,8 +111,8 @@ def of_function(fit: Posterior) -> list[Picture]:
     if len(names) > 1:
         pictures = of_map(fit, places) if places else []
         if others := [column for column in range(len(names)) if column not in places and not by_terms][:_MOST_PANELS]:
-            caption = "Along each input, with the others at their medians; 95% bands."
-            pictures.append(of_panels(caption, len(others), partial(curves.partial_effects, fit, others)))
+            captions = [f"Along {names[column]}, other inputs at their medians; 95% band." for column in others]
+            pictures += of_panels(captions, partial(curves.partial_effects, fit, others))
         return [*pictures, picture("Observed against fitted values.", style.SMALL, partial(curves.predicted, fit))]
     pictures = [picture("The data and the fit.", style.WIDE, partial(curves.curve, fit))]
     if len(data) > _DETAIL_ROWS:
@@ -128,22 +130,21 @@ def of_function(fit: Posterior) -> list[Picture]:
     return pictures
 
 
-def of_terms(fit: Posterior) -> list[Picture]:
-    """Return a grid of panels for each GP. A lone term gets none, as the plot of the function shows it."""
+def of_terms(fit: Posterior, sentences: dict[str, str]) -> list[Picture]:
+    """Return a panel for each term of each GP. A lone term gets none, as the plot of the function shows it."""
     pictures = []
     for parameter in [None, *fit.observation.likelihood.parameter_links]:
-        views = terms.views(fit, parameter)
+        views = terms.joined_views(fit, parameter)
         is_lone = len({view.component for view in views}) < 2 and not any(view.component == MEAN for view in views)
         if not views or (is_lone and not curves.is_shown_by_terms(fit)):
             continue
-        caption = (
-            f"Each term{f' of {parameter}' if parameter else ''} about its own average, with 95% intervals. "
-            "Ticks mark the data. A term for groups shows how each departs from the rest."
-        )
+        captions = [
+            f"{view.title}, in the {parameter}." if parameter else sentences.get(view.title, f"{view.title}.")
+            for view in views[:_MOST_TERMS]
+        ]
         if len(views) > _MOST_TERMS:
-            caption += f" These are the first {_MOST_TERMS} of {len(views)}; gp.plots.components draws all."
-        shown = views[:_MOST_TERMS]
-        pictures.append(of_panels(caption, len(shown), partial(terms.grid, fit, shown, 0.95)))
+            captions[-1] += f" gp.plots.components draws the other {len(views) - _MOST_TERMS} too."
+        pictures += of_panels(captions, partial(terms.grid, fit, views[:_MOST_TERMS], 0.95))
     return pictures
 
 

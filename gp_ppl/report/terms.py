@@ -33,6 +33,11 @@ def views(fit: Posterior, parameter: str | None = None) -> list[View]:
     return terms.views_of(fit.draws, gp) if fit.has_curve else []
 
 
+def joined_views(fit: Posterior, parameter: str | None = None) -> list[View]:
+    """Return the `views` for a plot of them all."""
+    return terms.with_shared_curves(fit.draws, views(fit, parameter), _MOST_BANDS)
+
+
 def panel(fit: Posterior, view: View, prob: float, ax: Axes) -> Figure:
     """Draw one view. Of several outputs, it shows the first."""
     drawn = terms.drawn(fit.draws, view, _FUNCTIONS, _MOST_CURVES if view.along else _MOST_INTERVALS)
@@ -97,7 +102,11 @@ def _intervals(fit: Posterior, drawn: Drawn, summary: Floats, ax: Axes) -> str:
         ax.set_xticks([])
         return f"{across}, from low to high"
     is_crowded = len(names) * (max(map(len, names)) + 1) > 36
-    slant: dict[str, Any] = {"rotation": 30 if len(names) <= FEW_LEVELS else 70, "ha": "right", "rotation_mode": "anchor"}
+    slant: dict[str, Any] = {
+        "rotation": 30 if len(names) <= FEW_LEVELS else 70,
+        "ha": "right",
+        "rotation_mode": "anchor",
+    }
     shown = [style.shortened(name, 18, 1) for name in names]
     ax.set_xticks(places, shown, parse_math=False, fontsize="small", **(slant if is_crowded else {}))
     return across
@@ -128,11 +137,6 @@ def grid(fit: Posterior, shown: Sequence[View], prob: float, axes: Sequence[Axes
         figure = panel(fit, view, prob, ax)
     style.share_scale([ax for view, ax in zip(shown, axes, strict=False) if len(view.along) < 2])
     return figure
-
-
-def columns_for(count: int) -> int:
-    """Return how many panels to put in a row."""
-    return 2 if count in (2, 4) else min(count, 3)
 
 
 def component(fit: Posterior, name: str, ax: Axes | None = None, *, prob: float = 0.95) -> Figure:
@@ -168,12 +172,14 @@ def components(
 ) -> Figure:
     """Plot every term and fixed effect, on one scale. A panel that would flatten the others has its own, and says so.
 
+    The curves of up to four levels are shown with the curve that they share added.
+
     Parameters
     ----------
     fit : Fit
         What to plot.
     ax : sequence of Axes, optional
-        One for each table of `Fit.terms`. Given only one for each term, it shows the first input of each.
+        One for each panel. Given only one for each term, it shows the first input of each.
     prob : float
         The probability of the bands.
     parameter : str, optional
@@ -184,12 +190,12 @@ def components(
     Figure
         Matplotlib's.
     """
-    shown = views(fit, parameter)
+    shown = joined_views(fit, parameter)
     if not shown:
         return style.label(style.axes(None if ax is None else np.ravel(np.array(ax))[0]), title="No term varies.")
     if ax is not None and np.size(np.array(ax)) < len(shown):
         curves = (view for view in reversed(shown) if view.along and view.component != MEAN)
         shown = list({view.component: view for view in curves}.values())[::-1] or shown
     is_series = len(fit.data.inputs.columns) == 1
-    size, columns = ((8.0, 2.2), 1) if is_series else (PANEL, columns_for(len(shown)))
+    size, columns = ((8.0, 2.2), 1) if is_series else (PANEL, 2 if len(shown) == 4 else 3)
     return grid(fit, shown, probability("prob", prob), style.given_or_new(ax, len(shown), size, columns))
