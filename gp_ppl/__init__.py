@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from gp_ppl.kernels.families.oscillator import Oscillator, Rotation
     from gp_ppl.kernels.families.periodic import LocallyPeriodic, Periodic
     from gp_ppl.kernels.families.rational_quadratic import RationalQuadratic
+    from gp_ppl.kernels.families.seasonal import Seasonal
     from gp_ppl.kernels.families.spectral_mixture import SpectralMixture
     from gp_ppl.kernels.families.squared_exponential import SquaredExponential
     from gp_ppl.likelihoods.beta import Beta
@@ -89,6 +90,7 @@ _HOMES = {
     "kernels.families.changepoint": "Changepoint",
     "kernels.families.coregion": "Coregion",
     "kernels.families.oscillator": "Oscillator Rotation",
+    "kernels.families.seasonal": "Seasonal",
     "kernels.families.spectral_mixture": "SpectralMixture",
     "model.mean": "Mean",
     "outputs": "write_table",

@@ -29,6 +29,16 @@ class Block(NamedTuple):
     slope_gain: float = 0.0
 
 
+class Harmonic(NamedTuple):
+    """A block of a drifting season, which the filter computes without a call to Python. Other blocks have order 0."""
+
+    order: int = 0
+    orders: int = 0  # The season has so many.
+    period: int = 0  # These three are slots of θ.
+    memory: int = 0
+    roughness: int = 0
+
+
 def only_column(context: Context, family: str) -> int:
     if len(context.columns) != 1:
         names = ", ".join(context.inputs.names[column] for column in context.columns)
@@ -47,6 +57,9 @@ class Markov(Factor):
 
     def blocks(self, theta: Floats) -> list[Block]:
         raise NotImplementedError
+
+    def harmonic(self, block: int) -> Harmonic:
+        return Harmonic()
 
     def growth(self, x: Floats) -> Floats:
         """(points, states) multipliers of the gains."""

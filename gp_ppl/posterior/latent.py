@@ -123,6 +123,9 @@ class LatentPosterior:
 
     def marginals_of(self, query: Query, draws: Ints) -> Moments:
         """Return `marginals` of any terms at any design, without the known mean."""
+        is_plain = len(draws) > 0 and self.observations_at(draws[0]) is None
+        if is_plain and (at_once := self.solver.marginals_at_once(self.thetas[draws], query)) is not None:
+            return at_once
         mean, variance = np.zeros((2, len(draws), query.design.shape[1]))
 
         def fill(solver: Solver, served: Mask, part: Query, rows: Ints) -> None:

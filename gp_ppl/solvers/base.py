@@ -15,6 +15,7 @@ from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import Pairs
 from gp_ppl.kernels.table import noise_variance
 from gp_ppl.native.jit import Compiled
+from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.factorisation import Evaluation as Evaluation
 from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.factorisation import Moments as Moments
@@ -113,6 +114,14 @@ class Solver(ABC):
 
     def value(self, theta: Floats) -> float:
         return float(self.evaluate(theta, with_gradient=False).value)
+
+    def values(self, thetas: Floats) -> Floats:
+        """Return the log likelihood at each row of `thetas`."""
+        return np.array(parallel_map(self.value, thetas))
+
+    def marginals_at_once(self, thetas: Floats, query: Query) -> Moments | None:
+        """Return (thetas, points) marginals, if the solver has a quicker way to them than one θ at a time."""
+        return None
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         return self.evaluate(theta)[:2]

@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.dynamics import LEAST_FREQUENCY
+from gp_ppl.kernels.families.seasonal import fill_harmonic
 from gp_ppl.native.exponential import decay
 from gp_ppl.native.jit import compiled, inlined
 from gp_ppl.native.python_calls import ask
@@ -40,6 +41,7 @@ class Blocks(NamedTuple):
     lengthscale: Ints  # of a Matérn
     handle: Ints  # of a factor that states its own form, or 0
     request: Ints
+    harmonic: Ints  # Each block has a `Harmonic` as its row.
 
 
 class System(NamedTuple):
@@ -111,7 +113,10 @@ def make_system(blocks: Blocks, theta: Floats, gaps: Floats, growth: Floats) -> 
     for b in range(count):
         states, handle, turn = blocks.states[b], blocks.handle[b], 0.0
         if handle:
-            ask(handle, blocks.request[b], (theta, stated, jacobian[b]))
+            if blocks.harmonic[b, 0]:
+                fill_harmonic(blocks.harmonic[b], theta, stated, jacobian[b])
+            else:
+                ask(handle, blocks.request[b], (theta, stated, jacobian[b]))
             speed = max(math.sqrt(abs(stated[1])), LEAST_FREQUENCY * stated[0])
             turn, speed = (-1.0 if stated[1] >= 0.0 else 1.0, speed) if speed > 0.0 and states > 1 else (0.0, 1.0)
             stated[3] /= speed

@@ -21,8 +21,9 @@ from gp_ppl.solvers.basis.domain import ExpansionSolver
 from gp_ppl.solvers.basis.functions import Basis, Functions, evaluate, log_variances, period_pullback
 from gp_ppl.solvers.basis.reduction import NOT_REDUCED, regress_whitened
 from gp_ppl.solvers.basis.weights import POSTERIOR, WeightFit, Weights, regress
-from gp_ppl.solvers.factorisation import Factorisation
+from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
+from gp_ppl.solvers.statespace import lanes
 from gp_ppl.solvers.statespace.kalman import (
     BY_NOISE,
     Blocks,
@@ -279,11 +280,51 @@ class StateSpaceSolver(ExpansionSolver):
             np.zeros((4, len(system.size))),
         )
         filter_columns(system, gains, merged, predicted, False)
-        wanted = self._terms.target(system, x[order], terms, slope)
-        smooth_columns(system, gains, merged, predicted, wanted, unused)
-        diagonal = smooth_information(system, gains, wanted, unused)
         places = np.argsort(order)[n:]
-        return Moments(merged[places], diagonal[places])
+        # The smoother runs backwards, and can stop at the first new point. A forecast then skips all the data.
+        first = 0 if slope else int(places.min(initial=n + count - 1))
+        system = _from_row(system, first)
+        gains = Gains(*(part[first:] for part in gains))
+        wanted = self._terms.target(system, x[order[first:]], terms, slope)
+        smooth_columns(system, gains, merged[first:], predicted[first:], wanted, unused)
+        diagonal = smooth_information(system, gains, wanted, unused)
+        return Moments(merged[places], diagonal[places - first])
+
+    def _in_lanes(self, thetas: Floats, design: Floats) -> tuple[Floats, Moments] | None:
+        """Return log likelihoods, and forecasts at points that are in order after the rows; or None if unsuited."""
+        arrays = self.arrays
+        sizes = arrays.blocks.states
+        is_plain = sizes.max(initial=0) <= 2 and self._terms.is_stationary and not len(arrays.loadings)
+        if len(thetas) < lanes.WIDTH or not is_plain or not self.basis.static == len(self.basis) <= lanes.MOST_FEATURES:
+            return None
+        ahead = np.diff(design[self._column], prepend=arrays.design[self._column, -1])
+        gaps, gap = np.unique(np.append(arrays.gaps, ahead), return_inverse=True)
+        if gaps[0] < 0 or len(gaps) > lanes.MOST_GAPS or self.basis.functions.half_width.any():
+            return None
+        places = lanes.places_in_pairs(sizes)
+        width = len(places) + len(self.basis)
+        loadings = np.zeros((len(gap), width + width % 2))
+        loadings[:, places[np.cumsum(sizes) - sizes]] = 1.0
+        loadings[:, len(places) : width] = np.vstack([arrays.static_values, self.basis.static_values(design).T])
+        steps = lanes.Steps(gap, loadings, len(places), self.observations.y[arrays.order], arrays.known_variance)
+        values = np.empty(len(thetas))
+        mean, variance = np.empty((2, len(thetas), len(ahead)))
+        for chunk in chunks(len(thetas), lanes.WIDTH):
+            some = np.array(thetas[chunk], order="C")
+            laid_out = lanes.make_lanes(arrays.table, arrays.functions, arrays.blocks, places, gaps, some)
+            moments = np.empty((2, len(ahead), lanes.WIDTH))
+            values[chunk] = lanes.filter_lanes(laid_out, steps, *moments)[: len(some)]
+            mean[chunk], variance[chunk] = np.swapaxes(moments, 1, 2)[:, : len(some)]
+        return np.where(np.isfinite(values), values, -np.inf), Moments(mean, variance)
+
+    def values(self, thetas: Floats) -> Floats:
+        side_by_side = self._in_lanes(thetas, self.arrays.design[:, :0].copy())
+        return super().values(thetas) if side_by_side is None else side_by_side[0]
+
+    def marginals_at_once(self, thetas: Floats, query: Query) -> Moments | None:
+        is_whole = len(query.terms) == len(self.covariance.terms)
+        side_by_side = self._in_lanes(thetas, query.design) if is_whole else None
+        return side_by_side[1] if side_by_side is not None and np.isfinite(side_by_side[0]).all() else None
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         forward, x = self._forward(theta), design[[self._column]]
@@ -357,6 +398,15 @@ class StateSpaceSolver(ExpansionSolver):
         function = self.basis.combine(theta, self.basis.prior_weights(theta, rng, 1), design)[0]
         function += self._markov_prior(theta, design[self._column], self.markov, rng, 1)[:, 0]
         return function + np.sqrt(self.row_variance(theta)) * rng.standard_normal(len(function))
+
+
+def _from_row(system: System, first: int) -> System:
+    return system._replace(
+        gaps=system.gaps[first:],
+        damping=system.damping[:, first:].copy(),
+        swing=system.swing[:, first:].copy(),
+        growth=system.growth[first:],
+    )
 
 
 def _ordered(x: Floats) -> tuple[Ints, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.kernels.covariance import Covariance
-from gp_ppl.kernels.dynamics import FIRST_BLOCK, Markov
+from gp_ppl.kernels.dynamics import FIRST_BLOCK, Harmonic, Markov
 from gp_ppl.kernels.factors import ABSENT, Pairs
 from gp_ppl.solvers import base
 from gp_ppl.solvers.statespace.kalman import Blocks, System
@@ -31,15 +31,20 @@ class MarkovTerms:
         factors = {t: term.factors[0] for t, term in self._terms.items()}
         self._stating = {t: factor for t, factor in factors.items() if isinstance(factor, Markov)}
         rows = []
+        harmonics = []
         for t, factor in factors.items():
             amplitude = self._terms[t].amplitude
             if isinstance(factor, Markov):
                 rows += [(t, n, amplitude, ABSENT, factor.handle, FIRST_BLOCK + b) for b, n in enumerate(factor.sizes)]
+                harmonics += [factor.harmonic(b) for b in range(len(factor.sizes))]
             else:
                 rows.append((t, factor.states, amplitude, factor.lengthscales[0], 0, 0))
+                harmonics.append(Harmonic())
         self.term_of_block, *columns = np.ascontiguousarray(np.array(rows, dtype=np.int64).reshape(-1, 6).T)
         self.states = int(columns[0].sum())
+        columns.append(np.array(harmonics, dtype=np.int64).reshape(-1, len(Harmonic._fields)))
         self.blocks = Blocks((0,) * (self.states + 1), (0,) * (1 + bool(self._stating)), *columns)
+        self.is_stationary = all(factor.is_stationary for factor in factors.values())
         self.column = next((factor.rows[0] for factor in factors.values()), 0)
         self._term_of_state = np.repeat(self.term_of_block, columns[0])
 
