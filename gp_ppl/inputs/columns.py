@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from functools import cached_property
 from typing import Any, Literal
 
@@ -46,6 +47,7 @@ class Column:
     centre: Any  # the middle of the training range: a float, a Timestamp or a Timedelta
     levels: tuple[Level, ...] = ()  # their names, if it holds levels
     codes: tuple[float, ...] = ()  # how each level is held, in rising order
+    clock: tzinfo | None = None  # Dates with a zone are read off this zone's wall clock, and held without one.
     is_closed: bool = False  # whether there can be no further levels
 
     @classmethod
@@ -201,6 +203,8 @@ class Column:
     def _in_training_zone(self, column: pd.Series) -> pd.Series:
         if (column.dt.tz is None) == (self.centre.tz is None):
             return column
+        if self.clock is not None:
+            return column.dt.tz_convert(self.clock).dt.tz_localize(None)
         if self.centre.tz is None:
             raise InputError(
                 f"Column {self.name!r} had no time zone when the model was built, but now has one. "

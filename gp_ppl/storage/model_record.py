@@ -76,17 +76,19 @@ def _likelihood_fingerprint(specification: Specification) -> Floats:
 
 def _column_record(column: Column) -> Record:
     centre = column.centre.isoformat() if column.in_days else float(column.centre)
-    tz = getattr(column.centre, "tz", None)
+    tz = column.clock or getattr(column.centre, "tz", None)
     zone = getattr(tz, "key", None) or getattr(tz, "zone", None)  # zoneinfo, or pytz under pandas 2
     levels = {"levels": list(column.levels), "codes": list(column.codes)} if column.levels else {}
-    return {"name": column.name, "kind": column.kind, "centre": centre, "zone": zone} | levels
+    zones = {"zone": None, "clock": zone} if column.clock else {"zone": zone}
+    return {"name": column.name, "kind": column.kind, "centre": centre} | zones | levels
 
 
 def _column(record: Record) -> Column:
     centre = {"dates": pd.Timestamp, "durations": pd.Timedelta}.get(record["kind"], float)(record["centre"])
     centre = centre.tz_convert(record["zone"]) if record["zone"] else centre
     levels = tuple(record.get("levels", ()))
-    return Column(record["name"], record["kind"], centre, levels, tuple(record.get("codes", ())))
+    clock = pd.Timestamp(0, tz=record["clock"]).tz if record.get("clock") else None
+    return Column(record["name"], record["kind"], centre, levels, tuple(record.get("codes", ())), clock)
 
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
