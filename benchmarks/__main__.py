@@ -37,6 +37,7 @@ BENCHMARKS = {
     "groups": "groups.run",
     "groups-pymc": "groups.against_pymc",
     "m3": "series.m3",
+    "births": "series.births",
     "series": "series.run",
     "tables": "tables.run",
     "picture": "figures.picture",

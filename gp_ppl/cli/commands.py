@@ -176,9 +176,12 @@ def _future_covariates(arguments: Namespace, known: pd.DataFrame, wanted: list[s
 
 
 def _forecast(arguments: Namespace) -> Outcome:
-    _check_outputs(
-        [arguments.out, arguments.report, arguments.save], [arguments.file, arguments.future or arguments.file]
-    )
+    written = [arguments.save, arguments.out, arguments.totals, arguments.report]
+    _check_outputs(written, list(filter(None, [arguments.file, arguments.future, arguments.events])))
+    if arguments.per and not arguments.totals:
+        raise InputError("--per groups the totals. Name a file for them with --totals.")
+    if arguments.at and arguments.horizon:
+        raise InputError("--at and --horizon both say what to forecast. Give one of the two.")
     if arguments.save and (arguments.by or len(arguments.y) > 1):
         raise InputError("--save holds the fit of one series. Choose one with --where, or drop --save.")
     if arguments.future and not arguments.covariate:
@@ -196,15 +199,23 @@ def _forecast(arguments: Namespace) -> Outcome:
         options["seasons"] = [season for season in map(parse_setting, arguments.season) if season is not None]
     horizon = None if arguments.horizon is None else parse_setting(arguments.horizon)
     options["horizon"] = arguments.horizon if isinstance(horizon, Duration) else horizon
+    if arguments.at:
+        options["horizon"] = (
+            arguments.at if known.dtypes.iloc[0].kind == "M" else list(map(parse_setting, arguments.at))
+        )
+    options["events"] = gp.read_table(arguments.events) if arguments.events else None
+    options["holidays"] = arguments.holidays
     options["transform"] = None if arguments.transform == "none" else arguments.transform
     with _cluster(arguments.scheduler) as client, lines_in_errors(None if arguments.by else lines):
         result = gp.forecast(known.iloc[:, 0], y, progress=not arguments.quiet, executor=client, **options)
     if arguments.save and not isinstance(result.fit, dict):  # --save with --by was refused above
         result.fit.save(arguments.save)
     _emit(result.table.reset_index(), arguments.out)
+    if arguments.totals:
+        _emit(result.total(arguments.per).reset_index(), arguments.totals)
     if arguments.report:
         result.report(arguments.report)
-    for path in filter(None, [arguments.save, arguments.out, arguments.report]):
+    for path in filter(None, written):
         print(f"Wrote {path}", file=sys.stderr)
     return Outcome(result.ok, INTERRUPTED in result.errors.values())
 

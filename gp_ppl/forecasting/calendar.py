@@ -1,17 +1,22 @@
 """The spacing of a series, the times that follow it, and the seasons that it can show."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, whole_number
+from gp_ppl.forecasting.schedules import Schedule, on_the_wall, schedule_of, whole_months
 from gp_ppl.inputs.durations import DAYS, Duration, as_duration, is_duration
+from gp_ppl.inputs.frames import typed_column
 from gp_ppl.priors.hyperparameter import Setting, checked_setting
-from gp_ppl.selection.question import Horizon, in_words
+from gp_ppl.selection.question import in_words
 
+Ahead: TypeAlias = Table  # A number of steps, a duration, or the times themselves.
 MOST_STEPS = 100_000
 _DAY = pd.Timedelta(days=1)
 # Each season, with the longest spacing in days that resolves it.
@@ -41,37 +46,71 @@ class Calendar:
     def span(self) -> float:
         return float(self._length(self.times[-1] - self.times[0]))
 
+    def steps_in(self, period: float) -> int:
+        """Return how many steps a period holds on average. A week holds five business days."""
+        return round(period * (len(self.times) - 1) / self.span)
+
     def reach(self, future: pd.Index) -> float:
         return float(self._length(future[-1] - self.times[-1]))
 
-    def future(self, horizon: Horizon) -> pd.Index:
+    @cached_property
+    def _schedule(self) -> Schedule:
+        return schedule_of(self.times)
+
+    def future(self, horizon: Ahead) -> pd.Index:
+        """Return the times to forecast: those that are given, or those that continue the pattern of the past."""
+        if np.ndim(horizon):
+            return self._checked(horizon)
         if not is_duration(horizon):
             return self._next(whole_number("horizon", _DEFAULT_STEPS if horizon is None else horizon, 1, MOST_STEPS))
         if not self.dated:
             raise InputError(f"horizon is {horizon!r}, but the times are numbers, not dates. Give a number of steps.")
-        days = float(as_duration(horizon)) + _SLACK * self.step  # type: ignore[arg-type]
+        days = float(as_duration(horizon)) + _SLACK * self.step
         if days / self.step > MOST_STEPS:
             raise InputError(f"horizon is {horizon!r}, which is over {MOST_STEPS:,} steps. Give a shorter one.")
         future = self._next(int(max(1.1 * days / self.step, 0)) + 2)
+        while self.reach(future) <= days:  # The steps to come are shorter than the usual one.
+            future = self._next(2 * len(future))
         future = future[(future - self.times[-1]) / _DAY <= days]
         if future.empty:
             raise InputError(f"horizon is {horizon!r}, which reaches no date. The usual step is {in_words(self.step)}.")
         return future
 
+    def doubts(self, horizon: Ahead) -> list[str]:
+        """Return a note if the future dates had to be guessed."""
+        if np.ndim(horizon) or not self.dated or self._schedule.is_found:
+            return []
+        return [
+            f"The dates follow no pattern that could be continued, so the forecast is for steps of about "
+            f"{in_words(self.step)}. Give the dates that you want as the horizon."
+        ]
+
+    def _checked(self, given: Table) -> pd.Index:
+        if np.ndim(given) != 1 or not 1 <= len(given) <= MOST_STEPS:
+            raise InputError(f"horizon must be a number of steps, a duration, or a list of 1 to {MOST_STEPS:,} times.")
+        column = pd.Series(given)
+        future = pd.Index(column if column.dtype.kind == "i" else typed_column(column, "horizon"))
+        if future.hasnans or future.dtype.kind not in ("M" if self.dated else "if"):
+            raise InputError(f"horizon must hold {'dates' if self.dated else 'numbers'}, with none missing.")
+        if self.dated:
+            future = in_zone(future, self.times.tz)
+            if future.hasnans:
+                raise InputError("horizon holds a time that a change of clocks skips or repeats. Give it a time zone.")
+        if future.min() <= self.times[-1]:
+            raise InputError(
+                f"horizon holds {future.min()}, but the series runs to {self.times[-1]}. Give later times, "
+                "or use the fit's predict for earlier ones."
+            )
+        return future.unique().sort_values().rename(self.times.name)
+
     def _next(self, count: int) -> pd.Index:
         if not self.dated:
             steps = self.step * np.arange(1, count + 1)
             return pd.Index(self.times[-1] + steps.astype(self.times.dtype), name=self.times.name)
-        times = self.times.as_unit("us")  # which reaches further than nanoseconds do
         try:
-            if self.step < 0.9:
-                gap = (times[1:] - times[:-1]).sort_values()[(len(times) - 2) // 2]
-                return pd.date_range(times[-1], periods=count + 1, freq=gap, name=times.name, unit="us")[1:]
-            # Days and months follow the clock on the wall, through changes of daylight saving.
-            future = _next_on_the_wall(times.tz_localize(None), count).rename(times.name)
+            return self._schedule.following(count).rename(self.times.name)
         except (OverflowError, ValueError) as error:
             raise InputError(f"{count:,} steps lead past the last date that pandas holds. Give fewer.") from error
-        return future.tz_localize(times.tz, ambiguous=np.ones(count, dtype=bool), nonexistent="shift_forward")
 
     def seasons(self, given: Setting, reach: float) -> tuple[dict[str, float], list[str]]:
         """The periods to model, by name, and a note for each that matters but that the series is too short for."""
@@ -98,28 +137,20 @@ class Calendar:
             raise InputError(f'A season is {season!r}. Give a number of steps, or for dates a duration such as "1y".')
         if isinstance(period, Duration):
             return period
-        months = _whole_months(self.step) if self.dated else 0
-        return Duration(period * months * DAYS["mo"]) if months else period * self.step
+        months = whole_months(self.step) if self.dated else 0
+        if months:
+            return Duration(period * months * DAYS["mo"])
+        if not self.dated or not period.is_integer() or period > len(self.times):
+            return period * self.step
+        # Five steps of business days make a week, and 24 of a twice-monthly series a year.
+        steps = int(period)
+        future = on_the_wall(self._next(3 * steps))
+        days = float(np.median((future[steps:] - future[:-steps]) / _DAY))
+        return Duration(DAYS["y"] if 365 <= days <= 366 and self.step > 7 else days)
 
 
-def _whole_months(days: float) -> int:
-    months = round(days / DAYS["mo"])
-    return months if abs(days - months * DAYS["mo"]) <= 2.5 and days != 28 else 0
-
-
-def _next_on_the_wall(times: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
-    last, gaps = times[-1], (times[1:] - times[:-1]).sort_values()
-    gap, steps = gaps[(len(gaps) - 1) // 2], range(1, count + 1)
-    months = _whole_months(gap / _DAY)
-    if months and (times.day == times.days_in_month).all():
-        return pd.DatetimeIndex([last + pd.offsets.MonthEnd(months * step) for step in steps])
-    if months and times.day.nunique() == 1:
-        return pd.DatetimeIndex([last + pd.DateOffset(months=months * step) for step in steps])
-    for business in (pd.offsets.BMonthBegin, pd.offsets.BMonthEnd) if months else ():
-        if all(map(business().is_on_offset, times)):
-            return pd.DatetimeIndex([last + business(months * step) for step in steps])
-    if months and gaps[0] != gaps[-1]:
-        return pd.DatetimeIndex([last + pd.DateOffset(months=months * step) for step in steps])
-    open_days: Sequence[int] = times.day_of_week.unique() if gap == _DAY and len(times) >= 15 else range(7)
-    future = pd.date_range(last, periods=1 + 7 * (count // len(open_days) + 1), freq=gap, unit="us")[1:]
-    return future[future.day_of_week.isin(open_days)][:count]
+def in_zone(dates: pd.DatetimeIndex, zone: tzinfo | None) -> pd.DatetimeIndex:
+    """Return dates in the zone of a series. If only one of the two has a zone, the clock on the wall is kept."""
+    if (dates.tz is None) != (zone is None):
+        return dates.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    return dates if zone is None else dates.tz_convert(zone)

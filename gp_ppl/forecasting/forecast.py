@@ -1,19 +1,23 @@
 """`gp.forecast`, and its result."""
 
 import html
-from collections.abc import Hashable, Mapping
-from contextlib import closing, suppress
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from gp_ppl import outputs
+from gp_ppl import limits, outputs
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.arrays import Table
-from gp_ppl.errors import InputError, probability, unknown_name, warn
+from gp_ppl.errors import InputError, probability, unknown_name, warn, whole_number
+from gp_ppl.forecasting.calendar import Ahead
+from gp_ppl.forecasting.events import Events
 from gp_ppl.forecasting.series import Options, Result, forecast_series
 from gp_ppl.forecasting.tables import split_series
+from gp_ppl.forecasting.totals import future_paths, totals
 from gp_ppl.inference.base import Seed, checked_seed
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.likelihoods import as_likelihood
@@ -21,7 +25,6 @@ from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.classes import SeveralClasses
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
-from gp_ppl.selection.question import Horizon, question_of
 from gp_ppl.selection.scoring import reason_of
 from gp_ppl.tasks import Executor, outcomes
 
@@ -48,8 +51,11 @@ class Forecast:
         self, results: Mapping[Hashable, Result], by: str | None, prob: float, errors: Mapping[Hashable, str]
     ) -> None:
         self._results, self._by, self._prob, self.errors = dict(results), by, prob, dict(errors)
-        tables = {label: result.table for label, result in results.items()}
-        self.table = next(iter(tables.values())) if by is None else pd.concat(tables, names=[by])
+        self.table = self._joined(lambda result: result.table)
+
+    def _joined(self, table_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
+        tables = {label: table_of(result) for label, result in self._results.items()}
+        return next(iter(tables.values())) if self._by is None else pd.concat(tables, names=[self._by])
 
     def __getitem__(self, label: Hashable) -> "Forecast":
         if label in self.errors:
@@ -65,13 +71,74 @@ class Forecast:
         return next(iter(fits.values())) if self._by is None else fits
 
     @property
+    def future(self) -> pd.DataFrame:
+        """The inputs that are forecast, with a column for each event, in the form that `fit` takes."""
+        return self._joined(lambda result: result.future)
+
+    @property
+    def back_tests(self) -> pd.DataFrame:
+        """Forecasts from earlier dates, with 95% intervals, beside what was `observed` and the `naive` forecast."""
+        return self._joined(
+            lambda result: result.back_tests.table.set_axis(
+                pd.Index(result.past.iloc[result.back_tests.table.index, 0])
+            )
+        )
+
+    def total(self, per: str | None = None, prob: float | None = None) -> pd.DataFrame:
+        """Add up the forecast, with an interval that allows for errors that go together.
+
+        Parameters
+        ----------
+        per : {"day", "week", "month", "quarter", "year"}, optional
+            Gives a total for each calendar period. By default there is one for the whole horizon.
+        prob : float, optional
+            The probability of the central interval. By default it is the forecast's.
+
+        Returns
+        -------
+        DataFrame
+            The `mean`, `median`, `lower` and `upper` of each sum, and how many `steps` of the forecast it covers.
+        """
+        level = self._prob if prob is None else probability("prob", prob)
+        return self._joined(
+            lambda result: totals(posterior_of(result.fit), result.future, result.table["mean"], per, level)
+        )
+
+    def paths(self, draws: int = 1000, *, seed: Seed = None) -> pd.DataFrame:
+        """Draw whole futures of new observations, for questions about several dates. Series are independent.
+
+        Parameters
+        ----------
+        draws : int
+            How many.
+        seed : int, optional
+            Without one, each call gives new draws.
+
+        Returns
+        -------
+        DataFrame
+            The rows of `table`, with a column for each draw.
+        """
+        count = whole_number("draws", draws, 1, limits.most_draws(len(self.table)))
+        rng = np.random.default_rng(checked_seed(seed))
+        return self._joined(
+            lambda result: pd.DataFrame(
+                future_paths(posterior_of(result.fit), result.future, count, rng).T, result.table.index
+            )
+        )
+
+    def _total_in_words(self, result: Result) -> str:
+        total = totals(posterior_of(result.fit), result.future, result.table["mean"], None, self._prob).iloc[0]
+        return "The steps add up to {mean:,.6g}, with an interval of {lower:,.6g} to {upper:,.6g}.".format(**total)
+
+    @property
     def ok(self) -> bool:
         """Whether every series was forecast, by a fit that passed its checks."""
         return not self.errors and all(result.fit.diagnose().ok for result in self._results.values())
 
     @property
     def notes(self) -> list[str]:
-        """What was left out or simplified, and any check that failed."""
+        """What was left out, simplified or guessed, any check that failed, and any loss to the naive forecast."""
         found = [f"{label}: not forecast. {why}" for label, why in self.errors.items()]
         for label, result in self._results.items():
             own = [*result.fit.diagnose().problems, *result.notes]
@@ -101,12 +168,13 @@ class Forecast:
         body = f"<p>{html.escape(self._headline())}</p>{table}{notes and f'<ul>{notes}</ul>'}"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
-    def _plot(self, label: Hashable, ax: "Axes | None", back_tests: pd.DataFrame | None = None) -> "Figure":
+    def _plot(self, label: Hashable, ax: "Axes | None", with_back_tests: bool = False) -> "Figure":
         from gp_ppl.report import forecasts, style
 
         result = self._results[label]
         fit, band = posterior_of(result.fit), result.table[["median", "lower", "upper"]].to_numpy()
         times, ax = fit.data.inputs.encode(result.future)[0][0], style.axes(ax)
+        back_tests = result.back_tests.table if with_back_tests else None
         forecasts.forecast(fit, times, band, ax, prob=self._prob, back_tests=back_tests)
         return style.label(ax, title=None if self._by is None else str(label))
 
@@ -134,7 +202,7 @@ class Forecast:
         return figure
 
     def report(self, path: outputs.PathLike, title: str | None = None) -> None:
-        """Write one HTML file that needs no network. For one series it has back-tests, and the model's own report.
+        """Write one HTML file that needs no network. It has the back-tests, and for one series the model's own report.
 
         Parameters
         ----------
@@ -143,7 +211,6 @@ class Forecast:
         title : str, optional
             Its heading.
         """
-        from gp_ppl.report import forecasts
         from gp_ppl.report.pages import write_fit_report, write_sections
         from gp_ppl.report.sections import Section
 
@@ -151,19 +218,16 @@ class Forecast:
         if self._by is not None:
             sections = [Section("Overview", [self._headline()], [], None, self.notes)]
             for label, result in self._results.items():
-                plots = [("The median and the interval.", partial(self._plot, label))]
-                sections.append(Section(str(label), [_model_in_words(result)], plots, _dated(result.table)))
+                plots = [("Each back-test starts at a grey line.", partial(self._plot, label, with_back_tests=True))]
+                sentences = [_model_in_words(result), result.back_tests.record()]
+                sections.append(Section(str(label), sentences, plots, _dated(result.table)))
             write_sections(sections, path, title or f"Forecasts by {self._by}")
             return
         ((label, result),) = self._results.items()
-        fit, tests, sentences, notes = posterior_of(result.fit), None, [self._headline()], list(result.notes)
-        reach = fit.data.inputs.encode(result.future)[0][0].max() - fit.data.x[0].max()
-        with suppress(InputError):  # the series is too short to hold a horizon out
-            if validation := question_of("auto", reach, fit.data).validate(fit.draws, None, progress=False):
-                tests, notes = validation.pointwise, notes + validation.problems
-        sentences.append("The series is too short for back-tests." if tests is None else forecasts.record(fit, tests))
-        plots = [("Each back-test starts at a grey line.", partial(self._plot, label, back_tests=tests))]
-        section = Section("The forecast", sentences, plots, _dated(result.table), notes)
+        fit = posterior_of(result.fit)
+        sentences = [self._headline(), self._total_in_words(result), result.back_tests.record()]
+        plots = [("Each back-test starts at a grey line.", partial(self._plot, label, with_back_tests=True))]
+        section = Section("The forecast", sentences, plots, _dated(result.table), result.notes)
         write_fit_report(fit, path, title or f"A forecast of {fit.data.y_name}", [section])
 
     def to_csv(self, path: outputs.PathLike) -> None:
@@ -193,12 +257,14 @@ def _dated(table: pd.DataFrame) -> pd.DataFrame:
 def forecast(
     dates: Table,
     y: Table = None,
-    horizon: Horizon = None,
+    horizon: Ahead = None,
     *,
     by: Table = None,
     covariates: Table = None,
     future_covariates: Table = None,
     seasons: Setting = None,
+    events: Table = None,
+    holidays: str | None = None,
     transform: str | float | None = "auto",
     likelihood: LikelihoodFamily | str = "auto",
     prob: float = 0.95,
@@ -214,8 +280,9 @@ def forecast(
         Dates or numbers, in any order and with any gaps. Or, in place of both this and y, a Series indexed by date.
     y : array, Series or DataFrame
         The values. Several columns are separate series.
-    horizon : int or duration, optional
-        A number of steps at the spacing of the dates (12 by default), or a duration such as "2y".
+    horizon : int, duration or list, optional
+        A number of steps that continue the pattern of the dates (12 by default), a duration such as "2y", or the
+        future dates themselves.
     by : array or Series, optional
         For each row, the label of its series. A series that fails does not stop the others.
     covariates : DataFrame or Series, optional
@@ -225,10 +292,15 @@ def forecast(
     seasons : duration, number or list, optional
         Periods, as durations or numbers of steps; [] for none. By default a day, a week and a year, where the spacing
         resolves them and the series covers two cycles.
+    events : list, dict or DataFrame, optional
+        Past and future days with an effect of their own: dates, a dict of them by name, or a table of dates and names.
+    holidays : str, optional
+        A country or region, such as "US" or "DE-BY", whose public holidays are events. It needs the holidays package.
     transform : {"auto", "log", "sqrt", None}
         "auto" takes the scale that fits best, so that seasons and noise can grow with the level.
     likelihood : str or a likelihood
-        "auto" is negative binomial for counts with a median of up to 20, and otherwise normal.
+        "auto" is Tweedie for lumpy demand, negative binomial for other counts with a median of up to 20, and
+        otherwise normal.
     prob : float
         The probability of the central interval.
     seed : int, optional
@@ -241,7 +313,7 @@ def forecast(
     Returns
     -------
     Forecast
-        With the `table`, the `fit`, `notes`, `plot` and `report`.
+        With the `table`, `total`, `back_tests`, the `fit`, `notes`, `plot` and `report`.
 
     References
     ----------
@@ -261,7 +333,10 @@ def forecast(
             'Use gp.fit(dates, y, likelihood=...), and predict with scale="response" for their probabilities.'
         )
     alone, prob = by_name is None, probability("prob", prob)
-    options = Options(horizon, seasons, transform, likelihood, prob, checked_seed(seed), progress and alone)
+    special_days = Events.of(events, holidays)
+    options = Options(
+        horizon, seasons, special_days, transform, likelihood, prob, checked_seed(seed), progress and alone
+    )
     labels, results, errors = list(series), dict[Hashable, Result](), dict[Hashable, str]()
     tasks = [(each, options) for each in series.values()]
     try:

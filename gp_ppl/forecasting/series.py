@@ -1,54 +1,46 @@
 """From one series to its fit and its forecast. It raises no warning itself, so that a worker can do it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gp_ppl.api.build import build
+from gp_ppl.api.build import build, dataset_of
 from gp_ppl.api.fit import Fit
-from gp_ppl.api.model import Model, fit_of, inference_of
-from gp_ppl.arrays import Floats
+from gp_ppl.api.model import Model, fit_of
 from gp_ppl.errors import InputError
-from gp_ppl.forecasting.calendar import Calendar
-from gp_ppl.forecasting.structure import SHORT_ROWS, noise_prior, series_kernel
-from gp_ppl.inference import nuts
-from gp_ppl.inference.importance import sample_near
+from gp_ppl.forecasting.back_tests import BackTests, back_test
+from gp_ppl.forecasting.calendar import Ahead, Calendar, in_zone
+from gp_ppl.forecasting.events import Events
+from gp_ppl.forecasting.fitting import Scale, fitted, likelihood_for
+from gp_ppl.forecasting.structure import Structure, noise_prior
+from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.frames import typed_column
-from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
-from gp_ppl.model.regression import Density
 from gp_ppl.model.transforms import Transform
-from gp_ppl.native.threads import single_blas_thread
-from gp_ppl.planning.modes import Mode, climb, with_curvature
-from gp_ppl.planning.starts import pilot_rows, start_at
+from gp_ppl.native.threads import one_thread
 from gp_ppl.priors.hyperparameter import Setting
-from gp_ppl.priors.joint import typical_theta
-from gp_ppl.selection.question import Horizon
-from gp_ppl.solvers.dense import DenseSolver
 
 COLUMNS = ["mean", "median", "lower", "upper"]
 _LEAST_TIMES = 3
-_SMALL_COUNT = 20  # with a median above this, whole numbers are as good as measurements
+_THREADED_ROWS = 1000  # A shorter series spends its time in Python, where threads only slow each other.
 _LEAST_LOG_SPREAD = 0.3
-# Log prior odds of each scale. A line on logs is exponential growth, which is costly where it is wrong.
-_SCALES: dict[str | None, float] = {None: 0.0, "sqrt": -1.0, "log": -2.0}
-_DRAWS = 500  # a chain, where NUTS is needed: enough to pass the checks, and more than a forecast mixes
-_COUNTS = "negative_binomial"
 
 
 class Series(NamedTuple):
-    X: pd.DataFrame  # the times, then any covariates
+    X: pd.DataFrame  # It holds the times, then any covariates.
     y: pd.Series
     future_covariates: pd.DataFrame | None
 
 
 @dataclass(frozen=True)
 class Options:
-    horizon: Horizon
+    horizon: Ahead
     seasons: Setting
-    transform: str | float | None
+    events: Events | None
+    transform: Scale
     likelihood: LikelihoodFamily | str
     prob: float
     seed: int
@@ -59,21 +51,9 @@ class Result(NamedTuple):
     fit: Fit
     table: pd.DataFrame
     notes: list[str]
+    past: pd.DataFrame
     future: pd.DataFrame
-
-
-class _Candidate(NamedTuple):
-    log_odds: float
-    model: Model
-    solver: DenseSolver
-    mode: Mode
-
-
-def _likelihood(y: Floats, options: Options) -> LikelihoodFamily:
-    if options.likelihood != "auto":
-        return as_likelihood(options.likelihood)
-    counts = y.min() >= 0 and np.all(y == np.round(y)) and np.median(y) <= _SMALL_COUNT
-    return as_likelihood(_COUNTS if counts and options.transform == "auto" else "normal")
+    back_tests: BackTests
 
 
 def _dates_of(given: pd.DataFrame, times: pd.Index) -> pd.Index | None:
@@ -90,10 +70,7 @@ def _dates_of(given: pd.DataFrame, times: pd.Index) -> pd.Index | None:
                 raise
             continue
         if typed.dtype.kind == "M":
-            dates = pd.DatetimeIndex(typed)
-            if (dates.tz is None) != (times.tz is None):
-                return dates.tz_localize(times.tz, ambiguous="NaT", nonexistent="NaT")
-            return dates
+            return in_zone(pd.DatetimeIndex(typed), times.tz)
     return None
 
 
@@ -121,22 +98,52 @@ def _future(series: Series, times: pd.Index) -> pd.DataFrame:
     return future.join(given[names].reset_index(drop=True))
 
 
-def _weighed(model: Model, log_prior: float) -> _Candidate:
-    """By the Laplace evidence, in the units of y."""
-    specification = inference_of(model).specification
-    regression = specification.regression()
-    rows = pilot_rows(regression.x)
-    solver = DenseSolver(regression.covariance, regression.observations.subset(rows), compiled=True)
-    density, start = Density(regression.prior, solver), typical_theta(regression.covariance.hyperparameters)
-    mode = with_curvature(density, climb(density, start_at(regression, start), 0.05))
-    log_evidence = specification.observation.log_density_in_user_units(mode.log_mass, rows)
-    return _Candidate(log_prior + log_evidence, model, solver, mode)
+def _with_events(structure: Structure, events: Events) -> Structure:
+    X, future = structure.X, structure.future
+    past_times = pd.Index(X.iloc[:, 0])
+    columns = events.columns(past_times, pd.Index(future.iloc[:, 0]), structure.calendar, "yearly" in structure.seasons)
+    columns = columns.rename(columns=lambda name: f"{name} (event)" if name in X else name)
+    X = pd.concat([X, columns[: len(X)].set_axis(X.index)], axis=1)
+    future = pd.concat([future, columns[len(X) :].set_axis(future.index)], axis=1)
+    return replace(structure, X=X, future=future, events=list(columns))
+
+
+def _follows_wall_clock(calendar: Calendar, seasons: Mapping[str, float]) -> bool:
+    """Return whether the series resolves a cycle of whole days in a time zone, where people go by the clock."""
+    is_zoned = calendar.dated and calendar.times.tz is not None
+    return is_zoned and calendar.step < 0.9 and any(period in (1, 7) for period in seasons.values())
+
+
+def _dataset(structure: Structure, y: pd.Series) -> Dataset:
+    X = structure.X
+    if not _follows_wall_clock(structure.calendar, structure.seasons):
+        return dataset_of(X, y)
+    times = X.iloc[:, 0]
+    data = dataset_of(X.assign(**{times.name: times.dt.tz_localize(None)}), y)
+    first, *others = data.inputs.columns
+    return replace(data, inputs=replace(data.inputs, columns=(replace(first, clock=times.dt.tz), *others)))
+
+
+def _model(structure: Structure, data: Dataset, likelihood: LikelihoodFamily, scale: Scale) -> Model:
+    modelled = data.y if scale is None else Transform.of(scale, data.y, data.rows, data.y_name).forward(data.y)
+    working = likelihood.working(modelled, likelihood.packed({}, len(data)))[0]
+    linked = likelihood.link != "identity"
+    spread = max(float(np.std(working)), _LEAST_LOG_SPREAD * likelihood.discrete)
+    noise = noise_prior(spread) if likelihood.takes_noise and not linked else None
+    return build(data, None, structure.kernel(spread, linked), likelihood=likelihood, transform=scale, noise=noise)
 
 
 def forecast_series(series: Series, options: Options) -> Result:
+    with one_thread(len(series.y) < _THREADED_ROWS):
+        return _forecast(series, options)
+
+
+def _forecast(series: Series, options: Options) -> Result:
     complete = series.X.notna().all(axis=1) & series.y.notna()
-    X, y = series.X[complete], series.y[complete]
-    calendar, values = Calendar(pd.Index(X.iloc[:, 0]).unique().sort_values()), y.to_numpy(dtype=float)
+    X = series.X[complete]
+    y = series.y[complete]
+    values = y.to_numpy(dtype=float)
+    calendar = Calendar(pd.Index(X.iloc[:, 0]).unique().sort_values())
     if len(calendar.times) < _LEAST_TIMES:
         raise InputError(f"The series has {len(calendar.times)} time(s) with a value. Give at least {_LEAST_TIMES}.")
     if not np.ptp(values):
@@ -144,43 +151,32 @@ def forecast_series(series: Series, options: Options) -> Result:
             f"{y.name} is {values[0]:g} throughout, so it shows nothing of how it varies. Check the values."
         )
     # A value may lack its covariates, and the forecast still starts after it.
-    times = Calendar(pd.Index(series.X.iloc[:, 0][series.y.notna()]).dropna().unique().sort_values()).future(
-        options.horizon
-    )
-    future, likelihood = _future(series, times), _likelihood(values, options)
+    observed = Calendar(pd.Index(series.X.iloc[:, 0][series.y.notna()]).dropna().unique().sort_values())
+    times = observed.future(options.horizon)
     seasons, notes = calendar.seasons(options.seasons, calendar.reach(times))
-    if lacking := int((~complete & ~(series.X.iloc[:, 0] >= times[0])).sum()):  # rows to come have no y yet
+    notes += observed.doubts(options.horizon)
+    if lacking := int((~complete & ~(series.X.iloc[:, 0] >= times[0])).sum()):  # Rows to come have no y yet.
         notes.append(f"Left out {lacking:,} of {len(complete):,} rows with a missing value.")
+    structure = Structure(X, _future(series, times), calendar, seasons, [])
+    if options.events is not None:
+        structure = _with_events(structure, options.events)
+        notes += options.events.doubts(calendar.times, times)
+    notes += structure.doubts()
 
-    def model_on(scale: str | float | None) -> Model:
-        modelled = values if scale is None else Transform.of(scale, values, np.arange(len(y)), y.name).forward(values)
-        working = likelihood.working(modelled, likelihood.packed({}, len(y)))[0]
-        linked = likelihood.link != "identity"
-        spread = max(float(np.std(working)), _LEAST_LOG_SPREAD * likelihood.discrete)
-        noise = noise_prior(spread) if likelihood.takes_noise and not linked else None
-        kernel = series_kernel(X, calendar, seasons, spread, linked)
-        return build(X, y, kernel, likelihood=likelihood, transform=scale, noise=noise)
-
-    normal, draws = likelihood.keyword == "normal", None
-    allowed = {None: True, "sqrt": normal and values.min() >= 0, "log": normal and values.min() > 0}
-    scales = (
-        {s: odds for s, odds in _SCALES.items() if allowed[s]}
-        if options.transform == "auto"
-        else {options.transform: 0.0}
+    data = _dataset(structure, y)
+    cycles = [calendar.steps_in(period) for period in seasons.values()]
+    likelihood = likelihood_for(
+        values[X.iloc[:, 0].argsort().to_numpy()], cycles, options.likelihood, options.transform
     )
-    if normal:
-        with single_blas_thread():
-            _, model, solver, mode = max(
-                (_weighed(model_on(s), odds) for s, odds in scales.items()), key=lambda c: c.log_odds
-            )
-            if len(y) <= SHORT_ROWS:
-                draws = sample_near(inference_of(model).specification, solver, mode, options.seed)
-    else:
-        model = model_on(next(iter(scales)))
-    if draws is None:
-        draws = inference_of(model).sample(nuts.Settings(_DRAWS, progress=options.progress), options.seed)
-    if draws.run.incomplete:
-        raise KeyboardInterrupt
+    model, draws = fitted(
+        lambda scale: _model(structure, data, likelihood, scale),
+        values,
+        options.transform,
+        likelihood.keyword == "normal",
+        options.seed,
+        options.progress,
+    )
     fit = fit_of(model, draws)
-    table = fit.predict(future, noise=True, prob=options.prob, median=True)[COLUMNS].set_axis(times)
-    return Result(fit, table, notes, future)
+    table = fit.predict(structure.future, noise=True, prob=options.prob, median=True)[COLUMNS].set_axis(times)
+    back_tests = back_test(draws, calendar, seasons, calendar.reach(times))
+    return Result(fit, table, notes + back_tests.doubts(), structure.X, structure.future, back_tests)

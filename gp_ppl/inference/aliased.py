@@ -16,6 +16,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.inference.importance import Proposal, WeightedSample
 from gp_ppl.model.regression import Density
+from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import Mode
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Evidence
@@ -98,7 +99,7 @@ def sample_aliased(
 
     rng = np.random.default_rng(seed)
     periods = density.prior.roles == "period"
-    sample = WeightedSample(log_density, len(density.prior), rng)
+    sample = WeightedSample(lambda points: parallel_map(log_density, points), len(density.prior), rng)
     modes = list(modes)
     cost = density.solver.cost / 2 + _CALL_COST
     wanted = min(settings.draws * settings.chains, 10 * TOLERANCES.least_ess)

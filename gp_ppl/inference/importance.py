@@ -7,22 +7,24 @@ where NUTS would spend ten gradients. Each round adds proposals where the weight
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inference.base import Seed, new_run
-from gp_ppl.model.regression import Density
 from gp_ppl.model.specification import Specification
-from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import Mode
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.diagnostics import mixing_problems
 from gp_ppl.posterior.draws import Draws, Evidence
 from gp_ppl.posterior.importance_weights import Weights
+from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
 
 _CHAINS = 4
@@ -49,8 +51,8 @@ class Proposal(NamedTuple):
 class WeightedSample:
     """Points from several proposals, each weighted against the mixture of them all (Owen and Zhou 2000)."""
 
-    def __init__(self, log_density: Callable[[Floats], float], size: int, rng: np.random.Generator) -> None:
-        self._log_density = log_density
+    def __init__(self, log_densities: Callable[[Floats], ArrayLike], size: int, rng: np.random.Generator) -> None:
+        self._log_densities = log_densities
         self._rng = rng
         self._proposals: list[tuple[stats.multivariate_t, float]] = []
         self._mixture = np.empty(0)
@@ -67,7 +69,7 @@ class WeightedSample:
         at_new = [each.logpdf(points) + math.log(count) for each, count in self._proposals]
         self._mixture = np.concatenate([self._mixture, np.logaddexp.reduce(at_new)])
         self.points = np.vstack([self.points, points])
-        self.values = np.concatenate([self.values, parallel_map(self._log_density, points)])
+        self.values = np.concatenate([self.values, self._log_densities(points)])
 
     @property
     def weights(self) -> Weights:
@@ -85,23 +87,32 @@ class WeightedSample:
         return order[Weights(self.weights.logs[order]).resample(count * length)].reshape(count, length)
 
 
-def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: Seed) -> Draws | None:
-    """Draws under an exact solver, or None if they do not pass the usual checks."""
+def _log_densities(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
+    """Return the log posterior at each row. The solver gets them all at once, which may be much quicker."""
+    constrained = [prior.evaluate(z) for z in points]
+    totals = np.array([each.log_density for each in constrained])
+    possible = np.isfinite(totals)
+    totals[possible] += solver.values(np.array([each.theta for each in constrained])[possible])
+    return np.where(np.isfinite(totals), totals, -np.inf)
+
+
+def sample_near(
+    specification: Specification, solver: Solver, approximation: Approximation, mode: Mode, seed: Seed
+) -> Draws | None:
+    """Return draws under a solver that `approximation` describes, or None if they do not pass the usual checks."""
     run = new_run("nuts", seed)
     began = time.perf_counter()
     curvature = mode.root @ mode.root.T
-    density = Density(specification.regression().prior, solver)
-    sample = WeightedSample(density.value, len(mode.z), np.random.default_rng(run.seed))
+    prior = specification.regression().prior
+    sample = WeightedSample(partial(_log_densities, prior, solver), len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_ROUNDS):
         weights = sample.weights
         effective = weights.effective
         if effective > _AIM:
             kept = sample.chains(_CHAINS, len(weights) // _CHAINS)
-            thetas = density.prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
-            series = {
-                name: thetas[..., slot] for name, slot in zip(density.prior.names, density.prior.slots, strict=True)
-            }
+            thetas = prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
+            series = {name: thetas[..., slot] for name, slot in zip(prior.names, prior.slots, strict=True)}
             if not mixing_problems(series, np.zeros(1)):
                 break
         trust = effective / (effective + _CURVATURE_DRAWS)
@@ -118,11 +129,10 @@ def sample_near(specification: Specification, solver: Solver, mode: Mode, seed: 
     run.settings = {"draws": kept.shape[1], "chains": _CHAINS}
     run.seconds = time.perf_counter() - began
     how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
-    reason = f"{len(specification.data):,} rows are few enough for it."
     return Draws(
         specification,
         [solver],
-        [Approximation("exact", reason, sampler="importance", shortcuts=[how])],
+        [replace(approximation, sampler="importance", shortcuts=[how])],
         [thetas, np.empty((*kept.shape, 0))],
         run,
         statistics={"lp": sample.values[kept], "diverging": np.zeros(kept.shape, dtype=bool)},

@@ -49,6 +49,10 @@ def forecast(
         order, first = np.argsort(x), min(first, x.min() - np.ptp(x) / 2)
         values = rows[["median", "lower", "upper"]].to_numpy()[order]
         show(x[order], values, ORANGE, None if fold else "back-tests, 95%")
+        if "naive" in rows:
+            places = style.positions(column, x[order], ax.xaxis)
+            naive = rows["naive"].to_numpy()[order]
+            ax.plot(places, naive, "_" if len(x) == 1 else "--", color=GREY, lw=1, label=None if fold else "naive")
         ax.axvline(style.positions(column, x[order[:1]], ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
     show(times, band, BLUE, f"forecast, {prob:.0%}")
     ax.axvline(style.positions(column, np.array([end]), ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
@@ -57,7 +61,7 @@ def forecast(
     places, size = style.positions(column, time[recent], ax.xaxis), 9 if len(recent) <= 300 else 3
     ax.scatter(places, data.y[recent], s=size, color=INK, alpha=0.7, lw=0, label="data", zorder=3)
     ax.margins(x=0.01)
-    ax.legend(frameon=False, ncols=3, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    ax.legend(frameon=False, ncols=4, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return style.label(ax, column.name, data.y_name)
 
 
