@@ -28,6 +28,8 @@ BENCHMARKS = {
     "additive-agreement": "additive.agreement",
     "additive-bambi": "additive.against_bambi",
     "additive-calibration": "additive_calibration.run",
+    "distributions": "distributions.run",
+    "distributions-calibration": "distributions.calibration",
     "custom": "custom.run",
     "maps": "maps.run",
     "satellite": "maps.satellite",

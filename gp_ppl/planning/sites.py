@@ -22,6 +22,7 @@ from gp_ppl.solvers.base import Moments, Solver
 _LARGEST_STEP = 12.0
 _LEAST_PRECISION = 1e-6
 _NORMAL_RULE = (np.array([[-1.0, 1.0]]), np.full(2, 0.5))  # These nodes and weights are exact for normal noise.
+_CROSSED_NODES = 3  # along each GP where several parameters have one, since the grid grows as a power of this
 _PRIOR_DRAWS = 501  # The median of so many is the start for the likelihood's hyperparameters.
 _FIRST_STEP = 0.3  # Their search first steps this far in z.
 _OBJECTIVE_ROWS = 5000  # So many rows stand for all in that search.
@@ -41,7 +42,8 @@ class Expectation(NamedTuple):
 def expect(specification: Specification, rows: Ints, latents: Sequence[Moments], parameters: Floats) -> Expectation:
     """Integrate the likelihood, with these `parameters`, by Gauss-Hermite quadrature. `latents` include their means."""
     likelihood = specification.likelihood
-    nodes, weights = _NORMAL_RULE if specification.conjugate else normal_quadrature(len(latents))
+    count = _CROSSED_NODES if len(likelihood.parameter_links) > 1 else None
+    nodes, weights = _NORMAL_RULE if specification.conjugate else normal_quadrature(len(latents), count)
     sds = np.sqrt([np.maximum(variance, 1e-300) for _, variance in latents])
     f = np.array([mean for mean, _ in latents])[:, None] + nodes[:, :, None] * sds[:, None]
     arguments = (specification.observation.y[rows], f, parameters, specification.observation.per_row[rows])

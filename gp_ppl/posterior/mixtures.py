@@ -248,6 +248,7 @@ class LikelihoodMixture(Outcomes):
         )
         first, second, noise = np.zeros((3, *self.first.mean.shape))
         centre = self.likelihood.moments([mean for mean, _ in self.latents], self.parameters, self.per_row)[0]
+        centre = np.nan_to_num(centre, posinf=0.0)  # An infinite mean must stay so.
         for node, weight in zip(np.swapaxes(nodes, 0, 1), weights, strict=True):
             mean, variance = self.likelihood.moments(*self._at(node))
             first += weight * (mean - centre)
