@@ -12,7 +12,7 @@ from gp_ppl.posterior import effects
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.requests import Request
 
-_FEWEST_POINTS = 20_000  # Below this, little would be saved.
+_FEWEST_POINTS = 8_000  # Below this, little would be saved.
 _FIRST_KNOTS = 512
 _TOLERANCE_SDS = 0.005  # a tenth of the Monte Carlo error that a prediction may have
 

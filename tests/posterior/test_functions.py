@@ -247,7 +247,7 @@ def test_shares_of_a_known_function():
 def test_many_points_on_a_line_are_interpolated_closely(monkeypatch):
     X, y = wiggly(30)
     fit = gp.fit(X, y, "matern12", draws=20, chains=1, seed=1, progress=False)
-    new = np.random.default_rng(0).uniform(-1, 7, 20_000)
+    new = np.random.default_rng(0).uniform(-1, 7, 8_000)
     quick = fit.predict(new)
     monkeypatch.setattr(interpolation, "_FEWEST_POINTS", np.inf)
     exact = fit.predict(new)
