@@ -17,7 +17,7 @@ from gp_ppl.inputs.dataset import row_numbers
 from gp_ppl.inputs.frames import as_frame, is_one_value
 from gp_ppl.kernels.base import ColumnChoice
 from gp_ppl.posterior import terms as centred
-from gp_ppl.posterior.averages import Averages, Setting, check_settings, grid_of, index_of, settings_of
+from gp_ppl.posterior.averages import Averages, Setting, check_settings, for_contrast, grid_of, index_of, settings_of
 from gp_ppl.posterior.bands import DEFAULT_DRAWS, draws_table
 from gp_ppl.posterior.functions import EXPECTED, Quantity, Sampler, around_data
 from gp_ppl.posterior.importance import importance_table
@@ -213,7 +213,7 @@ class Effects:
                 raise InputError("A ratio needs averages above zero, and these may not be. Drop ratio=True.")
             return second / first if ratio else second - first
 
-        differences = self._averages(quantity, settings, draws, seed).of(compared)
+        differences = self._averages(for_contrast(quantity, settings, ratio), settings, draws, seed).of(compared)
         name = f"{pair.names[1]} {'/' if ratio else '-'} {pair.names[0]}"
         shown = _shown(settings, len(varied))[:-1] or [pd.Index([name], name=pair.labels.name)]
         table = _table(differences, index_of(posterior.draws, quantity, shown), prob, simultaneous)

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.arrays import Floats
+from gp_ppl.likelihoods.hurdle import Hurdle
+from gp_ppl.likelihoods.zero_inflated import ZeroInflated
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior import averages
 from gp_ppl.posterior.bands import DEFAULT_DRAWS, draws_table
-from gp_ppl.posterior.functions import Quantity
+from gp_ppl.posterior.functions import EXPECTED, Quantity
 from gp_ppl.posterior.posterior import Posterior
 
 COEFFICIENTS = "Coefficients"
@@ -17,12 +19,15 @@ DIFFERENCES = "Differences in the average prediction"
 RATIOS = "Ratios of the average prediction"
 FEW_LEVELS = 8  # A column with more is taken for subjects or sites, whose pairs answer no question.
 _MOST_FACTORS = 12
+_MOST_POINTS = 20_000  # of a kernel, whose average takes seconds. Beyond that it is left to Fit.contrast.
 
 
 def tables(fit: Posterior, prob: float) -> dict[str, pd.DataFrame]:
     """Return those of the tables that have something to say, by heading."""
     coefficients = fit.coefficients(prob)
-    quantity = Quantity.of(fit.draws, "response")
+    # Extra zeros have no part in the inverse link, which therefore describes only some of the observations.
+    has_extra_zeros = isinstance(fit.specification.likelihood.plain, Hurdle | ZeroInflated)
+    quantity = Quantity.of(fit.draws, EXPECTED if has_extra_zeros else "response")
     by_heading = {
         COEFFICIENTS: coefficients if any(not str(name).endswith("Intercept") for name in coefficients.index) else None,
         RATIOS if quantity.is_multiplicative else DIFFERENCES: _contrasts(fit, quantity, coefficients, prob),
@@ -58,9 +63,11 @@ def _contrasts(fit: Posterior, quantity: Quantity, coefficients: pd.DataFrame, p
             continue
         setting = averages.Setting.of(fit.draws, position)
         rng = np.random.default_rng(0)
-        values = averages.Averages(fit.draws, quantity, *averages.grid_of([setting]), DEFAULT_DRAWS, rng).of(
-            against_first
-        )
+        reduced = averages.for_contrast(quantity, [setting], quantity.is_multiplicative)
+        averaged = averages.Averages(fit.draws, reduced, *averages.grid_of([setting]), DEFAULT_DRAWS, rng)
+        if averaged.size > _MOST_POINTS and not fit.draws.gps[0].has_free_draws:
+            continue
+        values = averaged.of(against_first)
         values = values.reshape(len(values), -1)
         first, *later = setting.names
         sign = "/" if quantity.is_multiplicative else "-"

@@ -131,6 +131,19 @@ def used_columns(quantity: Quantity) -> set[int]:
     return used
 
 
+def for_contrast(quantity: Quantity, settings: Sequence[Setting], ratio: bool) -> Quantity:
+    """Return the quantity without the terms that cancel between values of the last setting."""
+    if not quantity.is_plain or ratio != quantity.is_multiplicative:
+        return quantity
+    ((gp, part),) = quantity.gps
+    terms = gp.regression.covariance.terms
+    kept = [t for t in gp.terms(part) if any(settings[-1].position in factor.columns for factor in terms[t].factors)]
+    reduced = quantity._replace(gps=[(gp.with_mean_of(kept), MEAN)])
+    # Other factors cancel from a ratio of averages only if those that stay are the same in all rows.
+    inputs = set(range(len(gp.regression.inputs.given)))
+    return quantity if ratio and used_columns(reduced) & inputs - {s.position for s in settings} else reduced
+
+
 def check_settings(draws: Draws, quantity: Quantity, settings: Sequence[Setting], varied: int) -> None:
     """Refuse to vary a column that changes nothing, and warn where the data cannot speak. The first `varied` vary."""
     data = draws.specification.data
@@ -208,6 +221,11 @@ class Averages:
         near = x[:, shuffling.integers(len(data), size=_ALL_POINTS)]
         near[self._positions] = self._grid[:, shuffling.integers(self._grid.shape[1], size=_ALL_POINTS)]
         self._sampler = Sampler(draws, quantity, count, near, rng)
+
+    @property
+    def size(self) -> int:
+        """The number of distinct points that the averages cover."""
+        return self._grid.shape[1] * sum(len(shares) for _, shares in self._populations)
 
     def _points(self, rows: Floats, settings: Ints) -> Floats:
         x = np.tile(rows, len(settings))

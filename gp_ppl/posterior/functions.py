@@ -13,6 +13,7 @@ from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.stacked import distinct
 from gp_ppl.likelihoods.base import normal_quadrature
+from gp_ppl.model.observation import UNDO_TRANSFORM
 from gp_ppl.policy import MIXING, TOLERANCES
 from gp_ppl.posterior import classes
 from gp_ppl.posterior.draws import Draws
@@ -38,6 +39,7 @@ class Quantity(NamedTuple):
     of_gps: Callable[[list[Floats], Ints, Floats], Floats]
     classes: Sequence[object] = ()
     is_multiplicative: bool = False  # whether the terms of the GP multiply it
+    is_plain: bool = False  # whether it is exactly one GP, or exactly its exponential
 
     @property
     def width(self) -> int:
@@ -68,11 +70,14 @@ class Quantity(NamedTuple):
             return cls(gps, _Observed(draws).probabilities, likelihood.classes)
         if likelihood:
             return cls(gps, lambda f, *_: np.stack(f, axis=1), likelihood.classes[: len(gps)])
-        is_multiplicative = link == "log" or bool(observation.transform and not observation.transform.power)
+        is_multiplicative = link == "log" or bool(
+            link == UNDO_TRANSFORM and observation.transform and not observation.transform.power
+        )
         if scale == EXPECTED:
             return cls(gps, _Observed(draws).mean, (), is_multiplicative)
         response = observation.response(scale)
-        return cls([gps[position]], lambda f, *_: response(f[0])[:, None], (), is_multiplicative and link != "identity")
+        is_plain = is_multiplicative or link == "identity"
+        return cls([gps[position]], lambda f, *_: response(f[0])[:, None], (), is_multiplicative, is_plain)
 
 
 class _Observed(NamedTuple):
@@ -96,7 +101,7 @@ class _Observed(NamedTuple):
         if observation.transform is None:
             mean = f[0] if specification.conjugate else likelihood.moments(f, *self._given(used, x))[0]
             return np.broadcast_to(mean, f[0].shape)[:, None]
-        if likelihood.keyword == "student_t":
+        if likelihood.plain.keyword == "student_t":
             raise InputError('Undoing a transform of Student-t noise may leave y no mean. Use scale="response".')
         nodes, weights = normal_quadrature(1, _NOISE_NODES)
         if specification.conjugate:

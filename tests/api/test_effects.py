@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 import gp_ppl as gp
 from gp_ppl import outputs
+from gp_ppl.api.fit import posterior_of
 from gp_ppl.cli import main
+from gp_ppl.posterior import answers
 from gp_ppl.posterior.sensitivity import CONFLICT, power_sensitivity
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")  # the runs are short
@@ -82,19 +84,16 @@ def test_a_prior_that_fights_the_data_is_found():
     assert gp.fit("y ~ x", table, **SHORT).sensitivity()["prior"].max() < 0.05
 
 
+@pytest.mark.skipif(not hasattr(az, "psense"), reason="needs ArviZ 1")
 def test_sensitivity_is_arvizs(epil):
     idata = epil.compute_log_likelihood()
     values = idata["posterior"]["subject_sd"].to_numpy().ravel()
     log_prior = sum(variable.to_numpy().ravel() for variable in idata["log_prior"].data_vars.values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        theirs = float(az.psense(idata, var_names=["subject_sd"], **_prior_argument())["subject_sd"])
+        theirs = float(az.psense(idata, var_names=["subject_sd"], group="prior")["subject_sd"])
     assert power_sensitivity(values, log_prior) == pytest.approx(theirs, rel=0.1)
     assert epil.sensitivity().loc["subject_sd", "prior"] == pytest.approx(theirs, rel=0.1)
-
-
-def _prior_argument():
-    return {"group": "prior"} if hasattr(az, "psense_summary") else {"component": "prior"}
 
 
 def test_sensitivity_without_a_formula_and_without_draws():
@@ -138,3 +137,15 @@ def test_markdown_keeps_names_as_text(name):
     html = markdown(outputs.markdown_text(pd.DataFrame({"mean": [2001.5]}, [name]), 5), extensions=["tables"])
     assert html.count("<td") == 2 and ">2001.5</td>" in html
     assert not any(f"<{tag}" in html for tag in ("em", "strong", "code", "a ", "a>", "b>", "img"))
+
+
+@pytest.mark.slow
+def test_the_opening_table_counts_extra_zeros():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": np.resize(["a", "b"], 400)})
+    table["y"] = rng.gamma(20, 0.1, 400) * (rng.uniform(size=400) < np.where(table["g"] == "b", 0.4, 0.8))
+    fit = gp.fit(["y ~ g", "zero_probability ~ g"], table, likelihood="hurdle_gamma", **SHORT)
+    means = table.groupby("g")["y"].mean()
+    ratios = answers.tables(posterior_of(fit), 0.95)[answers.RATIOS]
+    assert ratios["mean"].item() == pytest.approx(means["b"] / means["a"], abs=0.02)
+    np.testing.assert_allclose(fit.total(table, by="g")["mean"], 200 * means, rtol=0.03)

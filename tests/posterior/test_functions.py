@@ -286,3 +286,13 @@ def test_what_the_data_cannot_say_gets_a_warning(grouped):
     fit = fixed_fit(np.hstack([X, 2 * X + 1]), y, "linear(amplitude=1)")
     with pytest.warns(gp.FitWarning, match="'x0' follows from 'x1'"):
         fit.contrast(0, (1, 2))
+
+
+@pytest.mark.parametrize("by_level", ["categorical(columns=g, amplitude=1)", "linear(columns=t, by=g, amplitude=0.5)"])
+def test_a_ratio_is_that_of_the_averages_of_joint_draws(by_level):
+    X, y = grouped_data()
+    kernel = f"se(lengthscale=2, amplitude=1, columns=[t, z]) + {by_level}"
+    fit = fixed_fit(X, np.exp(y), kernel, transform="log")
+    values = fit.draw(pd.concat([X.assign(g="a"), X.assign(g="b")]), 20_000, seed=1).reshape(-1, 2, len(X)).mean(axis=2)
+    ratios = values[:, 1] / values[:, 0]
+    assert_row_matches(fit.contrast("g", ("a", "b"), ratio=True).iloc[0], ratios.mean(), ratios.var())
