@@ -30,6 +30,7 @@ from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.planning.starts import start_at
+from gp_ppl.priors.defaults import inverse_gamma_between
 from gp_ppl.priors.hyperparameter import Setting, is_symbolic
 from gp_ppl.pymc_bridge import variables
 from gp_ppl.pymc_bridge.prior_matching import MeanAt, less_mean, with_matching_priors
@@ -37,6 +38,11 @@ from gp_ppl.pymc_bridge.shared_data import Guard, present_value, row_dimension
 from gp_ppl.solvers.basis.solver import basis_cost
 
 _UNINFORMED_FUNCTIONS = 300
+# The usual prior reaches down to the spacing of the rows, which takes hundreds of functions. Without a hint, a default
+# lengthscale starts at this share of its input's range instead, and the basis's boundary suits the second share.
+_SHORTEST = 1 / 25
+_LONGEST = 1 / 4
+_WEAK_ROW = 10.0  # A row's variance, in variances of the GP: about that of a yes or no.
 _TO_PREDICT = "To predict at new points, give them to its predict or draw."
 
 
@@ -195,8 +201,8 @@ def latent(
         A function takes X as an array (rows, columns), and may return an expression.
     y, likelihood, **per_row
         These observe nothing. They hint at how much the data will say, by which the basis is sized and each weight
-        is centred. Without them the GP is non-centred, its basis suits the prior, and default priors take it to be
-        of order 1.
+        is centred. Without them each row is taken to say little, and default priors take the GP to be of order 1.
+        With a basis, default lengthscales then start at 1/25 of their input's range.
     dims : str, optional
         The model's dimension for the rows.
 
@@ -232,6 +238,11 @@ def latent(
     inference = LatentInference.for_methods(with_matching_priors(stated), chosen)
     if obstacle := inference.candidates[0][0].obstacle(inference.specification.regression()):
         raise InputError(obstacle)
+    ranges: dict[int, float] = {}
+    first = inference.candidates[0][0]
+    if not (informed or first.is_exact or first.settings()):
+        stated, ranges = _as_a_smooth(stated)
+        inference = LatentInference.for_methods(with_matching_priors(stated), chosen)
     if informed:
         gp = inference.latent_plan.gps[0]
         typical = inference.latent_plan.typical(inference.specification)[0]
@@ -239,7 +250,7 @@ def latent(
         plan = gp.plan
         reason = gp.reason
     else:
-        regression, plan, typical = _plan_from_prior(inference)
+        regression, plan, typical = _plan_from_prior(inference, ranges)
         reason = "It was planned from the prior."
     regression = replace(regression, mean=replace(regression.mean, known=0.0))
 
@@ -247,18 +258,36 @@ def latent(
     mean_at = _mean_function(mean, data)
     guard.keep("X", X, _TO_PREDICT)
     theta = variables.hyperparameter_vector(stated.hyperparameters[0], None, f"{name}_")
-    f = variables.latent_variable(name, plan.solver, theta, guard(mean_at(None)), typical, informed, dimension)
+    f = variables.latent_variable(name, plan.solver, theta, guard(mean_at(None)), typical, dimension)
     parts = Parts(model, regression, plan, reason, theta, mean_at, dimension)
-    return LatentGP(name, parts, f, plan.solver.square_root(typical).size)
+    shortest = {slot: _SHORTEST * span for slot, span in ranges.items()}
+    return LatentGP(name, parts, f, plan.solver.square_root(typical).size, shortest)
 
 
-def _plan_from_prior(inference: Inference) -> tuple[Regression, Plan, Floats]:
+def _plan_from_prior(inference: Inference, ranges: dict[int, float]) -> tuple[Regression, Plan, Floats]:
+    """Plan for data that say little in each row. `ranges` are those of `_as_a_smooth`."""
     regression = inference.specification.regression()
+    hyperparameters = regression.covariance.hyperparameters
     thetas = np.quantile(regression.prior.draw(np.random.default_rng(0), 2000), [0.03, 0.5, 0.97], axis=0)
-    amplitudes = regression.covariance.hyperparameters.slots_of("amplitude")
+    amplitudes = hyperparameters.slots_of("amplitude")
     thetas[:, amplitudes] = thetas[1, amplitudes]
-    variance = 0.3**2 * regression.covariance.variance(thetas[1], regression.observations.design).mean()
+    for slot, span in ranges.items():
+        thetas[[0, 2], slot] = _SHORTEST * span, _LONGEST * span
+    variance = _WEAK_ROW * regression.covariance.variance(thetas[1], regression.observations.design).mean()
     regression = regression.observing(np.zeros(regression.rows), np.full(regression.rows, variance))
     cloud = Cloud.of(thetas, start_at(regression, thetas[1]))
     budget = basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS)
     return regression, inference.candidates[0][0].sketch(regression, cloud, budget), thetas[1]
+
+
+def _as_a_smooth(stated: Specification) -> tuple[Specification, dict[int, float]]:
+    """Return it with default lengthscales that a small basis can serve, and the range of the input for each slot."""
+    if any(leaf.settings.get(name) is not None for leaf in stated.kernel.leaves() for name in ("lengthscale", "decay")):
+        return stated, {}
+    spans = 2 * stated.regression().covariance.design.half_ranges
+    priors = {}
+    ranges: dict[int, float] = {}
+    for each in (each for each in stated.hyperparameters[0].free if each.role == "lengthscale" and each.columns):
+        ranges |= dict(zip(each.slots, spans[list(each.columns)].tolist(), strict=True))
+        priors[each.name] = tuple(inverse_gamma_between(_SHORTEST * ranges[s], 2 * ranges[s]) for s in each.slots)
+    return Specification(stated.data, replace(stated.statement, priors=priors)), ranges

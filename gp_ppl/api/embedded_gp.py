@@ -39,6 +39,8 @@ from gp_ppl.pymc_bridge.prior_matching import MeanAt
 from gp_ppl.solvers.base import Moments
 from gp_ppl.solvers.observations import Observations
 
+_PRESSED_SHARE = 0.1  # of a posterior, in a tail that holds a hundredth of the prior
+
 
 def _posterior(idata: compat.InferenceData) -> xr.Dataset:
     try:
@@ -207,7 +209,11 @@ class EmbeddedGP:
             )
         for text in approximation_problems(approximation):
             warn(f"{self.name}: {text}")
+        self._warn_of_short_lengthscales(thetas)
         return approximation
+
+    def _warn_of_short_lengthscales(self, thetas: Floats) -> None:
+        """Warn where a prior that was narrowed for the sake of the basis has held a lengthscale back."""
 
     def _log_likelihood(self, idata: compat.InferenceData, draws: Ints) -> Floats:
         raise NotImplementedError
@@ -325,6 +331,15 @@ class LatentGP(EmbeddedGP):
 
     f: TensorVariable
     _weights: int
+    _shortest: dict[int, float]  # by slot: where a narrowed prior has 1% of its mass below
+
+    def _warn_of_short_lengthscales(self, thetas: Floats) -> None:
+        for slot, shortest in self._shortest.items():
+            if np.mean(thetas[:, slot] < shortest) > _PRESSED_SHARE:
+                warn(
+                    f"{self.name}: the data want a lengthscale below {shortest:.3g}, where its default prior ends, so "
+                    "the function may be too smooth. Give y= as a hint, or give the lengthscale a prior."
+                )
 
     def _conditional(self, idata: compat.InferenceData, draws: Ints) -> LatentPosterior:
         thetas, f, means = self._evaluate(idata, draws, [self._parts.theta, self.f, self._parts.mean(None)], [self.f])

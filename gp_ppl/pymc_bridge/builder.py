@@ -28,7 +28,7 @@ def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: 
             variables.marginal_variable("y", first.adjusted(solvers[0]), thetas[0], first.mean(first.x), y)
             return Built(model, thetas, [])
         f = [
-            variables.latent_variable(name, solver, theta, variables.latent_mean(regression, theta), start, True)
+            variables.latent_variable(name, solver, theta, variables.latent_mean(regression, theta), start)
             for name, regression, solver, theta, start in zip(
                 likelihood.latent_names, regressions, solvers, thetas, starts, strict=False
             )

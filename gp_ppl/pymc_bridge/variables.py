@@ -162,17 +162,15 @@ def latent_variable(
     theta: TensorVariable,
     mean: TensorVariable | Floats,
     typical: Floats,
-    informed: bool,
     dims: str | None = None,
 ) -> TensorVariable:
     """The GP at the training inputs, as a deterministic function of weights with normal priors.
 
-    A weight is centred to the degree that the solver's observations determine it at the `typical` θ;
-    without `informed`, none is.
+    A weight is centred to the degree that the solver's observations determine it at the `typical` θ.
     """
     root, rows = solver.square_root(typical), len(solver.observations)
     colour = Colour(root.symbolic(), rows, root.size, solver.covariance.hyperparameters.logged())
-    centring, start = partial_centring(root, typical) if informed else np.zeros((2, root.size))
-    sd = pt.exp(colour(theta, np.zeros(root.size), centring)[1]) if informed else 1.0
-    weights = pm.Normal(f"{name}_weights", 0.0, sd, shape=root.size, initval=start if informed else None)
+    centring, start = partial_centring(root, typical)
+    sd = pt.exp(colour(theta, np.zeros(root.size), centring)[1])
+    weights = pm.Normal(f"{name}_weights", 0.0, sd, shape=root.size, initval=start)
     return pm.Deterministic(name, _tensor(mean) + colour(theta, weights, centring)[0], dims=dims)

@@ -360,3 +360,14 @@ def test_new_inputs_are_refused(new):
             evaluate(z)
         with pytest.raises(gp.InputError, match="predict or draw"):
             pm.sample_posterior_predictive(trace, model, progressbar=False)
+
+
+def test_a_latent_smooth_without_a_hint_is_small_and_says_when_that_binds():
+    x = np.linspace(0, 100, 700)
+    with pm.Model():
+        smooth = gp.latent("f", x)
+        stated = gp.latent("g", x, gp.Matern52(gp.Prior("LogNormal", mu=0, sigma=0.2)))
+    assert smooth._weights < 120 < stated._weights
+    smooth._warn_of_short_lengthscales(np.full((10, 3), 9.0))
+    with pytest.warns(gp.FitWarning, match="want a lengthscale below 4,"):
+        smooth._warn_of_short_lengthscales(np.full((10, 3), 3.0))
