@@ -30,6 +30,9 @@ from gp_ppl.solvers.base import Solver
 _CHAINS = 4
 _ROUND = 240
 _MOST_ROUNDS = 25
+# Where a gradient takes under so many µs, NUTS spends its time in Python, and this many rounds still cost less.
+_CHEAP_US = 2000
+_MOST_CHEAP_ROUNDS = 80
 # Each round has a few narrower proposals at the heaviest points.
 _PATCHES = 2
 _PATCH_POINTS = 30
@@ -106,7 +109,7 @@ def sample_near(
     prior = specification.regression().prior
     sample = WeightedSample(partial(_log_densities, prior, solver), len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_CHEAP_ROUNDS if solver.cost < _CHEAP_US else _MOST_ROUNDS):
         weights = sample.weights
         effective = weights.effective
         if effective > _AIM:

@@ -214,3 +214,15 @@ def test_lumpy_demand_has_means_that_add_up():
 )
 def test_only_unexplained_zeros_between_sizeable_amounts_are_lumpy(y, keyword):
     assert likelihood_for(y, [7], "auto", "auto").keyword == keyword
+
+
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
+def test_a_report_shows_each_series_beside_the_naive_forecast(tmp_path):
+    labels = ["long"] * 30 + ["tiny"] * 3
+    many = gp.forecast(np.arange(33), 5 + NOISE[:33], 2, by=labels, seed=1)
+    many.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "for repeating the last value" in page and "too short for back-tests" in page
+    assert (
+        many.back_tests.index.unique(0).tolist() == ["long"] and many.total().index.unique(0).tolist() == labels[29:31]
+    )
