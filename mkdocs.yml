@@ -43,7 +43,9 @@ plugins:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - which-model.md
   - Guides:
+      - guides/tables.md
       - guides/effects.md
       - guides/many-inputs.md
       - guides/series.md

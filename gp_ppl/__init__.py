@@ -71,7 +71,7 @@ if TYPE_CHECKING:
     from gp_ppl.selection.search import search
     from gp_ppl.tables import ReadWarning, read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names are imported on first use, so that `gp-ppl --help` does not wait for the scientific stack.
 _HOMES = {

@@ -53,6 +53,7 @@ STATED = {
     "Rows for the Toeplitz method": "limits.DENSE_ROWS solvers.structured.lattice.MOST_GAPS "
     "planning.methods.toeplitz._MOST_SHARED",
     "Rows for the Vecchia method": "solvers.vecchia.solver.MOST_ROWS planning.methods.vecchia.MOST_NEIGHBORS",
+    "Weights of a formula": "limits.ADDITIVE_WEIGHTS limits.FIXED_EFFECTS limits.KNOTS",
     "Basis functions": "limits.BASIS_FUNCTIONS limits.REFINED_BASIS_FUNCTIONS",
     "Inputs of one HSGP term": "limits.HSGP_INPUTS",
     "Inducing points": "limits.INDUCING_POINTS limits.REFINED_INDUCING_POINTS",
@@ -66,6 +67,8 @@ STATED = {
     "Points of a grid": "posterior.maps.MOST_GRID_POINTS",
     "Kernel text": "limits.KERNEL_TEXT_LENGTH limits.KERNEL_TEXT_DEPTH limits.KERNEL_TERMS",
     "Levels in `coregion`": "kernels.families.coregion.MOST_LEVELS",
+    "Rows for which the exact GP stands in": "limits.AUTO_DENSE_ROWS",
+    "Areas of a graph": "limits.AREAS limits.POINT_CELLS",
     "Levels with `separate`": "kernels.pooling.MOST_LEVELS",
     "Levels in `mean_by`": "kernels.mean_terms.MOST_FIXED_LEVELS model.adjustments._MOST_NOISE_LEVELS",
     "Points that describe the shared terms": "planning.methods.grouped.MOST_SHARED_POINTS",

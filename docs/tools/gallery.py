@@ -29,6 +29,14 @@ def diets(fit, ax, script):
     ax.set(xlabel="day", ylabel="weight", xlim=(-0.5, 24))
 
 
+def effects(fit, ax, _):
+    baselines = np.linspace(-1.5, 2, 30)
+    band = fit.contrast("trt", ("placebo", "progabide"), by="lbase", at={"lbase": baselines}, ratio=True)
+    ax.fill_between(baselines, band["lower"], band["upper"], alpha=0.4, lw=0)
+    ax.axhline(1, color="k", lw=0.5)
+    ax.set(xlabel="log baseline, centred", ylabel="rate ratio", yscale="log")
+
+
 def sites(trace, ax, script):
     data, x = script["simulated"](), np.linspace(0, 9, 100)
     for place, (name, curve) in enumerate(script["build"](data)[1].items()):
@@ -39,6 +47,15 @@ def sites(trace, ax, script):
 
 
 PICTURES = {
+    "centiles": lambda fit, ax, _: gp.plots.centiles(fit, "Age", ax),
+    "disease_map": lambda fit, ax, script: gp.plots.areas(fit, script["counties"](), ax),
+    "simulator": lambda fit, ax, script: fit.importance(script["RANGES"])[["first_order", "total"]].plot.bar(
+        ax=ax, rot=0, ylabel="share alone, and in all"
+    ),
+    "survey_total": lambda fit, ax, _: gp.plots.component(fit, "s(depth)", ax),
+    "survival": lambda fit, ax, _: gp.plots.kaplan_meier(fit, "celltype", ax),
+    "trial": effects,
+    "wages": lambda fit, ax, _: gp.plots.component(fit, "s(age)", ax),
     "co2": lambda fit, ax, _: fit.plot(ax, between=("1992-01-01", "2008-01-01")),
     "daily_counts": lambda fit, ax, _: fit.plot(ax, between=("2018-11-01", "2019-01-31")),
     "growth_curves": diets,
@@ -69,8 +86,9 @@ def run(name):
 
 
 def tutorial():
-    nile, figure = gp.example_data("nile"), Figure(figsize=(8, 3.2), layout="constrained")
-    gp.fit(nile["year"], nile["volume"], "matern32", seed=1).plot(figure.subplots(), between=[1871, 1990])
+    fit = gp.fit("mass ~ s(flipper_length) + s(bill_depth) + species + sex", gp.example_data("penguins"), seed=1)
+    figure = Figure(figsize=(10, 2.8), layout="constrained")
+    gp.plots.components(fit, figure.subplots(1, 4, sharey=True))
     figure.savefig(IMAGES / "tutorial.png", dpi=100)
 
 

@@ -78,7 +78,7 @@ class Model:
 
     @property
     def kernel(self) -> Kernel:
-        """The kernel, as it was given."""
+        """The kernel, as it was given. Beside a formula it holds only the kernel terms, and may be empty."""
         return self._inference.specification.kernel
 
     @property

@@ -212,4 +212,4 @@ def test_any_text_gives_a_model_or_an_input_error(text):
     except gp.InputError as error:
         assert str(error)
     else:
-        assert str(as_kernel(str(model.kernel))) == str(model.kernel)
+        assert model.formula or str(as_kernel(str(model.kernel))) == str(model.kernel)
