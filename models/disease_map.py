@@ -7,7 +7,6 @@ The data are North Carolina's 100 counties from 1974 to 1978, and from 1979 to 1
 from importlib import metadata
 
 import geopandas
-import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -23,7 +22,8 @@ def counties():
 def build(table, shapes):
     # Shapes that touch are neighbours. BYM2 splits each county's risk into a part that they share, and its own.
     kernel = gp.BYM2(shapes, columns="county")
-    return gp.build("deaths ~ offset(log(expected))", table, kernel=kernel, likelihood="poisson")
+    # With the expected deaths as the exposure, a prediction is a risk relative to the whole state's.
+    return gp.build("deaths ~ 1", table, kernel=kernel, likelihood="poisson", exposure="expected")
 
 
 def main(report="disease_map.html", rows=100, **sampling):
@@ -36,7 +36,7 @@ def main(report="disease_map.html", rows=100, **sampling):
 def check(fit):
     """The next five years, which the model has not seen. Higher is better."""
     shapes = counties()
-    risk = fit.predict({"county": shapes["county"], "expected": np.ones(100)}, scale="response")["mean"].to_numpy()
+    risk = fit.predict({"county": shapes["county"]}, scale="response")["mean"].to_numpy()
     raw = (shapes["deaths"] + 0.5) / (shapes["expected"] + 0.5)
 
     def score(risks):

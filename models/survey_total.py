@@ -12,7 +12,7 @@ import gp_ppl as gp
 def bay():
     """Cells of one square kilometre, with the true number of fish in each."""
     east, north = (axis.ravel() for axis in np.meshgrid(np.arange(40.0), np.arange(30.0)))
-    depth = 20 + 3 * east + 25 * np.sin(north / 5)
+    depth = 30 + 3 * east + 25 * np.sin(north / 5)
     log_density = 2.5 - ((depth - 80) / 45) ** 2 + 0.8 * np.sin(east / 7) * np.cos(north / 6)
     return pd.DataFrame({"east": east, "north": north, "depth": depth, "fish": np.exp(log_density)})
 

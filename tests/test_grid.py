@@ -50,6 +50,10 @@ FURTHER_CASES = [
     {"method": "statespace", "likelihood": "poisson", "levels": "fixed"},
     {"method": "svgp", "likelihood": "bernoulli", "levels": "fixed", "inference": "optimize"},
     {"method": "svgp", "transform": "log", "inference": "optimize"},
+    {"method": "additive", "transform": "log", "levels": "random"},
+    {"method": "additive", "censored": True},
+    {"method": "additive", "likelihood": "poisson", "levels": "random"},
+    {"method": "additive", "likelihood": "bernoulli", "inference": "optimize"},
 ]
 PLAIN = {name: values[0] for name, values in FEATURES.items()} | {"weights": False}
 CLASS_COUNTS = {"bernoulli": 2, "ordinal": 3, "categorical": 3}
@@ -133,6 +137,8 @@ def arguments(case):
     options["kernel"] = "se + categorical(columns=site)" if case["levels"] == "random" else "se"
     if case["method"] == "statespace":
         options["kernel"] = "matern32"
+    if case["method"] == "additive":
+        options["kernel"] = "additive"
     y = pd.DataFrame(np.exp(y) if case["transform"] else y, columns=["y", "z"][: case["outputs"]])
     return X if case["levels"] or case["noise_by"] else X[["t"]], y if case["outputs"] > 1 else y["y"], options
 

@@ -34,7 +34,7 @@ def effects(fit, ax, _):
     band = fit.contrast("trt", ("placebo", "progabide"), by="lbase", at={"lbase": baselines}, ratio=True)
     ax.fill_between(baselines, band["lower"], band["upper"], alpha=0.4, lw=0)
     ax.axhline(1, color="k", lw=0.5)
-    ax.set(xlabel="log baseline, centred", ylabel="rate ratio", yscale="log")
+    ax.set(xlabel="log baseline, centred", ylabel="rate ratio")
 
 
 def sites(trace, ax, script):

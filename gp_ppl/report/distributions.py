@@ -19,6 +19,7 @@ from gp_ppl.report.style import BLUE, INK
 _DRAWS, _SAMPLED_DRAWS = 60, 400
 _POINTS = 100  # along a curve
 _MOST_CURVES = 10  # Matplotlib has so many colours.
+_LABEL_GAP = 0.045  # of the height of the axes, which is about a line of small text
 
 
 def centiles(
@@ -56,9 +57,16 @@ def centiles(
     marks.data_points(fit, ax, position, np.arange(len(data)))
     for level, values in table.items():
         ax.plot(x, values, color=BLUE, lw=1.8 if level == 0.5 else 1.0, zorder=3)
-        end = x[-1], values.iloc[-1]
+    for level, height in _spread_out(table.iloc[-1], _LABEL_GAP * np.ptp(ax.get_ylim())).items():
+        end = x[-1], height
         ax.annotate(f"{100 * level:g}%", end, (3, 0), textcoords="offset points", va="center", color=BLUE, size="small")
     return style.label(ax, shown.name, marks.target(fit))
+
+
+def _spread_out(heights: pd.Series, gap: float) -> pd.Series:
+    """Return the heights in order, each raised until it clears the one below by `gap`."""
+    steps = gap * np.arange(len(heights))
+    return (heights.sort_values() - steps).cummax() + steps
 
 
 def survival(fit: Posterior, X_new: Table, ax: Axes | None = None, *, prob: float = 0.95, **per_row: Table) -> Figure:

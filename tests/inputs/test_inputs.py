@@ -223,5 +223,5 @@ def test_joint_draws_at_close_points():
 def test_a_million_predictions_come_in_chunks():
     fit, grid = gp.fit(X[:5], Y[:5], **FIXED), np.linspace(0, 10, 1_000_000)
     np.testing.assert_allclose(fit.predict(grid).iloc[::99_999], fit.predict(grid[::99_999]), rtol=1e-12)
-    with pytest.raises(gp.InputError, match="limit is 5,000"):
-        fit.draw(grid)
+    with pytest.raises(gp.InputError, match="limit is 5,000"):  # Only draws of the function itself have no limit.
+        fit.draw(grid, derivative=0)

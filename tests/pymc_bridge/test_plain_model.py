@@ -60,7 +60,7 @@ KERNELS = [
     ("t", "periodic + locally_periodic + spectral_mixture(components=1) + brownian + integrated_brownian"),
     ("t", "sho + sho(quality=Uniform(lower=0.1, upper=0.4)) + rotation + changepoint(before=se, after=matern52)"),
     ("tg", "se * coregion + matern32 * coregion(rank=1) + linear(by=g, correlated) + categorical"),
-    ("tg", "matern52(by=g, separate)"),
+    ("tg", "matern52(by=g, separate) + seasonal(columns=t) + indicators(columns=g)"),
     ("g", gp.BYM2(EDGES, islands="g4") + gp.ICAR(EDGES, islands="g4") + gp.AR1()),
     ("t", gp.Custom(custom, scale=POSITIVE, length=POSITIVE) + gp.Features(np.sin) + Laplacian()),
 ]

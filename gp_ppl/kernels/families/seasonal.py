@@ -42,7 +42,7 @@ def fill_harmonic(harmonic: Ints, theta: Floats, block: Floats, jacobian: Floats
     jacobian[2, roughness] = block[2] * (exponent - mean_exponent / total)
 
 
-class _Harmonics(Markov):
+class Harmonics(Markov):
     unit_diagonal = is_stationary = True
 
     def __init__(self, kernel: "Seasonal", context: Context) -> None:
@@ -153,4 +153,4 @@ class Seasonal(Kernel):
         self.settings["harmonics"] = whole_number("harmonics", harmonics, 1, limits.MARKOV_STATES // 2)
 
     def expand(self, context: Context) -> Products:
-        return {"": (_Harmonics(self, context),)}
+        return {"": (Harmonics(self, context),)}

@@ -22,6 +22,7 @@ from gp_ppl.kernels.families.coregion import BetweenLevels
 from gp_ppl.kernels.families.features import CorrelatedFeatures
 from gp_ppl.kernels.families.oscillator import Rotating, Swing
 from gp_ppl.kernels.families.periodic import Cycle
+from gp_ppl.kernels.families.seasonal import Harmonics
 from gp_ppl.kernels.families.spectral_mixture import Wave
 from gp_ppl.kernels.formula import Formula
 from gp_ppl.kernels.pooling import Deviations, Pooled
@@ -141,6 +142,16 @@ def _(factor: Rotating, theta: Theta, pairs: Pairs) -> TensorVariable:
         return _damped_wave(frequency / (2 * pt.sqrt(excess * (1 + excess))), frequency, gap)
 
     return (wave(1, quality + extra_quality) + harmonic * wave(2, quality)) / (1 + harmonic)
+
+
+@factor_values.register
+def _(factor: Harmonics, theta: Theta, pairs: Pairs) -> TensorVariable:
+    cycles = np.abs(_differences(pairs)[0]) / theta[factor.periods[0]]
+    memory, roughness = (theta[slot] for slot in factor.shapes)
+    orders = np.arange(1.0, len(factor.sizes) + 1)
+    shares = orders ** (-1 / roughness)
+    waves = pt.cos(2 * np.pi * cycles[..., None] * orders)
+    return pt.exp(-cycles / memory) * (shares * waves).sum(axis=-1) / shares.sum()
 
 
 def _damped_wave(decay: TensorVariable, frequency: TensorVariable, gap: Floats) -> TensorVariable:

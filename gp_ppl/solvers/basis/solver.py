@@ -194,7 +194,9 @@ class BasisSolver(ExpansionSolver):
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held = self.observations.subset(rows)
         fitted = self.marginals(theta, held.design, self.basis.terms)
-        return base.leave_out_low_rank(held.y, fitted, self.noise_variance(theta) + held.known_variance)
+        # Known variances get no jitter in the fit, and leaving a row out must undo exactly what the fit did.
+        noise = 0.0 if self.arrays.known_noise else self.noise_variance(theta)
+        return base.leave_out_low_rank(held.y, fitted, noise + held.known_variance)
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         within = self.basis.within(list(terms))
