@@ -33,7 +33,6 @@ NOT_TUNED_ON = {
     "concrete": ("modeldata", "compressive_strength", "normal", []),
     "SwissLabor": ("AER", "participation", "bernoulli", []),
     "HealthInsurance": ("AER", "insurance", "bernoulli", []),
-    "mlc_churn": ("modeldata", "churn", "bernoulli", []),
     "RecreationDemand": ("AER", "trips", "negative_binomial", []),
     "PhDPublications": ("AER", "articles", "negative_binomial", []),
     "quakes": ("datasets", "stations", "poisson", []),

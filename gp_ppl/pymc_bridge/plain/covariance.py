@@ -38,9 +38,16 @@ def covariance_of(covariance: Covariance, theta: Theta, pairs: Pairs) -> TensorV
     """Return the covariance of `pairs`, which hold every row of the design."""
     total = pt.zeros(pairs.shape)
     for term in covariance.terms:
-        factors = (factor_values(factor, theta, pairs.only(factor.rows)) for factor in term.factors)
+        factors = (_values_or_ones(factor, theta, pairs.only(factor.rows)) for factor in term.factors)
         total += math.prod(factors, start=theta[term.amplitude] ** 2)
     return total
+
+
+def _values_or_ones(factor: Factor, theta: Theta, pairs: Pairs) -> TensorVariable:
+    """PyTensor 2 can rewrite zeros over a variable without end, so distances that are all zero stay out of a graph."""
+    if factor.unit_diagonal and not _differences(pairs).any():
+        return pt.as_tensor(np.ones(pairs.shape))
+    return factor_values(factor, theta, pairs)
 
 
 def jitter_of(covariance: Covariance, theta: Theta) -> TensorVariable:
@@ -220,7 +227,7 @@ def _within_level(factor: Pooled, theta: Theta, level: int, pairs: Pairs) -> Ten
     values = pt.ones(pairs.shape) * (1 if factor.size is None else _ratios(factor.size, theta, level) ** 2)
     for inner in factor.factors:
         rows: Sequence[int] = [factor.rows.index(row, 1) for row in inner.rows]
-        values *= factor_values(inner, own, pairs.only(tuple(rows)))
+        values *= _values_or_ones(inner, own, pairs.only(tuple(rows)))
     return values
 
 
