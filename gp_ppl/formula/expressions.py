@@ -73,8 +73,10 @@ class Expression:
         if self.operation not in (CENTER, SCALE):
             return Expression(self.operation, arguments, self.value)
         values = arguments[0].at(training)
-        centred = Expression("-", (arguments[0], number(np.mean(values))))
-        return centred if self.operation == CENTER else Expression("/", (centred, number(np.std(values, ddof=1))))
+        centred = Expression("-", (arguments[0], number(float(np.mean(values)))))
+        if self.operation == CENTER:
+            return centred
+        return Expression("/", (centred, number(float(np.std(values, ddof=1)))))
 
     def at(self, columns: Columns) -> Floats:
         """Return the values of an expression that has been `trained`."""

@@ -122,7 +122,7 @@ def _surface(fit: Posterior, view: View, drawn: Drawn, means: Floats, ax: Axes) 
     heights = means.reshape(len(drawn.along[0].codes), -1).T
     ticks = places([setting.codes for setting in drawn.along])
     image = ax.pcolormesh(*ticks, heights, shading="gouraud", cmap="RdBu_r", norm=colors.CenteredNorm())
-    across, up = places(data.x[np.ix_(view.along, random_rows(len(data), 1000))])
+    across, up = places(data.x[np.ix_(np.array(view.along), random_rows(len(data), 1000))])
     ax.scatter(across, up, s=1.5, color=INK, alpha=0.4, lw=0)
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)))
     style.label(bar.ax, y=style.shortened(_effect_on(fit, view), 30, 2))

@@ -105,7 +105,7 @@ def _(factor: Radial, theta: Theta, pairs: Pairs) -> TensorVariable:
     scaled = [difference / theta[slot] for difference, slot in zip(differences, factor.lengthscales, strict=True)]
     if isinstance(factor, Sheared):
         scaled[0] += theta[factor.shear] * scaled[1]
-    return correlation(factor, theta, sum(each**2 for each in scaled), ~differences.any(axis=0))
+    return correlation(factor, theta, sum(each**2 for each in scaled), np.asarray(~differences.any(axis=0)))
 
 
 @factor_values.register
