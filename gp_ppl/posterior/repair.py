@@ -20,6 +20,7 @@ from gp_ppl.priors.joint import JointPrior
 _DRAWS, _MOST_MOVES = 300, 8
 _BUDGET = 6e6  # µs of exact values
 _LEAST_FOR_SPREAD = 15  # effective draws, from which an sd can be estimated
+_LEAST_EFFECTIVE = 50  # draws, which give a term to about 0.13 nats
 
 
 class _Exact(NamedTuple):
@@ -101,5 +102,7 @@ def repaired(draws: Draws, rows: Ints, good_k: float) -> dict[int, tuple[float, 
             if (pareto_k := weights.pareto_k) <= good_k:
                 # The moved draws keep the posterior's own normalising constant, so the mean weight is 1/p(y | others).
                 mended[place] = in_user_units(-weights.log_mean, rows[[place]]), pareto_k
-                break
+                # With few effective draws a good k may be luck, so the moves go on.
+                if weights.effective >= _LEAST_EFFECTIVE:
+                    break
     return mended
