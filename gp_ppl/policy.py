@@ -127,7 +127,8 @@ class SamplingBudget:
 class EmulatorBudget:
     """How many exact gradients an emulator may learn from, and when it is given up."""
 
-    # Beyond the first cost, exact values for all draws take seconds. Beyond the second they take a minute.
+    # Exact values for all draws take half a second at the first cost, several at the second, and a minute at the third.
+    cheap_gradient_us: float = 400.0
     slow_gradient_us: float = 4_000.0
     very_slow_gradient_us: float = 40_000.0
     # The training set nearly doubles in each round, so the limit on its size usually stops it first.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gp_ppl.arrays import Floats, Ints, Mask, random_rows
 from gp_ppl.errors import InputError
+from gp_ppl.inputs.columns import places_among
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.model.mean import Mean, mean_values
@@ -105,8 +106,7 @@ class NoiseLevels:
 
     def places(self, design: Floats) -> Ints:
         """Among the levels; one past the last for a level that was not seen."""
-        places = np.minimum(np.searchsorted(self.levels, design[self.row]), len(self.levels) - 1)
-        return np.where(self.levels[places] == design[self.row], places, len(self.levels))
+        return places_among(self.levels, design[self.row])
 
     def at(self, theta: Floats, design: Floats) -> Floats:
         """The variance at each point. A level that was not seen gets the average of the others."""

@@ -3,7 +3,8 @@
 The draws are shifted and stretched towards the posterior without that row, and weighed again by exact values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -70,35 +71,40 @@ def _log_values(exact: _Exact, points: Floats) -> Floats:
     return np.array(np.broadcast_arrays(*parallel_map(one, np.ascontiguousarray(points))))
 
 
+def _matched(exact: _Exact, points: Floats, start: Floats, place: int) -> Iterator[Weights]:
+    """Yield the weights of one row after each further move of the draws. `start` holds their `_log_values`."""
+    weights = Weights(-start[:, 1 + place])
+    log_stretch = 0.0
+    while True:
+        centre = weights.mean(points)
+        stretch = np.ones(points.shape[1])
+        if weights.effective > _LEAST_FOR_SPREAD:
+            stretch = np.clip(1.1 * np.sqrt(weights.mean((points - centre) ** 2)) / points.std(axis=0), 1.0, 2.0)
+        points = centre + stretch * (points - points.mean(axis=0))
+        log_stretch += np.log(stretch).sum()
+        values = _log_values(exact, points)
+        log_ratios = values[:, 0] - values[:, 1 + place] - start[:, 0] + log_stretch
+        weights = Weights(np.nan_to_num(log_ratios, nan=-1e300))
+        yield weights
+
+
 def repaired(draws: Draws, rows: Ints, good_k: float) -> dict[int, tuple[float, float]]:
     """Return a new elpd and Pareto k, by place in `rows`, for as many as can be mended in a few seconds."""
-    in_user_units = draws.specification.observation.log_density_in_user_units
     exact = _exact(draws, rows)
     passes = 0 if exact is None else int(_BUDGET / exact.cost / _DRAWS)
     if exact is None or passes < 2 or len(draws) < _DRAWS:
         return {}
     used = evenly_spaced(len(draws), _DRAWS)
     points = exact.prior.unconstrain(np.hstack([draws.flat(0), draws.flat(-1)])[used])
-    start, mended = _log_values(exact, points), {}
+    start = _log_values(exact, points)
+    in_user_units = draws.specification.observation.log_density_in_user_units
+    mended = {}
     for place in range(len(rows)):
-        moved = points
-        weights = Weights(-start[:, 1 + place])
-        log_stretch = 0.0
+        unmoved = Weights(-start[:, 1 + place])
         # Where the weights of the GP were sampled, integrating them out is often repair enough.
-        if draws.weights and np.isfinite(weights.logs).all() and (pareto_k := weights.pareto_k) <= good_k:
-            mended[place] = in_user_units(-weights.log_mean, rows[[place]]), pareto_k
-            continue
-        for _ in range(min(_MOST_MOVES, passes - 1)):
-            passes -= 1
-            centre = weights.mean(moved)
-            stretch = np.ones(moved.shape[1])
-            if weights.effective > _LEAST_FOR_SPREAD:
-                stretch = np.clip(1.1 * np.sqrt(weights.mean((moved - centre) ** 2)) / moved.std(axis=0), 1.0, 2.0)
-            moved = centre + stretch * (moved - moved.mean(axis=0))
-            log_stretch += np.log(stretch).sum()
-            values = _log_values(exact, moved)
-            log_ratios = values[:, 0] - values[:, 1 + place] - start[:, 0] + log_stretch
-            weights = Weights(np.nan_to_num(log_ratios, nan=-1e300))
+        trials = [unmoved] if draws.weights and np.isfinite(unmoved.logs).all() else []
+        for weights in chain(trials, islice(_matched(exact, points, start, place), min(_MOST_MOVES, passes - 1))):
+            passes -= weights is not unmoved
             if (pareto_k := weights.pareto_k) <= good_k:
                 # The moved draws keep the posterior's own normalising constant, so the mean weight is 1/p(y | others).
                 mended[place] = in_user_units(-weights.log_mean, rows[[place]]), pareto_k

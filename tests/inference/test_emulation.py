@@ -122,7 +122,7 @@ def test_points_where_the_likelihood_fails_are_learnt_to_be_low():
 class KnownError:
     """An emulator whose error is a trend along one axis and a ripple along the other."""
 
-    is_slow, is_very_slow, error, asked = True, False, 0.3, 0
+    is_cheap, is_slow, is_very_slow, error, asked = False, True, False, 0.3, 0
 
     def __init__(self, trend, ripple):
         self.trend, self.ripple, self.rng = trend, ripple, np.random.default_rng(0)
@@ -266,17 +266,31 @@ def test_a_gp_that_a_linear_mean_leaves_nothing_to_explain():
     assert fit.diagnose().ok and fit.summary().loc["noise", "mean"] == pytest.approx(0.137, abs=0.01)
 
 
+def test_a_small_error_that_changes_the_sd_of_a_heavy_tail_is_corrected_where_values_are_cheap():
+    points, known = np.random.default_rng(0).laplace(size=(4, 1000, 2)) ** 2, KnownError(0.02, 0.0)
+    known.is_cheap, known.is_slow = True, False
+    check = Check(known, nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False))
+    assert check.error < 0.1 and check.verdict(briefly=False) is None
+
+
 @pytest.mark.slow
-def test_redundant_inputs_agree_with_plain_nuts():
+def test_redundant_inputs_agree_with_importance_sampling():
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(60, 4))
     X[:, 1] = X[:, 0] + 0.01 * rng.standard_normal(60)
     model = gp.build(X, np.sin(4 * X[:, 0]) + X[:, 2] + 0.1 * rng.standard_normal(60))
-    # A tail with 3% of the mass holds half the variance of x0's lengthscale, so the reference needs many draws.
-    logs = logs_of(model.sample(12_000, seed=2, progress=False, sampler="nuts", target_accept=0.99))
     fit = model.sample(seed=1, progress=False)
     assert fit.approximation.sampler == "emulator"
-    assert_agrees(fit, logs.mean(axis=1), logs.std(axis=1))
+
+    # A tail with 3% of the mass, in which x1 stands in for x0, holds half the variance of x0's lengthscale.
+    logs, swap = logs_of(fit), [1, 0, 2, 3, 4, 5]
+    proposals = [stats.multivariate_t(z.mean(axis=1), np.cov(z), df=3, seed=1) for z in (logs, logs[swap])]
+    points = np.vstack([proposal.rvs(20_000) for proposal in proposals])
+    values = np.array([model._inference.prepared.density.value(z) for z in points])
+    weights = special.softmax(values - np.logaddexp(*(proposal.logpdf(points) for proposal in proposals)))
+    mean = weights @ points
+    assert 1 / np.sum(weights**2) > 4000
+    assert_agrees(fit, mean, np.sqrt(weights @ (points - mean) ** 2))
 
 
 @pytest.mark.slow

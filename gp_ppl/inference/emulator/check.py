@@ -97,10 +97,12 @@ class Check:
 
     def verdict(self, briefly: bool) -> Verdict | None:
         """Return a verdict from a subset of the draws, or None. If `briefly`, use only the first few dozen."""
-        if self.error <= TOLERANCES.spread_nats:
+        # Normal scores hide a heavy tail, whose few draws can decide an sd. Where values are cheap, all are weighed.
+        is_cheap = self._emulation.is_cheap
+        if self.error * (_tail_leverage(self._chains.flat) if is_cheap else 1.0) <= TOLERANCES.spread_nats:
             log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
             return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._first_draws)), self.error)
-        return None if briefly or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
+        return None if briefly or is_cheap or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
 
     def _verdict_by_effect(self) -> Verdict | None:
         """Measure how far the error moves each mean and sd, at twice as many draws until that is clear.
@@ -154,6 +156,12 @@ class Check:
         )
         statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(positions.shape)}
         return chains._replace(statistics=statistics).resampled(weights.logs, draws, self._emulation.rng), verdict
+
+
+def _tail_leverage(points: Floats) -> float:
+    """Return the most that an error with sd 1 can move a mean in sds, or the log of an sd, by Cauchy and Schwarz."""
+    squares = (points - points.mean(axis=0)) ** 2
+    return float(np.max(squares.std(axis=0) / (2 * squares.mean(axis=0) + 1e-300), initial=1.0))
 
 
 def _harm(errors: Floats) -> Floats:

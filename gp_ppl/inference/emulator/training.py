@@ -94,6 +94,10 @@ class Emulation:
         self._gradients = np.empty((0, self._size))
 
     @property
+    def is_cheap(self) -> bool:
+        return self.exact.solver.cost < EMULATOR.cheap_gradient_us
+
+    @property
     def is_slow(self) -> bool:
         return self.exact.solver.cost > EMULATOR.slow_gradient_us
 

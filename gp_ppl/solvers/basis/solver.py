@@ -187,6 +187,10 @@ class BasisSolver(ExpansionSolver):
         rows, size = len(self.observations), len(self.basis)
         return 2 * self.cost + rows * size * (0.01 + 2 * size / base.FLOPS_PER_MICROSECOND)
 
+    def row_variance(self, theta: Floats) -> Floats:
+        """Return the variances that the fit used. Known ones get no jitter, which would tie its statistics to θ."""
+        return self.observations.known_variance if self.arrays.known_noise else super().row_variance(theta)
+
     def _weights(self, theta: Floats) -> Weights:
         fit = _regression(self.arrays, theta, self.observations.y, POSTERIOR)[0]
         return Weights(fit, self.basis.log_variances(theta))
@@ -194,9 +198,7 @@ class BasisSolver(ExpansionSolver):
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
         held = self.observations.subset(rows)
         fitted = self.marginals(theta, held.design, self.basis.terms)
-        # Known variances get no jitter in the fit, and leaving a row out must undo exactly what the fit did.
-        noise = 0.0 if self.arrays.known_noise else self.noise_variance(theta)
-        return base.leave_out_low_rank(held.y, fitted, noise + held.known_variance)
+        return base.leave_out_low_rank(held.y, fitted, self.row_variance(theta)[rows])
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         within = self.basis.within(list(terms))
