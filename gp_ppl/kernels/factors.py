@@ -41,6 +41,7 @@ class Expansion(Enum):
     SINES = "sine"
     HARMONICS = "harmonic"
     FEATURES = "features"
+    LEVELS = "levels"
 
 
 class Request(IntEnum):
@@ -217,6 +218,7 @@ class SameLevel(Factor):
     """1 where two points agree in all its rows, and 0 elsewhere."""
 
     profile, unit_diagonal, smoothness = Profile.SAME_LEVEL, True, np.inf
+    expansion = Expansion.LEVELS
     on_levels = True
 
     def __init__(self, columns: tuple[int, ...]) -> None:

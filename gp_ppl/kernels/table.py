@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints
-from gp_ppl.kernels.factors import ABSENT, Factor, Pairs, Profile
+from gp_ppl.kernels.factors import ABSENT, Expansion, Factor, Pairs, Profile
 from gp_ppl.native.jit import either
 
 AMPLITUDE, FIRST_FACTOR, STOP_FACTOR = range(3)
 PROFILE, SHAPE, FIRST_AXIS, STOP_AXIS, FIRST_COORDINATE, STOP_COORDINATE, HANDLE = range(7)
-ROW, LENGTHSCALE, PERIOD, COORDINATE, SHEAR = range(5)
+ROW, LENGTHSCALE, PERIOD, COORDINATE, SHEAR, FIRST_LEVEL, LEVEL_COUNT = range(7)
 
 # The least variance, as a share of the kernel's own, on the diagonal of anything that is factorised.
 JITTER = 1e-10
@@ -42,12 +42,14 @@ class KernelTable(NamedTuple):
     factors: Ints
     axes: Ints
     sizes: Floats  # each term's average variance over the training data, at amplitude 1 and a typical θ
+    levels: Floats  # the codes that the training data hold on each axis of levels, end to end
 
 
 def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> KernelTable:
     term_rows: list[tuple[int, ...]] = []
     factor_rows: list[tuple[int, ...]] = []
     axis_rows: list[tuple[int, ...]] = []
+    levels: list[float] = []
     coordinate = 0
     for term in terms:
         term_rows.append((term.amplitude, len(factor_rows), len(factor_rows) + len(term.factors)))
@@ -56,7 +58,10 @@ def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> Kernel
             for i, row in enumerate(factor.rows):
                 lengthscale = factor.lengthscales[i] if compiled and factor.lengthscales else ABSENT
                 period = factor.periods[i] if compiled and factor.periods else ABSENT
-                axis_rows.append((row, lengthscale, period, coordinate, factor.shear if compiled and not i else ABSENT))
+                shear = factor.shear if compiled and not i else ABSENT
+                codes = np.unique(design[row]).tolist() if factor.expansion == Expansion.LEVELS else []
+                axis_rows.append((row, lengthscale, period, coordinate, shear, len(levels), len(codes)))
+                levels += codes
                 coordinate += 1 if period == ABSENT else 2
             shape = next((slot for slot in factor.shapes if compiled and slot != factor.shear), ABSENT)
             spans = (first_axis, len(axis_rows), first_coordinate, coordinate)
@@ -64,9 +69,17 @@ def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> Kernel
     return KernelTable(
         np.array(term_rows, dtype=np.int64).reshape(-1, STOP_FACTOR + 1),
         np.array(factor_rows, dtype=np.int64).reshape(-1, HANDLE + 1),
-        np.array(axis_rows, dtype=np.int64).reshape(-1, SHEAR + 1),
+        np.array(axis_rows, dtype=np.int64).reshape(-1, LEVEL_COUNT + 1),
         np.array([unit_variance(term.factors, typical, design).mean() for term in terms]),
+        np.array(levels, dtype=float),
     )
+
+
+def level_codes(table: KernelTable, term: int) -> list[tuple[int, Floats]]:
+    """Return for each axis of levels in a term its row of the design, and the codes that the training data hold."""
+    factors = table.factors[table.terms[term, FIRST_FACTOR] : table.terms[term, STOP_FACTOR]]
+    axes = [axis for factor in factors for axis in table.axes[factor[FIRST_AXIS] : factor[STOP_AXIS]]]
+    return [(axis[ROW], table.levels[axis[FIRST_LEVEL] :][: axis[LEVEL_COUNT]]) for axis in axes if axis[LEVEL_COUNT]]
 
 
 @either

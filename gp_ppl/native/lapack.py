@@ -20,6 +20,7 @@ from gp_ppl.native.jit import compiled, either, uncounted
 
 _UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "ULRNT")
 _SMALL_BLOCK = 16
+_FEW_VECTORS = 4  # Fewer are solved one by one, since a matrix routine first copies the triangle.
 
 
 def _reference(value: object, integer: type) -> object:
@@ -74,8 +75,8 @@ def _fortran(library: str, routine: str, result: Any = types.void) -> Callable[[
 
 _dpotrf, _dtrti2, _dtrtri, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dtrtri", "dlauum"))
 _ddot = _fortran("blas", "ddot", types.float64)
-_dgemm, _dgemv, _dsyrk, _dtrmm, _dtrsm, _dtrsv = (
-    _fortran("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "dtrsv")
+_dgemm, _dgemv, _dsyrk, _dsyr2k, _dtrmm, _dtrsm, _dtrsv = (
+    _fortran("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dsyr2k", "dtrmm", "dtrsm", "dtrsv")
 )
 
 
@@ -153,6 +154,17 @@ def solve_vector(lower: Floats, vector: Floats, transposed: bool) -> None:
 
 
 @compiled
+def solve_rows(lower: Floats, rows: Floats, transposed: bool) -> None:
+    """v ← L⁻¹v, or L⁻ᵀv, for each row v."""
+    if len(rows) < _FEW_VECTORS:
+        for i in range(len(rows)):
+            solve_vector(lower, rows[i], transposed)
+        return
+    form = (_LEFT, _UPPER, _flag(not transposed), _PLAIN)
+    _dtrsm(form + (len(lower), len(rows), 1.0, lower, _stride(lower), rows, _stride(rows)))  # noqa: RUF005
+
+
+@compiled
 def solve_lower(lower: Floats, matrix: Floats) -> None:
     """B ← L⁻¹B."""
     rows, columns = matrix.shape
@@ -185,6 +197,13 @@ def add_outer(matrix: Floats, total: Floats, transposed: bool) -> None:
             _stride(total),
         )
     )
+
+
+@compiled
+def subtract_products(left: Floats, right: Floats, total: Floats) -> None:
+    """The lower triangle of C ← C − AᵀB − BᵀA."""
+    factors = (left, _stride(left), right, _stride(right))
+    _dsyr2k((_UPPER, _PLAIN, len(total), len(left), -1.0) + factors + (1.0, total, _stride(total)))  # noqa: RUF005
 
 
 @compiled

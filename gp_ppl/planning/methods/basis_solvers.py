@@ -1,15 +1,17 @@
 """Which solver carries a basis for a problem, what that costs, and how its error is measured."""
 
+import math
 from collections.abc import Sequence
 
 from gp_ppl import limits
 from gp_ppl.kernels.factors import Expansion, Factor
-from gp_ppl.kernels.table import Term
+from gp_ppl.kernels.table import Term, level_codes
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base
 from gp_ppl.planning.methods.sizing import Fixed, Level, Sizer
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.posterior.approximation import Error
+from gp_ppl.solvers.additive.features import has_features
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.basis.functions import Basis
 from gp_ppl.solvers.basis.solver import BasisSolver, basis_cost
@@ -21,10 +23,27 @@ from gp_ppl.solvers.statespace.solver import (
 from gp_ppl.solvers.statespace.terms import markov_terms
 
 FIRST_LEVEL = Level(3, 1)
+_FEW_LEVELS = 256
 
 
 def _inputs(term: Term) -> int:
-    return len({row for factor in term.factors if factor.expansion != Expansion.FEATURES for row in factor.rows})
+    curved = [factor for factor in term.factors if factor.expansion in (Expansion.SINES, Expansion.HARMONICS)]
+    return len({row for factor in curved for row in factor.rows})
+
+
+def _level_functions(regression: Regression) -> int:
+    """Return how many functions the terms by level have at the least: one for each level, and for each feature."""
+    total = 0
+    for position, term in enumerate(regression.covariance.terms):
+        if counts := [len(codes) for _, codes in level_codes(regression.covariance.table, position)]:
+            total += math.prod(counts + [len(f.rows) for f in term.factors if f.expansion == Expansion.FEATURES])
+    return total
+
+
+def suits_basis(regression: Regression) -> bool:
+    """Return whether any terms by level are a few random effects. The grouped method is better for the others."""
+    by_level = [term for term in regression.covariance.terms if any(factor.on_levels for factor in term.factors)]
+    return all(map(has_features, by_level)) and _level_functions(regression) <= _FEW_LEVELS
 
 
 def basis_terms(regression: Regression, markov: Sequence[int]) -> list[int]:
@@ -105,15 +124,16 @@ def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
                 f"A basis takes up to {limits.HSGP_INPUTS} inputs a term, but {term.component!r} has "
                 f'{_inputs(term)}. Use method="auto", or a sum of terms with columns=.'
             )
+    if (count := _level_functions(regression)) > limits.REFINED_BASIS_FUNCTIONS // 2:
+        return f'A basis needs a function for each level, and {count:,} are too many. Use method="auto".'
     return None
 
 
 def is_markov(regression: Regression) -> bool:
     """Return whether the state-space solver is exact here, up to a series of harmonics."""
     rest = [regression.covariance.terms[t] for t in basis_terms(regression, markov_terms(regression.covariance))]
-    return markov_obstacle(regression) is None and not any(
-        f.expansion == Expansion.SINES for term in rest for f in term.factors
-    )
+    has_sines = any(factor.expansion == Expansion.SINES for term in rest for factor in term.factors)
+    return not has_sines and suits_basis(regression) and markov_obstacle(regression) is None
 
 
 def measured_error(

@@ -17,6 +17,7 @@ from gp_ppl.planning.methods.basis_solvers import (
     measured_error,
     solver_for,
     storable,
+    suits_basis,
 )
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level, Sized, Sizer
 from gp_ppl.planning.modes import Cloud, Mode
@@ -41,7 +42,7 @@ class _State(NamedTuple):
 
 class BasisMethod(Method):
     def suits(self, regression: Regression) -> bool:
-        return True
+        return suits_basis(regression)
 
     def _markov(self, regression: Regression) -> list[int]:
         return []

@@ -17,7 +17,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, random_rows
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.factors import Expansion, Factor, Profile
-from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, noise_variance
+from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, LEVEL_COUNT, noise_variance
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.solvers.basis.functions import Basis, Functions, log_variances
@@ -66,12 +66,12 @@ class Fixed(NamedTuple):
 
 @dataclass(frozen=True)
 class _Axis:
-    """One index of a term's functions: a sine or harmonic order, or which feature of a dot product."""
+    """One index of a term's functions: a sine or harmonic order, a level, or which feature of a dot product."""
 
     kind: str
     place: int  # in the kernel table; for features, that of the first
     column: int
-    rule: int  # the top order by the rules; for features, their number
+    rule: int  # the top order by the rules; for features and levels, their number
     given: int = 0
     half_width: float = 0.0
     rule_half_width: float = 0.0
@@ -124,7 +124,7 @@ class Sizer:
         _require_allowed(required)
         kept = np.sort(np.argsort(-ratio, kind="stable")[: max(cap, required)])
         basis = Basis.of(self.regression.covariance, term[kept], order[kept], half_width, self._typical())
-        rows = [self._row(t, axis, basis) for t in self.terms for axis in axes[t] if axis.kind != "features"]
+        rows = [self._row(t, axis, basis) for t in self.terms for axis in axes[t] if axis.kind in ("sine", "harmonic")]
         return Sized(basis, capped or len(kept) < len(term), rows)
 
     def _typical(self) -> Floats:
@@ -142,6 +142,10 @@ class Sizer:
             first = int(self.table.factors[f, FIRST_AXIS])
             if factor.expansion == Expansion.FEATURES:
                 axes.append(_Axis("features", first, 0, len(factor.rows), len(factor.rows)))
+                continue
+            if factor.expansion == Expansion.LEVELS:
+                counts = self.table.axes[first : first + len(factor.rows), LEVEL_COUNT].tolist()
+                axes += [_Axis("levels", first + i, 0, count, count) for i, count in enumerate(counts)]
                 continue
             scales = self._scales(factor)
             for i, (short, long) in enumerate(scales.T):

@@ -21,6 +21,7 @@ from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.ordering import rows_at_all_scales
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver, vecchia_obstacle
+from gp_ppl.solvers.vecchia.terms import Split
 
 MOST_NEIGHBORS = 2000
 _WIDTHS = (60, 120, 240, 480)
@@ -109,9 +110,10 @@ class Vecchia(Method):
         )
 
     def estimate(self, regression: Regression, cloud: Cloud) -> float:
-        covariance = regression.covariance
-        inputs = len({column for factor in covariance.factors if factor.slots for column in factor.columns})
-        slowness = (0.7 + 0.3 * len(covariance.factors)) * (1 if covariance.is_compiled else 3)
+        split = Split(regression.covariance)
+        local = split.local_part()
+        inputs = len({column for factor in local.factors if factor.slots for column in factor.columns})
+        slowness = split.slowness * (1 if local.is_compiled else 3)
         return _COST_PER_ROW * regression.rows * slowness * max(inputs / 2, 1) ** 2
 
     def _layout(self, regression: Regression, cloud: Cloud, old: Layout | None = None) -> Layout:

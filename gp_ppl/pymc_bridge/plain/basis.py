@@ -42,6 +42,8 @@ def basis_functions(basis: Basis, theta: Theta, design: Floats) -> TensorVariabl
                 fixed[is_used] *= sines / np.sqrt(half_width)
             elif factor.expansion == Expansion.FEATURES:
                 fixed[is_used] *= x
+            elif factor.expansion == Expansion.LEVELS:
+                fixed[is_used] *= np.unique(basis.covariance.design.training[row])[order[is_used, None] - 1] == x
             else:
                 # The orders from 1 are 1, cos, sin, cos 2·, sin 2·, and so on. Order 0 also gives 1.
                 turns = 2 * np.pi * np.outer(order // 2, x)

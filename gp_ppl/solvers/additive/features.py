@@ -15,10 +15,11 @@ from gp_ppl.kernels.factors import DotProduct, Factor, SameLevel
 from gp_ppl.kernels.families.features import CorrelatedFeatures
 from gp_ppl.kernels.stacked import distinct
 from gp_ppl.kernels.table import Term
-from gp_ppl.solvers.base import CHUNK_VALUES
+from gp_ppl.solvers.base import CHUNK_VALUES, sum_of_squares
 from gp_ppl.solvers.factorisation import Query
 
 Sparse: TypeAlias = Any  # one of SciPy's sparse arrays
+_MOST_CARRIED = 256  # weights of one term, which cost about as much as a row's neighbours do
 
 
 def has_features(term: Term) -> bool:
@@ -131,13 +132,14 @@ class ModelMatrix(NamedTuple):
 
 
 class Features:
-    """The blocks of a covariance for which `has_features` holds throughout."""
+    """The blocks of some `terms` of a covariance, or of all. `has_features` must hold for each."""
 
-    def __init__(self, covariance: Covariance) -> None:
+    def __init__(self, covariance: Covariance, terms: Sequence[int] | None = None) -> None:
         self.blocks: list[Block] = []
         training = covariance.design.training
         self.size = 0
-        for position, term in sorted(enumerate(covariance.terms), key=lambda pair: bool(_level_rows(pair[1]))):
+        chosen = [pair for pair in enumerate(covariance.terms) if terms is None or pair[0] in terms]
+        for position, term in sorted(chosen, key=lambda pair: bool(_level_rows(pair[1]))):
             rows = _level_rows(term)
             levels = training[rows][:, distinct(training[rows])[0]] if rows else np.empty((0, 1))
             factors = tuple(factor for factor in term.factors if not isinstance(factor, SameLevel))
@@ -150,7 +152,7 @@ class Features:
 
     def kept(self, terms: Sequence[int]) -> Floats:
         """Return 1 for each weight of these terms, and 0 for the others."""
-        return np.concatenate([np.full(block.size, float(block.term in terms)) for block in self.blocks])
+        return self._for_each_weight([block.term in terms for block in self.blocks]).astype(float)
 
     def matrix(self, design: Floats) -> ModelMatrix:
         """Return Φ at some points. A level that the training rows lack has no weights, and adds nothing to it."""
@@ -200,7 +202,30 @@ class Features:
     @functools.cached_property
     def amplitudes(self) -> Ints:
         """The slot of θ that scales each weight."""
-        return np.repeat([block.amplitude for block in self.blocks], [block.size for block in self.blocks])
+        return self._for_each_weight([block.amplitude for block in self.blocks])
+
+    def _for_each_weight(self, of_blocks: Sequence[int]) -> Ints:
+        return np.repeat(*np.array([of_blocks, [block.size for block in self.blocks]], dtype=np.int64))
+
+    def pullback(self, theta: Floats, mean: Floats, spread: Floats, gradient: Floats) -> None:
+        """Add these terms' part to the gradient of a marginal likelihood.
+
+        The posterior of v has this `mean`, and the covariance `spread`ᵀ`spread`. By Fisher's identity, each derivative
+        is the posterior mean of that with the weights known.
+        """
+        np.add.at(gradient, self.amplitudes, mean**2 + sum_of_squares(spread) - 1)
+        for block in self.blocks:
+            if block.correlation is not None:
+                by_level = np.vstack([mean, spread])[:, block.span].reshape(-1, block.width)
+                excess = by_level.T @ by_level - block.count * np.eye(block.width)
+                inverse = np.linalg.inv(block.root(theta)) * theta[block.amplitude]
+                block.correlation.pullback(theta, inverse.T @ excess @ inverse / 2, gradient)
+
+
+def few_features(covariance: Covariance) -> list[int]:
+    """Return the terms that another solver should carry exactly, as further columns beside y."""
+    finite = [position for position, term in enumerate(covariance.terms) if has_features(term)]
+    return sorted(block.term for block in Features(covariance, finite).blocks if block.size <= _MOST_CARRIED)
 
 
 def _level_rows(term: Term) -> list[int]:

@@ -185,24 +185,17 @@ class WeightPosterior(Factorisation):
         return self.solver.observations.y - self.solver.matrix.times(self._coloured(self.mean)[None])[0]
 
     def by_theta(self) -> Floats:
-        """Return the derivatives by θ. By Fisher's identity, each is the mean of that with the weights known."""
+        """Return the derivatives by θ."""
         solver = self.solver
         gradient = np.zeros(len(self.theta))
-        variances = base.sum_of_squares(self._spread)
-        np.add.at(gradient, solver.features.amplitudes, self.mean**2 + variances - 1)
-        for block in solver.features.blocks:
-            if block.correlation is not None:
-                by_level = np.vstack([self.mean, self._spread])[:, block.span].reshape(-1, block.width)
-                excess = by_level.T @ by_level - block.count * np.eye(block.width)
-                inverse = linalg.inv(block.root(self.theta)) * self.theta[block.amplitude]
-                block.correlation.pullback(self.theta, inverse.T @ excess @ inverse / 2, gradient)
+        solver.features.pullback(self.theta, self.mean, self._spread, gradient)
         if solver.passes_at_each_theta:
             precisions = 1 / self.leave_one_out(np.arange(len(solver.observations))).variance
             by_noise = np.sum((self.residuals / solver.variances(self.theta)) ** 2 - precisions) / 2
         elif solver.observations.has_known_variance:
             return gradient
         else:
-            left_over = solver.observations.total_rows - np.sum(1 - variances)
+            left_over = solver.observations.total_rows - np.sum(1 - base.sum_of_squares(self._spread))
             by_noise = (self._misfit - self.mean @ self.mean - left_over) / (2 * solver.noise_variance(self.theta))
         noise_pullback(solver.covariance.table, self.theta, by_noise, gradient)
         return gradient

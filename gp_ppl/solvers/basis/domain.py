@@ -5,7 +5,7 @@ out at its edge. The prior variance that the wide basis still lacks there is add
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -94,7 +94,20 @@ class ExpansionSolver(Solver):
             missing[chunk] -= variances @ self.basis.values(theta, take_columns(design, chunk)) ** 2
         return missing
 
-    def edge_variance(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Floats:
+    def _at_new_levels(self, design: Floats, terms: Sequence[int]) -> Iterator[tuple[Covariance, Mask]]:
+        """Yield each of `terms` that has a new level at some points, with those points. There it keeps its prior."""
+        for term in (t for t in self.basis.terms if t in terms):
+            if (is_new := self.basis.has_new_level(term, design)).any():
+                yield self.covariance.only([term]), is_new
+
+    def variance_beyond_basis(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Floats:
+        """Return the posterior variance that the weights do not carry: past the data's edge, and at new levels."""
+        variance = self._edge_variance(theta, design, terms)
+        for part, is_new in self._at_new_levels(design, terms):
+            variance[is_new] += part.variance(theta, take_columns(design, is_new))
+        return variance
+
+    def _edge_variance(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Floats:
         """What is missing at each point beyond what is missing at the data's edge, which the data pin down."""
         if not self.widened:
             return np.zeros(design.shape[1])
@@ -105,11 +118,14 @@ class ExpansionSolver(Solver):
     def expand(
         self, theta: Floats, weights: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator
     ) -> Floats:
-        """Draws of the basis's part of `terms` from draws of the weights, with the edge variance added."""
+        """Draws of the basis's part of `terms` from draws of the weights, with `variance_beyond_basis` added."""
         terms = [t for t in self.basis.terms if t in terms]
         within = self.basis.within(terms)
         draws = self.basis.combine(theta, weights * within, design)
-        variance = self.edge_variance(theta, design, terms)
+        for part, is_new in self._at_new_levels(design, terms):
+            prior = base.prior_gram(part, theta, take_columns(design, is_new))
+            draws[:, is_new] += base.draw_normal(prior, rng, len(weights))
+        variance = self._edge_variance(theta, design, terms)
         outside = variance > 0
         if outside.any():
             points = take_columns(design, outside)

@@ -2,7 +2,8 @@
 
 A term's functions are products with one choice for each axis, given by an order (0 for none):
 a stationary axis has sin(ωⱼ(x + L))/√L with ωⱼ = jπ/2L; a periodic one has 1, cos, sin, cos 2·, sin 2·, …;
-and a dot product has its features. Variances multiply as kernels do, so any product of kernels expands.
+a dot product has its features; and a column of levels has an indicator for each. Variances multiply as kernels do, so
+any product of kernels expands.
 
 Order 0 on a stationary axis is a constant that holds the variance the sines lose to their boundary. Without it
 a term would vanish as its lengthscale outgrew L, and the posterior would silently lose that tail.
@@ -23,8 +24,10 @@ from gp_ppl.kernels.table import (
     AMPLITUDE,
     FIRST_AXIS,
     FIRST_FACTOR,
+    FIRST_LEVEL,
     HANDLE,
     LENGTHSCALE,
+    LEVEL_COUNT,
     PERIOD,
     PROFILE,
     ROW,
@@ -32,6 +35,7 @@ from gp_ppl.kernels.table import (
     STOP_AXIS,
     STOP_FACTOR,
     KernelTable,
+    level_codes,
 )
 from gp_ppl.native.jit import compiled
 from gp_ppl.native.lapack import dot
@@ -89,6 +93,16 @@ def _axis_values(axis: Ints, half_width: float, theta: Floats, x: Floats, top: i
 
 
 @compiled
+def _indicators(codes: Floats, x: Floats, top: int) -> Floats:
+    """Rows 1 to `top` are 1 where x holds that one of the `codes`."""
+    values = np.empty((top + 1, len(x)))
+    for order in range(1, top + 1):
+        for i in range(len(x)):
+            values[order, i] = x[i] == codes[order - 1]
+    return values
+
+
+@compiled
 def _top_order(order: Ints, axis: int, first: int) -> int:
     top = 0
     for b in range(first, len(order)):
@@ -107,7 +121,10 @@ def evaluate(
         top = _top_order(order, a, first)
         for start in range(0, n if top else 0, _BLOCK):
             x = design[table.axes[a, ROW], start : start + _BLOCK]
-            values = _axis_values(table.axes[a], functions.half_width[a], theta, x, top, a == period_axis)
+            if table.axes[a, LEVEL_COUNT]:
+                values = _indicators(table.levels[table.axes[a, FIRST_LEVEL] :], x, top)
+            else:
+                values = _axis_values(table.axes[a], functions.half_width[a], theta, x, top, a == period_axis)
             for b in range(first, len(order)):
                 target, source = out[b - first, start : start + _BLOCK], values[order[b, a]]
                 if order[b, a]:
@@ -262,6 +279,13 @@ class Basis:
         if self.static < len(self) or np.isnan(self.typical).any():
             return None
         return reduce(gram, np.exp(self.log_variances(self.typical)) / noise, largest_share)
+
+    def has_new_level(self, term: int, design: Floats) -> Mask:
+        """Return at which points a term has a level that the training rows lack. Its functions are zero there."""
+        is_new = np.zeros(design.shape[1], dtype=bool)
+        for row, codes in level_codes(self.covariance.table, term):
+            is_new |= ~np.isin(design[row], codes)
+        return is_new
 
     def likely_rank(self) -> int:
         """About how many dimensions the functions span over the data, without looking at them."""

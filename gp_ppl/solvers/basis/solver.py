@@ -203,7 +203,7 @@ class BasisSolver(ExpansionSolver):
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         within = self.basis.within(list(terms))
         fit, basis = self._weights(theta).only(within), self.basis.only(within)
-        mean, variance = np.empty(design.shape[1]), self.edge_variance(theta, design, terms)
+        mean, variance = np.empty(design.shape[1]), self.variance_beyond_basis(theta, design, terms)
         for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(basis)):
             values = basis.values(theta, take_columns(design, chunk))
             mean[chunk] = fit.mean @ values

@@ -55,7 +55,7 @@ def compressed_nodes(basis: Basis, observations: Observations) -> Nodes | None:
     """Fewer nodes than rows that give the same statistics, if there are such."""
     factors = [factor for t in basis.terms for factor in basis.covariance.terms[t].factors]
     read = {row for f in factors for row in ([f.linear_in] if isinstance(f, DotProduct) else f.rows)}
-    if len(read) != 1 or min(read) < 0:
+    if len(read) != 1 or min(read) < 0 or any(factor.on_levels for factor in factors):
         return None
     column = read.pop()
     reach = float(basis.covariance.design.half_ranges[column])

@@ -332,7 +332,8 @@ class StateSpaceSolver(ExpansionSolver):
         mean, variance = self._with_basis(
             theta, forward, markov, terms, lambda chunk: self.basis.values(theta, take_columns(design, chunk))
         )
-        variance += self.edge_variance(theta, design, terms) + self._terms.left_out(theta, Pairs(x, x, True), terms)
+        variance += self.variance_beyond_basis(theta, design, terms)
+        variance += self._terms.left_out(theta, Pairs(x, x, True), terms)
         return Moments(mean, variance)
 
     def slopes(self, theta: Floats, below: Floats, above: Floats, step: float, terms: Sequence[int]) -> Moments | None:

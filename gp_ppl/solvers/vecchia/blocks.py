@@ -49,8 +49,7 @@ def factorised(gp: NoisyGP, rows: Ints) -> tuple[Floats, Floats, bool]:
 def whitened(lower: Floats, columns: Floats, rows: Ints) -> Floats:
     """L⁻¹z for each z among the (count, n) `columns`."""
     white = gathered(columns, rows)
-    for i in range(len(white)):
-        lapack.solve_vector(lower, white[i], np.bool_(False))
+    lapack.solve_rows(lower, white, np.bool_(False))
     return white
 
 
@@ -87,19 +86,17 @@ def differentiate(
         points, lower, _ = factorised(gp, rows)
         last = panels.last_rows_of_inverse(lower, length - given)
         # C⁻¹z = a + d, where a comes from the neighbours alone and d = BᵀBz. `half` becomes a + d/2.
-        own, half = np.zeros((count, length)), whitened(lower, columns, rows)
+        half = whitened(lower, columns, rows)
+        own = np.empty((count, length))
+        lapack.multiply(half[:, given:], last, own, np.bool_(False), 0.0)
+        lapack.solve_rows(lower, half, np.bool_(True))
         diagonal = out[count, start : start + length]
         for j in range(length):
             diagonal[j] = 0.0
         for i in range(len(last)):
             for j in range(length):
                 diagonal[j] += last[i, j] ** 2
-            for c in range(count):
-                weight = half[c, given + i]
-                for j in range(length):
-                    own[c, j] += weight * last[i, j]
         for c in range(count):
-            lapack.solve_vector(lower, half[c], np.bool_(True))
             for j in range(length):
                 half[c, j] -= 0.5 * own[c, j]
                 out[c, start + j] = own[c, j]
@@ -117,13 +114,9 @@ def _pull_back(
     """Twice the derivative of −log p by C is BᵀB + aaᵀ − (a + d)(a + d)ᵀ. An entry off the diagonal stands for two."""
     weight = np.zeros((len(rows), len(rows)))
     lapack.add_outer(last, weight, np.bool_(True))
+    lapack.subtract_products(own, half, weight)
     for i in range(len(rows)):
-        row = weight[i]
-        for c in range(len(own)):
-            d, h, d_here, h_here = own[c], half[c], own[c, i], half[c, i]
-            for j in range(i + 1):
-                row[j] -= d_here * h[j] + h_here * d[j]
-        row[i] *= 0.5
+        weight[i, i] *= 0.5
     by_points, by_theta = np.zeros(points.shape), np.zeros(len(gradient))
     gram_pullback(gp.table, gp.theta, points, points, weight, np.bool_(True), by_theta, by_points, by_points)
     embed_pullback(gp.table, gp.theta, gathered(gp.design, rows), points, by_points, by_theta)

@@ -3,6 +3,7 @@
 import hashlib
 import threading
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -48,6 +49,11 @@ class Layout:
         self.split, self.design, self.theta = Split(covariance), design, theta
         self.metric = Metric(self.split.local_part(), theta, design)
         self._blocks, self._surroundings, self._cells = Memo(3), Memo(1), Memo(6)
+
+    @cached_property
+    def features(self) -> Floats:
+        """The (rows, features) values of the terms that are kept exact, before their prior scales them."""
+        return self.split.features.matrix(self.design).full().T
 
     def change_to(self, other: "Layout") -> float:
         """How unevenly distances differ between the two: the sd of the log of their ratio."""

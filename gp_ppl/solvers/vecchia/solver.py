@@ -16,7 +16,7 @@ from gp_ppl.kernels.table import noise_pullback
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers import base
 from gp_ppl.solvers.base import LOG_2PI, Evaluation, Moments, Solver
-from gp_ppl.solvers.factorisation import Factorisation
+from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia.blocks import NoisyGP, colour, differentiate, whiten
 from gp_ppl.solvers.vecchia.kriging import krige
@@ -137,7 +137,7 @@ class VecchiaSolver(Solver):
     @property
     def cost(self) -> float:
         local = self._split.local_part()
-        cost = float(self._costs.sum()) * (0.7 + 0.3 * len(local.factors))
+        cost = float(self._costs.sum()) * self._split.slowness
         return cost if local.is_compiled else _PYTHON_SLOWNESS * cost + _PYTHON_CALL_COST * len(self._costs)
 
     @property
@@ -154,20 +154,20 @@ class VecchiaSolver(Solver):
 
     def _columns(self, theta: Floats) -> Floats:
         """y and the features, as rows."""
-        held = self.observations
-        return np.ascontiguousarray(np.vstack([held.y, self._split.features(theta, held.design).T]))
+        loadings = self._split.features.coloured(self.layout.features, theta, transposed=True)
+        return np.ascontiguousarray(np.vstack([self.observations.y, loadings.T]))
 
     def _weights(self, gp: NoisyGP, columns: Floats) -> Weights:
         white, count = np.empty_like(columns), len(columns) - 1
         log_determinant = sum(parallel_map(lambda task: whiten(gp, self.blocks, *task, columns, white), self._tasks))
         with np.errstate(all="ignore"):
-            products = np.einsum("in,jn->ij", white, white)
+            products = white @ white.T
         if np.isfinite(log_determinant) and np.isfinite(products).all():
             upper, failed = linalg.lapack.dpotrf(products[1:, 1:] + np.eye(count)) if count else (np.eye(0), 0)
             if not failed:
                 root = np.linalg.inv(upper)
                 mean = root @ (root.T @ products[1:, 0])
-                misfit = np.sum((white[0] - np.einsum("i,in->n", mean, white[1:])) ** 2) + np.sum(mean**2)
+                misfit = np.sum((white[0] - mean @ white[1:]) ** 2) + np.sum(mean**2)
                 log_determinant += 2 * np.log(np.diag(upper)).sum()
                 return Weights(-0.5 * float(misfit + log_determinant + white.shape[1] * LOG_2PI), mean, root)
         return Weights(-np.inf, np.zeros(count), np.eye(count))
@@ -205,8 +205,8 @@ class VecchiaSolver(Solver):
         if not with_gradient or not np.isfinite(weights.value):
             return Evaluation(weights.value, np.zeros(len(theta)), np.zeros(columns.shape[1]))
         # The gradient with β integrated out is the average, over its posterior, of the gradient with β known.
-        sums, gradient = self._differentiated(gp, np.einsum("ij,jn->in", weights.mixing(), columns), len(theta))
-        np.add.at(gradient, self._split.amplitudes, weights.mean**2 + np.sum(weights.root**2, axis=1) - 1)
+        sums, gradient = self._differentiated(gp, weights.mixing() @ columns, len(theta))
+        self._split.features.pullback(theta, weights.mean, weights.root.T, gradient)
         noise_pullback(self.covariance.table, theta, -0.5 * sums[-1].sum(), gradient)
         return Evaluation(weights.value, gradient, -sums[0])
 
@@ -240,21 +240,25 @@ class VecchiaSolver(Solver):
 
     def _marginals(self, theta: Floats, design: Floats, terms: Sequence[int], width: int) -> Moments:
         gp, weights, columns = self._posterior(theta)
-        features = self._split.features(theta, design) * np.isin(self._split.owners, terms)
+        query = Query(design, terms)
+        features = self._split.loadings(theta, query)
         mean, deviations = features @ weights.mean, (features @ weights.root).T
         part = self._split.local_part(terms)
         variance = part.variance(theta, design)
         if part.terms and design.shape[1]:
             fitted, explained = krige(gp, part.table, self.layout.cells(design, width), design, columns)
             mean, deviations, variance = mean + fitted[0], deviations - fitted[1:], variance - explained
-        return Moments(mean, np.maximum(variance, 0.0) + base.sum_of_squares(deviations))
+        of_new_levels = self._split.features.new_level_variance(query, theta[None])[0]
+        return Moments(mean, np.maximum(variance, 0.0) + base.sum_of_squares(deviations) + of_new_levels)
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         """Conditioning by kriging: a draw from the prior, plus the prediction from what the data differ from it by."""
         gp, weights, columns = self._posterior(theta)
-        features = self._split.features(theta, design) * np.isin(self._split.owners, terms)
+        query = Query(design, terms)
+        features = self._split.loadings(theta, query)
         shocks = rng.standard_normal((count, len(weights.mean)))
         draws = (weights.mean + shocks @ weights.root.T) @ features.T
+        draws += self._split.features.new_level_draws(query, np.tile(theta, (count, 1)), rng)
         part, rest = self._split.local_part(terms), self._split.local_part(_others(self.covariance, terms))
         if not part.terms:
             return draws
@@ -282,7 +286,7 @@ class VecchiaSolver(Solver):
         return _coloured(gp, self.layout.joint_blocks(design, max(self.neighbors, _DRAW_NEIGHBORS)), rng, count)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
-        features = self._split.features(theta, self.observations.design)
+        features = self._columns(theta)[1:].T
         return _coloured(self._gp(theta), self.blocks, rng, 1)[0] + features @ rng.standard_normal(features.shape[1])
 
 

@@ -4,48 +4,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gp_ppl.arrays import Floats, Ints, random_rows, take_columns
+from gp_ppl.arrays import Floats, random_rows, take_columns
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import Factor, Pairs, Profile
 from gp_ppl.kernels.stationary import Radial
-from gp_ppl.kernels.table import Term
+from gp_ppl.solvers.additive.features import Features, few_features
+from gp_ppl.solvers.factorisation import Query
 
-_MOST_FEATURES = 64  # of one term; more would cost more than the neighbours do
+_INDICATED_LEVELS = 32  # Up to so many get an axis each. More would slow the search for neighbours.
+_FEATURE_COST = 0.015  # of each further column, as a share of a block's cost
 _APART = 1e3  # lengthscales between levels that share nothing
 _SAMPLE_ROWS = 2000
 
 
 class Split:
-    """Terms with a few features, such as an estimated mean, reach across all rows, so no neighbours can screen them.
+    """Fixed effects, splines and random effects reach across all rows, so no neighbours can screen them.
 
-    They are kept exact, as Hβ with standard normal β. The other terms are `local`.
+    They are kept exact, as the `features` H times standard normal β. The other terms are `local`.
     """
 
     def __init__(self, covariance: Covariance) -> None:
         self.covariance = covariance
-        self.finite = [t for t, term in enumerate(covariance.terms) if 0 < _feature_count(term) <= _MOST_FEATURES]
-        self.local = [t for t in range(len(covariance.terms)) if t not in self.finite]
-        counts = [_feature_count(covariance.terms[t]) for t in self.finite]
-        self.owners: Ints = np.repeat(self.finite, counts).astype(np.int64)  # the term of each feature
-        self.amplitudes: Ints = covariance.table.terms[self.owners, 0]
+        self.features = Features(covariance, few_features(covariance))
+        finite = {block.term for block in self.features.blocks}
+        self.local = [t for t in range(len(covariance.terms)) if t not in finite]
 
-    def features(self, theta: Floats, design: Floats) -> Floats:
-        """H, of shape (points, features)."""
-        rows = [np.empty((0, design.shape[1]))]
-        for t in self.finite:
-            product = np.ones((1, design.shape[1]))
-            for factor in self.covariance.terms[t].factors:
-                product = np.vstack([product * design[row] for row in factor.rows])
-            rows.append(product)
-        return np.vstack(rows).T * theta[self.amplitudes]
+    def loadings(self, theta: Floats, query: Query) -> Floats:
+        """Return H for the terms of a query, with shape (points, features)."""
+        unscaled = self.features.matrix(query.design).full().T * self.features.kept(query.terms)
+        return self.features.coloured(unscaled, theta, transposed=True)
+
+    @property
+    def slowness(self) -> float:
+        """The cost of a block, as a multiple of that for one factor alone."""
+        return 0.7 + 0.3 * len(self.local_part().factors) + _FEATURE_COST * self.features.size
 
     def local_part(self, terms: Sequence[int] | None = None) -> Covariance:
         return self.covariance.only([t for t in self.local if terms is None or t in terms])
-
-
-def _feature_count(term: Term) -> int:
-    """0 if there is no end to them."""
-    return int(np.prod([len(f.rows) if f.profile == Profile.DOT_PRODUCT else 0 for f in term.factors]))
 
 
 class Metric:
@@ -57,12 +52,18 @@ class Metric:
     def __init__(self, local: Covariance, theta: Floats, design: Floats) -> None:
         sample = take_columns(design, random_rows(design.shape[1], _SAMPLE_ROWS))
         sizes = np.array([np.sqrt(local.only([t]).variance(theta, sample).mean()) for t in range(len(local.terms))])
-        self.theta, self._parts = theta, list[tuple[Factor, Floats | float]]()
+        self.theta = theta
+        self._parts: list[tuple[Factor, Floats | float]] = []
+        self._levels: list[tuple[int, Floats, float]] = []
         for term, size in zip(local.terms, sizes / (sizes.max(initial=0.0) or 1.0), strict=True):
             for factor in term.factors:
                 if factor.profile == Profile.SAME_LEVEL:
                     everywhere = all(factor.identity in [f.identity for f in t.factors] for t in local.terms)
-                    self._parts.append((factor, _APART if everywhere else size))
+                    codes = np.unique(design[factor.rows[0]])
+                    if everywhere or len(factor.rows) > 1 or len(codes) > _INDICATED_LEVELS:
+                        self._parts.append((factor, _APART if everywhere else size))
+                    else:  # The terms that levels share make any two of them equally near.
+                        self._levels.append((factor.rows[0], codes, size / np.sqrt(2)))
                 elif isinstance(factor, Radial):
                     self._parts.append((factor, size))
                 elif factor.profile != Profile.DOT_PRODUCT:
@@ -79,6 +80,7 @@ class Metric:
         for factor, weight in self._parts:
             own = design[list(factor.rows)]
             parts.append(weight * (factor.embedded(self.theta, own) if isinstance(factor, Radial) else own))
+        parts += [weight * (design[row] == codes[:, None]) for row, codes, weight in self._levels]
         return np.vstack(parts)
 
     def __call__(self, design: Floats) -> Floats:
