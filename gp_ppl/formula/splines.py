@@ -43,7 +43,7 @@ class Spline:
         standard = standard[:, random_rows(standard.shape[1], _TRAINING_ROWS)]
         lines = _with_ones(standard)
         raw = raw_bends(standard)
-        linear_part = linalg.lstsq(lines.T, raw.T)[0].T
+        linear_part = linalg.lstsq(lines @ lines.T, lines @ raw.T)[0].T
         size = np.sqrt(np.mean(np.sum((raw - linear_part @ lines) ** 2, axis=0)))
         return cls(centre, spread, raw_bends, linear_part, float(size))
 

@@ -24,19 +24,28 @@ class Design:
     """The rows that factors read: the centred inputs, then the features of each map."""
 
     def __init__(self, x: Floats, middles: Floats) -> None:
-        self.x, self.middles, self.inputs = x, middles, len(x)
-        self.training = x - middles
-        self.half_ranges = np.abs(self.training).max(axis=1)
+        self.x = x
+        self.middles = middles
+        self.inputs = len(x)
+        self._parts = [x - middles]
+        self.half_ranges = np.abs(self._parts[0]).max(axis=1)
         self._maps: list[tuple[FeatureMap, bool]] = []
         self._map_from: dict[int, FeatureMap] = {}  # by its first row
 
+    @property
+    def training(self) -> Floats:
+        """The rows at the training points. They are joined only when needed, since each join copies them all."""
+        if len(self._parts) > 1:
+            self._parts = [np.vstack(self._parts)]
+        return self._parts[0]
+
     def add(self, features: FeatureMap, centred: bool = True) -> tuple[int, ...]:
         """The rows of further features. A user's function is not `centred`: centring would round what it sees."""
-        first = len(self.training)
-        self.training = np.vstack([self.training, features(self.training[: self.inputs] if centred else self.x)])
+        first = sum(map(len, self._parts))
+        self._parts.append(np.atleast_2d(features(self._parts[0][: self.inputs] if centred else self.x)))
         self._maps.append((features, centred))
         self._map_from[first] = features
-        return tuple(range(first, len(self.training)))
+        return tuple(range(first, first + len(self._parts[-1])))
 
     def add_masked(self, rows: tuple[int, ...], column: int, code: float) -> tuple[int, ...]:
         """The centred features in `rows` (with none, a 1) where a column holds `code`, and 0 elsewhere."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.factors import ABSENT, Request
-from gp_ppl.kernels.profiles import DOT_PRODUCT, IN_PYTHON, correlate
+from gp_ppl.kernels.profiles import DOT_PRODUCT, IN_PYTHON, SAME_LEVEL, correlate
 from gp_ppl.kernels.table import (
     AMPLITUDE,
     COORDINATE,
@@ -18,6 +18,7 @@ from gp_ppl.kernels.table import (
     FIRST_FACTOR,
     HANDLE,
     LENGTHSCALE,
+    ORIGINAL,
     PERIOD,
     PROFILE,
     ROW,
@@ -31,7 +32,7 @@ from gp_ppl.native.jit import compiled, uncounted
 from gp_ppl.native.lapack import dot
 from gp_ppl.native.python_calls import ask
 
-_VALUE, _SLOPE, _BY_SHAPE = range(3)
+_VALUE, _SLOPE, _BY_SHAPE, _BY_VALUE = range(4)
 _MATRIX, _PAIRED = int(Request.MATRIX), int(Request.PAIRED)
 _MATRIX_PULLBACK, _PAIRED_PULLBACK = int(Request.MATRIX_PULLBACK), int(Request.PAIRED_PULLBACK)
 _Points = tuple[Floats, Floats, Floats, Ints]  # left, right, and the result of `_python_matrices`
@@ -140,23 +141,43 @@ def _factor_row(table: KernelTable, f: int, theta: Floats, points: _Points, i: i
 def fill_gram(table: KernelTable, theta: Floats, left: Floats, right: Floats, out: Floats, lower: bool) -> None:
     """out[i, j] ← k(left point i, right point j); with `lower`, only for j ≤ i."""
     matrices, places = _python_matrices(table, theta, left, right)
-    _fill_rows(table, theta, (left, right, matrices, places), out, lower, np.empty((5, right.shape[1])))
+    work = np.empty((len(table.factors) + 1, 3, right.shape[1]))
+    _fill_rows(table, theta, (left, right, matrices, places), out, lower, _used_factors(table), work)
+
+
+@compiled
+def _used_factors(table: KernelTable) -> Ints:
+    """The factors of the table's terms, each at its first place only."""
+    used = np.empty(len(table.factors), np.int64)
+    count = 0
+    for term in table.terms:
+        for f in range(term[FIRST_FACTOR], term[STOP_FACTOR]):
+            used[count] = table.factors[f, ORIGINAL]
+            first = 0
+            while used[first] != used[count]:
+                first += 1
+            count += first == count
+    return used[:count]
 
 
 @uncounted
-def _fill_rows(table: KernelTable, theta: Floats, points: _Points, out: Floats, lower: bool, work: Floats) -> None:
-    n, value, r2, product = points[1].shape[1], work[_VALUE], work[3], work[4]
+def _fill_rows(
+    table: KernelTable, theta: Floats, points: _Points, out: Floats, lower: bool, used: Ints, work: Floats
+) -> None:
+    n, r2, product = points[1].shape[1], work[-1, 0], work[-1, 1]
     for i in range(points[0].shape[1]):
         count = i + 1 if lower else n
         row = out[i]
         for j in range(count):
             row[j] = 0.0
+        for f in used:
+            _factor_row(table, f, theta, points, i, r2[:count], work[f])
         for term in table.terms:
             variance = theta[term[AMPLITUDE]] ** 2
             for j in range(count):
                 product[j] = variance
             for f in range(term[FIRST_FACTOR], term[STOP_FACTOR]):
-                _factor_row(table, f, theta, points, i, r2[:count], work)
+                value = work[table.factors[f, ORIGINAL], _VALUE]
                 for j in range(count):
                     product[j] *= value[j]
             for j in range(count):
@@ -193,9 +214,10 @@ def gram_pullback(
     by_right: Floats,
 ) -> None:
     """Pull derivatives by the entries that `fill_gram` writes back to θ and to the points of compiled factors."""
-    work = np.ones((len(table.factors) + 1, 3, right.shape[1]))
+    work = np.ones((len(table.factors) + 1, 4, right.shape[1]))
     matrices, places = _python_matrices(table, theta, left, right)
-    _pull_rows(table, theta, (left, right, matrices, places), by_gram, lower, (gradient, by_left, by_right), work)
+    sums = (gradient, by_left, by_right)
+    _pull_rows(table, theta, (left, right, matrices, places), by_gram, lower, sums, _used_factors(table), work)
     for f in range(len(places)):
         if places[f] != ABSENT:
             first, stop = table.factors[f, FIRST_COORDINATE], table.factors[f, STOP_COORDINATE]
@@ -211,6 +233,7 @@ def _pull_rows(
     by_gram: Floats,
     lower: bool,
     sums: tuple[Floats, Floats, Floats],
+    used: Ints,
     work: Floats,
 ) -> None:
     """Overwrites the matrix of each factor in Python with the derivative by it."""
@@ -219,34 +242,43 @@ def _pull_rows(
     for i in range(left.shape[1]):
         count = i + 1 if lower else n
         by_row, weight = by_gram[i], work[-1, 1, :count]
+        for f in used:
+            _factor_row(table, f, theta, points, i, r2[:count], work[f])
+            by_value = work[f, _BY_VALUE]
+            for j in range(count):
+                by_value[j] = 0.0
         for term in table.terms:
             first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
             variance = theta[term[AMPLITUDE]] ** 2
-            for f in range(first, stop):
-                _factor_row(table, f, theta, points, i, r2[:count], work[f])
             # The extra round leaves no factor out, which gives the amplitude's derivative.
             for f in range(first, stop + 1):
+                if f < stop and table.factors[f, PROFILE] == SAME_LEVEL:
+                    continue
                 for j in range(count):
                     weight[j] = variance * by_row[j]
                 for other in range(first, stop):
                     if other != f:
-                        value = work[other, _VALUE]
+                        value = work[table.factors[other, ORIGINAL], _VALUE]
                         for j in range(count):
                             weight[j] *= value[j]
                 if f == stop:
                     gradient[term[AMPLITUDE]] += 2.0 * dot(weight, ones)
                     continue
-                factor, slope = table.factors[f], work[f, _SLOPE]
-                if factor[PROFILE] == IN_PYTHON:
-                    for j in range(n):
-                        matrices[places[f], i, j] = weight[j] if j < count else 0.0
-                    continue
+                by_value = work[table.factors[f, ORIGINAL], _BY_VALUE]
+                for j in range(count):
+                    by_value[j] += weight[j]
+        for f in used:
+            factor, slope, by_value = table.factors[f], work[f, _SLOPE], work[f, _BY_VALUE, :count]
+            if factor[PROFILE] == IN_PYTHON:
+                for j in range(n):
+                    matrices[places[f], i, j] = by_value[j] if j < count else 0.0
+            elif factor[PROFILE] != SAME_LEVEL:
                 if factor[SHAPE] != ABSENT:
-                    gradient[factor[SHAPE]] += dot(weight, work[f, _BY_SHAPE])
+                    gradient[factor[SHAPE]] += dot(by_value, work[f, _BY_SHAPE])
                 if factor[PROFILE] != DOT_PRODUCT:
                     for j in range(count):
-                        weight[j] *= slope[j]
-                _factor_pullback(factor, left, i, right, weight, dot(weight, ones), by_left, by_right)
+                        by_value[j] *= slope[j]
+                _factor_pullback(factor, left, i, right, by_value, dot(by_value, ones), by_left, by_right)
 
 
 @compiled

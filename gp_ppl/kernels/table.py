@@ -16,7 +16,7 @@ from gp_ppl.kernels.factors import ABSENT, Expansion, Factor, Pairs, Profile
 from gp_ppl.native.jit import either
 
 AMPLITUDE, FIRST_FACTOR, STOP_FACTOR = range(3)
-PROFILE, SHAPE, FIRST_AXIS, STOP_AXIS, FIRST_COORDINATE, STOP_COORDINATE, HANDLE = range(7)
+PROFILE, SHAPE, FIRST_AXIS, STOP_AXIS, FIRST_COORDINATE, STOP_COORDINATE, HANDLE, ORIGINAL = range(8)
 ROW, LENGTHSCALE, PERIOD, COORDINATE, SHEAR, FIRST_LEVEL, LEVEL_COUNT = range(7)
 
 # The least variance, as a share of the kernel's own, on the diagonal of anything that is factorised.
@@ -50,6 +50,8 @@ def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> Kernel
     factor_rows: list[tuple[int, ...]] = []
     axis_rows: list[tuple[int, ...]] = []
     levels: list[float] = []
+    # A product of sums repeats its factors. Each points to its first place, so that it is computed once.
+    originals: dict[Factor, int] = {}
     coordinate = 0
     for term in terms:
         term_rows.append((term.amplitude, len(factor_rows), len(factor_rows) + len(term.factors)))
@@ -64,11 +66,12 @@ def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> Kernel
                 levels += codes
                 coordinate += 1 if period == ABSENT else 2
             shape = next((slot for slot in factor.shapes if compiled and slot != factor.shear), ABSENT)
+            original = originals.setdefault(factor, len(factor_rows)) if compiled else len(factor_rows)
             spans = (first_axis, len(axis_rows), first_coordinate, coordinate)
-            factor_rows.append((factor.profile, shape, *spans, 0 if compiled else factor.handle))
+            factor_rows.append((factor.profile, shape, *spans, 0 if compiled else factor.handle, original))
     return KernelTable(
         np.array(term_rows, dtype=np.int64).reshape(-1, STOP_FACTOR + 1),
-        np.array(factor_rows, dtype=np.int64).reshape(-1, HANDLE + 1),
+        np.array(factor_rows, dtype=np.int64).reshape(-1, ORIGINAL + 1),
         np.array(axis_rows, dtype=np.int64).reshape(-1, LEVEL_COUNT + 1),
         np.array([unit_variance(term.factors, typical, design).mean() for term in terms]),
         np.array(levels, dtype=float),

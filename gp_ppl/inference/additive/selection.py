@@ -58,11 +58,11 @@ class _Residuals:
     def _explaining(self) -> Floats:
         weighted = self.features * self.precisions
         lower = linalg.cholesky(weighted @ self.features.T + np.diag(self.prior_precision), lower=True)
-        return linalg.solve_triangular(lower, weighted, lower=True)
+        return weighted.T @ linalg.inv(lower).T
 
     def curvature(self, new: Floats | Sparse) -> Floats:
         """Return that of the log likelihood in the weights of new features, with the present ones integrated out."""
-        explained = new @ self._explaining.T
+        explained = new @ self._explaining
         own = (new * self.precisions) @ new.T
         return (own.toarray() if sparse.issparse(own) else own) - explained @ explained.T
 
@@ -74,12 +74,24 @@ def with_choices(specification: Specification) -> Specification:
         return specification
     chosen = formulas.chosen
     with single_blas_thread():
+        choosing = _on_fewer_rows(specification)
         for _ in range(_ROUNDS):
-            grown = _grown(specification, chosen)
+            grown = _grown(choosing, chosen)
             if grown == chosen:
                 break
             chosen = grown
     return specification if chosen == formulas.chosen else specification.with_formulas(chosen)
+
+
+def _on_fewer_rows(specification: Specification) -> Specification:
+    """Return the same model on as many rows as make the choices."""
+    data = specification.data
+    if len(data) <= _ROWS or data.total_rows:
+        return specification
+    try:
+        return Specification(data.subset(random_rows(len(data), _ROWS)), specification.statement)
+    except InputError:  # A column varies only in the other rows.
+        return specification
 
 
 def _open_smooths(formula: Formula) -> list[Smooth]:

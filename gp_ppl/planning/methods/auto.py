@@ -38,19 +38,18 @@ def candidates(regression: Regression) -> list[Method]:
     if not regression.observations.on_disk and regression.rows <= UNCOMPILED_ROWS:
         return [Exact()]
     options = sorted((method() for method in METHODS.values()), key=lambda m: (not m.is_exact, m.keyword))
-    if _exact_is_better(regression):
-        options = [method for method in options if not method.yields_to_exact]
+    options = [method for method in options if not _exact_is_better(regression, method)]
     serving = [method for method in options if method.suits(regression) and method.obstacle(regression) is None]
     # Terms with finitely many features are their own basis, so there is nothing to gain from approximating them.
     has_features = any(isinstance(method, Additive) for method in serving)
     return [method for method in serving if method.is_exact] if has_features else serving
 
 
-def _exact_is_better(regression: Regression) -> bool:
-    """Return whether the exact GP is affordable, and either has a quick form or must tell levels apart."""
-    if regression.rows > limits.AUTO_DENSE_ROWS:
+def _exact_is_better(regression: Regression, method: Method) -> bool:
+    """Return whether the exact GP is affordable, and has a quick form or levels that `method` cannot tell apart."""
+    if not method.yields_to_exact or regression.rows > limits.AUTO_DENSE_ROWS:
         return False
     columns = regression.inputs.columns
     has_levels = any(columns[column].levels for factor in regression.covariance.factors for column in factor.columns)
     dense = Exact()
-    return has_levels or dense.quickest_form(regression) is not dense
+    return (has_levels and not method.follows_levels) or dense.quickest_form(regression) is not dense

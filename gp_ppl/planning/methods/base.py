@@ -60,6 +60,8 @@ class Method(ABC):
     is_general: ClassVar[bool] = False
     # "auto" leaves such a method out where the exact GP is known to be the better choice.
     yields_to_exact: ClassVar[bool] = False
+    # Such a method is about as accurate with terms by level as without them.
+    follows_levels: ClassVar[bool] = False
     # NUTS can sample the GP itself with such a method.
     takes_latent: ClassVar[bool] = False
 

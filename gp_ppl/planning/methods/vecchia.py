@@ -68,6 +68,7 @@ class Vecchia(Method):
     keyword = "vecchia"
     is_general = True
     yields_to_exact = True
+    follows_levels = True
 
     def __init__(self, neighbors: int | None = None) -> None:
         self.neighbors = None if neighbors is None else whole_number("neighbors", neighbors, 1)

@@ -15,10 +15,12 @@ from gp_ppl.kernels.factors import DotProduct, Factor, SameLevel
 from gp_ppl.kernels.families.features import CorrelatedFeatures
 from gp_ppl.kernels.stacked import distinct
 from gp_ppl.kernels.table import Term
+from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.base import CHUNK_VALUES, sum_of_squares
 from gp_ppl.solvers.factorisation import Query
 
 Sparse: TypeAlias = Any  # one of SciPy's sparse arrays
+_THREAD_ROWS = 50_000  # in one task. It does not depend on the threads, so neither does the rounding of a sum.
 _MOST_CARRIED = 256  # weights of one term, which cost about as much as a row's neighbours do
 
 
@@ -112,15 +114,20 @@ class ModelMatrix(NamedTuple):
     def gram(self, precisions: Floats, other: "ModelMatrix | None" = None) -> Sparse:
         """Return Φ diag(`precisions`) Ψᵀ, where Ψ is `other` or Φ again."""
         other = other or self
-        corner = np.zeros((len(self.dense), len(other.dense)))
-        above = np.zeros((len(self.dense), other.by_level.shape[0]))
-        below = np.zeros((self.by_level.shape[0], len(other.dense)))
         weighted = self.by_level @ sparse.diags_array(precisions)
-        for chunk in chunks(len(precisions), CHUNK_VALUES // max(len(self.dense), 1)):
+
+        def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
             scaled = self.dense[:, chunk] * precisions[chunk]
-            corner += scaled @ other.dense[:, chunk].T
-            above += (other.by_level[:, chunk] @ scaled.T).T
-            below += weighted[:, chunk] @ other.dense[:, chunk].T
+            right = other.dense[:, chunk]
+            above = _sparse_times(other.by_level, chunk, scaled).T
+            return scaled @ right.T, above, _sparse_times(weighted, chunk, right)
+
+        def of_share(share: slice) -> list[Floats]:
+            pieces = chunks(share.stop - share.start, CHUNK_VALUES // max(4 * len(self.dense), 1))
+            products = (of_chunk(slice(share.start + piece.start, share.start + piece.stop)) for piece in pieces)
+            return functools.reduce(_added, products)
+
+        corner, above, below = functools.reduce(_added, parallel_map(of_share, chunks(len(precisions), _THREAD_ROWS)))
         blocks = [[corner, above], [below, weighted @ other.by_level.T]]
         return sparse.block_array([list(map(sparse.coo_array, row)) for row in blocks], format="csr")
 
@@ -129,6 +136,15 @@ class ModelMatrix(NamedTuple):
 
     def full(self) -> Floats:
         return np.vstack([self.dense, self.by_level.toarray()])
+
+
+def _sparse_times(by_level: Sparse, points: slice, dense: Floats) -> Floats:
+    """Return the product over some points. SciPy would copy `dense` even for a matrix without rows."""
+    return by_level[:, points] @ dense.T if by_level.shape[0] else np.empty((0, len(dense)))
+
+
+def _added(first: Sequence[Floats], second: Sequence[Floats]) -> list[Floats]:
+    return [left + right for left, right in zip(first, second, strict=True)]
 
 
 class Features:
