@@ -131,6 +131,8 @@ class EmulatorBudget:
     cheap_gradient_us: float = 400.0
     slow_gradient_us: float = 4_000.0
     very_slow_gradient_us: float = 40_000.0
+    # Training may take this long, and so may weighing the draws. Then the fit returns, and says what can be trusted.
+    most_exact_us: float = 1e8
     # The training set nearly doubles in each round, so the limit on its size usually stops it first.
     most_rounds: int = 12
     # More points for each hyperparameter (and for one more) seldom lower the error, unless values are very slow.

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,12 @@ from rich.markup import escape
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from gp_ppl.native.threads import Item, Result, parallel_map
+from gp_ppl.policy import SAMPLING
+
+# A pace is trusted after so long and so much of the work, since the first steps of a chain are its slowest.
+_LEAST_MEASURED_SECONDS = 3.0
+_LEAST_MEASURED_SHARE = 0.005
+_REVISED_RATIO = 1.5  # An estimate that changes by this factor is announced again.
 
 
 def announce(text: str, show: bool) -> None:
@@ -58,12 +65,46 @@ def _notebook_line(title: str, show: bool) -> Iterator[Callable[[int, str], None
 def tracked(title: str, function: Callable[[Item], Result], items: Iterable[Item], show: bool) -> list[Result]:
     """`parallel_map`, with a progress bar."""
     waiting, finished = list(items), itertools.count(1)
+    wait = Wait(title.lower(), show)
     with stage(title, show, len(waiting)) as report:
 
         def counted(item: Item) -> Result:
             result, done = function(item), next(finished)
             if done % max(len(waiting) // 20, 1) == 0:
                 report(done, f"{done:,} of {len(waiting):,}")
+                wait.update(done / len(waiting))
             return result
 
         return parallel_map(counted, waiting)
+
+
+class Wait:
+    """Says how long a stage will take from its pace so far, and again whenever that turns out to be far off."""
+
+    def __init__(self, activity: str, show: bool, quicker: str = "") -> None:
+        self._activity = activity
+        self._show = show
+        self._quicker = f" Quicker: {quicker}." if quicker else ""
+        self._began = time.perf_counter()
+        self._announced: float | None = None
+
+    def update(self, share: float) -> None:
+        """Take note that this share of the work is done."""
+        elapsed = time.perf_counter() - self._began
+        if elapsed < _LEAST_MEASURED_SECONDS or not _LEAST_MEASURED_SHARE < share < 1:
+            return
+        expected = elapsed / share
+        if self._announced is None:
+            is_news = expected - elapsed > SAMPLING.long_wait_seconds
+        else:
+            is_news = not 1 / _REVISED_RATIO < expected / self._announced < _REVISED_RATIO
+        if is_news:
+            advice = self._quicker if self._announced is None else ""
+            self._announced = expected
+            announce(f"At this pace, {self._activity} will take {_in_words(expected - elapsed)}.{advice}", self._show)
+
+
+def _in_words(seconds: float) -> str:
+    if seconds > 90:
+        return f"about {seconds / 60:.0f} more minutes"
+    return "about one more minute" if seconds > 40 else "under a minute more"

@@ -311,7 +311,7 @@ def fit(
         How many chains run at once.
     target_accept : float, optional
         NUTS's target acceptance rate. By default it is raised if draws diverge.
-    sampler : {"auto", "nuts", "pymc", "numpyro"}
+    sampler : {"auto", "emulator", "nuts", "pymc", "numpyro"}
         "auto" takes checked shortcuts, and "nuts" samples the exact density. See `Model.sample`.
     executor : Executor or dask.distributed.Client, optional
         Where exact likelihoods are computed, in place of this machine's cores.

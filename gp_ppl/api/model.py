@@ -164,10 +164,11 @@ class Model:
             How many chains run at once.
         target_accept : float, optional
             NUTS's target. Without it, a run that diverges or mixes badly is repeated with smaller steps.
-        sampler : {"auto", "nuts", "pymc", "numpyro"}
+        sampler : {"auto", "emulator", "nuts", "pymc", "numpyro"}
             "auto" takes checked shortcuts where they save time: it runs NUTS on an emulator of the posterior, and
-            integrates other likelihoods out by expectation propagation. "nuts" takes neither. "pymc" and "numpyro"
-            run that library's NUTS on the model of `to_pymc`, which is slower, and independent of our solvers.
+            integrates other likelihoods out by expectation propagation. Where correcting the emulator would take
+            many minutes, it says what can be trusted instead; "emulator" waits. "nuts" takes no shortcut. "pymc" and
+            "numpyro" run that library's NUTS on the model of `to_pymc`, which is slower, and needs none of our solvers.
         executor : Executor or dask.distributed.Client, optional
             Computes the exact values that train and check the emulator. By default this machine's cores do.
 

@@ -119,7 +119,9 @@ def _model_options(command: argparse.ArgumentParser, takes_formula: bool = True)
     add("--cores", type=int, help="default: all")
     add("--target-accept", type=float, help="default: raised until there are no divergences")
     add(
-        "--sampler", choices=["auto", "nuts", "pymc", "numpyro"], help="any but auto forces plain NUTS: ours, or theirs"
+        "--sampler",
+        choices=["auto", "emulator", "nuts", "pymc", "numpyro"],
+        help="emulator waits for corrections; the last three are plain NUTS",
     )
     add("--seed", type=int, help="repeats a run")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")

@@ -63,16 +63,13 @@ class Inference(ABC):
         run = new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
-            self.announce_outlook(settings)
+            effort.suggest_additive(self.specification.regression(), self.candidates[0], self.passes, settings)
             return with_doubts(self.sample_as(settings, run))
 
     @property
     def general(self) -> "Inference":
         """The inference that does not rest on any special structure of the model."""
         return self
-
-    def announce_outlook(self, settings: nuts.Settings) -> None:
-        effort.announce_outlook(self.specification.regression(), self.candidates[0], self.passes, settings)
 
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:
         """`kind` is "likelihood" or "map"."""

@@ -30,6 +30,7 @@ class Sample:
     sampler: str = "nuts"
     shortcuts: tuple[str, ...] = ()
     emulator_error: float | None = None
+    emulator_shift: float | None = None
     evidence: Evidence | None = None
     problems: tuple[str, ...] = ()
     covers_all_modes: bool = False
@@ -44,6 +45,7 @@ class Sample:
             solved,
             sampler=self.sampler,
             emulator_error=self.emulator_error,
+            emulator_shift=self.emulator_shift,
             shortcuts=[*solved.shortcuts, *self.shortcuts],
             steps=list(self.steps),
         )

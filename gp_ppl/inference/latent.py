@@ -12,7 +12,6 @@ from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.driver import Problem, Route, Sample, Step, drive
-from gp_ppl.inference.effort import announce_wait_for
 from gp_ppl.inference.missed_modes import missed_modes
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.inference.tuning import TunedNuts
@@ -87,7 +86,6 @@ class _Joint(Problem, Route):
 
     def _chains(self, density: Objective, roots: Sequence[SquareRoot]) -> nuts.Chains:
         weights = sum(root.size for root in roots)
-        announce_wait_for(density, np.append(self._nuts.centre, np.zeros(weights)), self._nuts.settings)
         return self._nuts.sample(density, weights)
 
     def learn(self, sample: Sample) -> str | None:

@@ -94,7 +94,6 @@ class PlainNuts(Route):
 
     def attempt(self, plans: Sequence[Prepared]) -> Step:
         density = self._target.density_under(plans[0])
-        effort.announce_wait(density, self._target.settings, emulates=False)
         self._gradient_us = density.solver.cost
         failure = "An emulator failed its check, so NUTS ran on the exact density."
         shortcuts = (failure,) if self._emulator_was_preferred(plans[0]) else ()

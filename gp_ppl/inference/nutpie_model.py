@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inference.emulator.network import Emulator
 from gp_ppl.model.regression import Density
 from gp_ppl.native import callbacks
@@ -34,6 +34,7 @@ class _State(NamedTuple):
     log_likelihood: int
     arrays: Any
     y: Floats
+    drawn: Ints  # It counts the draws, roughly, since chains add to it without a lock.
 
 
 @compiled
@@ -63,6 +64,7 @@ def _log_density(state: _State, size: int, u_at: int, gradient_at: int, value_at
 
 @compiled
 def _keep_draw(state: _State, size: int, kept_size: int, u_at: int, kept_at: int) -> int:
+    state.drawn[0] += 1
     for i in range(size):
         callbacks.doubles_at(kept_at)[i] = callbacks.doubles_at(u_at)[i]
     return _ACCEPTED
@@ -92,9 +94,8 @@ def as_callbacks(density: Objective, centre: Floats, root: Floats, power: float 
     log_likelihood = callbacks.address_of(
         type(solver).log_likelihood, (solver.arrays, theta, y, True), Evaluation(0.0, theta, theta)
     )
-    state = _State(
-        np.array(centre), np.array(root, order="C"), power, density.prior.table, log_likelihood, solver.arrays, y
-    )
+    whitening = np.array(centre), np.array(root, order="C")
+    state = _State(*whitening, power, density.prior.table, log_likelihood, solver.arrays, y, np.zeros(1, np.int64))
     log_density, keep_draw, room = _bind(state)
     return Callbacks(log_density, keep_draw, room, state)
 
@@ -113,6 +114,14 @@ def whitened(density: Objective, centre: Floats, root: Floats, power: float) -> 
     return log_density
 
 
+class NutpieModel(NamedTuple):
+    """A model whose one variable is "u"."""
+
+    model: Any
+    is_parallel: bool  # whether its chains gain by running side by side
+    drawn: Ints  # Its one element counts the draws so far, those of the warm-up too.
+
+
 def nutpie_model(
     density: Objective,
     centre: Floats,
@@ -120,14 +129,12 @@ def nutpie_model(
     power: float,
     start: Callable[[int], Floats],
     failures: list[BaseException],
-) -> tuple[Any, bool]:
-    """A model whose one variable is "u", and whether its chains gain by running side by side.
-
-    `failures` receives whatever the density raises.
-    """
+) -> NutpieModel:
+    """Return the density in the quickest form that it can take. `failures` receives whatever it raises."""
     size = len(centre)
     if compat.nutpie_takes_callbacks() and (native := as_callbacks(density, centre, root, power)):
-        return compat.callback_model(size, native.log_density, native.keep_draw, native.room, start, native.state), True
+        model = compat.callback_model(size, native.log_density, native.keep_draw, native.room, start, native.state)
+        return NutpieModel(model, True, native.state.drawn)
     plain = whitened(density, centre, root, power)
 
     def log_density(u: Floats) -> tuple[float, Floats]:
@@ -138,10 +145,16 @@ def nutpie_model(
             failures.append(error)
         return -0.5 * float(u @ u), -u  # so that the run ends quickly
 
+    drawn = np.zeros(1, np.int64)
+
+    def keep_draw(u: Floats) -> dict[str, Floats]:
+        drawn[0] += 1
+        return {"u": u}
+
     model = compat.nutpie.compiled_pyfunc.from_pyfunc(
         size,
         lambda: log_density,
-        lambda *_: lambda u: {"u": u},
+        lambda *_: keep_draw,
         [np.dtype(float)],
         [(size,)],
         ["u"],
@@ -149,4 +162,4 @@ def nutpie_model(
     )
     # The clock may decide this, as the draws do not depend on it.
     slow = min(timeit.repeat(lambda: density(centre), number=1, repeat=3)) > _MOSTLY_PYTHON
-    return model, slow or getattr(density, "frees_the_gil", False)
+    return NutpieModel(model, slow or getattr(density, "frees_the_gil", False), drawn)

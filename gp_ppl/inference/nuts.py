@@ -1,6 +1,7 @@
 """NUTS by nutpie, on a log density that is already compiled, in coordinates whitened around its mode."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from gp_ppl.native.threads import available_cores, limit_new_thread, single_blas
 from gp_ppl.planning.modes import Objective
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.importance_weights import Weights
+from gp_ppl.progress import Wait
 from gp_ppl.tasks import Executor, checked_executor
 
 _STATISTICS = {
@@ -27,8 +29,9 @@ _STATISTICS = {
     "acceptance_rate": "mean_tree_accept",
 }
 OTHER_SAMPLERS = {"pymc": "PyMC", "numpyro": "NumPyro"}  # They run on the model of `Model.to_pymc`.
-SAMPLERS = ("auto", "nuts", *OTHER_SAMPLERS)
+SAMPLERS = ("auto", "emulator", "nuts", *OTHER_SAMPLERS)
 DEFAULT_TUNE = 200  # short, because the chains start whitened and near the mode
+_POLLING_SECONDS = 1.0
 _LEAST_KEPT = 10  # draws of an interrupted chain
 
 
@@ -129,7 +132,7 @@ def sample(
 
     failures: list[BaseException] = []
     with single_blas_thread():
-        model, parallel = nutpie_model(density, centre, root, power, start, failures)
+        model, parallel, drawn = nutpie_model(density, centre, root, power, start, failures)
         sampler = compat.nutpie.sample(
             model,
             draws=max(settings.draws, settings.chains),  # ArviZ warns of fewer
@@ -142,7 +145,7 @@ def sample(
             save_warmup=False,
             blocking=False,
         )
-        trace, interrupted = _wait(sampler)
+        trace, interrupted = _wait(sampler, drawn, settings)
     for failure in failures:
         raise failure
     u = trace["posterior"]["u"].to_numpy()
@@ -153,9 +156,15 @@ def sample(
     return Chains(points, statistics, interrupted)
 
 
-def _wait(sampler: Any) -> tuple[Any, bool]:
+def _wait(sampler: Any, drawn: Ints, settings: Settings) -> tuple[Any, bool]:
+    """Return the trace and whether it was interrupted. Meanwhile, say how long the count of `drawn` draws will take."""
+    quicker = 'sampler="auto"' if settings.sampler == "nuts" else "Model.optimize() for a point estimate"
+    wait = Wait("sampling", settings.progress, f"{quicker}, fewer rows or inputs, or more cores")
     try:
-        return sampler.wait(), False
+        while True:
+            with suppress(TimeoutError):
+                return sampler.wait(timeout=_POLLING_SECONDS), False
+            wait.update(drawn[0] / (settings.chains * (settings.tune + settings.draws)))
     except KeyboardInterrupt:
         try:
             return sampler.abort(), True

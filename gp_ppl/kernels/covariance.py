@@ -29,6 +29,8 @@ from gp_ppl.priors.hyperparameter import Hyperparameters, Setting
 from gp_ppl.priors.joint import typical_theta
 from gp_ppl.priors.prior import Prior, per_input
 
+_CHEAP_FACTOR_WORK = 0.4
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -56,6 +58,12 @@ class Covariance:
     @property
     def factors(self) -> list[Factor]:
         return [factor for term in self.terms for factor in term.factors]
+
+    @property
+    def work(self) -> float:
+        """The time of one value, as a multiple of that of one Matérn. Repeats and levels are cheap."""
+        computed = {factor for factor in self.factors if not isinstance(factor, SameLevel)}
+        return len(computed) + _CHEAP_FACTOR_WORK * (len(self.factors) - len(computed))
 
     @property
     def is_compiled(self) -> bool:

@@ -1,5 +1,6 @@
 """The record of how a fit was computed, and how far that is from exact."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -51,6 +52,8 @@ class Approximation:
         and for a period with aliases.
     emulator_error, integration_error : float or None
         The sd of the error of the emulator, and of expectation propagation, in nats.
+    emulator_shift : float or None
+        If there was no time to correct the emulator's error: how far that moves predictions, in sds of the function.
     carrying_error : float or None
         How far the GP's values in `idata` are from going with their own draw's hyperparameters, in sds.
     skew_error : float
@@ -86,6 +89,7 @@ class Approximation:
     carrying_error: float | None = None
     skew_error: float = 0.0
     steps: list[str] = field(default_factory=list)
+    emulator_shift: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -98,6 +102,14 @@ class Approximation:
 
         Unless predictions were checked by themselves, the three stand or fall together.
         """
+        if self.emulator_shift is None:
+            return self.solver_trusted
+        shift = math.hypot(self.emulator_shift, self.prediction_error or 0.0)
+        return Trust(self.solver_trusted.predictions and shift <= TOLERANCES.prediction_sds, False, False)
+
+    @property
+    def solver_trusted(self) -> Trust:
+        """The same for the solver alone, whatever the sampler added."""
         passed = self.error.excess <= 1
         if self.prediction_error is None:
             return Trust(passed, passed, passed)
@@ -152,7 +164,9 @@ class Approximation:
                 used, rules = f"{axis['m']} harmonics", str(axis["rules_m"])
             lines.append(f"{where}: {used} (by the Riutort-Mayol rules: {rules}).")
         if self.reference:
-            lines.append(f"Log likelihood error: {self.error}: {'passed' if self.trusted.evidence else 'FAILED'}.")
+            lines.append(
+                f"Log likelihood error: {self.error}: {'passed' if self.solver_trusted.evidence else 'FAILED'}."
+            )
         if self.prediction_error is not None:
             verdicts = ", ".join(f"{use} {'yes' if ok else 'NO'}" for use, ok in self.trusted._asdict().items())
             lines.append(f"Prediction error: {self.prediction_error:.2g} sd. Trusted: {verdicts}.")

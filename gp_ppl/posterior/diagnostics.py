@@ -117,8 +117,25 @@ def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
 
 def approximation_problems(approximation: Approximation, use: str | None = None) -> list[str]:
     """For one of the uses in `Trust`. By default, for what every fit gives: predictions and hyperparameters."""
-    trusted = approximation.trusted._asdict()
-    failed = [each for each in ([use] if use else ["predictions", "hyperparameters"]) if not trusted[each]]
+    uses = [use] if use else ["predictions", "hyperparameters"]
+    return [*_solver_problems(approximation, uses), *_emulator_problems(approximation, uses)]
+
+
+def _emulator_problems(approximation: Approximation, uses: list[str]) -> list[str]:
+    trusted = approximation.trusted
+    if approximation.emulator_shift is None or all(getattr(trusted, use) for use in uses):
+        return []
+    verdict = "can" if trusted.predictions else "cannot"
+    return [
+        "Exact values are too slow here to correct the emulator, whose error has sd "
+        f"{approximation.emulator_error:.2g} nats. So do not rely on the hyperparameters or the evidence. It moves "
+        f"predictions by about {approximation.emulator_shift:.2g} sd, and they {verdict} be trusted. To wait for the "
+        'correction, give sampler="emulator". For a table, kernel="additive" takes seconds.'
+    ]
+
+
+def _solver_problems(approximation: Approximation, uses: list[str]) -> list[str]:
+    failed = [use for use in uses if not getattr(approximation.solver_trusted, use)]
     if not failed:
         return []
     if approximation.prediction_error is not None:

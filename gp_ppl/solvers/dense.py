@@ -77,7 +77,7 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
     return derivatives(arrays, theta, y, with_gradient, np.empty(len(y)))
 
 
-def dense_cost(rows: int, factors: int) -> float:
+def dense_cost(rows: int, factors: float) -> float:
     return 10 + rows**3 / base.FLOPS_PER_MICROSECOND + 0.003 * (1 + factors) * rows**2
 
 
@@ -125,7 +125,7 @@ class DenseSolver(FactorisingSolver):
 
     @property
     def cost(self) -> float:
-        cost = dense_cost(len(self.observations), len(self.covariance.table.factors))
+        cost = dense_cost(len(self.observations), self.covariance.work)
         return cost if self._compiled else 2 * cost + 200
 
     @property

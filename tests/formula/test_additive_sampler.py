@@ -8,6 +8,7 @@ from helpers import change_policy, differences, pointwise
 from scipy import special, stats
 
 import gp_ppl as gp
+from gp_ppl import progress
 from gp_ppl.api.model import inference_of
 from gp_ppl.inference.additive.likelihood import likelihood_of
 from gp_ppl.inference.additive.state import Layout
@@ -166,7 +167,6 @@ def test_a_separated_level_is_flagged():
 
 
 def test_a_seed_repeats_a_fit_and_an_interrupt_keeps_its_draws(monkeypatch):
-    from gp_ppl.inference import effort
 
     model = gp.build("y ~ (1 | g)", {"g": GROUPS, "y": COUNTS}, priors=PRIORS)
     pd.testing.assert_frame_equal(*(model.sample(seed=3, progress=False).summary() for _ in range(2)))
@@ -175,7 +175,7 @@ def test_a_seed_repeats_a_fit_and_an_interrupt_keeps_its_draws(monkeypatch):
         if done == 50:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(effort.Wait, "update", interrupt)
+    monkeypatch.setattr(progress.Wait, "update", interrupt)
     with pytest.warns(gp.FitWarning) as warnings:
         fit = model.sample(seed=3, progress=False)
     assert fit.incomplete and "incomplete: 800 draws" in str(warnings[0].message)

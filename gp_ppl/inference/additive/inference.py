@@ -55,9 +55,6 @@ class AdditiveInference(Inference):
     def general(self) -> Inference:
         return self._general()
 
-    def announce_outlook(self, settings: nuts.Settings) -> None:
-        """Say nothing yet: the chains measure their own pace within seconds."""
-
     def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         if settings.sampler != "auto":
             return self.general.sample_as(settings, run)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gp_ppl.arrays import Floats, evenly_spaced
-from gp_ppl.inference import effort, nuts
+from gp_ppl.inference import nuts
 from gp_ppl.inference.additive.chains import Gibbs, Metropolised, Position
 from gp_ppl.inference.additive.likelihood import Likelihood
 from gp_ppl.inference.additive.normal import NormalGibbs
@@ -16,7 +16,7 @@ from gp_ppl.inference.driver import GiveWay, Route, Sample, Step
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.policy import ADDITIVE, TOLERANCES
 from gp_ppl.posterior.importance_weights import Weights
-from gp_ppl.progress import stage
+from gp_ppl.progress import Wait, stage
 
 _MEASURED_DRAWS = 100  # These give the sd of the remainder to 7%.
 _SHORTEST_RUN = 100  # draws, beside which the burn-in of a run is small
@@ -86,13 +86,13 @@ class _Lengthening(Route):
         if sum(part.states.shape[1] for part in self._kept) > self._length:
             self._kept = [Position(*(values[:, 1::2] for values in self._joined()))]
             self._thinning *= 2
-        wait = effort.Wait(self._length, progress)
+        wait = Wait("sampling", progress)
         with stage("Sampling", progress, self._length) as report:
             try:
                 for done in range(0, self._length, _LEAST_KEPT):
                     self._kept.append(chains.run(min(_LEAST_KEPT, self._length - done), self._thinning))
                     report(done, f"{done / self._length:.0%}")
-                    wait.update(done + _LEAST_KEPT)
+                    wait.update((done + _LEAST_KEPT) / self._length)
             except KeyboardInterrupt:
                 if not self._kept:
                     raise

@@ -5,6 +5,7 @@ hundred measure how far it moves each mean and sd. If those move too far, every 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from scipy import special
 
 from gp_ppl.arrays import Floats, Ints, normal_scores
 from gp_ppl.inference import nuts
-from gp_ppl.inference.emulator.training import Emulation, error_sd
+from gp_ppl.inference.emulator.training import Emulation, capped, error_sd
+from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import outer_draws
 from gp_ppl.policy import EMULATOR, TOLERANCES
 from gp_ppl.posterior.importance_weights import Weights
+from gp_ppl.solvers.base import Moments
 
 _FIRST_DRAWS = 64
 _EFFECT_DRAWS = 600
@@ -47,6 +50,7 @@ class Verdict(NamedTuple):
     corrected: bool = False  # whether every draw was weighted by its exact value
     sound: bool = True
     tilt: Floats | None = None  # a smooth log weight for each draw, which undoes the measured shifts
+    prediction_shift: float | None = None  # in sds of the function, if the error had to be left as it is
 
     @property
     def oversampling(self) -> int:
@@ -58,6 +62,8 @@ class Verdict(NamedTuple):
         """What was done about the error, in words."""
         if self.corrected:
             return f"each draw was weighted by its exact value ({self.efficiency:.0%} efficient)"
+        if self.prediction_shift is not None:
+            return f"there was no time to correct that, which moves predictions by {self.prediction_shift:.2g} sd"
         if self.tilt is None:
             return f"that moves no posterior mean by more than {self.shift:.2g} sd"
         return f"the draws were weighted to undo its effect on each mean, to within {self.shift:.2g} sd"
@@ -100,9 +106,12 @@ class Check:
         # Normal scores hide a heavy tail, whose few draws can decide an sd. Where values are cheap, all are weighed.
         is_cheap = self._emulation.is_cheap
         if self.error * (_tail_leverage(self._chains.flat) if is_cheap else 1.0) <= TOLERANCES.spread_nats:
-            log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
-            return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._first_draws)), self.error)
+            return self._by_first_draws()
         return None if briefly or is_cheap or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
+
+    def _by_first_draws(self) -> Verdict:
+        log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
+        return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._first_draws)), self.error)
 
     def _verdict_by_effect(self) -> Verdict | None:
         """Measure how far the error moves each mean and sd, at twice as many draws until that is clear.
@@ -135,6 +144,23 @@ class Check:
             if stride <= 4 or np.max(np.abs(shifts) - margins) > _LARGEST_TILT:
                 return None
             stride //= 2
+
+    def uncorrected(self, left_out: Callable[[Floats], Moments]) -> Verdict:
+        """Return the verdict on the draws as they are, with the error's effect on predictions.
+
+        `left_out` gives at one θ the function's distribution at some rows, each from the other rows. To first order,
+        the error moves the mean of anything by its covariance with the error.
+        """
+        draws = self._first_draws
+        weights = self._first_weights
+        errors = capped(self._errors[draws])
+        thetas = self._emulation.exact.prior.thetas(self._chains.flat[draws])
+        means, variances = np.swapaxes(parallel_map(left_out, thetas), 0, 1)
+        spreads = variances + (means - weights @ means) ** 2
+        variance = weights @ spreads
+        tilt = weights * (errors - weights @ errors)
+        squares = (tilt @ means) ** 2 / variance + (tilt @ spreads / (2 * variance)) ** 2
+        return self._by_first_draws()._replace(prediction_shift=float(np.sqrt(np.mean(squares))))
 
     def corrected(self, draws: int) -> tuple[nuts.Chains, Verdict]:
         """Return chains of so many `draws`, resampled by their exact values, and the verdict on the weights."""

@@ -1,20 +1,27 @@
 """The emulator as a route to the posterior: train it, sample it, and then keep, correct or retrain."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from gp_ppl.arrays import Floats, random_rows
 from gp_ppl.inference import effort, nuts
 from gp_ppl.inference.driver import GiveWay, Repeat, Replan, Route, Sample, Step
 from gp_ppl.inference.emulator.check import Check, Verdict
 from gp_ppl.inference.emulator.training import Emulation
+from gp_ppl.inference.ep.departure import converged
 from gp_ppl.inference.marginal import Marginal
 from gp_ppl.inference.tuning import mixes_badly
+from gp_ppl.model.propagation import Propagation
+from gp_ppl.model.regression import LogLikelihood, Regression
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.policy import EMULATOR
 from gp_ppl.posterior import evidence
 from gp_ppl.posterior.draws import Evidence
+from gp_ppl.solvers.base import Moments, Solver
 
+_PREDICTED_ROWS = 500
 _UNCHECKED = "The draws are an emulator's, and were not checked against exact values."
 
 
@@ -53,7 +60,6 @@ class Emulated(Route):
     def _train(self, plan: Prepared) -> Replan | GiveWay | None:
         target = self._target
         density = target.density_under(plan)
-        effort.announce_wait(density, target.settings, emulates=True)
         self._emulation = Emulation(density, target.modes, target.settings, target.seed, self._may_replan)
         self._checks_left = EMULATOR.most_checks
         self._oversampling = 1
@@ -82,12 +88,16 @@ class Emulated(Route):
         self._checks_left -= 1
         self._oversampling = 1
         check = Check(emulation, raw)
-        may_train = self._checks_left > 1 and (emulation.can_improve or emulation.is_slow)
-        verdict = check.verdict(briefly=may_train and emulation.trains_cheaply)
+        may_train = (
+            self._checks_left > 1 and emulation.can_afford_round and (emulation.can_improve or emulation.is_slow)
+        )
+        verdict = check.verdict(briefly=(may_train and emulation.trains_cheaply) or not emulation.can_check)
         # Without a verdict every draw needs its exact value, and more training may cost less.
         if verdict is None and may_train and (emulation.trains_cheaply or emulation.is_very_slow or check.found_faults):
             return self._retrain(emulation, check.error)
 
+        if verdict is None and not emulation.can_weigh:
+            verdict = check.uncorrected(partial(_left_out, emulation.exact.solver, plan.regression))
         chains = raw
         if verdict is None or raw.points.shape[1] > settings.draws:
             chains, verdict = check.corrected(settings.draws)
@@ -129,6 +139,7 @@ class Emulated(Route):
             sampler="emulator",
             shortcuts=(sentence,),
             emulator_error=verdict.error,
+            emulator_shift=verdict.prediction_shift,
             evidence=self._evidence(emulation, raw, verdict),
         )
 
@@ -139,3 +150,14 @@ class Emulated(Route):
         emulated = evidence.bridge(emulation.density.value, raw.points, raw.statistics["lp"], self._target.seed)
         se = float(np.hypot(emulated.se, verdict.log_ratio_se))
         return emulated._replace(value=emulated.value + verdict.log_ratio, se=se)
+
+
+def _left_out(exact: LogLikelihood, regression: Regression, theta: Floats) -> Moments:
+    """Return the function's distribution at some rows, each given all other rows."""
+    rows = random_rows(len(regression.observations), _PREDICTED_ROWS)
+    if isinstance(exact, Propagation):
+        return Moments(*(values[rows] for values in converged(exact, theta).cavities))
+    assert isinstance(exact, Solver)
+    noise = exact.noise_variance(theta) + regression.held_at(theta).observations.known_variance[rows]
+    mean, variance = exact.leave_one_out(theta, rows)
+    return Moments(mean, np.maximum(variance - noise, 1e-12 * noise))

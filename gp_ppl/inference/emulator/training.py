@@ -20,7 +20,7 @@ from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import Mode, whitening
 from gp_ppl.policy import EMULATOR, TOLERANCES
-from gp_ppl.progress import stage
+from gp_ppl.progress import Wait, stage
 from gp_ppl.tasks import outcomes
 
 Result = TypeVar("Result")
@@ -43,6 +43,10 @@ _MANY_POINTS = 140
 _FEWEST_STEPS = 150
 _MOST_STEPS = 900
 _STEP_US = 500.0
+# A check takes about the first number of exact values, and a correction the second.
+_CHECKED_DRAWS = 600
+_WEIGHED_DRAWS = 2000
+_VALUES_PER_GRADIENT = 3
 
 # The rest are in nats. Chains do not cross a deeper valley between two modes.
 _DEEPEST_VALLEY = 12.0
@@ -108,7 +112,42 @@ class Emulation:
     @property
     def can_improve(self) -> bool:
         """Whether more points, at draws like the last, are likely to lower the error."""
-        return not self._has_points_each(EMULATOR.most_points_each * (2 if self.is_very_slow else 1))
+        return len(self._points) < self._most_points and self.can_afford_round
+
+    @property
+    def _most_points(self) -> float:
+        return EMULATOR.most_points_each * (2 if self.is_very_slow else 1) * (self._size + 1)
+
+    @property
+    def _affordable_gradients(self) -> float:
+        """How many one stage may take. Who asks for the emulator by name, or lends it an executor, will wait."""
+        is_patient = self._settings.sampler == "emulator" or self._settings.executor is not None
+        return np.inf if is_patient else EMULATOR.most_exact_us / self.exact.solver.cost
+
+    @property
+    def can_afford_round(self) -> bool:
+        return self.gradients + self._round_points <= self._affordable_gradients
+
+    @property
+    def can_check(self) -> bool:
+        """Whether there is time for the exact values that would measure the error's effect."""
+        return self._affordable_gradients * _VALUES_PER_GRADIENT >= _CHECKED_DRAWS
+
+    @property
+    def can_weigh(self) -> bool:
+        """Whether there is time for the exact values that would correct the draws."""
+        return self._affordable_gradients * _VALUES_PER_GRADIENT >= _WEIGHED_DRAWS
+
+    @property
+    def _round_points(self) -> int:
+        return math.ceil(_GROWTH * min(len(self._points), _GROWING_POINTS_EACH * (self._size + 1)))
+
+    @property
+    def _expected_gradients(self) -> float:
+        """How many the whole fit is likely to take, as the error falls about in proportion to the points."""
+        wanted = len(self._points) * max(self.error / self._sufficient_error, 1.0)
+        checking = _CHECKED_DRAWS if self.error > TOLERANCES.spread_nats else 0
+        return min(wanted, self._most_points, self._affordable_gradients) + checking / _VALUES_PER_GRADIENT
 
     @property
     def trains_cheaply(self) -> bool:
@@ -126,6 +165,7 @@ class Emulation:
     def train(self) -> bool:
         """Train in rounds until the error is small or stops falling. Return whether the emulator can be used."""
         gradient_steps = self.exact.solver.cost / _STEP_US
+        wait = Wait("the emulator", self._settings.progress, "Model.optimize() for a point estimate, or more cores")
         with stage("Training an emulator of the posterior", self._settings.progress, EMULATOR.most_rounds) as report:
             self._learn_around_modes()
             for rounds_done in range(EMULATOR.most_rounds):
@@ -138,10 +178,13 @@ class Emulation:
                 aim = self._sufficient_error if rounds_done else EMULATOR.negligible_nats
                 if (self.error < aim and not cut_a_tail_short) or not self.can_improve:
                     break
-                if rounds_done > 4 and self.error > EMULATOR.hopeless_nats:  # The exact values may jump.
+                # The exact values may jump.
+                if rounds_done > 4 and self.error > EMULATOR.hopeless_nats and self.can_weigh:
                     return False
+                wait.update(self.gradients / self._expected_gradients)
             self._fit(max(3 * _FEWEST_STEPS, len(self._points) * gradient_steps))
-        return self.error < EMULATOR.hopeless_nats
+        # Where even weighing takes too long, any other route would take hours.
+        return self.error < EMULATOR.hopeless_nats or not self.can_weigh
 
     def retrain(self) -> None:
         """Learn at the draws where the last check found the emulator worst, and then for one more round."""
@@ -172,12 +215,15 @@ class Emulation:
         task_size = math.ceil(len(thetas) / _TASKS) if executor or title else len(thetas)
         tasks = [(function, thetas[chunk]) for chunk in chunks(len(thetas), max(task_size, 2))]
         results: dict[int, list[Result]] = {}
-        with stage(title, self._settings.progress and bool(title), len(tasks)) as report:
+        show = self._settings.progress and bool(title)
+        wait = Wait(title.lower(), show)
+        with stage(title, show, len(tasks)) as report:
             for position, result in outcomes(_each, tasks, executor):
                 if isinstance(result, BaseException):
                     raise result
                 results[position] = result
                 report(len(results), f"{sum(map(len, results.values())):,} of {len(thetas):,}")
+                wait.update(len(results) / len(tasks))
         return [result for position in sorted(results) for result in results[position]]
 
     def _emulated(self, points: Floats) -> Floats:
@@ -236,7 +282,7 @@ class Emulation:
 
     def _explore(self) -> tuple[float, bool]:
         """Learn at the emulator's own draws. Return its error there beforehand, and whether it cut a tail short."""
-        count = math.ceil(_GROWTH * min(len(self._points), _GROWING_POINTS_EACH * (self._size + 1)))
+        count = self._round_points
         length = max(_EXPLORING_THINNING * count // 2, _EXPLORING_DRAWS)
         settings = nuts.Settings(length, _EXPLORING_TUNE, chains=2, progress=False)
         chains = nuts.sample(self.density, self.centre, self.root, settings, 0.8, int(self.rng.integers(2**31)), _POWER)
@@ -276,8 +322,13 @@ class Emulation:
         return bool(missed.any())
 
 
-def error_sd(errors: Floats, weights: Floats) -> float:
-    """Return the weighted sd of the errors, with the lowest capped: a draw that is overrated is at worst lost."""
+def capped(errors: Floats) -> Floats:
+    """Return the errors with the lowest capped: a draw that is overrated is at worst lost."""
     errors = np.nan_to_num(errors, nan=-1e9, neginf=-1e9)
-    errors = np.maximum(errors, np.quantile(errors, 0.75) - _DECISIVE)
+    return np.maximum(errors, np.quantile(errors, 0.75) - _DECISIVE)
+
+
+def error_sd(errors: Floats, weights: Floats) -> float:
+    """Return the weighted sd of the `capped` errors."""
+    errors = capped(errors)
     return float(np.sqrt(np.average((errors - np.average(errors, weights=weights)) ** 2, weights=weights)))

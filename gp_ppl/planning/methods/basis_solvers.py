@@ -24,6 +24,7 @@ from gp_ppl.solvers.statespace.terms import markov_terms
 
 FIRST_LEVEL = Level(3, 1)
 _FEW_LEVELS = 256
+_ROWS_FOR_A_CURVE = 50  # A curve takes a dozen functions or more, which must stand for several rows each.
 
 
 def _inputs(term: Term) -> int:
@@ -41,9 +42,10 @@ def _level_functions(regression: Regression) -> int:
 
 
 def suits_basis(regression: Regression) -> bool:
-    """Return whether any terms by level are a few random effects. The grouped method is better for the others."""
+    """Return whether any terms by level have few enough levels. The grouped method is better for many small groups."""
     by_level = [term for term in regression.covariance.terms if any(factor.on_levels for factor in term.factors)]
-    return all(map(has_features, by_level)) and _level_functions(regression) <= _FEW_LEVELS
+    most = _FEW_LEVELS if all(map(has_features, by_level)) else regression.rows // _ROWS_FOR_A_CURVE
+    return _level_functions(regression) <= most
 
 
 def basis_terms(regression: Regression, markov: Sequence[int]) -> list[int]:

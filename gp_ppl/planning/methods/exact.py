@@ -24,7 +24,7 @@ class Exact(Method):
         return dense_obstacle(regression.observations)
 
     def estimate(self, regression: Regression, cloud: Cloud) -> float:
-        return dense_cost(regression.rows, len(regression.covariance.table.factors))
+        return dense_cost(regression.rows, regression.covariance.work)
 
     def fixed_solver(self, regression: Regression) -> Solver:
         return DenseSolver(regression.covariance, regression.observations)

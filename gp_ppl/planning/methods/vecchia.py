@@ -33,6 +33,7 @@ _DENSE_PREDICTION_ROWS = 1000  # up to here one factorisation is cheaper than on
 _FEW_COORDINATES = 3
 _COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
 _SCOUTED_ROWS = 10_000
+_SCOUTING_US = 50_000.0  # for a gradient, which is a little more than that many rows of a map take
 _SCOUTED_MODES = 3
 _SUMMIT_ROWS = 2000
 _SCOUTED_WITHIN = 20.0  # nats, which is wide since ten neighbours are coarse
@@ -87,8 +88,11 @@ class Vecchia(Method):
         if not (self.finds_rivals(regression) and len(regression.prior)):
             return modes
         some = _some_rows(regression, modes[0], _SCOUTED_ROWS)
-
         first = _coarse_density(regression, some, modes[0])
+        # Many terms or inputs make each row costlier, and such tables have less to hide than maps have.
+        if first.solver.cost > _SCOUTING_US:
+            some = _some_rows(regression, modes[0], int(len(some) * _SCOUTING_US / first.solver.cost))
+            first = _coarse_density(regression, some, modes[0])
         ends = sorted(parallel_map(lambda start: _briefly_climbed(first, start), modes), key=lambda end: -end.value)
         # Neighbours depend on the lengthscales, so they are found again. Short climbs show what is worth finishing.
         density = _coarse_density(regression, some, ends[0])

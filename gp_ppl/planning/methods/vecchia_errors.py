@@ -38,7 +38,7 @@ def centre_of(regression: Regression, cloud: Cloud) -> Floats:
 
 def _reference(regression: Regression, solver: VecchiaSolver) -> tuple[Solver, str]:
     neighbors = next((m for m in NEIGHBORS if m >= 2 * solver.neighbors), 2 * solver.neighbors)
-    exact_cost = dense_cost(regression.rows, len(regression.covariance.factors))
+    exact_cost = dense_cost(regression.rows, regression.covariance.work)
     if regression.rows <= EXACT_REFERENCE_ROWS or (
         regression.rows <= limits.DENSE_ROWS and exact_cost < 8 * solver.cost
     ):

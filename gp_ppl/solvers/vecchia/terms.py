@@ -37,7 +37,7 @@ class Split:
     @property
     def slowness(self) -> float:
         """The cost of a block, as a multiple of that for one factor alone."""
-        return 0.7 + 0.3 * len(self.local_part().factors) + _FEATURE_COST * self.features.size
+        return 0.7 + 0.3 * self.local_part().work + _FEATURE_COST * self.features.size
 
     def local_part(self, terms: Sequence[int] | None = None) -> Covariance:
         return self.covariance.only([t for t in self.local if terms is None or t in terms])
