@@ -1,4 +1,4 @@
-"""Gradient-based optimisation by L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995)."""
+"""Optimisation by L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), and bisection of many intervals at once."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Mask
 
 Objective = Callable[[Floats], tuple[float, Floats]]  # It returns a value and its gradient.
 
@@ -71,3 +71,13 @@ def maximise(objective: Objective, start: Floats, root: Floats, steps: int, tole
         memory=20,
     )
     return Optimum(start + stretch(lowest.point), first_value - lowest.value, lowest.converged)
+
+
+def bisect(is_past: Callable[[Floats], Mask], lower: Floats, upper: Floats, halvings: int) -> Floats:
+    """Return for each interval the least value that `is_past`, to within so many `halvings` of its length."""
+    for _ in range(halvings):
+        middle = (lower + upper) / 2
+        past = is_past(middle)
+        lower = np.where(past, lower, middle)
+        upper = np.where(past, middle, upper)
+    return upper

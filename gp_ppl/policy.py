@@ -19,6 +19,8 @@ class Tolerances:
     shift_sds: float = 0.06
     # Up to this spread, a few hundred draws can measure how far an error moves the posterior.
     measurable_nats: float = 0.3
+    # Beyond this sd of an error that was not corrected, a few dozen draws no longer show what it does to predictions.
+    uncorrected_nats: float = 1.0
     # The Vecchia method's predictions are held to the same bound as its hyperparameters.
     prediction_sds: float = 0.1
     # The Monte Carlo error of a prediction's mean, and of its sd as a share of itself, is that of 400 draws.

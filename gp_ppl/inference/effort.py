@@ -19,9 +19,14 @@ _ADDITIVE_SECONDS = 30.0  # on one core, beyond which an additive model is sever
 _GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
 
+def nuts_gradients(size: int, settings: nuts.Settings) -> int:
+    """Return how many plain NUTS takes. A trajectory takes about one step for each dimension, and six more."""
+    return (size + 6) * (settings.draws + settings.tune) * settings.chains
+
+
 def nuts_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
-    """On one core, for gradients of `cost` µs. A trajectory takes about one step for each dimension, and six more."""
-    return 1e-6 * cost * (size + 6) * (settings.draws + settings.tune) * settings.chains
+    """Return its time on one core, for gradients of `cost` µs."""
+    return 1e-6 * cost * nuts_gradients(size, settings)
 
 
 def emulator_seconds(cost: float, size: int, settings: nuts.Settings) -> float:

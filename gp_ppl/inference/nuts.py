@@ -30,6 +30,7 @@ _STATISTICS = {
 }
 OTHER_SAMPLERS = {"pymc": "PyMC", "numpyro": "NumPyro"}  # They run on the model of `Model.to_pymc`.
 SAMPLERS = ("auto", "emulator", "nuts", *OTHER_SAMPLERS)
+DEFAULT_DRAWS = 4000  # in all chains
 DEFAULT_TUNE = 200  # short, because the chains start whitened and near the mode
 _POLLING_SECONDS = 1.0
 _LEAST_KEPT = 10  # draws of an interrupted chain
@@ -80,7 +81,7 @@ class Chains(NamedTuple):
 
     def thinned(self, step: int) -> "Chains":
         """Every `step`th draw, with the steps and divergences of those before it."""
-        if self.points.shape[1] < step * _LEAST_KEPT:
+        if step == 1 or (self.incomplete and self.points.shape[1] < step * _LEAST_KEPT):
             return self
         kept = np.arange(step - 1, self.points.shape[1], step)
         statistics = {name: values[:, kept] for name, values in self.statistics.items()}

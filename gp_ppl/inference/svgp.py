@@ -10,7 +10,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
 from gp_ppl.inference.conjugate import ConjugateInference
-from gp_ppl.inference.variational import VariationalGP, lower_bound, own_values
+from gp_ppl.inference.variational import VariationalGP, lower_bound
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning import sites
@@ -81,11 +81,11 @@ class _Trainer:
         thetas = [prior[0] for prior in priors]
         batches = [gp.batch(theta, rows) for gp, theta in zip(self.gps, thetas, strict=False)]
         latents = [gp.marginals(batch, rows) for gp, batch in zip(self.gps, batches, strict=True)]
-        expected = sites.expect(specification, rows, latents, own_values(specification, thetas))
+        expected = sites.expect(specification, rows, latents, specification.likelihood_parameters(thetas))
         if not np.isfinite(expected.value).all():
             raise InputError("SVGP diverged. Raise batch_size, or give firmer priors or a larger noise.")
         by_log = [np.zeros(len(theta)) for theta in thetas]
-        own_values(specification, by_log)[:] = scale * expected.by_own
+        specification.likelihood_parameters(by_log)[:] = scale * expected.by_own
         rate = 0.5 if scale == 1 else _NATURAL_RATE * pace
         for g, site in enumerate(sites.sites_from(specification, expected, latents)):
             gp = self.gps[g]

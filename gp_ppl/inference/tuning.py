@@ -17,7 +17,6 @@ from gp_ppl.posterior.draws import Run
 _BROAD_SD = 0.35
 _BROAD_TARGET_ACCEPT = 0.9
 _DRAWS_FOR_WHITENING = 20  # for each hyperparameter
-_DEFAULT_DRAWS = 4000  # in all chains
 
 
 class TunedNuts:
@@ -83,19 +82,19 @@ class TunedNuts:
             return reason
 
         run_us = gradient_us * np.sum(chains.statistics["n_steps"])
-        affordable = self._thinning * SAMPLING.thinning_us / run_us
-        affordable = int(np.clip(affordable, self._thinning, SAMPLING.most_thinning))
-        if self._is_thorough and self._thinning < affordable:
+        thinning_in_budget = self._thinning * SAMPLING.thinning_us / run_us
+        most_thinning = int(np.clip(thinning_in_budget, self._thinning, SAMPLING.most_thinning))
+        if self._is_thorough and self._thinning < most_thinning:
             shortfall = _ess_shortfall(hyperparameters, self.settings.draws * len(chains.points))
             if shortfall > 1:
-                self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), affordable)
+                self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), most_thinning)
                 return "The ESS was too low, so NUTS ran again for longer, and its draws were thinned."
         if reason or not mixes_badly(hyperparameters):
             return reason
         # One more run shows whether the whitening was the trouble.
         self._may_mix_better = False
-        self._thinning = affordable
-        return "The chains mixed badly, so NUTS ran again with a better whitening."
+        self._thinning = most_thinning
+        return "The chains mixed badly, so NUTS ran again with a better whitening, and for longer if that was quick."
 
 
 def _ess_shortfall(points: Floats, draws: int) -> float:
@@ -106,7 +105,7 @@ def _ess_shortfall(points: Floats, draws: int) -> float:
         shortfalls.append(SAMPLING.independent_share * draws / compat.effective_draws(scores))
         # The relative variance of an sd is (kurtosis − 1) / (4 ESS), by the ESS of the squares.
         squares = (values - values.mean()) ** 2
-        share = squares.var() / (squares.mean() ** 2 + 1e-300) / (4 * SAMPLING.sd_error**2 * _DEFAULT_DRAWS)
+        share = squares.var() / (squares.mean() ** 2 + 1e-300) / (4 * SAMPLING.sd_error**2 * nuts.DEFAULT_DRAWS)
         if share > SAMPLING.independent_share:
             shortfalls.append(min(share, SAMPLING.heavy_tail_share) * draws / compat.effective_draws(squares))
     return max(shortfalls)

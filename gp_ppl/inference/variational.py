@@ -90,14 +90,10 @@ class VariationalGP:
         return gradient, covariance.design.pullback(self.x, by_design)
 
 
-def own_values(specification: Specification, thetas: Sequence[Floats]) -> Floats:
-    return thetas[0][-1:] if specification.conjugate else thetas[-1]
-
-
 def lower_bound(
     specification: Specification, gps: Sequence[VariationalGP], thetas: Sequence[Floats], rows: Ints
 ) -> float:
     """The bound on the log evidence, estimated from `rows`."""
     latents = [gp.marginals(gp.batch(theta, rows), rows) for gp, theta in zip(gps, thetas, strict=False)]
-    expected = sites.expect(specification, rows, latents, own_values(specification, thetas)).value
+    expected = sites.expect(specification, rows, latents, specification.likelihood_parameters(thetas)).value
     return float(expected.mean() * len(specification.data) - sum(gp.divergence() for gp in gps))

@@ -135,8 +135,9 @@ class Propagation:
                 if not np.isfinite(value + change):
                     return None
                 # Each update is one row's effect on itself, and those of all rows that share a parameter add up.
-                sharing = len(held) / max(np.sum(marginals.variance / sites.variance), 1.0)
-                if sharing * change < tolerance and sharing * np.vdot(update, update) < _VALUE_ERROR:
+                rows_per_parameter = len(held) / max(np.sum(marginals.variance / sites.variance), 1.0)
+                has_settled = rows_per_parameter * change < tolerance
+                if has_settled and rows_per_parameter * np.vdot(update, update) < _VALUE_ERROR:
                     break
                 if sweep == _SLOW_START and term.log_concave and change > _FAR and update[1].mean() > 0:
                     # Sites from a far smaller amplitude hold each other in place, and it is quicker to begin anew.
@@ -147,6 +148,7 @@ class Propagation:
                 repeated = float(np.vdot(update, last) / (np.vdot(last, last) + 1e-300))
                 step = float(np.clip(step / max(1 - repeated, 0.5), _LEAST_STEP, 1.0))
                 sites, last = _between(sites, wanted, step), update
+        # Sweeps that ran out close to a fixed point still give a usable value, since its error is the square.
         return Converged(float(value), sites, cavities, term, tilted) if change < _FAR else None
 
     def value(self, theta: Floats) -> float:

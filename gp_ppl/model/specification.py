@@ -1,11 +1,12 @@
 """A model bound to its data: everything that inference needs to know of it."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gp_ppl.arrays import random_rows
+from gp_ppl.arrays import Floats, random_rows
 from gp_ppl.errors import InputError, warn
 from gp_ppl.formula.terms import Formula, Interaction
 from gp_ppl.inputs.dataset import Dataset
@@ -85,6 +86,10 @@ class Specification:
     def priors(self) -> list[JointPrior]:
         """The prior of each group of `hyperparameters`."""
         return [*(regression.prior for regression in self.regressions), self.likelihood_prior]
+
+    def likelihood_parameters(self, thetas: Sequence[Floats]) -> Floats:
+        """Return a view of the likelihood's own values, given θ for each group. Normal noise ends the GP's θ."""
+        return thetas[0][..., -1:] if self.conjugate else thetas[-1]
 
     def on(self, data: Dataset) -> "Specification":
         """Return the same statement for other data, with default priors set from those."""

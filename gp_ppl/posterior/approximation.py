@@ -105,7 +105,8 @@ class Approximation:
         if self.emulator_shift is None:
             return self.solver_trusted
         shift = math.hypot(self.emulator_shift, self.prediction_error or 0.0)
-        return Trust(self.solver_trusted.predictions and shift <= TOLERANCES.prediction_sds, False, False)
+        is_small = shift <= TOLERANCES.prediction_sds and (self.emulator_error or 0.0) <= TOLERANCES.uncorrected_nats
+        return Trust(self.solver_trusted.predictions and is_small, False, False)
 
     @property
     def solver_trusted(self) -> Trust:

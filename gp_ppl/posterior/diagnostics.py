@@ -128,9 +128,9 @@ def _emulator_problems(approximation: Approximation, uses: list[str]) -> list[st
     verdict = "can" if trusted.predictions else "cannot"
     return [
         "Exact values are too slow here to correct the emulator, whose error has sd "
-        f"{approximation.emulator_error:.2g} nats. So do not rely on the hyperparameters or the evidence. It moves "
-        f"predictions by about {approximation.emulator_shift:.2g} sd, and they {verdict} be trusted. To wait for the "
-        'correction, give sampler="emulator". For a table, kernel="additive" takes seconds.'
+        f"{approximation.emulator_error:.2g} nats. So do not rely on the hyperparameters or the evidence. Predictions "
+        f"among the data {verdict} be trusted: they move by about {approximation.emulator_shift:.2g} sd. To wait for "
+        'the correction, give sampler="emulator". For a table, kernel="additive" takes seconds.'
     ]
 
 

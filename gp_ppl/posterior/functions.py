@@ -12,7 +12,7 @@ from gp_ppl.arrays import Floats, Ints, chunks, random_rows, take_columns
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.kernels.stacked import distinct
-from gp_ppl.likelihoods.base import normal_quadrature
+from gp_ppl.likelihoods.base import Rows, normal_quadrature
 from gp_ppl.model.observation import UNDO_TRANSFORM
 from gp_ppl.policy import MIXING, TOLERANCES
 from gp_ppl.posterior import classes
@@ -85,8 +85,8 @@ class _Observed(NamedTuple):
 
     draws: Draws
 
-    def _given(self, used: Ints, x: Floats) -> tuple[Floats, Floats]:
-        parameters = self.draws.predictive.parameters(used).T[:, :, None]
+    def _given(self, used: Ints, x: Floats) -> tuple[Rows, Floats]:
+        parameters = self.draws.predictive.parameters_at(x, used)
         return parameters, self.draws.specification.likelihood.packed({}, x.shape[1])
 
     def probabilities(self, f: list[Floats], used: Ints, x: Floats) -> Floats:
@@ -95,24 +95,15 @@ class _Observed(NamedTuple):
         return np.exp(np.stack([specification.likelihood.log_density(y, f, *self._given(used, x)) for y in labels], 1))
 
     def mean(self, f: list[Floats], used: Ints, x: Floats) -> Floats:
-        specification = self.draws.specification
-        observation = specification.observation
+        observation = self.draws.specification.observation
         likelihood = observation.likelihood
+        given = self._given(used, x)
         if observation.transform is None:
-            mean = f[0] if specification.conjugate else likelihood.moments(f, *self._given(used, x))[0]
-            return np.broadcast_to(mean, f[0].shape)[:, None]
+            return np.broadcast_to(likelihood.moments(f, *given)[0], f[0].shape)[:, None]
         if likelihood.plain.keyword == "student_t":
             raise InputError('Undoing a transform of Student-t noise may leave y no mean. Use scale="response".')
         nodes, weights = normal_quadrature(1, _NOISE_NODES)
-        if specification.conjugate:
-            gp = self.draws.gps[0]
-            design = gp.regression.covariance.design.at(x)
-            shared, places = np.unique(used, return_inverse=True)
-            variances = [gp.solver.noise_variance(t) + gp.regression.level_noise(t, design) for t in gp.thetas[shared]]
-            sd = np.sqrt(np.array(variances).reshape(len(shared), -1))[places]
-            quantiles = (f[0] + sd * node for node in nodes[0])
-        else:
-            quantiles = (likelihood.quantile(special.ndtr(node), f, *self._given(used, x)) for node in nodes[0])
+        quantiles = (likelihood.quantile(special.ndtr(node), f, *given) for node in nodes[0])
         terms = (weight * observation.in_user_units(y) for weight, y in zip(weights, quantiles, strict=True))
         return sum(terms, np.zeros(1))[:, None]
 

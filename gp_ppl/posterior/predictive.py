@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.likelihoods.base import Rows
 from gp_ppl.model.observation import ObservationModel
 from gp_ppl.posterior.latent import CHUNK_CELLS, LatentPosterior
 from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
@@ -60,6 +61,10 @@ class Predictive(ABC):
         twins = self.gps[0].twins
         return self.likelihood_thetas[draws if twins is None else twins[draws]]
 
+    def parameters_at(self, x: Floats, draws: Ints) -> Rows:
+        """Return the same as the likelihood's methods take them, each broadcast over (draws, points)."""
+        return self.parameters(draws).T[:, :, None]
+
     def outcomes(self, x: Floats, per_row: Floats, draws: Ints) -> Outcomes:
         """Return new observations at x."""
         return self.outcomes_from(self.parts(x, per_row, draws), self.parameters(draws), per_row)
@@ -97,6 +102,12 @@ class NormalNoise(Predictive):
 
     def _noise_variances_at_rows(self) -> Floats:
         return self._noise_variances(self.gps[0].regression.observations.design, self.observation.per_row, slice(None))
+
+    def parameters_at(self, x: Floats, draws: Ints) -> Rows:
+        """Return the sd of the noise, which is part of the GP's θ here, and may differ by level."""
+        distinct, places = np.unique(draws, return_inverse=True)
+        design = self.gps[0].regression.covariance.design.at(x)
+        return [np.sqrt(self._noise_variances(design, np.zeros(1), distinct))[places]]
 
     def parts(self, x: Floats, per_row: Floats, draws: Ints) -> list[Moments]:
         (gp,) = self.gps

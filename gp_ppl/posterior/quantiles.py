@@ -7,6 +7,7 @@ from scipy import special
 
 from gp_ppl.arrays import Floats
 from gp_ppl.likelihoods.base import Support
+from gp_ppl.optimise import bisect
 from gp_ppl.solvers.base import Moments
 
 _REACH = 8.0  # sds of the GP, beyond which it has no mass
@@ -57,15 +58,11 @@ def _step_of(typical: Callable[[Floats], Floats], ends: Floats) -> tuple[Floats,
     first, last = typical(ends)
     targets = first + np.array([0.25, 0.5, 0.75])[:, None, None] * (last - first)
     lower, upper = (np.broadcast_to(end, targets.shape) for end in ends)
-    for _ in range(_HALVINGS):
-        middle = (lower + upper) / 2
-        is_past = (typical(middle) - targets) * (last - first) > 0
-        lower = np.where(is_past, lower, middle)
-        upper = np.where(is_past, middle, upper)
+    quartiles = bisect(lambda f: (typical(f) - targets) * (last - first) > 0, lower, upper, _HALVINGS)
     span = ends[1] - ends[0] + _TINY
     is_flat = ~(np.abs(last - first) > 1e-12)
-    width = np.maximum((upper[2] - upper[0]) / _NORMAL_IQR, span * 0.5**_HALVINGS)
-    return np.where(is_flat, ends.mean(axis=0), upper[1]), np.where(is_flat, span, width)
+    width = np.maximum((quartiles[2] - quartiles[0]) / _NORMAL_IQR, span * 0.5**_HALVINGS)
+    return np.where(is_flat, ends.mean(axis=0), quartiles[1]), np.where(is_flat, span, width)
 
 
 def invert(cdf: Callable[[Floats], Floats], level: float, lower: Floats, upper: Floats, support: Support) -> Floats:

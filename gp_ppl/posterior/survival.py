@@ -61,10 +61,7 @@ def conditionals(draws: Draws, x: Floats, per_row: Floats, samples: int = _SAMPL
         points = take_columns(x, chunk)
         latents = [gp.marginals(points, used) for gp in draws.gps]
         f = [mean + np.sqrt(np.maximum(variance, 0.0)) * z for (mean, variance), z in zip(latents, nodes, strict=True)]
-        parameters: Rows = draws.predictive.parameters(used).T[:, :, None]
-        if draws.specification.conjugate:  # The noise is then part of the GP's θ, and may differ by level.
-            ((_, with_noise),) = draws.predictive.parts(points, np.zeros(points.shape[1]), used)
-            parameters = [np.sqrt(np.maximum(with_noise - latents[0].variance, np.finfo(float).tiny))]
+        parameters = draws.predictive.parameters_at(points, used)
         yield Conditionals(draws.specification.observation, f, parameters, per_row[chunk])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from gp_ppl.arrays import Floats, Ints, chunks
+from gp_ppl.optimise import bisect
 
 Density = Callable[..., Sequence[Floats]]  # from y and the cells, to the log density
 _REACH = 8.0  # in t: 1,500 scales
@@ -153,9 +154,8 @@ class Quadrature:
         def value(t: Floats) -> Floats:
             return self._value(centre + scale * np.sinh(t), slice(None))[0]
 
-        high, step = np.full(len(level), _SEARCH_REACH), _SEARCH_REACH
-        for _ in range(_BISECTIONS):
-            high, step = np.where(cdf(value(high - step)) >= level, high - step, high), step / 2
+        reach = np.full(len(level), _SEARCH_REACH)
+        high = bisect(lambda t: cdf(value(t)) >= level, -reach, reach, _BISECTIONS)
         return np.where(
             level <= self.atoms[0], self.lower, np.where(level > 1 - self.atoms[1], self.upper, value(high))
         )

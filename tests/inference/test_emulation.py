@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import gp_ppl as gp
-from gp_ppl import compat
+from gp_ppl import compat, progress
 from gp_ppl.inference import conjugate, effort, nuts
 from gp_ppl.inference.emulator import training as emulation
+from gp_ppl.inference.emulator.budget import Budget
 from gp_ppl.inference.emulator.check import Check
 from gp_ppl.inference.emulator.fitting import Kinds, Training, _Loss, fitted
 from gp_ppl.inference.emulator.network import Emulator
@@ -122,10 +123,13 @@ def test_points_where_the_likelihood_fails_are_learnt_to_be_low():
 class KnownError:
     """An emulator whose error is a trend along one axis and a ripple along the other."""
 
-    is_cheap, is_slow, is_very_slow, error, asked = False, True, False, 0.3, 0
+    budget, error, asked = Budget(10_000, np.inf, np.inf), 0.3, 0
 
     def __init__(self, trend, ripple):
         self.trend, self.ripple, self.rng = trend, ripple, np.random.default_rng(0)
+
+    def can_afford_values(self, count):
+        return self.asked + count <= self.budget.values
 
     def errors(self, points, title):
         self.asked += len(points)
@@ -224,10 +228,57 @@ def test_an_executor_changes_nothing():
     assert shared.summary().equals(model.sample(seed=1, progress=False).summary())
 
 
-def test_a_long_wait_is_announced(capsys):
-    effort.announce_seconds(1e5, nuts.Settings(sampler="nuts"))
-    effort.announce_seconds(5, nuts.Settings())
-    assert capsys.readouterr().err.count('minutes. Quicker: sampler="auto"') == 1
+def test_a_wait_is_announced_from_its_pace_and_revised_when_that_changes(monkeypatch, capsys):
+    clock = iter([0.0, 1.0, 10.0, 20.0, 30.0, 40.0])
+    monkeypatch.setattr(progress.time, "perf_counter", lambda: next(clock))
+    wait = progress.Wait("sampling", True, "fewer rows")
+    for share in (0.001, 0.01, 0.021, 0.1, 0.12):
+        wait.update(share)
+    monkeypatch.undo()
+    assert capsys.readouterr().err.splitlines() == [
+        "At this pace, sampling will take about 16 more minutes. Quicker: fewer rows.",
+        "At this pace, sampling will take about 4 more minutes.",
+    ]
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_wait_for_nuts_follows_the_count_of_all_draws(monkeypatch, compiled):
+    density, counts = gp.build(*wiggly(20), "se")._inference.prepared.density, []
+    monkeypatch.setattr(nuts, "_wait", lambda sampler, drawn, _: (counts.append(drawn), (sampler.wait(), False))[1])
+    settings = nuts.Settings(30, 50, chains=2, cores=1, progress=False)
+    nuts.sample(density if compiled else density.__call__, np.zeros(3), 0.1 * np.eye(3), settings, 0.8, seed=1)
+    assert counts[0][0] == pytest.approx(160, abs=4)
+
+
+@pytest.mark.parametrize("likelihood", ["normal", "poisson"])
+def test_an_error_that_there_is_no_time_to_correct_gets_a_verdict_that_holds(monkeypatch, likelihood, tmp_path):
+    X, y = wiggly(40)
+    y = y if likelihood == "normal" else np.random.default_rng(0).poisson(np.exp(y + 1))
+    model = gp.build(X, y, "se", likelihood=likelihood)
+    right = model.sample(seed=1, progress=False)
+    slope = np.eye(len(logs_of(right)))[0] * 0.5 / logs_of(right)[0].std()
+
+    def tilted(training, *arguments):
+        tilt = training.x @ slope
+        moved = Training(training.x, training.values + tilt, training.gradients + slope, training.floors + tilt)
+        return fitted(moved, *arguments)
+
+    monkeypatch.setattr(emulation, "fitted", tilted)
+    monkeypatch.setattr(emulation.Emulation, "can_afford_values", lambda self, count: self.budget.values == np.inf)
+    monkeypatch.setattr(effort, "worth_emulating", lambda *_: True)
+    monkeypatch.setattr(effort, "is_quick", lambda *_: False)
+    monkeypatch.setattr(emulation.Emulation, "can_improve", False)
+    with pytest.warns(gp.FitWarning, match="too slow here to correct the emulator"):
+        fit = model.sample(seed=1, progress=False)
+    approximation = fit.approximation
+    assert not (approximation.trusted.hyperparameters or approximation.trusted.evidence or fit.diagnose().ok)
+    assert approximation.trusted.predictions == fit.diagnose().ok_for("predictions")
+    ours, exact = (each.predict(X, draws=500) for each in (fit, right))
+    shifts = np.hypot((ours["mean"] - exact["mean"]) / exact["sd"], np.log(ours["sd"] / exact["sd"]))
+    assert approximation.emulator_shift == pytest.approx(np.sqrt(np.mean(shifts**2)), rel=0.6)
+    fit.save(tmp_path / "fit.nc")
+    assert gp.load(tmp_path / "fit.nc").approximation == approximation
+    assert model.sample(seed=1, progress=False, sampler="emulator").approximation.ok
 
 
 @pytest.mark.slow
@@ -268,7 +319,7 @@ def test_a_gp_that_a_linear_mean_leaves_nothing_to_explain():
 
 def test_a_small_error_that_changes_the_sd_of_a_heavy_tail_is_corrected_where_values_are_cheap():
     points, known = np.random.default_rng(0).laplace(size=(4, 1000, 2)) ** 2, KnownError(0.02, 0.0)
-    known.is_cheap, known.is_slow = True, False
+    known.budget = Budget(100, np.inf, np.inf)
     check = Check(known, nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False))
     assert check.error < 0.1 and check.verdict(briefly=False) is None
 

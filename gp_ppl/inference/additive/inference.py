@@ -78,7 +78,7 @@ class AdditiveInference(Inference):
     def draws_from(self, thetas: list[Floats], weights: list[Floats], statistics: dict[str, Floats], run: Run) -> Draws:
         """Return another sampler's (draws, ...) θ of each group and weights of each GP, as `Draws`."""
         layout = Layout(self.specification)
-        own = thetas[0][:, -1:] if self.specification.conjugate else thetas[-1]
+        own = self.specification.likelihood_parameters(thetas)
         states = np.hstack([*weights, layout.own_prior.unconstrain(own)])
         chains = nuts.Chains(states.reshape(*statistics["diverging"].shape, -1), statistics, run.incomplete)
         return self._draws(layout, run, Sample(chains, thetas), _solvers_with_sites(layout, states))

@@ -97,11 +97,7 @@ class Layout:
         thetas = [np.tile(group.fixed_theta(), (len(states), 1)) for group in self.specification.hyperparameters]
         for scaled, values in zip(self.scaled, amplitudes.T, strict=True):
             thetas[scaled.gp][:, scaled.block.amplitude] = values
-        own = self.own_prior.evaluate_each(states[:, self.own])[0]
-        if self.specification.conjugate:
-            thetas[0][:, -1:] = own
-        else:
-            thetas[-1] = own
+        self.specification.likelihood_parameters(thetas)[:] = self.own_prior.evaluate_each(states[:, self.own])[0]
         return thetas
 
     def indices(self, chosen: Sequence[Scaled]) -> Ints:

@@ -2,18 +2,20 @@
 
 The check spends exact values in up to three stages. A few dozen give the sd of the error. If that is too large, a few
 hundred measure how far it moves each mean and sd. If those move too far, every draw is weighted by its exact value.
+Where the budget rules that out, the draws stay as they are, and the error's effect on predictions is measured.
 """
 
 import math
 from collections.abc import Callable
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats, Ints, normal_scores
+from gp_ppl.arrays import Floats, Ints, evenly_spaced, normal_scores
 from gp_ppl.inference import nuts
-from gp_ppl.inference.emulator.training import Emulation, capped, error_sd
+from gp_ppl.inference.emulator.training import EFFECT_DRAWS, Emulation, capped, error_sd
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import outer_draws
 from gp_ppl.policy import EMULATOR, TOLERANCES
@@ -21,7 +23,7 @@ from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.solvers.base import Moments
 
 _FIRST_DRAWS = 64
-_EFFECT_DRAWS = 600
+_WORST_DRAWS = 8  # These join the measure of an error that is not corrected, so that a rare fault counts.
 # The effect of an error can be measured only while the weights have at most this sd, and none exceeds the second.
 # A small error in nats has about the same sd as the weights that it gives.
 _LARGEST_WEIGHT_SD = 0.5
@@ -39,18 +41,26 @@ _LEAST_CHAIN_WEIGHT = 0.3  # of an equal share
 _MOST_OVERSAMPLING = 4
 
 
+class Remedy(Enum):
+    """What was done about the emulator's error, in words."""
+
+    NONE_NEEDED = "that moves no posterior mean by more than {shift:.2g} sd"
+    TILTED = "the draws were weighted to undo its effect on each mean, to within {shift:.2g} sd"
+    WEIGHED = "each draw was weighted by its exact value ({efficiency:.0%} efficient)"
+    FAILED = "weights could not correct that"
+    UNAFFORDABLE = "there was no time to correct that, which moves predictions by {shift:.2g} sd"
+
+
 class Verdict(NamedTuple):
     """How the emulator compared with exact values at its draws."""
 
+    remedy: Remedy
     error: float  # the sd of the difference, in nats
     log_ratio: float  # of the exact normalising constant to the emulator's
     log_ratio_se: float
-    shift: float = 0.0  # the most that the error moves a posterior mean, in sds
+    shift: float = 0.0  # how far the error may move what `remedy` names, in sds
     efficiency: float = 1.0  # of the importance weights
-    corrected: bool = False  # whether every draw was weighted by its exact value
-    sound: bool = True
     tilt: Floats | None = None  # a smooth log weight for each draw, which undoes the measured shifts
-    prediction_shift: float | None = None  # in sds of the function, if the error had to be left as it is
 
     @property
     def oversampling(self) -> int:
@@ -59,14 +69,7 @@ class Verdict(NamedTuple):
 
     @property
     def outcome(self) -> str:
-        """What was done about the error, in words."""
-        if self.corrected:
-            return f"each draw was weighted by its exact value ({self.efficiency:.0%} efficient)"
-        if self.prediction_shift is not None:
-            return f"there was no time to correct that, which moves predictions by {self.prediction_shift:.2g} sd"
-        if self.tilt is None:
-            return f"that moves no posterior mean by more than {self.shift:.2g} sd"
-        return f"the draws were weighted to undo its effect on each mean, to within {self.shift:.2g} sd"
+        return self.remedy.value.format(shift=self.shift, efficiency=self.efficiency)
 
 
 class Check:
@@ -76,24 +79,35 @@ class Check:
         self._emulation = emulation
         self._chains = chains
         self._errors = np.full(len(chains.flat), np.nan)
-        count = _FIRST_DRAWS // 2 if emulation.is_very_slow else _FIRST_DRAWS
+        count = _FIRST_DRAWS // 2 if emulation.budget.is_very_slow else _FIRST_DRAWS
         # Training ends with a test at new draws too, so one that it passed easily need not be repeated at length.
-        if emulation.is_slow and emulation.error < EMULATOR.negligible_nats:
+        if emulation.budget.is_slow and emulation.error < EMULATOR.negligible_nats:
             count = _FIRST_DRAWS // 4
         self._first_draws, self._first_weights = outer_draws(chains.flat, count)
         self.error = error_sd(self._errors_at(self._first_draws), self._first_weights)
 
     def _errors_at(self, draws: Ints, title: str = "Checking the emulator") -> Floats:
-        """Return the exact less the emulated value at some draws, and tell the emulation which are the worst so far."""
-        points = self._chains.flat
+        """Return the exact less the emulated value at some draws."""
         new = np.unique(draws[np.isnan(self._errors[draws])])
         if len(new):
-            self._errors[new] = np.nan_to_num(self._emulation.errors(points[new], title), nan=-1e9, neginf=-1e9)
+            errors = self._emulation.errors(self._chains.flat[new], title)
+            self._errors[new] = np.nan_to_num(errors, nan=-1e9, neginf=-1e9)
+        return self._errors[draws]
+
+    def _can_afford(self, draws: Ints) -> bool:
+        return self._emulation.can_afford_values(int(np.isnan(self._errors[draws]).sum()))
+
+    def _known_by_harm(self) -> Ints:
+        """Return the draws whose errors are known, the most harmful first."""
         known = np.flatnonzero(~np.isnan(self._errors))
         harm = _harm(np.maximum(self._errors[known] - np.median(self._errors[known]), -3.0))
-        count = min(4 * points.shape[1] + 10, len(known) // 2)
-        self._emulation.worst_draws = points[known[np.argsort(-harm, kind="stable")[:count]]]
-        return self._errors[draws]
+        return known[np.argsort(-harm, kind="stable")]
+
+    @property
+    def worst_draws(self) -> Floats:
+        """The points at which more training would help most."""
+        known = self._known_by_harm()
+        return self._chains.flat[known[: min(4 * self._chains.flat.shape[1] + 10, len(known) // 2)]]
 
     @property
     def found_faults(self) -> bool:
@@ -104,14 +118,15 @@ class Check:
     def verdict(self, briefly: bool) -> Verdict | None:
         """Return a verdict from a subset of the draws, or None. If `briefly`, use only the first few dozen."""
         # Normal scores hide a heavy tail, whose few draws can decide an sd. Where values are cheap, all are weighed.
-        is_cheap = self._emulation.is_cheap
+        is_cheap = self._emulation.budget.is_cheap
         if self.error * (_tail_leverage(self._chains.flat) if is_cheap else 1.0) <= TOLERANCES.spread_nats:
             return self._by_first_draws()
         return None if briefly or is_cheap or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
 
     def _by_first_draws(self) -> Verdict:
         log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
-        return Verdict(self.error, log_ratio, self.error / math.sqrt(len(self._first_draws)), self.error)
+        log_ratio_se = self.error / math.sqrt(len(self._first_draws))
+        return Verdict(Remedy.NONE_NEEDED, self.error, log_ratio, log_ratio_se, shift=self.error)
 
     def _verdict_by_effect(self) -> Verdict | None:
         """Measure how far the error moves each mean and sd, at twice as many draws until that is clear.
@@ -122,10 +137,12 @@ class Check:
         scores = normal_scores(self._chains.flat)
         # The means of these move as the mean and the log sd of each hyperparameter do.
         moments = np.hstack([scores, (scores**2 - 1) / 2])
-        needed = _EFFECT_DRAWS * np.clip(self.error / TOLERANCES.measurable_nats, 0.6, 1.0) ** 2
+        needed = EFFECT_DRAWS * np.clip(self.error / TOLERANCES.measurable_nats, 0.6, 1.0) ** 2
         stride = 2 ** max(round(math.log2(total / needed)), 0)
         while True:
             chosen = np.arange(0, total, stride)
+            if not self._can_afford(chosen):
+                return None
             weights = Weights(self._errors_at(chosen))
             ratios = len(chosen) * weights.shares
             if ratios.max() > _LARGEST_WEIGHT or ratios.std() > _LARGEST_WEIGHT_SD:
@@ -135,50 +152,70 @@ class Check:
             margins = 2 * effects.std(axis=0) / math.sqrt(len(chosen))
             largest = float(np.max(np.abs(shifts) + margins))
             error = error_sd(weights.logs, np.ones(len(chosen)))
-            verdict = Verdict(error, weights.log_mean, weights.log_mean_se, largest)
+            verdict = Verdict(Remedy.NONE_NEEDED, error, weights.log_mean, weights.log_mean_se, largest)
             if largest <= TOLERANCES.shift_sds:
                 return verdict
             if margins.max() <= TOLERANCES.shift_sds and np.abs(shifts).max() <= _LARGEST_TILT:
                 tilt = moments @ np.linalg.lstsq(np.cov(moments, rowvar=False), shifts, rcond=1e-3)[0]
-                return verdict._replace(shift=float(margins.max()), tilt=tilt)
+                return verdict._replace(remedy=Remedy.TILTED, shift=float(margins.max()), tilt=tilt)
             if stride <= 4 or np.max(np.abs(shifts) - margins) > _LARGEST_TILT:
                 return None
             stride //= 2
 
     def uncorrected(self, left_out: Callable[[Floats], Moments]) -> Verdict:
-        """Return the verdict on the draws as they are, with the error's effect on predictions.
+        """Return the verdict on the draws as they are, with the error's effect on predictions among the data.
 
-        `left_out` gives at one θ the function's distribution at some rows, each from the other rows. To first order,
-        the error moves the mean of anything by its covariance with the error.
+        `left_out` gives at one θ the function's distribution at some rows, each from the other rows. Those are mixed
+        over a few dozen draws, with the exact weights and without. The shift is the root mean square, over the rows,
+        of √((Δ mean / sd)² + (Δ log sd)²).
         """
-        draws = self._first_draws
-        weights = self._first_weights
+        known = self._known_by_harm()
+        # The worst draws stand for themselves, and an even spread stands for the others.
+        others = known[_WORST_DRAWS:][evenly_spaced(len(known) - _WORST_DRAWS, _FIRST_DRAWS // 2)]
+        draws = np.concatenate([known[:_WORST_DRAWS], others])
+        shares = np.full(len(draws), (len(known) - _WORST_DRAWS) / len(others) / len(known))
+        shares[:_WORST_DRAWS] = 1 / len(known)
         errors = capped(self._errors[draws])
         thetas = self._emulation.exact.prior.thetas(self._chains.flat[draws])
         means, variances = np.swapaxes(parallel_map(left_out, thetas), 0, 1)
-        spreads = variances + (means - weights @ means) ** 2
-        variance = weights @ spreads
-        tilt = weights * (errors - weights @ errors)
-        squares = (tilt @ means) ** 2 / variance + (tilt @ spreads / (2 * variance)) ** 2
-        return self._by_first_draws()._replace(prediction_shift=float(np.sqrt(np.mean(squares))))
+
+        def mixed(weights: Floats) -> Moments:
+            mean = weights @ means
+            return Moments(mean, weights @ (variances + (means - mean) ** 2))
+
+        emulated = mixed(shares)
+        exact = mixed(Weights(errors + np.log(shares)).shares)
+        squares = (exact.mean - emulated.mean) ** 2 / exact.variance + np.log(
+            exact.variance / emulated.variance
+        ) ** 2 / 4
+        error = max(self.error, error_sd(errors, shares))
+        shift = float(np.sqrt(np.mean(squares)))
+        return self._by_first_draws()._replace(remedy=Remedy.UNAFFORDABLE, error=error, shift=shift)
+
+    @property
+    def _weighed_positions(self) -> Ints:
+        """The (chains, draws) places of the draws to weigh. If values are slow, every other one may stand for two."""
+        positions = np.arange(len(self._errors)).reshape(self._chains.points.shape[:2])
+        loses_little = self.error <= _LARGEST_WEIGHT_SD and positions.size >= _HALVED_DRAWS
+        return positions[:, ::2] if self._emulation.budget.is_slow and loses_little else positions
+
+    @property
+    def can_correct(self) -> bool:
+        return self._can_afford(self._weighed_positions.ravel())
 
     def corrected(self, draws: int) -> tuple[nuts.Chains, Verdict]:
         """Return chains of so many `draws`, resampled by their exact values, and the verdict on the weights."""
-        chains = self._chains
-        positions = np.arange(len(self._errors)).reshape(chains.points.shape[:2])
-        if self._emulation.is_slow and self.error <= _LARGEST_WEIGHT_SD and positions.size >= _HALVED_DRAWS:
-            positions = positions[:, ::2]
-            chains = chains.taken(positions - positions[:, :1])
+        positions = self._weighed_positions
+        chains = self._chains.taken(positions - positions[:, :1])
         errors = self._errors_at(positions.ravel(), "Correcting with exact values")
         median = np.median(errors)
         weights = Weights(np.maximum(errors - median, -700.0))
         verdict = Verdict(
+            Remedy.WEIGHED if _are_sound(weights, len(chains.points)) else Remedy.FAILED,
             error_sd(weights.logs, weights.shares),
             float(weights.log_mean + median),
             weights.log_mean_se,
             efficiency=weights.efficiency,
-            corrected=True,
-            sound=_are_sound(weights, len(chains.points)),
         )
         statistics = chains.statistics | {"lp": chains.statistics["lp"] + errors.reshape(positions.shape)}
         return chains._replace(statistics=statistics).resampled(weights.logs, draws, self._emulation.rng), verdict

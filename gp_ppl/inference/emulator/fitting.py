@@ -107,15 +107,16 @@ class _Loss:
         rise = float(weights[-1])
         linear, powers, exact_values, floors, exact_slopes, reach = self._data
         lead = linear.shape[1]
+        # The emulator is rise − ½‖r‖², with r = [linear, log sums] @ readout.
         tilted = np.exp(np.minimum(linear @ net.tilt, _FARTHEST))
         sums = powers @ net.mixing + tilted
         features = np.concatenate([linear, np.log(sums)], axis=1)
         residuals = features @ net.readout
-        push = residuals @ net.readout.T
-        shared = push[:, lead:] / sums
-        by_tilt = shared * tilted
-        gradients = -(push[:, 1:lead] + by_tilt @ net.tilt[1:].T) * net.scale
-        gradients -= (shared @ net.mixing.T) * powers * net.power
+        by_features = residuals @ net.readout.T
+        by_unit_sums = by_features[:, lead:] / sums
+        by_tilt = by_unit_sums * tilted
+        gradients = -(by_features[:, 1:lead] + by_tilt @ net.tilt[1:].T) * net.scale
+        gradients -= (by_unit_sums @ net.mixing.T) * powers * net.power
         values, slope = _softened(rise - 0.5 * np.einsum("ij,ij->i", residuals, residuals), floors)
         missed = values - exact_values
         off = gradients * reach - exact_slopes
@@ -125,17 +126,18 @@ class _Loss:
         # The derivative of the loss is that of by_value × the emulator plus its slope along `direction`.
         by_value = slope * missed / value_loss
         direction = off / gradient_loss * reach
-        moved = np.zeros_like(features)
-        moved[:, 1:lead] = direction * net.scale
-        moved_powers = direction * powers * net.power
-        moved_tilt = moved[:, :lead] @ net.tilt
-        moved[:, lead:] = (moved_powers @ net.mixing + tilted * moved_tilt) / sums
-        both = by_value[:, None] * residuals + moved @ net.readout
-        by_sums = shared * moved[:, lead:] - both @ net.readout[lead:].T / sums
+        # A step along `direction` changes the features by this much.
+        features_change = np.zeros_like(features)
+        features_change[:, 1:lead] = direction * net.scale
+        powers_change = direction * powers * net.power
+        tilt_change = features_change[:, :lead] @ net.tilt
+        features_change[:, lead:] = (powers_change @ net.mixing + tilted * tilt_change) / sums
+        by_residuals = by_value[:, None] * residuals + features_change @ net.readout
+        by_sums = by_unit_sums * features_change[:, lead:] - by_residuals @ net.readout[lead:].T / sums
         parts = (
-            2 * net.mixing * (powers.T @ by_sums - moved_powers.T @ shared),
-            linear.T @ (by_sums * tilted - by_tilt * moved_tilt) - moved[:, :lead].T @ by_tilt,
-            -self._white.T @ (features.T @ both + moved.T @ residuals),
+            2 * net.mixing * (powers.T @ by_sums - powers_change.T @ by_unit_sums),
+            linear.T @ (by_sums * tilted - by_tilt * tilt_change) - features_change[:, :lead].T @ by_tilt,
+            -self._white.T @ (features.T @ by_residuals + features_change.T @ residuals),
             by_value.sum(keepdims=True),
         )
         change = weights - self.start
@@ -181,6 +183,7 @@ def _first_guess(x: Floats, values: Floats, gradients: Floats, kinds: Kinds, rng
     chosen = np.where(flat, 1 + size + coordinates, 1 + coordinates)
     centre = features[:, chosen].mean(axis=0)
     spread = features[:, chosen].std(axis=0) + 1e-12
+    # This is the derivative of each standardised feature by its own coordinate.
     stretch = np.where(flat, power * powers / (1 + powers), scale) / spread
     terms = np.column_stack([np.ones(len(x)), (features[:, chosen] - centre) / spread])
     rows = np.array([np.linalg.lstsq(terms * stretch[:, [j]], gradients[:, j])[0] for j in coordinates])

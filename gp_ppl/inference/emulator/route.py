@@ -8,7 +8,7 @@ import numpy as np
 from gp_ppl.arrays import Floats, random_rows
 from gp_ppl.inference import effort, nuts
 from gp_ppl.inference.driver import GiveWay, Repeat, Replan, Route, Sample, Step
-from gp_ppl.inference.emulator.check import Check, Verdict
+from gp_ppl.inference.emulator.check import Check, Remedy, Verdict
 from gp_ppl.inference.emulator.training import Emulation
 from gp_ppl.inference.ep.departure import converged
 from gp_ppl.inference.marginal import Marginal
@@ -22,6 +22,7 @@ from gp_ppl.posterior.draws import Evidence
 from gp_ppl.solvers.base import Moments, Solver
 
 _PREDICTED_ROWS = 500
+_PATIENCE = 10  # A route that is sure to be right may take so many times the emulator's budget.
 _UNCHECKED = "The draws are an emulator's, and were not checked against exact values."
 
 
@@ -51,7 +52,7 @@ class Emulated(Route):
         self._nuts.be_thorough()
         chains = self._nuts.sample(emulation.density, oversampling=self._oversampling)
         if chains.incomplete:
-            return self._target.sample_of(chains, plans[0], problems=(_UNCHECKED,))
+            return self._target.sample_of(chains, plans[0], sampler="emulator", problems=(_UNCHECKED,))
         # Runs on the emulator are cheap, so they are repeated until they mix before any exact value is spent on them.
         if reason := self._nuts.learn(chains, emulation.density.solver.cost):
             return Repeat(reason)
@@ -67,10 +68,18 @@ class Emulated(Route):
         if start := self._emulation.higher_start:
             return Replan(start)
         self._aim_nuts_at(self._emulation)
-        return None if is_usable else GiveWay("No emulator could follow the log posterior.")
+        if is_usable or not self._may_give_way(self._emulation):
+            return None
+        return GiveWay("No emulator could follow the log posterior.")
 
-    def _retrain(self, emulation: Emulation, error: float) -> Replan | Repeat:
-        emulation.retrain()
+    def _may_give_way(self, emulation: Emulation) -> bool:
+        """Return whether another route could finish. If none could, draws that are flagged are better than none."""
+        gradients = effort.nuts_gradients(len(emulation.exact.prior), self._target.settings)
+        # Without a fallback NUTS samples the GP itself, whose gradients cost far less than these.
+        return gradients <= emulation.budget.gradients * (_PATIENCE if self._has_fallback else _PATIENCE**2)
+
+    def _retrain(self, emulation: Emulation, check: Check, error: float) -> Replan | Repeat:
+        emulation.retrain(check.worst_draws)
         if start := emulation.higher_start:
             return Replan(start)
         # What NUTS learnt on a faulty emulator says nothing of the next one.
@@ -83,40 +92,54 @@ class Emulated(Route):
         self._nuts.root = emulation.root
 
     def _checked(self, emulation: Emulation, raw: nuts.Chains, plan: Prepared) -> Step:
-        """Compare the `raw` chains with exact values, and return them corrected as far as is needed."""
-        settings = self._target.settings
+        """Compare the `raw` chains with exact values, and then accept them, correct them, retrain or give way."""
         self._checks_left -= 1
-        self._oversampling = 1
         check = Check(emulation, raw)
-        may_train = (
-            self._checks_left > 1 and emulation.can_afford_round and (emulation.can_improve or emulation.is_slow)
-        )
-        verdict = check.verdict(briefly=(may_train and emulation.trains_cheaply) or not emulation.can_check)
-        # Without a verdict every draw needs its exact value, and more training may cost less.
-        if verdict is None and may_train and (emulation.trains_cheaply or emulation.is_very_slow or check.found_faults):
-            return self._retrain(emulation, check.error)
+        # The last check is kept for weights, which can correct what training did not.
+        may_train = self._checks_left > 1 and emulation.can_afford_round
+        may_train &= emulation.can_improve or emulation.budget.is_slow
+        verdict = check.verdict(briefly=may_train and emulation.round_costs_less_than_check)
+        training_pays = emulation.round_costs_less_than_check or emulation.budget.is_very_slow or check.found_faults
+        if verdict is None and may_train and training_pays:
+            self._oversampling = 1
+            return self._retrain(emulation, check, check.error)
 
-        if verdict is None and not emulation.can_weigh:
-            verdict = check.uncorrected(partial(_left_out, emulation.exact.solver, plan.regression))
-        chains = raw
-        if verdict is None or raw.points.shape[1] > settings.draws:
-            chains, verdict = check.corrected(settings.draws)
-        elif verdict.tilt is not None:
-            chains = raw.resampled(verdict.tilt, settings.draws, emulation.rng)
-
-        if self._has_fallback and effort.is_quick(emulation.exact, settings):
-            if not verdict.sound or self._fails_diagnostics(chains):
+        chains, verdict = self._corrected(emulation, check, verdict, raw, plan)
+        self._oversampling = verdict.oversampling
+        has_failed = verdict.remedy is Remedy.FAILED
+        if self._has_fallback and effort.is_quick(emulation.exact, self._target.settings):
+            if has_failed or self._fails_diagnostics(chains):
                 return GiveWay("The emulator's draws failed their checks, and plain NUTS is quick.")
-        # Otherwise it learns more if the weights are unsound, or if correcting spoilt chains that had mixed.
-        elif not verdict.sound or (self._checks_left and self._spoilt(raw, chains)):
-            if not self._checks_left:
-                return GiveWay(f"The emulator failed its check {EMULATOR.most_checks} times.")
-            self._oversampling = verdict.oversampling
-            return self._retrain(emulation, verdict.error)
+        elif self._checks_left and emulation.can_afford_round and (has_failed or self._spoilt(raw, chains)):
+            return self._retrain(emulation, check, verdict.error)
+        elif has_failed and self._may_give_way(emulation):
+            return GiveWay("The emulator kept failing its check.")
+        elif has_failed:
+            chains, verdict = self._uncorrected(emulation, check, raw, plan)
 
         # The driver comes back only with a finer solver, which needs an emulator of its own.
         self._emulation = None
         return self._sample_of(chains, plan, emulation, raw, verdict)
+
+    def _corrected(
+        self, emulation: Emulation, check: Check, verdict: Verdict | None, raw: nuts.Chains, plan: Prepared
+    ) -> tuple[nuts.Chains, Verdict]:
+        """Return the draws after the remedy that the `verdict` calls for. Without one, all need their exact values."""
+        draws = self._target.settings.draws
+        is_oversampled = raw.points.shape[1] > draws
+        if (verdict is None or is_oversampled) and check.can_correct:
+            return check.corrected(draws)
+        if verdict is None:
+            return self._uncorrected(emulation, check, raw, plan)
+        if verdict.tilt is None:
+            return raw.thinned(raw.points.shape[1] // draws), verdict
+        return raw.resampled(verdict.tilt, draws, emulation.rng), verdict
+
+    def _uncorrected(
+        self, emulation: Emulation, check: Check, raw: nuts.Chains, plan: Prepared
+    ) -> tuple[nuts.Chains, Verdict]:
+        verdict = check.uncorrected(partial(_left_out, emulation.exact.solver, plan.regression))
+        return raw.thinned(raw.points.shape[1] // self._target.settings.draws), verdict
 
     def _fails_diagnostics(self, chains: nuts.Chains) -> bool:
         should_mix = self._target.settings.should_mix
@@ -124,7 +147,7 @@ class Emulated(Route):
 
     def _spoilt(self, raw: nuts.Chains, corrected: nuts.Chains) -> bool:
         """Return whether it is the correction that makes the chains fail their diagnostics."""
-        return corrected is not raw and self._fails_diagnostics(corrected) and not self._fails_diagnostics(raw)
+        return self._fails_diagnostics(corrected) and not self._fails_diagnostics(raw)
 
     def _sample_of(
         self, chains: nuts.Chains, plan: Prepared, emulation: Emulation, raw: nuts.Chains, verdict: Verdict
@@ -139,7 +162,7 @@ class Emulated(Route):
             sampler="emulator",
             shortcuts=(sentence,),
             emulator_error=verdict.error,
-            emulator_shift=verdict.prediction_shift,
+            emulator_shift=verdict.shift if verdict.remedy is Remedy.UNAFFORDABLE else None,
             evidence=self._evidence(emulation, raw, verdict),
         )
 

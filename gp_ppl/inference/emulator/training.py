@@ -14,6 +14,7 @@ from scipy import special
 
 from gp_ppl.arrays import Floats, chunks, evenly_spaced
 from gp_ppl.inference import nuts
+from gp_ppl.inference.emulator.budget import VALUES_PER_GRADIENT, Budget
 from gp_ppl.inference.emulator.fitting import Kinds, Training, fitted
 from gp_ppl.inference.emulator.network import Emulator, Network
 from gp_ppl.model.regression import Density
@@ -43,10 +44,7 @@ _MANY_POINTS = 140
 _FEWEST_STEPS = 150
 _MOST_STEPS = 900
 _STEP_US = 500.0
-# A check takes about the first number of exact values, and a correction the second.
-_CHECKED_DRAWS = 600
-_WEIGHED_DRAWS = 2000
-_VALUES_PER_GRADIENT = 3
+EFFECT_DRAWS = 600  # About so many exact values measure an error's effect.
 
 # The rest are in nats. Chains do not cross a deeper valley between two modes.
 _DEEPEST_VALLEY = 12.0
@@ -78,6 +76,7 @@ class Emulation:
         self, exact: Density, modes: Sequence[Mode], settings: nuts.Settings, seed: int, may_replan: bool = False
     ) -> None:
         self.exact = exact
+        self.budget = Budget.of(exact.solver.cost, settings)
         self.centre = modes[0].z
         self.root = modes[0].root
         self.rng = np.random.default_rng(seed)
@@ -85,7 +84,6 @@ class Emulation:
         self.gradients = 0  # These two count the exact evaluations.
         self.values = 0
         self._size = len(exact.prior)
-        self.worst_draws = np.empty((0, self._size))  # The last check sets these, for retraining.
         self._modes = modes
         self._settings = settings
         self._may_replan = may_replan
@@ -98,61 +96,36 @@ class Emulation:
         self._gradients = np.empty((0, self._size))
 
     @property
-    def is_cheap(self) -> bool:
-        return self.exact.solver.cost < EMULATOR.cheap_gradient_us
-
-    @property
-    def is_slow(self) -> bool:
-        return self.exact.solver.cost > EMULATOR.slow_gradient_us
-
-    @property
-    def is_very_slow(self) -> bool:
-        return self.exact.solver.cost > EMULATOR.very_slow_gradient_us
-
-    @property
-    def can_improve(self) -> bool:
-        """Whether more points, at draws like the last, are likely to lower the error."""
-        return len(self._points) < self._most_points and self.can_afford_round
+    def _round_points(self) -> int:
+        return math.ceil(_GROWTH * min(len(self._points), _GROWING_POINTS_EACH * (self._size + 1)))
 
     @property
     def _most_points(self) -> float:
-        return EMULATOR.most_points_each * (2 if self.is_very_slow else 1) * (self._size + 1)
-
-    @property
-    def _affordable_gradients(self) -> float:
-        """How many one stage may take. Who asks for the emulator by name, or lends it an executor, will wait."""
-        is_patient = self._settings.sampler == "emulator" or self._settings.executor is not None
-        return np.inf if is_patient else EMULATOR.most_exact_us / self.exact.solver.cost
+        return EMULATOR.most_points_each * (2 if self.budget.is_very_slow else 1) * (self._size + 1)
 
     @property
     def can_afford_round(self) -> bool:
-        return self.gradients + self._round_points <= self._affordable_gradients
+        return self.gradients + self._round_points <= self.budget.gradients
+
+    def can_afford_values(self, count: int) -> bool:
+        return self.values + count <= self.budget.values
 
     @property
-    def can_check(self) -> bool:
-        """Whether there is time for the exact values that would measure the error's effect."""
-        return self._affordable_gradients * _VALUES_PER_GRADIENT >= _CHECKED_DRAWS
+    def can_improve(self) -> bool:
+        """Whether more points, at draws like the last, are affordable and likely to lower the error."""
+        return len(self._points) < self._most_points and self.can_afford_round
 
     @property
-    def can_weigh(self) -> bool:
-        """Whether there is time for the exact values that would correct the draws."""
-        return self._affordable_gradients * _VALUES_PER_GRADIENT >= _WEIGHED_DRAWS
-
-    @property
-    def _round_points(self) -> int:
-        return math.ceil(_GROWTH * min(len(self._points), _GROWING_POINTS_EACH * (self._size + 1)))
+    def round_costs_less_than_check(self) -> bool:
+        """Whether another round takes less time than the few hundred exact values that measure an error's effect."""
+        return self.budget.is_slow and len(self._points) < 2 * _FEW_POINTS
 
     @property
     def _expected_gradients(self) -> float:
         """How many the whole fit is likely to take, as the error falls about in proportion to the points."""
         wanted = len(self._points) * max(self.error / self._sufficient_error, 1.0)
-        checking = _CHECKED_DRAWS if self.error > TOLERANCES.spread_nats else 0
-        return min(wanted, self._most_points, self._affordable_gradients) + checking / _VALUES_PER_GRADIENT
-
-    @property
-    def trains_cheaply(self) -> bool:
-        """Whether another round costs less than a few hundred exact values."""
-        return self.is_slow and len(self._points) < 2 * _FEW_POINTS
+        checking = min(EFFECT_DRAWS, self.budget.values) if self.error > TOLERANCES.spread_nats else 0
+        return min(wanted, self._most_points, self.budget.gradients) + checking / VALUES_PER_GRADIENT
 
     @property
     def higher_start(self) -> Mode | None:
@@ -178,17 +151,16 @@ class Emulation:
                 aim = self._sufficient_error if rounds_done else EMULATOR.negligible_nats
                 if (self.error < aim and not cut_a_tail_short) or not self.can_improve:
                     break
-                # The exact values may jump.
-                if rounds_done > 4 and self.error > EMULATOR.hopeless_nats and self.can_weigh:
-                    return False
+                # An error that is still hopeless after six rounds probably comes from a jump in the exact values.
+                if rounds_done > 4 and self.error > EMULATOR.hopeless_nats:
+                    break
                 wait.update(self.gradients / self._expected_gradients)
             self._fit(max(3 * _FEWEST_STEPS, len(self._points) * gradient_steps))
-        # Where even weighing takes too long, any other route would take hours.
-        return self.error < EMULATOR.hopeless_nats or not self.can_weigh
+        return self.error < EMULATOR.hopeless_nats
 
-    def retrain(self) -> None:
-        """Learn at the draws where the last check found the emulator worst, and then for one more round."""
-        self._learn(np.unique(self.worst_draws, axis=0))
+    def retrain(self, worst_draws: Floats) -> None:
+        """Learn at the draws where a check found the emulator worst, and then for one more round."""
+        self._learn(np.unique(worst_draws, axis=0))
         if self.higher_start:
             return
         self._fit(_FEWEST_STEPS)
@@ -311,6 +283,7 @@ class Emulation:
         order = np.argsort(draws, axis=0)
         # The shape is (outermost draws, two ends for each axis, coordinates).
         edges = draws[np.hstack([order[: len(_REACHES)], order[-len(_REACHES) :]])]
+        # Each end's probe lies as far again from the median, along its own axis alone. Both are (ends, coordinates).
         outwards = np.tile(np.eye(self._size), (2, 1)) * (edges.mean(axis=0) - np.median(draws, axis=0))
         probes = edges.mean(axis=0) + outwards
         errors = self.errors(probes)

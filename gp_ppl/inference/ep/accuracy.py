@@ -69,7 +69,12 @@ class Accuracy(NamedTuple):
 
 
 def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: bool) -> tuple[nuts.Chains, Accuracy]:
-    """Return the chains, weighted for EP's error if that is needed and can be done, and what was measured."""
+    """Return the chains, weighted for EP's error if that is needed and can be done, and what was measured.
+
+    A spread that is harmless needs no weights. One that is hopeless gets none, and the caller falls back. In between,
+    the weights come from the series, or from sequential Monte Carlo where the skew is too large for that. If the rows
+    are too many for that too, the spread stays in `Accuracy.remaining`.
+    """
     thetas = propagation.prior.thetas(chains.flat)
     if not chains.points.size:  # With nothing free, all draws are the same.
         thetas = thetas[:1]
@@ -82,7 +87,7 @@ def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: 
     if rows > _MEASURED_ROWS:
         skewness = max(skewness, _skewness_at_worst_row(propagation, thetas, seed))
     # What the series leaves out is of the next order, and over many rows it adds up.
-    by_series = Accuracy(spread, shift, 0.25 * abs(shift), skewness, spread)
+    by_series = Accuracy(spread, Weights(errors).log_mean, 0.25 * abs(shift), skewness, spread)
 
     is_harmless = spread <= _HARMLESS_SPREAD and (series_holds or abs(shift) <= TOLERANCES.mean_nats)
     is_hopeless = spread > 2 * PROPAGATION.largest_correction_nats

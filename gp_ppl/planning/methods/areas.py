@@ -15,7 +15,7 @@ class Areas(Structured):
         return term_on_areas(regression.covariance) is not None
 
     def options(self, regression: Regression) -> list[Solver]:
-        if regression.observations.on_disk or not self.suits(regression):
+        if not self.suits(regression):
             return []
         solver = AreaSolver(regression.covariance, regression.observations)
         # A gradient holds several arrays with a value for each row and weight.

@@ -94,8 +94,8 @@ def markov_obstacle(regression: Regression) -> str | None:
     markov = markov_terms(regression.covariance)
     if not markov:
         return (
-            "The state-space method needs a Matérn, oscillator or Brownian term in one input. "
-            'Use method="auto" for this kernel.'
+            "The state-space method needs a Matérn, oscillator or Brownian term in one input. Write a Matérn as "
+            'matern12, matern32 or matern52, since matern(nu=...) has no such form. Or use method="auto".'
         )
     if _states(regression, markov) > limits.MARKOV_STATES:
         return f'The state-space method takes up to {limits.MARKOV_STATES} states. Use method="auto".'

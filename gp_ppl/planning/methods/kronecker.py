@@ -30,7 +30,7 @@ class Kronecker(Structured):
     def options(self, regression: Regression) -> list[Solver]:
         covariance = regression.covariance
         observations = regression.observations
-        if observations.on_disk or not has_simple_noise(regression):
+        if not has_simple_noise(regression):
             return []
         noise = regression.adjustment and regression.adjustment.noise
         solvers = [

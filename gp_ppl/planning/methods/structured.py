@@ -22,17 +22,20 @@ class Structured(Method):
 
     @abstractmethod
     def options(self, regression: Regression) -> list[Solver]:
-        """Return a solver for each way in which it can serve."""
+        """Return a solver for each way in which it can serve data in memory."""
 
     @abstractmethod
     def layout(self, solver: Solver) -> str:
         """What the data are, in words."""
 
     def cheapest(self, regression: Regression) -> Solver | None:
-        return min(self.options(regression), key=lambda solver: solver.cost, default=None)
+        options = [] if regression.observations.on_disk else self.options(regression)
+        return min(options, key=lambda solver: solver.cost, default=None)
 
     def obstacle(self, regression: Regression) -> str | None:
-        return None if self.options(regression) else f'The {self.keyword} method needs {self.needs}. Use method="auto".'
+        if self.cheapest(regression) is None:
+            return f'The {self.keyword} method needs {self.needs}. Use method="auto".'
+        return None
 
     def fixed_solver(self, regression: Regression) -> Solver:
         solver = self.cheapest(regression)

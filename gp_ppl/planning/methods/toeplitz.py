@@ -22,8 +22,7 @@ class Toeplitz(Structured):
     def options(self, regression: Regression) -> list[Solver]:
         covariance = regression.covariance
         observations = regression.observations
-        by_level = regression.has_level_noise
-        if observations.on_disk or by_level or regression.rows > limits.DENSE_ROWS or not has_simple_noise(regression):
+        if regression.has_level_noise or regression.rows > limits.DENSE_ROWS or not has_simple_noise(regression):
             return []
         solvers = [
             ToeplitzSolver.of(covariance, observations, column, steps)

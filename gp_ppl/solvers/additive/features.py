@@ -116,11 +116,11 @@ class ModelMatrix(NamedTuple):
         other = other or self
         weighted = self.by_level @ sparse.diags_array(precisions)
 
-        def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
+        def of_chunk(chunk: slice) -> list[Floats]:
             scaled = self.dense[:, chunk] * precisions[chunk]
             right = other.dense[:, chunk]
             above = _sparse_times(other.by_level, chunk, scaled).T
-            return scaled @ right.T, above, _sparse_times(weighted, chunk, right)
+            return [scaled @ right.T, above, _sparse_times(weighted, chunk, right)]
 
         def of_share(share: slice) -> list[Floats]:
             pieces = chunks(share.stop - share.start, CHUNK_VALUES // max(4 * len(self.dense), 1))
