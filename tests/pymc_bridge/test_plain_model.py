@@ -1,5 +1,7 @@
 """`Model.to_pymc`, and the samplers that run on it."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,6 +9,7 @@ import pytensor
 import pytest
 from helpers import differences
 from pymc_oracle import check_plain_model, evaluated, near_start
+from pytensor.compile.mode import Mode
 
 import gp_ppl as gp
 from gp_ppl import limits
@@ -25,6 +28,9 @@ Y = np.sin(TABLE["t"]) + RNG.normal(0, 0.3, ROWS)
 COUNTS = RNG.poisson(np.exp(1 + Y))
 EDGES = [("g1", "g2"), ("g2", "g3"), ("g3", "g5")]
 POSITIVE = gp.Prior("LogNormal", mu=0, sigma=0.5)
+INDUCING = TABLE[["t"]][2:8]
+ERRORS = np.linspace(0.1, 0.3, ROWS)
+UNCOMPILED = Mode(linker="py", optimizer="None")  # Rewriting a Hessian's graph takes minutes.
 NORMAL = gp.Prior("Normal", mu=0.5, sigma=1)
 
 
@@ -79,11 +85,18 @@ def test_each_kernel_gives_our_density_and_gradient(columns, kernel):
 
 
 SOLVERS = {
-    "sines": ("tu", "matern32 + rq(columns=t) * linear(columns=u) + matern(columns=u)", {"method": gp.HSGP(5, 1.6)}),
+    "sines": (
+        "tu",
+        "matern32 + rq(columns=t) * linear(columns=u) + matern(columns=u)",
+        {"method": gp.HSGP([4, 6], 1.6)},
+    ),
+    "refined": ("t", "matern52", {"method": "hsgp"}),
     "harmonics": ("t", "se * periodic + periodic(period=2)", {"method": gp.HSGP(5, 1.6, harmonics=3)}),
     "own spectrum": ("t", gp.Custom(custom, scale=POSITIVE, length=POSITIVE), {"method": gp.HSGP(8, 1.6)}),
-    "uneven noise": ("t", "se", {"method": gp.HSGP(8, 1.6), "y_error": np.linspace(0.1, 0.3, ROWS)}),
-    "vfe": ("t", "matern52 + linear", {"method": gp.VFE(TABLE[["t"]][2:8])}),
+    "uneven noise": ("t", "se", {"method": gp.HSGP(8, 1.6), "y_error": ERRORS}),
+    "vfe": ("t", "matern52 + linear", {"method": gp.VFE(INDUCING)}),
+    "uneven vfe": ("t", "se", {"method": gp.VFE(INDUCING), "y_error": ERRORS}),
+    "sor": ("t", "se", {"method": gp.SoR(INDUCING)}),
     "fitc": ("tg", "se(by=g, separate=amplitude) + se * coregion", {"method": gp.FITC(TABLE[["t", "g"]][2:8])}),
     "mean": ("tg", "se", {"mean": gp.Mean(decay, start=NORMAL, rate=POSITIVE), "noise_by": "g"}),
     "latent": ("t", "matern32", {"y": COUNTS, "likelihood": "negative_binomial", "exposure": 2.0}),
@@ -137,17 +150,49 @@ def test_coefficients_are_those_of_the_function():
     assert plain.named_vars_to_dims["y"] == ("row",)
 
 
+@pytest.mark.parametrize(
+    ("method", "used"),
+    [
+        ("exact", (pm.gp.Marginal, "marginal_likelihood")),
+        (gp.HSGP(8, 1.6), (pm.gp.HSGP, "prior_linearized")),
+        (gp.VFE(INDUCING), (pm.gp.MarginalApprox, "marginal_likelihood")),
+    ],
+)
+def test_the_algebra_is_pymcs_own_where_it_can_be(method, used):
+    with mock.patch.object(*used, autospec=True, side_effect=getattr(*used)) as spy:
+        built("t", "se", method=method).to_pymc()
+    spy.assert_called_once()
+
+
+def test_a_spectrum_that_underflows_has_a_gradient():
+    plain = built("t", "se", method=gp.HSGP(40, 1.6)).to_pymc()
+    at = evaluated(plain, near_start(plain) | {"lengthscale_log__": np.log(np.array(50.0))})
+    assert all(np.isfinite(value) for value in at.values())
+
+
 @pytest.mark.slow
-def test_the_hessian_and_the_prior_predictive_work():
-    plain = built("t", gp.Matern32(amplitude=1), method=gp.VFE(TABLE[["t"]][2:8])).to_pymc()
-    point = near_start(plain)
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+@pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
+def test_the_hessian_and_the_mode_are_right():
+    plain = built("t", gp.Matern32(amplitude=1)).to_pymc()
+    with pytensor.config.change_flags(mode=UNCOMPILED, cxx=""):
+        mode = pm.find_MAP(model=plain, progressbar=False)
+        point = {value.name: mode[value.name] for value in plain.value_vars}
         hessian = pm.find_hessian(point, model=plain, negate_output=False)
         gradient = plain.compile_dlogp()
-        assert pm.draw(plain["y"], 3, random_seed=0).shape == (3, ROWS)
+        without_jacobian = plain.compile_dlogp(jacobian=False)
+    np.testing.assert_allclose(without_jacobian(point), 0, atol=1e-3)
     flat = np.array(list(point.values()))
     expected = [differences(lambda z, i=i: gradient(dict(zip(point, z, strict=True)))[i], flat) for i in range(2)]
     np.testing.assert_allclose(hessian, expected, atol=1e-5)
+
+
+def test_the_graph_and_the_prior_predictive_work():
+    plain = built("t", "matern32", method=gp.HSGP(8, 1.6)).to_pymc()
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        assert pm.draw(plain["y"], 3, random_seed=0).shape == (3, ROWS)
+        graph = pm.model_to_graphviz(plain).source
+    assert all(f"{name} -> y" in graph for name in ["lengthscale", "amplitude", "noise"])
+    assert f"row ({ROWS})" in graph
 
 
 @pytest.mark.slow
@@ -182,8 +227,6 @@ def test_what_cannot_be_done_is_explained(monkeypatch):
     ids=["marginal", "latent", "additive"],
 )
 def test_other_samplers_give_an_ordinary_fit_that_agrees_with_ours(sampler, arguments, options, tmp_path):
-    if sampler == "numpyro":
-        pytest.importorskip("numpyro")
     model = gp.build(*arguments, **options)
     ours = model.sample(seed=1, progress=False)
     model.sample(600, 300, 1, seed=1, progress=False, sampler=sampler).save(tmp_path / "fit.nc")

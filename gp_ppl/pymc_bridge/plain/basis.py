@@ -1,16 +1,24 @@
 """The Hilbert-space basis: its functions at fixed points, and the prior variances of their weights."""
 
+from typing import NamedTuple
+
 import numpy as np
+import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pymc.gp import cov
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.factors import Expansion, Factor, Profile
+from gp_ppl.kernels.families.matern import Matern32, Matern52
+from gp_ppl.kernels.families.squared_exponential import SquaredExponential
 from gp_ppl.kernels.formula import Formula
 from gp_ppl.kernels.profiles import EULER_WEIGHTS
 from gp_ppl.kernels.stationary import Radial
 from gp_ppl.pymc_bridge.covariance_factor import CovarianceFactor
+from gp_ppl.pymc_bridge.graphs import BUILDING
 from gp_ppl.pymc_bridge.plain.covariance import fixed_values, named_values
 from gp_ppl.pymc_bridge.plain.hyperparameters import Theta, vector
 from gp_ppl.pymc_bridge.plain.stationary import correlation, log_unit_spectrum
@@ -19,6 +27,26 @@ from gp_ppl.solvers.basis.functions import Basis
 
 _CYCLE_POINTS = 1024  # resolve a periodic kernel down to a lengthscale of 0.01
 _ROUNDING = 1e-16  # of a sum of values up to 1
+_LEAST_DENSITY = np.float64(1e-150)  # Its log has two finite derivatives.
+# PyMC's spectral density of the rational quadratic has no derivative by its shape, and Matérn 1/2 has none at all.
+_WITH_SPECTRUM = {SquaredExponential: cov.ExpQuad, Matern32: cov.Matern32, Matern52: cov.Matern52}
+
+
+class _Part(NamedTuple):
+    places: Ints  # among the functions of the basis
+    functions: TensorVariable
+    log_variances: TensorVariable
+
+
+class _Floored(cov.Covariance):
+    """A kernel whose spectral density cannot underflow, where its root would have no gradient."""
+
+    def __init__(self, kernel: cov.Covariance) -> None:
+        super().__init__(kernel.input_dim)
+        self._kernel = kernel
+
+    def power_spectral_density(self, omega: TensorVariable) -> TensorVariable:
+        return pt.maximum(self._kernel.power_spectral_density(omega), _LEAST_DENSITY)
 
 
 def _factors_with_axes(basis: Basis, term: int) -> list[tuple[Factor, slice]]:
@@ -28,7 +56,54 @@ def _factors_with_axes(basis: Basis, term: int) -> list[tuple[Factor, slice]]:
     return [(factor, slice(edges[i], edges[i + 1])) for i, factor in enumerate(terms[term].factors)]
 
 
-def basis_functions(basis: Basis, theta: Theta, design: Floats) -> TensorVariable:
+def expansion(basis: Basis, theta: Theta, design: Floats) -> tuple[TensorVariable, TensorVariable]:
+    """Return the (functions, points) values, and the log prior variance of each function's weight."""
+    parts = [part for term in basis.terms if (part := _by_pymc(basis, term, theta, design))]
+    rest = np.ones(len(basis), dtype=bool)
+    for part in parts:
+        rest[part.places] = False
+    if rest.any():
+        others = basis.only(rest)
+        parts.append(_Part(np.flatnonzero(rest), _functions(others, theta, design), _log_variances(others, theta)))
+    places, functions, log_variances = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(places))
+    return pt.concatenate(functions)[order], pt.concatenate(log_variances)[order]
+
+
+def _by_pymc(basis: Basis, term: int, theta: Theta, design: Floats) -> _Part | None:
+    """Return a term's sines from `pm.gp.HSGP`, if it has them.
+
+    It has only whole grids of sines under one kernel: no products, no pruned grid, and no constant for the boundary.
+    """
+    terms, orders, half_widths = basis.functions
+    factors = _factors_with_axes(basis, term)
+    if len(factors) != 1:
+        return None
+    ((factor, axes),) = factors
+    if type(factor) is not Radial or type(factor.kernel) not in _WITH_SPECTRUM:
+        return None
+    places = np.flatnonzero((terms == term) & orders[:, axes].all(axis=1))
+    own = orders[places, axes]
+    counts = own.max(axis=0, initial=1)
+    if len(places) != counts.prod():
+        return None
+    widths = half_widths[axes]
+    kernel = _WITH_SPECTRUM[type(factor.kernel)](len(widths), ls=vector(theta, factor.lengthscales))
+    # It centres X on the middle of its range, so two corners of our domain join the points.
+    X = np.vstack([design[list(factor.rows)].T, -widths, widths])
+    # This spares compiling for its constants, and keeps them in double precision.
+    with BUILDING, pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", cast_policy="numpy+floatX"):
+        process = pm.gp.HSGP(m=counts.tolist(), L=widths.tolist(), cov_func=_Floored(kernel))
+        functions, sds = process.prior_linearized(X)
+        functions = functions.eval()[:-2].T
+    grid = np.column_stack([axis.ravel() for axis in np.meshgrid(*(1 + np.arange(count) for count in counts))])
+    in_its_order = np.empty_like(places)
+    in_its_order[np.lexsort(grid.T)] = places[np.lexsort(own.T)]
+    amplitude = theta[basis.covariance.terms[term].amplitude]
+    return _Part(in_its_order, pt.as_tensor(functions), 2 * pt.log(amplitude * sds))
+
+
+def _functions(basis: Basis, theta: Theta, design: Floats) -> TensorVariable:
     """Return the (functions, points) values. They are constants, unless a period is free."""
     _, orders, half_widths = basis.functions
     fixed = np.ones((len(basis), design.shape[1]))
@@ -54,8 +129,7 @@ def basis_functions(basis: Basis, theta: Theta, design: Floats) -> TensorVariabl
     return pt.mul(fixed, *moving) if moving else pt.as_tensor(fixed)
 
 
-def log_variances(basis: Basis, theta: Theta) -> TensorVariable:
-    """Return the log prior variance of each function's weight."""
+def _log_variances(basis: Basis, theta: Theta) -> TensorVariable:
     terms, orders, half_widths = basis.functions
     parts = []
     for term in basis.terms:
@@ -98,7 +172,7 @@ def _user_spectrum(factor: Factor, theta: Theta, frequencies: Floats) -> TensorV
         assert isinstance(factor, Formula) and factor.spectrum is not None
         return factor.spectrum(frequencies, **named_values(factor, theta))
 
-    return pt.log(pt.maximum(traced(f"The spectral density of {factor.family}", density), np.float64(1e-150)))
+    return pt.log(pt.maximum(traced(f"The spectral density of {factor.family}", density), _LEAST_DENSITY))
 
 
 def _of_harmonics(lengthscale: TensorVariable, orders: Ints) -> TensorVariable:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.gp.cov import BaseCovariance
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
@@ -41,6 +42,19 @@ def covariance_of(covariance: Covariance, theta: Theta, pairs: Pairs) -> TensorV
         factors = (_values_or_ones(factor, theta, pairs.only(factor.rows)) for factor in term.factors)
         total += math.prod(factors, start=theta[term.amplitude] ** 2)
     return total
+
+
+class CovarianceFunction(BaseCovariance):
+    """Our covariance as PyMC's GPs take it. Their X is the transpose of a design, and has to be an array."""
+
+    def __init__(self, covariance: Covariance, theta: Theta) -> None:
+        self._of = functools.partial(covariance_of, covariance, theta)
+
+    def full(self, X: Floats, Xs: Floats | None = None) -> TensorVariable:
+        return self._of(Pairs(X.T, X.T if Xs is None else Xs.T))
+
+    def diag(self, X: Floats) -> TensorVariable:
+        return self._of(Pairs(X.T, X.T, paired=True))
 
 
 def _values_or_ones(factor: Factor, theta: Theta, pairs: Pairs) -> TensorVariable:

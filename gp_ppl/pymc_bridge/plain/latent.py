@@ -7,7 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from gp_ppl.arrays import Floats
 from gp_ppl.kernels.factors import Pairs
-from gp_ppl.pymc_bridge.plain.basis import basis_functions, log_variances
+from gp_ppl.pymc_bridge.plain.basis import expansion
 from gp_ppl.pymc_bridge.plain.covariance import covariance_of, jitter_of
 from gp_ppl.pymc_bridge.plain.hyperparameters import Theta
 from gp_ppl.pymc_bridge.variables import partial_centring
@@ -19,11 +19,13 @@ def latent_function(name: str, solver: Solver, theta: Theta, typical: Floats) ->
     """Add `<name>_weights` to the current model, centred as in `Model.pymc`, and return the GP without its mean."""
     covariance = solver.covariance
     root = solver.square_root(typical)
+    # pm.gp.Latent and pm.gp.HSGP.prior name the weights themselves, and centre either all of them or none. Ours are
+    # each centred as far as the data determine them, which gives another density.
     centring, start = partial_centring(root, typical)
     if isinstance(solver, ExpansionSolver):
-        log_sds = log_variances(solver.basis, theta) / 2
+        functions, log_variances = expansion(solver.basis, theta, covariance.design.training)
+        log_sds = log_variances / 2
         weights = pm.Normal(f"{name}_weights", 0.0, pt.exp(centring * log_sds), shape=root.size, initval=start)
-        functions = basis_functions(solver.basis, theta, covariance.design.training)
         return (weights * pt.exp((1 - centring) * log_sds)) @ functions
     _, points, places = root.symbolic().arrays  # the distinct points in pivot order, and which of them each row is
     assert isinstance(points, np.ndarray)

@@ -6,13 +6,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from gp_ppl.arrays import Floats
-from gp_ppl.kernels.factors import Pairs
-from gp_ppl.pymc_bridge.plain.basis import basis_functions, log_variances
-from gp_ppl.pymc_bridge.plain.covariance import covariance_of, jitter_of
+from gp_ppl.pymc_bridge.plain.basis import expansion
+from gp_ppl.pymc_bridge.plain.covariance import CovarianceFunction, jitter_of
 from gp_ppl.pymc_bridge.plain.hyperparameters import Theta
 from gp_ppl.solvers.base import LOG_2PI, Solver, require_storable
 from gp_ppl.solvers.basis.domain import ExpansionSolver
-from gp_ppl.solvers.inducing.solver import InducingSolver
+from gp_ppl.solvers.inducing.solver import FITC, VFE, InducingSolver
 
 ROW = "row"
 
@@ -24,44 +23,46 @@ def has_only_a_basis(solver: Solver) -> bool:
 def observe_marginal(solver: Solver, theta: Theta, mean: TensorVariable, variance: TensorVariable, y: Floats) -> None:
     """Add y to the current model. The noise `variance` is one number, or one for each row."""
     covariance = solver.covariance
-    design = covariance.design.training
+    design = solver.observations.design
     if isinstance(solver, ExpansionSolver) and has_only_a_basis(solver):
         require_storable(len(y), len(solver.basis), "Use Model.pymc, which holds only sums over the rows.")
-        sds = pt.exp(log_variances(solver.basis, theta) / 2)
-        _observe_low_rank(mean, basis_functions(solver.basis, theta, design), sds, variance, y)
+        functions, log_variances = expansion(solver.basis, theta, design)
+        # pm.gp.HSGP.prior would sample the weights, which we integrate out.
+        signature = f"(n),(m,n),(m),({'n' * variance.ndim})->(n)"
+        arguments = mean, functions, pt.exp(log_variances / 2), variance
+        pm.CustomDist("y", *arguments, logp=_log_density, random=_random, signature=signature, observed=y, dims=ROW)
     elif isinstance(solver, InducingSolver):
-        inducing = covariance.design.at(solver.x)
-        count = inducing.shape[1]
-        among = covariance_of(covariance, theta, Pairs(inducing, inducing))
-        lower = pt.linalg.cholesky(among + jitter_of(covariance, theta) * np.eye(count))
-        whitened = pt.linalg.solve_triangular(
-            lower, covariance_of(covariance, theta, Pairs(inducing, design)), lower=True
-        )
-        prior = covariance_of(covariance, theta, Pairs(design, design, paired=True))
-        unexplained = pt.maximum(prior - (whitened**2).sum(axis=0), 0.0)
-        if solver.variant.adds_residual:
-            variance = variance + unexplained
-        if solver.variant.charges_residual:
-            pm.Potential("trace_term", -(unexplained / variance).sum() / 2)
-        _observe_low_rank(mean, whitened, pt.ones(count), variance, y)
+        _observe_by_inducing_points(solver, theta, mean, variance, y)
     else:
-        matrix = covariance_of(covariance, theta, Pairs(design, design)) + variance * np.eye(len(y))
-        pm.MvNormal("y", mean, matrix, observed=y, dims=ROW)
+        process = pm.gp.Marginal(mean_func=pm.gp.mean.Constant(mean), cov_func=CovarianceFunction(covariance, theta))
+        process.marginal_likelihood("y", design.T, y, pt.sqrt(variance), jitter=0.0, dims=ROW)
 
 
-def _observe_low_rank(
-    mean: TensorVariable, functions: TensorVariable, sds: TensorVariable, variance: TensorVariable, y: Floats
+def _observe_by_inducing_points(
+    solver: InducingSolver, theta: Theta, mean: TensorVariable, variance: TensorVariable, y: Floats
 ) -> None:
-    """Add y ~ N(mean, Φᵀ diag(sds²) Φ + diag(variance)), for (functions, rows) Φ."""
-    signature = f"(n),(m,n),(m),({'n' * variance.ndim})->(n)"
-    arguments = mean, functions, sds, variance
-    pm.CustomDist("y", *arguments, logp=_log_density, random=_random, signature=signature, observed=y, dims=ROW)
+    function = CovarianceFunction(solver.covariance, theta)
+    X = solver.observations.design.T
+    inducing = solver.covariance.design.at(solver.x).T
+    jitter = jitter_of(solver.covariance, theta)
+    approx = {FITC: "FITC", VFE: "VFE"}.get(solver.variant, "DTC")  # SoR differs from DTC only in its predictions.
+    if approx == "VFE" and variance.ndim:
+        # MarginalApprox divides the whole trace by one noise, so here it gives only the rest of the bound.
+        approx = "DTC"
+        lower = pt.linalg.cholesky(function(inducing) + jitter * np.eye(len(inducing)))
+        explained = (pt.linalg.solve_triangular(lower, function(inducing, X), lower=True) ** 2).sum(axis=0)
+        pm.Potential("trace_term", -((function.diag(X) - explained) / variance).sum() / 2)
+    process = pm.gp.MarginalApprox(approx, mean_func=pm.gp.mean.Constant(mean), cov_func=function)
+    process.marginal_likelihood("y", X, inducing, y, pt.sqrt(variance), jitter=jitter)
 
 
 def _log_density(
     y: TensorVariable, mean: TensorVariable, functions: TensorVariable, sds: TensorVariable, variance: TensorVariable
 ) -> TensorVariable:
-    """Return it by Woodbury's identity. With one noise and fixed functions, PyTensor sums over the rows only once."""
+    """Return that of y ~ N(mean, Φᵀ diag(sds²) Φ + diag(variance)), for (functions, rows) Φ, by Woodbury's identity.
+
+    With one noise and fixed functions, PyTensor sums over the rows only once.
+    """
     residual = y - mean
     if variance.ndim:
         weighted = functions / variance
