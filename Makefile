@@ -6,10 +6,10 @@ BIN := $(VENV)/bin
 .PHONY: demo lint test test-all notebooks docs benchmark
 
 demo: $(VENV)/.core
-	$(BIN)/gp-ppl compare data/mauna_loa_co2.csv --x date --y co2 --method statespace --seed 1 --strict --report report.html \
-		--kernel "brownian + matern32" \
-		--kernel "linear(amplitude=0.04) + brownian + sho(period=1y, quality=1000)" \
-		--kernel "integrated_brownian + periodic(period=1y) + matern12"
+	$(BIN)/gp-ppl compare data/penguins.csv --seed 1 --strict --report report.html \
+		--formula "mass ~ flipper_length + bill_depth + species" \
+		--formula "mass ~ flipper_length + bill_depth + species + sex" \
+		--formula "mass ~ s(flipper_length) + s(bill_depth) + species + sex"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

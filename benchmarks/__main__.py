@@ -12,6 +12,7 @@ BENCHMARKS = {
     "hsgp": "sampling.run",
     "snelson": "jobs.snelson",
     "commands": "jobs.commands",
+    "compiling": "compiling.run",
     "six-kernels": "jobs.six_kernels",
     "rows": "scaling.rows",
     "parquet": "scaling.parquet",

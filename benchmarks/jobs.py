@@ -11,10 +11,10 @@ import pandas as pd
 
 from benchmarks.common import PUBLISHED, ROOT, in_process, published, timed
 
-DEMO_KERNELS = [
-    "brownian + matern32",
-    "linear + brownian + sho(period=1y, quality=1000)",
-    "integrated_brownian + periodic(period=1y) + matern12",
+DEMO_FORMULAS = [
+    "mass ~ flipper_length + bill_depth + species",
+    "mass ~ flipper_length + bill_depth + species + sex",
+    "mass ~ s(flipper_length) + s(bill_depth) + species + sex",
 ]
 SIX_KERNELS = ["se", "matern52", "matern32", "matern12", "rq", "se + linear"]
 GRID = np.linspace(0, 6, 500)
@@ -84,20 +84,8 @@ def _kernels(texts):
 def commands():
     results = {"help_seconds": min(_command("--help") for _ in range(5))}
     with tempfile.TemporaryDirectory() as folder:
-        demo = [
-            "compare",
-            "data/mauna_loa_co2.csv",
-            "--x",
-            "date",
-            "--y",
-            "co2",
-            "--seed",
-            "1",
-            "--strict",
-            "--method",
-            "statespace",
-            *_kernels(DEMO_KERNELS),
-        ]
+        demo = ["compare", "data/penguins.csv", "--seed", "1", "--strict"]
+        demo += [f"--formula={formula}" for formula in DEMO_FORMULAS]
         for state in ("cold", "warm"):
             results[f"demo_{state}_seconds"] = _command(
                 *demo, "--report", f"{folder}/report.html", environment=_empty_caches(folder)

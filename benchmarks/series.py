@@ -112,7 +112,7 @@ def births():
     return results
 
 
-DEMO = [  # those of `make demo`, which share one compiled filter
+DEMO = [  # These share one compiled filter.
     "brownian + matern32",
     "linear + brownian + sho(period=1y, quality=1000)",
     "integrated_brownian + periodic(period=1y) + matern12",

@@ -1,4 +1,4 @@
-"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and between nutpie's versions."""
+"""Shims between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and between nutpie's versions."""
 
 import ctypes
 import dataclasses
