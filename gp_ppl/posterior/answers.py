@@ -11,6 +11,7 @@ from gp_ppl.likelihoods.zero_inflated import ZeroInflated
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior import averages
 from gp_ppl.posterior.bands import DEFAULT_DRAWS, draws_table
+from gp_ppl.posterior.coefficients import coefficient_table
 from gp_ppl.posterior.functions import EXPECTED, Quantity
 from gp_ppl.posterior.posterior import Posterior
 
@@ -24,12 +25,15 @@ _MOST_POINTS = 20_000  # of a kernel, whose average takes seconds. Beyond that i
 
 def tables(fit: Posterior, prob: float) -> dict[str, pd.DataFrame]:
     """Return those of the tables that have something to say, by heading."""
-    coefficients = fit.coefficients(prob)
+    # An intercept alone is not shown, and its draws cost a factorisation each.
+    names = [name for gp in fit.draws.gps for name in gp.regression.readout.names]
+    has_effects = any(not name.endswith("Intercept") for name in names)
+    coefficients = fit.coefficients(prob) if has_effects else coefficient_table({}, prob)
     # Extra zeros have no part in the inverse link, which therefore describes only some of the observations.
     has_extra_zeros = isinstance(fit.specification.likelihood.plain, Hurdle | ZeroInflated)
     quantity = Quantity.of(fit.draws, EXPECTED if has_extra_zeros else "response")
     by_heading = {
-        COEFFICIENTS: coefficients if any(not str(name).endswith("Intercept") for name in coefficients.index) else None,
+        COEFFICIENTS: coefficients if has_effects else None,
         RATIOS if quantity.is_multiplicative else DIFFERENCES: _contrasts(fit, quantity, coefficients, prob),
     }
     return {heading: table for heading, table in by_heading.items() if table is not None}

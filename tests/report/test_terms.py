@@ -91,6 +91,14 @@ def test_a_letter_that_the_default_font_lacks_comes_from_another():
     assert len(figure.axes[0].xaxis.label.get_fontfamily()) == 2
 
 
+def test_an_intercept_that_is_not_shown_is_not_drawn(trial, tmp_path):
+    fit = gp.fit(trial["week"], trial["y"], gp.Matern32(1, 1), noise=0.5, progress=False)
+    fit.report(tmp_path / "report.html")
+    assert "coefficients" not in vars(fit._posterior.draws)
+    assert list(fit.coefficients().index) == ["Intercept"]
+    assert "coefficients" in vars(fit._posterior.draws)
+
+
 @pytest.mark.slow
 def test_the_report_of_a_formula_answers_first(trial, tmp_path):
     formula = "y ~ base * arm + s(week) + s(week, by=arm) + (1 | subject)"
