@@ -50,7 +50,7 @@ PICTURES = {
     "centiles": lambda fit, ax, _: gp.plots.centiles(fit, "Age", ax),
     "disease_map": lambda fit, ax, script: gp.plots.areas(fit, script["counties"](), ax),
     "simulator": lambda fit, ax, script: fit.importance(script["RANGES"])[["first_order", "total"]].plot.bar(
-        ax=ax, rot=0, ylabel="share alone, and in all"
+        ax=ax, rot=0, ylabel="share of the variance"
     ),
     "survey_total": lambda fit, ax, _: gp.plots.component(fit, "s(depth)", ax),
     "survival": lambda fit, ax, _: gp.plots.kaplan_meier(fit, "celltype", ax),
@@ -64,6 +64,7 @@ PICTURES = {
     "soil_metals": lambda fit, ax, _: gp.plots.surface(fit, ax, output="Cd"),
     "sunspots": lambda fit, ax, _: fit.plot(ax, between=(1900, 2035)),
 }
+WITH_LEGEND = {"simulator", "survival"}  # Their colours mean nothing without one.
 
 
 def run(name):
@@ -80,7 +81,7 @@ def run(name):
     ax = figure.subplots()
     PICTURES.get(name, lambda result, ax, _: result.plot(ax))(result, ax, script)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend():
+    if ax.get_legend() and name not in WITH_LEGEND:
         ax.get_legend().remove()
     figure.savefig(IMAGES / "gallery" / f"{name}.png", dpi=100)
 
