@@ -51,6 +51,7 @@ BUILD_OPTIONS = (
     "noise",
     "noise_variance",
     "noise_by",
+    "correlated_noise",
     "priors",
     *PER_ROW_OPTIONS,
 )
@@ -87,6 +88,7 @@ def build(
     noise: Setting = None,
     noise_variance: Setting = None,
     noise_by: str | int | None = None,
+    correlated_noise: bool = False,
     y_error: Table = None,
     exposure: Table = None,
     trials: Table = None,
@@ -134,6 +136,8 @@ def build(
         The square of the noise, in its place.
     noise_by : str or int, optional
         A column whose levels each have their own noise.
+    correlated_noise : bool
+        With several outputs, learn how their noises are correlated within a row.
     y_error : number or array, optional
         Known sds of the measurements, which add to the noise.
     exposure, trials : number or array, optional
@@ -173,7 +177,7 @@ def build(
     stated_method = as_method(method)
     stated_kernel = None if kernel is None or is_additive(kernel) else as_kernel(kernel)
     statement = Statement(stated_kernel, family, mean, noise, noise_variance, noise_by, mean_by, transform)
-    statement = replace(statement, named_priors=checked_priors(priors))
+    statement = replace(statement, named_priors=checked_priors(priors), correlated_noise=correlated_noise)
     per_row = {name: given[name] for name in PER_ROW_OPTIONS}
     levels = named_levels(stated_kernel, family, mean_by, noise_by)
     if is_formula(X, y) or is_additive(kernel):
@@ -230,6 +234,7 @@ def fit(
     noise: Setting = None,
     noise_variance: Setting = None,
     noise_by: str | int | None = None,
+    correlated_noise: bool = False,
     y_error: Table = None,
     exposure: Table = None,
     trials: Table = None,
@@ -281,6 +286,8 @@ def fit(
         The noise as an sd or as a variance. A number fixes it.
     noise_by : str or int, optional
         A column whose levels differ in their noise.
+    correlated_noise : bool
+        Whether the outputs of a row have correlated noises.
     y_error : number or array, optional
         Known error bars, as sds.
     exposure, trials : number or array, optional

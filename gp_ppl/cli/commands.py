@@ -264,7 +264,7 @@ def run(arguments: Namespace) -> Outcome:
         "likelihood": arguments.likelihood,
         "mean": parse_setting(arguments.mean),
     }
-    model |= _given(arguments, ("transform", "noise_by", "mean_by"))
+    model |= _given(arguments, ("transform", "noise_by", "correlated_noise", "mean_by"))
     levels = [*(c for kernel in kernels for c in level_columns(kernel)), *(arguments.mean_by or []), arguments.noise_by]
     model["noise"] = None if arguments.noise is None else parse_setting(arguments.noise)
     sampling = _given(arguments, _SAMPLING) | {"progress": not arguments.quiet}

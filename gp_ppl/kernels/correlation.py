@@ -42,14 +42,15 @@ class CovarianceMatrix:
         context: Context,
         labels: Sequence[str],
         sd: Setting,
-        default: Callable[[int], Prior],
+        default: Callable[[int], Prior] | None,
         correlation: Setting = None,
         rank: int | None = None,
     ) -> None:
+        """Without a `default` prior, `sd` holds the slots of sds that are registered already."""
         self.labels, size, register = tuple(labels), len(labels), context.hyperparameters
         if isinstance(sd, list) and len(sd) != size:
             raise InputError(f"sd has {len(sd)} values. Give one for each of: {', '.join(labels)}.")
-        self.sds = tuple(register.add(f"{context.prefix}sd", "amplitude", sd, default, labels))
+        self.sds = tuple(register.add(f"{context.prefix}sd", "amplitude", sd, default, labels) if default else sd)
         self.rank = rank if rank is not None and rank < size - 1 and correlation is None else None
         columns = self.rank or size - 1
         self.cells = [(i, j) for j in range(columns) for i in range(j + (self.rank is None), size)]

@@ -45,7 +45,7 @@ class Covariance:
 
     def components(self) -> dict[str, list[int]]:
         """The terms behind each name that users see."""
-        names = dict.fromkeys(term.component for term in self.terms)
+        names = dict.fromkeys(term.component for term in self.terms if not term.is_noise)
         return {name: [t for t, term in enumerate(self.terms) if term.component == name] for name in names}
 
     def variance(self, theta: Floats, design: Floats) -> Floats:
@@ -121,12 +121,14 @@ def bind(
     mean_by: Sequence[int] = (),
     between: Sequence[OutputScale] = (),
     first_terms: Callable[[Context], list[Term]] | None = None,
+    noise_term: Callable[[Context], Term] | None = None,
 ) -> Covariance:
     """Expand `kernel` into a sum of products over the data.
 
     An estimated mean ("constant" or "linear") joins as terms of fixed amplitude, and so is integrated out.
     So do the effects of the levels in `mean_by`. `output` and `outputs` are then scales within levels, and
-    `between` holds the whole scale of each output. A formula adds its own `first_terms`.
+    `between` holds the whole scale of each output. A formula adds its own `first_terms`, and correlated noise
+    its `noise_term`.
     """
     if _term_count(kernel) > limits.KERNEL_TERMS:
         raise InputError(f"The kernel expands to more than {limits.KERNEL_TERMS} products. Simplify it.")
@@ -148,6 +150,8 @@ def bind(
         terms += mean_terms(estimated_mean, whole, between or [output], mean_by)
     if not terms:
         raise InputError("The model has no term to estimate. Add one, or an intercept.")
+    if noise_term is not None:
+        terms.append(noise_term(whole))
     table = make_table(terms, typical_theta(whole.hyperparameters), whole.design.training)
     if spreads := [own.spread for own in outputs if own.spread]:
         # The jitter follows these sizes, and must stay small beside the output with the smallest units.

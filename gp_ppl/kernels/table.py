@@ -28,6 +28,7 @@ class Term:
     component: str  # the name under which users see it
     amplitude: int
     factors: tuple[Factor, ...]
+    is_noise: bool = False  # whether it belongs to the observations, and is no part of the function
 
 
 def unit_variance(factors: Sequence[Factor], theta: Floats, design: Floats) -> Floats:

@@ -20,6 +20,7 @@ from gp_ppl.model.mean import KnownMean, Mean
 from gp_ppl.model.named_priors import with_named_priors
 from gp_ppl.model.observation import ObservationModel
 from gp_ppl.model.regression import Regression
+from gp_ppl.model.row_noise import RowNoise, noise_term
 from gp_ppl.model.statement import Statement
 from gp_ppl.model.structure import across_outputs
 from gp_ppl.native.threads import single_blas_thread
@@ -78,6 +79,7 @@ class Binder:
         spreads = self._spreads(gp, working, mean(data.x), fixed_effects)
         kernel = across_outputs(likelihood.further_kernels[gp - 1], data.inputs) if gp else self.statement.kernel
         assert kernel is not None
+        is_correlated = self.statement.correlated_noise
         covariance = bind(
             kernel,
             data.inputs,
@@ -89,12 +91,16 @@ class Binder:
             mean_by=fixed_effects,
             between=spreads.between,
             first_terms=first_terms,
+            noise_term=partial(noise_term, *self._noise_setting) if is_correlated else None,
         )
         mean_term = None if starts is None else MeanTerm.added_to(covariance, stated, data.inputs, starts)
         noise_levels = self._add_noise(gp, covariance, spreads)
         observations = self._observations(covariance.design, mean, working, spreads.within)
+        row_noise = RowNoise(covariance.terms[-1], data) if is_correlated else None
+        if row_noise is not None:
+            observations = replace(observations, design=row_noise.of_data(observations.design))
         prior = self.prior(covariance.hyperparameters)
-        regression = Regression(data.inputs, covariance, mean, observations, prior, fixed_effects=effects)
+        regression = Regression(data.inputs, covariance, mean, observations, prior, None, effects, row_noise)
         return _with_adjustment(regression, mean_term, noise_levels)
 
     def _predictor(self, gp: int, is_of_y: bool) -> LinearPredictor | None:
@@ -136,11 +142,16 @@ class Binder:
                 raise InputError(f"Column {name!r} of y is constant, or has one value, so it has no spread. Drop it.")
         return _Spreads(scale_of(within), of_outputs, between)
 
+    @property
+    def _noise_setting(self) -> tuple[Setting, bool]:
+        """What the user said of the noise, and whether that is of its square."""
+        squared = self.statement.noise_variance is not None
+        return self.statement.noise_variance if squared else self.statement.noise, squared
+
     def _add_noise(self, gp: int, covariance: Covariance, spreads: _Spreads) -> NoiseLevels | None:
         """Register the noise where it belongs: with the GP, with each level, or with the likelihood."""
         statement = self.statement
-        squared = statement.noise_variance is not None
-        setting: Setting = statement.noise_variance if squared else statement.noise
+        setting, squared = self._noise_setting
 
         def add_one(hyperparameters: Hyperparameters) -> None:
             if isinstance(setting, list):
@@ -151,12 +162,12 @@ class Binder:
             add_one(covariance.hyperparameters)
             return None
         levels = None
-        if statement.noise_by is not None:
+        if statement.noise_by is not None and not statement.correlated_noise:
             if spreads.of_outputs and setting is None:
                 setting = [spreads.of_outputs[int(code)].noise() for code in np.unique(self.data.x[-1])]
             default = spreads.within.noise()
             levels = NoiseLevels.added_to(covariance, self.data.inputs, statement.noise_by, setting, default, squared)
-        elif statement.likelihood.takes_noise and gp == 0:
+        elif not statement.is_conjugate and statement.likelihood.takes_noise and gp == 0:
             add_one(self.likelihood_hyperparameters)
         covariance.hyperparameters.add(f"{NO_NOISE}_{gp}", "noise", 0.0, lambda _: spreads.within.noise())
         return levels

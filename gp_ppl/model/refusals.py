@@ -23,11 +23,14 @@ class Feature(Enum):
     CATEGORICAL = "the categorical likelihood"
     NOISE = "noise or noise_variance"
     NOISE_BY = "noise_by"
+    CORRELATED_NOISE = "correlated_noise"
+    ONE_OUTPUT = "one output"
     MEAN_BY = "mean_by"
     GIVEN_MEAN = "a mean that is a number or a function"
     MEAN_PARAMETERS = "a gp.Mean"
     TRANSFORM = "transform"
     SVGP = "SVGP"
+    OTHER_METHOD = "a method other than exact or Kronecker"
 
 
 class Refusal(NamedTuple):
@@ -90,6 +93,24 @@ REFUSALS = (
         'Use likelihood="lognormal", or transform all of them yourself.',
     ),
     Refusal(Feature.NOT_NORMAL, Feature.NOISE_BY, 'noise_by needs likelihood="normal".', "Drop one of them."),
+    Refusal(
+        Feature.ONE_OUTPUT,
+        Feature.CORRELATED_NOISE,
+        "correlated_noise is between the outputs of a row.",
+        "Give y a column for each output, or drop it.",
+    ),
+    Refusal(
+        Feature.NOT_NORMAL,
+        Feature.CORRELATED_NOISE,
+        'correlated_noise needs likelihood="normal", without censoring, weights or an offset.',
+        "Drop one of them.",
+    ),
+    Refusal(
+        Feature.OTHER_METHOD,
+        Feature.CORRELATED_NOISE,
+        'correlated_noise takes method="exact" or "kronecker".',
+        _AUTO,
+    ),
     Refusal(Feature.LINK, Feature.TRANSFORM, "A {likelihood} likelihood models y as it is.", "Drop transform."),
     Refusal(
         Feature.Y_ERROR,

@@ -14,6 +14,7 @@ from gp_ppl.kernels.symmetry import Symmetry
 from gp_ppl.model.adjustments import AdjustedSolver, Adjustment, MeanTerm
 from gp_ppl.model.coefficients import Readout, of_formula, of_kernel
 from gp_ppl.model.mean import KnownMean
+from gp_ppl.model.row_noise import RowNoise
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.observations import Observations
@@ -28,6 +29,7 @@ class Regression:
     prior: JointPrior
     adjustment: Adjustment | None = None
     fixed_effects: FixedEffects | None = None  # of a formula
+    row_noise: RowNoise | None = None
 
     @cached_property
     def readout(self) -> Readout:
@@ -76,11 +78,13 @@ class Regression:
 
     def level_noise(self, theta: Floats, design: Floats) -> Floats | float:
         """Return the noise variance of each point's level, where the levels of a column have their own."""
+        if self.row_noise is not None:
+            return self.row_noise.variance(theta, design)
         return 0.0 if self.adjustment is None else self.adjustment.variance(theta, design)
 
     @property
     def has_level_noise(self) -> bool:
-        return self.adjustment is not None and self.adjustment.noise is not None
+        return self.row_noise is not None or (self.adjustment is not None and self.adjustment.noise is not None)
 
     @property
     def mean_term(self) -> MeanTerm | None:

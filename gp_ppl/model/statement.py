@@ -42,6 +42,7 @@ class Statement:
     keeps_gp: bool = False
     formulas: Formulas | None = None  # They take the place of the kernel and of the mean.
     named_priors: Mapping[str, Setting] = field(default_factory=dict)  # the user's, by the names in the summary
+    correlated_noise: bool = False
 
     @property
     def is_conjugate(self) -> bool:
@@ -65,6 +66,8 @@ class Statement:
             Feature.CATEGORICAL: likelihood.separable and likelihood.further_kernels,
             Feature.NOISE: self.noise is not None or self.noise_variance is not None,
             Feature.NOISE_BY: self.noise_by is not None and not (data.inputs.outputs and self.noise_by == OUTPUT),
+            Feature.CORRELATED_NOISE: self.correlated_noise,
+            Feature.ONE_OUTPUT: not data.inputs.outputs,
             Feature.MEAN_BY: self.mean_by,
             Feature.GIVEN_MEAN: not isinstance(self.mean, str),
             Feature.MEAN_PARAMETERS: isinstance(self.mean, Mean),
@@ -81,6 +84,8 @@ class Statement:
         noise_by = noise_columns[0] if noise_columns else None
         if self.noise is not None and self.noise_variance is not None:
             raise InputError("Give noise or noise_variance (its square), not both.")
+        if not isinstance(self.correlated_noise, bool | np.bool_):
+            raise InputError(f"correlated_noise is {self.correlated_noise!r}. Give True or False.")
 
         if self.formulas is not None:
             return self._from_formulas(self.formulas, data)

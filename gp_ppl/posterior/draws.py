@@ -20,7 +20,7 @@ from gp_ppl.posterior.by_weights import ByWeights, ByWeightsAndNoise
 from gp_ppl.posterior.coefficients import coefficient_draws
 from gp_ppl.posterior.latent import ByFixedSites, BySites, LatentPosterior, Sampled, SkewCorrected
 from gp_ppl.posterior.mixing import whitened
-from gp_ppl.posterior.predictive import NormalNoise, Predictive, ThroughLikelihood
+from gp_ppl.posterior.predictive import CorrelatedNoise, NormalNoise, Predictive, ThroughLikelihood
 from gp_ppl.posterior.subsets import Subsets
 from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.solvers.base import Solver
@@ -190,7 +190,8 @@ class Draws:
     @cached_property
     def predictive(self) -> Predictive:
         """The distribution of observations."""
-        kind = ThroughLikelihood if self.marginal_solver is None else NormalNoise
+        normal = NormalNoise if self.specification.regression().row_noise is None else CorrelatedNoise
+        kind = ThroughLikelihood if self.marginal_solver is None else normal
         return kind(self.specification.observation, self.gps, self.flat(-1))
 
     @cached_property

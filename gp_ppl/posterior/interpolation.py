@@ -65,6 +65,8 @@ def _only_varying_column(draws: Draws, request: Request) -> int | None:
         return None
     if request.noise and specification.likelihood.support.has_probabilities:
         return None
+    if request.noise and specification.statement.correlated_noise:  # A gap in the data differs from its neighbours.
+        return None
     for regression in specification.regressions:
         # A user's function may have a spike between any two knots.
         if callable(regression.mean.known) or regression.mean_term:

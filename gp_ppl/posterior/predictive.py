@@ -12,6 +12,7 @@ import numpy as np
 
 from gp_ppl.arrays import Floats, Ints, chunks
 from gp_ppl.model.observation import ObservationModel
+from gp_ppl.model.row_noise import RowNoise
 from gp_ppl.posterior.latent import CHUNK_CELLS, LatentPosterior
 from gp_ppl.posterior.mixtures import LikelihoodMixture, NormalMixture, Outcomes
 from gp_ppl.posterior.separable import SeparableMixture
@@ -119,6 +120,33 @@ class NormalNoise(Predictive):
 
     def leverage(self, functions: Sequence[Floats]) -> float:
         return float(np.mean(np.minimum(functions[0].var(axis=0) / self._noise_variances_at_rows().mean(axis=0), 1.0)))
+
+
+class CorrelatedNoise(NormalNoise):
+    """The noise is a term of the covariance, so the other outputs of a row also tell of the noise in its gaps."""
+
+    @property
+    def _noise(self) -> RowNoise:
+        noise = self.gps[0].regression.row_noise
+        assert noise is not None
+        return noise
+
+    def _known_variance(self, theta: Floats) -> Floats:
+        return self.gps[0].solver.row_variance(theta)
+
+    def parts(self, x: Floats, per_row: Floats, draws: Ints) -> list[Moments]:
+        (gp,) = self.gps
+        query = gp.query(x)
+        mean, variance = gp.marginals_of(query._replace(design=self._noise.of_new(query.design, x)), draws)
+        return [Moments(mean + gp.regression.mean_at(x, gp.thetas[draws]), variance + per_row**2)]
+
+    def simulate(self, functions: Sequence[Floats], rng: np.random.Generator) -> Floats:
+        noise = [self._noise.simulate(theta, self._known_variance(theta), rng) for theta in self.gps[0].thetas]
+        return self.observation.in_user_units(functions[0] + np.array(noise))
+
+    def log_likelihood(self, functions: Sequence[Floats], draws: Ints) -> Floats:
+        pairs = zip(self.gps[0].thetas[draws], self.observation.y - functions[0], strict=True)
+        return np.array([self._noise.log_density(theta, self._known_variance(theta), left) for theta, left in pairs])
 
 
 class ThroughLikelihood(Predictive):

@@ -57,7 +57,8 @@ def _prior_functions(regression: Regression, thetas: Floats, rng: np.random.Gene
     """From the exact GP, as an approximation suits only the posterior."""
 
     def one(task: tuple[Floats, np.random.Generator]) -> Floats:
-        return draw_normal(prior_gram(regression.covariance, task[0], regression.observations.design), task[1], 1)[0]
+        covariance = regression.covariance
+        return draw_normal(prior_gram(covariance, task[0], covariance.design.training), task[1], 1)[0]
 
     tasks = zip(thetas, rng.spawn(len(thetas)), strict=True)
     return np.array(parallel_map(one, tasks)) + regression.mean_at(regression.x, thetas)

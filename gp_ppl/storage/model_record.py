@@ -131,6 +131,7 @@ def model_record(specification: Specification, method: Method | None) -> tuple[R
         "graphs": [[name, list(graph.areas)] for name, graph in graphs.items()],
         "numbers": list(data.inputs.numbers),
         "idle": list(data.inputs.idle),
+        "correlated_noise": bool(specification.statement.correlated_noise),
         "formulas": formulas
         and {
             "stated": list(map(str, formulas.stated)),
@@ -204,6 +205,7 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
     priors = {name: tuple(map(parse_setting, texts)) for name, texts in record["priors"].items()}
     noise = parse_setting(record["noise"]), parse_setting(record["noise_variance"])
     options: Record = {name: record.get(name) for name in ("noise_by", "mean_by", "transform")}
+    options["correlated_noise"] = record.get("correlated_noise", False)
     options["named_priors"] = {name: _prior_or_float(text) for name, text in record.get("named_priors", {}).items()}
     if saved_formulas := record.get("formulas"):
         stated, chosen = (tuple(map(parse_formula, saved_formulas[key])) for key in ("stated", "chosen"))

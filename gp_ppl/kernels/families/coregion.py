@@ -86,9 +86,14 @@ class Coregion(Kernel):
             self.settings["sd"],
             lambda i: _sd_prior(scales[i]),
             self.settings["correlation"],
-            self.settings["rank"] or (_DEFAULT_RANK if count > _MOST_AT_FULL_RANK else None),
+            self.settings["rank"] or default_rank(count),
         )
         return {"": (BetweenLevels(position, context.centred_codes(position), matrix),)}
+
+
+def default_rank(levels: int) -> int | None:
+    """Return how many shared patterns explain the correlations, or None for no limit."""
+    return _DEFAULT_RANK if levels > _MOST_AT_FULL_RANK else None
 
 
 def _sd_prior(scale: OutputScale) -> Prior:

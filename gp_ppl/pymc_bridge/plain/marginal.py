@@ -24,7 +24,7 @@ def has_only_a_basis(solver: Solver) -> bool:
 def observe_marginal(solver: Solver, theta: Theta, mean: TensorVariable, variance: TensorVariable, y: Floats) -> None:
     """Add y to the current model. The noise `variance` is one number, or one for each row."""
     covariance = solver.covariance
-    design = covariance.design.training
+    design = solver.observations.design
     if isinstance(solver, ExpansionSolver) and has_only_a_basis(solver):
         require_storable(len(y), len(solver.basis), "Use Model.pymc, which holds only sums over the rows.")
         sds = pt.exp(log_variances(solver.basis, theta) / 2)

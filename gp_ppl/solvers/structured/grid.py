@@ -1,7 +1,7 @@
 """A core that is a Kronecker product plus noise: a separable term on a grid, such as outputs by places.
 
 Diagonalising one side leaves a small problem for each eigenvalue (Saatçi 2011).
-Cells without data are projected out, which is exact.
+Cells without data are projected out, which is exact. Noise may be correlated along the first side.
 """
 
 import math
@@ -11,16 +11,19 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import ABSENT, Factor, Pairs, Profile, Pullback, no_pullback
 from gp_ppl.kernels.stacked import distinct, repeats
-from gp_ppl.solvers.base import require_storable
+from gp_ppl.solvers.base import draw_normal, require_storable, sum_of_squares
 from gp_ppl.solvers.structured.core import Core, Cross, Factorised, Factoriser
 from gp_ppl.solvers.structured.shared import Shared, columns_of
 from gp_ppl.solvers.structured.slices import FEW, Slices, diagonalised, times
+
+_Linearised = tuple[Floats, Pullback]
 
 
 def _is_separable(factor: Factor) -> bool:
@@ -58,6 +61,12 @@ class Grid(Core):
         # A repeated measurement is a further point of the second side.
         cells = distinct(design[[*split, *rest]])[1]
         along = distinct(np.vstack([design[rest], repeats(cells)]))
+        # The factors of correlated noise: one between outputs, and one that tells the rows of the data apart.
+        self.noise: tuple[Factor, ...] = ()
+        if covariance.terms[-1].is_noise:
+            self.noise = covariance.terms[-1].factors
+            self.terms.append(len(covariance.terms) - 1)
+            along = distinct(design[list(self.noise[1].rows)])
 
         def side(own: Sequence[int], others: Sequence[int], points: tuple[Ints, Ints]) -> _Side:
             factors = tuple(factor for factor in whole.factors if not set(own).isdisjoint(factor.columns))
@@ -78,7 +87,9 @@ class Grid(Core):
 
     def noise_by_side(self, variance: Floats) -> list[Floats] | None:
         """The variances as a product of the two sides, if they follow one side."""
-        for i, side in enumerate(self.sides):
+        if self.noise and tuple(self.split) != self.noise[0].columns:
+            return None
+        for i, side in enumerate(self.sides[: 1 if self.noise else 2]):
             if np.allclose(variance, variance[side.first][side.places], rtol=1e-12, atol=0):
                 return [variance[side.first] if j == i else np.ones(size) for j, size in enumerate(self.shape)]
         return None
@@ -94,7 +105,8 @@ class Grid(Core):
 
     @property
     def width(self) -> int:
-        return 4 * sum(self.shape) + (self.gap_count + self.shared.size) * min(self.shape)
+        whole_grids = 4 * math.prod(self.shape) if self.noise else 0
+        return 4 * sum(self.shape) + (self.gap_count + self.shared.size) * min(self.shape) + whole_grids
 
     def side_thetas(self, theta: Floats) -> tuple[Floats, Floats]:
         """The first side carries the amplitude."""
@@ -107,20 +119,30 @@ class Grid(Core):
             else (side.kernel.values(own, Pairs(x, x)), no_pullback)
             for side, own, x in zip(self.sides, self.side_thetas(theta), self.points, strict=True)
         ]
-        return partial(_Factorised, self, theta, found)
+        noise = None
+        if self.noise:
+            noise = self.noise[0].linearised(theta, Pairs(self.points[0], self.points[0]).only(self.noise[0].rows))
+        return partial(_Factorised, self, theta, found, noise)
 
 
 class _Factorised(Factorised):
     """On the full grid, B⁻¹ = (U ⊗ I) blockdiag(Cᵢ⁻¹) (U ⊗ I)ᵀ. Stacks have the shape (count, *core.shape)."""
 
-    def __init__(self, core: Grid, theta: Floats, sides: list[tuple[Floats, Pullback]], variance: Floats) -> None:
+    def __init__(
+        self, core: Grid, theta: Floats, sides: list[_Linearised], noise: _Linearised | None, variance: Floats
+    ) -> None:
         self._core, self._theta, self._sides, self._variance = core, theta, sides, variance
         noises = core.noise_by_side(variance)
-        if noises is None or not all(np.isfinite(matrix).all() for matrix, _ in sides):
+        self._noise = noise
+        if noises is None or not all(np.isfinite(matrix).all() for matrix, _ in filter(None, [*sides, noise])):
             raise np.linalg.LinAlgError("The grid's covariance is not finite.")
-        scales, self._across = diagonalised(sides[0][0], noises[0])
+        if noise is None:
+            scales, self._across = diagonalised(sides[0][0], noises[0])
+        else:
+            values, self._across = linalg.eigh(sides[0][0], noise[0] + np.diag(noises[0]), check_finite=False)
+            scales = np.maximum(values, 0.0)
         self._slices = Slices.of(scales, sides[1][0], noises[1])
-        self.log_determinant = self._slices.log_determinant + core.shape[1] * np.log(noises[0]).sum()
+        self.log_determinant = self._slices.log_determinant - 2 * core.shape[1] * np.linalg.slogdet(self._across)[1]
         # An orthonormal basis of what the gaps would add, once whitened.
         self._gaps = np.empty((0, math.prod(core.shape)))
         if core.gap_count:
@@ -153,12 +175,16 @@ class _Factorised(Factorised):
         solved = self._roughly_solved(vector)
         if not self._core.gap_count:
             return solved
-        fitted = self._sides[0][0] @ times(self._on_grid(solved[None]), self._sides[1][0])
+        grid = self._on_grid(solved[None])
+        fitted = self._sides[0][0] @ times(grid, self._sides[1][0])
+        if self._noise is not None:
+            fitted += self._noise[0] @ grid
         return solved + self._roughly_solved(vector - fitted.ravel()[self._core.cells] - self._variance * solved)
 
     def precisions(self, alpha: Floats, root: Floats, gradient: Floats | None) -> Floats:
         # C⁻¹ is the full grid's B⁻¹, less the outer product of each of these with itself.
         less = self._solved(np.vstack([root.T @ self._white_weights, self._gaps]))
+        diagonals = self._slices.diagonals()
         if gradient is not None:
             stack, (by_scales, by_matrix) = (
                 np.concatenate([self._on_grid(alpha[None]), less]),
@@ -170,7 +196,10 @@ class _Factorised(Factorised):
             by_amplitude = gradient[self._core.amplitude]
             second_pullback((np.tensordot(first @ stack, stack, ([0, 1], [0, 1])) - by_matrix) / 2, gradient)
             gradient[self._core.amplitude] = by_amplitude
-        return (self._across**2 @ self._slices.diagonals() - np.sum(less**2, axis=0)).ravel()[self._core.cells]
+            if self._noise is not None:
+                by_noise = np.tensordot(stack, stack, ([0, 2], [0, 2]))
+                self._noise[1]((by_noise - (self._across * diagonals.sum(axis=1)) @ self._across.T) / 2, gradient)
+        return (self._across**2 @ diagonals - np.sum(less**2, axis=0)).ravel()[self._core.cells]
 
     @cached_property
     def _solved_extras(self) -> Floats:
@@ -178,25 +207,42 @@ class _Factorised(Factorised):
 
     def cross(self, alpha: Floats, design: Floats, terms: Sequence[int], joint: bool) -> Cross:
         core, count = self._core, design.shape[1]
-        if not terms:
+        products = self._products(design, terms)
+        if not products:
             return Cross(np.zeros(count), np.zeros((core.shared.size, count)), np.zeros((count,) * (1 + joint)))
-        first, second = (
-            side.kernel.values(theta, Pairs(points, side.seen(design)))
-            for side, theta, points in zip(core.sides, core.side_thetas(self._theta), core.points, strict=True)
-        )
-        across = self._across.T @ first
-        onto_shared, onto_gaps = np.split(_contracted(self._solved_extras, first, second), [core.shared.size])
-        if joint:
+        stack = np.concatenate([self._on_grid(alpha[None]), self._solved_extras])
+        contracted = sum(_contracted(stack, first, second) for first, second in products)
+        mean, onto_shared, onto_gaps = np.split(contracted, [1, 1 + core.shared.size])
+        if joint or len(products) > 1:
             require_storable(count, 2 * math.prod(core.shape), "Draw at fewer points.")
-            white = self._slices.whiten(across.T[:, :, None] * second.T[:, None, :]).reshape(count, -1)
-            explained = white @ white.T - onto_gaps.T @ onto_gaps
+            grids = sum((first.T @ self._across)[:, :, None] * second.T[:, None, :] for first, second in products)
+            white = self._slices.whiten(grids).reshape(count, -1)
+            explained = white @ white.T if joint else sum_of_squares(white.T)
         else:
-            explained = np.sum(across**2 * self._slices.squared_norms(second), axis=0) - np.sum(onto_gaps**2, axis=0)
-        return Cross(_contracted(self._on_grid(alpha[None]), first, second)[0], onto_shared, explained)
+            ((first, second),) = products
+            explained = np.sum((self._across.T @ first) ** 2 * self._slices.squared_norms(second), axis=0)
+        return Cross(
+            mean[0], onto_shared, explained - (onto_gaps.T @ onto_gaps if joint else sum_of_squares(onto_gaps))
+        )
+
+    def _products(self, design: Floats, terms: Sequence[int]) -> list[list[Floats]]:
+        """Return each term's covariance with the points, as that of each side, unless it is zero."""
+        core = self._core
+        products = []
+        if core.terms[0] in terms:
+            sides = zip(core.sides, core.side_thetas(self._theta), core.points, strict=True)
+            products.append([side.kernel.values(theta, Pairs(at, side.seen(design))) for side, theta, at in sides])
+        if core.noise and core.terms[1] in terms:
+            factors = zip(core.noise, core.points, strict=True)
+            noise = [factor.values(self._theta, Pairs(at, design).only(factor.rows)) for factor, at in factors]
+            products += [noise] if noise[1].any() else []
+        return products
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         first, second = (diagonalised(matrix, np.ones(len(matrix))) for matrix, _ in self._sides)
         grid = first[1] @ (np.sqrt(np.outer(first[0], second[0])) * rng.standard_normal(self._core.shape)) @ second[1].T
+        if self._noise is not None:
+            grid += draw_normal(self._noise[0], rng, self._core.shape[1]).T
         return grid.ravel()[self._core.cells] + np.sqrt(self._variance) * rng.standard_normal(len(self._variance))
 
 

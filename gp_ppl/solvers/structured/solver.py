@@ -224,11 +224,12 @@ class KroneckerSolver(StructuredSolver):
 
     @classmethod
     def of(cls, covariance: Covariance, observations: Observations, term: int, split: Sequence[int]) -> Self:
-        shared = Shared(covariance, [t for t in range(len(covariance.terms)) if t != term], observations.design, {})
+        others = [t for t, each in enumerate(covariance.terms) if t != term and not each.is_noise]
+        shared = Shared(covariance, others, observations.design, {})
         return cls(covariance, observations, Grid(covariance, observations.design, term, split, shared), shared)
 
     def saved(self) -> dict[str, Floats]:
-        return {"split": np.array([*self.core.terms, *self.core.split])}
+        return {"split": np.array([self.core.terms[0], *self.core.split])}
 
     @classmethod
     def restored(cls, covariance: Covariance, observations: Observations, saved: dict[str, Floats]) -> Self:
