@@ -38,6 +38,8 @@ BENCHMARKS = {
     "vecchia-scaling": "maps.scaling",
     "groups": "groups.run",
     "groups-pymc": "groups.against_pymc",
+    "outputs": "groups.many_outputs",
+    "areas": "areas.run",
     "m3": "series.m3",
     "births": "series.births",
     "series": "series.run",

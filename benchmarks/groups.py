@@ -45,15 +45,46 @@ def bird_move():
     return _against_the_shared_curve(data, ["latitude", "week"], "species", "count", likelihood="poisson")
 
 
-def jura(kernel=None, transform=None):
+def jura(kernel=None, transform=None, correlated_noise=False):
     data = published("jura.csv")
     test = data["split"] == "test"
     metals = data[["Cd", "Ni", "Zn"]].assign(Cd=data["Cd"].mask(test))
-    model = gp.build(data[["Xloc", "Yloc"]], metals, kernel, transform=transform)
+    model = gp.build(data[["Xloc", "Yloc"]], metals, kernel, transform=transform, correlated_noise=correlated_noise)
     fit, seconds = timed(lambda: model.sample(**QUIET))
-    predicted = fit.predict(data[test], median=True).loc["Cd", "median"]
+    # The noise in the other metals of a site tells only of a measurement there, and not of the function.
+    predicted = fit.predict(data[test], noise=correlated_noise, median=True).loc["Cd", "median"]
     error = (predicted - data["Cd"][test]).abs().mean()
     return {"mae": error, "seconds": seconds, "ok": fit.diagnose().ok, "method": fit.approximation.method}
+
+
+def related_curves(count, rows):
+    """Simulated: each output mixes two shared Matérn 5/2 curves, and has a smaller one of its own."""
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 10, rows))
+    distance = np.sqrt(5) * np.abs(t[:, None] - t) / 2
+    root = np.linalg.cholesky((1 + distance + distance**2 / 3) * np.exp(-distance) + 1e-9 * np.eye(rows))
+    shared = root @ rng.standard_normal((rows, 2)) @ rng.normal(0, 0.7, (2, count))
+    y = shared + 0.4 * root @ rng.standard_normal((rows, count)) + rng.normal(0, 0.2, (rows, count))
+    return t, pd.DataFrame(y).add_prefix("y")
+
+
+def _fit_outputs(t, y):
+    began = time.process_time()
+    fit = gp.fit(t, y, **QUIET)
+    seconds = time.process_time() - began
+    return {"processor_seconds": seconds, "ess": fit.summary()["ess_bulk"].min(), "ok": fit.diagnose().ok}
+
+
+def _beside_one_output(count, rows):
+    t, Y = related_curves(count, rows)
+    _fit_outputs(t, Y["y0"])  # loads compiled code
+    one, many = _fit_outputs(t, Y["y0"]), _fit_outputs(t, Y)
+    return {"one": one, "all": many, "time_ratio": many["processor_seconds"] / one["processor_seconds"]}
+
+
+def many_outputs():
+    _fit_outputs(*related_curves(3, 30))  # loads compiled code
+    return {"5_of_30": _beside_one_output(5, 30), "20_of_200": _beside_one_output(20, 200)}
 
 
 def panel(groups, regular, rows=20):
@@ -130,6 +161,7 @@ def run():
         "bird_move": bird_move(),
         "jura": jura(),
         "jura_logs": jura(transform="log"),
+        "jura_correlated_noise": jura(correlated_noise=True),
         "jura_two_terms": jura("matern52 + matern52"),
         "scaling_own_times": scaling(),
         "scaling_same_times": scaling(regular=True),

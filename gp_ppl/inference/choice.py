@@ -9,6 +9,7 @@ from gp_ppl.inference.base import Inference
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.ep.inference import PropagatedInference
 from gp_ppl.inference.latent import LatentInference, latent_obstacle
+from gp_ppl.inference.outputs import OutputsInference, methods_for_outputs
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import is_separable
 from gp_ppl.model.refusals import Feature, refusal_of, refuse
@@ -18,8 +19,6 @@ from gp_ppl.planning.methods.additive import Additive
 from gp_ppl.planning.methods.auto import candidates
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.basis_solvers import is_markov
-from gp_ppl.planning.methods.exact import Exact
-from gp_ppl.planning.methods.kronecker import Kronecker
 from gp_ppl.planning.methods.sparse import SVGP
 from gp_ppl.planning.methods.statespace import StateSpace
 from gp_ppl.posterior.plausibility import require_consistent
@@ -41,8 +40,8 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
 
 def _general(specification: Specification, method: Method | None) -> Inference:
     regressions = specification.regressions
-    if specification.statement.correlated_noise:
-        return ConjugateInference(specification, method, [_for_row_noise(regressions[0], method)])
+    if specification.conjugate and (methods := methods_for_outputs(regressions[0], method)):
+        return OutputsInference(specification, method, [methods])
     for regression in regressions if method else []:
         if method and (obstacle := method.obstacle(regression)):
             raise InputError(obstacle)
@@ -58,16 +57,6 @@ def _general(specification: Specification, method: Method | None) -> Inference:
     if method is None and latent_obstacle(specification, method):
         return _stochastic(specification, method)
     return LatentInference.for_methods(specification, method)
-
-
-def _for_row_noise(regression: Regression, method: Method | None) -> list[Method]:
-    """Return the methods that keep a term whole, as one that stands for noise must be."""
-    if not isinstance(method, Exact | Kronecker | None):
-        refuse({Feature.OTHER_METHOD, Feature.CORRELATED_NOISE}, "normal")
-    chosen = method or (Kronecker() if Kronecker().suits(regression) else Exact())
-    if obstacle := chosen.obstacle(regression):
-        raise InputError(obstacle if method else "With correlated_noise, so many rows need a kernel of one term.")
-    return [chosen]
 
 
 def _for_sites(regression: Regression, methods: list[Method]) -> list[Method]:

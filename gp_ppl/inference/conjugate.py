@@ -16,6 +16,9 @@ from gp_ppl.inference.emulator.route import Emulated
 from gp_ppl.inference.marginal import AliasWeighing, Marginal, NothingFree, PlainNuts
 from gp_ppl.inference.missed_modes import missed_modes
 from gp_ppl.inference.optimisation import optimise
+from gp_ppl.inference.tabulated import Tabulated
+from gp_ppl.model.regression import Regression
+from gp_ppl.model.shared_kernel import SharedKernel
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
@@ -43,9 +46,11 @@ class _Hyperparameters(Problem):
 
     def routes(self) -> list[Route]:
         target = Marginal(lambda plan: plan.density, self.plans[0].modes, self.settings, self.run, self.run.seed)
+        shared = SharedKernel.of(self.inference.specification)
         return [
             NothingFree(target, nuts.Chains(np.empty((1, 1, 0)), {}, False)),
             AliasWeighing(target),
+            *([Tabulated(target, shared)] if shared else []),
             Emulated(target, has_fallback=True, may_replan=self.replans_left > 0),
             PlainNuts(target, is_fallback=True),
         ]
@@ -67,9 +72,12 @@ class ConjugateInference(Inference):
     def prepared(self) -> Prepared:
         regression = self.specification.regression()
         with single_blas_thread():
-            starts = pilot_modes(regression)
+            starts = self._starts(regression)
             held = regression.held_at(regression.prior.theta(starts[0].z))
             return prepare(held, self.candidates[0], starts, self.automatic)
+
+    def _starts(self, regression: Regression) -> list[Mode]:
+        return pilot_modes(regression)
 
     def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):

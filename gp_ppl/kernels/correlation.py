@@ -1,20 +1,93 @@
 """A small covariance matrix, learned as sds and correlations, and the factors that are built on one."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.context import Context
-from gp_ppl.kernels.factors import Factor
+from gp_ppl.kernels.factors import ABSENT, Factor
+from gp_ppl.native.jit import brief
 from gp_ppl.priors.forms import Support
 from gp_ppl.priors.hyperparameter import Derived, Setting
 from gp_ppl.priors.prior import Prior
 
 _UNIT = Support(0.0, 1.0)
-_STEP = 1e-5  # of a central difference
+
+
+class MatrixSlots(NamedTuple):
+    """Where θ holds a covariance matrix."""
+
+    sds: Ints
+    partials: Ints  # (size, shared columns of the root), with `ABSENT` for a diagonal cell that takes all that is left
+
+
+@brief
+def _root(partials: Ints, theta: Floats) -> tuple[Floats, Floats]:
+    """Return the shared columns of the correlations' root, and the derivative of each cell by its own slot."""
+    root = np.zeros(partials.shape)
+    slopes = np.zeros(partials.shape)
+    for i in range(len(root)):
+        left = 1.0
+        for j in range(min(i + 1, root.shape[1])):
+            share = 1.0 if partials[i, j] == ABSENT else theta[partials[i, j]]
+            # A positive diagonal fixes the sign of each shared column.
+            partial = share if i == j else 2 * share - 1
+            root[i, j] = partial * left
+            slopes[i, j] = left if i == j else 2 * left
+            left *= math.sqrt(max(1 - partial**2, 0.0))
+    return root, slopes
+
+
+@brief
+def _correlations(partials: Ints, theta: Floats) -> Floats:
+    root = _root(partials, theta)[0]
+    matrix = np.ones((len(root), len(root)))
+    for i in range(len(root)):
+        for k in range(i):
+            total = 0.0
+            for j in range(min(k + 1, root.shape[1])):
+                total += root[i, j] * root[k, j]
+            matrix[i, k] = matrix[k, i] = total
+    return matrix
+
+
+@brief
+def matrix_at(slots: MatrixSlots, theta: Floats) -> Floats:
+    matrix = _correlations(slots.partials, theta)
+    for i in range(len(matrix)):
+        for k in range(len(matrix)):
+            matrix[i, k] *= theta[slots.sds[i]] * theta[slots.sds[k]]
+    return matrix  # type: ignore[no-any-return]
+
+
+@brief
+def matrix_pullback(slots: MatrixSlots, theta: Floats, by_matrix: Floats, gradient: Floats) -> None:
+    root, slopes = _root(slots.partials, theta)
+    size, columns = root.shape
+    for i in range(size):
+        sd = theta[slots.sds[i]]
+        by_row = np.zeros(columns)
+        for k in range(size):
+            by_correlation = 0.0 if k == i else (by_matrix[i, k] + by_matrix[k, i]) * sd * theta[slots.sds[k]]
+            for j in range(columns):
+                by_row[j] += by_correlation * root[k, j]
+        # A partial correlation also shrinks all the later cells of its row, whose derivative by a log is `later`.
+        later = 0.0
+        for j in range(min(i + 1, columns) - 1, -1, -1):
+            slot = slots.partials[i, j]
+            if slot != ABSENT:
+                share = theta[slot]
+                gradient[slot] += by_row[j] * slopes[i, j] * share
+                if later and share < 1:
+                    gradient[slot] += later * (0.5 - share) / (1 - share)
+            later += by_row[j] * root[i, j]
+        gradient[slots.sds[i]] += later + 2 * by_matrix[i, i] * sd**2
 
 
 def checked_correlation(correlation: Setting) -> float | list[float] | None:
@@ -84,18 +157,18 @@ class CovarianceMatrix:
             raise InputError("These correlations cannot all hold at once. Bring them closer to 0.") from None
         return [float(1 + root[i, j] / np.linalg.norm(root[i, j:])) / 2 for i, j in self.cells]
 
+    @cached_property
+    def slots(self) -> MatrixSlots:
+        partials = np.full((len(self.labels), self.rank or len(self.labels)), ABSENT, dtype=np.int64)
+        for cell, slot in zip(self.cells, self.partials, strict=True):
+            partials[cell] = slot
+        return MatrixSlots(np.array(self.sds, dtype=np.int64), partials)
+
     def correlations(self, theta: Floats) -> Floats:
         """For θ along the last axis, a matrix in the last two."""
-        size, (rows, columns) = len(self.labels), np.array(self.cells, dtype=int).reshape(-1, 2).T
-        shares = theta[..., list(self.partials)]
-        partials = np.zeros((*theta.shape[:-1], size, self.rank or size))
-        # A positive diagonal fixes the sign of each shared column.
-        partials[..., rows, columns] = np.where(rows == columns, shares, 2 * shares - 1)
-        if self.rank is None:
-            partials += np.eye(size)
-        left = np.sqrt(np.cumprod(np.maximum(1 - partials[..., :-1] ** 2, 0.0), axis=-1))
-        partials[..., 1:] *= left
-        return np.where(np.eye(size, dtype=bool), 1.0, partials @ np.swapaxes(partials, -1, -2))
+        rows = np.array(theta.reshape(-1, theta.shape[-1]), order="C")
+        matrices = [_correlations(self.slots.partials, row) for row in rows]
+        return np.reshape(matrices, (*theta.shape[:-1], len(self.labels), len(self.labels)))
 
     def _of_pairs(self, theta: Floats) -> Floats:
         flat, (rows, columns) = theta.reshape(-1, theta.shape[-1]), np.triu_indices(len(self.labels), 1)
@@ -103,18 +176,10 @@ class CovarianceMatrix:
         return np.concatenate(parts).reshape(*theta.shape[:-1], -1)
 
     def at(self, theta: Floats) -> Floats:
-        sds = theta[list(self.sds)]
-        return np.outer(sds, sds) * self.correlations(theta)
+        return matrix_at(self.slots, np.array(theta))  # type: ignore[no-any-return]
 
     def pullback(self, theta: Floats, by_matrix: Floats, gradient: Floats) -> None:
-        sds, slots = theta[list(self.sds)], list(self.partials)
-        by_correlations = by_matrix * np.outer(sds, sds)
-        by_logs = by_correlations * self.correlations(theta)
-        gradient[list(self.sds)] += by_logs.sum(axis=0) + by_logs.sum(axis=1)
-        steps = np.maximum(_STEP * theta[slots] * (1 - theta[slots]), np.spacing(1.0))
-        shifts = np.eye(len(theta))[slots] * steps[:, None]
-        up, down = self.correlations(np.array([theta + shifts, theta - shifts]))
-        gradient[slots] += np.tensordot(up - down, by_correlations, 2) * theta[slots] / (2 * steps)
+        matrix_pullback(self.slots, np.array(theta), np.array(by_matrix, order="C"), gradient)
 
 
 class Correlated(Factor):

@@ -55,7 +55,7 @@ class RowNoise:
     data: Dataset
 
     @property
-    def _between(self) -> BetweenLevels:
+    def between(self) -> BetweenLevels:
         return self.term.factors[0]  # type: ignore[return-value]
 
     @cached_property
@@ -93,13 +93,13 @@ class RowNoise:
 
     def variance(self, theta: Floats, design: Floats) -> Floats:
         """Return that of each point's output."""
-        return self._between.values(theta, Pairs(design, design, paired=True).only(self._between.rows))
+        return self.between.values(theta, Pairs(design, design, paired=True).only(self.between.rows))
 
     def _roots(self, theta: Floats, known_variance: Floats) -> Floats:
         """Return a Cholesky factor for each row, in which a gap is a standard normal by itself."""
         variances = self._by_row(known_variance, 1.0)
         is_seen = self._by_row(np.ones(len(known_variance)))
-        covariances = self._between.matrix.at(theta) * is_seen[:, :, None] * is_seen[:, None, :]
+        covariances = self.between.matrix.at(theta) * is_seen[:, :, None] * is_seen[:, None, :]
         return np.linalg.cholesky(covariances + variances[:, :, None] * np.eye(variances.shape[1]))
 
     def _by_row(self, values: Floats, gap: float = 0.0) -> Floats:

@@ -18,7 +18,7 @@ from numba.extending import get_cython_function_address, intrinsic, overload
 from gp_ppl.arrays import Floats
 from gp_ppl.native.jit import compiled, either, uncounted
 
-_UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "ULRNT")
+_UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED, _VECTORS = (ord(letter) for letter in "ULRNTV")
 _SMALL_BLOCK = 16
 
 
@@ -73,6 +73,7 @@ def _fortran(library: str, routine: str, result: Any = types.void) -> Callable[[
 
 
 _dpotrf, _dtrti2, _dtrtri, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dtrtri", "dlauum"))
+_dsygv = _fortran("lapack", "dsygv")
 _ddot = _fortran("blas", "ddot", types.float64)
 _dgemm, _dgemv, _dsyrk, _dtrmm, _dtrsm, _dtrsv = (
     _fortran("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "dtrsv")
@@ -221,6 +222,17 @@ def cholesky_pullback(inverse: Floats, projected: Floats) -> Floats:
     multiply_lower(inverse, out, np.bool_(True))
     _dtrmm((_LEFT, _UPPER, _PLAIN, _PLAIN, n, n, 1.0, inverse, _stride(inverse), out, n))
     return out
+
+
+@compiled
+def diagonalise_both(matrix: Floats, other: Floats) -> Floats:
+    """Return λ for which VᵀAV = diag(λ) and VᵀBV = I, or NaN on failure. A ← Vᵀ, and B ← its Cholesky factor."""
+    n = len(matrix)
+    values, work, status = np.empty(n), np.empty(3 * n), np.zeros(1, np.int64)
+    _dsygv((1, _VECTORS, _UPPER, n, matrix, _stride(matrix), other, _stride(other), values, work, 3 * n, status))
+    if status[0] != 0:
+        values[0] = np.nan
+    return values
 
 
 def _invert_in_one_call(lower: Floats) -> None:

@@ -215,8 +215,8 @@ class _Factorised(Factorised):
         mean, onto_shared, onto_gaps = np.split(contracted, [1, 1 + core.shared.size])
         if joint or len(products) > 1:
             require_storable(count, 2 * math.prod(core.shape), "Draw at fewer points.")
-            grids = sum((first.T @ self._across)[:, :, None] * second.T[:, None, :] for first, second in products)
-            white = self._slices.whiten(grids).reshape(count, -1)
+            grids = [(first.T @ self._across)[:, :, None] * second.T[:, None, :] for first, second in products]
+            white = self._slices.whiten(sum(grids[1:], grids[0])).reshape(count, -1)
             explained = white @ white.T if joint else sum_of_squares(white.T)
         else:
             ((first, second),) = products
