@@ -54,8 +54,12 @@ FURTHER_CASES = [
     {"method": "additive", "censored": True},
     {"method": "additive", "likelihood": "poisson", "levels": "random"},
     {"method": "additive", "likelihood": "bernoulli", "inference": "optimize"},
+    {"outputs": 2, "correlated_noise": True, "method": "kronecker", "transform": "log"},
+    {"outputs": 2, "correlated_noise": True, "levels": "fixed", "inference": "optimize"},
+    {"levels": "areas", "method": "areas", "likelihood": "poisson"},
+    {"levels": "areas", "transform": "log", "noise_by": "site", "inference": "optimize"},
 ]
-PLAIN = {name: values[0] for name, values in FEATURES.items()} | {"weights": False}
+PLAIN = {name: values[0] for name, values in FEATURES.items()} | {"weights": False, "correlated_noise": False}
 CLASS_COUNTS = {"bernoulli": 2, "ordinal": 3, "categorical": 3}
 ROWS = 36
 
@@ -135,6 +139,11 @@ def arguments(case):
     if case["levels"] == "fixed":
         options["mean_by"] = "site"
     options["kernel"] = "se + categorical(columns=site)" if case["levels"] == "random" else "se"
+    if case["levels"] == "areas":
+        areas = gp.BYM2([("a", "b"), ("b", "c"), ("c", "without rows")], columns="site")
+        options["kernel"] = areas + (gp.Linear() if case["method"] == "areas" else gp.SquaredExponential())
+    if case.get("correlated_noise"):
+        options["correlated_noise"] = True
     if case["method"] == "statespace":
         options["kernel"] = "matern32"
     if case["method"] == "additive":

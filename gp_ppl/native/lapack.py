@@ -18,7 +18,7 @@ from numba.extending import get_cython_function_address, intrinsic, overload
 from gp_ppl.arrays import Floats
 from gp_ppl.native.jit import compiled, either, uncounted
 
-_UPPER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED, _VECTORS = (ord(letter) for letter in "ULRNTV")
+_UPPER, _LOWER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED, _VECTORS = (ord(letter) for letter in "ULLRNTV")
 _SMALL_BLOCK = 16
 
 
@@ -73,6 +73,7 @@ def _fortran(library: str, routine: str, result: Any = types.void) -> Callable[[
 
 
 _dpotrf, _dtrti2, _dtrtri, _dlauum = (_fortran("lapack", name) for name in ("dpotrf", "dtrti2", "dtrtri", "dlauum"))
+_dsymv = _fortran("blas", "dsymv")
 _dsygv = _fortran("lapack", "dsygv")
 _ddot = _fortran("blas", "ddot", types.float64)
 _dgemm, _dgemv, _dsyrk, _dtrmm, _dtrsm, _dtrsv = (
@@ -203,6 +204,12 @@ def apply(matrix: Floats, vector: Floats, transposed: bool) -> Floats:
     out = np.zeros(columns if transposed else rows)
     _dgemv((_flag(not transposed), columns, rows, 1.0, matrix, _stride(matrix), vector, 1, 0.0, out, 1))
     return out
+
+
+@uncounted
+def apply_within_band(band: Floats, vector: Floats, out: Floats) -> None:
+    """out ← Av, for a leading block of the symmetric A within its band. Row j of `band` holds A[j:, j]."""
+    _dsymv((_LOWER, len(vector), 1.0, band, _stride(band) - 1, vector, 1, 0.0, out, 1))
 
 
 @uncounted

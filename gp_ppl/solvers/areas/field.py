@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from gp_ppl.arrays import Floats
 from gp_ppl.inputs.graph import Graph
 from gp_ppl.kernels.families.areas import scaled_covariance
+from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 
 # This precision keeps a part without data invertible. It moves a log likelihood by about 1e-10 for each area.
@@ -22,16 +23,11 @@ def _inverse_diagonal(lower: Floats) -> Floats:
     for j in range(size - 1, -1, -1):
         reach = min(width, size - j)
         column, result = lower[j], inverse[j]
-        for a in range(1, reach):
-            known = inverse[j + a]
-            total = known[0] * column[a]
-            for b in range(a + 1, reach):
-                total += known[b - a] * column[b]
-                result[b] -= known[b - a] * column[a]
-            result[a] -= total
+        if reach > 1:
+            lapack.apply_within_band(inverse[j + 1 :], column[1:reach], result[1:reach])
         diagonal = 1.0 / column[0]
         for a in range(1, reach):
-            result[a] /= column[0]
+            result[a] /= -column[0]
             diagonal -= result[a] * column[a]
         result[0] = diagonal / column[0]
     return inverse[:, 0].copy()
