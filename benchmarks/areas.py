@@ -34,7 +34,9 @@ def _fit(count):
     edges, table = districts(count)
     began = time.process_time()
     kernel = gp.BYM2(edges, columns="area", amplitude=gp.Prior("HalfNormal", sigma=1))
-    fit = gp.fit("cases ~ x + offset(log(expected))", table, kernel=kernel, likelihood="poisson", seed=1, progress=False)
+    fit = gp.fit(
+        "cases ~ x + offset(log(expected))", table, kernel=kernel, likelihood="poisson", seed=1, progress=False
+    )
     summary = fit.summary()
     seconds = time.process_time() - began
     record = _record(list(summary["mean"]), list(summary["sd"]), summary["ess_bulk"], seconds)

@@ -54,8 +54,8 @@ FURTHER_CASES = [
     {"method": "additive", "censored": True},
     {"method": "additive", "likelihood": "poisson", "levels": "random"},
     {"method": "additive", "likelihood": "bernoulli", "inference": "optimize"},
-    {"outputs": 2, "correlated_noise": True, "method": "kronecker", "transform": "log"},
-    {"outputs": 2, "correlated_noise": True, "levels": "fixed", "inference": "optimize"},
+    {"outputs": 2, "correlated_noise": True, "method": "kronecker"},
+    {"outputs": 2, "correlated_noise": True, "transform": "log", "levels": "fixed", "inference": "optimize"},
     {"levels": "areas", "method": "areas", "likelihood": "poisson"},
     {"levels": "areas", "transform": "log", "noise_by": "site", "inference": "optimize"},
 ]
@@ -89,16 +89,17 @@ def is_allowed(case):
 
 
 def pairs_of(case):
-    return set(combinations(case.items(), 2))
+    return set(combinations(((name, case[name]) for name in FEATURES), 2))
 
 
 EVERY = [dict(zip(FEATURES, values, strict=True)) for values in product(*FEATURES.values())]
 
 
 def covering_cases():
-    """Greedily, the case with the most pairs that no earlier one has."""
+    """The further cases, and then greedily the case with the most pairs that no earlier one has."""
     options = [(case, pairs_of(case)) for case in EVERY if is_allowed(case)]
-    missing, cases = set().union(*(pairs for _, pairs in options)), []
+    cases = [PLAIN | case for case in FURTHER_CASES]
+    missing = set().union(*(pairs for _, pairs in options)).difference(*map(pairs_of, cases))
     while missing:
         case, pairs = max(options, key=lambda option: len(option[1] & missing))
         cases.append(case)
@@ -158,7 +159,7 @@ def fitted(model, case):
     return model.sample(draws=300, chains=2, target_accept=0.9, seed=1, progress=False)
 
 
-@pytest.fixture(scope="module", params=covering_cases() + [PLAIN | case for case in FURTHER_CASES], ids=name_of)
+@pytest.fixture(scope="module", params=covering_cases(), ids=name_of)
 def case(request):
     return request.param
 
