@@ -54,8 +54,12 @@ FURTHER_CASES = [
     {"method": "additive", "censored": True},
     {"method": "additive", "likelihood": "poisson", "levels": "random"},
     {"method": "additive", "likelihood": "bernoulli", "inference": "optimize"},
+    {"outputs": 2, "correlated_noise": True, "method": "kronecker"},
+    {"outputs": 2, "correlated_noise": True, "transform": "log", "levels": "fixed", "inference": "optimize"},
+    {"levels": "areas", "method": "areas", "likelihood": "poisson"},
+    {"levels": "areas", "transform": "log", "noise_by": "site", "inference": "optimize"},
 ]
-PLAIN = {name: values[0] for name, values in FEATURES.items()} | {"weights": False}
+PLAIN = {name: values[0] for name, values in FEATURES.items()} | {"weights": False, "correlated_noise": False}
 CLASS_COUNTS = {"bernoulli": 2, "ordinal": 3, "categorical": 3}
 ROWS = 36
 
@@ -85,16 +89,17 @@ def is_allowed(case):
 
 
 def pairs_of(case):
-    return set(combinations(case.items(), 2))
+    return set(combinations(((name, case[name]) for name in FEATURES), 2))
 
 
 EVERY = [dict(zip(FEATURES, values, strict=True)) for values in product(*FEATURES.values())]
 
 
 def covering_cases():
-    """Greedily, the case with the most pairs that no earlier one has."""
+    """The further cases, and then greedily the case with the most pairs that no earlier one has."""
     options = [(case, pairs_of(case)) for case in EVERY if is_allowed(case)]
-    missing, cases = set().union(*(pairs for _, pairs in options)), []
+    cases = [PLAIN | case for case in FURTHER_CASES]
+    missing = set().union(*(pairs for _, pairs in options)).difference(*map(pairs_of, cases))
     while missing:
         case, pairs = max(options, key=lambda option: len(option[1] & missing))
         cases.append(case)
@@ -135,6 +140,11 @@ def arguments(case):
     if case["levels"] == "fixed":
         options["mean_by"] = "site"
     options["kernel"] = "se + categorical(columns=site)" if case["levels"] == "random" else "se"
+    if case["levels"] == "areas":
+        areas = gp.BYM2([("a", "b"), ("b", "c"), ("c", "without rows")], columns="site")
+        options["kernel"] = areas + (gp.Linear() if case["method"] == "areas" else gp.SquaredExponential())
+    if case.get("correlated_noise"):
+        options["correlated_noise"] = True
     if case["method"] == "statespace":
         options["kernel"] = "matern32"
     if case["method"] == "additive":
@@ -149,7 +159,7 @@ def fitted(model, case):
     return model.sample(draws=300, chains=2, target_accept=0.9, seed=1, progress=False)
 
 
-@pytest.fixture(scope="module", params=covering_cases() + [PLAIN | case for case in FURTHER_CASES], ids=name_of)
+@pytest.fixture(scope="module", params=covering_cases(), ids=name_of)
 def case(request):
     return request.param
 

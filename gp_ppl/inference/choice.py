@@ -9,6 +9,7 @@ from gp_ppl.inference.base import Inference
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.ep.inference import PropagatedInference
 from gp_ppl.inference.latent import LatentInference, latent_obstacle
+from gp_ppl.inference.outputs import OutputsInference, methods_for_outputs
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import is_separable
 from gp_ppl.model.refusals import Feature, refusal_of, refuse
@@ -39,6 +40,8 @@ def inference_for(specification: Specification, method: Method | None) -> Infere
 
 def _general(specification: Specification, method: Method | None) -> Inference:
     regressions = specification.regressions
+    if specification.conjugate and (methods := methods_for_outputs(regressions[0], method)):
+        return OutputsInference(specification, method, [methods])
     for regression in regressions if method else []:
         if method and (obstacle := method.obstacle(regression)):
             raise InputError(obstacle)
