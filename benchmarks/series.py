@@ -44,8 +44,8 @@ def _ours(y, season, horizon):
     with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
         made = gp.forecast(dates, y, horizon, seed=1, progress=False)
     seconds = time.process_time() - began
-    fit = posterior_of(made.fit)
-    mixture = fit.mixture(fit.request(made.table.index, True, "response", {}), fit.draws.subsets.mixing(None))
+    (result,) = made._results.values()
+    (mixture,) = result.average.mixtures(made.future)
     quantiles = np.array([mixture.quantile(level) for level in LEVELS])
     return made.table["median"].to_numpy(), quantiles, seconds, made.ok, any("naive" in note for note in made.notes)
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from gp_ppl.arrays import Floats, Mask, take_columns
 from gp_ppl.errors import InputError
+from gp_ppl.forecasting.average import Average, mixed
 from gp_ppl.forecasting.calendar import Calendar
 from gp_ppl.forecasting.fitting import CLIMB_GRADIENT
 from gp_ppl.inference.choice import inference_for
@@ -112,8 +113,8 @@ def _at_mode(draws: Draws, train: Mask) -> Draws:
     return replace(draws, solvers=[solver], thetas=[theta[None, None], np.empty((1, 1, 0))], statistics={})
 
 
-def back_test(draws: Draws, calendar: Calendar, seasons: Mapping[str, float], reach: float) -> BackTests:
-    specification = draws.specification
+def back_test(average: Average, calendar: Calendar, seasons: Mapping[str, float], reach: float) -> BackTests:
+    specification = average.posteriors[0].specification
     data = specification.data
     time = data.x[0]
     period = _naive_period(seasons)
@@ -121,12 +122,13 @@ def back_test(draws: Draws, calendar: Calendar, seasons: Mapping[str, float], re
     for train, test in _folds(time, reach, calendar.step, period):
         try:
             with single_blas_thread():
-                earlier = _at_mode(draws, train)
+                earlier = [_at_mode(fit.draws, train) for fit in average.posteriors]
         except InputError:  # The early rows cannot be fitted by themselves, as where all are zero.
             break
         per_row = specification.observation.per_row[test]
-        outcomes = earlier.predictive.outcomes(take_columns(data.x, test), per_row, np.zeros(1, dtype=int))
-        mean, _, lower, upper, median = outcomes.summary(0.95, median=True).T
+        x = take_columns(data.x, test)
+        parts = [draws.predictive.outcomes(x, per_row, np.zeros(1, dtype=int)) for draws in earlier]
+        mean, _, lower, upper, median = mixed(parts, average.weights.values()).summary(0.95, median=True).T
         naive = seasonal_naive(time[train], data.y[train], time[test], period, calendar.step)
         columns = [len(tables), data.y[test], mean, median, lower, upper, naive]
         tables.append(pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), data.rows[test]))

@@ -1,13 +1,16 @@
-"""Choose the scale and the likelihood of a series, and sample its model."""
+"""Choose the likelihood of a series, weigh its scales, and sample their models."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from gp_ppl.api.model import Model, inference_of
-from gp_ppl.arrays import Floats, Ints
+from gp_ppl.api.fit import Fit
+from gp_ppl.api.model import Model, fit_of, inference_of
+from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
+from gp_ppl.forecasting.average import FOURTH_ROOT, Average, Scale, mixed
 from gp_ppl.inference import nuts
 from gp_ppl.inference.importance import sample_near
 from gp_ppl.likelihoods import as_likelihood
@@ -17,14 +20,16 @@ from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import Cloud, Mode, climb, posterior_cloud, rough_cloud, with_curvature
+from gp_ppl.planning.modes import Cloud, Mode, climb, cloud_around, posterior_cloud, rough_cloud, with_curvature
 from gp_ppl.planning.starts import start_at
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.mixtures import NormalMixture, Outcomes
+from gp_ppl.posterior.transformed import Transformed
 from gp_ppl.priors.joint import typical_theta
-from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.dense import DenseSolver
 
-Scale = str | float | None
 CLIMB_GRADIENT = 0.05
 _SMALL_COUNT = 20  # With a median above this, whole numbers are as good as measurements.
 _LUMPY_ZEROS = 0.24  # Demand counts as intermittent from this share of zeros (Syntetos, Boylan and Croston 2005).
@@ -33,16 +38,21 @@ _SMALL_LUMP = 5  # Up to this median of the other counts, a negative binomial re
 # wherever growth is not plainly exponential. So the log has to lead by so many nats, and so many more for each row.
 _LOG_NATS = 2.0
 _LOG_NATS_A_ROW = 0.1
-_WEIGHED_ROWS = 1000  # The latest so many rows decide the scale.
-_SHARPER = 2.0  # Harmonics are sized for a season this much sharper than the last estimate.
+_WEIGHED_ROWS = 1000  # The latest so many rows weigh the scales.
+_COMPARED_STEPS = 50  # The scales' forecasts are compared at so many times,
+_COMPARED_LEVELS = (0.025, 0.5, 0.975)  # and at these quantiles.
+_SHARPER = 4.0  # The first harmonics are sized for a season this much sharper than the prior expects.
 _DRAWS = 500  # With this many a chain NUTS passes the checks, and gives more than a forecast mixes.
 _REASON = "Every term of the forecast has a state-space form, or is a sum of few functions."
 
 
 class _Candidate(NamedTuple):
-    log_evidence: float
+    """A model at its mode, given the latest rows."""
+
     model: Model
+    solver: Solver
     mode: Mode
+    log_evidence: float  # It is Laplace's, in the units of y.
 
 
 def _is_lumpy(y: Floats, cycles: Iterable[int]) -> bool:
@@ -72,7 +82,8 @@ def likelihood_for(
 def _log_odds(y: Floats) -> dict[Scale, float]:
     """Return the scales that suit these values, each with its log prior odds."""
     if y.min() > 0:
-        return {None: 0.0, "sqrt": 0.0, 0.25: 0.0, "log": -_LOG_NATS - _LOG_NATS_A_ROW * min(len(y), _WEIGHED_ROWS)}
+        log_odds = -_LOG_NATS - _LOG_NATS_A_ROW * min(len(y), _WEIGHED_ROWS)
+        return {None: 0.0, "sqrt": 0.0, FOURTH_ROOT: 0.0, "log": log_odds}
     return {None: 0.0, "sqrt": 0.0} if y.min() == 0 else {None: 0.0}
 
 
@@ -80,9 +91,10 @@ def _regression(model: Model) -> Regression:
     return inference_of(model).specification.regression()
 
 
-def _plan_around(regression: Regression, mode: Mode) -> Plan:
-    is_guess = mode.value == -np.inf
-    return StateSpace().sketch(regression, rough_cloud(regression, [mode], _SHARPER ** (1 + is_guess)), np.inf)
+def _plan_around(regression: Regression, solver: Solver, mode: Mode) -> Plan:
+    """Return the filter on all rows, with the harmonics that the posterior under `solver` calls for."""
+    cloud = cloud_around(regression, Density(regression.prior, solver), [mode])
+    return StateSpace().sketch(regression, cloud, np.inf)
 
 
 def _summit(regression: Regression, solver: Solver, start: Mode) -> Mode:
@@ -94,29 +106,73 @@ def _latest(regression: Regression) -> Ints:
     return np.sort(np.argsort(regression.x[0], kind="stable")[-_WEIGHED_ROWS:])
 
 
-def _weighed(model: Model, log_odds: float) -> _Candidate:
-    """Weigh a model by its Laplace evidence, in the units of y."""
+def _typical(regression: Regression) -> Mode:
+    return start_at(regression, typical_theta(regression.covariance.hyperparameters))
+
+
+def _candidate(model: Model, neighbour: _Candidate | None) -> _Candidate:
+    """Climb to the mode, which lies about as far from the prior's median as a `neighbour`'s on another scale."""
     regression = _regression(model)
     rows = _latest(regression)
     observations = regression.observations.subset(rows)
-    start = start_at(regression, typical_theta(regression.covariance.hyperparameters))
+    start = _typical(regression)
     if is_markov(regression):
-        solver = _plan_around(regression, start).solver.on(observations)
+        plan = StateSpace().sketch(regression, rough_cloud(regression, [start], _SHARPER), np.inf)
+        solver = plan.solver.on(observations)
     else:
         solver = DenseSolver(regression.covariance, observations)
+    if neighbour is not None:
+        start = Mode(start.z + neighbour.mode.z - _typical(_regression(neighbour.model)).z, neighbour.mode.root)
     mode = _summit(regression, solver, start)
     observation = inference_of(model).specification.observation
-    return _Candidate(log_odds + observation.log_density_in_user_units(mode.log_mass, rows), model, mode)
+    return _Candidate(model, solver, mode, observation.log_density_in_user_units(mode.log_mass, rows))
 
 
-def _by_importance(model: Model, mode: Mode, seed: int) -> Draws | None:
+def _forecast_at_mode(candidate: _Candidate, x: Floats) -> Outcomes:
+    regression = _regression(candidate.model)
+    covariance = regression.covariance
+    theta = regression.prior.theta(candidate.mode.z)
+    mean, variance = candidate.solver.marginals(theta, covariance.design.at(x), range(len(covariance.terms)))
+    variance = variance + candidate.solver.noise_variance(theta)
+    modelled = NormalMixture(Moments((mean + regression.mean(x))[None], variance[None]))
+    transform = inference_of(candidate.model).specification.observation.transform
+    return modelled if transform is None else Transformed(modelled, transform)
+
+
+def scales_needed(forecasts: Sequence[Outcomes], weights: Floats) -> int:
+    """Return how many of the heaviest scales give the quantiles of the average of all, to within the tolerance.
+
+    Each costs a fit, and where a series varies little beside its level they all forecast the same.
+    """
+    whole = mixed(forecasts, weights)
+    quantiles = [whole.quantile(level) for level in _COMPARED_LEVELS]
+    probabilities = np.array([[forecast.cdf(values) for values in quantiles] for forecast in forecasts])
+    shares = weights[:, None, None]
+    running = np.cumsum(shares * probabilities, axis=0) / np.cumsum(shares, axis=0)
+    scores = special.ndtri(np.clip(running, 1e-9, 1 - 1e-9))
+    return 1 + int(np.argmax(np.abs(scores - scores[-1]).max(axis=(1, 2)) <= TOLERANCES.prediction_sds))
+
+
+def _weights(candidates: dict[Scale, _Candidate], log_odds: dict[Scale, float], x: Floats) -> dict[Scale, float]:
+    """Return the posterior probabilities of the scales that matter to a forecast at x, the heaviest first."""
+    logs = {scale: log_odds[scale] + candidate.log_evidence for scale, candidate in candidates.items()}
+    scales = sorted(logs, key=lambda scale: -logs[scale])
+    if len(scales) > 1:
+        x = take_columns(x, evenly_spaced(x.shape[1], _COMPARED_STEPS))
+        forecasts = [_forecast_at_mode(candidates[scale], x) for scale in scales]
+        scales = scales[: scales_needed(forecasts, special.softmax([logs[scale] for scale in scales]))]
+    return dict(zip(scales, special.softmax([logs[scale] for scale in scales]).tolist(), strict=True))
+
+
+def _by_importance(candidate: _Candidate, seed: int) -> Draws | None:
     """Return draws under the Kalman filter, or None if they or the number of harmonics fail their checks."""
+    model, solver, mode, _ = candidate
     regression = _regression(model)
     method = StateSpace()
-    plan = _plan_around(regression, mode)
+    plan = _plan_around(regression, solver, mode)
     if plan.error is None or regression.rows > _WEIGHED_ROWS:
         mode = _summit(regression, plan.solver, mode)
-        plan = _plan_around(regression, mode)
+        plan = _plan_around(regression, plan.solver, mode)
     approximation = method.describe(regression, plan, Cloud.of(regression.prior.theta(mode.z)[None], mode), _REASON)
     draws = sample_near(inference_of(model).specification, plan.solver, approximation, mode, seed)
     if draws is None:
@@ -126,24 +182,41 @@ def _by_importance(model: Model, mode: Mode, seed: int) -> Draws | None:
     return replace(draws, approximations=[measured]) if error.excess <= 1 else None
 
 
-def fitted(
-    model_on: Callable[[Scale], Model], y: Floats, transform: Scale, is_normal: bool, seed: int, progress: bool
-) -> tuple[Model, Draws]:
-    """Return the model on the scale that is given or that has the best evidence, and its posterior."""
-    draws = None
-    if is_normal:
-        scales = _log_odds(y) if transform == "auto" else {transform: 0.0}
-        with single_blas_thread():
-            candidates = [_weighed(model_on(scale), log_odds) for scale, log_odds in scales.items()]
-            _, model, mode = max(candidates, key=lambda candidate: candidate.log_evidence)
-            if is_markov(_regression(model)):
-                # Any later sampling of the model then takes the filter too, which beats a dense season in Python.
-                model = Model(inference_of(model).specification, StateSpace())
-                draws = _by_importance(model, mode, seed)
-    else:
-        model = model_on(None if transform == "auto" else transform)
-    if draws is None:
-        draws = inference_of(model).sample(nuts.Settings(_DRAWS, progress=progress), seed)
+def _sampled(model: Model, seed: int, progress: bool) -> Fit:
+    draws = inference_of(model).sample(nuts.Settings(_DRAWS, progress=progress), seed)
     if draws.run.incomplete:
         raise KeyboardInterrupt
-    return model, draws
+    return fit_of(model, draws)
+
+
+def _fit(candidate: _Candidate, seed: int, progress: bool) -> Fit:
+    model = candidate.model
+    if not is_markov(_regression(model)):
+        return _sampled(model, seed, progress)
+    with single_blas_thread():
+        draws = _by_importance(candidate, seed)
+    # Any later sampling of the model takes the filter too, which beats a dense season in Python.
+    model = Model(inference_of(model).specification, StateSpace())
+    return _sampled(model, seed, progress) if draws is None else fit_of(model, draws)
+
+
+def fitted(
+    model_on: Callable[[Scale], Model],
+    y: Floats,
+    x: Floats,
+    transform: Scale,
+    is_normal: bool,
+    seed: int,
+    progress: bool,
+) -> Average:
+    """Return the fit on the scale that is given, or else those that matter to a forecast at x."""
+    if not is_normal:
+        scale = None if transform == "auto" else transform
+        return Average({scale: _sampled(model_on(scale), seed, progress)}, {scale: 1.0})
+    log_odds = _log_odds(y) if transform == "auto" else {transform: 0.0}
+    candidates: dict[Scale, _Candidate] = {}
+    with single_blas_thread():
+        for scale in log_odds:
+            candidates[scale] = _candidate(model_on(scale), next(reversed(candidates.values()), None))
+        weights = _weights(candidates, log_odds, x)
+    return Average({scale: _fit(candidates[scale], seed, progress) for scale in weights}, weights)

@@ -4,7 +4,7 @@ import html
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import closing
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ from gp_ppl import limits, outputs
 from gp_ppl.api.fit import Fit, posterior_of
 from gp_ppl.arrays import Table
 from gp_ppl.errors import InputError, probability, unknown_name, warn, whole_number
+from gp_ppl.forecasting.average import Scale
 from gp_ppl.forecasting.calendar import Ahead
 from gp_ppl.forecasting.events import Events
 from gp_ppl.forecasting.series import Options, Result, forecast_series
 from gp_ppl.forecasting.tables import split_series
-from gp_ppl.forecasting.totals import future_paths, totals
+from gp_ppl.forecasting.totals import totals
 from gp_ppl.inference.base import Seed, checked_seed
-from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.likelihoods.classes import SeveralClasses
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+T = TypeVar("T")
 INTERRUPTED = "It was interrupted."
 _MOST_PANELS, _MOST_LINES, _MOST_ROWS = 12, 10, 24  # of a plot, and of the notes and the table that are shown
 
@@ -57,6 +58,10 @@ class Forecast:
         tables = {label: table_of(result) for label, result in self._results.items()}
         return next(iter(tables.values())) if self._by is None else pd.concat(tables, names=[self._by])
 
+    def _each(self, value_of: Callable[[Result], T]) -> T | dict[Hashable, T]:
+        values = {label: value_of(result) for label, result in self._results.items()}
+        return next(iter(values.values())) if self._by is None else values
+
     def __getitem__(self, label: Hashable) -> "Forecast":
         if label in self.errors:
             raise InputError(f"{label!r} could not be forecast: {self.errors[label]}")
@@ -66,9 +71,18 @@ class Forecast:
 
     @property
     def fit(self) -> Fit | dict[Hashable, Fit]:
-        """The `Fit` behind it, for components, draws and saving. With several series, a dict of them by label."""
-        fits = {label: result.fit for label, result in self._results.items()}
-        return next(iter(fits.values())) if self._by is None else fits
+        """The heaviest of `fits`, for components, draws and saving. With several series, a dict of them by label."""
+        return self._each(lambda result: result.average.fit)
+
+    @property
+    def fits(self) -> dict[Scale, Fit] | dict[Hashable, dict[Scale, Fit]]:
+        """The fits that are averaged, by their `transform`. With several series, a dict of those by label."""
+        return self._each(lambda result: dict(result.average.fits))
+
+    @property
+    def weights(self) -> dict[Scale, float] | dict[Hashable, dict[Scale, float]]:
+        """The posterior probability of each of `fits`, in the same form."""
+        return self._each(lambda result: dict(result.average.weights))
 
     @property
     def future(self) -> pd.DataFrame:
@@ -100,9 +114,7 @@ class Forecast:
             The `mean`, `median`, `lower` and `upper` of each sum, and how many `steps` of the forecast it covers.
         """
         level = self._prob if prob is None else probability("prob", prob)
-        return self._joined(
-            lambda result: totals(posterior_of(result.fit), result.future, result.table["mean"], per, level)
-        )
+        return self._joined(lambda result: totals(result.average, result.future, result.table["mean"], per, level))
 
     def paths(self, draws: int = 1000, *, seed: Seed = None) -> pd.DataFrame:
         """Draw whole futures of new observations, for questions about several dates. Series are independent.
@@ -122,26 +134,24 @@ class Forecast:
         count = whole_number("draws", draws, 1, limits.most_draws(len(self.table)))
         rng = np.random.default_rng(checked_seed(seed))
         return self._joined(
-            lambda result: pd.DataFrame(
-                future_paths(posterior_of(result.fit), result.future, count, rng).T, result.table.index
-            )
+            lambda result: pd.DataFrame(result.average.paths(result.future, count, rng).T, result.table.index)
         )
 
     def _total_in_words(self, result: Result) -> str:
-        total = totals(posterior_of(result.fit), result.future, result.table["mean"], None, self._prob).iloc[0]
+        total = totals(result.average, result.future, result.table["mean"], None, self._prob).iloc[0]
         return "The steps add up to {mean:,.6g}, with an interval of {lower:,.6g} to {upper:,.6g}.".format(**total)
 
     @property
     def ok(self) -> bool:
-        """Whether every series was forecast, by a fit that passed its checks."""
-        return not self.errors and all(result.fit.diagnose().ok for result in self._results.values())
+        """Whether every series was forecast, by fits that passed their checks."""
+        return not self.errors and not any(result.average.problems() for result in self._results.values())
 
     @property
     def notes(self) -> list[str]:
         """What was left out, simplified or guessed, any check that failed, and any loss to the naive forecast."""
         found = [f"{label}: not forecast. {why}" for label, why in self.errors.items()]
         for label, result in self._results.items():
-            own = [*result.fit.diagnose().problems, *result.notes]
+            own = [*result.average.problems(), *result.notes]
             found += own if self._by is None else [f"{label}: {note}" for note in own]
         return found
 
@@ -150,7 +160,7 @@ class Forecast:
         if self._by is not None:
             return f"Forecasts of {len(self._results):,} series, {intervals}."
         (result,) = self._results.values()
-        return f"A forecast {len(self.table):,} steps ahead, {intervals}. {_model_in_words(result)}"
+        return f"A forecast {len(self.table):,} steps ahead, {intervals}. {result.average.in_words()}"
 
     def _shown_notes(self) -> list[str]:
         notes = self.notes
@@ -172,7 +182,7 @@ class Forecast:
         from gp_ppl.report import forecasts, style
 
         result = self._results[label]
-        fit, band = posterior_of(result.fit), result.table[["median", "lower", "upper"]].to_numpy()
+        fit, band = posterior_of(result.average.fit), result.table[["median", "lower", "upper"]].to_numpy()
         times, ax = fit.data.inputs.encode(result.future)[0][0], style.axes(ax)
         back_tests = result.back_tests.table if with_back_tests else None
         forecasts.forecast(fit, times, band, ax, prob=self._prob, back_tests=back_tests)
@@ -219,12 +229,12 @@ class Forecast:
             sections = [Section("Overview", [self._headline()], [], None, self.notes)]
             for label, result in self._results.items():
                 plots = [("Each back-test starts at a grey line.", partial(self._plot, label, with_back_tests=True))]
-                sentences = [_model_in_words(result), result.back_tests.record()]
+                sentences = [result.average.in_words(), result.back_tests.record()]
                 sections.append(Section(str(label), sentences, plots, _dated(result.table)))
             write_sections(sections, path, title or f"Forecasts by {self._by}")
             return
         ((label, result),) = self._results.items()
-        fit = posterior_of(result.fit)
+        fit = posterior_of(result.average.fit)
         sentences = [self._headline(), self._total_in_words(result), result.back_tests.record()]
         plots = [("Each back-test starts at a grey line.", partial(self._plot, label, with_back_tests=True))]
         section = Section("The forecast", sentences, plots, _dated(result.table), result.notes)
@@ -239,14 +249,6 @@ class Forecast:
             The file.
         """
         outputs.write_csv(self.table.reset_index(), path, index=False)
-
-
-def _model_in_words(result: Result) -> str:
-    fit = posterior_of(result.fit)
-    name, transform, likelihood = fit.data.y_name, fit.observation.transform, fit.specification.likelihood
-    terms = ", ".join(term for term in fit.component_names if term != MEAN)
-    noise = "" if likelihood.keyword == "normal" else f", and a {likelihood.keyword} likelihood"
-    return f"The model of {transform.of_name(name) if transform else name} has the terms {terms}{noise}."
 
 
 def _dated(table: pd.DataFrame) -> pd.DataFrame:
@@ -297,7 +299,7 @@ def forecast(
     holidays : str, optional
         A country or region, such as "US" or "DE-BY", whose public holidays are events. It needs the holidays package.
     transform : {"auto", "log", "sqrt", None}
-        "auto" takes the scale that fits best, so that seasons and noise can grow with the level.
+        "auto" averages over scales by their evidence, so that seasons and noise can grow with the level.
     likelihood : str or a likelihood
         "auto" is Tweedie for lumpy demand, negative binomial for other counts with a median of up to 20, and
         otherwise normal.

@@ -1,4 +1,4 @@
-"""From one series to its fit and its forecast. It raises no warning itself, so that a worker can do it."""
+"""From one series to its fits and its forecast. It raises no warning itself, so that a worker can do it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl.api.build import build, dataset_of
-from gp_ppl.api.fit import Fit
-from gp_ppl.api.model import Model, fit_of
+from gp_ppl.api.model import Model
 from gp_ppl.errors import InputError
+from gp_ppl.forecasting.average import Average, Scale
 from gp_ppl.forecasting.back_tests import BackTests, back_test
 from gp_ppl.forecasting.calendar import Ahead, Calendar, in_zone
 from gp_ppl.forecasting.events import Events
-from gp_ppl.forecasting.fitting import Scale, fitted, likelihood_for
+from gp_ppl.forecasting.fitting import fitted, likelihood_for
 from gp_ppl.forecasting.structure import Structure, noise_prior
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.frames import typed_column
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.transforms import Transform
 from gp_ppl.native.threads import one_thread
+from gp_ppl.posterior.prediction import summary_table
 from gp_ppl.priors.hyperparameter import Setting
 
 COLUMNS = ["mean", "median", "lower", "upper"]
@@ -48,7 +49,7 @@ class Options:
 
 
 class Result(NamedTuple):
-    fit: Fit
+    average: Average
     table: pd.DataFrame
     notes: list[str]
     past: pd.DataFrame
@@ -168,15 +169,15 @@ def _forecast(series: Series, options: Options) -> Result:
     likelihood = likelihood_for(
         values[X.iloc[:, 0].argsort().to_numpy()], cycles, options.likelihood, options.transform
     )
-    model, draws = fitted(
+    average = fitted(
         lambda scale: _model(structure, data, likelihood, scale),
         values,
+        data.inputs.encode(structure.future)[0],
         options.transform,
         likelihood.keyword == "normal",
         options.seed,
         options.progress,
     )
-    fit = fit_of(model, draws)
-    table = fit.predict(structure.future, noise=True, prob=options.prob, median=True)[COLUMNS].set_axis(times)
-    back_tests = back_test(draws, calendar, seasons, calendar.reach(times))
-    return Result(fit, table, notes + back_tests.doubts(), structure.X, structure.future, back_tests)
+    table = summary_table(average.mixtures(structure.future), times, options.prob, median=True)[COLUMNS]
+    back_tests = back_test(average, calendar, seasons, calendar.reach(times))
+    return Result(average, table, notes + back_tests.doubts(), structure.X, structure.future, back_tests)

@@ -1,31 +1,15 @@
-"""Whole future paths of a series, and the totals that follow from them."""
+"""Totals of a series over its horizon, from whole future paths."""
 
 import numpy as np
 import pandas as pd
 
-from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError, unknown_name
+from gp_ppl.forecasting.average import Average
 from gp_ppl.forecasting.schedules import on_the_wall
-from gp_ppl.posterior.posterior import Posterior
 
 PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 PATHS = 4000  # The ends of a 95% interval are then good to about 0.04 sd.
 _CHUNK_VALUES = 2**22
-
-
-def future_paths(fit: Posterior, future: pd.DataFrame, count: int, rng: np.random.Generator) -> Floats:
-    """Return (count, times) joint draws of new observations."""
-    x, index = fit.data.inputs.encode(future)
-    draws = fit.draws
-    chosen = draws.subsets.for_functions(count, rng)
-    functions = [gp.sample(x, chosen, rng) for gp in draws.gps]
-    if fit.specification.conjugate:
-        (gp,) = draws.gps
-        noise = np.sqrt([gp.solver.noise_variance(theta) for theta in gp.thetas[chosen]])
-        return fit.observation.in_user_units(rng.normal(functions[0], noise[:, None]))
-    parameters = draws.predictive.parameters(chosen).T[:, :, None]
-    values = fit.specification.likelihood.random(np.array(functions), parameters, fit.per_row({}, index), rng)
-    return fit.observation.in_user_units(values)
 
 
 def _periods(times: pd.Index, per: str | None) -> pd.Index:
@@ -38,13 +22,14 @@ def _periods(times: pd.Index, per: str | None) -> pd.Index:
     return on_the_wall(times).to_period(PERIODS[per]).rename(per)
 
 
-def totals(fit: Posterior, future: pd.DataFrame, means: pd.Series, per: str | None, prob: float) -> pd.DataFrame:
+def totals(average: Average, future: pd.DataFrame, means: pd.Series, per: str | None, prob: float) -> pd.DataFrame:
     """Summarise the sum over each period. Its mean is the sum of the `means`, which have no Monte Carlo error."""
     periods = _periods(means.index, per)
     starts = np.flatnonzero(~periods.duplicated())
+    fit = average.posteriors[0]
     rng = np.random.default_rng(fit.draws.run.seed)
     batch = int(np.clip(_CHUNK_VALUES // (len(future) + len(fit.data)), 1, PATHS))
-    batches = (future_paths(fit, future, batch, rng) for _ in range(0, PATHS, batch))
+    batches = (average.paths(future, batch, rng) for _ in range(0, PATHS, batch))
     sums = np.vstack([np.add.reduceat(paths, starts, axis=1) for paths in batches])
     median, lower, upper = np.quantile(sums, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
     columns = {"mean": np.add.reduceat(means.to_numpy(), starts), "median": median, "lower": lower, "upper": upper}

@@ -92,10 +92,9 @@ class WeightedSample:
 
 def _log_densities(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
     """Return the log posterior at each row. The solver gets them all at once, which may be much quicker."""
-    constrained = [prior.evaluate(z) for z in points]
-    totals = np.array([each.log_density for each in constrained])
+    thetas, totals, *_ = prior.evaluate_each(points)
     possible = np.isfinite(totals)
-    totals[possible] += solver.values(np.array([each.theta for each in constrained])[possible])
+    totals[possible] += solver.values(thetas[possible])
     return np.where(np.isfinite(totals), totals, -np.inf)
 
 
@@ -114,7 +113,7 @@ def sample_near(
         effective = weights.effective
         if effective > _AIM:
             kept = sample.chains(_CHAINS, len(weights) // _CHAINS)
-            thetas = prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
+            thetas = prior.evaluate_each(sample.points)[0][kept]
             series = {name: thetas[..., slot] for name, slot in zip(prior.names, prior.slots, strict=True)}
             if not mixing_problems(series, np.zeros(1)):
                 break
