@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from gp_ppl.api.fit import Fit
 from gp_ppl.api.model import Model, fit_of, inference_of
 from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
 from gp_ppl.forecasting.average import FOURTH_ROOT, Average, Scale, mixed
+from gp_ppl.forecasting.screening import ScreenedSample, held_at_fit
 from gp_ppl.inference import nuts
-from gp_ppl.inference.importance import sample_near
+from gp_ppl.inference.importance import WeightedSample, log_posteriors, sample_near
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
 from gp_ppl.model.regression import Density, Regression
@@ -29,6 +31,8 @@ from gp_ppl.posterior.transformed import Transformed
 from gp_ppl.priors.joint import typical_theta
 from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.dense import DenseSolver
+from gp_ppl.solvers.statespace import lanes
+from gp_ppl.solvers.statespace.solver import StateSpaceSolver
 
 CLIMB_GRADIENT = 0.05
 _SMALL_COUNT = 20  # With a median above this, whole numbers are as good as measurements.
@@ -42,6 +46,7 @@ _WEIGHED_ROWS = 1000  # The latest so many rows weigh the scales.
 _COMPARED_STEPS = 50  # The scales' forecasts are compared at so many times,
 _COMPARED_LEVELS = (0.025, 0.5, 0.975)  # and at these quantiles.
 _SHARPER = 4.0  # The first harmonics are sized for a season this much sharper than the prior expects.
+_CLIMB_AGAIN = 1.2  # A filter that costs this much more than the last has a mode of its own.
 _DRAWS = 500  # With this many a chain NUTS passes the checks, and gives more than a forecast mixes.
 _REASON = "Every term of the forecast has a state-space form, or is a sum of few functions."
 
@@ -164,17 +169,28 @@ def _weights(candidates: dict[Scale, _Candidate], log_odds: dict[Scale, float], 
     return dict(zip(scales, special.softmax([logs[scale] for scale in scales]).tolist(), strict=True))
 
 
+def _new_sample(regression: Regression, solver: Solver, mode: Mode) -> Callable[..., WeightedSample]:
+    """Screen the points where the filter has too many columns to take them side by side."""
+    if not isinstance(solver, StateSpaceSolver) or len(solver.basis) <= lanes.MOST_FEATURES:
+        return WeightedSample
+    rough = held_at_fit(solver, regression.prior.theta(mode.z))
+    return partial(ScreenedSample, partial(log_posteriors, regression.prior, rough))
+
+
 def _by_importance(candidate: _Candidate, seed: int) -> Draws | None:
     """Return draws under the Kalman filter, or None if they or the number of harmonics fail their checks."""
     model, solver, mode, _ = candidate
     regression = _regression(model)
     method = StateSpace()
     plan = _plan_around(regression, solver, mode)
-    if plan.error is None or regression.rows > _WEIGHED_ROWS:
-        mode = _summit(regression, plan.solver, mode)
-        plan = _plan_around(regression, plan.solver, mode)
+    # More rows or more harmonics move the mode, which may then call for more harmonics still.
+    while plan.solver.cost > _CLIMB_AGAIN * solver.cost:
+        solver = plan.solver
+        mode = _summit(regression, solver, mode)
+        plan = _plan_around(regression, solver, mode)
     approximation = method.describe(regression, plan, Cloud.of(regression.prior.theta(mode.z)[None], mode), _REASON)
-    draws = sample_near(inference_of(model).specification, plan.solver, approximation, mode, seed)
+    new_sample = _new_sample(regression, plan.solver, mode)
+    draws = sample_near(inference_of(model).specification, plan.solver, approximation, mode, seed, new_sample)
     if draws is None:
         return None
     error = method.measure(regression, plan, posterior_cloud(draws.flat(0), regression.prior.slots, mode))

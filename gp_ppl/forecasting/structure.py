@@ -24,6 +24,7 @@ from gp_ppl.kernels.mean_terms import MEAN, MOST_FIXED_LEVELS
 from gp_ppl.priors.prior import Prior
 
 EVENTS = "events"
+LINE = "line"
 # Each pair is the median of an sd, as a share of the series' own, and the sd of its log.
 _TREND = (0.4, 1.2)
 _LEVEL = (0.55, 1.0)
@@ -38,13 +39,16 @@ _SHAPE = (0.7, 0.6)
 _LOCAL_STEPS = (4.0, 1.0)
 _COURSE_LOG_SD = 0.7
 
-_LINE = 0.6  # This is the sd of the line's change across one sd of the times, as a share of the series' own.
+_SLOPE = 0.6  # This is the sd of the line's change across one sd of the times, as a share of the series' own.
 _COURSE_DAYS = 5 * DAYS["y"]  # A trend keeps its course for about a business cycle,
 _COURSE_STEPS = 8  # and for at least so many steps.
 _LEVEL_COURSES = 4  # The level takes so many times longer to return, and so is nearly a random walk.
 _DRIFTING_HARMONICS = 6  # All seasons share these. They give twelve months any shape, and each costs two states.
 _DRIFT_CYCLES = 10
-_RATE_LINE = 0.5  # Behind a log link a line is exponential growth, so its prior is narrower by this factor.
+# The shape of a year of days is no finer than about a fortnight. Single days are left to events, since a long record
+# would otherwise spend hundreds of harmonics on them.
+_YEAR_SHAPE = Prior("Uniform", lower=0.25, upper=1.5)
+_RATE_SLOPE = 0.5  # Behind a log link a line is exponential growth, so its prior is narrower by this factor.
 _MOST_RATE_SPREAD = 0.7  # The logs of counts spread further than this by noise, which says nothing of their rate.
 
 
@@ -99,13 +103,13 @@ class Structure:
         calendar = self.calendar
         course = min(_COURSE_DAYS, calendar.span) if calendar.dated else calendar.span / 2
         course = max(course, _COURSE_STEPS * calendar.step)
-        per_time = (_RATE_LINE if sizes.linked else 1.0) * math.sqrt(12) / calendar.span
+        per_time = (_RATE_SLOPE if sizes.linked else 1.0) * math.sqrt(12) / calendar.span
         # Months and longer steps have the reaches that were tuned for them. Others have to tell their own.
         is_tuned = calendar.dated and calendar.step >= 28
         trend_reach = course if is_tuned else _around(course, _COURSE_LOG_SD)
         local_reach = _LOCAL_STEPS[0] * calendar.step if is_tuned else _around(*_LOCAL_STEPS, calendar.step)
         return [
-            Linear(_LINE * sizes.ahead * per_time, columns=self._time, name="line"),
+            Linear(_SLOPE * sizes.ahead * per_time, columns=self._time, name=LINE),
             Matern32(trend_reach, sizes.trend(_TREND), columns=self._time, name="trend"),
             Matern12(_LEVEL_COURSES * course, sizes.trend(_LEVEL), columns=self._time, name="level"),
             Matern12(local_reach, sizes.trend(_LOCAL), columns=self._time, name="local"),
@@ -129,7 +133,9 @@ class Structure:
                     name=name,
                 )
                 continue
-            yield Periodic(_around(*_SHAPE), sizes.season(_SEASON), period=period, columns=self._time, name=name)
+            is_year_of_days = self.calendar.dated and period >= 365 and self.calendar.step < 7
+            shape = _YEAR_SHAPE if is_year_of_days else _around(*_SHAPE)
+            yield Periodic(shape, sizes.season(_SEASON), period=period, columns=self._time, name=name)
             if harmonics:
                 yield Seasonal(
                     period,

@@ -90,7 +90,7 @@ class WeightedSample:
         return order[Weights(self.weights.logs[order]).resample(count * length)].reshape(count, length)
 
 
-def _log_densities(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
+def log_posteriors(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
     """Return the log posterior at each row. The solver gets them all at once, which may be much quicker."""
     thetas, totals, *_ = prior.evaluate_each(points)
     possible = np.isfinite(totals)
@@ -99,20 +99,26 @@ def _log_densities(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
 
 
 def sample_near(
-    specification: Specification, solver: Solver, approximation: Approximation, mode: Mode, seed: Seed
+    specification: Specification,
+    solver: Solver,
+    approximation: Approximation,
+    mode: Mode,
+    seed: Seed,
+    new_sample: Callable[..., WeightedSample] = WeightedSample,
 ) -> Draws | None:
     """Return draws under a solver that `approximation` describes, or None if they do not pass the usual checks."""
     run = new_run("nuts", seed)
     began = time.perf_counter()
     curvature = mode.root @ mode.root.T
     prior = specification.regression().prior
-    sample = WeightedSample(partial(_log_densities, prior, solver), len(mode.z), np.random.default_rng(run.seed))
+    sample = new_sample(partial(log_posteriors, prior, solver), len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_CHEAP_ROUNDS if solver.cost < _CHEAP_US else _MOST_ROUNDS):
         weights = sample.weights
         effective = weights.effective
+        exact = int(np.isfinite(sample.values).sum())
         if effective > _AIM:
-            kept = sample.chains(_CHAINS, len(weights) // _CHAINS)
+            kept = sample.chains(_CHAINS, exact // _CHAINS)
             thetas = prior.evaluate_each(sample.points)[0][kept]
             series = {name: thetas[..., slot] for name, slot in zip(prior.names, prior.slots, strict=True)}
             if not mixing_problems(series, np.zeros(1)):
@@ -130,7 +136,7 @@ def sample_near(
     run.evidence = sample.evidence
     run.settings = {"draws": kept.shape[1], "chains": _CHAINS}
     run.seconds = time.perf_counter() - began
-    how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
+    how = f"Importance sampling took {exact:,} exact values, worth {effective:,.0f} independent draws."
     return Draws(
         specification,
         [solver],
