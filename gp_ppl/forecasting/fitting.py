@@ -14,6 +14,7 @@ from gp_ppl.arrays import Floats, Ints, evenly_spaced, take_columns
 from gp_ppl.forecasting.average import FOURTH_ROOT, Average, Scale, mixed
 from gp_ppl.forecasting.screening import ScreenedSample, held_at_fit
 from gp_ppl.inference import nuts
+from gp_ppl.inference.base import PLANNING
 from gp_ppl.inference.importance import WeightedSample, log_posteriors, sample_near
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.likelihoods.base import LikelihoodFamily
@@ -29,6 +30,7 @@ from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import NormalMixture, Outcomes
 from gp_ppl.posterior.transformed import Transformed
 from gp_ppl.priors.joint import typical_theta
+from gp_ppl.progress import stage
 from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.statespace import lanes
@@ -45,7 +47,7 @@ _LOG_NATS_A_ROW = 0.1
 _WEIGHED_ROWS = 1000  # The latest so many rows weigh the scales.
 _COMPARED_STEPS = 50  # The scales' forecasts are compared at so many times,
 _COMPARED_LEVELS = (0.025, 0.5, 0.975)  # and at these quantiles.
-_SHARPER = 4.0  # The first harmonics are sized for a season this much sharper than the prior expects.
+_SHARPER = 2.0  # The first harmonics are sized for a season this much sharper than the prior expects.
 _CLIMB_AGAIN = 1.2  # A filter that costs this much more than the last has a mode of its own.
 _DRAWS = 500  # With this many a chain NUTS passes the checks, and gives more than a forecast mixes.
 _REASON = "Every term of the forecast has a state-space form, or is a sum of few functions."
@@ -82,6 +84,16 @@ def likelihood_for(
         return as_likelihood("tweedie")
     counts = y.min() >= 0 and np.all(y == np.round(y)) and np.median(y) <= _SMALL_COUNT
     return as_likelihood("negative_binomial" if counts and transform == "auto" else "normal")
+
+
+def likelihood_doubts(y: Floats, cycles: Iterable[int], likelihood: LikelihoodFamily) -> list[str]:
+    """Return a note if lumpy demand was given a likelihood that can only reach its zeros by a very long tail."""
+    if likelihood.keyword not in ("poisson", "negative_binomial") or not _is_lumpy(y, cycles):
+        return []
+    return [
+        f"The series is lumpy, with sizeable amounts between zeros, so a {likelihood.keyword} likelihood can give "
+        'means and totals that are several times too large. Use likelihood="tweedie".'
+    ]
 
 
 def _log_odds(y: Floats) -> dict[Scale, float]:
@@ -209,7 +221,7 @@ def _fit(candidate: _Candidate, seed: int, progress: bool) -> Fit:
     model = candidate.model
     if not is_markov(_regression(model)):
         return _sampled(model, seed, progress)
-    with single_blas_thread():
+    with single_blas_thread(), stage("Sampling", progress):
         draws = _by_importance(candidate, seed)
     # Any later sampling of the model takes the filter too, which beats a dense season in Python.
     model = Model(inference_of(model).specification, StateSpace())
@@ -231,7 +243,7 @@ def fitted(
         return Average({scale: _sampled(model_on(scale), seed, progress)}, {scale: 1.0})
     log_odds = _log_odds(y) if transform == "auto" else {transform: 0.0}
     candidates: dict[Scale, _Candidate] = {}
-    with single_blas_thread():
+    with single_blas_thread(), stage(PLANNING, progress):
         for scale in log_odds:
             candidates[scale] = _candidate(model_on(scale), next(reversed(candidates.values()), None))
         weights = _weights(candidates, log_odds, x)

@@ -182,14 +182,18 @@ class Forecast:
         from gp_ppl.report import forecasts, style
 
         result = self._results[label]
-        fit, band = posterior_of(result.average.fit), result.table[["median", "lower", "upper"]].to_numpy()
+        fit = posterior_of(result.average.fit)
+        centre = result.back_tests.centre
+        band = result.table[[centre, "lower", "upper"]].to_numpy()
         times, ax = fit.data.inputs.encode(result.future)[0][0], style.axes(ax)
         back_tests = result.back_tests.table if with_back_tests else None
-        forecasts.forecast(fit, times, band, ax, prob=self._prob, back_tests=back_tests)
+        forecasts.forecast(fit, times, band, ax, prob=self._prob, back_tests=back_tests, centre=centre)
         return style.label(ax, title=None if self._by is None else str(label))
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the recent data, and the forecast's median and interval. Of many series, it shows the first 12.
+
+        Where most values are zero, it shows the mean in place of the median.
 
         Parameters
         ----------

@@ -14,7 +14,7 @@ from gp_ppl.forecasting.average import Average, Scale
 from gp_ppl.forecasting.back_tests import BackTests, back_test
 from gp_ppl.forecasting.calendar import Ahead, Calendar, in_zone
 from gp_ppl.forecasting.events import Events
-from gp_ppl.forecasting.fitting import fitted, likelihood_for
+from gp_ppl.forecasting.fitting import fitted, likelihood_doubts, likelihood_for
 from gp_ppl.forecasting.structure import Structure, noise_prior
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.frames import typed_column
@@ -166,9 +166,9 @@ def _forecast(series: Series, options: Options) -> Result:
 
     data = _dataset(structure, y)
     cycles = [calendar.steps_in(period) for period in seasons.values()]
-    likelihood = likelihood_for(
-        values[X.iloc[:, 0].argsort().to_numpy()], cycles, options.likelihood, options.transform
-    )
+    in_order = values[X.iloc[:, 0].argsort().to_numpy()]
+    likelihood = likelihood_for(in_order, cycles, options.likelihood, options.transform)
+    notes += likelihood_doubts(in_order, cycles, likelihood)
     average = fitted(
         lambda scale: _model(structure, data, likelihood, scale),
         values,

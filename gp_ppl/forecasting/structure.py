@@ -133,9 +133,7 @@ class Structure:
                     name=name,
                 )
                 continue
-            is_year_of_days = self.calendar.dated and period >= 365 and self.calendar.step < 7
-            shape = _YEAR_SHAPE if is_year_of_days else _around(*_SHAPE)
-            yield Periodic(shape, sizes.season(_SEASON), period=period, columns=self._time, name=name)
+            yield Periodic(self._shape(period), sizes.season(_SEASON), period=period, columns=self._time, name=name)
             if harmonics:
                 yield Seasonal(
                     period,
@@ -146,6 +144,14 @@ class Structure:
                     columns=self._time,
                     name=f"{name}_drift",
                 )
+
+    def _shape(self, period: float) -> Prior:
+        """A week of hours has to be as fine as its days, whose shape differs at weekends."""
+        calendar = self.calendar
+        if calendar.dated and period >= 365 and calendar.step < 7:
+            return _YEAR_SHAPE
+        holds_days = calendar.dated and period == 7 and 1 in self.seasons.values()
+        return _around(*_SHAPE, 1 / 7 if holds_days else 1.0)
 
     def _covariates(self, sizes: _Sizes, taken: set[str]) -> Iterator[Kernel]:
         for place, (name, values) in enumerate(self.X.iloc[:, 1:].drop(columns=self.events).items()):

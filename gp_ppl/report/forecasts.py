@@ -6,18 +6,45 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.inputs.columns import Column
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.report import style
 from gp_ppl.report.style import BLUE, GREY, INK, ORANGE
 
 _POINTS = 240
-_HISTORY = 5  # horizons of data that are shown before a forecast
+_HISTORY = 5  # So many horizons of data are shown before a forecast,
+_HISTORY_ROWS = (40, 400)  # within these numbers of rows, and never less than one horizon.
+_BREAK = 4  # A line stops at a gap of over so many usual steps, such as a night between opening hours.
+_CROWDED = 150  # Beyond so many steps a line is thinner, or a weekly season would fill the band.
 
 
 def ahead(fit: Posterior, horizon: float) -> tuple[Floats, Floats]:
     """For one input: times up to the horizon, and the centre and 95% interval of new observations at each."""
     times = fit.data.x[0].max() + np.linspace(0, horizon, _POINTS)
     return times, fit.summary_at(times[None], True, "response", 0.95)[:, [0, 2, 3]]
+
+
+def _band(ax: Axes, column: Column, x: Floats, values: Floats, colour: str, name: str | None) -> None:
+    """Draw (centre, lower, upper) `values` at times in order. A time that stands alone gets an error bar."""
+    gaps = np.diff(x)
+    is_break = gaps > _BREAK * np.median(gaps) if len(gaps) else np.zeros(0, dtype=bool)
+    alone = np.append(True, is_break) & np.append(is_break, True)
+    if alone.any():
+        reach = np.abs(values[alone, 1:] - values[alone, :1]).T
+        places = style.positions(column, x[alone], ax.xaxis)
+        ax.errorbar(places, values[alone, 0], reach, fmt="o", color=colour, label=name if alone.all() else None)
+    if not alone.all():
+        starts = np.flatnonzero(is_break) + 1
+        places = style.positions(column, np.insert(x, starts, x[starts]), ax.xaxis)
+        centre, lower, upper = np.insert(values.astype(float), starts, np.nan, axis=0).T
+        ax.fill_between(places, lower, upper, color=colour, alpha=0.25, lw=0)
+        ax.plot(places, centre, color=colour, lw=1.3 if len(x) <= _CROWDED else 0.5, label=name)
+
+
+def _first_shown(time: Floats, last: float) -> float:
+    end = time.max()
+    latest, earliest = np.sort(time)[-np.minimum(len(time), _HISTORY_ROWS)]
+    return float(min(np.clip(end - _HISTORY * (last - end), earliest, latest), end - (last - end)))
 
 
 def forecast(
@@ -28,33 +55,23 @@ def forecast(
     *,
     prob: float = 0.95,
     back_tests: pd.DataFrame | None = None,
+    centre: str = "median",
 ) -> Figure:
     """The recent data, and a `band` (centre, lower, upper) at `times` along the first input."""
     data, ax = fit.data, style.axes(ax)
     column, time, end = data.inputs.columns[0], data.x[0], data.x[0].max()
-
-    def show(x: Floats, values: Floats, colour: str, name: str | None) -> None:
-        places = style.positions(column, x, ax.xaxis)
-        if len(x) == 1:
-            ax.errorbar(
-                places, values[:, 0], np.abs(values[:, 1:] - values[:, :1]).T, fmt="o", color=colour, label=name
-            )
-            return
-        ax.fill_between(places, values[:, 1], values[:, 2], color=colour, alpha=0.25, lw=0)
-        ax.plot(places, values[:, 0], color=colour, lw=1.3, label=name)
-
-    first = min(end - _HISTORY * (times.max() - end), np.sort(time)[-min(len(time), 40)])
+    first = _first_shown(time, times.max())
     for fold, rows in [] if back_tests is None else back_tests.groupby("fold"):
         x = time[np.searchsorted(data.rows, rows.index)]
         order, first = np.argsort(x), min(first, x.min() - np.ptp(x) / 2)
-        values = rows[["median", "lower", "upper"]].to_numpy()[order]
-        show(x[order], values, ORANGE, None if fold else "back-tests, 95%")
+        values = rows[[centre, "lower", "upper"]].to_numpy()[order]
+        _band(ax, column, x[order], values, ORANGE, None if fold else "back-tests, 95%")
         if "naive" in rows:
             places = style.positions(column, x[order], ax.xaxis)
             naive = rows["naive"].to_numpy()[order]
             ax.plot(places, naive, "_" if len(x) == 1 else "--", color=GREY, lw=1, label=None if fold else "naive")
         ax.axvline(style.positions(column, x[order[:1]], ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
-    show(times, band, BLUE, f"forecast, {prob:.0%}")
+    _band(ax, column, times, band, BLUE, f"{'mean ' * (centre == 'mean')}forecast, {prob:.0%}")
     ax.axvline(style.positions(column, np.array([end]), ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
     recent = np.flatnonzero(time >= first)
     recent = recent[evenly_spaced(len(recent), style.MOST_POINTS)]
