@@ -47,7 +47,8 @@ def _ours(y, season, horizon):
     (result,) = made._results.values()
     (mixture,) = result.average.mixtures(made.future)
     quantiles = np.array([mixture.quantile(level) for level in LEVELS])
-    return made.table["median"].to_numpy(), quantiles, seconds, made.ok, any("naive" in note for note in made.notes)
+    lost = any("naive" in note for note in made.notes)
+    return made.table["median"].to_numpy(), quantiles, seconds, made.ok, lost, len(made.fits)
 
 
 def _scores(series, forecasts):
@@ -77,8 +78,9 @@ def _collection(name, count, mapper=map):
     series = _held_out(name, count)
     peers = _ask_peers("statsforecast", [(y.tolist(), season, len(truth)) for y, season, truth in series])
     ours = list(mapper(_ours, *zip(*((y, season, len(truth)) for y, season, truth in series), strict=True)))
-    _, _, seconds, passed, warned = zip(*ours, strict=True)
+    _, _, seconds, passed, warned, scales = zip(*ours, strict=True)
     record = {"median_seconds": np.median(seconds), "passed": np.mean(passed), "lost_back_tests": np.mean(warned)}
+    record |= {"mean_seconds": np.mean(seconds), "averaged": np.mean(np.array(scales) > 1)}
     results = {"series": len(series), "gp_ppl": _scores(series, ours) | record}
     for peer, found in peers.items():
         results[peer] = _scores(series, found["forecasts"]) | {"seconds": found["seconds"] / len(series)}

@@ -108,9 +108,13 @@ class Calendar:
             steps = self.step * np.arange(1, count + 1)
             return pd.Index(self.times[-1] + steps.astype(self.times.dtype), name=self.times.name)
         try:
-            return self._schedule.following(count).rename(self.times.name)
+            future = self._schedule.following(count).rename(self.times.name)
         except (OverflowError, ValueError) as error:
             raise InputError(f"{count:,} steps lead past the last date that pandas holds. Give fewer.") from error
+        try:
+            return future.as_unit(self.times.unit)
+        except pd.errors.OutOfBoundsDatetime:  # Nanoseconds end in 2262.
+            return future
 
     def seasons(self, given: Setting, reach: float) -> tuple[dict[str, float], list[str]]:
         """The periods to model, by name, and a note for each that matters but that the series is too short for."""

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.arrays import Floats, Mask, evenly_spaced
 from gp_ppl.inputs.columns import Column
 from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.report import style
@@ -24,19 +24,27 @@ def ahead(fit: Posterior, horizon: float) -> tuple[Floats, Floats]:
     return times, fit.summary_at(times[None], True, "response", 0.95)[:, [0, 2, 3]]
 
 
-def _band(ax: Axes, column: Column, x: Floats, values: Floats, colour: str, name: str | None) -> None:
-    """Draw (centre, lower, upper) `values` at times in order. A time that stands alone gets an error bar."""
+def _breaks(x: Floats) -> Mask:
     gaps = np.diff(x)
-    is_break = gaps > _BREAK * np.median(gaps) if len(gaps) else np.zeros(0, dtype=bool)
-    alone = np.append(True, is_break) & np.append(is_break, True)
+    return gaps > _BREAK * (np.median(gaps) if len(gaps) else 0.0)
+
+
+def _broken(ax: Axes, column: Column, x: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Return the places of times in order, and their values, with a missing value in each break."""
+    starts = np.flatnonzero(_breaks(x)) + 1
+    places = style.positions(column, np.insert(x, starts, x[starts]), ax.xaxis)
+    return places, np.insert(values.astype(float), starts, np.nan, axis=0).T
+
+
+def _band(ax: Axes, column: Column, x: Floats, values: Floats, colour: str, name: str | None) -> None:
+    """Draw a row of centre, lower and upper for each time. A time that stands alone gets an error bar."""
+    alone = np.append(True, _breaks(x)) & np.append(_breaks(x), True)
     if alone.any():
         reach = np.abs(values[alone, 1:] - values[alone, :1]).T
         places = style.positions(column, x[alone], ax.xaxis)
         ax.errorbar(places, values[alone, 0], reach, fmt="o", color=colour, label=name if alone.all() else None)
     if not alone.all():
-        starts = np.flatnonzero(is_break) + 1
-        places = style.positions(column, np.insert(x, starts, x[starts]), ax.xaxis)
-        centre, lower, upper = np.insert(values.astype(float), starts, np.nan, axis=0).T
+        places, (centre, lower, upper) = _broken(ax, column, x, values)
         ax.fill_between(places, lower, upper, color=colour, alpha=0.25, lw=0)
         ax.plot(places, centre, color=colour, lw=1.3 if len(x) <= _CROWDED else 0.5, label=name)
 
@@ -67,8 +75,7 @@ def forecast(
         values = rows[[centre, "lower", "upper"]].to_numpy()[order]
         _band(ax, column, x[order], values, ORANGE, None if fold else "back-tests, 95%")
         if "naive" in rows:
-            places = style.positions(column, x[order], ax.xaxis)
-            naive = rows["naive"].to_numpy()[order]
+            places, naive = _broken(ax, column, x[order], rows["naive"].to_numpy()[order])
             ax.plot(places, naive, "_" if len(x) == 1 else "--", color=GREY, lw=1, label=None if fold else "naive")
         ax.axvline(style.positions(column, x[order[:1]], ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
     _band(ax, column, times, band, BLUE, f"{'mean ' * (centre == 'mean')}forecast, {prob:.0%}")
