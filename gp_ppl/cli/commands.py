@@ -210,6 +210,8 @@ def _forecast(arguments: Namespace) -> Outcome:
         result = gp.forecast(known.iloc[:, 0], y, progress=not arguments.quiet, executor=client, **options)
     if arguments.save and not isinstance(result.fit, dict):  # --save with --by was refused above
         result.fit.save(arguments.save)
+        if len(result.weights) > 1:
+            print("The saved fit has only part of the forecast's weight. --transform gives one fit.", file=sys.stderr)
     _emit(result.table.reset_index(), arguments.out)
     if arguments.totals:
         _emit(result.total(arguments.per).reset_index(), arguments.totals)

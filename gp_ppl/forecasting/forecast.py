@@ -233,13 +233,15 @@ class Forecast:
             sections = [Section("Overview", [self._headline()], [], None, self.notes)]
             for label, result in self._results.items():
                 plots = [("Each back-test starts at a grey line.", partial(self._plot, label, with_back_tests=True))]
-                sentences = [result.average.in_words(), result.back_tests.record()]
+                sentences = [result.average.in_words(), self._total_in_words(result), result.back_tests.record()]
                 sections.append(Section(str(label), sentences, plots, _dated(result.table)))
             write_sections(sections, path, title or f"Forecasts by {self._by}")
             return
         ((label, result),) = self._results.items()
         fit = posterior_of(result.average.fit)
         sentences = [self._headline(), self._total_in_words(result), result.back_tests.record()]
+        if len(result.average.fits) > 1:
+            sentences.append("The other sections describe the model with the most weight.")
         plots = [("Each back-test starts at a grey line.", partial(self._plot, label, with_back_tests=True))]
         section = Section("The forecast", sentences, plots, _dated(result.table), result.notes)
         write_fit_report(fit, path, title or f"A forecast of {fit.data.y_name}", [section])
