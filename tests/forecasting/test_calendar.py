@@ -23,7 +23,7 @@ PATTERNS = {
     "the 28th": DAYS[DAYS.day == 28],
     "third Fridays": pd.date_range("2021-01-01", periods=60, freq="WOM-3FRI"),
     "quarterly third Fridays": pd.date_range("2021-03-01", periods=150, freq="WOM-3FRI")[::3],
-    "last Thursdays": pd.date_range("2021-01-01", periods=60, freq="LWOM-THU"),
+    "last Thursdays": pd.date_range("2021-01-01", periods=60, freq=pd.offsets.LastWeekOfMonth(weekday=3)),
     "the 25th or the weekday before": pd.DatetimeIndex(map(pd.offsets.BDay().rollback, DAYS[DAYS.day == 25])),
     "all months but August": DAYS[(DAYS.day == 1) & (DAYS.month != 8)],
 }

@@ -26,10 +26,10 @@ def test_scales_are_weighed_by_evidence_and_mixed():
     # The fits' own evidence comes from importance sampling, and the weights from Laplace's approximation.
     evidence = [fit.log_evidence().value for fit in made.fits.values()]
     np.testing.assert_allclose(weights, special.softmax(evidence), atol=0.05)
-    draws = [fit.draw(made.future, 8000, noise=True, seed=2) for fit in made.fits.values()]
+    paths = made.paths(8000, seed=2)
     for column, level in {"lower": 0.025, "median": 0.5, "upper": 0.975}.items():
-        below = [np.mean(np.asarray(each) < made.table[column].to_numpy()) for each in draws]
-        assert special.ndtri(weights @ below) == pytest.approx(special.ndtri(level), abs=0.06)
+        below = paths.lt(made.table[column], axis=0).mean(axis=None)
+        assert special.ndtri(below) == pytest.approx(special.ndtri(level), abs=0.06)
 
 
 def test_a_series_that_varies_little_needs_one_scale():

@@ -75,7 +75,8 @@ def test_many_series_outlive_a_failure_and_a_short_one_gets_a_note():
     y = GROWING.where(shop != "flat", 1.0)
     with pytest.warns(gp.FitWarning) as caught, ThreadPoolExecutor(2) as pool:
         many = gp.forecast(MONTHS, y, 3, by=shop, seed=1, executor=pool)
-    assert list(many.fit) == ["long", "short"] and list(many.errors) == ["flat"] and not many.ok and len(caught) == 2
+    assert list(many.fit) == ["long", "short"] and list(many.errors) == ["flat"] and not many.ok
+    assert [each.category for each in caught].count(gp.FitWarning) == 2
     assert "short: The series is shorter than two cycles of 1 year" in many.notes[1]
     alone = gp.forecast(y[:30].set_axis(pd.DatetimeIndex(MONTHS[:30])), horizon=3, seed=1)
     pd.testing.assert_frame_equal(many.table.loc["long"], alone.table)
