@@ -90,31 +90,36 @@ class WeightedSample:
         return order[Weights(self.weights.logs[order]).resample(count * length)].reshape(count, length)
 
 
-def _log_densities(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
+def log_posteriors(prior: JointPrior, solver: Solver, points: Floats) -> Floats:
     """Return the log posterior at each row. The solver gets them all at once, which may be much quicker."""
-    constrained = [prior.evaluate(z) for z in points]
-    totals = np.array([each.log_density for each in constrained])
+    thetas, totals, *_ = prior.evaluate_each(points)
     possible = np.isfinite(totals)
-    totals[possible] += solver.values(np.array([each.theta for each in constrained])[possible])
+    totals[possible] += solver.values(thetas[possible])
     return np.where(np.isfinite(totals), totals, -np.inf)
 
 
 def sample_near(
-    specification: Specification, solver: Solver, approximation: Approximation, mode: Mode, seed: Seed
+    specification: Specification,
+    solver: Solver,
+    approximation: Approximation,
+    mode: Mode,
+    seed: Seed,
+    new_sample: Callable[..., WeightedSample] = WeightedSample,
 ) -> Draws | None:
     """Return draws under a solver that `approximation` describes, or None if they do not pass the usual checks."""
     run = new_run("nuts", seed)
     began = time.perf_counter()
     curvature = mode.root @ mode.root.T
     prior = specification.regression().prior
-    sample = WeightedSample(partial(_log_densities, prior, solver), len(mode.z), np.random.default_rng(run.seed))
+    sample = new_sample(partial(log_posteriors, prior, solver), len(mode.z), np.random.default_rng(run.seed))
     sample.add([Proposal(mode.z, _WIDER * curvature, _ROUND)])
     for _ in range(_MOST_CHEAP_ROUNDS if solver.cost < _CHEAP_US else _MOST_ROUNDS):
         weights = sample.weights
         effective = weights.effective
+        exact = int(np.isfinite(sample.values).sum())
         if effective > _AIM:
-            kept = sample.chains(_CHAINS, len(weights) // _CHAINS)
-            thetas = prior.thetas(sample.points[kept.ravel()]).reshape(*kept.shape, -1)
+            kept = sample.chains(_CHAINS, exact // _CHAINS)
+            thetas = prior.evaluate_each(sample.points)[0][kept]
             series = {name: thetas[..., slot] for name, slot in zip(prior.names, prior.slots, strict=True)}
             if not mixing_problems(series, np.zeros(1)):
                 break
@@ -131,7 +136,7 @@ def sample_near(
     run.evidence = sample.evidence
     run.settings = {"draws": kept.shape[1], "chains": _CHAINS}
     run.seconds = time.perf_counter() - began
-    how = f"Importance sampling took {len(weights):,} exact values, worth {effective:,.0f} independent draws."
+    how = f"Importance sampling took {exact:,} exact values, worth {effective:,.0f} independent draws."
     return Draws(
         specification,
         [solver],
