@@ -21,7 +21,7 @@ class Tolerances:
     measurable_nats: float = 0.3
     # Beyond this sd of an error that was not corrected, a few dozen draws no longer show what it does to predictions.
     uncorrected_nats: float = 1.0
-    # The Vecchia method's predictions are held to the same bound as its hyperparameters.
+    # Predictions that are checked by themselves are held to the same bound as the hyperparameters.
     prediction_sds: float = 0.1
     # The Monte Carlo error of a prediction's mean, and of its sd as a share of itself, is that of 400 draws.
     mixing_sds: float = 0.05
@@ -135,6 +135,8 @@ class EmulatorBudget:
     very_slow_gradient_us: float = 40_000.0
     # Training may take this long, and so may weighing the draws. Then the fit returns, and says what can be trusted.
     most_exact_us: float = 1e8
+    # It needs about so many exact gradients for each hyperparameter, with values counted as a third.
+    usual_gradients_each: int = 60
     # The training set nearly doubles in each round, so the limit on its size usually stops it first.
     most_rounds: int = 12
     # More points for each hyperparameter (and for one more) seldom lower the error, unless values are very slow.
@@ -153,6 +155,8 @@ class EmulatorBudget:
 class PropagationBudget:
     """How much of expectation propagation's result is computed and kept during a fit."""
 
+    # One value of the log posterior takes about so many passes of the solver.
+    usual_passes: int = 3
     # So many draws get sites of their own: as many as take a second and a half, within these bounds.
     fewest_anchors: int = 40
     most_anchors: int = 250

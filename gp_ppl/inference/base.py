@@ -12,6 +12,7 @@ from gp_ppl.inference import effort, nuts
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.policy import PROPAGATION
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.posterior.plausibility import implausibilities
 from gp_ppl.priors.hyperparameter import Setting
@@ -50,7 +51,7 @@ class Inference(ABC):
     Planning is deterministic and done once, when it is first needed.
     """
 
-    passes = 3  # of the solver for one value of the log posterior, as a rule
+    passes = PROPAGATION.usual_passes  # of the solver, for one value of the log posterior
 
     def __init__(
         self, specification: Specification, method: Method | None, candidates: Sequence[Sequence[Method]]

@@ -7,7 +7,7 @@ from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import rough_cloud
 from gp_ppl.planning.starts import start_at
-from gp_ppl.policy import SAMPLING
+from gp_ppl.policy import EMULATOR, SAMPLING
 from gp_ppl.progress import announce
 
 _PYTHON_COST = 300.0  # µs that a gradient takes for entering Python, and for chains that queue there
@@ -16,7 +16,6 @@ _QUICKLY_PLANNED_ROWS = 800
 _PLANNING_GRADIENTS = 300
 _TABLE_COLUMNS = 3
 _ADDITIVE_SECONDS = 30.0  # on one core, beyond which an additive model is several times quicker
-_GRADIENTS_PER_HYPERPARAMETER = 60  # that an emulator needs, with values counted as a third
 
 
 def nuts_gradients(size: int, settings: nuts.Settings) -> int:
@@ -32,7 +31,7 @@ def nuts_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
 def emulator_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
     """On one core. Beyond a few dimensions every draw usually needs its exact value."""
     corrected = settings.draws * settings.chains / 3 if size > 6 else 0
-    return 1 + 0.04 * size**2 + 1e-6 * cost * (_GRADIENTS_PER_HYPERPARAMETER * size + corrected)
+    return 1 + 0.04 * size**2 + 1e-6 * cost * (EMULATOR.usual_gradients_each * size + corrected)
 
 
 def worth_emulating(density: Density, settings: nuts.Settings) -> bool:

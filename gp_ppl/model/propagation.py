@@ -44,6 +44,7 @@ class Converged(NamedTuple):
     cavities: Moments
     term: Term
     tilted: Tilted
+    sweeps: int
 
     @property
     def marginals(self) -> Moments:
@@ -66,6 +67,7 @@ class Propagation:
     gp: int
     solver: Solver
     gradient_tolerance: float = _GRADIENT_TOLERANCE
+    sweeps: int = _USUAL_SWEEPS  # that a value takes, for estimates of cost
     is_compiled = False
 
     @cached_property
@@ -79,7 +81,7 @@ class Propagation:
     @property
     def cost(self) -> float:
         rows = len(self.solver.observations)
-        return _USUAL_SWEEPS * (self.solver.sweep_cost + _QUADRATURE_COST * rows + 150)
+        return self.sweeps * (self.solver.sweep_cost + _QUADRATURE_COST * rows + 150)
 
     def compiled(self) -> "Propagation":
         return self
@@ -149,7 +151,7 @@ class Propagation:
                 step = float(np.clip(step / max(1 - repeated, 0.5), _LEAST_STEP, 1.0))
                 sites, last = _between(sites, wanted, step), update
         # Sweeps that ran out close to a fixed point still give a usable value, since its error is the square.
-        return Converged(float(value), sites, cavities, term, tilted) if change < _FAR else None
+        return Converged(float(value), sites, cavities, term, tilted, sweep + 1) if change < _FAR else None
 
     def value(self, theta: Floats) -> float:
         found = self.converge(theta)

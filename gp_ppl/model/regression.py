@@ -30,6 +30,7 @@ class Regression:
     adjustment: Adjustment | None = None
     fixed_effects: FixedEffects | None = None  # of a formula
     row_noise: RowNoise | None = None
+    passes: int = 1  # of a solver, each on other observations, that one value of the log posterior will take
 
     @cached_property
     def readout(self) -> Readout:

@@ -7,17 +7,19 @@ after another, the cheapest first, until none that is left promises a saving.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.aliases import with_aliases
-from gp_ppl.planning.methods.base import Method, Plan
+from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, Method, Plan
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.modes import Cloud, Mode, cloud_around, distinct_modes, is_among, rough_cloud
+from gp_ppl.planning.prediction_error import prediction_error
 from gp_ppl.planning.starts import probes_around
-from gp_ppl.policy import PLANNING
+from gp_ppl.policy import EMULATOR, PLANNING, TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.description import figure
 
@@ -45,8 +47,28 @@ class Prepared:
         error = self.plan.method.measure(self.regression, self.plan, cloud)
         return replace(self, plan=replace(self.plan, error=error), cloud=cloud)
 
+    @cached_property
+    def prediction_error(self) -> float | None:
+        """That of a plan that failed narrowly, on too many rows for the exact GP to take over."""
+        plan = self.plan
+        is_narrow = 1 < plan.excess <= TOLERANCES.uncorrected_nats / TOLERANCES.spread_nats
+        if not is_narrow or self.regression.rows <= EXACT_REFERENCE_ROWS or len(self.cloud.thetas) == 1:
+            return None
+        reference = plan.method.reference(self.regression, plan, self.cloud)
+        if reference is None:
+            return None
+        solvers = map(self.regression.adjusted, (plan.solver, reference.solver()))
+        return prediction_error(self.regression, *solvers, cloud=self.cloud)
+
+    @property
+    def predicts_well(self) -> bool:
+        error = self.prediction_error
+        return self.plan.predicts_well if error is None else error <= TOLERANCES.prediction_sds
+
     def approximation(self) -> Approximation:
-        return self.plan.method.describe(self.regression, self.plan, self.cloud, self.reason)
+        described = self.plan.method.describe(self.regression, self.plan, self.cloud, self.reason)
+        error = self.prediction_error
+        return described if error is None else replace(described, prediction_error=error)
 
 
 def settle(
@@ -155,10 +177,21 @@ def prepare_method(
     return prepared
 
 
-def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
-    """Return the cheapest of `methods` that passes its check, or else the closest, with the modes that matter."""
+def scouted(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode]) -> Sequence[Mode]:
+    """Return the pilot's `modes`, improved by each method that has a cheap way to do so."""
     for method in methods:
         modes = method.scout(regression, modes)
+    return modes
+
+
+def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
+    """Return the cheapest of `methods` that passes its check, or else the closest, with the modes that matter."""
+    return prepare_scouted(regression, methods, scouted(regression, methods, modes), automatic)
+
+
+def prepare_scouted(
+    regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool
+) -> Prepared:
     if len(methods) > 1:
         prepared = _cheapest(regression, methods, modes)
     elif automatic:
@@ -183,7 +216,11 @@ def _only_candidate(regression: Regression, method: Method, modes: Sequence[Mode
 
 def _cheapest(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode]) -> Prepared:
     """Try `methods` in the order of their estimated costs, until the rest promise no saving."""
+    # Beyond this cost of a gradient, sampling would run out of time and be flagged too.
+    gradients = regression.passes * EMULATOR.usual_gradients_each * max(len(regression.prior), 1)
+    affordable = EMULATOR.most_exact_us / gradients
     waiting = list(methods)
+    too_slow: list[Method] = []
     tried: list[Prepared] = []
     passed: list[Prepared] = []
     while waiting:
@@ -204,16 +241,16 @@ def _cheapest(regression: Regression, methods: Sequence[Method], modes: Sequence
         tried.append(latest)
         if latest.plan.passes:
             passed.append(latest)
-        if not passed and latest.plan.predicts_well:
-            # Costlier approximations would take minutes, and do no better.
-            waiting = [other for other in waiting if other.is_exact or costs[other] < latest.plan.solver.cost]
+        ceiling = max(affordable, latest.plan.solver.cost) if not passed and latest.predicts_well else np.inf
+        too_slow += [other for other in waiting if costs[other] >= ceiling and not isinstance(other, Exact)]
+        waiting = [other for other in waiting if other not in too_slow]
 
     if passed:
         best = min(passed, key=_weighted_cost)
     else:
-        best = max(tried, key=lambda prepared: (prepared.plan.predicts_well, _height(prepared)))
-    reason = _explanation(best, tried, {method: costs[method] for method in waiting})
-    alternatives = tuple(method for method in methods if method is not best.plan.method)
+        best = max(tried, key=lambda prepared: (prepared.predicts_well, _height(prepared)))
+    reason = _explanation(best, tried, {method: costs[method] for method in waiting}, too_slow)
+    alternatives = tuple(method for method in methods if method is not best.plan.method and method not in too_slow)
     return replace(best, reason=reason, alternatives=alternatives)
 
 
@@ -240,7 +277,9 @@ def _weighted_cost(prepared: Prepared) -> float:
     return _weighted(prepared.plan.method, prepared.plan.solver.cost)
 
 
-def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method, float]) -> str:
+def _explanation(
+    best: Prepared, tried: Sequence[Prepared], untried: dict[Method, float], too_slow: Sequence[Method]
+) -> str:
     """Say why `best` was chosen over the other methods."""
     verdict = (
         "It is the cheapest method that passed its check"
@@ -252,6 +291,7 @@ def _explanation(best: Prepared, tried: Sequence[Prepared], untried: dict[Method
         for other in tried
         if other is not best
     ]
+    others += [f"{method.keyword} would be too slow" for method in too_slow]
     for method, cost in untried.items():
         ratio = cost / best.plan.solver.cost
         others.append(

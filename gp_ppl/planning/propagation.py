@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, climb, is_among, rough_cloud, with_curvature
-from gp_ppl.planning.prepare import Prepared, prepare
+from gp_ppl.planning.prepare import Prepared, prepare_scouted, scouted
 from gp_ppl.planning.starts import pilot_modes
-from gp_ppl.policy import PLANNING
+from gp_ppl.policy import PLANNING, PROPAGATION
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.base import Solver
 
@@ -59,23 +60,39 @@ def _at_summit(propagation: Propagation, mode: Mode) -> Propagation:
     return propagation.starting_from(state.sites)
 
 
+def _with_counted_sweeps(propagation: Propagation, mode: Mode) -> Propagation:
+    """Return EP with the sweeps that it takes at a typical draw, which are many more than usual for rare events."""
+    state = propagation.converge(propagation.prior.theta(mode.z + mode.root.sum(axis=1)))
+    return replace(propagation, sweeps=max(propagation.sweeps, state.sweeps if state else 0))
+
+
+def _climbed(
+    specification: Specification, gp: int, first: Regression, methods: Sequence[Method], likelihood: Mode, mode: Mode
+) -> tuple[Regression, Mode, Mode]:
+    """Climb roughly from the `first` sites. Return the regression on the summit's sites, and the summit's two parts."""
+    start = _joined(mode, likelihood)
+    propagation = _at_summit(Propagation(specification, gp, _first_solver(first, methods, mode)), start)
+    summit = climb(propagation.density, start, _FIRST_CLIMB_GRADIENT)
+    rough_sites = _at_summit(propagation, summit).solver.observations
+    return first.observing(rough_sites.y, rough_sites.known_variance), *_parts(summit, len(first.prior))
+
+
 def plan_propagation(
     specification: Specification, gp: int, methods: Sequence[Method], automatic: bool, prior: JointPrior | None = None
 ) -> Propagated:
     """Find rough sites, plan a solver on them, and climb EP's own density. An optimiser gives its own `prior`."""
     regressions, likelihood_start = sites.first_sites(specification)
-    regression = regressions[gp]
-    pilot = pilot_modes(regression)[0]
-    propagation = Propagation(specification, gp, _first_solver(regression, methods, pilot))
-    start = _joined(pilot, likelihood_start)
-    propagation = _at_summit(propagation, start)
-    summit = climb(propagation.density, start, _FIRST_CLIMB_GRADIENT)
-    rough_sites = _at_summit(propagation, summit).solver.observations
-    gp_mode, likelihood_mode = _parts(summit, len(regression.prior))
+    first = replace(regressions[gp], passes=PROPAGATION.usual_passes)
+    climbed = partial(_climbed, specification, gp, first, methods, likelihood_start)
+    regression, gp_mode, likelihood_mode = climbed(pilot_modes(first)[0])
 
     # The sites change the landscape, so the search starts afresh beside what it has found.
-    regression = regression.observing(rough_sites.y, rough_sites.known_variance)
-    prepared = prepare(regression, methods, [gp_mode, *pilot_modes(regression)], automatic)
+    starts = scouted(regression, methods, [gp_mode, *pilot_modes(regression)])
+    if not is_among(gp_mode.z, starts[:1], rough=True):
+        # The pilot can miss a signal in rare events, and the sites of a flat function are no start for a steep one.
+        regression, gp_mode, likelihood_mode = climbed(starts[0])
+        starts = [gp_mode, *starts[1:]]
+    prepared = prepare_scouted(regression, methods, starts, automatic)
 
     propagation = Propagation(specification, gp, prepared.plan.solver)
     density = Density(prior or propagation.prior, propagation)
@@ -87,7 +104,7 @@ def plan_propagation(
         if other.value > highest.value - PLANNING.negligible_nats and not is_among(other.z, modes, rough=True):
             modes.append(with_curvature(density, other))
     modes.sort(key=lambda mode: -(mode.value if prior else mode.log_mass))
-    return Propagated(prepared, _at_summit(propagation, modes[0]), modes)
+    return Propagated(prepared, _with_counted_sweeps(_at_summit(propagation, modes[0]), modes[0]), modes)
 
 
 def _first_solver(regression: Regression, methods: Sequence[Method], start: Mode) -> Solver:

@@ -63,7 +63,8 @@ class Approximation:
     neighbors : int
         Of the Vecchia method.
     prediction_error : float or None
-        The Vecchia method's error in predictions, in sds of the function.
+        The error in predictions, in sds of the function. It is measured for the Vecchia method, and where a basis or
+        inducing points fail their check narrowly on over 2,500 rows.
     inducing : DataFrame or None
         The inducing points, in the units of X.
     """

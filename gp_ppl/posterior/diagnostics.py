@@ -157,8 +157,9 @@ def _shortfall(approximation: Approximation, failed: list[str]) -> str:
         f"{TOLERANCES.spread_nats} and ±{TOLERANCES.mean_nats:g}",
     }
     sound = " and ".join(use for use, ok in approximation.trusted._asdict().items() if ok)
+    method = "Vecchia" if approximation.neighbors else approximation.method.upper()
     return (
-        f"The {approximation.method.capitalize()} approximation is not accurate enough for "
+        f"The {method} approximation is not accurate enough for "
         f"{', or for '.join(sizes[use] for use in failed)}. {f'Its {sound} can be trusted. ' if sound else ''}"
         f"{approximation.advice}"
     )

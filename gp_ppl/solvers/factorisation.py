@@ -17,6 +17,16 @@ class Moments(NamedTuple):
     mean: Floats
     variance: Floats
 
+    def mixed(self, weights: Floats) -> "Moments":
+        """Return the moments of a mixture over the first axis."""
+        mean = weights @ self.mean
+        return Moments(mean, weights @ (self.variance + (self.mean - mean) ** 2))
+
+    def squared_shifts(self, expected: "Moments") -> Floats:
+        """Return the squared error of each mean plus that of each sd, both in the `expected` sds."""
+        in_sds = np.sqrt(self.variance) - np.sqrt(expected.variance)
+        return ((self.mean - expected.mean) ** 2 + in_sds**2) / expected.variance
+
 
 class Evaluation(NamedTuple):
     """The log likelihood (−∞ where it cannot be computed), and its derivatives if they were asked for."""

@@ -166,8 +166,7 @@ class Check:
         """Return the verdict on the draws as they are, with the error's effect on predictions among the data.
 
         `left_out` gives at one θ the function's distribution at some rows, each from the other rows. Those are mixed
-        over a few dozen draws, with the exact weights and without. The shift is the root mean square, over the rows,
-        of √((Δ mean / sd)² + (Δ log sd)²).
+        over a few dozen draws, with the exact weights and without. The shift is a root mean square over the rows.
         """
         known = self._known_by_harm()
         # The worst draws stand for themselves, and an even spread stands for the others.
@@ -177,17 +176,8 @@ class Check:
         shares[:_WORST_DRAWS] = 1 / len(known)
         errors = capped(self._errors[draws])
         thetas = self._emulation.exact.prior.thetas(self._chains.flat[draws])
-        means, variances = np.swapaxes(parallel_map(left_out, thetas), 0, 1)
-
-        def mixed(weights: Floats) -> Moments:
-            mean = weights @ means
-            return Moments(mean, weights @ (variances + (means - mean) ** 2))
-
-        emulated = mixed(shares)
-        exact = mixed(Weights(errors + np.log(shares)).shares)
-        squares = (exact.mean - emulated.mean) ** 2 / exact.variance + np.log(
-            exact.variance / emulated.variance
-        ) ** 2 / 4
+        marginals = Moments(*np.swapaxes(parallel_map(left_out, thetas), 0, 1))
+        squares = marginals.mixed(shares).squared_shifts(marginals.mixed(Weights(errors + np.log(shares)).shares))
         error = max(self.error, error_sd(errors, shares))
         shift = float(np.sqrt(np.mean(squares)))
         return self._by_first_draws()._replace(remedy=Remedy.UNAFFORDABLE, error=error, shift=shift)

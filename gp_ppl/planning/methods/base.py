@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Plan:
     error: Error | None = None  # It is None until it is measured.
     state: Any = None  # The method records here how far it has refined the solver.
     exhausted: bool = False  # It cannot be refined further.
-    predicts_well: bool = False  # This may hold though it fails its check. Costlier approximations are then not tried.
+    predicts_well: bool = False  # The method has measured this itself. It may hold though the plan fails its check.
 
     @property
     def exact(self) -> bool:
@@ -45,6 +45,14 @@ class Plan:
     @property
     def passes(self) -> bool:
         return self.excess <= 1
+
+
+class Reference(NamedTuple):
+    """A solver to measure against. It is built only when needed, and evaluated once for each `key` and cloud."""
+
+    key: Any
+    name: str
+    solver: Callable[[], Solver]
 
 
 METHODS: dict[str, type["Method"]] = {}  # by keyword
@@ -113,6 +121,10 @@ class Method(ABC):
         """Return the error of the plan's log likelihood over `cloud`."""
         return NO_ERROR
 
+    def reference(self, regression: Regression, plan: Plan, cloud: Cloud) -> Reference | None:
+        """Return a better solver, if the predictions of a plan that failed may be checked against one."""
+        return None
+
     def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
         """Return a measured plan that is accurate over `cloud`, or else the best there is."""
         return plan
@@ -133,10 +145,10 @@ def values_over(solver: Solver, cloud: Cloud) -> Floats:
     return np.array(parallel_map(solver.value, cloud.thetas))
 
 
-def error_against(solver: Solver, cloud: Cloud, key: Any, name: str, reference: Callable[[], Solver]) -> Error:
-    """Measure `solver` against a reference, which is built and evaluated once for each `key` and cloud."""
+def error_against(solver: Solver, cloud: Cloud, reference: Reference) -> Error:
+    key, name, build = reference
     if key not in cloud.references:
-        cloud.references[key] = values_over(reference(), cloud)
+        cloud.references[key] = values_over(build(), cloud)
     usable = np.isfinite(cloud.references[key])
     differences = values_over(solver, cloud)[usable] - cloud.references[key][usable]
     if not usable.any() or not np.isfinite(differences).all():
@@ -151,7 +163,7 @@ def dense_error(regression: Regression, solver: Solver, cloud: Cloud) -> Error:
 
     def over(points: Cloud) -> Error:
         exact = partial(DenseSolver, regression.covariance, regression.observations)
-        return error_against(solver, points, "dense", "the exact GP", exact)
+        return error_against(solver, points, Reference("dense", "the exact GP", exact))
 
     if regression.rows > PLANNING.slow_reference_rows and len(cloud.thetas) > 2 and "dense" not in cloud.references:
         first = over(cloud.references.setdefault("first two", Cloud.of(cloud.thetas[:2], cloud.mode)))

@@ -14,7 +14,7 @@ from gp_ppl.posterior.approximation import Error
 from gp_ppl.solvers.additive.features import has_features
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.basis.functions import Basis
-from gp_ppl.solvers.basis.solver import BasisSolver, basis_cost
+from gp_ppl.solvers.basis.solver import BasisSolver, basis_cost, pass_cost
 from gp_ppl.solvers.statespace.solver import (
     StateSpaceSolver,
     statespace_cost,
@@ -75,7 +75,8 @@ def cost_of(regression: Regression, markov: Sequence[int], basis: Basis) -> floa
     if markov or _uneven_noise(regression):
         return statespace_cost(regression.rows, _states(regression, markov), size, rank)
     nodes = min(regression.rows, 25 * size) if basis.static < size else 0
-    return basis_cost(size, rank, size - basis.static, nodes)
+    sweep = pass_cost(regression.rows, size) if regression.passes > 1 else 0.0
+    return basis_cost(size, rank, size - basis.static, nodes) + sweep
 
 
 def storable(regression: Regression, markov: Sequence[int], cap: int) -> int:
@@ -142,9 +143,14 @@ def measured_error(
     regression: Regression, solver: Solver, cloud: Cloud, level: Level = FIRST_LEVEL, size: int = 0
 ) -> Error:
     """Measure against the exact GP where that is affordable, or else a basis well beyond `level` and `size`."""
-    exact = is_markov(regression)
-    if not exact and regression.rows <= base.EXACT_REFERENCE_ROWS:
+    if regression.rows <= base.EXACT_REFERENCE_ROWS and not is_markov(regression):
         return base.dense_error(regression, solver, cloud)
+    return base.error_against(solver, cloud, basis_reference(regression, cloud, level, size))
+
+
+def basis_reference(regression: Regression, cloud: Cloud, level: Level = FIRST_LEVEL, size: int = 0) -> base.Reference:
+    """Return the Kalman filter where that is exact, or else a basis well beyond `level` and `size`."""
+    exact = is_markov(regression)
     markov = markov_terms(regression.covariance) if markov_obstacle(regression) is None else []
     finer = Level(max(level.depth, FIRST_LEVEL.depth) + (8 if exact else 3), max(level.width, 1) + 1)
 
@@ -157,4 +163,4 @@ def measured_error(
         )
 
     name = "the exact GP (state-space)" if exact else "a finer, wider basis"
-    return base.error_against(solver, cloud, "markov" if exact else finer, name, reference)
+    return base.Reference("markov" if exact else finer, name, reference)

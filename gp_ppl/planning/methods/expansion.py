@@ -8,9 +8,10 @@ import numpy as np
 
 from gp_ppl import limits
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference
 from gp_ppl.planning.methods.basis_solvers import (
     FIRST_LEVEL,
+    basis_reference,
     basis_terms,
     cost_of,
     is_markov,
@@ -100,6 +101,9 @@ class BasisMethod(Method):
     def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
         level, sized = plan.state
         return measured_error(regression, plan.solver, cloud, level, len(sized.basis)) if sized.axes else NO_ERROR
+
+    def reference(self, regression: Regression, plan: Plan, cloud: Cloud) -> Reference:
+        return basis_reference(regression, cloud, plan.state.level, len(plan.state.sized.basis))
 
     def refine(
         self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = PLANNING.aimed_share

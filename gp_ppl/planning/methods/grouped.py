@@ -9,7 +9,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.kernels.factors import ABSENT, Factor
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, dense_error, error_against
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference, dense_error, error_against
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
@@ -119,7 +119,7 @@ class Grouped(Method):
         if not _fits(finer, 4 * MOST_SHARED_POINTS):
             return Error(np.inf, -np.inf, "twice the knots, which are too many to hold")
         key = (self.keyword, solver.core.column, *finer.shared.knots.items())
-        error = error_against(solver, cloud, key, "twice the knots", lambda: finer)
+        error = error_against(solver, cloud, Reference(key, "twice the knots", lambda: finer))
         # For the roughest kernels, twice the knots only halve the error.
         return error if finer.shared.is_exact else Error(2 * error.spread, 2 * error.mean, error.reference)
 

@@ -15,8 +15,8 @@ from gp_ppl.kernels.stationary import Chordal
 from gp_ppl.kernels.table import jitter, noise_variance
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
-from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
-from gp_ppl.planning.methods.basis_solvers import is_markov, measured_error
+from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference
+from gp_ppl.planning.methods.basis_solvers import basis_reference, is_markov
 from gp_ppl.planning.modes import Cloud
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
@@ -132,17 +132,20 @@ class Inducing(Method):
         return replace(plan, exhausted=self._given)
 
     def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
-        if is_markov(regression):
-            return measured_error(regression, plan.solver, cloud)
-        if regression.rows <= base.EXACT_REFERENCE_ROWS:
+        if regression.rows <= base.EXACT_REFERENCE_ROWS and not is_markov(regression):
             return base.dense_error(regression, plan.solver, cloud)
+        return base.error_against(plan.solver, cloud, self.reference(regression, plan, cloud))
+
+    def reference(self, regression: Regression, plan: Plan, cloud: Cloud) -> Reference:
+        if is_markov(regression):
+            return basis_reference(regression, cloud)
         x = plan.solver.saved()["inducing"]
 
         def larger() -> Solver:
-            count = max(2 * x.shape[1], 128)
+            count = max(2 * (plan.state or x.shape[1]), 128)
             return placement.vfe_solver(regression, placement.greedy(regression, cloud.quantile(0.2), count, first=x))
 
-        return base.error_against(plan.solver, cloud, x.tobytes(), "VFE with at least twice the points", larger)
+        return Reference((x.tobytes(), plan.state), "VFE with at least twice the points", larger)
 
     def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
         centre = Cloud.of(regression.prior.thetas(cloud.mode.z[None]), cloud.mode)
@@ -160,7 +163,24 @@ class Inducing(Method):
             x = placement.optimised(regression, cloud.mode, plan.solver.saved()["inducing"])[0]
             plan = Plan(self, self._solver(regression, x))
             return replace(plan, error=self.measure(regression, plan, cloud), exhausted=True)
-        return replace(plan, exhausted=self._given or hopeless)
+        if plan.passes or hopeless or self.inducing is not None:
+            return replace(plan, exhausted=self._given or hopeless)
+        return replace(self._fewest_as_good(regression, plan, cloud, counts), exhausted=True)
+
+    def _fewest_as_good(self, regression: Regression, failed: Plan, cloud: Cloud, counts: list[int]) -> Plan:
+        """Return the smallest plan that is nearly as good as the largest, which failed.
+
+        A faint, rough term leaves the same error at every count. The `state` keeps the largest plan's reference.
+        """
+        if regression.rows <= base.EXACT_REFERENCE_ROWS:
+            return failed
+        reference = self.reference(regression, failed, cloud)
+        for count in counts[:-1]:
+            plan = replace(self._place(regression, cloud, count), state=counts[-1])
+            error = base.error_against(plan.solver, cloud, reference)
+            if PLANNING.stalled_error_share * error.excess <= failed.excess:
+                return replace(plan, error=error)
+        return failed
 
     def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
         x = plan.solver.saved()["inducing"]

@@ -8,6 +8,7 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, dense_error
 from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.prediction_error import PROBES, probes, shift_at_probes
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Error
 from gp_ppl.solvers.base import Evaluation, Solver
@@ -16,7 +17,6 @@ from gp_ppl.solvers.vecchia.solver import VecchiaSolver
 
 NEIGHBORS = (10, 15, 20, 30, 45, 70, 100, 150, 220, 330, 500)
 _CURVATURE_POINTS = 4
-_PROBES = 32  # of each kind
 _WIDER = 3
 
 
@@ -80,14 +80,6 @@ def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
     return Error(float(spread), mean + float(rest.mean()), name)
 
 
-def _probes(regression: Regression) -> Floats:
-    """Return rows of the data, and as many points with each input from another row, which fall in the gaps."""
-    x = regression.x
-    rng = np.random.default_rng(0)
-    mixed = np.take_along_axis(x, rng.integers(x.shape[1], size=(len(x), _PROBES)), axis=1)
-    return regression.covariance.design.at(np.hstack([x[:, rng.integers(x.shape[1], size=_PROBES)], mixed]))
-
-
 def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, error: Error | None = None) -> float:
     """Return the root mean square error in the function's mean and sd, in its sds, at the worse kind of probe.
 
@@ -105,13 +97,10 @@ def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
         return 0.0
     # A cell holds about half as many rows again as its width.
     wider = _WIDER * solver.width
-    exact = rows <= limits.DENSE_ROWS and rows**3 < 2 * _PROBES * (1.5 * wider) ** 3
-    design = _probes(regression)
+    exact = rows <= limits.DENSE_ROWS and rows**3 < 2 * PROBES * (1.5 * wider) ** 3
+    design = probes(regression)
     terms = range(len(regression.covariance.terms))
     expected = solver.with_counts(solver.neighbors, rows if exact else wider).marginals(target, design, terms)
-    marginals = solver.marginals(theta, design, terms)
-    floor = 1e-9 * regression.covariance.variance(theta, design) + 1e-300
-    sd = np.sqrt(marginals.variance + floor)
-    expected_sd = np.sqrt(expected.variance + floor)
-    squares = ((marginals.mean - expected.mean) ** 2 + (sd - expected_sd) ** 2) / expected_sd**2
-    return float(np.sqrt(squares.reshape(2, -1).mean(axis=1).max()))
+    return shift_at_probes(
+        solver.marginals(theta, design, terms), expected, regression.covariance.variance(theta, design)
+    )

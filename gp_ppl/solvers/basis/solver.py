@@ -112,6 +112,11 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
     return Evaluation(value, gradient, by_y)
 
 
+def pass_cost(rows: int, size: int) -> float:
+    """Return the estimated time of reducing other observations to statistics, and of leaving each row out."""
+    return rows * size * (0.01 + 2 * size / base.FLOPS_PER_MICROSECOND)
+
+
 def basis_cost(size: int, rank: int, moving: int = 0, nodes: int = 0) -> float:
     algebra = min(0.7 * size**3 + 240 * size**2, 2 * rank**2 * size + 0.7 * rank**3 + 240 * rank * size)
     return 15 + (algebra + 4 * moving * size * nodes) / base.FLOPS_PER_MICROSECOND + nodes * (0.05 + 0.006 * moving)
@@ -184,8 +189,7 @@ class BasisSolver(ExpansionSolver):
 
     @property
     def sweep_cost(self) -> float:
-        rows, size = len(self.observations), len(self.basis)
-        return 2 * self.cost + rows * size * (0.01 + 2 * size / base.FLOPS_PER_MICROSECOND)
+        return 2 * self.cost + pass_cost(len(self.observations), len(self.basis))
 
     def row_variance(self, theta: Floats) -> Floats:
         """Return the variances that the fit used. Known ones get no jitter, which would tie its statistics to θ."""

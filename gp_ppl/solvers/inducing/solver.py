@@ -1,7 +1,7 @@
 """The inducing-point solver, and the predictive distribution of each variant."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from gp_ppl.solvers.inducing import bound
 from gp_ppl.solvers.inducing.bound import Collapsed, Rows, Setup, Sums
 from gp_ppl.solvers.observations import Observations, key_of
 
+_KEPT_VALUES = 10_000_000  # Each thread may keep 80 MB between the sweeps of EP.
+
 
 class Variant(NamedTuple):
     """What a method does with K − Q, the covariance that the inducing points do not explain."""
@@ -24,6 +26,11 @@ class Variant(NamedTuple):
     adds_residual: bool = False  # to the noise of each training row
     charges_residual: bool = False  # to the objective, which makes it a lower bound
     predicts_residual: bool = True
+
+    def left_out(self, y: Floats, fitted: Moments, noise: Floats, residual: Floats) -> Moments:
+        """Return the distribution of each y given the others, from the posterior of what the points explain."""
+        mean, variance = base.leave_out_low_rank(y, fitted, noise + self.adds_residual * residual)
+        return Moments(mean, variance + (self.predicts_residual and not self.adds_residual) * residual)
 
 
 SOR, DTC = Variant(predicts_residual=False), Variant()
@@ -122,7 +129,7 @@ class InducingSolver(Solver):
         base.require_factorised(last.collapsed.value)
         return last
 
-    def _whitened(self, part: Covariance, theta: Floats, inverse: Floats, design: Floats) -> Floats:
+    def whitened(self, part: Covariance, theta: Floats, inverse: Floats, design: Floats) -> Floats:
         cross = gram(part.table, theta, self.setup.inducing, design)
         lapack.multiply_lower(inverse, cross, False)
         return cross
@@ -133,7 +140,7 @@ class InducingSolver(Solver):
         mean, variance = np.empty((2, design.shape[1]))
         residual = part.variance(theta, design)
         for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(inverse)):
-            cross = self._whitened(part, theta, inverse, take_columns(design, chunk))
+            cross = self.whitened(part, theta, inverse, take_columns(design, chunk))
             mean[chunk] = collapsed.mean @ cross
             residual[chunk] -= base.sum_of_squares(cross)
             lapack.multiply_lower(collapsed.root, cross, False)
@@ -144,11 +151,9 @@ class InducingSolver(Solver):
         return _ByInducingPoints(self, theta)
 
     def leave_one_out(self, theta: Floats, rows: Ints) -> Moments:
-        held, variant = self.observations.subset(rows), self.variant
+        held = self.observations.subset(rows)
         fitted, residual = self.low_rank(theta, held.design, range(len(self.covariance.terms)))
-        noise = self.noise_variance(theta) + held.known_variance + variant.adds_residual * residual
-        mean, variance = base.leave_out_low_rank(held.y, fitted, noise)
-        return Moments(mean, variance + (variant.predicts_residual and not variant.adds_residual) * residual)
+        return self.variant.left_out(held.y, fitted, self.noise_variance(theta) + held.known_variance, residual)
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         fitted, residual = self.low_rank(theta, design, terms)
@@ -158,13 +163,13 @@ class InducingSolver(Solver):
         part = self.covariance.only(terms)
         prior = base.prior_gram(part, theta, design) if self.variant.predicts_residual else None
         _, inverse, collapsed = self._posterior(theta)
-        cross = self._whitened(part, theta, inverse, design)
+        cross = self.whitened(part, theta, inverse, design)
         draws = (collapsed.mean + rng.standard_normal((count, len(inverse))) @ collapsed.root) @ cross
         return draws if prior is None else draws + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         design = self.observations.design
-        cross = self._whitened(self.covariance, theta, bound.whitener(self.setup, theta)[1], design)
+        cross = self.whitened(self.covariance, theta, bound.whitener(self.setup, theta)[1], design)
         residual = np.maximum(self.covariance.variance(theta, design) - base.sum_of_squares(cross), 0.0)
         spread = np.sqrt(self.row_variance(theta) + self.variant.predicts_residual * residual)
         return rng.standard_normal(len(cross)) @ cross + spread * rng.standard_normal(len(spread))
@@ -180,3 +185,50 @@ class _ByInducingPoints(Factorisation):
         noise = solver.row_variance(self.theta) + solver.variant.adds_residual * residual
         precision = 1 / base.leave_out_low_rank(observations.y, fitted, noise).variance
         return 0.5 * (evaluation.by_y**2 - precision + solver.variant.charges_residual * residual / noise**2)
+
+    @cached_property
+    def _explained(self) -> tuple[Floats, Floats]:
+        """The (points, rows) root of Q, and the diagonal of K − Q. Neither depends on y or on the noise."""
+        solver = self.solver
+        design = solver.observations.design
+        cross = solver.whitened(solver.covariance, self.theta, bound.whitener(solver.setup, self.theta)[1], design)
+        return cross, np.maximum(solver.covariance.variance(self.theta, design) - base.sum_of_squares(cross), 0.0)
+
+    def observing(self, y: Floats, known_variance: Floats) -> Factorisation:
+        if len(y) * self.solver.x.shape[1] > _KEPT_VALUES:
+            return super().observing(y, known_variance)
+        return _Swept(self._solver_observing(y, known_variance), self.theta, *self._explained)
+
+
+class _Swept(_ByInducingPoints):
+    """Other observations at a θ whose covariances are kept, which saves two thirds of a sweep of EP."""
+
+    def __init__(self, solver: Solver, theta: Floats, cross: Floats, residual: Floats) -> None:
+        super().__init__(solver, theta)
+        self._explained = cross, residual
+
+    @cached_property
+    def _collapsed(self) -> Collapsed:
+        cross, residual = self._explained
+        variant = self.solver.variant
+        y = self.solver.observations.y
+        variance = self.solver.row_variance(self.theta) + variant.adds_residual * residual
+        deviance = base.LOG_2PI + np.log(variance) + (y**2 + variant.charges_residual * residual) / variance
+        products = np.zeros((len(cross), len(cross)))
+        lapack.add_outer(cross / np.sqrt(variance), products, False)
+        collapsed: Collapsed = bound.collapse(Sums(products, cross @ (y / variance), -0.5 * float(deviance.sum())))
+        return collapsed
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self._collapsed.value
+
+    def leave_one_out(self, rows: Ints) -> Moments:
+        base.require_factorised(self.log_likelihood)
+        cross, residual = self._explained
+        mean = (self._collapsed.mean @ cross)[rows]
+        spread = cross.copy()
+        lapack.multiply_lower(self._collapsed.root, spread, False)
+        fitted = Moments(mean, base.sum_of_squares(spread)[rows])
+        noise = self.solver.row_variance(self.theta)[rows]
+        return self.solver.variant.left_out(self.solver.observations.y[rows], fitted, noise, residual[rows])
