@@ -114,6 +114,20 @@ def run():
     return {name: one_table(name) for name in TABLES}
 
 
+def one_surface(name):
+    gp = _warm()
+    train, _, likelihood = split(name)
+    X = train.drop(columns="y")
+    fit, seconds = timed(lambda: gp.fit(X, train["y"], likelihood=likelihood, seed=1, progress=False))
+    used = fit.approximation
+    return {"seconds": seconds, "method": used.method, "trusted": used.trusted._asdict()}
+
+
+def surfaces():
+    """`gp.fit(X, y)`, which is one function of all columns, on the largest tables."""
+    return {name: one_surface(name) for name in ("Wage", "Default", "Computers", "NMES1988")}
+
+
 def _binary(rows):
     """Simulated: ten inputs, whose effects run from a line to a wave."""
     rng = np.random.default_rng(0)

@@ -27,6 +27,7 @@ _SHIFT_PER_SKEWNESS = (1.96**2 - 1) / 6  # A skew moves the ends of a 95% interv
 _SLIGHT_SKEWNESS = 0.15
 _STEPS_PER_SKEWNESS = 40
 _MOST_STEPS = 60
+_OWN_STEPS = 2  # The chains share their proposals, of which there are so many more for each.
 
 
 class PropagatedGP(NamedTuple):
@@ -100,8 +101,9 @@ def _at_anchors(
         if values is not None:
             rng = np.random.default_rng([seed, propagation.gp, anchor])
             served = np.flatnonzero(nearest == anchor)
-            proposals = normal_draws(propagation, theta, state, rows, (1 + steps) * len(served), rng)
-            values[served] = corrected(state, proposals.reshape(1 + steps, len(served), -1), rng)
+            size = max((1 + min(steps, _OWN_STEPS)) * len(served), 1 + steps)
+            pool = normal_draws(propagation, theta, state, rows, size, rng)
+            values[served] = corrected(state, pool, len(served), steps, rng)
         return np.array([*state.sites, state.marginals.variance, state.marginals.mean])
 
     return np.array(tracked("Drawing the GP", at, range(len(chosen)), progress)), values

@@ -11,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Converged, NotConverged, Propagation
 from gp_ppl.posterior.importance_weights import Weights
+from gp_ppl.solvers.base import Solver
+from gp_ppl.solvers.dense import DenseSolver, dense_cost
 
 _ORDERS = 5
 _NEIGHBOURHOOD = 1000  # The skews of at most so many rows add up.
@@ -36,13 +39,20 @@ def converged(propagation: Propagation, theta: Floats) -> Converged:
     return state
 
 
+def _quickest_to_draw(solver: Solver) -> Solver:
+    """Return the exact GP where it draws sooner, as it does on a map of a thousand rows."""
+    rows = len(solver.observations)
+    is_quicker = rows <= limits.AUTO_DENSE_ROWS and dense_cost(rows, solver.covariance.work) < solver.prediction_cost
+    return DenseSolver(solver.covariance, solver.observations) if is_quicker else solver
+
+
 def normal_draws(
     propagation: Propagation, theta: Floats, state: Converged, rows: Ints, count: int, rng: np.random.Generator
 ) -> Floats:
     """Return (count, rows) draws from EP's normal, less the known mean."""
     regression = propagation.regression
     of_kernel, _ = propagation.prior.split(theta)
-    solver = regression.adjusted(propagation.given(state.sites))
+    solver = regression.adjusted(_quickest_to_draw(propagation.given(state.sites)))
     design = take_columns(solver.observations.design, rows)
     draws = solver.draw(of_kernel, design, range(len(solver.covariance.terms)), rng, count)
     return draws + regression.mean_shift(of_kernel, design)
@@ -103,12 +113,19 @@ def _metropolis_step(
     return np.where(accepted[:, None], proposal, f), np.where(accepted, proposed, log_ratios)
 
 
-def corrected(state: Converged, proposals: Floats, rng: np.random.Generator) -> Floats:
-    """Return draws from the exact posterior of the GP, given (1 + steps, count, rows) draws from EP's normal."""
-    f = proposals[0]
+def corrected(state: Converged, pool: Floats, count: int, steps: int, rng: np.random.Generator) -> Floats:
+    """Return `count` draws from the exact posterior of the GP, each after so many Metropolis steps.
+
+    The chains share a `pool` of draws from EP's normal, which are costly. No chain uses one twice, so each is valid
+    by itself, and random signs leave the chains uncorrelated.
+    """
+    f = pool[:count]
+    mean = state.marginals.mean
     with np.errstate(all="ignore"):
-        log_ratios = _log_ratios(state, f) if len(proposals) > 1 else np.empty(0)
-        for fresh in proposals[1:]:
+        log_ratios = _log_ratios(state, f) if steps else np.empty(0)
+        for shift in 1 + rng.permutation(len(pool) - 1)[:steps]:
+            signs = rng.choice([-1.0, 1.0], (count, 1))
+            fresh = mean + signs * (pool[(np.arange(count) + shift) % len(pool)] - mean)
             f, log_ratios = _metropolis_step(state, f, log_ratios, fresh, 1.0, rng)
     return f
 
