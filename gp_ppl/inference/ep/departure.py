@@ -11,13 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, take_columns
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Converged, NotConverged, Propagation
 from gp_ppl.posterior.importance_weights import Weights
-from gp_ppl.solvers.base import Solver
-from gp_ppl.solvers.dense import DenseSolver, dense_cost
 
 _ORDERS = 5
 _NEIGHBOURHOOD = 1000  # The skews of at most so many rows add up.
@@ -39,20 +36,13 @@ def converged(propagation: Propagation, theta: Floats) -> Converged:
     return state
 
 
-def _quickest_to_draw(solver: Solver) -> Solver:
-    """Return the exact GP where it draws sooner, as it does on a map of a thousand rows."""
-    rows = len(solver.observations)
-    is_quicker = rows <= limits.AUTO_DENSE_ROWS and dense_cost(rows, solver.covariance.work) < solver.prediction_cost
-    return DenseSolver(solver.covariance, solver.observations) if is_quicker else solver
-
-
 def normal_draws(
     propagation: Propagation, theta: Floats, state: Converged, rows: Ints, count: int, rng: np.random.Generator
 ) -> Floats:
     """Return (count, rows) draws from EP's normal, less the known mean."""
     regression = propagation.regression
     of_kernel, _ = propagation.prior.split(theta)
-    solver = regression.adjusted(_quickest_to_draw(propagation.given(state.sites)))
+    solver = regression.adjusted(propagation.given(state.sites))
     design = take_columns(solver.observations.design, rows)
     draws = solver.draw(of_kernel, design, range(len(solver.covariance.terms)), rng, count)
     return draws + regression.mean_shift(of_kernel, design)
