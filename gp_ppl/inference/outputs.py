@@ -3,11 +3,9 @@
 from dataclasses import dataclass, fields
 
 from gp_ppl.errors import InputError
-from gp_ppl.inference import nuts
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.model.refusals import Feature, refuse
 from gp_ppl.model.regression import Density, Regression
-from gp_ppl.model.shared_kernel import SharedKernel
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.kronecker import Kronecker
@@ -57,8 +55,3 @@ class OutputsInference(ConjugateInference):
             parts = {field.name: getattr(regression, field.name) for field in fields(regression)}
             regression = _SolvedBy(**parts, solver=solver)
         return pilot_modes(regression)
-
-    def announce_outlook(self, settings: nuts.Settings) -> None:
-        """The usual estimate is that of the emulator. A table announces its own."""
-        if settings.sampler == "nuts" or SharedKernel.of(self.specification) is None:
-            super().announce_outlook(settings)

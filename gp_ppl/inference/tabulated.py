@@ -52,7 +52,6 @@ class Tabulated(Route):
         density = self._density = self._density or self._tabulated(exact, self._scouted(exact))
         if density is None:
             return GiveWay("No polynomial could follow the likelihood in the kernel's hyperparameters.")
-        effort.announce_wait(density, self._target.settings, emulates=False)
         chains = self._nuts.sample(density)
         checked, weights = outer_draws(chains.flat, _TRIAL_POINTS)
         points = chains.flat[checked]

@@ -57,8 +57,8 @@ class Prepared:
         reference = plan.method.reference(self.regression, plan, self.cloud)
         if reference is None:
             return None
-        solvers = map(self.regression.adjusted, (plan.solver, reference.solver()))
-        return prediction_error(self.regression, *solvers, cloud=self.cloud)
+        adjusted = self.regression.adjusted
+        return prediction_error(self.regression, adjusted(plan.solver), adjusted(reference.solver()), self.cloud)
 
     @property
     def predicts_well(self) -> bool:
