@@ -8,7 +8,7 @@ from scipy import special
 
 import gp_ppl as gp
 from gp_ppl import compat
-from gp_ppl.inference.ep import collection
+from gp_ppl.inference.ep import collection, departure
 from gp_ppl.policy import PROPAGATION
 from gp_ppl.posterior.loo import from_terms
 
@@ -98,6 +98,25 @@ def test_an_empty_corner_keeps_its_skew(method):
     found = gp.fit(X, counts, kernel, mean=0, likelihood="poisson", method=method, **QUIET).predict(new)
     gaps = found[["lower", "upper"]].to_numpy().T - np.quantile(expected, [0.025, 0.975], axis=0)
     np.testing.assert_array_less(np.abs(gaps) / expected.std(axis=0), 0.2)
+
+
+def test_chains_that_share_their_proposals_reach_the_exact_posterior():
+    """The reference weighs draws from the prior by their likelihood."""
+    x, counts, kernel = np.linspace(0, 3, 30), np.zeros(30, int), gp.SquaredExponential(3.0, 4.0)
+    counts[-1] = 1
+    rng = np.random.default_rng(0)
+    f = rng.multivariate_normal(np.zeros(30), kernel_matrix(kernel, x), 400_000, method="eigh")
+    weights = special.softmax(f @ counts - np.exp(f).sum(axis=1))
+    expected = np.quantile(f[:, 0], [0.025, 0.5, 0.975], weights=weights, method="inverted_cdf")
+    sd = np.sqrt(np.cov(f[:, 0], aweights=weights))
+
+    propagation = gp.build(x, counts, kernel, mean=0, likelihood="poisson")._inference.plans[0].propagation
+    theta = propagation.prior.theta(np.empty(0))
+    state = departure.converged(propagation, theta)
+    pool = departure.normal_draws(propagation, theta, state, np.arange(30), 8000, rng)
+    draws = departure.corrected(state, pool, 4000, 40, rng)
+    before, after = (np.abs(np.quantile(each[:, 0], [0.025, 0.5, 0.975]) - expected) / sd for each in (pool, draws))
+    assert after.max() < 0.15 < before.max()
 
 
 def test_skew_that_is_not_followed_is_flagged(monkeypatch):

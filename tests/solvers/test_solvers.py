@@ -213,6 +213,21 @@ def test_sparse_methods_match_their_formulas(name, errors):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+def test_covariances_that_are_kept_between_sweeps_change_nothing(name):
+    regression, theta = case("matern32 + linear", 2, errors=True, n=200)
+    solver, rows = sparse(name)(regression, theta), np.array([0, 6, 199])
+    swept = solver.factorise(theta)
+    for seed in range(2):
+        y, variance = np.random.default_rng(seed).uniform(0.2, 2.0, (2, 200))
+        other = regression.observing(y, variance)
+        swept = swept.observing(y, variance)
+        expected = sparse_formulas(name, other, theta, solver, new_points(regression))[0]
+        assert swept.log_likelihood == pytest.approx(expected, rel=1e-7)
+        afresh = solver.on(other.observations).leave_one_out(theta, rows)
+        np.testing.assert_allclose(swept.leave_one_out(rows), afresh, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
 def test_inducing_points_at_the_data_give_the_exact_gp(name):
     regression, theta = case("matern52")  # has duplicate rows, and so duplicate inducing points
     solver = InducingSolver(regression.covariance, regression.observations, regression.x.copy(), VARIANTS[name])
