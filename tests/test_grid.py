@@ -83,9 +83,8 @@ def features_of(case):
 def is_allowed(case):
     if case["censored"] and case["likelihood"] != "normal":  # The likelihood declares its own row data.
         return False
-    # A basis takes no kernel on levels. The method says so itself.
-    has_level_kernel = case["levels"] == "random" or case["outputs"] > 1
-    return refusal_of(features_of(case)) is None and not (case["method"] == "hsgp" and has_level_kernel)
+    # A basis takes no kernel across outputs. The method says so itself.
+    return refusal_of(features_of(case)) is None and not (case["method"] == "hsgp" and case["outputs"] > 1)
 
 
 def pairs_of(case):

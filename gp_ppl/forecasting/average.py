@@ -90,10 +90,6 @@ def _paths(fit: Posterior, future: pd.DataFrame, count: int, rng: np.random.Gene
     draws = fit.draws
     chosen = draws.subsets.for_functions(count, rng)
     functions = [gp.sample(x, chosen, rng) for gp in draws.gps]
-    if fit.specification.conjugate:
-        (gp,) = draws.gps
-        noise = np.sqrt([gp.solver.noise_variance(theta) for theta in gp.thetas[chosen]])
-        return fit.observation.in_user_units(rng.normal(functions[0], noise[:, None]))
-    parameters = draws.predictive.parameters(chosen).T[:, :, None]
+    parameters = draws.predictive.parameters_at(x, chosen)
     values = fit.specification.likelihood.random(np.array(functions), parameters, fit.per_row({}, index), rng)
     return fit.observation.in_user_units(values)

@@ -259,13 +259,13 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, interruptible, callbacks, sa
         except (ValueError, KeyError, TypeError):
             return 0
 
-    def interrupt_once_there_are_draws(sampler):
+    def interrupt_once_there_are_draws(sampler, *others):
         if lengths[-1] < 1000:  # the emulator's training runs
-            return wait(sampler)
+            return wait(sampler, *others)
         while drawn(sampler) < 50:
             threading.Event().wait(0.01)
         threading.Timer(0.3, _thread.interrupt_main).start()
-        return wait(sampler)
+        return wait(sampler, *others)
 
     monkeypatch.setattr(compat, "nutpie_takes_callbacks", lambda: callbacks)
     monkeypatch.setattr(nuts, "sample", noting_the_length)

@@ -35,7 +35,9 @@ def test_its_sampler_agrees_with_nuts_and_its_fit_is_a_fit(made, tmp_path):
     np.testing.assert_allclose((ours["median"] - reference["median"]) / reference["sd"], 0, atol=0.15)
     made.fit.save(tmp_path / "fit.nc")
     again = gp.load(tmp_path / "fit.nc").predict(made.table.index, noise=True)
-    np.testing.assert_allclose(again["upper"], made.table["upper"])
+    np.testing.assert_allclose(again["upper"], made.fit.predict(made.table.index, noise=True)["upper"])
+    on_logs = gp.forecast(MONTHS[:48], GROWING[:48], horizon="1y", transform="log", seed=1)
+    np.testing.assert_allclose(on_logs.fit.predict(made.table.index, noise=True)["upper"], on_logs.table["upper"])
     made.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "back-test" in page and "<b>" not in page

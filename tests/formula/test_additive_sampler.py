@@ -171,8 +171,8 @@ def test_a_seed_repeats_a_fit_and_an_interrupt_keeps_its_draws(monkeypatch):
     model = gp.build("y ~ (1 | g)", {"g": GROUPS, "y": COUNTS}, priors=PRIORS)
     pd.testing.assert_frame_equal(*(model.sample(seed=3, progress=False).summary() for _ in range(2)))
 
-    def interrupt(wait, done):
-        if done == 50:
+    def interrupt(wait, share):
+        if share >= 0.2:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(progress.Wait, "update", interrupt)

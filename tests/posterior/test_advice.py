@@ -106,7 +106,14 @@ def test_inputs_that_do_not_matter_raise_no_warning():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"X": {"x": X, "site": np.resize(["a", "b"], 60)}, "method": "hsgp"}, "across the levels of 'site'"),
+        (
+            {
+                "X": {"x": X, "site": np.resize(["a", "b"], 60)},
+                "kernel": "se * coregion(columns=site)",
+                "method": "hsgp",
+            },
+            "across the levels of 'site'",
+        ),
         ({"y": {"a": X, "b": -X}, "method": "hsgp"}, "across several outputs"),
         ({"y": {"a": X, "b": -X}, "method": "svgp"}, "cannot fit several outputs"),
     ],
