@@ -163,6 +163,8 @@ class PropagationBudget:
     anchors_us: float = 1.5e6
     # So many values of the GP's draws take 320 MB in `idata`.
     kept_values: int = 40_000_000
+    # So many sites, which predictions found for further draws, take 80 MB.
+    kept_sites: int = 5_000_000
     # From this skewness, the ends of normal intervals are further off than those from 2,000 draws of the GP.
     marked_skewness: float = 0.3
     # At this cost, conditioning on 2,000 draws of the GP one by one takes half a minute.

@@ -22,6 +22,7 @@ import gp_ppl as gp
 from gp_ppl.api.fit import posterior_of
 from gp_ppl.cli import main
 from gp_ppl.model.refusals import REFUSALS, Feature, refusal_of
+from gp_ppl.posterior.loo import from_terms
 
 FEATURES = {
     "likelihood": ["normal", "poisson", "bernoulli", "student_t"],
@@ -223,9 +224,12 @@ def check_densities_against_intervals(fit, new, case):
 def check_scores(fit, case):
     X, y, options = arguments(case)
     if case["inference"] == "sample":
-        ours, theirs = posterior_of(fit).loo(), az.loo(fit.compute_log_likelihood(), pointwise=True)
+        idata = fit.compute_log_likelihood()
+        ours, theirs = posterior_of(fit).loo(), az.loo(idata, pointwise=True)
         terms = np.asarray(theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i)
-        reliable = np.asarray(theirs.pareto_k) < ours.good_k  # We mend the others, and ArviZ does not.
+        # We mend the other rows, and ArviZ does not. Its k differs a little, as it judges the chains by other values.
+        unmended = from_terms(idata["log_likelihood"]["y"].to_numpy().reshape(-1, terms.size))
+        reliable = np.maximum(theirs.pareto_k.to_numpy(), unmended.pareto_k) < ours.good_k
         assert terms[reliable].sum() == pytest.approx(ours.elpd[reliable].sum(), abs=0.5)
         assert terms.sum() == pytest.approx(ours.elpd.sum(), abs=0.5 + 0.5 * np.sum(~reliable))
     assert stats.kstest(fit.check().pit, "uniform").pvalue > 0.01

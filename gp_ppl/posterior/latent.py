@@ -16,7 +16,7 @@ from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.policy import MIXING, TOLERANCES
+from gp_ppl.policy import MIXING, PROPAGATION, TOLERANCES
 from gp_ppl.posterior.anchors import Anchors, Carrier
 from gp_ppl.posterior.paths import Paths, Recipe, Source, kriged_paths
 from gp_ppl.solvers.base import Moments, Solver
@@ -250,13 +250,24 @@ class BySites(LatentPosterior):
         points = self.propagation.prior.unconstrain(np.hstack([self.thetas, self.likelihood_thetas]))
         return Carrier(points, self.anchors.draws, self.nearest)
 
+    @cached_property
+    def _found_sites(self) -> dict[int, Moments]:
+        """Those of draws that are not anchors. Later predictions ask for the same draws again."""
+        return {}
+
     def observations_at(self, draw: int) -> Observations:
+        return Observations(self.solver.observations.design, *(self._found_sites.get(draw) or self._sites_at(draw)))
+
+    def _sites_at(self, draw: int) -> Moments:
         sites = Moments(*self.anchors.of(self.propagation.gp, draw)[:2])
-        if self.anchors.draws[self.nearest[draw]] != draw:
-            theta = np.concatenate([self.thetas[draw], self.likelihood_thetas[draw]])
-            converged = self.propagation.starting_from(sites).converge(theta)
-            sites = sites if converged is None else converged.sites
-        return Observations(self.solver.observations.design, *sites)
+        if self.anchors.draws[self.nearest[draw]] == draw:
+            return sites
+        theta = np.concatenate([self.thetas[draw], self.likelihood_thetas[draw]])
+        converged = self.propagation.starting_from(sites).converge(theta)
+        sites = sites if converged is None else converged.sites
+        if len(self._found_sites) * len(sites.mean) < PROPAGATION.kept_sites:
+            self._found_sites[draw] = sites
+        return sites
 
     def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
         # With nothing free, the cavities are the same at every draw, and ArviZ refuses terms that do not vary.

@@ -63,6 +63,7 @@ def test_other_models_have_no_table(options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # The run is short.
 def test_the_draws_have_the_density_of_the_exact_posterior():
     fit = gp.fit(*outputs(4, 20), draws=500, chains=2, seed=1, progress=False)
     assert "interpolated in the kernel's hyperparameters" in fit.approximation.shortcuts[-1]
