@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo lint test test-all notebooks docs benchmark
+.PHONY: demo lint test test-slow test-all notebooks docs benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/gp-ppl compare data/penguins.csv --seed 1 --strict --report report.html \
@@ -20,6 +20,9 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test: lint
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ONLY)
 
 test-all: lint
 	$(PYTEST)
