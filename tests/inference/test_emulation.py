@@ -267,7 +267,6 @@ def test_an_error_that_there_is_no_time_to_correct_gets_a_verdict_that_holds(mon
     monkeypatch.setattr(emulation.Emulation, "can_afford_values", lambda self, count: self.budget.values == np.inf)
     monkeypatch.setattr(effort, "worth_emulating", lambda *_: True)
     monkeypatch.setattr(effort, "is_quick", lambda *_: False)
-    monkeypatch.setattr(emulation.Emulation, "can_improve", False)
     with pytest.warns(gp.FitWarning, match="too slow here to correct the emulator"):
         fit = model.sample(seed=1, progress=False)
     approximation = fit.approximation
