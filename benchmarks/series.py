@@ -88,7 +88,7 @@ def _collection(name, count, mapper=map):
 
 
 def m3(thinning=1):
-    """About five minutes on two cores."""
+    """About ten minutes on two cores."""
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
         return {name: _collection(name, 150 // thinning, pool.map) for name in COLLECTIONS}
 

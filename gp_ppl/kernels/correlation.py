@@ -34,7 +34,7 @@ def _root(partials: Ints, theta: Floats) -> tuple[Floats, Floats]:
     slopes = np.zeros(partials.shape)
     for i in range(len(root)):
         left = 1.0
-        for j in range(min(i + 1, root.shape[1])):
+        for j in range(min(i + 1, partials.shape[1])):
             share = 1.0 if partials[i, j] == ABSENT else theta[partials[i, j]]
             # A positive diagonal fixes the sign of each shared column.
             partial = share if i == j else 2 * share - 1
