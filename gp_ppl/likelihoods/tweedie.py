@@ -23,6 +23,18 @@ from gp_ppl.priors.prior import Prior
 
 _POWERS = Support(1.0, 2.0)
 _ZERO_SHARE = 0.2  # The working value of a zero is this share of the mean of y.
+# As the power nears 1, the density turns into spikes at the multiples of one amount. Where y takes only such values,
+# it has no maximum. From this power on, each amount has an sd of half its mean, and the spikes have merged.
+_LEAST_SMOOTH_POWER = 1.2
+_COARSE_MULTIPLE = 20  # Rounding to less than this fraction of the median is too fine for the spikes to be found.
+
+
+def _is_coarse(y: Floats) -> bool:
+    """Return whether all values are small multiples of one amount, as packs and rounded figures are."""
+    if not np.any(y > 0):
+        return False
+    multiples = y[y > 0] / np.diff(np.union1d(y, 0.0)).min()
+    return bool(np.median(multiples) <= _COARSE_MULTIPLE and np.allclose(multiples, np.round(multiples)))
 
 
 class _Sum(NamedTuple):
@@ -47,7 +59,8 @@ class Tweedie(LikelihoodFamily):
     dispersion : float or Prior, optional
         Larger values give more noise and more zeros.
     power : float or Prior, optional
-        Between 1, where y is nearly a multiple of a Poisson count, and 2, where it is nearly gamma.
+        Between 1, where y is nearly a multiple of a Poisson count, and 2, where it is nearly gamma. If y takes
+        only small multiples of one amount, the default prior starts at 1.2, since lower powers would fit the rounding.
 
     References
     ----------
@@ -63,6 +76,7 @@ class Tweedie(LikelihoodFamily):
         if isinstance(self._power, float) and self._power == _POWERS.upper:
             raise InputError('power is 2, which leaves no zeros. Give a number between 1 and 2, or use "gamma".')
         self.typical_dispersion = 1.0
+        self.least_power = _POWERS.lower
 
     def settings(self) -> dict[str, Setting]:
         return {"dispersion": self._dispersion, "power": self._power}
@@ -72,11 +86,12 @@ class Tweedie(LikelihoodFamily):
         family = copy.copy(self)
         if data.y.mean() > 0 and np.ptp(data.y):
             family.typical_dispersion = float(data.y.var() / data.y.mean() ** 1.5 / 2)
+        family.least_power = _LEAST_SMOOTH_POWER if _is_coarse(data.y) else _POWERS.lower
         return family
 
     def register(self, hyperparameters: Hyperparameters) -> None:
         dispersion = Prior("LogNormal", mu=math.log(self.typical_dispersion), sigma=2.5)
-        power = Prior("Uniform", lower=_POWERS.lower, upper=_POWERS.upper)
+        power = Prior("Uniform", lower=self.least_power, upper=_POWERS.upper)
         hyperparameters.add("dispersion", "shape", self._dispersion, lambda _: dispersion)
         hyperparameters.add("power", "shape", self._power, lambda _: power, support=_POWERS)
 

@@ -203,6 +203,16 @@ def test_lumpy_demand_has_means_that_add_up():
     assert made.paths(4000, seed=1).sum().mean() == pytest.approx(total["mean"], rel=0.1)
 
 
+@pytest.mark.slow
+def test_demand_in_packs_does_not_fit_the_pack_size():
+    packs = np.random.default_rng(0).poisson(1.0, 48)
+    made = gp.forecast(MONTHS[:48], 100 * packs, 12, seed=1)
+    assert made.ok and "tweedie" in repr(made) and made.fit.approximation.integration == "ep"
+    counted = gp.forecast(MONTHS[:48], packs, 12, likelihood="poisson", seed=1)
+    found, expected = (each.total()[["mean", "lower", "upper"]] for each in (made, counted))
+    np.testing.assert_allclose(found, 100 * expected, rtol=0.15)
+
+
 @pytest.mark.parametrize(
     ("y", "keyword"),
     [
