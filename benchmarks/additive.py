@@ -148,8 +148,7 @@ def many_rows(rows):
 def scaling():
     results = {str(rows): in_process(many_rows, rows) for rows in (10**5, 10**6)}
     table = _binary(10**6)
-    for fitter in ("bam", "plain_bam"):
-        results[f"{fitter}_seconds"] = mgcv(table, table[:10], "bernoulli", fitter)["seconds"]
+    results["bam_seconds"] = mgcv(table, table[:10], "bernoulli", "bam")["seconds"]
     return results
 
 

@@ -9,8 +9,7 @@ family <- switch(arguments[4], normal = gaussian(), bernoulli = binomial(), pois
 seconds <- system.time(
   fit <- switch(arguments[5],
     gam = gam(formula, family, train, method = "REML"),
-    bam = bam(formula, family, train, discrete = TRUE, nthreads = 2),
-    plain_bam = bam(formula, family, train)
+    bam = bam(formula, family, train, discrete = TRUE, nthreads = 2)
   )
 )[["elapsed"]]
 mean <- as.numeric(predict(fit, test, type = "response"))
