@@ -159,22 +159,24 @@ AGREEMENT = {
 }
 
 
-def agreement():
-    """The largest gaps from a long run of plain NUTS, in its sds and as shares of them."""
+def against_nuts(name):
+    """The largest gaps from plain NUTS, in its sds and as shares of them."""
     gp = _warm()
-    results = {}
-    for name, formula in AGREEMENT.items():
-        train, test, likelihood = split(name)
-        model = gp.build(formula, train, likelihood=likelihood)
-        fits = [model.sample(seed=1, progress=False), model.sample(2500, 500, seed=1, progress=False, sampler="nuts")]
-        results[name] = {}
-        for part, (ours, plain) in {
-            "summary": [fit.summary() for fit in fits],
-            "predictions": [fit.predict(test) for fit in fits],
-        }.items():
-            results[name][f"{part}_means"] = ((ours["mean"] - plain["mean"]) / plain["sd"]).abs().max()
-            results[name][f"{part}_sds"] = (ours["sd"] / plain["sd"] - 1).abs().max()
-    return results
+    train, test, likelihood = split(name)
+    model = gp.build(AGREEMENT[name], train, likelihood=likelihood)
+    fits = [model.sample(seed=1, progress=False), model.sample(1000, 400, seed=1, progress=False, sampler="nuts")]
+    result = {"reference_ess": fits[1].summary()["ess_bulk"].min()}
+    for part, (ours, plain) in {
+        "summary": [fit.summary() for fit in fits],
+        "predictions": [fit.predict(test) for fit in fits],
+    }.items():
+        result[f"{part}_means"] = ((ours["mean"] - plain["mean"]) / plain["sd"]).abs().max()
+        result[f"{part}_sds"] = (ours["sd"] / plain["sd"] - 1).abs().max()
+    return result
+
+
+def agreement():
+    return {name: against_nuts(name) for name in AGREEMENT}
 
 
 def against_bambi():

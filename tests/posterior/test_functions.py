@@ -104,6 +104,28 @@ def test_every_solver_gives_the_dense_functions_contrast_and_total(method):
     assert_row_matches(row, signs @ mean[[100, 200]], signs @ covariance[pair] @ signs)
 
 
+SHARED = "se(lengthscale=1.5, amplitude=1, columns=t)"
+STRUCTURED = {
+    "grouped": f"{SHARED} + matern32(lengthscale=1, amplitude=0.4, columns=t, by=g)",
+    "kronecker": f"{SHARED} * categorical(columns=g, amplitude=1)",
+    "additive": "linear(amplitude=0.5, columns=t) + categorical(columns=g, amplitude=0.7)",
+}
+
+
+@pytest.mark.parametrize("method", STRUCTURED)
+def test_solvers_for_levels_give_the_dense_functions_contrast_and_total(method):
+    X = pd.DataFrame({"t": np.repeat(np.linspace(0, 6, 15), 4), "g": np.resize(list("abcd"), 60)})
+    y = np.sin(X["t"].to_numpy()) + (X["g"] == "b").to_numpy() + np.random.default_rng(0).normal(0, NOISE, 60)
+    fit = fixed_fit(X, y, STRUCTURED[method], method)
+    new = pd.DataFrame({"t": np.repeat([0.3, 2.0, 7.0], 2), "g": np.resize(["a", "b"], 6)})
+    mean, covariance = dense_posterior(STRUCTURED[method], X, y, new)
+    assert_draws_match(fit.functions(3000, seed=1)(new), mean, covariance)
+    assert_row_matches(fit.total(new).iloc[0], mean.sum(), covariance.sum())
+    signs = np.array([0, 0, -1, 1, 0, 0])
+    row = fit.contrast("g", ("a", "b"), at={"t": 2.0}).iloc[0]
+    assert_row_matches(row, signs @ mean, signs @ covariance @ signs)
+
+
 def test_functions_are_the_same_at_every_call_and_for_a_new_level(grouped):
     X, y = grouped_data()
     new = pd.DataFrame({"t": [1.0, 1.2, 1.0, 9.0, 1.0], "z": 2.0, "g": ["a", "x", "y", "b", "x"]})

@@ -91,7 +91,10 @@ class PropagatedInference(Inference):
                 reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
             if can_sample_gp and not run.incomplete:
                 return self._sampled_in_full(settings, run, f"{reason}, so NUTS sampled the GP itself.")
-            remedy = f'{reason}. Use method="exact" or "hsgp" with sampler="nuts", or give firmer priors.'
+            remedy = (
+                f'{reason}. For a table, use a formula or kernel="additive". Otherwise use method="exact" or "hsgp" '
+                'with sampler="nuts", or give firmer priors.'
+            )
             if not gps:
                 raise InputError(remedy)
             run.problems.append(remedy)
