@@ -32,6 +32,8 @@ BENCHMARKS = {
     "additive-calibration": "additive_calibration.run",
     "distributions": "distributions.run",
     "distributions-calibration": "distributions.calibration",
+    "sampled": "sampled.run",
+    "sampled-calibration": "sampled.calibration",
     "custom": "custom.run",
     "maps": "maps.run",
     "satellite": "maps.satellite",

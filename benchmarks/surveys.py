@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import gp_ppl as gp
+from benchmarks.cod_by_laplace import Laplace, exact_correlation, mesh_correlation
 from benchmarks.common import MissingData, published, timed
 
 # sdmTMB's published biomass in tonnes, and the sd of its log.
@@ -80,5 +81,20 @@ def cod(name):
     return result | {"total_seconds": seconds, "tonnes": totals.tolist(), "gaps_in_sds": gaps}
 
 
+def cod_by_laplace():
+    """The gaps from the published totals, in their sds, of a separate implementation with and without a mesh."""
+    hauls = published("pcod.csv")
+    cells = published("pcod_grid.csv")[["X", "Y"]].to_numpy()
+    tonnes, sds = np.transpose(list(BIOMASS.values()))
+    gaps = {}
+    for name, correlation in (("mesh", mesh_correlation(hauls[["X", "Y"]].to_numpy())), ("exact", exact_correlation)):
+        for kind, totals in zip(
+            ("first_order", "mean"), Laplace(hauls, correlation).totals(cells, BIOMASS), strict=True
+        ):
+            gaps[f"{name}_{kind}"] = (np.log(totals * 4 / 1000 / tonnes) / sds).tolist()
+    return gaps
+
+
 def run():
-    return {"observers": observers(), "trees": trees(), **{f"cod_{name}": cod(name) for name in COD_MODELS}}
+    cods = {f"cod_{name}": cod(name) for name in COD_MODELS}
+    return {"observers": observers(), "trees": trees(), **cods, "cod_by_laplace": cod_by_laplace()}

@@ -174,6 +174,18 @@ class PropagationBudget:
 
 
 @dataclass(frozen=True)
+class JointBudget:
+    """When the quick routes to the GPs' own values give way to NUTS."""
+
+    # Log weights with this sd at the mode keep about a third of the draws.
+    largest_weighted_nats: float = 1.0
+    # With a smaller share, the ESS would seldom pass its limit.
+    least_efficiency: float = 0.2
+    # Gibbs sampling takes up to so many sweeps for each draw. They cost about as much as half a trajectory of NUTS.
+    most_sweeps: int = 16
+
+
+@dataclass(frozen=True)
 class MixingBudget:
     """How many draws a prediction mixes. Each costs a factorisation."""
 
@@ -192,6 +204,17 @@ class MixingBudget:
     least_distinct: int = 200
     # So many evenly spaced draws stand for all of a longer run, to 0.016 sd.
     population: int = 4000
+
+
+@dataclass(frozen=True)
+class RepairBudget:
+    """How much goes into the rows that LOO's importance weights cannot leave out."""
+
+    # A comparison repairs every model, so each gets only a few seconds.
+    most_us: float = 6e6
+    # So many draws are needed to estimate a Pareto k, and more than the second number add little.
+    draws: int = 300
+    most_draws: int = 1000
 
 
 @dataclass(frozen=True)
@@ -244,5 +267,7 @@ PLANNING = PlanningBudget()
 SAMPLING = SamplingBudget()
 EMULATOR = EmulatorBudget()
 PROPAGATION = PropagationBudget()
+JOINT = JointBudget()
 MIXING = MixingBudget()
+REPAIR = RepairBudget()
 ADDITIVE = AdditiveBudget()

@@ -34,7 +34,7 @@ class Sample:
     evidence: Evidence | None = None
     problems: tuple[str, ...] = ()
     covers_all_modes: bool = False
-    # The driver fills in the rest.
+    # The driver fills in the rest. A route gives the plans only if it has refined them.
     plans: Sequence[Prepared] = ()  # under which the chains ran, with their errors at these draws
     steps: tuple[str, ...] = ()
 
@@ -142,7 +142,7 @@ def drive(problem: Problem, run: Run, progress: bool) -> Sample | None:
                 samples_left -= 1
                 standing_settings = dict(run.settings)
                 with stage("Checking the approximation", progress):
-                    standing = replace(step, plans=_measured(plans, step.thetas))
+                    standing = replace(step, plans=_measured(step.plans or plans, step.thetas))
                     if run.incomplete or not samples_left:
                         return _finished(standing, steps, run)
                     plans, reasons = _refined(standing.plans)

@@ -75,6 +75,12 @@ class Chains(NamedTuple):
     statistics: dict[str, Floats]
     incomplete: bool
 
+    @classmethod
+    def empty(cls, settings: Settings) -> "Chains":
+        """Return as many draws as were asked for, of nothing."""
+        shape = settings.chains, settings.draws
+        return cls(np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}, False)
+
     @property
     def flat(self) -> Floats:
         return self.points.reshape(self.points.shape[0] * self.points.shape[1], -1)
@@ -95,8 +101,11 @@ class Chains(NamedTuple):
 
         This is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
         """
-        by_chain = log_weights.reshape(self.points.shape[:2])
-        return self.taken(np.array([Weights(logs).resample(draws, rng) for logs in by_chain]))
+        return self.taken(self.kept_by(log_weights, draws, rng))
+
+    def kept_by(self, log_weights: Floats, draws: int, rng: np.random.Generator) -> Ints:
+        """Return the (chains, draws) positions that `resampled` takes."""
+        return np.array([Weights(logs).resample(draws, rng) for logs in log_weights.reshape(self.points.shape[:2])])
 
     def taken(self, kept: Ints) -> "Chains":
         """Given the (chains, draws) positions within each chain."""

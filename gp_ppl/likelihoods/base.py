@@ -83,7 +83,7 @@ class LikelihoodFamily(ABC):
     atoms: tuple[float, ...] = ()  # values of a continuous y at which `log_density` is a log probability
     log_concave: ClassVar[bool] = True  # in f, so that expectation propagation is sure to work
     separable: ClassVar[bool] = False  # whether it is a product of a Bernoulli likelihood for each GP
-    # Whether the GP can follow an observation or ignore it. No normal covers both, so NUTS samples the GP itself.
+    # Whether the GP can follow an observation or ignore it. EP then serves only while the GP is nearly normal.
     multimodal: ClassVar[bool] = False
     moment_nodes: ClassVar[int] = 24  # over f, for the mean and sd of a new observation
     takes_noise: ClassVar[bool] = False  # as its last hyperparameter

@@ -51,6 +51,11 @@ class StudentT(LikelihoodFamily):
         nu, scale = parameters
         return [(nu + 1) ** 2 / (nu + 3) / (nu * scale**2 + (y - f[0]) ** 2)]
 
+    def draw_variances(self, residuals: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
+        """Draw each row's variance given its residual. This noise is normal with an inverse-gamma variance."""
+        nu, scale = parameters
+        return (nu * scale**2 + residuals**2) / rng.chisquare(nu + 1, len(residuals))
+
     def parameter_information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         nu = parameters[0]
         of_nu = nu**2 * (trigamma(nu / 2) - trigamma((nu + 1) / 2)) / 4 - nu * (nu + 5) / (2 * (nu + 1) * (nu + 3))

@@ -247,3 +247,6 @@ class _Shifted(Factorisation):
 
     def sample(self, query: Query, rng: np.random.Generator, count: int) -> Floats:
         return self.inner.sample(query, rng, count)
+
+    def sample_at_rows(self, rng: np.random.Generator) -> Floats:
+        return self.inner.sample_at_rows(rng)

@@ -8,14 +8,15 @@ from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning import sites
+from gp_ppl.planning.methods.auto import candidates
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import Mode, climb, with_curvature
+from gp_ppl.planning.modes import Mode, climb, distinct_modes, with_curvature
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.policy import PLANNING
-from gp_ppl.solvers.base import Moments
+from gp_ppl.solvers.base import Moments, Solver
 
-_ROUNDS = 2  # Each round plans the solvers, and then sweeps over the sites.
+_ROUNDS = 2  # Each round chooses rough solvers, and then sweeps over the sites.
 _SWEEPS = 8
 _DAMPING = 0.7  # Full steps make the sites oscillate.
 
@@ -42,11 +43,14 @@ class _Estimate(NamedTuple):
     likelihood_mode: Mode
 
 
-def _sweep(specification: Specification, gps: Sequence[Prepared], likelihood_mode: Mode) -> _Estimate:
+def _sweep(
+    specification: Specification,
+    regressions: list[Regression],
+    solvers: list[Solver],
+    modes: list[Mode],
+    likelihood_mode: Mode,
+) -> _Estimate:
     """Improve the sites and the hyperparameters in turn, with the solvers' settings fixed."""
-    regressions = [gp.regression for gp in gps]
-    solvers = [gp.plan.solver for gp in gps]
-    modes = [gp.modes[0] for gp in gps]
     for sweep in range(_SWEEPS):
         marginals = []
         for g, regression in enumerate(regressions):
@@ -64,20 +68,24 @@ def _sweep(specification: Specification, gps: Sequence[Prepared], likelihood_mod
 
 def prepare_latent(specification: Specification, methods: Sequence[Sequence[Method]], automatic: bool) -> LatentPlan:
     """Plan every GP on sites that have settled. `methods` holds the candidates for each GP."""
-
-    def prepare_each(regressions: Sequence[Regression], starts: Sequence[Sequence[Mode]]) -> list[Prepared]:
-        return [
-            prepare(regression, candidates, modes, automatic)
-            for regression, candidates, modes in zip(regressions, methods, starts, strict=True)
-        ]
-
     regressions, likelihood_mode = sites.first_sites(specification)
     known: list[list[Mode]] = [[] for _ in regressions]
     for _ in range(_ROUNDS):
-        # The sites change the landscape, so the search starts afresh beside what it has found.
-        starts = [[*modes, *pilot_modes(regression)] for modes, regression in zip(known, regressions, strict=True)]
-        gps = prepare_each(regressions, starts)
-        regressions, best_modes, marginals, likelihood_mode = _sweep(specification, gps, likelihood_mode)
-        known = [[mode, *gp.modes[1:]] for mode, gp in zip(best_modes, gps, strict=True)]
+        solvers = []
+        for g, regression in enumerate(regressions):
+            # The sites change the landscape, so the search starts afresh beside what it has found.
+            starts = [*known[g], *pilot_modes(regression)]
+            # Early sites look far rougher than the GP is, so a solver that was checked on them would be far too fine.
+            solvers.append(
+                sites.rough_solver(regression, candidates(regression) if automatic else methods[g], starts[0])
+            )
+            density = regression.density(solvers[g])
+            known[g] = distinct_modes(regression, density, starts, PLANNING.rough_climb_gradient) or starts
+        best = [modes[0] for modes in known]
+        regressions, best, marginals, likelihood_mode = _sweep(
+            specification, regressions, solvers, best, likelihood_mode
+        )
+        known = [[mode, *modes[1:]] for mode, modes in zip(best, known, strict=True)]
+    gps = [prepare(regression, methods[g], known[g], automatic) for g, regression in enumerate(regressions)]
     objective = sites.likelihood_objective(specification, marginals)
-    return LatentPlan(prepare_each(regressions, known), with_curvature(objective, likelihood_mode))
+    return LatentPlan(gps, with_curvature(objective, likelihood_mode))

@@ -14,17 +14,15 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import Mode, climb, is_among, rough_cloud, with_curvature
+from gp_ppl.planning.modes import Mode, climb, is_among, with_curvature
 from gp_ppl.planning.prepare import Prepared, prepare_scouted, scouted
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.policy import PLANNING, PROPAGATION
 from gp_ppl.priors.joint import JointPrior
-from gp_ppl.solvers.base import Solver
 
 # The first sites only need to be roughly right, and the climb to them is rougher still than usual.
 _FIRST_CLIMB_GRADIENT = 0.3
 _OPTIMUM_GRADIENT = 1e-3  # A point estimate is reported, so its climb goes on for longer.
-_EXACT_PREFERENCE = 4.0  # The first solver is not checked, so an exact one is worth this many times the cost.
 
 
 class Propagated(NamedTuple):
@@ -71,7 +69,7 @@ def _climbed(
 ) -> tuple[Regression, Mode, Mode]:
     """Climb roughly from the `first` sites. Return the regression on the summit's sites, and the summit's two parts."""
     start = _joined(mode, likelihood)
-    propagation = _at_summit(Propagation(specification, gp, _first_solver(first, methods, mode)), start)
+    propagation = _at_summit(Propagation(specification, gp, sites.rough_solver(first, methods, mode)), start)
     summit = climb(propagation.density, start, _FIRST_CLIMB_GRADIENT)
     rough_sites = _at_summit(propagation, summit).solver.observations
     return first.observing(rough_sites.y, rough_sites.known_variance), *_parts(summit, len(first.prior))
@@ -105,12 +103,3 @@ def plan_propagation(
             modes.append(with_curvature(density, other))
     modes.sort(key=lambda mode: -(mode.value if prior else mode.log_mass))
     return Propagated(prepared, _with_counted_sweeps(_at_summit(propagation, modes[0]), modes[0]), modes)
-
-
-def _first_solver(regression: Regression, methods: Sequence[Method], start: Mode) -> Solver:
-    cloud = rough_cloud(regression, [start])
-
-    def weighted_cost(method: Method) -> float:
-        return method.estimate(regression, cloud) / (_EXACT_PREFERENCE if method.is_exact else 1)
-
-    return min(methods, key=weighted_cost).sketch(regression, cloud, PLANNING.first_sites_us).solver

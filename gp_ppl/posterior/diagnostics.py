@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gp_ppl import compat
-from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.errors import unknown_name
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation, Trust
@@ -89,6 +89,11 @@ def summary_table(draws: Draws, prob: float) -> pd.DataFrame:
     rows = [[values.mean(), values.std(), *np.quantile(values, levels)] for values in scalars.values()]
     table = pd.DataFrame(rows, index=list(scalars), columns=["mean", "sd", "lower", "median", "upper"], dtype=float)
     return table.join(convergence_table(scalars)).rename_axis("hyperparameter")
+
+
+def checked_rows(rows: int) -> Ints:
+    """Return the rows at which the draws of a GP have to mix."""
+    return evenly_spaced(rows, _LATENT_ROWS_CHECKED)
 
 
 def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
@@ -196,7 +201,7 @@ def diagnose(draws: Draws) -> Diagnosis:
         added = draws.groups.get("posterior", {})  # a constant among these has no R-hat
         series = {k: v for k, v in draws.quantities().items() if np.ptp(v) > 0 or k.partition("[")[0] not in added}
         for name, f in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):
-            series |= {f"{name}[{row}]": f[..., row] for row in evenly_spaced(f.shape[-1], _LATENT_ROWS_CHECKED)}
+            series |= {f"{name}[{row}]": f[..., row] for row in checked_rows(f.shape[-1])}
         problems += mixing_problems(series, draws.statistics["diverging"])
 
     shrunk = [*shrinkage_problems(draws), *separation_problems(draws)]

@@ -1,6 +1,7 @@
 """The result of inference: the draws, and a record of how they came about."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,6 +44,12 @@ class Evidence(NamedTuple):
     se: float
     is_bound: bool = False
     problems: tuple[str, ...] = ()
+
+
+def joint_evidence(parts: Sequence[Evidence]) -> Evidence:
+    """Return the product of independent estimates."""
+    values, errors, are_bounds, problems = zip(*parts, strict=True)
+    return Evidence(sum(values), math.hypot(*errors), any(are_bounds), sum(problems, ()))
 
 
 @dataclass

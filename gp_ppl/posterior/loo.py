@@ -10,6 +10,7 @@ from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints, evenly_spaced, random_rows
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.posterior.integrated_rows import integrated_terms
 from gp_ppl.posterior.repair import repaired
 
 MOST_ROWS = 200_000  # beyond this, a random sample of rows stands for all
@@ -119,6 +120,17 @@ def from_terms(log_densities: Floats) -> LeaveOneOut:
     return LeaveOneOut(rows, rows, len(rows), len(log_densities), *_scores(log_densities)[1:], np.empty(0))
 
 
+def _integrated(draws: Draws, rows: Ints) -> dict[int, tuple[float, float]]:
+    """Return a new elpd and Pareto k, by place in `rows`, for those whose integrated terms can be trusted."""
+    terms = integrated_terms(draws, rows)
+    places = np.flatnonzero(np.isfinite(terms).all(axis=0))
+    if not len(places):
+        return {}
+    mended = from_terms(terms[:, places])
+    triples = zip(places.tolist(), mended.elpd, mended.pareto_k, strict=True)
+    return {place: (elpd, pareto_k) for place, elpd, pareto_k in triples if pareto_k <= mended.good_k}
+
+
 def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     """Cross-validate a fit, and compute again the terms whose importance weights fail."""
     data = draws.specification.data
@@ -135,6 +147,6 @@ def leave_one_out(draws: Draws, most_draws: int | None) -> LeaveOneOut:
     result = LeaveOneOut(rows, data.rows[rows], total, len(used), elpd, fitted, pareto_k, transform)
     bad = np.argsort(-pareto_k, kind="stable")[: np.sum(pareto_k > result.good_k)]
     if len(bad):
-        for place, mended in repaired(draws, rows[bad], result.good_k).items():
+        for place, mended in (_integrated(draws, rows[bad]) or repaired(draws, rows[bad], result.good_k)).items():
             elpd[bad[place]], pareto_k[bad[place]] = mended
     return result

@@ -14,12 +14,12 @@ from gp_ppl.errors import InputError
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.native.threads import parallel_map
+from gp_ppl.policy import REPAIR
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.priors.joint import JointPrior
 
-_DRAWS, _MOST_MOVES = 300, 8
-_BUDGET = 6e6  # µs of exact values
+_MOST_MOVES = 8
 _LEAST_FOR_SPREAD = 15  # effective draws, from which an sd can be estimated
 _LEAST_EFFECTIVE = 50  # draws, which give a term to about 0.13 nats
 
@@ -91,10 +91,10 @@ def _matched(exact: _Exact, points: Floats, start: Floats, place: int) -> Iterat
 def repaired(draws: Draws, rows: Ints, good_k: float) -> dict[int, tuple[float, float]]:
     """Return a new elpd and Pareto k, by place in `rows`, for as many as can be mended in a few seconds."""
     exact = _exact(draws, rows)
-    passes = 0 if exact is None else int(_BUDGET / exact.cost / _DRAWS)
-    if exact is None or passes < 2 or len(draws) < _DRAWS:
+    passes = 0 if exact is None else int(REPAIR.most_us / exact.cost / REPAIR.draws)
+    if exact is None or passes < 2 or len(draws) < REPAIR.draws:
         return {}
-    used = evenly_spaced(len(draws), _DRAWS)
+    used = evenly_spaced(len(draws), REPAIR.draws)
     points = exact.prior.unconstrain(np.hstack([draws.flat(0), draws.flat(-1)])[used])
     start = _log_values(exact, points)
     in_user_units = draws.specification.observation.log_density_in_user_units

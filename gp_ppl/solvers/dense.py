@@ -187,25 +187,45 @@ class DenseSolver(FactorisingSolver):
         return base.draw_normal(prior, rng, 1)[0]
 
 
+class _Prior:
+    """K at one θ, which several sets of observations share."""
+
+    def __init__(self, solver: DenseSolver, theta: Floats) -> None:
+        self._solver = solver
+        self._theta = theta
+        self.gram = solver.lower_gram(theta)
+
+    @cached_property
+    def root(self) -> Floats:
+        """The Cholesky factor of K plus the solver's own noise, which is at least the jitter."""
+        lower = self.gram.copy()
+        lower.flat[:: len(lower) + 1] += self._solver.noise_variance(self._theta)
+        base.require_factorised(self._solver.routines.cholesky(lower))
+        return np.tril(lower)
+
+
 class _Cholesky(Factorisation):
-    """K + noise = LLᵀ. `gram` is K, where several sets of observations share it."""
+    """K + noise = LLᵀ."""
 
     solver: DenseSolver
 
-    def __init__(self, solver: Solver, theta: Floats, gram: Floats | None = None) -> None:
+    def __init__(self, solver: Solver, theta: Floats, prior: _Prior | None = None) -> None:
         super().__init__(solver, theta)
-        self._gram = gram
+        self._prior = prior
+
+    def _shared_prior(self) -> _Prior:
+        if self._prior is None:
+            self._prior = _Prior(self.solver, self.theta)
+        return self._prior
 
     def observing(self, y: Floats, known_variance: Floats) -> Factorisation:
-        if self._gram is None:
-            self._gram = self.solver.lower_gram(self.theta)
-        return _Cholesky(self._solver_observing(y, known_variance), self.theta, self._gram)
+        return _Cholesky(self._solver_observing(y, known_variance), self.theta, self._shared_prior())
 
     @cached_property
     def _factors(self) -> tuple[float, Floats, Floats]:
         """The log likelihood, L in the lower triangle, and L⁻¹y."""
         solver = self.solver
-        matrix = solver.lower_gram(self.theta) if self._gram is None else self._gram.copy()
+        matrix = solver.lower_gram(self.theta) if self._prior is None else self._prior.gram.copy()
         value, white_y = solver.factorised(matrix, solver.row_variance(self.theta), solver.observations.y)
         return value, matrix, white_y
 
@@ -266,3 +286,17 @@ class _Cholesky(Factorisation):
         lower, white_y = self._whitener()
         cross = self._whitened(part, lower, query.design)
         return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
+
+    def sample_at_rows(self, rng: np.random.Generator) -> Floats:
+        if self.theta[-1]:
+            return super().sample_at_rows(rng)
+        # Matheron's rule corrects a draw from the prior, and needs no product of two matrices.
+        solver = self.solver
+        y = solver.observations.y
+        variance = solver.observations.known_variance
+        noise = np.sqrt(variance) * rng.standard_normal(len(y))
+        misfit = y - self._shared_prior().root @ rng.standard_normal(len(y)) - noise
+        lower, _ = self._whitener()
+        solver.routines.solve_vector(lower, misfit, False)
+        solver.routines.solve_vector(lower, misfit, True)
+        return y - noise - variance * misfit

@@ -8,7 +8,7 @@ from helpers import differences, specify, wiggly
 from scipy import special, stats
 
 import gp_ppl as gp
-from gp_ppl.inference.latent import _with_long_tail
+from gp_ppl.inference.joint.plain import _with_long_tail
 from gp_ppl.likelihoods import as_likelihood
 from gp_ppl.model.heteroscedastic import NoiseDensity
 from gp_ppl.model.latent import LatentDensity, Transported, informed_weights

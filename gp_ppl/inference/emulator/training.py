@@ -59,6 +59,15 @@ _REACHES = np.array([0.5, 2.0, 1.0, 3.0, 1.5, 0.75])
 _TASKS = 32  # Exact values are split into so many for an executor, or for a progress bar.
 
 
+def _first_pairs(size: int) -> int:
+    return size + 4
+
+
+def least_gradients(size: int) -> float:
+    """Return how many exact gradients it takes to learn around the mode, and for one round."""
+    return (1 + _GROWTH) * (1 + 2 * _first_pairs(size))
+
+
 def _each(function: Callable[[Floats], Result], thetas: Floats) -> list[Result]:
     return parallel_map(function, thetas)
 
@@ -221,7 +230,7 @@ class Emulation:
     def _learn_around_modes(self) -> None:
         """Learn at each mode that chains could reach, and at opposite pairs of draws from its normal approximation."""
         for mode in filter(self._is_reachable, self._modes):
-            pairs = self._size + 4 if mode is self._modes[0] else self._size // 2 + 2
+            pairs = _first_pairs(self._size) if mode is self._modes[0] else self._size // 2 + 2
             offsets = self.rng.standard_normal((pairs, self._size))
             self._learn(mode.z + np.vstack([np.zeros(self._size), offsets, -offsets]) @ mode.root.T)
 

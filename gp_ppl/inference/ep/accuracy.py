@@ -68,6 +68,11 @@ class Accuracy(NamedTuple):
         )
 
 
+def skewness_at(propagation: Propagation, theta: Floats, seed: int) -> float:
+    """Return the skewness of the GP's most skewed marginal at one θ."""
+    return _departures(propagation, theta[None], 1, seed, progress=False)[0].skewness
+
+
 def checked(propagation: Propagation, chains: nuts.Chains, seed: int, progress: bool) -> tuple[nuts.Chains, Accuracy]:
     """Return the chains, weighted for EP's error if that is needed and can be done, and what was measured.
 

@@ -1,6 +1,5 @@
 """From draws of each GP's hyperparameters to a whole fit, with sites at the anchors and draws of the GP itself."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,18 +10,17 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.inference import nuts
 from gp_ppl.inference.ep.accuracy import Accuracy
-from gp_ppl.inference.ep.departure import converged, corrected, normal_draws
+from gp_ppl.inference.ep.departure import SHIFT_PER_SKEWNESS, converged, corrected, normal_draws
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.specification import Specification
 from gp_ppl.policy import MIXING, PROPAGATION
 from gp_ppl.posterior.anchors import Anchors, Carrier, nearest_anchors, shared_out
 from gp_ppl.posterior.approximation import Approximation
-from gp_ppl.posterior.draws import Draws, Evidence, Run
+from gp_ppl.posterior.draws import Draws, Evidence, Run, joint_evidence
 from gp_ppl.posterior.mixing import balanced, whitened
 from gp_ppl.progress import tracked
 from gp_ppl.solvers.base import Solver
 
-_SHIFT_PER_SKEWNESS = (1.96**2 - 1) / 6  # A skew moves the ends of a 95% interval so many sds (Cornish and Fisher).
 # Below this skewness, draws from EP's normal stand as they are. Above it, they take Metropolis steps.
 _SLIGHT_SKEWNESS = 0.15
 _STEPS_PER_SKEWNESS = 40
@@ -65,10 +63,11 @@ def collected(specification: Specification, gps: Sequence[PropagatedGP], run: Ru
         marginals = anchors.marginals(position)
         if values is not None:
             latents.append((carrier.functions(marginals, values) + gp.propagation.known_mean).reshape(*shape, rows))
-        skew_error = 0.0 if follows_skew else _SHIFT_PER_SKEWNESS * gp.accuracy.skewness
+        skew_error = 0.0 if follows_skew else SHIFT_PER_SKEWNESS * gp.accuracy.skewness
         approximations.append(replace(gp.approximation, carrying_error=carrier.error(marginals), skew_error=skew_error))
 
-    run.evidence = _total_evidence([gp.evidence for gp in gps])
+    evidences = [gp.evidence for gp in gps if gp.evidence is not None]
+    run.evidence = joint_evidence(evidences) if len(evidences) == len(gps) else None
     split = [gp.propagation.prior.split(gp.thetas.reshape(*shape, -1)) for gp in gps]
     thetas = [*(of_kernel for of_kernel, _ in split), split[0][1]]
     statistics = nuts.joint_statistics([gp.chains.statistics for gp in gps])
@@ -112,12 +111,3 @@ def _at_anchors(
 def _conditions_cheaply(solver: Solver) -> bool:
     """Return whether predictions can afford to condition on each draw of the GP."""
     return solver.shares_factorisation or solver.prediction_cost < PROPAGATION.conditioning_us
-
-
-def _total_evidence(parts: Sequence[Evidence | None]) -> Evidence | None:
-    """Return the evidence of independent GPs together, if each has one."""
-    known = [part for part in parts if part is not None]
-    if len(known) < len(parts):
-        return None
-    values, errors, are_bounds, problems = zip(*known, strict=True)
-    return Evidence(sum(values), math.hypot(*errors), any(are_bounds), sum(problems, ()))

@@ -18,6 +18,8 @@ from gp_ppl.posterior.importance_weights import Weights
 
 _ORDERS = 5
 _NEIGHBOURHOOD = 1000  # The skews of at most so many rows add up.
+SHIFT_PER_SKEWNESS = (1.96**2 - 1) / 6  # A skew moves the ends of a 95% interval so many sds (Cornish and Fisher).
+_SHIFT_PER_VARIANCE = 1.96 / 2  # So does a variance that is too small by some share of itself.
 CORRELATION_DRAWS = 256  # These estimate ρ. Their noise is raised to the third power, and hardly shows.
 
 
@@ -25,7 +27,9 @@ class Departure(NamedTuple):
     """What the series says at one θ."""
 
     error: float  # the exact log marginal likelihood less EP's
-    skewness: float  # the largest of any row's marginal
+    # This is the largest of any row's marginal. A site cannot widen a marginal as an outlier may, so a variance that
+    # is too small counts as the skewness that moves an interval as far.
+    skewness: float
 
 
 def converged(propagation: Propagation, theta: Floats) -> Converged:
@@ -70,8 +74,10 @@ def departure(state: Converged, rows: Ints, draws: Floats) -> Departure:
         # These are the coefficients of each row's exact marginal, to which its neighbours add theirs.
         of_marginals = power @ coefficients
         error += 0.5 * float(coefficients @ (of_marginals - coefficients))
+        if order == 2:
+            skewness = math.sqrt(2) * float(of_marginals.max()) * _SHIFT_PER_VARIANCE / SHIFT_PER_SKEWNESS
         if order == 3:
-            skewness = math.sqrt(6) * float(np.abs(of_marginals).max())
+            skewness = max(skewness, math.sqrt(6) * float(np.abs(of_marginals).max()))
         power *= correlation
     return Departure(error * len(state.sites.mean) / len(rows), skewness)
 

@@ -12,9 +12,12 @@ from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PLANNING, Inference
 from gp_ppl.inference.driver import Problem, Route, drive
+from gp_ppl.inference.emulator.budget import Budget
 from gp_ppl.inference.emulator.route import Emulated
-from gp_ppl.inference.ep.accuracy import Accuracy, checked
+from gp_ppl.inference.emulator.training import least_gradients
+from gp_ppl.inference.ep.accuracy import Accuracy, checked, skewness_at
 from gp_ppl.inference.ep.collection import PropagatedGP, collected
+from gp_ppl.inference.ep.departure import SHIFT_PER_SKEWNESS
 from gp_ppl.inference.latent import LatentInference, latent_obstacle
 from gp_ppl.inference.marginal import AliasWeighing, Marginal, NothingFree, PlainNuts
 from gp_ppl.inference.missed_modes import missed_modes
@@ -24,6 +27,7 @@ from gp_ppl.model.propagation import NotConverged, joint_prior
 from gp_ppl.native.threads import one_thread, single_blas_thread
 from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.propagation import Propagated, plan_propagation
+from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.priors.hyperparameter import Setting
@@ -32,6 +36,12 @@ from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 
 _PLAINLY_SAMPLED_ROWS = 20  # With nothing else to sample, NUTS on so few values of the GP takes seconds.
+_HARMLESS_SKEWNESS = TOLERANCES.skew_sds / SHIFT_PER_SKEWNESS  # even if it were ignored
+_FAR_FROM_NORMAL = "The GP is too far from normal for expectation propagation"
+_REMEDY = (
+    'For a table, use a formula or kernel="additive". Otherwise use method="exact" or "hsgp" with sampler="nuts", '
+    "or give firmer priors."
+)
 
 
 class _OneGP(Problem):
@@ -45,13 +55,11 @@ class _OneGP(Problem):
 
     def routes(self) -> list[Route]:
         target = self._target
-        # With nothing free there is still the GP to draw, as often as was asked for.
-        shape = target.settings.chains, target.settings.draws
-        empty = nuts.Chains(np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}, False)
-        # Where no emulator can follow EP, sampling the GP itself is quicker than plain NUTS on EP.
         return [
-            NothingFree(target, empty),
+            # With nothing free there is still the GP to draw, as often as was asked for.
+            NothingFree(target, nuts.Chains.empty(target.settings)),
             AliasWeighing(target),
+            # Where no emulator can follow EP, sampling the GP itself is quicker than plain NUTS on EP.
             Emulated(target, has_fallback=False, may_replan=False),
             PlainNuts(target, is_fallback=False),
         ]
@@ -77,28 +85,47 @@ class PropagatedInference(Inference):
         specification = self.specification
         can_sample_gp = latent_obstacle(specification, self.method) is None
         is_trivial = not any(map(len, specification.priors)) and len(specification.data) <= _PLAINLY_SAMPLED_ROWS
-        if settings.sampler == "nuts" or (can_sample_gp and (is_trivial or specification.likelihood.multimodal)):
+        if settings.sampler == "nuts" or (can_sample_gp and is_trivial):
             return self.latent.sample_as(settings, run)
 
         with one_thread(len(specification.data) <= UNCOMPILED_ROWS):
-            gps = self._sampled(settings, run)
-            if gps and all(gp.accuracy.is_sound for gp in gps):
+            gps, failure = self._sampled(settings, run, can_sample_gp)
+            if failure is None:
                 return collected(specification, gps, run, settings.progress)
+        if can_sample_gp and not (gps and run.incomplete):
+            return self._sampled_in_full(settings, run, f"{failure}, so the GP itself was sampled.")
+        if not gps:
+            return self._at_modes(run, settings.progress, failure)
+        run.problems.append(f"{failure}. {_REMEDY}")
+        return collected(specification, gps, run, settings.progress)
 
-            reason = "Expectation propagation did not converge throughout the posterior, or no emulator could follow it"
-            if gps:
-                error = max(gp.accuracy.remaining for gp in gps)
-                reason = f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
-            if can_sample_gp and not run.incomplete:
-                return self._sampled_in_full(settings, run, f"{reason}, so NUTS sampled the GP itself.")
-            remedy = (
-                f'{reason}. For a table, use a formula or kernel="additive". Otherwise use method="exact" or "hsgp" '
-                'with sampler="nuts", or give firmer priors.'
-            )
-            if not gps:
-                raise InputError(remedy)
-            run.problems.append(remedy)
-            return collected(specification, gps, run, settings.progress)
+    def _sampled(self, settings: nuts.Settings, run: Run, can_sample_gp: bool) -> tuple[list[PropagatedGP], str | None]:
+        """Return the draws of every GP or of none, and what went wrong, if anything."""
+        # Where the GP may follow a row or ignore it, a skew means tails that EP's corrected draws would not reach.
+        is_strict = can_sample_gp and self.specification.likelihood.multimodal
+        gps = []
+        try:
+            with stage(PLANNING, settings.progress):
+                plans = self.plans
+            if is_strict and max(_skewness_at_mode(plan, run.seed) for plan in plans) > _HARMLESS_SKEWNESS:
+                return [], _FAR_FROM_NORMAL
+            if not (can_sample_gp or all(_can_afford_draws(plan, settings) for plan in plans)):
+                return [], 'Expectation propagation is too slow here to sample with (sampler="emulator" would wait)'
+            for plan in plans:
+                gp = _sampled_gp(plan, settings, run)
+                if gp is None:
+                    return [], "No emulator could follow expectation propagation"
+                if run.incomplete and len(plans) > 1:  # The draws of some GPs alone make no fit.
+                    raise KeyboardInterrupt
+                gps.append(gp)
+        except NotConverged:
+            return [], "Expectation propagation did not converge throughout the posterior"
+        if is_strict and max(gp.accuracy.skewness for gp in gps) > _HARMLESS_SKEWNESS:
+            return gps, _FAR_FROM_NORMAL
+        if all(gp.accuracy.is_sound for gp in gps):
+            return gps, None
+        error = max(gp.accuracy.remaining for gp in gps)
+        return gps, f"Expectation propagation was too coarse (error sd {error:.2g} nats)"
 
     def _sampled_in_full(self, settings: nuts.Settings, run: Run, reason: str) -> Draws:
         announce(reason, settings.progress)
@@ -107,22 +134,15 @@ class PropagatedInference(Inference):
         draws.approximations[0].steps.insert(0, reason)
         return draws
 
-    def _sampled(self, settings: nuts.Settings, run: Run) -> list[PropagatedGP]:
-        """Return every GP, or none if EP or its emulator fails for any."""
-        gps = []
+    def _at_modes(self, run: Run, progress: bool, failure: str) -> Draws:
+        """Return a flagged point estimate, so that the wait so far is not for nothing."""
+        problem = f"{failure}, so this is only the posterior's mode, and its intervals are too narrow. {_REMEDY}"
+        run = replace(run, kind="map", settings={}, problems=[problem])
         try:
-            with stage(PLANNING, settings.progress):
-                plans = self.plans
-            for plan in plans:
-                gp = _sampled_gp(plan, settings, run)
-                if gp is None:
-                    return []
-                if run.incomplete and len(plans) > 1:  # The draws of some GPs alone make no fit.
-                    raise KeyboardInterrupt
-                gps.append(gp)
+            gps = [_at_mode(plan, run.seed) for plan in self.plans]
+            return collected(self.specification, gps, run, progress)
         except NotConverged:
-            return []
-        return gps
+            raise InputError(f"{failure}. {_REMEDY}") from None
 
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
         try:
@@ -139,13 +159,9 @@ class PropagatedInference(Inference):
         with stage("Optimising", progress):
             plan = plan_propagation(self.specification, gp, self.candidates[gp], self.automatic, prior)
         record_optima(run, prior, plan.modes, plan.propagation.value)
-        chains = nuts.Chains(plan.modes[0].z[None, None], {}, False)
-        thetas = prior.thetas(chains.flat)
-        cloud = posterior_cloud(prior.split(thetas)[0], plan.prepared.regression.prior.slots, plan.prepared.modes[0])
-        _, accuracy = checked(plan.propagation, chains, run.seed, progress=False)
-        approximation = _described(plan.prepared.measured(cloud).approximation(), accuracy)
-        # A point estimate has no draws of the GP whose skew could be corrected.
-        return PropagatedGP(plan.propagation, chains, thetas, approximation, None, accuracy._replace(skewness=0.0))
+        of_kernel, _ = prior.split(prior.thetas(plan.modes[0].z[None]))
+        cloud = posterior_cloud(of_kernel, plan.prepared.regression.prior.slots, plan.prepared.modes[0])
+        return _at_mode(plan._replace(prepared=plan.prepared.measured(cloud)), run.seed)
 
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         groups = self.specification.hyperparameters
@@ -159,6 +175,25 @@ class PropagatedInference(Inference):
 
     def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
         return self.latent.pymc_parts(fitted)
+
+
+def _skewness_at_mode(plan: Propagated, seed: int) -> float:
+    return skewness_at(plan.propagation, plan.propagation.prior.theta(plan.modes[0].z), seed)
+
+
+def _can_afford_draws(plan: Propagated, settings: nuts.Settings) -> bool:
+    """Return whether an emulator can learn around the mode, and then test itself once."""
+    size = len(plan.propagation.prior)
+    return not size or Budget.of(plan.propagation.cost, settings).gradients >= least_gradients(size)
+
+
+def _at_mode(plan: Propagated, seed: int) -> PropagatedGP:
+    chains = nuts.Chains(plan.modes[0].z[None, None], {}, False)
+    _, accuracy = checked(plan.propagation, chains, seed, progress=False)
+    approximation = _described(plan.prepared.approximation(), accuracy)
+    thetas = plan.propagation.prior.thetas(chains.flat)
+    # A point estimate has no draws of the GP whose skew could be corrected.
+    return PropagatedGP(plan.propagation, chains, thetas, approximation, None, accuracy._replace(skewness=0.0))
 
 
 def _sampled_gp(plan: Propagated, settings: nuts.Settings, run: Run) -> PropagatedGP | None:
