@@ -177,8 +177,10 @@ class PropagationBudget:
 class JointBudget:
     """When the quick routes to the GPs' own values give way to NUTS."""
 
-    # Log weights with this sd at the mode keep about a third of the draws.
-    largest_weighted_nats: float = 1.0
+    # Annealing takes the first of these numbers of stages that serves. The last still costs less than NUTS.
+    stages: tuple[int, ...] = (1, 4, 16, 64)
+    # A trial at the mode must keep this share of its draws, since the hyperparameters' spread will cost more.
+    trial_efficiency: float = 0.5
     # With a smaller share, the ESS would seldom pass its limit.
     least_efficiency: float = 0.2
     # Gibbs sampling takes up to so many sweeps for each draw. They cost about as much as half a trajectory of NUTS.

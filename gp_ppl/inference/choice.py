@@ -8,6 +8,7 @@ from gp_ppl.inference.additive.state import can_sample
 from gp_ppl.inference.base import Inference
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.ep.inference import PropagatedInference
+from gp_ppl.inference.joint.fixed_sites import can_fix_sites
 from gp_ppl.inference.latent import LatentInference, WeightedInference, latent_obstacle
 from gp_ppl.inference.outputs import OutputsInference, methods_for_outputs
 from gp_ppl.inference.svgp import StochasticInference
@@ -23,7 +24,6 @@ from gp_ppl.planning.methods.sparse import SVGP
 from gp_ppl.planning.methods.statespace import StateSpace
 from gp_ppl.posterior.plausibility import require_consistent
 from gp_ppl.priors.hyperparameter import is_symbolic
-from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 
 
 def inference_for(specification: Specification, method: Method | None) -> Inference:
@@ -57,7 +57,7 @@ def _general(specification: Specification, method: Method | None) -> Inference:
         )
     if method is None and latent_obstacle(specification, method):
         return _stochastic(specification, method)
-    if method is not None and method.is_exact and not method.takes_latent and regressions[0].rows > UNCOMPILED_ROWS:
+    if method is not None and method.is_exact and not method.takes_latent and can_fix_sites(specification):
         return WeightedInference(specification, method, options)
     return LatentInference.for_methods(specification, method)
 

@@ -53,6 +53,7 @@ def sample_latent(task: Task) -> Draws:
     """Return draws of the hyperparameters, and of each GP at the rows."""
     run = task.run
     require_storable(task.rows, task.settings.chains * task.settings.draws, 'Lower draws, or use method="svgp".')
+    weights = [square_root_of(gp).size if gp.plan.method.takes_latent else task.rows for gp in task.plan.gps]
     sample = drive(_Joint(task), run, task.settings.progress)
     if not isinstance(sample, JointSample):
         obstacle = latent_obstacle(task.specification, task.plan.gps[0].plan.method)
@@ -60,7 +61,7 @@ def sample_latent(task: Task) -> Draws:
     for gp, points in zip(sample.plans, task.hyperparameters(sample.chains), strict=False):
         run.problems += missed_modes(gp.regression.prior, gp.modes, points)
     run.evidence = sample.evidence
-    solvers = list(map(_interpolator, sample.plans, sample.functions))
+    solvers = list(map(_interpolator, sample.plans, sample.functions, weights))
     approximations = [sample.approximation(gp) for gp in range(len(solvers))]
     shape = sample.chains.points.shape[:2]
     thetas = [values.reshape(*shape, values.shape[1]) for values in sample.thetas]
@@ -75,10 +76,9 @@ def nugget(functions: Floats, weights: int) -> Floats:
     return _NUGGET * np.maximum(variance, floor) * max(1.0, functions.shape[1] / weights)
 
 
-def _interpolator(gp: Prepared, functions: Floats) -> Solver:
+def _interpolator(gp: Prepared, functions: Floats, weights: int) -> Solver:
     """Return the solver that conditions on one draw of the GP at a time."""
     solver = gp.plan.solver
-    weights = square_root_of(gp).size if gp.plan.method.takes_latent else functions.shape[1]
     return solver.on(Observations(solver.observations.design, solver.observations.y, nugget(functions, weights)))
 
 

@@ -62,7 +62,12 @@ class Settings:
     @property
     def should_mix(self) -> bool:
         """Whether chains that fail their diagnostics cannot blame their length, or the user's `target_accept`."""
-        return not self.target_accept and self.draws * self.chains >= 5 * TOLERANCES.least_ess
+        return not self.target_accept and self.is_long
+
+    @property
+    def is_long(self) -> bool:
+        """Whether there are draws enough for good chains to pass their diagnostics."""
+        return self.draws * self.chains >= 5 * TOLERANCES.least_ess
 
     def lengthened(self, times: int) -> "Settings":
         longer = copy.copy(self)

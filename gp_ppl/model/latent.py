@@ -4,7 +4,7 @@ Each GP is f = F(θ)ᵀv with v standard normal a priori. Gaussian pseudo-observ
 an approximate posterior N(μ(θ), A(θ)⁻¹) of v, and the sampler moves in z with v = μ + M⁻ᵀz, A = MMᵀ.
 So each direction is centred as far as the data inform it, and non-centred where they do not. This is only a
 change of variables: poor sites slow the sampler but do not bias it. Where a second GP sets the noise, the
-first one's sites follow it exactly, which removes the funnel between the two.
+first one's sites can follow it exactly, which removes the funnel between the two.
 """
 
 import copy
@@ -20,8 +20,10 @@ from gp_ppl.native import lapack
 from gp_ppl.native.jit import compiled
 from gp_ppl.priors.joint import chain_rule
 from gp_ppl.solvers.base import LOG_2PI, SquareRoot
+from gp_ppl.solvers.basis.root import BasisRoot
 
 _INFORMED = 0.1  # the data's precision for a weight, as a share of the prior's
+_ROWS_FOR_EACH_WEIGHT = 10  # With more, a weight's precision is known to within about half of itself.
 
 
 @compiled
@@ -77,6 +79,17 @@ def informed_weights(root: SquareRoot, thetas: Floats) -> Ints:
     return informed if 0 < len(informed) < 0.9 * root.size else np.arange(root.size)
 
 
+def follows_noise(specification: Specification, first: SquareRoot) -> bool:
+    """Return whether the first GP's sites should follow a second GP that sets the noise.
+
+    That sums the rows again for every gradient. Where each weight rests on many rows, their noise averages out, and
+    there is no funnel to remove.
+    """
+    is_dense = not isinstance(first, BasisRoot)
+    has_few_rows = len(specification.data) <= _ROWS_FOR_EACH_WEIGHT * first.size
+    return specification.likelihood.noise_is_latent and (is_dense or has_few_rows)
+
+
 class Transported:
     """One GP at one point, with only its `informed` weights transported."""
 
@@ -97,6 +110,7 @@ class LatentDensity:
 
     def __init__(self, specification: Specification, roots: Sequence[SquareRoot], informed: Sequence[Ints]) -> None:
         self.informed = informed
+        self.follows_noise = follows_noise(specification, roots[0])
         self.specification, self.roots, self.priors = specification, roots, specification.priors
         self.means = [regression.mean_at_rows for regression in specification.regressions]
         self.residual = specification.observation.y - self.means[0]
@@ -109,7 +123,7 @@ class LatentDensity:
         latents: list[Transported] = []
         for g in reversed(range(len(self.roots))):
             root = self.roots[g]
-            if latents and self.specification.likelihood.noise_is_latent:
+            if latents and self.follows_noise:
                 root = copy.copy(root)  # chains share the original
                 root.observe(self.residual, np.exp(-2 * latents[0].f))
             latents.insert(
@@ -156,7 +170,7 @@ class LatentDensity:
             regression = specification.regressions[g]
             if regression.mean_term is not None:
                 regression.mean_term.pullback(thetas[g], regression.observations.design, by_f[g], by_log_thetas[g])
-            if g == 0 and specification.likelihood.noise_is_latent:
+            if g == 0 and self.follows_noise:
                 along = self.residual * root.times(latent.factor, by_projection, True)
                 by_f[1] = by_f[1] - 2 * np.exp(-2 * f[1]) * (root.quadratic(latent.factor, by_gram) + along)
         by_log_thetas.append(np.array([scores.sum() for scores in by_own]))

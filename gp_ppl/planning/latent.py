@@ -10,7 +10,7 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.auto import candidates
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import Mode, climb, distinct_modes, with_curvature
+from gp_ppl.planning.modes import Mode, climb, distinct_modes, is_among, with_curvature
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.policy import PLANNING
@@ -87,5 +87,13 @@ def prepare_latent(specification: Specification, methods: Sequence[Sequence[Meth
         )
         known = [[mode, *modes[1:]] for mode, modes in zip(best, known, strict=True)]
     gps = [prepare(regression, methods[g], known[g], automatic) for g, regression in enumerate(regressions)]
+    if not all(is_among(gp.modes[0].z, modes[:1], rough=True) for gp, modes in zip(gps, known, strict=True)):
+        # The finer solvers found a better mode, which needs sites of its own.
+        solvers = [gp.plan.solver for gp in gps]
+        best = [gp.modes[0] for gp in gps]
+        regressions, best, marginals, likelihood_mode = _sweep(
+            specification, regressions, solvers, best, likelihood_mode
+        )
+        gps = [prepare(each, methods[g], [best[g], *gps[g].modes[1:]], automatic) for g, each in enumerate(regressions)]
     objective = sites.likelihood_objective(specification, marginals)
     return LatentPlan(gps, with_curvature(objective, likelihood_mode))

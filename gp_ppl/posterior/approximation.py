@@ -48,8 +48,8 @@ class Approximation:
     error_mean : float
         The error in the log evidence, in nats.
     sampler : str
-        "nuts"; "emulator" if NUTS ran on an emulator of the log posterior; or "importance" for a short forecast,
-        and for a period with aliases.
+        "nuts"; "emulator" if NUTS ran on an emulator of the log posterior; "importance" for a short forecast,
+        and for a period with aliases; "gibbs" for a formula or Student-t noise; or "weighted" for draws on fixed sites.
     emulator_error, integration_error : float or None
         The sd of the error of the emulator, and of expectation propagation, in nats.
     emulator_shift : float or None

@@ -9,8 +9,13 @@ from scipy import special
 
 from gp_ppl import compat
 from gp_ppl.arrays import Floats, Ints
+from gp_ppl.policy import TOLERANCES
 
 _LOG_RANGE = 700.0  # A weight this far below the largest is zero in double precision.
+# Weights that keep this share of the draws, or of which none exceeds the second, have no tail that could matter.
+_EVEN_EFFICIENCY = 0.9
+_SMALL_WEIGHT = 0.005
+_FEWEST_FOR_TAIL = 50  # A Pareto fit to no more draws than this says nothing.
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,13 @@ class Weights:
         """The shape of the weights' upper tail (Vehtari and others 2024)."""
         logs = np.maximum(self.logs, self.logs.max() - _LOG_RANGE)
         return compat.smoothed_log_weights(-logs[None])[1].item()
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        """Whether the largest weights matter, and make averages converge too slowly."""
+        if self.efficiency >= _EVEN_EFFICIENCY or len(self) <= _FEWEST_FOR_TAIL or self.shares.max() < _SMALL_WEIGHT:
+            return False
+        return not self.pareto_k < TOLERANCES.pareto_k
 
     def mean(self, points: Floats) -> Floats:
         """Return the weighted mean of (draws, size) `points`."""

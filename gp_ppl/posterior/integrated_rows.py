@@ -82,7 +82,7 @@ def _along_line(draws: Draws, row: int, used: Ints) -> Floats:
     own = observation.likelihood.log_density(
         observation.y[[row]], at_row, parameters.T[:, :, None], observation.per_row[[row]]
     ).ravel()
-    # Ranks keep one wild draw from deciding the direction.
+    # A weight's covariance with a standard normal score is at most its sd. Ranks keep wild draws from deciding it.
     scores = special.ndtri((np.argsort(np.argsort(own)) + 0.5) / len(own))
     directions = [scores @ gp.weights / len(scores) for gp in gps]
     slopes = [gp.solver.matrix.times(direction[None]) for gp, direction in zip(gps, directions, strict=True)]

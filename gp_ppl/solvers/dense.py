@@ -288,7 +288,7 @@ class _Cholesky(Factorisation):
         return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
 
     def sample_at_rows(self, rng: np.random.Generator) -> Floats:
-        if self.theta[-1]:
+        if self.theta[-1]:  # The shortcut below would count this noise as part of the GP.
             return super().sample_at_rows(rng)
         # Matheron's rule corrects a draw from the prior, and needs no product of two matrices.
         solver = self.solver

@@ -12,7 +12,7 @@ import gp_ppl as gp
 from gp_ppl.inference import nuts
 from gp_ppl.inference.joint import scale_mixture
 from gp_ppl.inference.joint.proposals import Ellipsoid
-from gp_ppl.policy import EMULATOR
+from gp_ppl.policy import EMULATOR, JOINT
 from gp_ppl.solvers.dense import DenseSolver
 
 QUIET = {"seed": 1, "progress": False}
@@ -138,8 +138,9 @@ def assert_same_posterior(fit, reference, points, parameters=()):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["normal", "student_t"])
-def test_weights_for_fixed_sites_agree_with_plain_nuts(family):
+@pytest.mark.parametrize(("family", "stages"), [("normal", 1), ("student_t", 4)])
+def test_weights_for_fixed_sites_agree_with_plain_nuts(family, stages, monkeypatch):
+    change_policy(monkeypatch, JOINT, stages=(stages,))
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 6, 600)
     errors = rng.standard_normal(600) if family == "normal" else rng.standard_t(3, 600)
@@ -156,7 +157,7 @@ def test_weights_for_fixed_sites_agree_with_plain_nuts(family):
 def test_fixed_sites_give_way_where_each_row_matters():
     rng = np.random.default_rng(0)
     x = np.linspace(0, 10, 260)
-    kernel = gp.SquaredExponential(0.3, amplitude=1.0)
+    kernel = gp.SquaredExponential(0.15, amplitude=1.0)
     y = np.sin(3 * x) + 0.3 * np.exp(np.sin(4 * x)) * rng.standard_normal(260)
     fit = gp.build(x, y, kernel, likelihood=gp.Heteroscedastic(kernel), method=gp.HSGP(m=50, c=1.2)).sample(
         10, 20, 1, **QUIET

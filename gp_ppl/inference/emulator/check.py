@@ -34,9 +34,6 @@ _LARGEST_TILT = 0.15
 _FAULT = 4.0
 # From so many draws, every other one may stand for two.
 _HALVED_DRAWS = 4000
-# Weights that keep this share of the draws, or of which none exceeds the second, have no tail that could matter.
-_EVEN_EFFICIENCY = 0.9
-_SMALL_WEIGHT = 0.005
 _LEAST_CHAIN_WEIGHT = 0.3  # of an equal share
 _MOST_OVERSAMPLING = 4
 
@@ -229,5 +226,4 @@ def _are_sound(weights: Weights, chains: int) -> bool:
     # Each chain is resampled by itself, so one that sits in a mode that the emulator invented would stay there.
     if not weights.shares.reshape(chains, -1).sum(axis=1).min() * chains > _LEAST_CHAIN_WEIGHT:
         return False
-    has_no_tail = weights.efficiency >= _EVEN_EFFICIENCY or len(weights) <= 50 or weights.shares.max() < _SMALL_WEIGHT
-    return bool(has_no_tail or weights.pareto_k < TOLERANCES.pareto_k)
+    return not weights.has_heavy_tail

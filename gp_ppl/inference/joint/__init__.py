@@ -1,4 +1,4 @@
 """The routes to draws of the hyperparameters together with the GPs' values at the rows.
 
-They are tried from the quickest to the most general: `fixed_sites`, `scale_mixture`, and `plain`.
+Several GPs try `fixed_sites` first, and Student-t noise tries `scale_mixture`. What is left goes to NUTS, in `plain`.
 """

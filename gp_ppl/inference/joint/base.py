@@ -9,10 +9,12 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.inference.driver import Sample
+from gp_ppl.inference.tuning import mixes_badly
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.latent import LatentPlan
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.posterior import evidence
+from gp_ppl.posterior.diagnostics import checked_rows
 from gp_ppl.posterior.draws import Run
 from gp_ppl.solvers.base import SquareRoot
 
@@ -44,10 +46,14 @@ class Task:
         """Whether terms can swap roles, so that chains cover an unknown share of the posterior's mass."""
         return any(regression.symmetry.log_orderings for regression in self.specification.regressions)
 
-    def can_bridge(self, chains: nuts.Chains) -> bool:
-        """Return whether bridge sampling can give the evidence from these chains."""
-        _, length, size = chains.points.shape
+    def can_bridge(self, length: int, size: int) -> bool:
+        """Return whether bridge sampling can give the evidence from chains of this length, in so many dimensions."""
         return length >= evidence.LEAST_DRAWS and size <= _MOST_EVIDENCE_DIMENSIONS and not self.has_symmetry
+
+    def fails_to_mix(self, points: Floats, functions: Floats) -> bool:
+        """Return whether (chains, draws, size) `points` or the (GPs, draws, rows) values would fail the diagnostics."""
+        checked = [values[:, checked_rows(self.rows)].reshape(*points.shape[:2], -1) for values in functions]
+        return self.settings.is_long and mixes_badly(np.concatenate([points, *checked], axis=-1))
 
     def hyperparameters(self, chains: nuts.Chains) -> Sequence[Floats]:
         """Return the (draws, free) coordinates of each GP, and then of the likelihood."""

@@ -11,7 +11,7 @@ from gp_ppl.inference.driver import Route, Sample, Step
 from gp_ppl.inference.joint.base import Task, square_root_of
 from gp_ppl.inference.tuning import TunedNuts
 from gp_ppl.model.heteroscedastic import NoiseDensity
-from gp_ppl.model.latent import LatentDensity, informed_weights
+from gp_ppl.model.latent import LatentDensity, follows_noise, informed_weights
 from gp_ppl.native.threads import one_thread, parallel_map
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.prepare import Prepared
@@ -42,7 +42,7 @@ class JointNuts(Route):
         with stage("Collecting the draws", task.settings.progress), one_thread(task.rows <= UNCOMPILED_ROWS):
             functions = _functions(density, chains.flat, task.rows)
             estimate = None
-            if task.can_bridge(chains):
+            if task.can_bridge(*chains.points.shape[1:]):
                 # The evidence needs the sampler's own coordinates, which the fit does not keep.
                 weights = sum(root.size for root in density.roots)
                 estimate = evidence.bridge(
@@ -58,7 +58,7 @@ class JointNuts(Route):
         specification = self._task.specification
         roots = list(map(square_root_of, plans))
         informed = [informed_weights(root, _with_long_tail(gp)) for root, gp in zip(roots, plans, strict=True)]
-        if specification.likelihood.noise_is_latent:
+        if follows_noise(specification, roots[0]):
             informed[0] = np.arange(roots[0].size)
         return LatentDensity(specification, roots, informed)
 

@@ -6,6 +6,7 @@ noise, and the draws are exact however the GP hesitates between following a row 
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,9 +15,8 @@ from scipy import special
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.inference.driver import GiveWay, Repeat, Route, Step
-from gp_ppl.inference.joint.base import JointSample, Task
+from gp_ppl.inference.joint.base import Task
 from gp_ppl.inference.joint.proposals import Ellipsoid
-from gp_ppl.inference.tuning import mixes_badly
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.student_t import StudentT
 from gp_ppl.native.threads import one_thread, parallel_map
@@ -24,8 +24,9 @@ from gp_ppl.planning.modes import whitening
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.policy import JOINT
 from gp_ppl.posterior import evidence
-from gp_ppl.posterior.diagnostics import checked_rows
+from gp_ppl.posterior.draws import Evidence
 from gp_ppl.progress import Wait, stage
+from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 
 _METROPOLIS_STEPS = 2  # for each group of hyperparameters in a sweep, since about half are refused
@@ -42,6 +43,10 @@ class _State(NamedTuple):
     variances: Floats
     residuals: Floats
     log_likelihood: Floats  # given the variances, with the GP integrated out
+
+    def at(self, draws: slice) -> "_State":
+        """Return some draws of each chain, from arrays that start with axes for both."""
+        return _State(*(values[:, draws] for values in self))
 
 
 class _Posterior:
@@ -144,10 +149,11 @@ class ScaleMixture(Route):
     """Each attempt runs the chains for as long again as they have run so far, until they mix."""
 
     def __init__(self, task: Task) -> None:
+        modes = task.plan.gps[0].modes[0], task.plan.own
         self._task = task
-        self._plan: Prepared | None = None
+        self._solver: Solver | None = None  # under which the chains run
         self._chains: list[_Chain] = []
-        self._proposals = [Ellipsoid(mode.z, mode.root) for mode in (task.plan.gps[0].modes[0], task.plan.own)]
+        self._kernel, self._noise = (Ellipsoid(mode.z, mode.root) for mode in modes)
         self._blocks: list[_State] = []  # each of shape (chains, draws, ...)
         self._sweeps = 0  # for each draw that was asked for
 
@@ -159,36 +165,42 @@ class ScaleMixture(Route):
         task = self._task
         began = time.perf_counter()
         posterior = _Posterior(task, plans[0])
-        with one_thread(task.rows <= UNCOMPILED_ROWS):
-            if plans[0].plan.solver is not (self._plan and self._plan.plan.solver):
+        with one_thread(task.rows <= UNCOMPILED_ROWS or task.settings.cores == 1):
+            if plans[0].plan.solver is not self._solver:
                 self._start(posterior, plans[0])
             is_incomplete = self._extend()
             task.run.seconds += time.perf_counter() - began
-            states = _joined(self._blocks)
-            if task.settings.should_mix and not is_incomplete and _mixes_badly(states):
+            (states,) = self._blocks = [_joined(self._blocks)]
+            points = np.concatenate([posterior.regression.ordered(states.of_kernel), states.of_noise], axis=-1)
+            functions = posterior.observation.y - states.residuals.reshape(1, -1, task.rows)
+            if not is_incomplete and task.fails_to_mix(points, functions):
                 if self._sweeps < JOINT.most_sweeps:
                     return Repeat("The ESS was too low, so the chains ran for as long again.")
                 if task.rows <= UNCOMPILED_ROWS:
                     return GiveWay("Gibbs sampling mixed badly, so NUTS took over.")
-            return self._sample(posterior, states, is_incomplete)
+            chains = nuts.Chains(points, {"diverging": np.zeros(points.shape[:2], dtype=bool)}, is_incomplete)
+            estimate = None if is_incomplete else self._evidence(posterior, states)
+        return task.sample_of(chains, functions, sampler="gibbs", shortcuts=(_SENTENCE,), evidence=estimate)
 
     def _start(self, posterior: _Posterior, plan: Prepared) -> None:
         """Start new chains, and fit the proposals to their warm-up."""
         settings = self._task.settings
         rngs = np.random.default_rng(self._task.run.seed).spawn(settings.chains)
-        self._plan = plan
+        self._solver = plan.plan.solver
         self._chains = [_Chain(posterior, plan.modes[0].z, self._task.plan.own.z, rng) for rng in rngs]
         self._blocks = []
         self._sweeps = 0
         length = -(-settings.tune // _WARMUP_ROUNDS)
         with stage("Warming up", settings.progress):
             for _ in range(_WARMUP_ROUNDS):
-                states = self._run(length, 1)
-                pairs = zip(self._proposals, states, strict=False)
-                self._proposals = [_refitted(proposal, points[:, length // 2 :]) for proposal, points in pairs]
+                self._refit_proposals(self._run(length, 1).at(slice(length // 2, None)))
+
+    def _refit_proposals(self, states: _State) -> None:
+        self._kernel = _refitted(self._kernel, states.of_kernel)
+        self._noise = _refitted(self._noise, states.of_noise)
 
     def _run(self, draws: int, thinning: int) -> _State:
-        by_chain = parallel_map(lambda chain: chain.run(draws, thinning, *self._proposals), self._chains)
+        by_chain = parallel_map(lambda chain: chain.run(draws, thinning, self._kernel, self._noise), self._chains)
         return _State(*map(np.array, zip(*by_chain, strict=True)))
 
     def _extend(self) -> bool:
@@ -196,10 +208,9 @@ class ScaleMixture(Route):
         settings = self._task.settings
         wanted = settings.draws
         if self._blocks:
-            states = _joined(self._blocks)
-            pairs = zip(self._proposals, states, strict=False)
-            self._proposals = [_refitted(proposal, points) for proposal, points in pairs]
-            self._blocks = [_State(*(values[:, 1::2] for values in states))]
+            (states,) = self._blocks
+            self._refit_proposals(states)
+            self._blocks = [states.at(slice(1, None, 2))]
             wanted -= settings.draws // 2
         self._sweeps = max(2 * self._sweeps, 1)
         wait = Wait("sampling", settings.progress)
@@ -215,17 +226,17 @@ class ScaleMixture(Route):
                 return True
         return False
 
-    def _sample(self, posterior: _Posterior, states: _State, is_incomplete: bool) -> JointSample:
+    def _evidence(self, posterior: _Posterior, states: _State) -> Evidence | None:
+        """Return the evidence, unless there are too many rows for it or Ctrl-C asks for the draws without it."""
         task = self._task
-        shape = states.log_likelihood.shape
-        flat = _State(*(values.reshape(shape[0] * shape[1], *values.shape[2:]) for values in states))
-        points, values = posterior.as_points(flat)
-        chains = nuts.Chains(points.reshape(*shape, -1), {"diverging": np.zeros(shape, dtype=bool)}, is_incomplete)
-        estimate = None
-        if task.can_bridge(chains):
-            estimate = evidence.bridge(posterior.value, chains.points, values.reshape(shape), task.run.seed, task.rows)
-        functions = posterior.observation.y - flat.residuals[None]
-        return task.sample_of(chains, functions, sampler="gibbs", shortcuts=(_SENTENCE,), evidence=estimate)
+        count, length = states.log_likelihood.shape
+        if not task.can_bridge(length, sum(map(len, task.specification.priors)) + task.rows):
+            return None
+        points, values = posterior.as_points(_State(*(np.concatenate(by_chain) for by_chain in states)))
+        points = points.reshape(count, length, -1)
+        with suppress(KeyboardInterrupt), stage("Estimating the evidence", task.settings.progress):
+            return evidence.bridge(posterior.value, points, values.reshape(count, length), task.run.seed, task.rows)
+        return None
 
 
 def _log_standard_normal(scores: Floats) -> Floats:
@@ -234,12 +245,6 @@ def _log_standard_normal(scores: Floats) -> Floats:
 
 def _joined(blocks: Sequence[_State]) -> _State:
     return _State(*(np.concatenate(values, axis=1) for values in zip(*blocks, strict=True)))
-
-
-def _mixes_badly(states: _State) -> bool:
-    """Return whether the chains would fail the fit's diagnostics."""
-    residuals = states.residuals[..., checked_rows(states.residuals.shape[-1])]
-    return mixes_badly(np.concatenate([states.of_kernel, states.of_noise, residuals], axis=-1))
 
 
 def _refitted(proposal: Ellipsoid, points: Floats) -> Ellipsoid:
