@@ -18,12 +18,13 @@ from gp_ppl.inference import nuts
 from gp_ppl.inference.emulator.training import EFFECT_DRAWS, Emulation, capped, error_sd
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import outer_draws
-from gp_ppl.policy import EMULATOR, TOLERANCES
+from gp_ppl.policy import EMULATOR, MIXING, TOLERANCES
 from gp_ppl.posterior.importance_weights import Weights
+from gp_ppl.posterior.mixing import balanced, whitened
 from gp_ppl.solvers.base import Moments
 
 _FIRST_DRAWS = 64
-_WORST_DRAWS = 8  # These join the measure of an error that is not corrected, so that a rare fault counts.
+_MOST_FAULTS = 8  # These join the measure of an error that is not corrected, so that a rare fault counts.
 # The effect of an error can be measured only while the weights have at most this sd, and none exceeds the second.
 # A small error in nats has about the same sd as the weights that it gives.
 _LARGEST_WEIGHT_SD = 0.5
@@ -166,12 +167,15 @@ class Check:
         over a few dozen draws, with the exact weights and without. The shift is a root mean square over the rows.
         """
         known = self._known_by_harm()
-        # The worst draws stand for themselves, and an even spread stands for the others.
-        others = known[_WORST_DRAWS:][evenly_spaced(len(known) - _WORST_DRAWS, _FIRST_DRAWS // 2)]
-        draws = np.concatenate([known[:_WORST_DRAWS], others])
-        shares = np.full(len(draws), (len(known) - _WORST_DRAWS) / len(others) / len(known))
-        shares[:_WORST_DRAWS] = 1 / len(known)
-        errors = capped(self._errors[draws])
+        faults = known[_harm(self._errors[known] - np.median(self._errors[known])) > _FAULT][:_MOST_FAULTS]
+        # So few random draws would often hold too much or too little of a tail, so these match the moments of all.
+        flat = self._chains.flat
+        typical = balanced(whitened(flat, flat), evenly_spaced(len(flat), MIXING.population), _FIRST_DRAWS // 2)
+        draws = np.concatenate([faults, typical])
+        # Each fault stands for itself among the draws that were checked.
+        shares = np.full(len(draws), (1 - len(faults) / len(known)) / len(typical))
+        shares[: len(faults)] = 1 / len(known)
+        errors = capped(self._errors_at(draws))
         thetas = self._emulation.exact.prior.thetas(self._chains.flat[draws])
         marginals = Moments(*np.swapaxes(parallel_map(left_out, thetas), 0, 1))
         squares = marginals.mixed(shares).squared_shifts(marginals.mixed(Weights(errors + np.log(shares)).shares))
