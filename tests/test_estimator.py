@@ -99,6 +99,8 @@ def test_a_dummy_that_is_constant_in_a_fold_is_passed_over(kernel, tmp_path):
     assert gp.load(tmp_path / "fit.nc").predict(both).equals(beside.fit_.predict(both))
 
 
+# The fold that trains on ten rows cannot tell signal from noise. Only the other is scored here.
+@pytest.mark.filterwarnings("ignore:In fold 0.*chains disagree")
 @pytest.mark.slow
 def test_cross_validation_passes_over_it_too():
     both = np.column_stack([X, np.arange(len(X)) < 2])

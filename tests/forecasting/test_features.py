@@ -210,7 +210,9 @@ def test_demand_in_packs_does_not_fit_the_pack_size():
     assert made.ok and "tweedie" in repr(made) and made.fit.approximation.integration == "ep"
     counted = gp.forecast(MONTHS[:48], packs, 12, likelihood="poisson", seed=1)
     found, expected = (each.total()[["mean", "lower", "upper"]] for each in (made, counted))
-    np.testing.assert_allclose(found, 100 * expected, rtol=0.15)
+    assert found["mean"].item() == pytest.approx(100 * expected["mean"].item(), rel=0.15)
+    # A quantile of counts is a whole number, and stands for anything within half a pack of it.
+    np.testing.assert_allclose(found[["lower", "upper"]], 100 * expected[["lower", "upper"]], rtol=0.15, atol=50)
 
 
 @pytest.mark.parametrize(

@@ -91,5 +91,7 @@ def test_counts_have_aliases_too():
 
 @pytest.mark.slow
 def test_a_sampler_that_cannot_cross_says_so():
+    model = gp.build(*campaigns(0), KERNELS["periodic"](PERIOD), likelihood=gp.StudentT(10))
+    assert model.sample(seed=1, progress=False).approximation.sampler == "importance"
     with pytest.warns(gp.FitWarning, match="did not reach: period"):
-        gp.fit(*campaigns(0), KERNELS["periodic"](PERIOD), likelihood=gp.StudentT(10), seed=1, progress=False)
+        model.sample(seed=1, progress=False, sampler="nuts")

@@ -340,7 +340,14 @@ def test_redundant_inputs_agree_with_importance_sampling():
     weights = special.softmax(values - np.logaddexp(*(proposal.logpdf(points) for proposal in proposals)))
     mean = weights @ points
     assert 1 / np.sum(weights**2) > 4000
-    assert_agrees(fit, mean, np.sqrt(weights @ (points - mean) ** 2))
+    np.testing.assert_allclose((logs.mean(axis=1) - mean) / np.sqrt(weights @ (points - mean) ** 2), 0, atol=0.1)
+    # Under such tails even independent draws often miss an sd by a tenth, so the mass of each tail is compared instead.
+    levels = np.array([0.01, 0.05, 0.25, 0.75, 0.95, 0.99])
+    standard_errors = np.sqrt(levels * (1 - levels) * (1 / fit.summary()["ess_tail"].min() + np.sum(weights**2)))
+    for ours, reference in zip(logs, points.T, strict=True):
+        order = np.argsort(reference)
+        quantiles = np.interp(levels, np.cumsum(weights[order]), reference[order])
+        np.testing.assert_allclose((np.mean(ours[:, None] < quantiles, axis=0) - levels) / standard_errors, 0, atol=4)
 
 
 @pytest.mark.slow

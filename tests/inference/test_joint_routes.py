@@ -138,7 +138,7 @@ def assert_same_posterior(fit, reference, points, parameters=()):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "stages"), [("normal", 1), ("student_t", 4)])
+@pytest.mark.parametrize(("family", "stages"), [("normal", 1), ("student_t", 16)])
 def test_weights_for_fixed_sites_agree_with_plain_nuts(family, stages, monkeypatch):
     change_policy(monkeypatch, JOINT, stages=(stages,))
     rng = np.random.default_rng(0)

@@ -257,7 +257,7 @@ def test_a_band_holds_its_share_of_skewed_curves(points, prob, seed):
 def test_shares_of_a_known_function():
     X = np.random.default_rng(0).uniform(-1, 1, (60, 3))
     y = X[:, 0] + 2 * X[:, 0] * X[:, 1]
-    fit = gp.fit(X, y, "se(lengthscale=3, amplitude=5, columns=[0, 1])", noise=0.01, mean=0, progress=False)
+    fit = gp.fit(X, y, "se(lengthscale=3, amplitude=5, columns=[0, 1])", noise=0.01, mean=0, seed=1, progress=False)
     table = fit.importance(dict.fromkeys(range(3), (-1, 1)))
     # The two parts have variances 1/3 and 4/9.
     np.testing.assert_allclose(table[["first_order", "total"]], [[3 / 7, 1], [0, 4 / 7], [0, 0]], atol=0.02)
