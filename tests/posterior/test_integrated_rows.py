@@ -8,6 +8,7 @@ from sklearn.gaussian_process.kernels import RBF
 
 import gp_ppl as gp
 from gp_ppl.arrays import evenly_spaced
+from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.posterior.integrated_rows import integrated_terms
 from gp_ppl.posterior.loo import from_terms
 
@@ -33,11 +34,26 @@ def test_student_t_terms_given_the_variances():
     noise = gp.Prior("LogNormal", mu=np.log(0.1), sigma=0.1)
     fit = gp.fit(X, Y, kernel, likelihood=gp.StudentT(3), noise=noise, mean=0, sampler="nuts", **QUIET)
     rng = np.random.default_rng(0)
-    expected = left_out(stats.t.logpdf(Y[:, None], 3, prior_functions(rng), rng.lognormal(np.log(0.1), 0.1, COUNT)))
-    terms = from_terms(integrated_terms(fit._posterior.draws, np.arange(6)))
-    np.testing.assert_allclose(terms.elpd, expected, atol=0.1)
-    # The last row alone decides the GP there, so its plain weights fail.
-    assert pointwise(fit.loo())[-1] == pytest.approx(expected[-1], abs=0.1)
+    by_row = stats.t.logpdf(Y[:, None], 3, prior_functions(rng), rng.lognormal(np.log(0.1), 0.1, COUNT))
+    expected = left_out(by_row)
+    terms = integrated_terms(fit._posterior.draws, np.arange(6))
+    # Both sides are Monte Carlo estimates.
+    errors = np.hypot([Weights(-column).log_mean_se for column in terms.T], Weights(by_row.sum(axis=0)).log_mean_se)
+    assert errors.max() < 0.1
+    np.testing.assert_allclose((from_terms(terms).elpd - expected) / errors, 0, atol=3.5)
+
+
+def test_loo_mends_rows_that_decide_the_gp_alone():
+    """Rows this far apart say nothing of each other, so each is scored by the prior. Their plain weights fail."""
+    kernel = gp.SquaredExponential(0.01, amplitude=0.7)
+    noise = gp.Prior("LogNormal", mu=np.log(0.02), sigma=0.01)
+    fit = gp.fit(X, Y, kernel, likelihood=gp.StudentT(30), noise=noise, mean=0, sampler="nuts", **QUIET)
+    errors = stats.t(30, scale=0.02)
+    expected = np.log([errors.expect(lambda e, y=y: stats.norm.pdf(y - e, 0, 0.7), lb=-1, ub=1) for y in Y])
+    plain = from_terms(fit.compute_log_likelihood()["log_likelihood"]["y"].to_numpy().reshape(-1, 6))
+    failed = plain.pareto_k > plain.good_k
+    assert failed.any()
+    np.testing.assert_allclose(pointwise(fit.loo())[failed], expected[failed], atol=0.01)
     assert not fit._posterior.loo().problems()
 
 
