@@ -74,6 +74,11 @@ def balanced(points: Floats, pool: Ints, count: int, kept: Ints | Sequence[int] 
     return np.sort(free[places])
 
 
+def typical_draws(points: Floats, count: int) -> Ints:
+    """Return `count` draws that have the means and covariances of all `points`, which need not be whitened."""
+    return balanced(whitened(points, points), evenly_spaced(len(points), MIXING.population), count)
+
+
 def mixing_error(points: Floats, moments: Moments, share: float) -> Floats:
     """Return for each column a bound on the error of a mixture's mean, in sds, and on that of its sd, as a share.
 

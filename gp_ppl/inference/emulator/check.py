@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gp_ppl.arrays import Floats, Ints, evenly_spaced, normal_scores
+from gp_ppl.arrays import Floats, Ints, normal_scores
 from gp_ppl.inference import nuts
 from gp_ppl.inference.emulator.training import EFFECT_DRAWS, Emulation, capped, error_sd
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.modes import outer_draws
-from gp_ppl.policy import EMULATOR, MIXING, TOLERANCES
+from gp_ppl.policy import EMULATOR, TOLERANCES
 from gp_ppl.posterior.importance_weights import Weights
-from gp_ppl.posterior.mixing import balanced, whitened
+from gp_ppl.posterior.mixing import typical_draws
 from gp_ppl.solvers.base import Moments
 
 _FIRST_DRAWS = 64
@@ -101,6 +101,11 @@ class Check:
         harm = _harm(np.maximum(self._errors[known] - np.median(self._errors[known]), -3.0))
         return known[np.argsort(-harm, kind="stable")]
 
+    def _faults_among(self, draws: Ints) -> Ints:
+        """Return those of some checked draws at which the emulator is far off, in the same order."""
+        errors = self._errors[draws]
+        return draws[_harm(errors - np.median(errors)) > _FAULT]
+
     @property
     def worst_draws(self) -> Floats:
         """The points at which more training would help most."""
@@ -110,8 +115,7 @@ class Check:
     @property
     def found_faults(self) -> bool:
         """Whether the emulator is far off at some draws, which training there would cure."""
-        known = self._errors[~np.isnan(self._errors)]
-        return bool(np.max(_harm(known - np.median(known))) > _FAULT)
+        return len(self._faults_among(self._known_by_harm())) > 0
 
     def verdict(self, briefly: bool) -> Verdict | None:
         """Return a verdict from a subset of the draws, or None. If `briefly`, use only the first few dozen."""
@@ -167,10 +171,9 @@ class Check:
         over a few dozen draws, with the exact weights and without. The shift is a root mean square over the rows.
         """
         known = self._known_by_harm()
-        faults = known[_harm(self._errors[known] - np.median(self._errors[known])) > _FAULT][:_MOST_FAULTS]
+        faults = self._faults_among(known)[:_MOST_FAULTS]
         # So few random draws would often hold too much or too little of a tail, so these match the moments of all.
-        flat = self._chains.flat
-        typical = balanced(whitened(flat, flat), evenly_spaced(len(flat), MIXING.population), _FIRST_DRAWS // 2)
+        typical = typical_draws(self._chains.flat, _FIRST_DRAWS // 2)
         draws = np.concatenate([faults, typical])
         # Each fault stands for itself among the draws that were checked.
         shares = np.full(len(draws), (1 - len(faults) / len(known)) / len(typical))

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats, Ints, evenly_spaced
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.inference import nuts
 from gp_ppl.inference.ep.accuracy import Accuracy
 from gp_ppl.inference.ep.departure import SHIFT_PER_SKEWNESS, converged, corrected, normal_draws
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.specification import Specification
-from gp_ppl.policy import MIXING, PROPAGATION
+from gp_ppl.policy import PROPAGATION
 from gp_ppl.posterior.anchors import Anchors, Carrier, nearest_anchors, shared_out
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run, joint_evidence
-from gp_ppl.posterior.mixing import balanced, whitened
+from gp_ppl.posterior.mixing import typical_draws, whitened
 from gp_ppl.progress import tracked
 from gp_ppl.solvers.base import Solver
 
@@ -79,8 +79,7 @@ def _anchor_draws(gps: Sequence[PropagatedGP], rows: int) -> Ints:
     by_time = PROPAGATION.anchors_us / sum(gp.propagation.cost for gp in gps)
     by_memory = PROPAGATION.kept_values / rows / 3
     count = int(np.clip(min(by_time, by_memory), PROPAGATION.fewest_anchors, PROPAGATION.most_anchors))
-    points = np.hstack([gp.chains.flat for gp in gps])
-    return balanced(whitened(points, points), evenly_spaced(len(points), MIXING.population), count)
+    return typical_draws(np.hstack([gp.chains.flat for gp in gps]), count)
 
 
 def _at_anchors(
