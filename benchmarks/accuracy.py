@@ -22,7 +22,9 @@ def _simulate(kernel, lengthscale, noise, inputs, seed):
 def _gap(fit, exact):
     """The largest difference between posterior means of the logs, in sds, beyond three Monte Carlo errors."""
     errors = np.sqrt(1 / fit.summary()["ess_bulk"] + 1 / exact.summary()["ess_bulk"])
-    ours, theirs = ({name: np.log(v) for name, v in f._posterior.draws.scalars().items()} for f in (fit, exact))
+    ours, theirs = (
+        {name: np.log(v) for name, v in f._posterior.draws.variables.scalars().items()} for f in (fit, exact)
+    )
     return max(abs(ours[name].mean() - theirs[name].mean()) / theirs[name].std() - 3 * errors[name] for name in ours)
 
 

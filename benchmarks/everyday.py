@@ -140,7 +140,9 @@ def against_nuts(job):
     model = model_of(job)
     run = {"draws": 1500, "chains": 2} if job in SLOW_UNDER_NUTS else {"draws": 2500}
     quick, plain = model.sample(seed=1, progress=False), model.sample(**run, seed=2, progress=False, sampler="nuts")
-    ours, theirs = (np.log([v.ravel() for v in fit._posterior.draws.scalars().values()]) for fit in (quick, plain))
+    ours, theirs = (
+        np.log([v.ravel() for v in fit._posterior.draws.variables.scalars().values()]) for fit in (quick, plain)
+    )
     data = quick._posterior.data
     points = data.inputs.decode(data.x[:, :: max(len(data) // 50, 1)])
     found, expected = quick.predict(points, scale="response"), plain.predict(points, scale="response", draws=10_000)

@@ -86,7 +86,10 @@ def calibration():
             truth, functions, inference = simulate(np.random.default_rng(seed))
             draws = inference.sample(Settings(RANKS * THINNING, 100, chains=1, progress=False), seed)
             served += draws.approximations[0].sampler == route
-            drawn = [*(draws.scalars()[name] for name in truth), *(values[..., 0] for values in draws.latents)]
+            drawn = [
+                *(draws.variables.scalars()[name] for name in truth),
+                *(values[..., 0] for values in draws.latents),
+            ]
             true = [*truth.values(), *(values[0] for values in functions)]
             ranks.append([np.sum(values[0, ::THINNING] < value) for values, value in zip(drawn, true, strict=True)])
         counts = [np.bincount(column * BINS // (RANKS + 1), minlength=BINS) for column in np.transpose(ranks)]

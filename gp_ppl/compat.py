@@ -40,12 +40,14 @@ def nutpie_takes_callbacks() -> bool:
     """The C interface that nutpie offers to PyMC is not documented, so it has to pass a trial on a normal density."""
     if not version("nutpie").startswith("0.16.") or sys.maxsize < 2**32:
         return False
-    room, double = np.zeros(8, np.uint8), ctypes.c_double.from_address
+    room = np.zeros(8, np.uint8)
+    double = ctypes.c_double.from_address
 
     def log_density(size: int, u: int, gradient: int, value: int, given_room: int) -> int:
         if (size, given_room) != (1, room.ctypes.data):
             return -1
-        double(gradient).value, double(value).value = -double(u).value, -0.5 * double(u).value ** 2
+        double(gradient).value = -double(u).value
+        double(value).value = -0.5 * double(u).value ** 2
         return 0
 
     def keep_draw(size: int, kept_size: int, u: int, kept: int, given_room: int) -> int:

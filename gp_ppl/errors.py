@@ -21,7 +21,8 @@ def warn(message: str) -> None:
     level = 1
     frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gp_ppl"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 
 

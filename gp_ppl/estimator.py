@@ -123,8 +123,15 @@ class GPRegressor(RegressorMixin, _Estimator):
         random_state: RandomState = None,
         formula: str | None = None,
     ) -> None:
-        self.kernel, self.method, self.likelihood, self.mean, self.noise = kernel, method, likelihood, mean, noise
-        self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
+        self.kernel = kernel
+        self.method = method
+        self.likelihood = likelihood
+        self.mean = mean
+        self.noise = noise
+        self.inference = inference
+        self.draws = draws
+        self.tune = tune
+        self.chains = chains
         self.random_state = random_state
         self.formula = formula
 
@@ -238,8 +245,14 @@ class GPClassifier(ClassifierMixin, _Estimator):
         random_state: RandomState = None,
         formula: str | None = None,
     ) -> None:
-        self.kernel, self.method, self.likelihood, self.mean = kernel, method, likelihood, mean
-        self.inference, self.draws, self.tune, self.chains = inference, draws, tune, chains
+        self.kernel = kernel
+        self.method = method
+        self.likelihood = likelihood
+        self.mean = mean
+        self.inference = inference
+        self.draws = draws
+        self.tune = tune
+        self.chains = chains
         self.random_state = random_state
         self.formula = formula
 
@@ -258,7 +271,8 @@ class GPClassifier(ClassifierMixin, _Estimator):
         GPClassifier
             Itself.
         """
-        X, labels = self._inputs(X, reset=True), self._targets(y)
+        X = self._inputs(X, reset=True)
+        labels = self._targets(y)
         if pd.isna(labels).any():
             raise InputError("y contains NaN. Drop the rows that have no label.")
         check_classification_targets(labels)
@@ -273,7 +287,8 @@ class GPClassifier(ClassifierMixin, _Estimator):
             labels = pd.Categorical(y)
         model = self._built(X, labels, likelihood)
         # The library may order the labels otherwise than scikit-learn does.
-        self.classes_, self._places = classes, np.empty(len(classes), np.int64)
+        self.classes_ = classes
+        self._places = np.empty(len(classes), np.int64)
         self._places[places] = coded_classes(as_frame(labels, "y"))[0].table.iloc[:, 0]
         return self._infer(model)
 

@@ -64,12 +64,14 @@ def _notebook_line(title: str, show: bool) -> Iterator[Callable[[int, str], None
 
 def tracked(title: str, function: Callable[[Item], Result], items: Iterable[Item], show: bool) -> list[Result]:
     """`parallel_map`, with a progress bar."""
-    waiting, finished = list(items), itertools.count(1)
+    waiting = list(items)
+    finished = itertools.count(1)
     wait = Wait(title.lower(), show)
     with stage(title, show, len(waiting)) as report:
 
         def counted(item: Item) -> Result:
-            result, done = function(item), next(finished)
+            result = function(item)
+            done = next(finished)
             if done % max(len(waiting) // 20, 1) == 0:
                 report(done, f"{done:,} of {len(waiting):,}")
                 wait.update(done / len(waiting))

@@ -21,8 +21,8 @@ from scipy import special, stats
 import gp_ppl as gp
 from gp_ppl.api.fit import posterior_of
 from gp_ppl.cli import main
-from gp_ppl.model.refusals import REFUSALS, Feature, refusal_of
 from gp_ppl.posterior.loo import from_terms
+from gp_ppl.refusals import REFUSALS, Feature, refusal_of
 
 FEATURES = {
     "likelihood": ["normal", "poisson", "bernoulli", "student_t"],

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("[md]*/README.md"))]
 FLOORS = [
     "errors limits policy arrays",
-    "outputs compat examples native tasks optimise",
+    "outputs compat examples native tasks optimise refusals",
     "progress tables",
     "inputs",
     "priors",

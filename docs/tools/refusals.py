@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from gp_ppl.model.refusals import REFUSALS
+from gp_ppl.refusals import REFUSALS
 
 PAGE = Path(__file__).parents[1] / "limits.md"
 _HEAD = "| This | Does not go with | What to do |\n|---|---|---|\n"

@@ -24,7 +24,7 @@ from gp_ppl.inference import nuts
 from gp_ppl.inference.additive.selection import with_choices
 from gp_ppl.inference.base import Seed
 from gp_ppl.inputs.dataset import Dataset, make_dataset
-from gp_ppl.inputs.partitions import is_partitioned, partitioned_dataset
+from gp_ppl.inputs.partitions import is_partitioned, partitioned_dataset, require_no_row_data
 from gp_ppl.kernels.base import ColumnChoice, Kernel
 from gp_ppl.kernels.text import as_kernel
 from gp_ppl.likelihoods import as_likelihood
@@ -38,6 +38,7 @@ from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.smoothness import with_suitable_smoothness
 from gp_ppl.priors.hyperparameter import Setting
+from gp_ppl.refusals import Feature, refuse
 from gp_ppl.tasks import Executor
 
 SAMPLE_OPTIONS = ("draws", "tune", "chains", "seed", "progress", "cores", "target_accept", "sampler", "executor")
@@ -349,10 +350,9 @@ def dataset_of(
     extras |= _checked_row_data(extras.pop("row_data", None), extras)
     if not is_partitioned(X):
         return make_dataset(X, y, labelled, levels, **extras)
-    if given := [name for name, values in extras.items() if values is not None]:
-        raise InputError(f"Data on disk take no {given[0]}. Load them into memory.")
+    require_no_row_data(extras)
     if levels:
-        raise InputError("Data on disk take no columns of levels. Load them into memory.")
+        refuse({Feature.ON_DISK, Feature.LEVELS_WITHOUT_FORMULA})
     return partitioned_dataset(X, y)
 
 

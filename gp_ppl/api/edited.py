@@ -10,7 +10,7 @@ from gp_ppl.api.pymc_draws import Collector, Values, by_pymc, with_long_warm_up
 from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import Inference, Seed, new_run
+from gp_ppl.inference.base import Inference, PyMCPlanner, Seed, new_run
 from gp_ppl.inference.driver import Problem, Route, Sample, Step, drive
 from gp_ppl.inference.tuning import TunedNuts
 from gp_ppl.native.threads import single_blas_thread
@@ -55,7 +55,7 @@ class EditedModel:
     built: Built
     snapshot: Snapshot
     inference: Inference
-    planner: Inference  # chose the solvers
+    planner: PyMCPlanner
     solvers: list[Solver]
     fitted: Draws | None
 
@@ -87,7 +87,7 @@ class EditedModel:
         return draws
 
     def _unchanged(self, names: list[str], settings: nuts.Settings, seed: Seed) -> Draws | None:
-        """Deterministics leave the posterior alone, so it is sampled as usual, if its draws hold what they need."""
+        """Sample as usual, as Deterministics change no density. Return None if the draws lack their inputs."""
         model = self.built.model
         specification = self.inference.specification
         shown = {p.name for group in specification.hyperparameters for p in group.free if not p.hidden}
@@ -99,7 +99,9 @@ class EditedModel:
         draws = self.inference.sample(settings, seed)
         if needed & set(self.built.latents) and not draws.latents:  # they were too many to keep
             return None
-        values = {model[n]: v.reshape(len(draws), *v.shape[2:]) for n, _, v in draws.parameters() if n in shown}
+        values = {
+            model[n]: v.reshape(len(draws), *v.shape[2:]) for n, _, v in draws.variables.parameters() if n in shown
+        }
         values |= {f: v.reshape(len(draws), -1) for f, v in zip(self.built.latents, draws.latents, strict=False)}
         self._add_variables(draws, names, values)
         return draws
@@ -109,14 +111,14 @@ class EditedModel:
         for variable in model.observed_RVs:
             data = evaluation.data_of(model, variable)
             values[variable] = np.broadcast_to(data, (len(draws), *data.shape))
-        found = evaluation.at_draws([model[name] for name in names], values, len(draws)) if names else []
-        shaped = {name: v.reshape(*draws.shape, *v.shape[1:]) for name, v in zip(names, found, strict=True)}
+        computed = evaluation.at_draws([model[name] for name in names], values, len(draws)) if names else []
+        shaped = {name: v.reshape(*draws.shape, *v.shape[1:]) for name, v in zip(names, computed, strict=True)}
         if shaped:
             arrays = {name: evaluation.labelled(model, name, v, ("chain", "draw")) for name, v in shaped.items()}
             draws.groups["posterior"] = xr.Dataset(arrays)
         # The diagnosis sees only what is short enough for the summary.
-        listed = {name.partition("[")[0] for name in draws.scalars()}
-        series = dict[str, Floats]()
+        listed = {name.partition("[")[0] for name in draws.variables.scalars()}
+        series: dict[str, Floats] = {}
         for name in (name for name in names if name not in listed and model[name] in model.free_RVs):
             flat = shaped[name].reshape(*draws.shape, -1).astype(float)
             series |= {f"{name}[{i}]": flat[..., i] for i in evenly_spaced(flat.shape[-1], _CHECKED_ELEMENTS)}
@@ -164,7 +166,7 @@ class EditedModel:
         symmetry = self.inference.specification.regression().symmetry
         plain = not (latent or edits.steered or symmetry.log_orderings or "evidence" in refusals(model, edits))
         if plain and points.shape[1] >= evidence.LEAST_DRAWS:
-            found = evidence.bridge(density.value, points, chains.statistics["lp"], run.seed, size - lead)
-            run.evidence = found._replace(is_bound=self.solvers[0].is_bound)
+            estimate = evidence.bridge(density.value, points, chains.statistics["lp"], run.seed, size - lead)
+            run.evidence = estimate._replace(is_bound=self.solvers[0].is_bound)
             del run.refusals["evidence"]
         return density.constrained(points.reshape(-1, size)), chains.statistics

@@ -334,7 +334,7 @@ class Effects:
         -------
         DataFrame
             For each input, the `first_order` share that it explains alone and the `total` share with its
-            interactions. Each has its interval, as in `total_lower` and `total_upper`.
+            interactions. Each is a posterior median with its interval, as in `total_lower` and `total_upper`.
 
         References
         ----------
@@ -395,8 +395,8 @@ def _shown(settings: Sequence[Setting], varied: int) -> list[pd.Index]:
 def _pair(setting: Setting, given: object) -> Setting:
     name = setting.labels.name
     if len(setting.codes) != 2:
-        found = f"{name!r} holds more or fewer than two values" if given is None else f"{given!r} is not a pair"
-        raise InputError(f"A contrast compares two values, but {found}. Write contrast({name!r}, (a, b)).")
+        cause = f"{name!r} holds more or fewer than two values" if given is None else f"{given!r} is not a pair"
+        raise InputError(f"A contrast compares two values, but {cause}. Write contrast({name!r}, (a, b)).")
     if setting.codes[0] == setting.codes[1]:
         raise InputError(f"Both values of {name!r} are {setting.names[0]}. Give two different ones.")
     return setting

@@ -28,7 +28,7 @@ from gp_ppl.model.statement import Statement
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.starts import start_at
 from gp_ppl.priors.defaults import inverse_gamma_between
 from gp_ppl.priors.hyperparameter import Setting, is_symbolic
@@ -84,7 +84,7 @@ def _dataset(X: Table, y: Table, kernel: Kernel, labelled: bool, **per_row: Tabl
 
 
 def _plan(inference: Inference) -> tuple[Regression, Plan, str]:
-    """The exact method needs no pilot fit."""
+    """Return the regression, its plan and the reason for that. The exact method needs no pilot fit."""
     regression = inference.specification.regression()
     options = inference.candidates[0]
     if not isinstance(inference, ConjugateInference):
@@ -275,7 +275,7 @@ def _plan_from_prior(inference: Inference, ranges: dict[int, float]) -> tuple[Re
         thetas[[0, 2], slot] = _SHORTEST * span, _LONGEST * span
     variance = _WEAK_ROW * regression.covariance.variance(thetas[1], regression.observations.design).mean()
     regression = regression.observing(np.zeros(regression.rows), np.full(regression.rows, variance))
-    cloud = Cloud.of(thetas, start_at(regression, thetas[1]))
+    cloud = ValidationPoints.of(thetas, start_at(regression, thetas[1]))
     budget = basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS)
     return regression, inference.candidates[0][0].sketch(regression, cloud, budget), thetas[1]
 

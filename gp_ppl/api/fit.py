@@ -43,11 +43,11 @@ class Fit(Predictions, Effects, Maps, Distributions, PredictiveChecks):
         self._method = method
 
     def __repr__(self) -> str:
-        free = self._posterior.draws.quantities()
+        free = self._posterior.draws.variables.quantities()
         table = self.summary().to_string(float_format="{:.4g}".format) if free else "Nothing is free."
         draws = self._posterior.draws
         has_slopes = any(regression.readout.is_slope.any() for regression in draws.specification.regressions)
-        if has_slopes and not draws.stated_coefficients:
+        if has_slopes and not draws.variables.stated_coefficients:
             table = f"{self.coefficients().to_string(float_format='{:.4g}'.format)}\n{table}"
         return f"{self.model}\n{table}\nMethod: {self.approximation.method}. {self.diagnose()}"
 

@@ -15,9 +15,10 @@ from gp_ppl.formula.terms import Fixed, Formula, Random
 from gp_ppl.inputs.dataset import Dataset, make_dataset
 from gp_ppl.inputs.frames import as_frame, typed_column
 from gp_ppl.inputs.levels import as_text, is_categorical
-from gp_ppl.inputs.partitions import is_partitioned, lazy_table, partitioned_dataset
+from gp_ppl.inputs.partitions import is_partitioned, lazy_table, partitioned_dataset, require_no_row_data
 from gp_ppl.kernels.base import Kernel
 from gp_ppl.model.formulas import Formulas
+from gp_ppl.refusals import Feature, refuse
 
 ADDITIVE = "additive"  # As a kernel, this stands for the formula "y ~ .".
 _TRANSFORMS = ("log", "sqrt")
@@ -89,8 +90,9 @@ def formula_data(
     columns = list(dict.fromkeys(named)) or _any_complete(table, others, on_disk)
     levels = [*levels, *(column for model in models for column in model.level_columns())]
     if on_disk:
-        if response.column is None or any(value is not None for value in per_row.values()):
-            raise InputError("Data on disk take a plain column as the response, and nothing else by row. Load them.")
+        require_no_row_data(per_row)
+        if response.column is None:
+            refuse({Feature.ON_DISK, Feature.COMPUTED_RESPONSE})
         crossed = [term.groups for formula in formulas for term in formula.terms if isinstance(term, Random)]
         data = partitioned_dataset(table[[*columns, response.column]], response.column, [*crossed, *zip(levels)])  # type: ignore[list-item]
         return FormulaData(data, {})

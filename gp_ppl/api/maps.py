@@ -103,12 +103,12 @@ class Maps:
         by_prediction = isinstance(threshold, pd.Series) and threshold.index.nlevels == request.labels.nlevels > 1
         threshold = in_order_of(request.labels if by_prediction else row_labels(X_new), threshold, "threshold")
         limits = maps.checked_threshold(threshold, request.labels)
-        found = [np.empty(0)]
+        chances = [np.empty(0)]
         done = 0
         for mixture in self._posterior.mixtures(request, self._posterior.draws.subsets.mixing(_checked_draws(draws))):
-            found.append(maps.exceedance(mixture, limits[done : done + len(mixture.moments().mean)]))
-            done += len(found[-1])
-        return pd.Series(np.concatenate(found), request.labels, name="exceedance")
+            chances.append(maps.exceedance(mixture, limits[done : done + len(mixture.moments().mean)]))
+            done += len(chances[-1])
+        return pd.Series(np.concatenate(chances), request.labels, name="exceedance")
 
     def variogram(
         self,

@@ -10,7 +10,8 @@ from gp_ppl.api.pymc_draws import Collector, Statistics, Values, by_pymc, with_l
 from gp_ppl.errors import InputError, warn
 from gp_ppl.inference import nuts
 from gp_ppl.inference.additive.inference import AdditiveInference
-from gp_ppl.inference.base import Inference, Seed, new_run, with_doubts
+from gp_ppl.inference.base import Inference, PyMCPlanner, Seed, new_run, with_doubts
+from gp_ppl.inference.choice import inference_for
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.latent import LatentInference, latent_obstacle
 from gp_ppl.inference.missed_modes import missed_modes
@@ -23,6 +24,7 @@ from gp_ppl.progress import stage
 from gp_ppl.pymc_bridge import evaluation
 from gp_ppl.pymc_bridge.plain.marginal import has_only_a_basis
 from gp_ppl.pymc_bridge.plain.model import plain_model
+from gp_ppl.refusals import Feature
 from gp_ppl.solvers.base import Solver, require_storable
 from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.inducing.solver import InducingSolver
@@ -33,8 +35,7 @@ class PlainModel:
 
     def __init__(self, inference: Inference, fitted: Draws | None) -> None:
         specification = self._specification = inference.specification
-        if any(regression.observations.on_disk for regression in specification.regressions):
-            raise InputError("A plain PyMC model holds all its rows. Load the data into memory, or use Model.pymc.")
+        specification.data.require_allowed(Feature.PLAIN_PYMC)
         self._inference = inference
         self._fitted = fitted
         if _is_additive(inference):
@@ -47,14 +48,19 @@ class PlainModel:
         self.model = self._plain.built.model
 
     @cached_property
-    def _planned(self) -> tuple[Inference, Draws | None]:
+    def _planned(self) -> tuple[PyMCPlanner, Draws | None]:
         return _planner(self._inference.general, self._fitted)
+
+    @property
+    def _keeps_functions(self) -> bool:
+        """Whether the fit holds each GP at the rows. Under normal noise it integrates the GP out in any case."""
+        return not isinstance(self._inference, AdditiveInference) and isinstance(self._planned[0], LatentInference)
 
     def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
         """Return the draws of `pm.sample`, with the sampler that `settings` name."""
         if not self.model.free_RVs:
             raise InputError(f'Nothing is free, so {settings.sampler} has nothing to sample. Use sampler="auto".')
-        if not (self._specification.conjugate or isinstance(self._inference, AdditiveInference)):
+        if self._keeps_functions:
             require_storable(len(self._specification.data), settings.chains * settings.draws, "Lower draws.")
         run = new_run("nuts", seed)
         settings = with_long_warm_up(settings, run)
@@ -78,13 +84,10 @@ class PlainModel:
 
     def _of_functions(self, values: Values, statistics: Statistics, run: Run) -> Draws:
         planner, fitted = self._planned
-        assert isinstance(planner, ConjugateInference | LatentInference)
-        # Under normal noise a fit integrates the GP out, whether or not its weights were sampled.
-        built = self._plain.built._replace(latents=[]) if self._specification.conjugate else self._plain.built
+        built = self._plain.built if self._keeps_functions else self._plain.built._replace(latents=[])
         draws = Collector(built, planner, planner.pymc_parts(fitted)[0], fitted).draws(values, statistics, run)
-        plans = planner.latent_plan.gps if isinstance(planner, LatentInference) else [planner.prepared]
         thetas = list(draws.thetas)
-        for gp, plan in enumerate(plans):
+        for gp, plan in enumerate(planner.gp_plans):
             ordered = plan.regression.symmetry.ordered(draws.flat(gp))
             thetas[gp] = ordered.reshape(thetas[gp].shape)
             run.problems += missed_modes(plan.regression.prior, plan.modes, plan.regression.prior.unconstrain(ordered))
@@ -113,24 +116,24 @@ def _is_expressible(solver: Solver) -> bool:
     return isinstance(solver, DenseSolver | InducingSolver) or has_only_a_basis(solver)
 
 
-def _planner(inference: Inference, fitted: Draws | None) -> tuple[Inference, Draws | None]:
+def _planner(inference: Inference, fitted: Draws | None) -> tuple[PyMCPlanner, Draws | None]:
     """Return the inference whose solvers the PyMC model takes, and the fit if those are its own."""
     specification = inference.specification
     method = inference.method
-    if isinstance(inference, ConjugateInference) and _is_expressible(inference.pymc_parts(fitted)[0][0]):
-        return inference, fitted
-    if not specification.conjugate and latent_obstacle(specification, method) is None:
-        is_planned = isinstance(inference, LatentInference)
-        return inference if is_planned else LatentInference.for_methods(specification, method), None
+    if isinstance(inference, LatentInference):
+        return inference, None
     if isinstance(inference, ConjugateInference):
-        name = (inference.prepared.approximation() if fitted is None else fitted.approximations[0]).method
-    else:
-        name = "chosen" if method is None else method.keyword
-    return _exact_in_place_of(name, specification), None
+        if _is_expressible(inference.pymc_parts(fitted)[0][0]):
+            return inference, fitted
+        approximation = inference.prepared.approximation() if fitted is None else fitted.approximations[0]
+        return _exact_in_place_of(f"the {approximation.method} method", specification), None
+    if latent_obstacle(specification, method) is None:
+        return LatentInference.for_methods(specification, method), None
+    return _exact_in_place_of(f"the {method.keyword if method else 'chosen'} method here", specification), None
 
 
-def _exact_in_place_of(method: str, specification: Specification) -> Inference:
-    cause = f"PyMC's own parts cannot express the {method} method{'' if specification.conjugate else ' here'}"
+def _exact_in_place_of(method: str, specification: Specification) -> PyMCPlanner:
+    cause = f"PyMC's own parts cannot express {method}"
     rows = len(specification.data)
     if rows > limits.AUTO_DENSE_ROWS:
         raise InputError(
@@ -138,6 +141,4 @@ def _exact_in_place_of(method: str, specification: Specification) -> Inference:
             'Build the model with method="hsgp", or under normal noise "vfe".'
         )
     warn(f"{cause}, so the PyMC model is the exact GP, whose cost grows with the cube of its {rows:,} rows.")
-    if specification.conjugate:
-        return ConjugateInference(specification, Exact(), [[Exact()]])
-    return LatentInference.for_methods(specification, Exact())
+    return inference_for(specification, Exact()).pymc_planner()

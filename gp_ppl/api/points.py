@@ -88,8 +88,8 @@ def fit_points(
     """
     pattern = PointPattern.of(points, window)
     for_build, for_sample = split_options(options)
-    for name in (name for name in ("likelihood", "exposure") if name in for_build):
-        raise InputError(f"fit_points sets {name} itself. To choose it, give the table of gp.count_points to gp.fit.")
+    if taken := [name for name in ("likelihood", "exposure") if name in for_build]:
+        raise InputError(f"fit_points sets {taken[0]} itself. To choose it, give gp.fit the table of gp.count_points.")
     if not (covariates is None or callable(covariates)):
         raise InputError("covariates must be a function that takes a DataFrame of places, and returns their values.")
 

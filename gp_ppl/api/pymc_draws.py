@@ -11,11 +11,9 @@ from pytensor.tensor import TensorVariable
 from gp_ppl import compat
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import Inference
-from gp_ppl.inference.conjugate import ConjugateInference
-from gp_ppl.inference.latent import LatentInference, nugget
+from gp_ppl.inference.base import PyMCPlanner
+from gp_ppl.inference.latent import nugget
 from gp_ppl.planning.modes import posterior_cloud
-from gp_ppl.planning.prepare import Prepared
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.pymc_bridge import evaluation
@@ -67,7 +65,7 @@ def by_pymc(model: pm.Model, settings: nuts.Settings, run: Run, **options: Any) 
 @dataclass
 class Collector:
     built: Built
-    planner: Inference  # chose the solvers
+    planner: PyMCPlanner
     solvers: list[Solver]
     fitted: Draws | None
 
@@ -81,19 +79,15 @@ class Collector:
         approximations = [self._approximation(gp, theta) for gp, theta in enumerate(thetas[:-1])]
         solvers = list(self.solvers)
         for gp, function in enumerate(functions):
-            held = solvers[gp].observations
+            observations = solvers[gp].observations
             weights = values[built.model[f"{built.latents[gp].name}_weights"]].shape[1]
-            solvers[gp] = solvers[gp].on(Observations(held.design, held.y, nugget(function, weights)))
+            solvers[gp] = solvers[gp].on(Observations(observations.design, observations.y, nugget(function, weights)))
         thetas, functions = ([a.reshape(*shape, a.shape[1]) for a in group] for group in (thetas, functions))
         return Draws(self.planner.specification, solvers, approximations, thetas, run, functions, statistics)
 
     def _approximation(self, gp: int, thetas: Floats) -> Approximation:
         """Measure it again, since it was planned around a mode, and a user's edits may have moved the posterior."""
-        if isinstance(self.planner, LatentInference):
-            prepared: Prepared = self.planner.latent_plan.gps[gp]
-        else:
-            assert isinstance(self.planner, ConjugateInference)
-            prepared = self.planner.prepared
+        prepared = self.planner.gp_plans[gp]
         if self.fitted is not None and type(self.solvers[gp]) is not type(prepared.plan.solver):
             # That fit fell back on an exact method.
             return replace(self.fitted.approximations[gp], sampler="nuts", shortcuts=[], emulator_error=None)

@@ -4,8 +4,6 @@ import gp_ppl.pymc_bridge  # noqa: F401  (so that saved files know gp.Custom and
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import Inference, Seed
-from gp_ppl.inference.latent import LatentInference
-from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.posterior.draws import Draws
 
 
@@ -15,18 +13,11 @@ class PyMCView:
         from gp_ppl.pymc_bridge.builder import pymc_model
         from gp_ppl.pymc_bridge.edits import Snapshot
 
-        inference = inference.general
-        specification = inference.specification
-        self.inference = self.planner = inference
-        if not (specification.conjugate or isinstance(inference, LatentInference | StochasticInference)):
-            # A PyMC model holds a latent GP as weights. Where the method gives none, the exact one or HSGP stands in.
-            method = inference.method
-            self.planner = LatentInference.for_methods(
-                specification, method if method and method.takes_latent else None
-            )
+        self.inference = inference.general
+        self.planner = inference.pymc_planner()
         self.solvers, starts = self.planner.pymc_parts(fitted)
         self.fitted = fitted
-        self.built = pymc_model(specification, self.solvers, starts)
+        self.built = pymc_model(inference.specification, self.solvers, starts)
         self.model = self.built.model
         self.snapshot = Snapshot(self.built.model)
 

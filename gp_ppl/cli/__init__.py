@@ -10,7 +10,9 @@ from typing import Any
 from gp_ppl.cli.arguments import parsed
 from gp_ppl.errors import FitWarning, InputError
 
-INPUT_ERROR, CHECKS_FAILED, INTERRUPTED = 2, 3, 130
+INPUT_ERROR = 2
+CHECKS_FAILED = 3
+INTERRUPTED = 130
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -38,7 +38,8 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 
 def _data(arguments: Namespace, levels: list[str]) -> tuple[Table, Table, dict[str, Table], pd.Index | None]:
     """X gains any column that the model names as `levels`."""
-    per_row, targets = _given(arguments, _PER_ROW), list(dict.fromkeys(arguments.y))
+    per_row = _given(arguments, _PER_ROW)
+    targets = list(dict.fromkeys(arguments.y))
     if outputs.as_path(arguments.file).is_dir():
         refuse_reshaping(arguments)
         if len(targets) > 1:
@@ -46,11 +47,9 @@ def _data(arguments: Namespace, levels: list[str]) -> tuple[Table, Table, dict[s
         return _parquet_folder(arguments.file, [*arguments.x, *targets]), targets[0], per_row, None
     names = [*arguments.x, *(name for name in dict.fromkeys(levels) if name not in arguments.x)]
     columns, lines = read_columns(arguments, [*names, *targets, *per_row.values()], may_be_codes=names)
-    inputs, ys, extras = (
-        columns[: len(names)],
-        columns[len(names) :][: len(targets)],
-        columns[len(names) + len(targets) :],
-    )
+    inputs = columns[: len(names)]
+    ys = columns[len(names) :][: len(targets)]
+    extras = columns[len(names) + len(targets) :]
     for y in (y for y in ys if y.name in [column.name for column in inputs]):
         raise InputError(f"Column {y.name!r} is both --x and --y. Choose different columns.")
     stated = [column.name for column in inputs[: len(arguments.x)]]
@@ -190,7 +189,8 @@ def _forecast(arguments: Namespace) -> Outcome:
     columns, lines = read_columns(arguments, [*wanted, *arguments.y], may_be_codes=wanted[1:])
     if len({column.name for column in columns}) < len(columns):
         raise InputError("A column is named twice among --x, --y, --by and --covariate. Choose different columns.")
-    known, y = pd.concat(columns[: len(wanted)], axis=1), pd.concat(columns[len(wanted) :], axis=1)
+    known = pd.concat(columns[: len(wanted)], axis=1)
+    y = pd.concat(columns[len(wanted) :], axis=1)
     options = {"by": known.iloc[:, -1] if arguments.by else None, **_given(arguments, ("likelihood", "prob", "seed"))}
     if arguments.covariate:
         options["covariates"] = known.iloc[:, 1 : 1 + len(arguments.covariate)]

@@ -55,7 +55,8 @@ def _read_all(table: Table) -> tuple[dict[str, pd.Series], list[str]]:
 
 
 def _overview(table: Table) -> str:
-    delimiter, unit = table.converter.delimiter, table.lines.name
+    delimiter = table.converter.delimiter
+    unit = table.lines.name
     form = table.format + (f" in {table.encoding}" if table.encoding else "")
     if delimiter and len(table.cells) > 1:
         form += f", separated by {_DELIMITER_NAMES.get(delimiter, repr(delimiter))}"
@@ -75,7 +76,8 @@ def _summary(table: Table, columns: dict[str, pd.Series]) -> pd.DataFrame:
 
 
 def _describe(column: pd.Series) -> tuple[str, str, str]:
-    kind, missing = _TYPE_NAMES.get(column.dtype.kind, "text"), f"{column.isna().sum():,}"
+    kind = _TYPE_NAMES.get(column.dtype.kind, "text")
+    missing = f"{column.isna().sum():,}"
     if not column.count():
         return "empty", missing, ""
     if kind == "text":

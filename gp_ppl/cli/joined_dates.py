@@ -64,7 +64,8 @@ def join_date(table: Table, parts: list[Part]) -> pd.Series:
 def _roles(parts: list[Part], columns: list[pd.Series]) -> list[str]:
     if columns[0].dtype.kind == "M":
         return ["date", *_TIME]
-    year, (label, _, role) = parts[0].name, parts[1]
+    year = parts[0].name
+    label, _, role = parts[1]
     if not role and _OTHER_PERIOD.fullmatch(label):
         raise InputError(f"Column {label!r} is neither the month nor the day of the year. {_ORDER}")
     if not role and (_MONTH_NAME.fullmatch(label) or columns[1].dtype.kind not in "iuf"):
@@ -94,7 +95,8 @@ def _numbers(table: Table, label: str, column: pd.Series, role: str) -> np.ndarr
     if role in ("year", "month"):
         is_wrong |= np.floor(numbers) < numbers
     if is_wrong.any():
-        row, part = int(is_wrong.argmax()), "day of the year" if role == "doy" else role
+        row = int(is_wrong.argmax())
+        part = "day of the year" if role == "doy" else role
         raise InputError(f"In column {label!r}, {table.place(row)}, {column[row]} cannot be the {part}. {_ORDER}")
     if role == "year" and (numbers < 100).any():
         table.notes.append(f"In column {label!r}, {TWO_DIGIT_YEARS}.")

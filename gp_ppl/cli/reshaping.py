@@ -46,7 +46,8 @@ def _rows_with(table: Table, label: str, value: str) -> np.ndarray:
     text = written.astype(str)
     if (found := text == value).any() or (found := text.str.casefold() == value.casefold()).any():
         return found.to_numpy()
-    typed, target = table.convert(label).values, table.converter.convert(pa.array([value]), label).values[0]
+    typed = table.convert(label).values
+    target = table.converter.convert(pa.array([value]), label).values[0]
     if not (found := (typed == target).fillna(False)).any():
         raise unknown_name(label, value, text[written.notna()].unique())
     return found.to_numpy(bool)
@@ -70,7 +71,8 @@ def _lengthen(table: Table, across: str | None) -> Table:
 
 
 def _span(table: Table, across: str) -> list[str]:
-    labels, ends = list(table.cells), across.split(":")
+    labels = list(table.cells)
+    ends = across.split(":")
     if len(ends) != 2:
         raise InputError(f"--across takes the first and the last column, as in --across Jan:Dec, not {across!r}.")
     first, last = sorted(labels.index(table.find(end)) for end in ends)

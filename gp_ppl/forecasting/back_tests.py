@@ -17,7 +17,6 @@ from gp_ppl.forecasting.average import Average, mixed
 from gp_ppl.forecasting.calendar import Calendar
 from gp_ppl.forecasting.fitting import CLIMB_GRADIENT
 from gp_ppl.inference.choice import inference_for
-from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.modes import Mode, climb, whitening
 from gp_ppl.posterior.draws import Draws
@@ -102,14 +101,15 @@ def _folds(time: Floats, reach: float, step: float, period: float) -> Iterator[t
 def _at_mode(draws: Draws, train: Mask) -> Draws:
     """Return the fit to the training rows alone, as one draw at its posterior mode."""
     specification = draws.specification
-    if not specification.conjugate:
+    if draws.marginal_solver is None:
         earlier = specification.on(specification.data.subset(train))
         return inference_for(earlier, None).optimise("map", 0, draws.run.seed, progress=False)
-    prior = specification.regression().prior
+    regression = specification.regression()
+    prior = regression.prior
     solver = draws.solvers[0].on(draws.solvers[0].observations.subset(train))
     points = prior.unconstrain(draws.flat(0))
     start = Mode(points.mean(axis=0), whitening(np.atleast_2d(np.cov(points.T))))
-    theta = prior.theta(climb(Density(prior, solver), start, CLIMB_GRADIENT).z)
+    theta = prior.theta(climb(regression.density(solver), start, CLIMB_GRADIENT).z)
     return replace(draws, solvers=[solver], thetas=[theta[None, None], np.empty((1, 1, 0))], statistics={})
 
 

@@ -54,7 +54,8 @@ class Events:
         if self.listed.empty:
             return []
         dates = pd.DatetimeIndex([_day_of(date, past) for date in self.listed["date"]]).unique().sort_values()
-        start, end = _day_of(past.min(), past), _day_of(future[-1], past)
+        start = _day_of(past.min(), past)
+        end = _day_of(future[-1], past)
         if dates[-1] < start or dates[0] > end:
             return ["No event falls within the series or its forecast. Check their dates."]
         if len(dates) > 2 and dates[-1] < _day_of(future[0], past) and end - dates[-1] > (dates[1:] - dates[:-1]).max():

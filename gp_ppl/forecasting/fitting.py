@@ -23,7 +23,15 @@ from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import Cloud, Mode, climb, cloud_around, posterior_cloud, rough_cloud, with_curvature
+from gp_ppl.planning.modes import (
+    Mode,
+    ValidationPoints,
+    climb,
+    cloud_around,
+    posterior_cloud,
+    rough_cloud,
+    with_curvature,
+)
 from gp_ppl.planning.starts import start_at
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Draws
@@ -141,8 +149,7 @@ def _candidate(model: Model, neighbour: _Candidate | None) -> _Candidate:
     if neighbour is not None:
         start = Mode(start.z + neighbour.mode.z - _typical(_regression(neighbour.model)).z, neighbour.mode.root)
     mode = _summit(regression, solver, start)
-    observation = inference_of(model).specification.observation
-    return _Candidate(model, solver, mode, observation.log_density_in_user_units(mode.log_mass, rows))
+    return _Candidate(model, solver, mode, inference_of(model).laplace_evidence(mode, rows))
 
 
 def _forecast_at_mode(candidate: _Candidate, x: Floats) -> Outcomes:
@@ -200,7 +207,9 @@ def _by_importance(candidate: _Candidate, seed: int) -> Draws | None:
         solver = plan.solver
         mode = _summit(regression, solver, mode)
         plan = _plan_around(regression, solver, mode)
-    approximation = method.describe(regression, plan, Cloud.of(regression.prior.theta(mode.z)[None], mode), _REASON)
+    approximation = method.describe(
+        regression, plan, ValidationPoints.of(regression.prior.theta(mode.z)[None], mode), _REASON
+    )
     new_sample = _new_sample(regression, plan.solver, mode)
     draws = sample_near(inference_of(model).specification, plan.solver, approximation, mode, seed, new_sample)
     if draws is None:

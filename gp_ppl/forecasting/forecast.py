@@ -34,7 +34,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 INTERRUPTED = "It was interrupted."
-_MOST_PANELS, _MOST_LINES, _MOST_ROWS = 12, 10, 24  # of a plot, and of the notes and the table that are shown
+_MOST_PANELS = 12  # of a plot
+_MOST_LINES = 10  # of the notes that are shown
+_MOST_ROWS = 24  # of the table that is shown
 
 
 class Forecast:
@@ -51,7 +53,10 @@ class Forecast:
     def __init__(
         self, results: Mapping[Hashable, Result], by: str | None, prob: float, errors: Mapping[Hashable, str]
     ) -> None:
-        self._results, self._by, self._prob, self.errors = dict(results), by, prob, dict(errors)
+        self._results = dict(results)
+        self._by = by
+        self._prob = prob
+        self.errors = dict(errors)
         self.table = self._joined(lambda result: result.table)
 
     def _joined(self, table_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
@@ -185,7 +190,8 @@ class Forecast:
         fit = posterior_of(result.average.fit)
         centre = result.back_tests.centre
         band = result.table[[centre, "lower", "upper"]].to_numpy()
-        times, ax = fit.data.inputs.encode(result.future)[0][0], style.axes(ax)
+        times = fit.data.inputs.encode(result.future)[0][0]
+        ax = style.axes(ax)
         back_tests = result.back_tests.table if with_back_tests else None
         forecasts.forecast(fit, times, band, ax, prob=self._prob, back_tests=back_tests, centre=centre)
         return style.label(ax, title=None if self._by is None else str(label))
@@ -340,12 +346,15 @@ def forecast(
             f"A forecast is a number with an interval, and the {likelihood.keyword} likelihood gives classes. "
             'Use gp.fit(dates, y, likelihood=...), and predict with scale="response" for their probabilities.'
         )
-    alone, prob = by_name is None, probability("prob", prob)
+    alone = by_name is None
+    prob = probability("prob", prob)
     special_days = Events.of(events, holidays)
     options = Options(
         horizon, seasons, special_days, transform, likelihood, prob, checked_seed(seed), progress and alone
     )
-    labels, results, errors = list(series), dict[Hashable, Result](), dict[Hashable, str]()
+    labels = list(series)
+    results: dict[Hashable, Result] = {}
+    errors: dict[Hashable, str] = {}
     tasks = [(each, options) for each in series.values()]
     try:
         with (

@@ -59,7 +59,8 @@ class Result(NamedTuple):
 
 def _dates_of(given: pd.DataFrame, times: pd.Index) -> pd.Index | None:
     """Return the times that label the rows of future covariates: in a column or in the index, however written."""
-    name, index = times.name, given.index
+    name = times.name
+    index = given.index
     if times.dtype.kind != "M":
         return pd.Index(given[name]) if name in given else index if index.name == name else None
     for labels in [given[name]] if name in given else [index.to_series(), *(given[other] for other in given)]:
@@ -80,7 +81,9 @@ def _period_type(given: pd.DataFrame) -> pd.PeriodDtype | None:
 
 
 def _future(series: Series, times: pd.Index) -> pd.DataFrame:
-    future, names, given = times.to_frame(index=False), series.X.columns[1:], series.future_covariates
+    future = times.to_frame(index=False)
+    names = series.X.columns[1:]
+    given = series.future_covariates
     if given is None:
         return future
     labels = _dates_of(given.drop(columns=names), times)
@@ -100,7 +103,8 @@ def _future(series: Series, times: pd.Index) -> pd.DataFrame:
 
 
 def _with_events(structure: Structure, events: Events) -> Structure:
-    X, future = structure.X, structure.future
+    X = structure.X
+    future = structure.future
     past_times = pd.Index(X.iloc[:, 0])
     columns = events.columns(past_times, pd.Index(future.iloc[:, 0]), structure.calendar, "yearly" in structure.seasons)
     columns = columns.rename(columns=lambda name: f"{name} (event)" if name in X else name)

@@ -76,7 +76,8 @@ def split_series(
     if (covariates is None) != (future is None):
         raise InputError("A forecast needs the covariates' future values too. Give covariates and future_covariates.")
     times = _times(dates)
-    X, values = times.table.reset_index(drop=True), _beside(times, y, "y")
+    X = times.table.reset_index(drop=True)
+    values = _beside(times, y, "y")
     values = values.apply(lambda column: typed_column(column, f"Column {column.name!r} of y"))
     if covariates is not None:
         X = pd.concat([X, _beside(times, covariates, "covariates")], axis=1)

@@ -24,8 +24,12 @@ FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "I": np.positive,
 }
 # These two take their constants from the training rows, and `factor` marks a column as levels.
-CENTER, SCALE, FACTOR = "center", "scale", "factor"
-COLUMN, NUMBER, NEGATIVE = "column", "number", "negative"
+CENTER = "center"
+SCALE = "scale"
+FACTOR = "factor"
+COLUMN = "column"
+NUMBER = "number"
+NEGATIVE = "negative"
 _UNARY: dict[str, Callable[[Floats], Floats]] = {NEGATIVE: np.negative, FACTOR: np.positive, **FUNCTIONS}
 _OPERATORS: dict[str, tuple[int, Callable[[Floats, Floats], Floats]]] = {
     "<": (0, np.less),

@@ -58,13 +58,13 @@ def _adapted(modes: Sequence[Mode], points: Floats, weights: Floats, periods: Fl
     for place, mode in enumerate(modes):
         gaps = np.abs(points - mode.z)[:, periods] / np.linalg.norm(mode.root[periods], axis=1)
         homes[(homes == place) & (gaps.max(axis=1) > _APART)] = -1
-        own = weights * (homes == place)
-        effective = own.sum() ** 2 / (np.sum(own**2) + 1e-300)
-        trust = effective / (effective + _CURVATURE_DRAWS) / (own.sum() + 1e-300)
+        shares = weights * (homes == place)
+        effective = shares.sum() ** 2 / (np.sum(shares**2) + 1e-300)
+        trust = effective / (effective + _CURVATURE_DRAWS) / (shares.sum() + 1e-300)
         rest = _CURVATURE_DRAWS / (effective + _CURVATURE_DRAWS)
-        centre = trust * own @ points + rest * mode.z
-        shape = trust * ((points - centre).T * own) @ (points - centre) + rest * _WIDER * _shape(mode)
-        proposals.append(Proposal(centre, shape, own.sum()))
+        centre = trust * shares @ points + rest * mode.z
+        shape = trust * ((points - centre).T * shares) @ (points - centre) + rest * _WIDER * _shape(mode)
+        proposals.append(Proposal(centre, shape, shares.sum()))
     return proposals, homes
 
 

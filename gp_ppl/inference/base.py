@@ -6,12 +6,14 @@ from importlib.metadata import PackageNotFoundError, version
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
+from gp_ppl.arrays import Floats, Ints
 from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inference import effort, nuts
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
+from gp_ppl.planning.modes import Mode
+from gp_ppl.planning.prepare import Prepared
 from gp_ppl.policy import PROPAGATION
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.posterior.plausibility import implausibilities
@@ -56,7 +58,9 @@ class Inference(ABC):
     def __init__(
         self, specification: Specification, method: Method | None, candidates: Sequence[Sequence[Method]]
     ) -> None:
-        self.specification, self.method, self.candidates = specification, method, candidates
+        self.specification = specification
+        self.method = method
+        self.candidates = candidates
         self.automatic = method is None
         self._in_user_units = specification.observation.log_density_in_user_units
 
@@ -73,7 +77,7 @@ class Inference(ABC):
         return self
 
     def optimise(self, kind: str, restarts: int | None, seed: Seed, progress: bool) -> Draws:
-        """`kind` is "likelihood" or "map"."""
+        """Return a point estimate of the `kind` "likelihood" or "map"."""
         with single_blas_thread():
             draws = with_doubts(self._optimise(restarts, new_run(kind, seed), progress))
         for optimum in draws.run.optima:
@@ -87,12 +91,33 @@ class Inference(ABC):
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         raise InputError("This model has no marginal likelihood in closed form. Use Fit.log_evidence.")
 
+    def laplace_evidence(self, mode: Mode, rows: Ints | slice = slice(None)) -> float:
+        """Return the log evidence of some rows in the user's units, by the normal approximation at their `mode`."""
+        return self._in_user_units(mode.log_mass, rows)
+
     @abstractmethod
-    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
-        """What a PyMC model is built from: a solver for each GP, and a typical θ for each and for the likelihood."""
+    def pymc_planner(self) -> "PyMCPlanner":
+        """Return the inference whose solvers a PyMC model of the same posterior takes."""
 
     def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
+        """Sample, and record in `run` how that went."""
         raise NotImplementedError
 
     @abstractmethod
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws: ...
+
+
+class PyMCPlanner(Inference):
+    """An inference on the exact posterior, whose solvers can therefore serve in a PyMC model too."""
+
+    def pymc_planner(self) -> "PyMCPlanner":
+        return self
+
+    @property
+    @abstractmethod
+    def gp_plans(self) -> list[Prepared]:
+        """The plan for each GP."""
+
+    @abstractmethod
+    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+        """Return a solver for each GP, and a typical θ for each GP and then for the likelihood."""

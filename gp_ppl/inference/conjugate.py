@@ -10,7 +10,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import warn
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.base import PLANNING, PyMCPlanner
 from gp_ppl.inference.driver import Problem, Route, drive
 from gp_ppl.inference.emulator.route import Emulated
 from gp_ppl.inference.marginal import AliasWeighing, Marginal, NothingFree, PlainNuts
@@ -24,7 +24,7 @@ from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import Cloud, Mode
+from gp_ppl.planning.modes import Mode, ValidationPoints
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes, start_at
 from gp_ppl.policy import SAMPLING
@@ -63,7 +63,7 @@ class _Hyperparameters(Problem):
         return replace(self, plans=[plan], replans_left=self.replans_left - 1)
 
 
-class ConjugateInference(Inference):
+class ConjugateInference(PyMCPlanner):
     """The solver gives the marginal likelihood itself."""
 
     passes = 1
@@ -73,8 +73,12 @@ class ConjugateInference(Inference):
         regression = self.specification.regression()
         with single_blas_thread():
             starts = self._starts(regression)
-            held = regression.held_at(regression.prior.theta(starts[0].z))
-            return prepare(held, self.candidates[0], starts, self.automatic)
+            at_start = regression.held_at(regression.prior.theta(starts[0].z))
+            return prepare(at_start, self.candidates[0], starts, self.automatic)
+
+    @property
+    def gp_plans(self) -> list[Prepared]:
+        return [self.prepared]
 
     def _starts(self, regression: Regression) -> list[Mode]:
         return pilot_modes(regression)
@@ -86,7 +90,7 @@ class ConjugateInference(Inference):
         assert sample is not None  # Plain NUTS never gives way.
         regression = self.specification.regression()
         (plan,) = sample.plans
-        solver = regression.own(plan.plan.solver)
+        solver = regression.restated(plan.plan.solver)
         if not len(regression.prior):
             run.kind = "fixed"
         if not sample.covers_all_modes:
@@ -110,7 +114,7 @@ class ConjugateInference(Inference):
             return fitted.solvers, [np.median(fitted.flat(0), axis=0), np.empty(0)]
         regression = self.specification.regression()
         mode = regression.prior.theta(self.prepared.modes[0].z)
-        return [regression.own(self.prepared.plan.solver)], [mode, np.empty(0)]
+        return [regression.restated(self.prepared.plan.solver)], [mode, np.empty(0)]
 
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         theta = self.specification.hyperparameters[0].theta_from(values)
@@ -120,7 +124,7 @@ class ConjugateInference(Inference):
         plan = self._plan_at(theta)
         if plan.exhausted and plan.excess > 1 and plan.solver.depends_on_region:
             warn(f'This value is approximate, and off: {plan.error}. Use method="exact" or "statespace".')
-        return regression.adjusted(regression.own(plan.solver)).value(theta)
+        return regression.adjusted(regression.restated(plan.solver)).value(theta)
 
     @cached_property
     def fixed_solver(self) -> Solver | None:
@@ -137,6 +141,6 @@ class ConjugateInference(Inference):
         if self.fixed_solver is not None:
             return Plan(self.method or Exact(), self.fixed_solver, NO_ERROR)
         method = self.method or (StateSpace() if is_markov(regression) else self.prepared.plan.method)
-        cloud = Cloud.of(theta[None], start_at(regression, theta))
+        cloud = ValidationPoints.of(theta[None], start_at(regression, theta))
         with single_blas_thread():
             return method.at(regression, cloud, lambda: self.prepared.plan)

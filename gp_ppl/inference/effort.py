@@ -29,7 +29,7 @@ def nuts_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
 
 
 def emulator_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
-    """On one core. Beyond a few dimensions every draw usually needs its exact value."""
+    """Return the emulator's time on one core. Beyond a few dimensions every draw usually needs its exact value."""
     corrected = settings.draws * settings.chains / 3 if size > 6 else 0
     return 1 + 0.04 * size**2 + 1e-6 * cost * (EMULATOR.usual_gradients_each * size + corrected)
 
@@ -37,7 +37,8 @@ def emulator_seconds(cost: float, size: int, settings: nuts.Settings) -> float:
 def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
     if settings.sampler != "auto":
         return settings.sampler == "emulator"
-    solver, size = density.solver, len(density.prior)
+    solver = density.solver
+    size = len(density.prior)
     if solver.compiled().is_compiled:
         plain = nuts_seconds(solver.compiled().cost, size, settings) + (0 if solver.is_compiled else _COMPILING)
     else:
@@ -46,7 +47,7 @@ def worth_emulating(density: Density, settings: nuts.Settings) -> bool:
 
 
 def is_quick(density: Density, settings: nuts.Settings) -> bool:
-    """Whether plain NUTS would be no long wait."""
+    """Return whether plain NUTS would be no long wait."""
     return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < SAMPLING.long_wait_seconds
 
 

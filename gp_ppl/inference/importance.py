@@ -66,8 +66,9 @@ class WeightedSample:
         """Draw from each proposal, and compute the log density there."""
         new = [(stats.multivariate_t(centre, shape, _FREEDOM), int(count)) for centre, shape, count in proposals]
         points = np.vstack([each.rvs(count, random_state=self._rng).reshape(count, -1) for each, count in new])
-        for each, count in new if len(self.points) else []:
-            self._mixture = np.logaddexp(self._mixture, each.logpdf(self.points) + math.log(count))
+        if len(self.points):
+            for each, count in new:
+                self._mixture = np.logaddexp(self._mixture, each.logpdf(self.points) + math.log(count))
         self._proposals += new
         at_new = [each.logpdf(points) + math.log(count) for each, count in self._proposals]
         self._mixture = np.concatenate([self._mixture, np.logaddexp.reduce(at_new)])

@@ -7,7 +7,7 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.base import PLANNING, Inference, PyMCPlanner
 from gp_ppl.inference.driver import Problem, Route, drive
 from gp_ppl.inference.joint.base import JointSample, Task, square_root_of
 from gp_ppl.inference.joint.fixed_sites import FixedSites
@@ -70,7 +70,7 @@ def sample_latent(task: Task) -> Draws:
 
 
 def nugget(functions: Floats, weights: int) -> Floats:
-    """Variances so small that conditioning on a draw with them adds about 1% to the posterior variance."""
+    """Return variances so small that conditioning on a draw with them adds about 1% to the posterior variance."""
     variance = functions.var(axis=0) if len(functions) > 1 else np.zeros(functions.shape[1])
     floor = 1e-8 * (float(np.var(functions)) or 1.0)
     return _NUGGET * np.maximum(variance, floor) * max(1.0, functions.shape[1] / weights)
@@ -112,7 +112,7 @@ def latent_obstacle(specification: Specification, method: Method | None) -> str 
     return None
 
 
-class LatentInference(Inference):
+class LatentInference(PyMCPlanner):
     """The hyperparameters and the latent GPs are sampled together."""
 
     @classmethod
@@ -126,6 +126,10 @@ class LatentInference(Inference):
     def latent_plan(self) -> LatentPlan:
         with single_blas_thread():
             return prepare_latent(self.specification, self.candidates, self.automatic)
+
+    @property
+    def gp_plans(self) -> list[Prepared]:
+        return self.latent_plan.gps
 
     def sample_as(self, settings: nuts.Settings, run: Run) -> Draws:
         with stage(PLANNING, settings.progress):
@@ -156,5 +160,5 @@ class WeightedInference(Inference):
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
         raise InputError(_NO_OPTIMUM)
 
-    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
-        return LatentInference.for_methods(self.specification, None).pymc_parts(fitted)
+    def pymc_planner(self) -> PyMCPlanner:
+        return LatentInference.for_methods(self.specification, None)

@@ -23,7 +23,8 @@ from gp_ppl.solvers.base import Evaluation, Solver
 
 _CHEAP = 3000.0  # µs a gradient
 _MOSTLY_PYTHON = 1e-3  # seconds a gradient
-_ACCEPTED, _REJECTED = 0, 4  # nutpie takes any positive status for a divergence
+_ACCEPTED = 0
+_REJECTED = 4  # Any positive status is a divergence to nutpie.
 
 
 class _State(NamedTuple):
@@ -39,21 +40,23 @@ class _State(NamedTuple):
 
 @compiled
 def _log_density(state: _State, size: int, u_at: int, gradient_at: int, value_at: int) -> int:
-    """`whitened(Density(...))`, reading and writing at the given addresses."""
-    u, gradient = numba.carray(callbacks.doubles_at(u_at), size), numba.carray(callbacks.doubles_at(gradient_at), size)
+    """Compute `whitened(Density(...))`, reading and writing at the given addresses."""
+    u = numba.carray(callbacks.doubles_at(u_at), size)
+    gradient = numba.carray(callbacks.doubles_at(gradient_at), size)
     z = np.empty(size)
     for i in range(size):
-        z[i], gradient[i] = state.centre[i], 0.0
+        z[i] = state.centre[i]
+        gradient[i] = 0.0
         for j in range(size):
             z[i] += state.root[i, j] * u[j]
     at = constrain(z, state.prior)
     total = at.log_density
     if np.isfinite(total):
         arguments = (state.arrays, at.theta, state.y, np.bool_(True))
-        found = callbacks.call(state.log_likelihood, arguments, Evaluation(total, z, z))
-        total += found.value
+        evaluation = callbacks.call(state.log_likelihood, arguments, Evaluation(total, z, z))
+        total += evaluation.value
         for i in range(size):
-            by_z = chain_rule(at, state.prior.slots, found.by_theta, i)
+            by_z = chain_rule(at, state.prior.slots, evaluation.by_theta, i)
             for j in range(size):
                 gradient[j] += state.power * by_z * state.root[i, j]
     callbacks.doubles_at(value_at)[0] = state.power * total
@@ -84,13 +87,14 @@ class Callbacks(NamedTuple):
 
 
 def as_callbacks(density: Objective, centre: Floats, root: Floats, power: float = 1.0) -> Callbacks | None:
-    """None unless all of the density is compiled, and cheap enough to gain."""
+    """Return the density as C functions, or None unless all of it is compiled and cheap enough to gain."""
     if not isinstance(density, Density) or density.prior.table is None:
         return None
     solver = cast("Solver | Emulator", density.solver.compiled())
     if solver.cost > _CHEAP or not solver.is_compiled:
         return None
-    theta, y = density.prior.evaluate(centre)[0], solver.read_y()
+    theta = density.prior.evaluate(centre)[0]
+    y = solver.read_y()
     log_likelihood = callbacks.address_of(
         type(solver).log_likelihood, (solver.arrays, theta, y, True), Evaluation(0.0, theta, theta)
     )
@@ -101,8 +105,9 @@ def as_callbacks(density: Objective, centre: Floats, root: Floats, power: float 
 
 
 def whitened(density: Objective, centre: Floats, root: Floats, power: float) -> Objective:
-    """As a function of u, for centre + root @ u. Coordinates past those of `root` are only shifted."""
-    lead, root = len(root), np.ascontiguousarray(root)
+    """Return the density as a function of u, at centre + root @ u. Coordinates past `root` are only shifted."""
+    lead = len(root)
+    root = np.ascontiguousarray(root)
 
     def log_density(u: Floats) -> tuple[float, Floats]:
         point = centre + u

@@ -90,8 +90,13 @@ class Chains(NamedTuple):
     def flat(self) -> Floats:
         return self.points.reshape(self.points.shape[0] * self.points.shape[1], -1)
 
+    def followed_by(self, later: "Chains") -> "Chains":
+        """Return each chain with one from another run on the same density after it."""
+        statistics = {name: np.hstack([values, later.statistics[name]]) for name, values in self.statistics.items()}
+        return Chains(np.hstack([self.points, later.points]), statistics, later.incomplete)
+
     def thinned(self, step: int) -> "Chains":
-        """Every `step`th draw, with the steps and divergences of those before it."""
+        """Return every `step`th draw, with the steps and divergences of those before it."""
         if step == 1 or (self.incomplete and self.points.shape[1] < step * _LEAST_KEPT):
             return self
         kept = np.arange(step - 1, self.points.shape[1], step)
@@ -113,7 +118,7 @@ class Chains(NamedTuple):
         return np.array([Weights(logs).resample(draws, rng) for logs in log_weights.reshape(self.points.shape[:2])])
 
     def taken(self, kept: Ints) -> "Chains":
-        """Given the (chains, draws) positions within each chain."""
+        """Return the draws at some (chains, draws) positions within each chain."""
         chains = np.arange(len(kept))[:, None]
         statistics = {name: values[chains, kept] for name, values in self.statistics.items()}
         return Chains(self.points[chains, kept], statistics, self.incomplete)
@@ -128,17 +133,19 @@ def sample(
     seed: int,
     power: float = 1.0,
 ) -> Chains:
-    """`root` whitens the leading coordinates; any others are taken to be standard normal already.
+    """Run NUTS once. `root` whitens the leading coordinates, and any others are taken as standard normal already.
 
     The density is raised to `power`.
     """
-    size, lead = len(centre), len(root)
+    size = len(centre)
+    lead = len(root)
     log_density = whitened(density, centre, root, power)
 
     def start(chain_seed: int) -> Floats:
-        """A draw from the Laplace approximation, pulled in where the density falls off faster than that."""
+        """Draw from the Laplace approximation, and pull the point in where the density falls off faster."""
         limit_new_thread()  # nutpie calls this first, on the chain's thread
-        u, peak = np.random.default_rng(chain_seed).standard_normal(size), log_density(np.zeros(size))[0]
+        u = np.random.default_rng(chain_seed).standard_normal(size)
+        peak = log_density(np.zeros(size))[0]
         for _ in range(20):
             if log_density(u)[0] > peak - u @ u - 5:
                 break
@@ -161,8 +168,8 @@ def sample(
             blocking=False,
         )
         trace, interrupted = _wait(sampler, drawn, settings)
-    for failure in failures:
-        raise failure
+    if failures:
+        raise failures[0]
     u = trace["posterior"]["u"].to_numpy()
     kept = _finished(u) if interrupted else (slice(None), slice(settings.draws))
     statistics = {ours: trace["sample_stats"][theirs].to_numpy()[kept] for ours, theirs in _STATISTICS.items()}
@@ -192,7 +199,7 @@ def _wait(sampler: Any, drawn: Ints, settings: Settings) -> tuple[Any, bool]:
 
 
 def _finished(u: Floats) -> tuple[Any, ...]:
-    """The chains and the length that keep the most draws, since all chains must be equally long."""
+    """Return the chains and the length that keep the most draws, since all chains must be equally long."""
     lengths = np.isfinite(u).all(axis=2).sum(axis=1)
     length = max(lengths, key=lambda length: length * np.sum(lengths >= length), default=0)
     if length < _LEAST_KEPT:
@@ -201,7 +208,7 @@ def _finished(u: Floats) -> tuple[Any, ...]:
 
 
 def joint_statistics(parts: list[dict[str, Floats]]) -> dict[str, Floats]:
-    """Of independent runs, each on some of the hyperparameters."""
+    """Combine the statistics of independent runs, each on some of the hyperparameters."""
     joined = {"diverging": np.any, "reached_max_treedepth": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.sum}
     shared = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: joined.get(name, np.max)([part[name] for part in parts], axis=0) for name in shared}  # type: ignore[operator]

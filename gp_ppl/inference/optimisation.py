@@ -29,7 +29,7 @@ def optimise(
     final = settle(regression, prepared.plan, [*prepared.modes, *starts], _TOLERANCE, _REPORTED_WITHIN)
     optima = _by_value(final.modes)
     thetas = regression.prior.thetas(np.array([optimum.z for optimum in optima]))
-    solver = stated.own(prepared.plan.solver)
+    solver = stated.restated(prepared.plan.solver)
     record_optima(run, regression.prior, optima, stated.adjusted(solver).value)
     if not len(regression.prior):
         run.kind = "fixed"

@@ -4,7 +4,6 @@ from dataclasses import dataclass, fields
 
 from gp_ppl.errors import InputError
 from gp_ppl.inference.conjugate import ConjugateInference
-from gp_ppl.model.refusals import Feature, refuse
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.exact import Exact
@@ -12,6 +11,7 @@ from gp_ppl.planning.methods.kronecker import Kronecker
 from gp_ppl.planning.modes import Mode
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.policy import PLANNING
+from gp_ppl.refusals import Feature, refuse
 from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import DenseSolver
 
@@ -32,7 +32,7 @@ def methods_for_outputs(regression: Regression, method: Method | None) -> list[M
         return [Kronecker()] if is_quick else []
     # The other methods would interpolate the term that stands for the noise.
     if not isinstance(method, Exact | Kronecker | None):
-        refuse({Feature.OTHER_METHOD, Feature.CORRELATED_NOISE}, "normal")
+        refuse({Feature.OTHER_METHOD, Feature.CORRELATED_NOISE})
     chosen = method or (Kronecker() if Kronecker().suits(regression) or _pilot_solver(regression) else Exact())
     if obstacle := chosen.obstacle(regression):
         raise InputError(obstacle if method else "These are too many rows for correlated_noise. Drop it, or use fewer.")

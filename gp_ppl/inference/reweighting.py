@@ -50,7 +50,7 @@ def _source(draws: Draws, rows: Mask) -> _Source:
 
 
 def _reweighted(source: _Source, train: Mask) -> tuple[Draws, Ints] | None:
-    """The GP given the training rows alone, and draws of θ that stand for its posterior; None if they cannot."""
+    """Return the GP given the training rows alone, and draws of θ that stand for its posterior, if any can."""
     if source.log_likelihoods is None or (train & ~source.rows).any():
         return None
     draws = _given(source.draws, train[source.rows])
@@ -65,8 +65,11 @@ def _reweighted(source: _Source, train: Mask) -> tuple[Draws, Ints] | None:
 
 
 def _predictions(specification: Specification, draws: Draws, used: Ints, test: Mask, shown: bool) -> dict[str, Floats]:
-    data, (distinct, repeats) = specification.data, np.unique(used, return_counts=True)
-    y, per_row, parts = data.y[test], specification.observation.per_row[test], []
+    data = specification.data
+    distinct, repeats = np.unique(used, return_counts=True)
+    y = data.y[test]
+    per_row = specification.observation.per_row[test]
+    parts = []
     few = used if draws.latent().is_sampled else used[evenly_spaced(len(used), _SHOWN_DRAWS)]
     for chunk, points in point_chunks(take_columns(data.x, test), max(len(used), 100)):
         densities = draws.predictive.outcomes(points, per_row[chunk], distinct).log_densities(y[chunk])
@@ -81,24 +84,24 @@ def _predictions(specification: Specification, draws: Draws, used: Ints, test: M
 def validate_by_reweighting(
     fitted: Draws, method: Method | None, folds: Folds, seed: int, progress: bool
 ) -> CrossValidation:
-    """Forecasts go back from the latest, so that each refit serves the earlier ones in turn."""
-    specification, scores = fitted.specification, dict[int, FoldScores]()
-    splits, nested = folds.splits(specification.data), isinstance(folds, LeaveFutureOut)
+    """Score each fold. Forecasts go back from the latest, so that each refit serves the earlier ones in turn."""
+    specification = fitted.specification
+    scores: dict[int, FoldScores] = {}
+    splits = folds.splits(specification.data)
+    nested = isinstance(folds, LeaveFutureOut)
     with stage("Cross-validating", progress, len(splits)) as report, single_blas_thread():
         source = _source(fitted, np.ones(len(specification.data), dtype=bool))
         for fold, (train, test) in reversed(list(enumerate(splits))):
-            found, problems = _reweighted(source, train), list[str]()
-            if refitted := found is None:
+            predicting = _reweighted(source, train)
+            refitted = predicting is None
+            problems: list[str] = []
+            if predicting is None:
                 draws, problems = refit(specification, method, train, seed)
-                source = _source(draws, train) if nested and fold else source
-                found = (
-                    draws,
-                    draws.subsets.representative(
-                        None if draws.latent().is_sampled or draws.anchors else _PREDICTING_DRAWS
-                    ),
-                )
-            assert found is not None
-            columns = _predictions(specification, *found, test, nested)
+                if nested and fold:
+                    source = _source(draws, train)
+                is_costly = not (draws.latent().is_sampled or draws.anchors)
+                predicting = draws, draws.subsets.representative(_PREDICTING_DRAWS if is_costly else None)
+            columns = _predictions(specification, *predicting, test, nested)
             scores[fold] = FoldScores(columns | {"refitted": np.full(test.sum(), refitted)}, problems)
             report(len(scores), f"{len(scores)} of {len(splits)} folds")
     return gathered(folds, specification.data, [test for _, test in splits], scores)

@@ -8,7 +8,7 @@ import numpy as np
 from gp_ppl.arrays import Floats, Ints, chunks, random_rows
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import Inference, Seed
+from gp_ppl.inference.base import Inference, PyMCPlanner, Seed
 from gp_ppl.inference.conjugate import ConjugateInference
 from gp_ppl.inference.variational import VariationalGP, lower_bound
 from gp_ppl.model.regression import Regression
@@ -19,18 +19,19 @@ from gp_ppl.planning.methods import placement
 from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.sparse import SVGP
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at, step_sizes
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.priors.joint import chain_rule
 from gp_ppl.progress import stage
-from gp_ppl.solvers.base import Moments, Solver
+from gp_ppl.solvers.base import Moments
 
 _WINDOW = 100  # steps between looks at the bound
 _HALVINGS = 4  # of the step size, each when the bound has stopped rising; then training ends
-_LEARNING_RATE, _NATURAL_RATE = 0.02, 0.3
+_LEARNING_RATE = 0.02
+_NATURAL_RATE = 0.3
 _MONITORED_ROWS = 4096
 _LEAST_GAIN = 5e-4  # nats a row in one window
 _WARM_START_ROWS = 4096
@@ -39,7 +40,9 @@ _FINAL_SWEEPS = 4
 
 class _Adam:
     def __init__(self, size: int) -> None:
-        self.first, self.second, self.steps = np.zeros(size), np.zeros(size), 0
+        self.first = np.zeros(size)
+        self.second = np.zeros(size)
+        self.steps = 0
 
     def direction(self, gradient: Floats) -> Floats:
         self.steps += 1
@@ -49,10 +52,14 @@ class _Adam:
 
 
 class _Trainer:
+    """Optimises the bound on minibatches, under any likelihood (Hensman, Matthews and Ghahramani 2015)."""
+
     def __init__(self, specification: Specification, method: SVGP, flat: bool, seed: int) -> None:
-        self.specification, self.method, self.rng = specification, method, np.random.default_rng(seed)
+        self.specification = specification
+        self.method = method
+        self.rng = np.random.default_rng(seed)
         self.priors = [prior.as_penalty(flat) for prior in specification.priors]
-        self.z, self.gps = _start(specification, method)
+        self.z, self.gps = self._start()
         thetas = self.thetas()
         # Adam takes steps of about equal size, so each quantity is measured in its own natural unit.
         self.units = [step_sizes(gp.regression, theta) for gp, theta in zip(self.gps, thetas, strict=False)]
@@ -63,19 +70,25 @@ class _Trainer:
         self.optimisers = [_Adam(len(z)) for z in self.z]
         self.point_optimisers = [_Adam(gp.x.size) for gp in self.gps]
         for g, gp in enumerate(self.gps):
-            rows, held = self._minibatch(), gp.regression.observations
-            site = Moments(held.y[rows] + gp.known_mean[rows], held.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300)
-            gp.natural_step(gp.batch(thetas[g], rows), rows, site, len(held) / len(rows), 1.0)
+            rows = self._minibatch()
+            observations = gp.regression.observations
+            site = Moments(
+                observations.y[rows] + gp.known_mean[rows],
+                observations.known_variance[rows] + thetas[g][-1] ** 2 + 1e-300,
+            )
+            gp.natural_step(gp.batch(thetas[g], rows), rows, site, len(observations) / len(rows), 1.0)
 
     def thetas(self) -> list[Floats]:
         return [prior.thetas(z[None])[0] for prior, z in zip(self.priors, self.z, strict=True)]
 
     def _minibatch(self) -> Ints:
-        count, size = len(self.specification.data), self.method.batch_size
+        count = len(self.specification.data)
+        size = self.method.batch_size
         return np.arange(count) if count <= size else self.rng.integers(count, size=size)
 
     def step(self, pace: float, learns: bool) -> None:
-        specification, rows = self.specification, self._minibatch()
+        specification = self.specification
+        rows = self._minibatch()
         scale = len(specification.data) / len(rows)
         priors = [prior.evaluate(z) for prior, z in zip(self.priors, self.z, strict=True)]
         thetas = [prior[0] for prior in priors]
@@ -85,7 +98,7 @@ class _Trainer:
         if not np.isfinite(expected.value).all():
             raise InputError("SVGP diverged. Raise batch_size, or give firmer priors or a larger noise.")
         by_log = [np.zeros(len(theta)) for theta in thetas]
-        specification.likelihood_parameters(by_log)[:] = scale * expected.by_own
+        specification.likelihood_parameters(by_log)[:] = scale * expected.by_parameters
         rate = 0.5 if scale == 1 else _NATURAL_RATE * pace
         for g, site in enumerate(sites.sites_from(specification, expected, latents)):
             gp = self.gps[g]
@@ -101,9 +114,11 @@ class _Trainer:
             self.z[g] = self.z[g] + _LEARNING_RATE * pace * self.units[g] * self.optimisers[g].direction(by_z)
 
     def run(self, progress: bool) -> tuple[int, bool]:
-        """The steps taken, and whether the stopping rule was met."""
+        """Train, and return the number of steps and whether the stopping rule was met."""
         count = len(self.specification.data)
-        monitored, halvings, best = random_rows(count, _MONITORED_ROWS), 0, -np.inf
+        monitored = random_rows(count, _MONITORED_ROWS)
+        halvings = 0
+        best = -np.inf
         with stage("Training SVGP", progress, _HALVINGS + 1) as report:
             for step in range(self.method.max_steps):
                 self.step(0.5**halvings, learns=step >= 20)
@@ -117,53 +132,60 @@ class _Trainer:
                     return step + 1, True
         return self.method.max_steps, False
 
-
-def _start(specification: Specification, method: SVGP) -> tuple[list[Floats], list[VariationalGP]]:
-    """Hyperparameters and inducing points from a fit to some of the rows."""
-    if specification.conjugate:
-        regressions = specification.regressions
-        starts = [pilot_modes(regressions[0])[0].z, np.empty(0)]
-    else:
+    def _start(self) -> tuple[list[Floats], list[VariationalGP]]:
+        """Return unconstrained hyperparameters for each group, and the GPs, from a fit to some of the rows."""
+        specification = self.specification
         pilot = specification.on(specification.data.subset(pilot_rows(specification.data.x)))
         typical = prepare_latent(pilot, [[Exact()]] * len(pilot.regressions), False).typical(pilot)
-        regressions = sites.first_sites(specification)[0]
         starts = [prior.unconstrain(theta) for prior, theta in zip(specification.priors, typical, strict=True)]
-    gps = []
-    for g, regression in enumerate(regressions):
-        theta = regression.prior.thetas(starts[g][None])
-        mode = start_at(regression, theta[0])
-        x = method.sketch(regression, Cloud.of(theta, mode), np.inf).solver.saved()["inducing"]
-        if specification.conjugate and method.moves_points(regression):
-            part = regression.observations.subset(random_rows(len(regression.observations), _WARM_START_ROWS))
-            x, starts[g] = placement.optimised(
-                replace(regression, observations=part), replace(mode, root=0.1 * mode.root), x
-            )
-        gps.append(VariationalGP(regression, x))
-    return starts, gps
+        pairs = zip(sites.first_sites(specification)[0], starts, strict=False)
+        return starts, [VariationalGP(regression, self._first_points(regression, z)) for regression, z in pairs]
 
+    def _first_points(self, regression: Regression, z: Floats) -> Floats:
+        at_start = _only_at(regression, regression.prior.thetas(z[None])[0])
+        return self.method.sketch(regression, at_start, np.inf).solver.saved()["inducing"]
 
-def _final_regressions(trainer: _Trainer, thetas: list[Floats]) -> list[Regression]:
-    """Natural-gradient steps on all rows. With normal noise one is exact, and the solver takes it by itself."""
-    specification, regressions = trainer.specification, [gp.regression for gp in trainer.gps]
-    if specification.conjugate:
-        return regressions
-    latents = []
-    for gp, theta in zip(trainer.gps, thetas, strict=False):
+    def final_regressions(self) -> list[Regression]:
+        """Return each GP on its sites, after natural-gradient steps on all the rows."""
+        specification = self.specification
+        thetas = self.thetas()
         parts = [np.arange(chunk.start, chunk.stop) for chunk in chunks(len(specification.data), _MONITORED_ROWS)]
-        latents.append(Moments(*np.hstack([gp.marginals(gp.batch(theta, rows), rows) for rows in parts])))
-    regressions = sites.improved_sites(specification, regressions, latents, thetas[-1], 1.0)
-    for _ in range(_FINAL_SWEEPS - 1):
         latents = [
-            sites.marginals_at_rows(regression, placement.vfe_solver(regression, gp.x), theta)
-            for regression, gp, theta in zip(regressions, trainer.gps, thetas, strict=False)
+            Moments(*np.hstack([gp.marginals(gp.batch(theta, rows), rows) for rows in parts]))
+            for gp, theta in zip(self.gps, thetas, strict=False)
         ]
-        regressions = sites.improved_sites(specification, regressions, latents, thetas[-1], 0.7)
-    return regressions
+        regressions = sites.improved_sites(specification, [gp.regression for gp in self.gps], latents, thetas[-1], 1.0)
+        for _ in range(_FINAL_SWEEPS - 1):
+            latents = [
+                sites.marginals_at_rows(regression, placement.vfe_solver(regression, gp.x), theta)
+                for regression, gp, theta in zip(regressions, self.gps, thetas, strict=False)
+            ]
+            regressions = sites.improved_sites(specification, regressions, latents, thetas[-1], sites.DAMPING)
+        return regressions
 
 
-def train(specification: Specification, method: SVGP, reason: str, run: Run, progress: bool) -> Draws:
-    with stage("Starting SVGP", progress):
-        trainer = _Trainer(specification, method, run.kind == "likelihood", run.seed)
+class _ConjugateTrainer(_Trainer):
+    """Under normal noise the bound collapses (Titsias 2009), which gives a better start and needs no sites."""
+
+    def _start(self) -> tuple[list[Floats], list[VariationalGP]]:
+        regression = self.specification.regression()
+        z = pilot_modes(regression)[0].z
+        x = self._first_points(regression, z)
+        if self.method.moves_points(regression):
+            part = regression.observations.subset(random_rows(len(regression.observations), _WARM_START_ROWS))
+            mode = start_at(regression, regression.prior.thetas(z[None])[0])
+            x, z = placement.optimised(replace(regression, observations=part), replace(mode, root=0.1 * mode.root), x)
+        return [z, np.empty(0)], [VariationalGP(regression, x)]
+
+    def final_regressions(self) -> list[Regression]:
+        return [gp.regression for gp in self.gps]
+
+
+def _only_at(regression: Regression, theta: Floats) -> ValidationPoints:
+    return ValidationPoints.of(theta[None], start_at(regression, theta))
+
+
+def _train(trainer: _Trainer, reason: str, run: Run, progress: bool) -> Draws:
     try:
         steps, converged = trainer.run(progress)
         run.settings |= {"steps": steps}
@@ -171,21 +193,24 @@ def train(specification: Specification, method: SVGP, reason: str, run: Run, pro
             run.problems.append(f"SVGP was still improving after {steps:,} steps. Raise max_steps in gp.SVGP.")
     except KeyboardInterrupt:
         run.incomplete = True
-    thetas, solvers, approximations = trainer.thetas(), [], []
+    thetas = trainer.thetas()
+    explained = f"{reason} Its hyperparameters and inducing points are point estimates."
+    solvers = []
+    approximations = []
     with stage("Conditioning on all rows", progress):
-        for g, regression in enumerate(_final_regressions(trainer, thetas)):
-            plan = Plan(method, placement.vfe_solver(regression, trainer.gps[g].x))
-            cloud = Cloud.of(thetas[g][None], start_at(regression, thetas[g]))
-            explained = f"{reason} Its hyperparameters and inducing points are point estimates."
-            approximations.append(
-                Prepared(regression, plan, [cloud.mode], cloud, explained).measured(cloud).approximation()
-            )
+        for regression, gp, theta in zip(trainer.final_regressions(), trainer.gps, thetas, strict=False):
+            plan = Plan(trainer.method, placement.vfe_solver(regression, gp.x))
+            cloud = _only_at(regression, theta)
+            prepared = Prepared(regression, plan, [cloud.mode], cloud, explained)
+            approximations.append(prepared.measured(cloud).approximation())
             solvers.append(plan.solver)
-    return Draws(specification, solvers, approximations, [theta[None, None] for theta in thetas], run)
+    return Draws(trainer.specification, solvers, approximations, [theta[None, None] for theta in thetas], run)
 
 
 class StochasticInference(Inference):
     """SVGP: point estimates of the hyperparameters, from minibatches."""
+
+    _trainer = _Trainer
 
     def sample(self, settings: nuts.Settings, seed: Seed) -> Draws:
         return self.optimise("map", None, seed, settings.progress)
@@ -193,13 +218,19 @@ class StochasticInference(Inference):
     def _optimise(self, restarts: int | None, run: Run, progress: bool) -> Draws:
         method = self.method if isinstance(self.method, SVGP) else SVGP()
         reason = "No other method suits this size and likelihood." if self.automatic else "It was asked for."
-        return train(self.specification, method, reason, run, progress)
+        with stage("Starting SVGP", progress):
+            trainer = self._trainer(self.specification, method, run.kind == "likelihood", run.seed)
+        return _train(trainer, reason, run, progress)
 
-    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
+    def pymc_planner(self) -> PyMCPlanner:
         raise InputError('SVGP trains on minibatches, so it has no PyMC model. Use method="vfe" or "hsgp".')
 
+
+class ConjugateStochasticInference(StochasticInference):
+    """SVGP under normal noise, whose bound has a closed form."""
+
+    _trainer = _ConjugateTrainer
+
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
-        if not self.specification.conjugate:
-            return super()._log_marginal_likelihood(values, fitted)
         bound = ConjugateInference(self.specification, self.method, self.candidates)
         return bound._log_marginal_likelihood(values, fitted)  # noqa: SLF001

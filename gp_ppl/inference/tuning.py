@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class TunedNuts:
         self._may_mix_better = settings.should_mix
         self._thinning = 1
         self._is_thorough = False
+        self._unthinned: nuts.Chains | None = None  # These are the last run's chains.
+        self._extends = False
 
     def be_thorough(self) -> None:
         """Prefer small steps and long chains, for a density so cheap that they cost less than a second run."""
@@ -60,12 +63,23 @@ class TunedNuts:
         longest = limits.DRAWS // (self.settings.draws * self.settings.chains)
         oversampling = min(oversampling, longest)
         thinning = min(math.ceil(self._thinning / oversampling), longest // oversampling)
-        settings = self.settings.lengthened(thinning * oversampling)
-        chains = nuts.sample(density, centre, self.root, settings, self._target_accepts[0], self.seed)
+        self._unthinned = self._chains(density, centre, thinning * oversampling)
         self._run.seconds += time.perf_counter() - began
         runs = self._run.settings.get("runs", 0) + 1
         self._run.settings |= {"target_accept": self._target_accepts[0], "thinning": thinning, "runs": runs}
-        return chains.thinned(thinning)
+        return self._unthinned.thinned(thinning)
+
+    def _chains(self, density: Objective, centre: Floats, times: int) -> nuts.Chains:
+        """Return chains of so many `times` the draws. They begin with the last run, if that was only too short."""
+        earlier = self._unthinned if self._extends else None
+        self._extends = False
+        times_done = 0 if earlier is None else earlier.points.shape[1] // self.settings.draws
+        run = partial(nuts.sample, density, centre, self.root, target_accept=self._target_accepts[0])
+        if earlier is None or times_done >= times:
+            return run(self.settings.lengthened(times), seed=self.seed)
+        seed = int(np.random.default_rng([self.seed, times_done]).integers(2**31))
+        later = run(self.settings.lengthened(times - times_done), seed=seed)
+        return later if later.incomplete else earlier.followed_by(later)
 
     def learn(self, chains: nuts.Chains, gradient_us: float = np.inf) -> str | None:
         """Learn from a run. Return a reason if another promises to be better."""
@@ -88,6 +102,7 @@ class TunedNuts:
             shortfall = _ess_shortfall(hyperparameters, self.settings.draws * len(chains.points))
             if shortfall > 1:
                 self._thinning = min(math.ceil(1.5 * shortfall * self._thinning), most_thinning)
+                self._extends = reason is None
                 return "The ESS was too low, so NUTS ran again for longer, and its draws were thinned."
         if reason or not mixes_badly(hyperparameters):
             return reason

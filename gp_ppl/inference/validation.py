@@ -68,14 +68,14 @@ class FoldScores(NamedTuple):
 
 
 def clustered_se(scores: Floats, folds: Floats) -> float:
-    """Of a sum. Errors within a fold go together, so this is the larger of the estimates by row and by fold."""
+    """Return the standard error of a sum: the larger of those by row and by fold, as a fold's errors go together."""
     totals = pd.Series(scores - scores.mean()).groupby(folds).sum()
     by_fold = np.sum(totals**2) * len(totals) / max(len(totals) - 1, 1)
     return float(np.sqrt(max(len(scores) * scores.var(), by_fold)))
 
 
 def refit(specification: Specification, method: Method | None, train: Mask, seed: int) -> tuple[Draws, list[str]]:
-    """A short run on the training rows, and its problems."""
+    """Return a short run on the training rows, and its problems."""
     draws = inference_for(with_choices(specification.on(specification.data.subset(train))), method).sample(
         _SHORT_RUN, seed
     )
@@ -86,13 +86,14 @@ def refit(specification: Specification, method: Method | None, train: Mask, seed
         for approximation in draws.approximations
         for problem in approximation_problems(approximation, "predictions")
     ]
-    if draws.run.kind == "nuts" and (convergence_table(draws.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
+    if draws.run.kind == "nuts" and (convergence_table(draws.variables.scalars())["r_hat"] > _SHORT_RUN_R_HAT).any():
         problems.append(f"The chains disagree (R-hat above {_SHORT_RUN_R_HAT}). Give firmer priors.")
     return draws, problems + draws.run.problems
 
 
 def _score(specification: Specification, method: Method | None, train: Mask, test: Mask, seed: int) -> FoldScores:
-    data, (draws, problems) = specification.data, refit(specification, method, train, seed)
+    data = specification.data
+    draws, problems = refit(specification, method, train, seed)
     scores = Predictor(draws).log_density(
         take_columns(data.x, test), data.y[test], specification.observation.per_row[test]
     )
@@ -113,7 +114,8 @@ def cross_validate(
 ) -> CrossValidation:
     if not isinstance(folds, Folds):
         raise InputError(f"folds is {folds!r}. Give gp.KFold(...) or gp.LeaveFutureOut(...).")
-    splits, seed = folds.splits(specification.data), checked_seed(seed)
+    splits = folds.splits(specification.data)
+    seed = checked_seed(seed)
     results = {}
     with stage("Cross-validating", progress, len(splits)) as report:
         for fold, result in outcomes(_score, [(specification, method, *split, seed) for split in splits], executor):

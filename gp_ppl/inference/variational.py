@@ -33,7 +33,8 @@ class VariationalGP:
     """One GP's inducing points, and q(v) by its natural parameters: S⁻¹ = I + gram, S⁻¹m = projection."""
 
     def __init__(self, regression: Regression, x: Floats) -> None:
-        self.regression, self.x = regression, x
+        self.regression = regression
+        self.x = x
         self.known_mean = regression.mean(regression.x)
         self.set_natural(np.zeros((x.shape[1],) * 2), np.zeros(x.shape[1]))
 
@@ -42,7 +43,7 @@ class VariationalGP:
         _, self.mean, self.root = bound.collapse(self.sums)
 
     def divergence(self) -> float:
-        """KL(q(v) ‖ N(0, I))."""
+        """Return KL(q(v) ‖ N(0, I))."""
         return float(
             0.5 * (np.sum(self.root**2) + self.mean @ self.mean - len(self.mean)) - np.log(np.diag(self.root)).sum()
         )
@@ -52,7 +53,8 @@ class VariationalGP:
         setup = bound.Setup(covariance.table, covariance.design.at(self.x), False, True)
         points, inverse, _ = bound.whitener(setup, theta)
         design = take_columns(self.regression.observations.design, rows)
-        here, cross = embed(setup.table, theta, design), np.empty((len(inverse), len(rows)))
+        here = embed(setup.table, theta, design)
+        cross = np.empty((len(inverse), len(rows)))
         fill_gram(setup.table, theta, points, here, cross, False)
         lapack.multiply_lower(inverse, cross, False)
         return Batch(theta, setup, points, inverse, design, here, cross)
@@ -73,15 +75,18 @@ class VariationalGP:
         self.set_natural(gram, (1 - rate) * self.sums.projection + projection)
 
     def gradients(self, batch: Batch, by_mean: Floats, by_variance: Floats) -> tuple[Floats, Floats]:
-        """Derivatives by log θ and by the inducing points, from those by the marginals."""
+        """Return the derivatives by log θ and by the inducing points, given those by the marginals."""
         theta, setup, points, inverse, design, here, cross = batch
-        covariance, table = self.regression.covariance, setup.table
+        covariance = self.regression.covariance
+        table = setup.table
         by_cross = np.outer(self.mean, by_mean)
         by_cross += 2 * (self.root.T @ self.root - np.eye(len(inverse))) @ cross * by_variance
         by_white = -0.5 * by_cross @ cross.T
         lapack.mirror_lower(by_white)
 
-        gradient, by_points, by_here = np.zeros(len(theta)), np.zeros(points.shape), np.zeros(here.shape)
+        gradient = np.zeros(len(theta))
+        by_points = np.zeros(points.shape)
+        by_here = np.zeros(here.shape)
         diagonal(table, theta, here, np.ascontiguousarray(by_variance), gradient)
         lapack.multiply_lower(inverse, by_cross, True)
         gram_pullback(table, theta, points, here, by_cross, False, gradient, by_points, by_here)
@@ -93,7 +98,7 @@ class VariationalGP:
 def lower_bound(
     specification: Specification, gps: Sequence[VariationalGP], thetas: Sequence[Floats], rows: Ints
 ) -> float:
-    """The bound on the log evidence, estimated from `rows`."""
+    """Return the bound on the log evidence, estimated from `rows`."""
     latents = [gp.marginals(gp.batch(theta, rows), rows) for gp, theta in zip(gps, thetas, strict=False)]
     expected = sites.expect(specification, rows, latents, specification.likelihood_parameters(thetas)).value
     return float(expected.mean() * len(specification.data) - sum(gp.divergence() for gp in gps))

@@ -43,7 +43,8 @@ class SpatialBlocks(Folds):
     def __init__(self, k: int = 5, size: float | None = None, *, columns: Sequence[str | int] | None = None) -> None:
         if not (size is None or (isinstance(size, Real) and 0 < float(size) < np.inf)):
             raise InputError(f"size is {size!r}. Give a positive number, in the units of the inputs.")
-        self.k, self.size = whole_number("k", k, 2, MOST_FOLDS), size
+        self.k = whole_number("k", k, 2, MOST_FOLDS)
+        self.size = size
         self.columns = [columns] if isinstance(columns, str | int) else columns
 
     def __repr__(self) -> str:
@@ -54,7 +55,8 @@ class SpatialBlocks(Folds):
         if not columns or not set(columns) <= set(data.inputs.numeric):
             raise InputError("Spatial blocks need columns of numbers or dates. For levels, use gp.KFold(groups=).")
         x = data.x[columns] - data.x[columns].min(axis=1, keepdims=True)
-        spans, across = x.max(axis=1, keepdims=True), np.ceil((_BLOCKS_PER_FOLD * self.k) ** (1 / len(x)))
+        spans = x.max(axis=1, keepdims=True)
+        across = np.ceil((_BLOCKS_PER_FOLD * self.k) ** (1 / len(x)))
         # Most of the range may be one gap, as for longitudes on both sides of the date line.
         gaps = np.diff(np.sort(x), prepend=0.0).max(axis=1, keepdims=True)
         spans = np.where((2 * gaps > spans) & (gaps < spans), spans - gaps, spans)
@@ -63,7 +65,8 @@ class SpatialBlocks(Folds):
 
     def _splits(self, data: Dataset) -> list[tuple[Mask, Mask]]:
         blocks = self._blocks(data)
-        sizes, loads = np.bincount(blocks), np.zeros(self.k)
+        sizes = np.bincount(blocks)
+        loads = np.zeros(self.k)
         homes = np.empty(len(sizes), np.int64)
         for block in np.random.default_rng(0).permutation(len(sizes)):
             homes[block] = loads.argmin()

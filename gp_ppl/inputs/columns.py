@@ -17,7 +17,8 @@ from gp_ppl.inputs.rounding import reach_of_rounding
 
 Kind = Literal["numbers", "dates", "durations", "text"]
 NEW_LEVEL = "(new level)"
-_DAY, _MICROSECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(microseconds=1).as_unit("us")
+_DAY = pd.Timedelta(days=1).as_unit("s")
+_MICROSECOND = pd.Timedelta(microseconds=1).as_unit("us")
 _MICROSECONDS = 86_400e6  # in a day
 _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
 _NANOSECOND_REACH = 100_000 * _DAY  # a difference in nanoseconds overflows beyond 292 years
@@ -55,9 +56,12 @@ class Column:
         if is_categorical(column):
             names = tuple(column.cat.remove_unused_categories().cat.categories)
             return cls(name, "text", 0.0, names, tuple(map(float, range(len(names)))))
-        kind, low, high = kind_of(column), column.min(), column.max()
+        kind = kind_of(column)
+        low = column.min()
+        high = column.max()
         if kind != "numbers" and high.as_unit("s") - low.as_unit("s") > _NANOSECOND_REACH:
-            low, high = low.as_unit("us"), high.as_unit("us")
+            low = low.as_unit("us")
+            high = high.as_unit("us")
         return cls(name, kind, low + (high - low) / 2)
 
     def as_levels(self, values: Floats) -> "Column":

@@ -15,6 +15,7 @@ from gp_ppl.inputs.frames import Frame, as_frame, is_one_value, typed_column
 from gp_ppl.inputs.labels import INTERVAL, Label, censoring_sides, coded_classes
 from gp_ppl.inputs.levels import is_categorical, typed_input
 from gp_ppl.inputs.rounding import merged, reach_of_rounding
+from gp_ppl.refusals import Feature, refusal_of, refuse
 
 OUTPUT = "output"  # the column of levels that tells several outputs apart
 
@@ -95,7 +96,8 @@ class Inputs:
         return _for_each_output(x, len(self.outputs)), labels
 
     def _matched(self, frame: Frame, role: str, columns: tuple[Column, ...], optional: Collection[int]) -> pd.DataFrame:
-        table, names = frame.table, [column.name for column in columns]
+        table = frame.table
+        names = [column.name for column in columns]
         needed = [name for position, name in enumerate(names) if position not in optional]
         if self.numbers:
             table = self._by_numbers(frame, role, optional)
@@ -155,6 +157,20 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def features(self) -> set[Feature]:
+        """What about these data rules out some models, or some uses of them."""
+        outputs = Feature.OUTPUTS if self.inputs.outputs else Feature.ONE_OUTPUT
+        return {outputs, Feature.ON_DISK} if self.total_rows else {outputs}
+
+    def allows(self, use: Feature) -> bool:
+        """Return whether the table of refusals lets these data serve for something."""
+        return refusal_of(self.features | {use}) is None
+
+    def require_allowed(self, use: Feature, **names: str) -> None:
+        """Raise the table's error unless it `allows` that."""
+        refuse(self.features | {use}, **names)
 
     def with_levels(self, columns: Iterable[str | int]) -> "Dataset":
         """The same data, in which these columns count as levels whatever they hold."""

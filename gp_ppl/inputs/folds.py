@@ -14,6 +14,7 @@ from gp_ppl.errors import InputError, whole_number
 from gp_ppl.inputs.alignment import in_order_of
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.durations import Duration, as_duration, is_duration
+from gp_ppl.refusals import Feature
 
 MOST_FOLDS = 10_000  # each is a fit of its own
 _LEAST_TRAINING_ROWS = 3
@@ -23,8 +24,7 @@ _KMEANS_STEPS = 30
 class Folds(ABC):
     def splits(self, data: Dataset) -> list[tuple[Mask, Mask]]:
         """The rows to fit and the rows to score, for each fold that has any to score."""
-        if data.total_rows:
-            raise InputError("Cross-validation needs the data in memory. Use loo for data on disk.")
+        data.require_allowed(Feature.FOLDS)
         splits = self._splits(data)
         if not splits or min(train.sum() for train, _ in splits) < _LEAST_TRAINING_ROWS:
             raise InputError(f"{self} leaves fewer than {_LEAST_TRAINING_ROWS} rows to fit in a fold. Hold out less.")
@@ -76,14 +76,17 @@ class KFold(Folds):
     def __init__(self, k: int = 5, *, groups: Table = None, blocked: bool = False) -> None:
         if groups is not None and blocked:
             raise InputError("Give groups or blocked=True, not both.")
-        self.k, self.groups, self.blocked = whole_number("k", k, 2, MOST_FOLDS), groups, blocked
+        self.k = whole_number("k", k, 2, MOST_FOLDS)
+        self.groups = groups
+        self.blocked = blocked
 
     def __repr__(self) -> str:
         kind = "blocked " if self.blocked else "grouped " if self.groups is not None else ""
         return f"{kind}{self.k}-fold cross-validation"
 
     def _splits(self, data: Dataset) -> list[tuple[Mask, Mask]]:
-        rng, count = np.random.default_rng(0), len(data)
+        rng = np.random.default_rng(0)
+        count = len(data)
         if self.groups is not None:
             folds = self._by_group(data)
         elif not self.blocked:
@@ -107,7 +110,8 @@ class KFold(Folds):
 
     def _by_group(self, data: Dataset) -> Ints:
         codes = pd.factorize(self._labels(data), use_na_sentinel=False)[0]
-        sizes, loads = np.bincount(codes), np.zeros(self.k)
+        sizes = np.bincount(codes)
+        loads = np.zeros(self.k)
         homes = np.empty(len(sizes), np.int64)
         for group in np.argsort(-sizes, kind="stable"):
             homes[group] = loads.argmin()
@@ -134,7 +138,8 @@ class LeaveFutureOut(Folds):
         self.horizon = as_duration(cast(str, horizon)) if is_duration(horizon) else cast(float, horizon)
         if not isinstance(self.horizon, int | float | np.number) or not 0 < self.horizon < np.inf:
             raise InputError(f'horizon is {horizon!r}. Give a positive number, or a duration such as "1y".')
-        self.folds, self.column = whole_number("folds", folds, 1, MOST_FOLDS), column
+        self.folds = whole_number("folds", folds, 1, MOST_FOLDS)
+        self.column = column
 
     def __repr__(self) -> str:
         return f"leave-future-out cross-validation ({self.folds} forecasts, up to {self.horizon!r} ahead)"

@@ -45,9 +45,11 @@ def as_frame(data: Any, role: str) -> Frame:
         named = isinstance(data.name, str)
         table = data.to_frame(data.name if named else 0)
     elif isinstance(data, pd.DataFrame):
-        table, named = data, not pd.api.types.is_integer_dtype(data.columns)
+        table = data
+        named = not pd.api.types.is_integer_dtype(data.columns)
     else:
-        table, named = _from_array(data, role), False
+        table = _from_array(data, role)
+        named = False
     names = [str(name) for name in table.columns]
     if not names:
         raise InputError(f"{role} has no columns. Give at least one.")
@@ -127,14 +129,14 @@ def _from_objects(column: pd.Series, what: str) -> pd.Series:
     if isinstance(first, pd.Period):
         column = column.map(lambda period: period.to_timestamp(), na_action="ignore")
     if isinstance(first, datetime.timedelta | np.timedelta64):
-        parsed, expected = pd.to_timedelta(column, errors="coerce"), "a duration"
+        parsed = pd.to_timedelta(column, errors="coerce")
+        expected = "a duration"
     elif isinstance(first, datetime.date | np.datetime64 | pd.Period) or _ISO_DATE.match(str(first)):
-        parsed, expected = _parse_dates(column, first), "a date like the others"
+        parsed = _parse_dates(column, first)
+        expected = "a date like the others"
     else:
-        parsed, expected = (
-            typed_column(pd.to_numeric(column, errors="coerce"), what),
-            "a number or an ISO date",
-        )
+        parsed = typed_column(pd.to_numeric(column, errors="coerce"), what)
+        expected = "a number or an ISO date"
     unread = present & parsed.isna().to_numpy()
     if unread.any():
         position = int(unread.argmax())

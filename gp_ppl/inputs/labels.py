@@ -10,7 +10,8 @@ from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inputs.frames import Frame, as_frame, describe_row, is_one_value
 
 Label = str | int | float | bool
-LEFT, RIGHT = -1.0, 1.0  # the true value lies below, or above, the limit that y holds
+LEFT = -1.0  # The true value lies below the limit that y holds.
+RIGHT = 1.0  # It lies above.
 INTERVAL = 2.0  # it lies between y and y_upper
 CENSORING_FORMS = (
     'Give True, "left" or -1 where the true value lies below y, "right" or 1 above, and False or 0 at y; or "interval" '

@@ -64,7 +64,8 @@ def as_text(column: pd.Series) -> pd.Series:
     """A categorical of the levels that occur, as text: in the user's order if there is one, and else sorted."""
     if is_categorical(column):
         used = column.cat.remove_unused_categories()
-        codes, found = used.cat.codes.to_numpy(), used.cat.categories
+        codes = used.cat.codes.to_numpy()
+        found = used.cat.categories
     else:
         codes, found = pd.factorize(column.astype(object))
     names = [str(level_name(value)) for value in found]

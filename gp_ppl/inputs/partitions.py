@@ -1,7 +1,7 @@
 """Data that stay on disk: a Dask DataFrame or a folder of Parquet files, reduced one partition at a time."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from gp_ppl.arrays import Floats, Table
 from gp_ppl.errors import InputError, unknown_name, warn
 from gp_ppl.inputs.dataset import Dataset, Inputs, make_dataset
 from gp_ppl.inputs.frames import typed_column
+from gp_ppl.refusals import Feature, refuse
 
 HELD_ROWS = 200_000  # a random sample, for priors, starting points, LOO and plots
 _FAN_IN = 8
@@ -146,6 +147,12 @@ def _frame(X: Table, y: Table) -> tuple[Lazy, str]:
     return _response_last(frame, y), y
 
 
+def require_no_row_data(arguments: Mapping[str, Table]) -> None:
+    """Raise an error if any of the arguments that give a value for each row was given."""
+    if given := [name for name, values in arguments.items() if values is not None]:
+        refuse({Feature.ON_DISK, Feature.ROW_DATA}, argument=given[0])
+
+
 def partitioned_dataset(X: Table, y: Table, levels: LevelSets | None = None) -> Dataset:
     """A sample of the rows, with those that fix the range of each input. Only a formula gives `levels`."""
     frame, y_name = _frame(X, y)
@@ -160,7 +167,8 @@ def partitioned_dataset(X: Table, y: Table, levels: LevelSets | None = None) -> 
     levels = [] if levels is None else [*levels, *text]
     parts = frame.to_delayed()
     surveys = _surveys(parts, dict.fromkeys(range(len(parts)), max(2 * HELD_ROWS // len(parts), 100)), levels)
-    rows, total = sum(survey.rows for survey in surveys), sum(survey.complete_rows for survey in surveys)
+    rows = sum(survey.rows for survey in surveys)
+    total = sum(survey.complete_rows for survey in surveys)
     if total < rows:
         warn(f"Dropped {rows - total:,} of {rows:,} rows with a missing value in X or y.")
     if not total:

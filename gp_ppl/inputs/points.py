@@ -14,7 +14,8 @@ from gp_ppl.inputs.boundary import Boundary
 from gp_ppl.inputs.frames import as_frame, typed_column
 from gp_ppl.inputs.graph import has_shapes
 
-COUNT, AREA = "count", "area"
+COUNT = "count"
+AREA = "area"
 _SLIVER = 1e-9  # of a cell's area. Less is rounding, where an edge of the window runs along the cell's.
 
 

@@ -122,8 +122,10 @@ class Kernel:
             raise unknown_name(f"argument of {self.keyword}", unknown, [*self.hyperparameters, *COMMON_ARGUMENTS])
         self.amplitude = checked_setting("amplitude", amplitude)
         self.variance = checked_setting("variance", variance)
-        self.columns, self.by = checked_columns("columns", columns), checked_columns("by", by)
-        self.name, self.separate = name, _checked_separate(separate, self.by)
+        self.columns = checked_columns("columns", columns)
+        self.by = checked_columns("by", by)
+        self.name = name
+        self.separate = _checked_separate(separate, self.by)
         # All other arguments, from which its text form is written.
         self.settings = {
             key: checked_setting(key, settings.get(key), support=self.support_of(key)) for key in self.hyperparameters

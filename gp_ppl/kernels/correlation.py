@@ -120,7 +120,9 @@ class CovarianceMatrix:
         rank: int | None = None,
     ) -> None:
         """Without a `default` prior, `sd` holds the slots of sds that are registered already."""
-        self.labels, size, register = tuple(labels), len(labels), context.hyperparameters
+        self.labels = tuple(labels)
+        size = len(labels)
+        register = context.hyperparameters
         if isinstance(sd, list) and len(sd) != size:
             raise InputError(f"sd has {len(sd)} values. Give one for each of: {', '.join(labels)}.")
         self.sds = tuple(register.add(f"{context.prefix}sd", "amplitude", sd, default, labels) if default else sd)
@@ -147,7 +149,8 @@ class CovarianceMatrix:
 
     def _partials_of(self, correlation: float | list[float]) -> list[float]:
         size = len(self.labels)
-        upper, matrix = np.triu_indices(size, 1), np.zeros((size, size))
+        upper = np.triu_indices(size, 1)
+        matrix = np.zeros((size, size))
         if np.size(correlation) not in (1, len(upper[0])):
             raise InputError(f"correlation has {np.size(correlation)} values. Give {len(upper[0])}: one for each pair.")
         matrix[upper] = correlation
@@ -171,7 +174,8 @@ class CovarianceMatrix:
         return np.reshape(matrices, (*theta.shape[:-1], len(self.labels), len(self.labels)))
 
     def _of_pairs(self, theta: Floats) -> Floats:
-        flat, (rows, columns) = theta.reshape(-1, theta.shape[-1]), np.triu_indices(len(self.labels), 1)
+        flat = theta.reshape(-1, theta.shape[-1])
+        rows, columns = np.triu_indices(len(self.labels), 1)
         parts = [self.correlations(part)[:, rows, columns] for part in np.array_split(flat, 1 + len(flat) // 1000)]
         return np.concatenate(parts).reshape(*theta.shape[:-1], -1)
 
@@ -189,4 +193,5 @@ class Correlated(Factor):
 
     def __init__(self, rows: tuple[int, ...], columns: tuple[int, ...], family: str, matrix: CovarianceMatrix) -> None:
         super().__init__(rows, columns, family)
-        self.matrix, self.shapes = matrix, (*matrix.sds, *matrix.partials)
+        self.matrix = matrix
+        self.shapes = (*matrix.sds, *matrix.partials)

@@ -88,7 +88,8 @@ class Covariance:
         if runs := stacked.runs_of(self.terms, pairs):
             return stacked.linearised(self.terms, theta, pairs.left, *runs)
         parts = [[factor.linearised(theta, pairs.only(factor.rows)) for factor in term.factors] for term in self.terms]
-        variances, total = [theta[term.amplitude] ** 2 for term in self.terms], np.zeros(pairs.shape)
+        variances = [theta[term.amplitude] ** 2 for term in self.terms]
+        total = np.zeros(pairs.shape)
         products = [math.prod((v for v, _ in own), start=a) for own, a in zip(parts, variances, strict=True)]
         for values in products:
             total += values
@@ -196,7 +197,8 @@ def _expanded(leaf: Kernel, prefix: str, whole: Context) -> Products:
         columns = [column for column in columns if column not in whole.inputs.idle] or columns
     if len(set(columns)) < len(columns):
         raise InputError(f"{leaf} names a column twice. List each once.")
-    context, first = replace(whole, prefix=prefix, columns=columns), len(whole.hyperparameters.all)
+    context = replace(whole, prefix=prefix, columns=columns)
+    first = len(whole.hyperparameters.all)
     products = leaf.expand(context)
     for factor in (f for factors in products.values() for f in factors if f.profile == Profile.IN_PYTHON):
         if not isinstance(factor, Correlated):
@@ -283,7 +285,8 @@ def _terms_of(
     setting, squared = _amplitude_setting(group)
     name = whole.prefix + (f"{stem}_amplitude" if composite else "amplitude")
     if hidden := setting is None and all(member.leaf.scales_itself for member in group):
-        name, setting = f"{name}_unit", 1.0
+        name = f"{name}_unit"
+        setting = 1.0
     with_sds = next((f for f in products[0] if isinstance(f, Correlated) and f not in sized), None)
     if with_sds is not None and setting is None:
         setting = [1 / size([f for f in products[0] if f is not with_sds], 0), *[None] * (len(products) - 1)]

@@ -85,7 +85,8 @@ class Markov(Factor):
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
         left, right = pairs.sides()
-        gap, blocks = np.abs(left[0] - right[0]), self.blocks(theta)
+        gap = np.abs(left[0] - right[0])
+        blocks = self.blocks(theta)
         waves = [_waves(block, gap) for block in blocks]
         parts = [block.gain * cos + block.slope_gain * sin for block, (cos, sin, _) in zip(blocks, waves, strict=True)]
 
@@ -116,7 +117,8 @@ def _waves(block: Block, gap: Floats) -> tuple[Floats, Floats, float]:
     """The first row of exp(F gap), and the stiffness that was used for it."""
     frequency = max(np.sqrt(abs(block.stiffness)), LEAST_FREQUENCY * block.decay)
     if block.stiffness >= 0:
-        damping, angle = np.exp(-np.minimum(block.decay * gap, _NEGLIGIBLE)), frequency * gap
+        damping = np.exp(-np.minimum(block.decay * gap, _NEGLIGIBLE))
+        angle = frequency * gap
         return damping * np.cos(angle), damping * np.sin(angle) / frequency, frequency**2
     slow = np.exp(-np.minimum((block.decay - frequency) * gap, _NEGLIGIBLE))
     half = -0.5 * slow * np.expm1(-2 * frequency * gap)

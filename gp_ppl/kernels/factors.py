@@ -109,7 +109,9 @@ class Factor(Receiver):
 
     def __init__(self, rows: tuple[int, ...], columns: tuple[int, ...], family: str) -> None:
         super().__init__()
-        self.rows, self.columns, self.family = rows, columns, family  # `columns` are the inputs that it depends on
+        self.rows = rows
+        self.columns = columns  # It depends on these inputs.
+        self.family = family
 
     @property
     def slots(self) -> tuple[int, ...]:
@@ -199,11 +201,13 @@ def no_pullback(weight: Floats, gradient: Floats) -> None:
 class DotProduct(Factor):
     """Of finitely many features. `linear_in` is the column of which its one feature is a straight line."""
 
-    profile, expansion = Profile.DOT_PRODUCT, Expansion.FEATURES
+    profile = Profile.DOT_PRODUCT
+    expansion = Expansion.FEATURES
 
     def __init__(self, rows: tuple[int, ...], columns: tuple[int, ...], linear_in: int = ABSENT) -> None:
         super().__init__(rows, columns, "features")
-        self.linear_in, self.smoothness = linear_in, np.inf
+        self.linear_in = linear_in
+        self.smoothness = np.inf
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         return pairs.dot()
@@ -217,7 +221,9 @@ class DotProduct(Factor):
 class SameLevel(Factor):
     """1 where two points agree in all its rows, and 0 elsewhere."""
 
-    profile, unit_diagonal, smoothness = Profile.SAME_LEVEL, True, np.inf
+    profile = Profile.SAME_LEVEL
+    unit_diagonal = True
+    smoothness = np.inf
     expansion = Expansion.LEVELS
     on_levels = True
 

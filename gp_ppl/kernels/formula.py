@@ -26,7 +26,10 @@ class Formula(Factor):
     ) -> None:
         columns = tuple(context.columns)
         super().__init__(columns if spectrum else context.rows_as_given(), columns, family)
-        self.named_slots, self.covariance, self.spectrum, self.smoothness = slots, covariance, spectrum, smoothness
+        self.named_slots = slots
+        self.covariance = covariance
+        self.spectrum = spectrum
+        self.smoothness = smoothness
         self.expansion = Expansion.SINES if spectrum else None
         self.shapes = tuple(int(slot) for group in slots.values() for slot in np.atleast_1d(group))
         logged = context.hyperparameters.logged()
@@ -45,7 +48,8 @@ class Formula(Factor):
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         left, right = (np.moveaxis(side, 0, -1) for side in pairs.sides())
-        out, named = np.empty(np.broadcast_shapes(left.shape, right.shape)[:-1]), self.named(theta)
+        out = np.empty(np.broadcast_shapes(left.shape, right.shape)[:-1])
+        named = self.named(theta)
         for chunk in chunks(len(out), _CHUNK_VALUES * len(out) // max(out.size * len(self.rows), 1)):
             found = self.covariance(left[chunk], right[chunk] if pairs.paired else right, **named)
             if np.shape(found) != out[chunk].shape:

@@ -33,8 +33,10 @@ from gp_ppl.native.lapack import dot
 from gp_ppl.native.python_calls import ask
 
 _VALUE, _SLOPE, _BY_SHAPE, _BY_VALUE = range(4)
-_MATRIX, _PAIRED = int(Request.MATRIX), int(Request.PAIRED)
-_MATRIX_PULLBACK, _PAIRED_PULLBACK = int(Request.MATRIX_PULLBACK), int(Request.PAIRED_PULLBACK)
+_MATRIX = int(Request.MATRIX)
+_PAIRED = int(Request.PAIRED)
+_MATRIX_PULLBACK = int(Request.MATRIX_PULLBACK)
+_PAIRED_PULLBACK = int(Request.PAIRED_PULLBACK)
 _Points = tuple[Floats, Floats, Floats, Ints]  # left, right, and the result of `_python_matrices`
 
 
@@ -44,7 +46,8 @@ def embed(table: KernelTable, theta: Floats, design: Floats) -> Floats:
     n = design.shape[1]
     points = np.empty((table.factors[-1, STOP_COORDINATE] if len(table.factors) else 0, n))
     for axis in table.axes:
-        x, q = design[axis[ROW]], axis[COORDINATE]
+        x = design[axis[ROW]]
+        q = axis[COORDINATE]
         scale = 1.0 if axis[LENGTHSCALE] == ABSENT else 1.0 / theta[axis[LENGTHSCALE]]
         if axis[PERIOD] == ABSENT:
             for j in range(n):
@@ -69,13 +72,17 @@ def embed_pullback(
     by_design = np.zeros(design.shape)
     for axis in table.axes:
         if axis[SHEAR] != ABSENT:
-            points, by_points, q, shear = points.copy(), by_points.copy(), axis[COORDINATE], theta[axis[SHEAR]]
+            points = points.copy()
+            by_points = by_points.copy()
+            q = axis[COORDINATE]
+            shear = theta[axis[SHEAR]]
             for j in range(design.shape[1]):
                 gradient[axis[SHEAR]] += by_points[q, j] * points[q + 1, j]
                 points[q, j] -= shear * points[q + 1, j]
                 by_points[q + 1, j] += shear * by_points[q, j]
     for axis in table.axes:
-        row, q = axis[ROW], axis[COORDINATE]
+        row = axis[ROW]
+        q = axis[COORDINATE]
         outward = turning = 0.0
         if axis[PERIOD] == ABSENT:
             scale = 1.0 if axis[LENGTHSCALE] == ABSENT else 1.0 / theta[axis[LENGTHSCALE]]
@@ -98,17 +105,20 @@ def embed_pullback(
 @compiled
 def _python_matrices(table: KernelTable, theta: Floats, left: Floats, right: Floats) -> tuple[Floats, Ints]:
     """The matrices of the factors that are not compiled, and for each factor its place among them."""
-    places, count = np.empty(len(table.factors), np.int64), 0
+    places = np.empty(len(table.factors), np.int64)
+    count = 0
     for f in range(len(places)):
         places[f] = ABSENT
     for term in table.terms:
         for f in range(term[FIRST_FACTOR], term[STOP_FACTOR]):
             if table.factors[f, PROFILE] == IN_PYTHON:
-                places[f], count = count, count + 1
+                places[f] = count
+                count = count + 1
     matrices = np.empty((count, left.shape[1], right.shape[1]))
     for f in range(len(places)):
         if places[f] != ABSENT:
-            first, stop = table.factors[f, FIRST_COORDINATE], table.factors[f, STOP_COORDINATE]
+            first = table.factors[f, FIRST_COORDINATE]
+            stop = table.factors[f, STOP_COORDINATE]
             ask(table.factors[f, HANDLE], _MATRIX, (theta, left[first:stop], right[first:stop], matrices[places[f]]))
     return matrices, places
 
@@ -116,7 +126,8 @@ def _python_matrices(table: KernelTable, theta: Floats, left: Floats, right: Flo
 @uncounted
 def _factor_row(table: KernelTable, f: int, theta: Floats, points: _Points, i: int, r2: Floats, work: Floats) -> None:
     """Factor f between left point i and the first len(r2) right points, into the rows of `work`."""
-    factor, (left, right, matrices, places) = table.factors[f], points
+    factor = table.factors[f]
+    left, right, matrices, places = points
     if factor[PROFILE] == IN_PYTHON:
         for j in range(len(r2)):
             work[_VALUE, j] = matrices[places[f], i, j]
@@ -126,7 +137,8 @@ def _factor_row(table: KernelTable, f: int, theta: Floats, points: _Points, i: i
     for j in range(len(total)):
         total[j] = 0.0
     for q in range(factor[FIRST_COORDINATE], factor[STOP_COORDINATE]):
-        here, there = left[q, i], right[q]
+        here = left[q, i]
+        there = right[q]
         if dotted:
             for j in range(len(total)):
                 total[j] += here * there[j]
@@ -164,7 +176,9 @@ def _used_factors(table: KernelTable) -> Ints:
 def _fill_rows(
     table: KernelTable, theta: Floats, points: _Points, out: Floats, lower: bool, used: Ints, work: Floats
 ) -> None:
-    n, r2, product = points[1].shape[1], work[-1, 0], work[-1, 1]
+    n = points[1].shape[1]
+    r2 = work[-1, 0]
+    product = work[-1, 1]
     for i in range(points[0].shape[1]):
         count = i + 1 if lower else n
         row = out[i]
@@ -190,7 +204,9 @@ def _factor_pullback(
 ) -> None:
     """`weight` is the derivative by this factor's r², or by its dot product, and `total` its sum."""
     for q in range(factor[FIRST_COORDINATE], factor[STOP_COORDINATE]):
-        here, there, by_there = left[q, i], right[q], by_right[q]
+        here = left[q, i]
+        there = right[q]
+        by_there = by_right[q]
         if factor[PROFILE] == DOT_PRODUCT:
             by_left[q, i] += dot(weight, there)
             for j in range(len(weight)):
@@ -220,7 +236,8 @@ def gram_pullback(
     _pull_rows(table, theta, (left, right, matrices, places), by_gram, lower, sums, _used_factors(table), work)
     for f in range(len(places)):
         if places[f] != ABSENT:
-            first, stop = table.factors[f, FIRST_COORDINATE], table.factors[f, STOP_COORDINATE]
+            first = table.factors[f, FIRST_COORDINATE]
+            stop = table.factors[f, STOP_COORDINATE]
             arrays = (theta, left[first:stop], right[first:stop], matrices[places[f]], gradient)
             ask(table.factors[f, HANDLE], _MATRIX_PULLBACK, arrays)
 
@@ -237,18 +254,23 @@ def _pull_rows(
     work: Floats,
 ) -> None:
     """Overwrites the matrix of each factor in Python with the derivative by it."""
-    (left, right, matrices, places), (gradient, by_left, by_right) = points, sums
-    n, r2, ones = right.shape[1], work[-1, 0], work[-1, 2]
+    left, right, matrices, places = points
+    gradient, by_left, by_right = sums
+    n = right.shape[1]
+    r2 = work[-1, 0]
+    ones = work[-1, 2]
     for i in range(left.shape[1]):
         count = i + 1 if lower else n
-        by_row, weight = by_gram[i], work[-1, 1, :count]
+        by_row = by_gram[i]
+        weight = work[-1, 1, :count]
         for f in used:
             _factor_row(table, f, theta, points, i, r2[:count], work[f])
             by_value = work[f, _BY_VALUE]
             for j in range(count):
                 by_value[j] = 0.0
         for term in table.terms:
-            first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
+            first = term[FIRST_FACTOR]
+            stop = term[STOP_FACTOR]
             variance = theta[term[AMPLITUDE]] ** 2
             # The extra round leaves no factor out, which gives the amplitude's derivative.
             for f in range(first, stop + 1):
@@ -268,7 +290,9 @@ def _pull_rows(
                 for j in range(count):
                     by_value[j] += weight[j]
         for f in used:
-            factor, slope, by_value = table.factors[f], work[f, _SLOPE], work[f, _BY_VALUE, :count]
+            factor = table.factors[f]
+            slope = work[f, _SLOPE]
+            by_value = work[f, _BY_VALUE, :count]
             if factor[PROFILE] == IN_PYTHON:
                 for j in range(n):
                     matrices[places[f], i, j] = by_value[j] if j < count else 0.0
@@ -286,7 +310,8 @@ def _diagonal_factors(table: KernelTable, theta: Floats, points: Floats, first: 
     """k(x, x) of each factor of a term."""
     values = np.ones((stop - first, points.shape[1]))
     for f in range(first, stop):
-        own, row = points[table.factors[f, FIRST_COORDINATE] : table.factors[f, STOP_COORDINATE]], values[f - first]
+        own = points[table.factors[f, FIRST_COORDINATE] : table.factors[f, STOP_COORDINATE]]
+        row = values[f - first]
         if table.factors[f, PROFILE] == IN_PYTHON:
             ask(table.factors[f, HANDLE], _PAIRED, (theta, own, own, row))
         elif table.factors[f, PROFILE] == DOT_PRODUCT:
@@ -302,9 +327,11 @@ def _diagonal_factors(table: KernelTable, theta: Floats, points: Floats, first: 
 def diagonal(table: KernelTable, theta: Floats, points: Floats, by_diagonal: Floats, gradient: Floats) -> Floats:
     """k(x, x) at embedded points. Unless `by_diagonal` is empty, this also pulls it back into `gradient`."""
     n = points.shape[1]
-    total, product = np.zeros(n), np.empty(n)
+    total = np.zeros(n)
+    product = np.empty(n)
     for term in table.terms:
-        first, stop = term[FIRST_FACTOR], term[STOP_FACTOR]
+        first = term[FIRST_FACTOR]
+        stop = term[STOP_FACTOR]
         values = _diagonal_factors(table, theta, points, first, stop)
         # The extra round leaves no factor out.
         for f in range(first, stop + 1):

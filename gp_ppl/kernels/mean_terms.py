@@ -71,7 +71,8 @@ def _indicators(row: int, codes: Floats, x: Floats) -> Floats:
 
 def _of_output(whole: Context, code: int, factors: tuple[Factor, ...]) -> Coefficients:
     """The same features in the rows of one output, and zero in the others."""
-    position, name = len(whole.inputs.given), whole.inputs.outputs[code]
+    position = len(whole.inputs.given)
+    name = whole.inputs.outputs[code]
     rows = whole.design.add_masked(factors[0].rows if factors else (), position, code)
     if not factors:
         return Coefficients(rows, (position,), [name])

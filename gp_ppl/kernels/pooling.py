@@ -58,7 +58,10 @@ class Pooled(Factor):
     ) -> None:
         rows = (column, *dict.fromkeys(row for factor in factors for row in factor.rows))
         super().__init__(rows, tuple(dict.fromkeys(c for factor in factors for c in factor.columns)), "pooled")
-        self.factors, self.codes, self.varied, self.size = factors, codes, varied, size
+        self.factors = factors
+        self.codes = codes
+        self.varied = varied
+        self.size = size
         self.smoothness = min((factor.smoothness for factor in factors), default=np.inf)
         own = [deviations for _, deviations in varied] + ([size] if size else [])
         scores = tuple(int(slot) for deviations in own for slot in deviations.scores)
@@ -71,13 +74,16 @@ class Pooled(Factor):
 
     def _levels(self, theta: Floats, pairs: Pairs) -> Iterator[tuple[int, tuple[Ints, ...], Floats, list[Pairs]]]:
         """For each level: where its pairs stand, its θ, and those pairs for each factor."""
-        left, right = places_among(self.codes, pairs.left[0]), places_among(self.codes, pairs.right[0])
+        left = places_among(self.codes, pairs.left[0])
+        right = places_among(self.codes, pairs.right[0])
         ratios = [(slots, deviations.ratios(theta)) for slots, deviations in self.varied]
         for level in np.intersect1d(left, right):
-            here, there = np.flatnonzero(left == level), np.flatnonzero(right == level)
+            here = np.flatnonzero(left == level)
+            there = np.flatnonzero(right == level)
             if pairs.paired:
                 here = there = here[right[here] == level]
-            own, within = theta.copy(), Pairs(pairs.left[1:, here], pairs.right[1:, there], pairs.paired)
+            own = theta.copy()
+            within = Pairs(pairs.left[1:, here], pairs.right[1:, there], pairs.paired)
             for slots, by_level in ratios:
                 own[slots] *= by_level[level]
             parts = [within.only(tuple(map(self.rows[1:].index, factor.rows))) for factor in self.factors]
@@ -87,21 +93,25 @@ class Pooled(Factor):
         return np.ones(len(self.codes) + 1) if self.size is None else self.size.ratios(theta) ** 2
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
-        out, variances = np.zeros(pairs.shape), self._variances(theta)
+        out = np.zeros(pairs.shape)
+        variances = self._variances(theta)
         for level, where, own, parts in self._levels(theta, pairs):
             found = [factor.values(own, part) for factor, part in zip(self.factors, parts, strict=True)]
             out[where] = variances[level] * np.prod(found, axis=0)
         return out
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        out, variances, kept = np.zeros(pairs.shape), self._variances(theta), []
+        out = np.zeros(pairs.shape)
+        variances = self._variances(theta)
+        kept = []
         for level, where, own, parts in self._levels(theta, pairs):
             found = [factor.linearised(own, part) for factor, part in zip(self.factors, parts, strict=True)]
             out[where] = variances[level] * np.prod([values for values, _ in found], axis=0)
             kept.append((level, where, found))
 
         def pullback(weight: Floats, gradient: Floats) -> None:
-            by_level, by_size = np.zeros((len(variances), len(theta))), np.zeros(len(variances))
+            by_level = np.zeros((len(variances), len(theta)))
+            by_size = np.zeros(len(variances))
             for level, where, found in kept:
                 by_size[level] = 2 * np.vdot(weight[where], out[where])
                 for i, (_, inner) in enumerate(found):
@@ -126,7 +136,8 @@ def pooled(
     products: Products, context: Context, column: int, separate: bool | list[str], own: Sequence[Hyperparameter]
 ) -> Products:
     """A kernel's `products` with the `separate` ones among its `own` hyperparameters, and its amplitude, by level."""
-    levels, name = context.inputs.columns[column].levels, context.inputs.names[column]
+    levels = context.inputs.columns[column].levels
+    name = context.inputs.names[column]
     if len(levels) > MOST_LEVELS:
         raise InputError(f"separate takes up to {MOST_LEVELS} levels, and {name!r} has {len(levels):,}. Drop separate.")
     if any(isinstance(factor, Correlated) for factors in products.values() for factor in factors):

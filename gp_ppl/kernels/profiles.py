@@ -42,7 +42,8 @@ def correlate(profile: int, shape: float, r2: Floats, value: Floats, slope: Floa
             value[j], slope[j], by_shape[j] = rational_quadratic(r2[j], shape)
     elif profile == SAME_LEVEL:
         for j in range(len(r2)):
-            value[j], slope[j] = 1.0 if r2[j] == 0.0 else 0.0, 0.0
+            value[j] = 1.0 if r2[j] == 0.0 else 0.0
+            slope[j] = 0.0
     else:
         raise ValueError("This profile has no compiled correlation.")
 
@@ -69,7 +70,9 @@ def log_boundary_loss(profile: int, shape: float, width: float) -> tuple[float, 
     r2 = np.empty(len(EULER_WEIGHTS))
     for j in range(len(r2)):
         r2[j] = ((j + 1) * width) ** 2
-    value, slope, by_shape = np.empty(len(r2)), np.empty(len(r2)), np.zeros(len(r2))
+    value = np.empty(len(r2))
+    slope = np.empty(len(r2))
+    by_shape = np.zeros(len(r2))
     correlate(profile, shape, r2, value, slope, by_shape)
     loss = by_length = by_log_shape = 0.0
     for j in range(len(r2)):

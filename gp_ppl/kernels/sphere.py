@@ -12,7 +12,8 @@ _SLACK = 1e-3  # degrees: a pole's neighbourhood may be differenced
 
 def in_space(longitude: Floats, latitude: Floats) -> Floats:
     """(3, points) in km, from degrees."""
-    east, north = np.radians(longitude), np.radians(latitude)
+    east = np.radians(longitude)
+    north = np.radians(latitude)
     return EARTH_RADIUS * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 

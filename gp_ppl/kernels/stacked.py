@@ -14,7 +14,9 @@ from gp_ppl.kernels.correlation import Correlated
 from gp_ppl.kernels.factors import DotProduct, Factor, Pairs, Pullback
 from gp_ppl.kernels.table import Term
 
-_LEAST_ROWS, _MOST_RUNS = 150, 8  # otherwise the loop over blocks costs more than it saves
+# With fewer rows or more runs, the loop over blocks costs more than it saves.
+_LEAST_ROWS = 150
+_MOST_RUNS = 8
 _MOST_CELLS = 2  # of the grid of outputs by places, for each row
 
 
@@ -29,7 +31,8 @@ def distinct(rows: Floats) -> tuple[Ints, Ints]:
 
 def repeats(places: Ints) -> Ints:
     """How often each value has occurred before."""
-    order, counts = np.argsort(places, kind="stable"), np.empty(len(places), dtype=np.int64)
+    order = np.argsort(places, kind="stable")
+    counts = np.empty(len(places), dtype=np.int64)
     counts[order] = np.arange(len(places)) - np.searchsorted(places[order], places[order])
     return counts
 
@@ -66,12 +69,14 @@ def runs_of(terms: Sequence[Term], pairs: Pairs) -> tuple[int, list[slice]] | No
 def linearised(
     terms: Sequence[Term], theta: Floats, design: Floats, row: int, runs: list[slice]
 ) -> tuple[Floats, Pullback]:
-    plain, products = [t for t in terms if _is_features(t)], [t for t in terms if not _is_features(t)]
+    plain = [t for t in terms if _is_features(t)]
+    products = [t for t in terms if not _is_features(t)]
     features = np.vstack([design[:0], *(theta[t.amplitude] * design[list(t.factors[0].rows)] for t in plain)])
     total = features.T @ features.copy()
     read = sorted({r for term in products for factor in term.factors for r in factor.rows} - {row})
     first, places = distinct(np.vstack([design[read], repeats(distinct(design[[row, *read]])[1])]))
-    points, levels = design[:, first], design[:, [run.start for run in runs]]
+    points = design[:, first]
+    levels = design[:, [run.start for run in runs]]
     blocks = [(a, b, runs[a], runs[b]) for a, b in product(range(len(runs)), repeat=2)]
     parts = []
     for term in products:
@@ -90,7 +95,8 @@ def linearised(
         for a, b, rows, columns in blocks:
             spread[a, b][np.ix_(places[rows], places[columns])] = weight[rows, columns]
         for term, between, by_between, own, within in parts:
-            by_levels, by_within = np.tensordot(spread, within, 2), np.tensordot(between, spread, 2)
+            by_levels = np.tensordot(spread, within, 2)
+            by_within = np.tensordot(between, spread, 2)
             by_between(by_levels, gradient)
             gradient[term.amplitude] += 2 * np.vdot(by_levels, between)
             for i, (_, inner) in enumerate(own):

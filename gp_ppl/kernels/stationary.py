@@ -99,7 +99,8 @@ class Stationary(Kernel, abstract=True):
         return self.smoothness
 
     def expand(self, context: Context) -> Products:
-        columns, setting = tuple(context.columns), self.settings["lengthscale"]
+        columns = tuple(context.columns)
+        setting = self.settings["lengthscale"]
         if self.settings["sphere"]:
             rows, lengthscale = _on_sphere(context, setting)
             return {"": (Chordal(self, columns, rows, lengthscale, self._shapes(context)),)}
@@ -143,7 +144,8 @@ def _on_sphere(context: Context, setting: Setting) -> tuple[tuple[int, ...], int
 def _shear(context: Context, lengthscales: tuple[int, ...]) -> int:
     """Unlike an angle, a shear neither wraps round nor swaps the axes, so its posterior has one mode."""
     _two_columns(context, "anisotropic", "east, north")
-    register, real = context.hyperparameters, Support(-np.inf, np.inf)
+    register = context.hyperparameters
+    real = Support(-np.inf, np.inf)
     slot = register.add(context.prefix + "shear", "shape", None, lambda _: _SHEAR_PRIOR, support=real, hidden=True)[0]
     for part, name in enumerate(ELLIPSE_PARTS):
         register.derived.append(Derived(context.prefix + name, (), partial(_of_ellipse, part, [*lengthscales, slot])))
@@ -157,7 +159,9 @@ def _of_ellipse(part: int, slots: list[int], thetas: Floats) -> Floats:
 def ellipse(first: Floats, second: Floats, shear: Floats) -> tuple[Floats, Floats, Floats]:
     """The longest and shortest lengthscales, and the direction of the longest in degrees from the second axis
     towards the first: clockwise from north. Directions lie within 90° of their average, which is from 0 to 180."""
-    across, up, tilt = first**2 * (1 + shear**2), second**2, -shear * first * second
+    across = first**2 * (1 + shear**2)
+    up = second**2
+    tilt = -shear * first * second
     major = np.sqrt((across + up) / 2 + np.hypot((up - across) / 2, tilt))
     turn = np.exp(1j * np.arctan2(2 * tilt, up - across))
     average = np.angle(turn.mean()) % (2 * np.pi)
@@ -171,9 +175,13 @@ class Radial(Factor):
         self, kernel: Stationary, columns: tuple[int, ...], lengthscales: tuple[int, ...], shapes: tuple[int, ...] = ()
     ) -> None:
         super().__init__(columns, columns, kernel.keyword)
-        self.kernel, self.lengthscales, self.shapes = kernel, lengthscales, shapes
+        self.kernel = kernel
+        self.lengthscales = lengthscales
+        self.shapes = shapes
         self._own_shapes = list(shapes)  # those that the correlation takes
-        self.profile, self.rules, self.states = kernel.profile, kernel.rules, kernel.states
+        self.profile = kernel.profile
+        self.rules = kernel.rules
+        self.states = kernel.states
         self.smoothness = kernel.derivatives()
         has_spectrum = type(kernel).log_unit_spectrum is not Stationary.log_unit_spectrum
         self.expansion = Expansion.SINES if has_spectrum or self.profile != Profile.IN_PYTHON else None
@@ -192,8 +200,10 @@ class Radial(Factor):
         return self.kernel.correlation(self._scaled(theta, pairs).squared_distance(), *theta[self._own_shapes])
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        scaled, shapes = self._scaled(theta, pairs), theta[self._own_shapes]
-        r2, correlation = scaled.squared_distance(), self.kernel.correlation
+        scaled = self._scaled(theta, pairs)
+        shapes = theta[self._own_shapes]
+        r2 = scaled.squared_distance()
+        correlation = self.kernel.correlation
         if self.profile == Profile.IN_PYTHON:
             values = correlation(r2, *shapes)
             change = correlation(r2 * (1 + _STEP), *shapes) - correlation(r2 * (1 - _STEP), *shapes)
@@ -220,7 +230,8 @@ class Radial(Factor):
         return np.log(lengthscales).sum() + self.kernel.log_unit_spectrum(s, len(self.rows), *theta[list(self.shapes)])
 
     def phrase(self, theta: Floats, wording: Wording) -> str:
-        lengthscales, texture = theta[list(self.lengthscales)], self.kernel.texture
+        lengthscales = theta[list(self.lengthscales)]
+        texture = self.kernel.texture
         reach = wording.distances(self.columns, lengthscales, 2)
         if wording.follows:
             return f"whose shape drifts over {reach}"
@@ -235,7 +246,9 @@ class Chordal(Radial):
         self, kernel: Stationary, columns: tuple[int, ...], rows: tuple[int, ...], slot: int, shapes: tuple[int, ...]
     ) -> None:
         super().__init__(kernel, columns, (slot,) * len(rows), shapes)
-        self.rows, self.expansion, self.states = rows, None, 0
+        self.rows = rows
+        self.expansion = None
+        self.states = 0
 
     @property
     def identity(self) -> Hashable:
@@ -260,8 +273,11 @@ class Sheared(Radial):
         shear: int,
     ) -> None:
         super().__init__(kernel, columns, lengthscales, shapes)
-        self.shapes, self.shear, self.real = (*shapes, shear), shear, (shear,)
-        self.expansion, self.states = None, 0
+        self.shapes = (*shapes, shear)
+        self.shear = shear
+        self.real = (shear,)
+        self.expansion = None
+        self.states = 0
 
     @property
     def identity(self) -> Hashable:

@@ -57,7 +57,9 @@ def make_table(terms: Sequence[Term], typical: Floats, design: Floats) -> Kernel
     for term in terms:
         term_rows.append((term.amplitude, len(factor_rows), len(factor_rows) + len(term.factors)))
         for factor in term.factors:
-            first_axis, first_coordinate, compiled = len(axis_rows), coordinate, factor.profile != Profile.IN_PYTHON
+            first_axis = len(axis_rows)
+            first_coordinate = coordinate
+            compiled = factor.profile != Profile.IN_PYTHON
             for i, row in enumerate(factor.rows):
                 lengthscale = factor.lengthscales[i] if compiled and factor.lengthscales else ABSENT
                 period = factor.periods[i] if compiled and factor.periods else ABSENT

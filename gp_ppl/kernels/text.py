@@ -75,7 +75,8 @@ class _Parser:
     def __init__(self, source: str, functions: Functions | None) -> None:
         if len(source) > limits.KERNEL_TEXT_LENGTH:
             raise InputError(f"Kernel text may have {limits.KERNEL_TEXT_LENGTH:,} characters. Use kernel objects.")
-        self.source, self.functions = source, functions
+        self.source = source
+        self.functions = functions
         self.tokens = [
             _Token(kind, match[kind], match.start(kind))
             for match in _TOKEN.finditer(source)

@@ -8,14 +8,16 @@ from gp_ppl.kernels.factors import Factor, Pairs
 from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.priors.joint import JointPrior, typical_theta
 
-_ROWS, _PRIOR_DRAWS = 100, 6
+_ROWS = 100
+_PRIOR_DRAWS = 6
 _ROUNDING = 1e-6  # of the largest eigenvalue; PyMC's own distances are good to about the root of double precision
 
 
 def require_valid(factor: Factor, hyperparameters: Hyperparameters, design: Floats) -> None:
     """At some of the rows, and at values across the priors, it must be finite, symmetric and positive semi-definite."""
     points = design[np.ix_(np.array(factor.rows, dtype=int), random_rows(design.shape[1], _ROWS))]
-    typical, prior = typical_theta(hyperparameters), JointPrior(hyperparameters)
+    typical = typical_theta(hyperparameters)
+    prior = JointPrior(hyperparameters)
     draws = prior.draw(np.random.default_rng(0), _PRIOR_DRAWS)
     for theta in [typical, *np.where(np.isnan(draws), typical, draws)]:
         with np.errstate(all="ignore"):

@@ -86,6 +86,7 @@ class LikelihoodFamily(ABC):
     # Whether the GP can follow an observation or ignore it. EP then serves only while the GP is nearly normal.
     multimodal: ClassVar[bool] = False
     moment_nodes: ClassVar[int] = 24  # over f, for the mean and sd of a new observation
+    expectation_nodes: ClassVar[int | None] = None  # over f, for the mean log density, if few are exact
     takes_noise: ClassVar[bool] = False  # as its last hyperparameter
     takes_labels: ClassVar[bool] = False  # whether y may name classes, which it then sees as 0, 1, ...
     takes_function: ClassVar[bool] = False  # whether its first argument is the user's code, kept as `function`
@@ -193,8 +194,8 @@ class LikelihoodFamily(ABC):
         """A rough value of each latent GP at each row: near the likelihood's peak, or near its edge if it has none."""
         return [y]
 
-    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
-        """Where the first GP puts the likelihood's peak or step, for these hyperparameters."""
+    def sharpest_at(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+        """Return where the first GP puts the likelihood's peak or step, for these hyperparameters."""
         return self.working(y, per_row)[0]
 
     def part(self, latent: int, y: Floats) -> Floats:

@@ -15,7 +15,8 @@ from gp_ppl.likelihoods.stable import softplus
 class Bernoulli(Classes, Binomial):
     """The GP is the log odds of the later of the two labels."""
 
-    keyword, extra = "bernoulli", ""
+    keyword = "bernoulli"
+    extra = ""
 
     def __repr__(self) -> str:
         return f"bernoulli(success={self.classes[-1]!r})" if self.classes else self.keyword

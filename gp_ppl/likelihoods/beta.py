@@ -30,7 +30,8 @@ class Beta(LikelihoodFamily):
     Ferrari and Cribari-Neto (2004), Beta regression for modelling rates and proportions.
     """
 
-    keyword, link = "beta", "logit"
+    keyword = "beta"
+    link = "logit"
     log_concave = False
 
     def __init__(self, precision: Setting = None) -> None:
@@ -55,14 +56,17 @@ class Beta(LikelihoodFamily):
 
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         # By Γ(a) = Γ(a + 1)/a, which leaves nothing to overflow as a or b vanishes.
-        precision, mean = parameters[0], logistic(f[0])
+        precision = parameters[0]
+        mean = logistic(f[0])
         a = precision * mean
         constant = special.gammaln(precision) + 2 * np.log(precision) + (precision - 1) * np.log1p(-y) - np.log(y)
         gammas = special.gammaln(a + 1) + special.gammaln(precision - a + 1)
         return constant + a * special.logit(y) - gammas + f[0] - 2 * softplus(f[0])
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        precision, mean, rest = parameters[0], logistic(f[0]), logistic(-f[0])
+        precision = parameters[0]
+        mean = logistic(f[0])
+        rest = logistic(-f[0])
         by_log_a, by_log_b = (
             1 + shape * (log - special.digamma(shape + 1))
             for shape, log in ((precision * mean, np.log(y)), (precision * rest, np.log1p(-y)))

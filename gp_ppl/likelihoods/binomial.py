@@ -15,7 +15,9 @@ from gp_ppl.likelihoods.stable import logistic, softplus
 
 
 class Binomial(Counts):
-    keyword, extra, link = "binomial", "trials", "logit"
+    keyword = "binomial"
+    extra = "trials"
+    link = "logit"
 
     def check(self, data: Dataset) -> None:
         if "trials" not in data.extras:

@@ -25,7 +25,8 @@ class StickBreaking(SeveralClasses):
     Unlike under a softmax, the GPs are then independent a posteriori, and each is a two-class problem.
     """
 
-    keyword, separable = "categorical", True
+    keyword = "categorical"
+    separable = True
 
     def __repr__(self) -> str:
         return f"categorical({listed(self.classes)})" if self.classes else self.keyword

@@ -23,7 +23,8 @@ def check_sides(y: Floats, sides: Floats) -> None:
     if sides.all():
         raise InputError("Every row is censored, so nothing sets the level of y. Give some measured rows.")
     for side, said, meant in ((RIGHT, "above", "left"), (LEFT, "below", "right")):
-        limits, measured = side * y[sides == side], side * y[sides == 0]
+        limits = side * y[sides == side]
+        measured = side * y[sides == 0]
         if len(limits) > 2 and limits.max() <= measured.min():
             warn(
                 f"censored says that {len(limits):,} values lie {said} their limits, yet so does every measured "
@@ -34,7 +35,9 @@ def check_sides(y: Floats, sides: Floats) -> None:
 class Censored(LikelihoodFamily):
     """A normal density for measured rows, and its tail for the others. `per_row` says which tail: −1, 0 or 1."""
 
-    takes_noise, extra, default_per_row = True, "censored", 0.0
+    takes_noise = True
+    extra = "censored"
+    default_per_row = 0.0
 
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, np.isin(per_row, (LEFT, 0, RIGHT)), "censored", CENSORING_FORMS)
@@ -76,7 +79,8 @@ class Censored(LikelihoodFamily):
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
         z, censored, sides = self._standardised(y, f, parameters, per_row)
-        share, beyond = np.ones(z.shape), np.minimum(sides * z[censored], 1e3)  # further out it would cancel
+        share = np.ones(z.shape)
+        beyond = np.minimum(sides * z[censored], 1e3)  # Further out it would cancel.
         hazard = normal_hazard(beyond)
         share[censored] = np.maximum(hazard * (hazard - beyond), _LEAST_INFORMATION)
         return [share / parameters[0] ** 2]

@@ -19,7 +19,8 @@ MOST_CLASSES = 30  # each adds a hyperparameter, or a whole GP
 class Classes(Counts):
     """y holds each row's position in `classes`."""
 
-    takes_labels, link = True, "logit"
+    takes_labels = True
+    link = "logit"
     classes: tuple[Label, ...] = ()
 
     def bound(self, data: Dataset, kernel: Kernel) -> Self:
@@ -75,5 +76,6 @@ class SeveralClasses(Classes):
 
     def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:
         beyond = 1 - np.array(self._cumulative(f, parameters, per_row))
-        mean, square = beyond.sum(axis=0), np.tensordot(2.0 * np.arange(len(beyond)) + 1, beyond, 1)
+        mean = beyond.sum(axis=0)
+        square = np.tensordot(2.0 * np.arange(len(beyond)) + 1, beyond, 1)
         return mean, np.maximum(square - mean**2, 0.0)

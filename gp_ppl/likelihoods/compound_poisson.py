@@ -25,7 +25,9 @@ _LAST_TERM = 1e-13  # of the incomplete gamma function's series, as a share of t
 _MOST_AMOUNTS = 1e15  # Beyond this a count has no neighbours in floating point.
 _REACH = 6.5  # The distribution function takes the counts within so many sds of their mean, and a few more.
 _DENSITY_TERMS = 100  # of a series in PyMC, which reach 7 sds each way at the least
-_CDF_TERMS, _CDF_TERMS_PER_SD = 256, 10  # Its terms hold a step, which is sharp if the amounts hardly differ.
+# The terms of the distribution function hold a step, which is sharp if the amounts hardly differ.
+_CDF_TERMS = 256
+_CDF_TERMS_PER_SD = 10
 _LEAST_LOG = -700.0
 _QUANTILE_STEPS = 80
 _QUANTILE_TOLERANCE = 1e-7  # of the last Newton step in log y, after which the error is about its square

@@ -143,9 +143,9 @@ class Distributional(Wrapper):
         centres = [v.centre if v.slot < len(self._typical) else log_noise for v in self._varying.values()]
         return [*working, *(np.full(np.shape(working[0]), centre) for centre in centres)]
 
-    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+    def sharpest_at(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
         centres = [np.array(varying.centre) for varying in self._varying.values()]
-        return self.inner.turn(y, self._merged(parameters, self._values(centres)), per_row)
+        return self.inner.sharpest_at(y, self._merged(parameters, self._values(centres)), per_row)
 
     def scale(self, latent: int, residual: Floats) -> OutputScale:
         if latent < self._inner_gps:

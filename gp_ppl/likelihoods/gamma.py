@@ -24,7 +24,8 @@ class Gamma(LikelihoodFamily):
         1 gives the exponential distribution, and larger values less noise.
     """
 
-    keyword, link = "gamma", "log"
+    keyword = "gamma"
+    link = "log"
 
     def __init__(self, shape: Setting = None) -> None:
         self._shape = checked_setting("shape", shape)
@@ -47,11 +48,13 @@ class Gamma(LikelihoodFamily):
         return [np.log(y)]
 
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
-        shape, excess = parameters[0], np.log(y) - f[0]
+        shape = parameters[0]
+        excess = np.log(y) - f[0]
         return shape * (excess - bounded_exp(excess)) + (shape * np.log(shape) - special.gammaln(shape) - np.log(y))
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        shape, excess = parameters[0], np.log(y) - f[0]
+        shape = parameters[0]
+        excess = np.log(y) - f[0]
         by_f = shape * (bounded_exp(excess) - 1)
         return Scores([by_f], [shape * (excess + np.log(shape) - special.digamma(shape)) - by_f])
 

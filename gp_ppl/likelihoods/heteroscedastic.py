@@ -23,7 +23,8 @@ class Heteroscedastic(Gaussian):
         Of the second GP. Its hyperparameters start with `noise_`.
     """
 
-    keyword, noise_is_latent = "heteroscedastic", True
+    keyword = "heteroscedastic"
+    noise_is_latent = True
 
     def __init__(self, kernel: Kernel | str = "matern52") -> None:
         self.add_gp("noise", "log", kernel)

@@ -131,8 +131,8 @@ class Limited(RowWrapper):
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return self.inner.working(self._middle(y, per_row), self.inner_rows(per_row))
 
-    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
-        return self.inner.turn(self._middle(y, per_row), parameters, self.inner_rows(per_row))
+    def sharpest_at(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+        return self.inner.sharpest_at(self._middle(y, per_row), parameters, self.inner_rows(per_row))
 
     def observed(self, y: Floats, per_row: Floats) -> Floats:
         return super().observed(self._middle(y, per_row), per_row)
@@ -209,7 +209,7 @@ class Limited(RowWrapper):
     def _curvatures(self, y: Floats, at: _Rows) -> Iterator[Floats]:
         """Yield the curvature by each GP; or where a tail bends less, that of a normal tail of its slope and size."""
         f, parameters, per_row = at
-        peak = [self.turn(y, parameters, per_row), *f[1:]]
+        peak = [self.sharpest_at(y, parameters, per_row), *f[1:]]
         measured = self.inner.information(self._middle(y, per_row), peak, parameters, self.inner_rows(per_row))
         is_censored = self.field(per_row, "censored") != 0
         here = self.log_density(y, *at)

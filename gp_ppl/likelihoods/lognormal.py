@@ -15,7 +15,8 @@ from gp_ppl.likelihoods.censored import Censored
 class LogNormal(Censored):
     """log y is normal around the GP, with sd `noise`. So the response, e^f, is the median of y."""
 
-    keyword, link = "lognormal", "log"
+    keyword = "lognormal"
+    link = "log"
 
     def check(self, data: Dataset) -> None:
         remedy = "A lognormal likelihood takes positive values. For one below a limit, give the limit and censored="

@@ -47,7 +47,8 @@ class NegativeBinomial(Rates):
         return -parameters[0] * softplus(f[0] + np.log(per_row / parameters[0]))
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        mean, alpha = per_row * bounded_exp(f[0]), parameters[0]
+        mean = per_row * bounded_exp(f[0])
+        alpha = parameters[0]
         by_f = alpha * (y - mean) / (alpha + mean)
         return Scores(
             [by_f], [alpha * (special.digamma(y + alpha) - special.digamma(alpha) - np.log1p(mean / alpha)) - by_f]
@@ -60,8 +61,10 @@ class NegativeBinomial(Rates):
         return "nbinom", (parameters[0], parameters[0] / (parameters[0] + per_row * bounded_exp(f[0])))
 
     def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
-        mean, alpha = per_row * bounded_exp(f[0]), parameters[0]
-        counted, limit = mean < CONTINUOUS_MEAN, np.round(mean * special.gammaincinv(alpha, level) / alpha)
+        mean = per_row * bounded_exp(f[0])
+        alpha = parameters[0]
+        counted = mean < CONTINUOUS_MEAN
+        limit = np.round(mean * special.gammaincinv(alpha, level) / alpha)
         return np.where(counted, stats.nbinom.ppf(level, alpha, alpha / (alpha + np.where(counted, mean, 1.0))), limit)
 
     def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:

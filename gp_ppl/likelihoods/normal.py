@@ -48,7 +48,10 @@ def normal_log_density(y: Floats, mean: Floats, variance: Floats) -> Floats:
 class Normal(Gaussian):
     """Here `per_row` is the known error of each row."""
 
-    keyword, takes_noise, extra = "normal", True, "y_error"
+    keyword = "normal"
+    takes_noise = True
+    extra = "y_error"
+    expectation_nodes = 2  # The log density is quadratic in f.
     default_per_row = 0.0
 
     def bound(self, data: Dataset, kernel: Kernel) -> LikelihoodFamily:

@@ -82,14 +82,15 @@ class Ordinal(SeveralClasses):
     def working(self, y: Floats, per_row: Floats) -> list[Floats]:
         return [(y - 0.5) * self._typical_gap]
 
-    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+    def sharpest_at(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
         return np.add(*self._borders(y, parameters)) / 2
 
     def _borders(self, y: Floats, gaps: Rows) -> tuple[Floats, Floats]:
         """The cutpoints below and above each class. The outer classes lack one, and get the other in its place."""
         lower = upper = np.zeros(np.shape(y))
         for k in range(len(self.classes) - 2):
-            lower, upper = lower + gaps[k] * (y > k + 1), upper + gaps[k] * (y > k)
+            lower = lower + gaps[k] * (y > k + 1)
+            upper = upper + gaps[k] * (y > k)
         return lower, upper
 
     def _sides(self, y: Floats) -> tuple[Floats, Floats]:
@@ -98,13 +99,16 @@ class Ordinal(SeveralClasses):
 
     def log_density(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         # σ(b) − σ(a) = σ(b) σ(−a) (1 − e^(a − b)), which does not cancel in the tails.
-        (lower, upper), (below, above) = self._borders(y, parameters), self._sides(y)
+        lower, upper = self._borders(y, parameters)
+        below, above = self._sides(y)
         width = sum(np.log(-np.expm1(-parameters[k])) * (y == k + 1) for k in range(len(self.classes) - 2))
         return width - below * softplus(lower - f[0]) - above * softplus(f[0] - upper)
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        (lower, upper), (below, above) = self._borders(y, parameters), self._sides(y)
-        up, down = below * logistic(lower - f[0]), above * logistic(f[0] - upper)
+        lower, upper = self._borders(y, parameters)
+        below, above = self._sides(y)
+        up = below * logistic(lower - f[0])
+        down = above * logistic(f[0] - upper)
         by_gaps = [
             gap * (down * (y > k) - up * (y > k + 1) + (y == k + 1) * np.exp(-gap) / -np.expm1(-gap))
             for k, gap in zip(range(len(self.classes) - 2), parameters, strict=False)
@@ -112,7 +116,8 @@ class Ordinal(SeveralClasses):
         return Scores([up - down], by_gaps)
 
     def information(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> list[Floats]:
-        (lower, upper), (below, above) = self._borders(y, parameters), self._sides(y)
+        lower, upper = self._borders(y, parameters)
+        below, above = self._sides(y)
         slopes = [logistic(f[0] - border) * logistic(border - f[0]) for border in (lower, upper)]
         return [below * slopes[0] + above * slopes[1]]
 

@@ -18,7 +18,8 @@ CONTINUOUS_MEAN = 1e9  # beyond it SciPy's search for a quantile fails, and a co
 class Rates(Counts):
     """Counts whose mean is the exposure times e^f."""
 
-    extra, link = "exposure", "log"
+    extra = "exposure"
+    link = "log"
 
     def check_per_row(self, per_row: Floats, rows: Ints) -> None:
         require(per_row, rows, per_row > 0, "exposure", "It must be positive")
@@ -57,7 +58,8 @@ class Poisson(Rates):
 
     def quantile(self, level: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Floats:
         mean = per_row * bounded_exp(f[0])
-        counted, limit = mean < CONTINUOUS_MEAN, np.round(mean + special.ndtri(level) * np.sqrt(mean))
+        counted = mean < CONTINUOUS_MEAN
+        limit = np.round(mean + special.ndtri(level) * np.sqrt(mean))
         return np.where(counted, stats.poisson.ppf(level, np.where(counted, mean, 1.0)), limit)
 
     def moments(self, f: Rows, parameters: Rows, per_row: Floats) -> tuple[Floats, Floats]:

@@ -15,9 +15,12 @@ from gp_ppl.likelihoods.base import LikelihoodFamily, Rows
 from gp_ppl.likelihoods.bernoulli import Bernoulli
 from gp_ppl.solvers.base import LOG_2PI, Moments
 
-_REACH, _HEAVY_REACH = 7.0, 9.0  # in sds
-_SPACING, _LONGEST_STEP = 0.9, 0.5  # between nodes: in sds, and in the asinh
-_FEWEST_NODES, _MOST_NODES = 16, 96
+_REACH = 7.0  # The nodes reach so many sds, or the next number if the likelihood has heavy tails.
+_HEAVY_REACH = 9.0
+_SPACING = 0.9  # Nodes are at most so many sds apart,
+_LONGEST_STEP = 0.5  # and this far in the asinh.
+_FEWEST_NODES = 16
+_MOST_NODES = 96
 _SPILT = 1e-6  # a weight on the last node that shows there is mass beyond it
 _SECTIONS = 25  # of a ternary search, which narrow its bracket 25,000-fold
 _WIDEST_TURN = 1.5  # behind a log or logit link
@@ -36,7 +39,7 @@ class Term(NamedTuple):
         cls, likelihood: LikelihoodFamily, y: Floats, parameters: Rows, per_row: Floats, others: Rows = ()
     ) -> "Term":
         """`others` holds the values of any further GPs."""
-        centre = likelihood.turn(y, parameters, per_row)
+        centre = likelihood.sharpest_at(y, parameters, per_row)
         width = likelihood.information(y, [centre, *others], parameters, per_row)[0] ** -0.5
         return cls(
             lambda f: likelihood.log_density(y, [f, *others], parameters, per_row),
@@ -72,20 +75,33 @@ class Tilted(NamedTuple):
 def tilt(term: Term, normal: Moments, guess: Moments) -> Tilted:
     """`guess` says roughly where the product lies. With heavy tails it can lie wherever the normal does."""
     middle, variance = guess if term.log_concave else normal
-    sd, offset = np.sqrt(variance), middle - term.centre
+    sd = np.sqrt(variance)
+    offset = middle - term.centre
     reach = (_REACH if term.log_concave else _HEAVY_REACH) * sd
-    low, high = np.arcsinh((offset - reach) / term.width), np.arcsinh((offset + reach) / term.width)
+    low = np.arcsinh((offset - reach) / term.width)
+    high = np.arcsinh((offset + reach) / term.width)
     step = np.minimum(_SPACING * sd / np.hypot(term.width, np.abs(offset) + 2.5 * sd), _LONGEST_STEP)
-    count = int(np.clip(np.nan_to_num(np.max((high - low) / step)), _FEWEST_NODES, _MOST_NODES))
-    growth = np.exp(low + np.linspace(0, 1, count).reshape(-1, *[1] * low.ndim) * (high - low))
+    count = int(np.minimum(np.fmax(np.max((high - low) / step), _FEWEST_NODES), _MOST_NODES))
+    # EP spends most of its time here, so the (nodes, ...) arrays are reused.
+    growth = np.multiply.outer(np.arange(count) / (count - 1), high - low)
+    growth += low
+    np.exp(growth, out=growth)
     shrinkage = 1 / growth
-    nodes = term.centre + 0.5 * term.width * (growth - shrinkage)
-    heights = term.log_density(nodes) - (nodes - normal.mean) ** 2 * (0.5 / normal.variance)
+    nodes = growth - shrinkage
+    nodes *= 0.5 * term.width
+    nodes += term.centre
+    heights = nodes - normal.mean
+    heights *= heights
+    heights = term.log_density(nodes) - heights * (0.5 / normal.variance)
     top = heights.max(axis=0)
-    weights = np.exp(np.maximum(heights - top, -100.0)) * (growth + shrinkage)
+    heights -= top
+    weights = np.exp(np.maximum(heights, -100.0, out=heights), out=heights)
+    growth += shrinkage
+    weights *= growth
     total = weights.sum(axis=0)
+    weights /= total
     constant = np.log(0.5 * term.width * (high - low) / (count - 1)) - 0.5 * (LOG_2PI + np.log(normal.variance))
-    return Tilted(top + np.log(total) + constant, nodes, weights / total)
+    return Tilted(top + np.log(total) + constant, nodes, weights)
 
 
 def log_integral(term: Term, normal: Moments) -> Floats:
@@ -94,12 +110,15 @@ def log_integral(term: Term, normal: Moments) -> Floats:
     if not term.log_concave or np.all(np.maximum(found.weights[0], found.weights[-1]) < _SPILT):
         return found.log_normaliser
     # An observation far from what was expected: the product peaks between the two, and is narrower than the normal.
-    low, high = np.minimum(normal.mean, term.centre), np.maximum(normal.mean, term.centre)
-    low, high = low - np.sqrt(normal.variance), high + np.sqrt(normal.variance)
+    low = np.minimum(normal.mean, term.centre)
+    high = np.maximum(normal.mean, term.centre)
+    low = low - np.sqrt(normal.variance)
+    high = high + np.sqrt(normal.variance)
     for _ in range(_SECTIONS):
         inner = np.array([(2 * low + high) / 3, (low + 2 * high) / 3])
         left, right = term.log_density(inner) - 0.5 * (inner - normal.mean) ** 2 / normal.variance
-        low, high = np.where(left < right, inner[0], low), np.where(left < right, high, inner[1])
+        low = np.where(left < right, inner[0], low)
+        high = np.where(left < right, high, inner[1])
     found = tilt(term, normal, Moments((low + high) / 2, normal.variance))
     mean, variance = found.moments()
     return tilt(

@@ -71,7 +71,8 @@ class SinhArcsinh(LikelihoodFamily):
     Jones and Pewsey (2009), Sinh-arcsinh distributions.
     """
 
-    keyword, takes_noise = "sinh_arcsinh", True
+    keyword = "sinh_arcsinh"
+    takes_noise = True
     log_concave = False
     real = (0,)
 

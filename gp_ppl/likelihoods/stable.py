@@ -49,6 +49,7 @@ def log_expected_logistic(mean: Floats, variance: Floats) -> Floats:
     """log E logistic(f) for a normal f, to about 1e-8 at any variance (Stefanski 1991)."""
     # Far to the left the logistic is e^f times its mirror image, and e^f only shifts a normal.
     far = mean < -variance / 2
-    centre, (variances, weights) = np.where(far, -mean - variance, mean), _logistic_as_normals()
+    centre = np.where(far, -mean - variance, mean)
+    variances, weights = _logistic_as_normals()
     total = sum(w * special.ndtr(centre / np.sqrt(variance + v)) for v, w in zip(variances, weights, strict=True))
     return np.where(far, mean + variance / 2, 0.0) + np.log(np.maximum(total, np.finfo(float).tiny))

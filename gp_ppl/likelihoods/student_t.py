@@ -22,8 +22,10 @@ class StudentT(LikelihoodFamily):
         The degrees of freedom; fewer give heavier tails. By default Gamma(2, 0.1).
     """
 
-    keyword, takes_noise = "student_t", True
-    log_concave, multimodal = False, True
+    keyword = "student_t"
+    takes_noise = True
+    log_concave = False
+    multimodal = True
 
     def __init__(self, nu: Setting = None) -> None:
         self._nu = checked_setting("nu", nu)
@@ -40,7 +42,8 @@ class StudentT(LikelihoodFamily):
         return constant - (nu + 1) / 2 * np.log1p(((y - f[0]) / scale) ** 2 / nu)
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        (nu, scale), residual = parameters, y - f[0]
+        nu, scale = parameters
+        residual = y - f[0]
         by_f = (nu + 1) * residual / (nu * scale**2 + residual**2)
         by_scale = by_f * residual - 1
         digammas = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)

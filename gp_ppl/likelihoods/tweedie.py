@@ -67,7 +67,8 @@ class Tweedie(LikelihoodFamily):
     Dunn and Smyth (2005), Series evaluation of Tweedie exponential dispersion model densities.
     """
 
-    keyword, link = "tweedie", "log"
+    keyword = "tweedie"
+    link = "log"
     atoms = (0.0,)
 
     def __init__(self, dispersion: Setting = None, power: Setting = None) -> None:
@@ -155,7 +156,8 @@ class Tweedie(LikelihoodFamily):
     def in_pymc(
         self, pm: ModuleType, f: Sequence[Tensor], parameters: Tensor, per_row: Floats, y: Floats
     ) -> tuple[Callable[..., Tensor], dict[str, object]]:
-        dispersion, power = parameters[0], parameters[1]
+        dispersion = parameters[0]
+        power = parameters[1]
         rate = pm.math.exp((2 - power) * f[0]) / (dispersion * (2 - power))
         scale = dispersion * (power - 1) * pm.math.exp((power - 1) * f[0])
         return compound_poisson.observe, {"pm": pm, "rate": rate, "shape": (2 - power) / (power - 1), "scale": scale}

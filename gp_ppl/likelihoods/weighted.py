@@ -51,8 +51,8 @@ class Weighted(RowWrapper):
         first, *others = self.inner.working(y, self.inner_rows(per_row))
         return [first - self._shift(per_row), *others]
 
-    def turn(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
-        return self.inner.turn(y, parameters, self.inner_rows(per_row)) - self._shift(per_row)
+    def sharpest_at(self, y: Floats, parameters: Rows, per_row: Floats) -> Floats:
+        return self.inner.sharpest_at(y, parameters, self.inner_rows(per_row)) - self._shift(per_row)
 
     def observed(self, y: Floats, per_row: Floats) -> Floats:
         observed = super().observed(y, per_row)

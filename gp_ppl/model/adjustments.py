@@ -22,7 +22,10 @@ from gp_ppl.solvers.base import Evaluation, FactorisingSolver, Moments, Solver
 from gp_ppl.solvers.factorisation import Factorisation, Query
 from gp_ppl.solvers.observations import Observations
 
-_TRIED, _TRIAL_ROWS, _KEPT = 500, 2000, 4  # prior draws of a mean's parameters, of which the best start the search
+# So many prior draws of a mean's parameters are tried, on so many rows, and the best few start the search.
+_TRIED = 500
+_TRIAL_ROWS = 2000
+_KEPT = 4
 _STEP = 1e-6  # of a central difference, as a share of the prior's width
 _MOST_NOISE_LEVELS = 200
 
@@ -36,9 +39,10 @@ def register_mean(mean: Mean, hyperparameters: Hyperparameters) -> tuple[int, ..
 
 
 def likely_values(mean: Mean, X: Floats, y: Floats) -> Floats:
-    """Rows of its parameters: the prior draws that fit y best, the best first."""
+    """Return the prior draws of the mean's parameters that fit y best, as rows with the best first."""
     register_mean(mean, hyperparameters := Hyperparameters())
-    draws, rows = JointPrior(hyperparameters).draw(np.random.default_rng(0), _TRIED), random_rows(len(y), _TRIAL_ROWS)
+    draws = JointPrior(hyperparameters).draw(np.random.default_rng(0), _TRIED)
+    rows = random_rows(len(y), _TRIAL_ROWS)
     with np.errstate(all="ignore"):
         misfits = [np.sum((y[rows] - mean_values(with_values(mean, v), X[rows], False)) ** 2) for v in draws]
     return draws[np.argsort(misfits, kind="stable")[:_KEPT]]
@@ -68,13 +72,15 @@ class MeanTerm:
         values = theta[list(self.slots)]
         for i, (slot, prior) in enumerate(zip(self.slots, self.mean.parameters.values(), strict=True)):
             if isinstance(prior, Prior):
-                support, shift = own_support(prior), np.zeros(len(values))
+                support = own_support(prior)
+                shift = np.zeros(len(values))
                 width = np.ptp(quartiles(prior, support))
                 # A large value, such as a date, must still change by many units in its last place.
                 shift[i] = max(
                     _STEP * min(width, values[i] if support.lower >= 0 else width), 1e3 * np.spacing(abs(values[i]))
                 )
-                up, down = values + shift, values - shift
+                up = values + shift
+                down = values - shift
                 slope = by_mean @ (self.at(up, design) - self.at(down, design)) / (up[i] - down[i])
                 gradient[slot] += slope * (values[i] if support.lower >= 0 else 1.0)
 
@@ -105,11 +111,11 @@ class NoiseLevels:
         return cls(position, levels, tuple(slots))
 
     def places(self, design: Floats) -> Ints:
-        """Among the levels; one past the last for a level that was not seen."""
+        """Return the place of each point's level, which is one past the last for a level that was not seen."""
         return places_among(self.levels, design[self.row])
 
     def at(self, theta: Floats, design: Floats) -> Floats:
-        """The variance at each point. A level that was not seen gets the average of the others."""
+        """Return the variance at each point. A level that was not seen gets the average of the others."""
         variances = theta[list(self.slots)] ** 2
         return np.append(variances, variances.mean())[self.places(design)]
 
@@ -123,7 +129,7 @@ class Adjustment:
     reference: Floats
 
     def shift(self, theta: Floats, design: Floats) -> Floats:
-        """The mean at θ, less that at the reference."""
+        """Return the mean at θ, less that at the reference."""
         if self.mean is None:
             return np.zeros(design.shape[1])
         slots = list(self.mean.slots)
@@ -146,10 +152,12 @@ class AdjustedSolver(FactorisingSolver):
 
     def __init__(self, inner: Solver, adjustment: Adjustment) -> None:
         super().__init__(inner.covariance, inner.observations)
-        self.inner, self.adjustment = inner, adjustment
-        self.is_bound, self.depends_on_region = inner.is_bound, inner.depends_on_region
+        self.inner = inner
+        self.adjustment = adjustment
+        self.is_bound = inner.is_bound
+        self.depends_on_region = inner.depends_on_region
 
-    def _at(self, theta: Floats) -> Solver:
+    def at(self, theta: Floats) -> Solver:
         return self.inner.on(self.adjustment.moved(self.observations, theta))
 
     @property
@@ -179,10 +187,10 @@ class AdjustedSolver(FactorisingSolver):
         shift = self.adjustment.shift(theta, self.observations.design)
         if not np.isfinite(shift).all():
             return _Impossible(self, theta)
-        return _Shifted(self, theta, self._at(theta).factorise(theta), shift)
+        return _Shifted(self, theta, self.at(theta).factorise(theta), shift)
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Floats:
-        return self._at(theta).simulate(theta, rng) + self.adjustment.shift(theta, self.observations.design)
+        return self.at(theta).simulate(theta, rng) + self.adjustment.shift(theta, self.observations.design)
 
 
 class _Impossible(Factorisation):
@@ -248,5 +256,5 @@ class _Shifted(Factorisation):
     def sample(self, query: Query, rng: np.random.Generator, count: int) -> Floats:
         return self.inner.sample(query, rng, count)
 
-    def sample_at_rows(self, rng: np.random.Generator) -> Floats:
-        return self.inner.sample_at_rows(rng)
+    def sample_at_rows(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.inner.sample_at_rows(rng, count)

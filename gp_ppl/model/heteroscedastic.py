@@ -15,7 +15,7 @@ from gp_ppl.solvers.basis.root import BasisRoot, scaled_pullback, scaled_statist
 from gp_ppl.solvers.observations import Observations
 
 
-class _Found(NamedTuple):
+class _Evaluation(NamedTuple):
     value: float
     by_first: Floats  # by the θ of each GP
     by_second: Floats
@@ -23,29 +23,33 @@ class _Found(NamedTuple):
 
 
 @compiled
-def _on_a_basis(arrays: Any, informed: Ints, first: Floats, second: Floats, z: Floats) -> _Found:
-    """`NoiseDensity._in_steps` for the usual case, in one call so that chains do not queue for the GIL."""
+def _on_a_basis(arrays: Any, informed: Ints, first: Floats, second: Floats, z: Floats) -> _Evaluation:
+    """Compute `NoiseDensity._in_steps` for the usual case in one call, so that chains do not queue for the GIL."""
     (table, design, _), residual, spectrum, (values, gram, projection), mean = arrays
     at = scaled_statistics(spectrum, second, gram, projection)
     v, log_density, lower, shift = transport(at.gram, at.projection, informed, z)
-    variance, by_noise = lapack.apply(values, at.sd * v, np.bool_(True)), np.zeros(len(mean))
+    variance = lapack.apply(values, at.sd * v, np.bool_(True))
+    by_noise = np.zeros(len(mean))
     for i in range(len(mean)):
         variance[i] = np.exp(2 * (mean[i] + variance[i]))
-    found = dense.derivatives((table, design, variance), first, residual, np.bool_(True), by_noise)
+    evaluation = dense.derivatives((table, design, variance), first, residual, np.bool_(True), by_noise)
     for i in range(len(mean)):
         by_noise[i] *= 2 * variance[i]
     by_v = at.sd * lapack.apply(values, by_noise, np.bool_(False))
     by_z, by_gram, by_projection = transport_pullback(lower, shift, informed, z, by_v - v)
     by_second = scaled_pullback(at, by_gram, by_projection, v * by_v)
-    return _Found(found.value + log_density, found.by_theta, by_second, by_z)
+    return _Evaluation(evaluation.value + log_density, evaluation.by_theta, by_second, by_z)
 
 
 class NoiseDensity:
     """A `LatentDensity` without the first GP's values. Its sites being exact, those are standard normal anyway."""
 
     def __init__(self, whole: LatentDensity, solver: Solver) -> None:
-        self._whole, self._solver, root = whole, solver.compiled(), whole.roots[1]
-        self._regression, self._first = whole.specification.regression(), whole.latent_parts[0]
+        self._whole = whole
+        self._solver = solver.compiled()
+        root = whole.roots[1]
+        self._regression = whole.specification.regression()
+        self._first = whole.latent_parts[0]
         self._arrays: Any = None
         plain = self._solver.is_compiled and self._regression.mean_term is None
         if plain and isinstance(root, BasisRoot) and root.fixed:
@@ -55,36 +59,43 @@ class NoiseDensity:
     def frees_the_gil(self) -> bool:
         return self._arrays is not None
 
-    def _in_steps(self, first: Floats, second: Floats, z: Floats) -> _Found:
-        whole, root = self._whole, self._whole.roots[1]
+    def _in_steps(self, first: Floats, second: Floats, z: Floats) -> _Evaluation:
+        whole = self._whole
+        root = self._whole.roots[1]
         with np.errstate(all="ignore"):
             noise = Transported(root, whole.informed[1], second, z, whole.means[1])
             variance = np.exp(2 * noise.f)
             if not np.isfinite(variance.sum() + noise.log_density):
-                return _Found(-np.inf, first, second, z)
-            held = Observations(self._solver.observations.design, whole.residual, variance)
-            found, by_variance = self._regression.adjusted(self._solver.on(held)).factorise(first).gradient()
+                return _Evaluation(-np.inf, first, second, z)
+            observations = Observations(self._solver.observations.design, whole.residual, variance)
+            evaluation, by_variance = (
+                self._regression.adjusted(self._solver.on(observations)).factorise(first).gradient()
+            )
             by_noise = 2 * variance * by_variance
             by_z, by_gram, by_projection = noise.pullback(by_noise)
             by_second = root.pullback(second, noise.factor, by_gram, by_projection, noise.v, by_noise)
-        return _Found(found.value + noise.log_density, found.by_theta, by_second, by_z)
+        return _Evaluation(evaluation.value + noise.log_density, evaluation.by_theta, by_second, by_z)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
-        whole, gradient = self._whole, np.zeros(len(point))
+        whole = self._whole
+        gradient = np.zeros(len(point))
         first, second = (whole.priors[g].evaluate(point[whole.prior_parts[g]]) for g in range(2))
         if not np.isfinite(first.log_density + second.log_density):
             return -np.inf, gradient
         arguments = first.theta, second.theta, point[self._first.start :]
-        found = _on_a_basis(self._arrays, whole.informed[1], *arguments) if self._arrays else self._in_steps(*arguments)
-        if not np.isfinite(found.value):
+        evaluation = (
+            _on_a_basis(self._arrays, whole.informed[1], *arguments) if self._arrays else self._in_steps(*arguments)
+        )
+        if not np.isfinite(evaluation.value):
             return -np.inf, gradient
-        gradient[self._first.start :] = found.by_z
-        for g, (at, by_theta) in enumerate([(first, found.by_first), (second, found.by_second)]):
+        gradient[self._first.start :] = evaluation.by_z
+        for g, (at, by_theta) in enumerate([(first, evaluation.by_first), (second, evaluation.by_second)]):
             gradient[whole.prior_parts[g]] = chain_rule(at, whole.priors[g].slots, by_theta, slice(None))
-        return found.value + first.log_density + second.log_density, gradient
+        return evaluation.value + first.log_density + second.log_density, gradient
 
     def completed(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Points of the whole density along the last axis, and the log density of what was added to each."""
-        start, added = self._first.start, rng.standard_normal((*points.shape[:-1], self._whole.roots[0].size))
+        """Return the points with the first GP's coordinates added to the last axis, and the log density of those."""
+        start = self._first.start
+        added = rng.standard_normal((*points.shape[:-1], self._whole.roots[0].size))
         whole = np.concatenate([points[..., :start], added, points[..., start:]], axis=-1)
         return whole, -0.5 * np.sum(added**2 + LOG_2PI, axis=-1)

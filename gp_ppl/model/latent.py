@@ -28,9 +28,12 @@ _ROWS_FOR_EACH_WEIGHT = 10  # With more, a weight's precision is known to within
 
 @compiled
 def transport(gram: Floats, projection: Floats, informed: Ints, z: Floats) -> tuple[Floats, float, Floats, Floats]:
-    """v and the log of its prior density times the Jacobian; for informed weights, M and M⁻¹ × the projection."""
-    size, v = len(informed), z.copy()
-    lower, shift, moved = np.empty((size, size)), np.empty(size), np.empty(size)
+    """Return v, the log of its prior density times the Jacobian, and M and M⁻¹ × projection for informed weights."""
+    size = len(informed)
+    v = z.copy()
+    lower = np.empty((size, size))
+    shift = np.empty(size)
+    moved = np.empty(size)
     for i in range(size):
         for j in range(i + 1):
             lower[i, j] = gram[informed[i], informed[j]]
@@ -50,9 +53,10 @@ def transport(gram: Floats, projection: Floats, informed: Ints, z: Floats) -> tu
 def transport_pullback(
     lower: Floats, shift: Floats, informed: Ints, z: Floats, by_v: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Derivatives by z, by the gram matrix and by the projection."""
+    """Return the derivatives by z, by the gram matrix and by the projection."""
     size = len(informed)
-    by_moved, projected = np.empty(size), np.empty((size, size))
+    by_moved = np.empty(size)
+    projected = np.empty((size, size))
     for i in range(size):
         by_moved[i] = by_v[informed[i]]
     lapack.solve_vector(lower, by_moved, np.bool_(False))
@@ -64,16 +68,19 @@ def transport_pullback(
         projected[i, i] -= 1.0
     lapack.invert_lower(lower)
     by_block = lapack.cholesky_pullback(lower, projected)
-    by_z, by_gram, by_projection = by_v.copy(), np.zeros((len(z), len(z))), np.zeros(len(z))
+    by_z = by_v.copy()
+    by_gram = np.zeros((len(z), len(z)))
+    by_projection = np.zeros(len(z))
     for i in range(size):
-        by_z[informed[i]], by_projection[informed[i]] = by_moved[i], by_shift[i]
+        by_z[informed[i]] = by_moved[i]
+        by_projection[informed[i]] = by_shift[i]
         for j in range(size):
             by_gram[informed[i], informed[j]] = by_block[i, j]
     return by_z, by_gram, by_projection
 
 
 def informed_weights(root: SquareRoot, thetas: Floats) -> Ints:
-    """Those that the data narrow at any of `thetas`. The others can stay non-centred, which costs nothing."""
+    """Return the weights that the data narrow at any of `thetas`. The others stay non-centred, at no cost."""
     precisions = [np.diag(root.products(theta)[0]) for theta in thetas]
     informed = np.flatnonzero(np.max(precisions, axis=0) > _INFORMED)
     return informed if 0 < len(informed) < 0.9 * root.size else np.arange(root.size)
@@ -95,12 +102,14 @@ class Transported:
 
     def __init__(self, root: SquareRoot, informed: Ints, theta: Floats, z: Floats, mean: Floats) -> None:
         gram, projection, self.factor = root.products(theta)
-        self.root, self._z, self._informed = root, z, informed
+        self.root = root
+        self._z = z
+        self._informed = informed
         self.v, self.log_density, self._lower, self._shift = transport(gram, projection, informed, z)
         self.f = mean + root.times(self.factor, self.v, True)
 
     def pullback(self, by_f: Floats) -> tuple[Floats, Floats, Floats]:
-        """Derivatives by z, by the gram matrix and by the projection."""
+        """Return the derivatives by z, by the gram matrix and by the projection."""
         by_v = self.root.times(self.factor, by_f, False) - self.v
         return transport_pullback(self._lower, self._shift, self._informed, self._z, by_v)
 
@@ -111,12 +120,15 @@ class LatentDensity:
     def __init__(self, specification: Specification, roots: Sequence[SquareRoot], informed: Sequence[Ints]) -> None:
         self.informed = informed
         self.follows_noise = follows_noise(specification, roots[0])
-        self.specification, self.roots, self.priors = specification, roots, specification.priors
+        self.specification = specification
+        self.roots = roots
+        self.priors = specification.priors
         self.means = [regression.mean_at_rows for regression in specification.regressions]
         self.residual = specification.observation.y - self.means[0]
         edges = np.cumsum([0, *map(len, self.priors), *(root.size for root in roots)])
         parts = [slice(start, stop) for start, stop in pairwise(edges)]
-        self.prior_parts, self.latent_parts = parts[: len(self.priors)], parts[len(self.priors) :]
+        self.prior_parts = parts[: len(self.priors)]
+        self.latent_parts = parts[len(self.priors) :]
         self.size = int(edges[-1])
 
     def _latents(self, thetas: Sequence[Floats], point: Floats) -> list[Transported]:
@@ -136,7 +148,7 @@ class LatentDensity:
         return self.means[g] + regression.mean_shift(theta, regression.observations.design)
 
     def functions(self, point: Floats) -> list[Floats]:
-        """Each GP at the training rows."""
+        """Return each GP at the training rows."""
         thetas = [prior.evaluate(point[part])[0] for prior, part in zip(self.priors, self.prior_parts, strict=True)]
         return [latent.f for latent in self._latents(thetas, point)]
 
@@ -149,9 +161,11 @@ class LatentDensity:
         return value if np.isfinite(value) else -np.inf, gradient
 
     def _evaluate(self, point: Floats, with_gradient: bool) -> tuple[float, Floats]:
-        specification, gradient = self.specification, np.zeros(self.size)
+        specification = self.specification
+        gradient = np.zeros(self.size)
         priors = [prior.evaluate(point[part]) for prior, part in zip(self.priors, self.prior_parts, strict=True)]
-        thetas, value = [prior[0] for prior in priors], sum(prior[1] for prior in priors)
+        thetas = [prior[0] for prior in priors]
+        value = sum(prior[1] for prior in priors)
         if not np.isfinite(value):
             return -np.inf, gradient
         latents = self._latents(thetas, point)
@@ -161,7 +175,7 @@ class LatentDensity:
         if not (with_gradient and np.isfinite(value)):
             return float(value), gradient
 
-        by_f, by_own = specification.likelihood.scores(*arguments)
+        by_f, by_parameters = specification.likelihood.scores(*arguments)
         by_log_thetas = []
         for g, latent in enumerate(latents):
             root = latent.root
@@ -173,7 +187,7 @@ class LatentDensity:
             if g == 0 and self.follows_noise:
                 along = self.residual * root.times(latent.factor, by_projection, True)
                 by_f[1] = by_f[1] - 2 * np.exp(-2 * f[1]) * (root.quadratic(latent.factor, by_gram) + along)
-        by_log_thetas.append(np.array([scores.sum() for scores in by_own]))
+        by_log_thetas.append(np.array([scores.sum() for scores in by_parameters]))
         for prior, part, at, by_theta in zip(self.priors, self.prior_parts, priors, by_log_thetas, strict=True):
             gradient[part] = chain_rule(at, prior.slots, by_theta, slice(None))
         return float(value), gradient

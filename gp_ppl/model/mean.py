@@ -37,7 +37,8 @@ class Mean:
             raise InputError(f"Mean needs a function of X and of its parameters, not {function!r}.")
         self.function = function
         self.parameters = {name: checked_setting(name, value, support=REAL) for name, value in parameters.items()}
-        for name in (name for name, value in self.parameters.items() if value is None or isinstance(value, list)):
+        if unusable := [name for name, value in self.parameters.items() if value is None or isinstance(value, list)]:
+            name = unusable[0]
             raise InputError(f"The mean's parameter {name} is {parameters[name]!r}. Give one gp.Prior, or one number.")
 
     def __repr__(self) -> str:
@@ -46,7 +47,7 @@ class Mean:
 
 
 def mean_values(function: Callable[[Floats], ArrayLike], X: Floats, finite: bool = True) -> Floats:
-    """A user's function at (rows, columns) points."""
+    """Evaluate a user's function at (rows, columns) points, and check its result."""
     values = np.asarray(function(X), dtype=float)
     if values.size not in (1, len(X)) or (finite and not np.isfinite(values).all()):
         raise InputError(

@@ -11,7 +11,7 @@ from gp_ppl.arrays import Floats, Ints, Mask
 from gp_ppl.errors import unknown_name
 from gp_ppl.inputs.dataset import Dataset
 from gp_ppl.inputs.labels import INTERVAL
-from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily
+from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily, Rows
 from gp_ppl.model.transforms import Transform
 
 MAIN = "f"  # This names the first GP of every model.
@@ -73,12 +73,19 @@ class ObservationModel:
         """Return how many times the log slope of the transform counts in each row's score."""
         return self.is_measured(per_row) * self.likelihood.weights(per_row)
 
-    def log_density_in_user_units(self, log_density: float, rows: Ints | slice = slice(None)) -> float:
-        """Return a joint log density of the modelled `y` in some `rows` as one of the user's y."""
+    @cached_property
+    def _log_jacobians(self) -> Floats:
         if self.transform is None:
-            return log_density
-        log_slopes = self.jacobian_powers(self.per_row[rows]) * self.transform.log_slope(self.data.y[rows])
-        return log_density + float(np.sum(log_slopes))
+            return np.zeros(len(self.data))
+        return self.jacobian_powers(self.per_row) * self.transform.log_slope(self.data.y)
+
+    def log_densities(self, f: Rows, parameters: Rows) -> Floats:
+        """Return the log density of each training row in the user's units, given the GPs there."""
+        return self.likelihood.log_density(self.y, f, parameters, self.per_row) + self._log_jacobians
+
+    def log_density_in_user_units(self, log_density: float, rows: Ints | slice = slice(None)) -> float:
+        """Return a solver's joint log density of the modelled `y` in some `rows` as one of the user's y."""
+        return log_density + float(self._log_jacobians[rows].sum())
 
     def position(self, name: str) -> int:
         """Return the place of a GP, given its own name or that of the likelihood's parameter that it sets."""

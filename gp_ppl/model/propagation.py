@@ -22,13 +22,18 @@ from gp_ppl.solvers.base import Moments, Solver
 from gp_ppl.solvers.observations import Observations
 
 # The largest change of a marginal, in sds, at which to stop. The value is stationary, so its error is the square.
-_VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 1e-2, 1e-3
+_VALUE_TOLERANCE = 1e-2
+_GRADIENT_TOLERANCE = 1e-3
 _VALUE_ERROR = 0.01  # about what the squared changes of all rows add up to
-_MOST_SWEEPS, _USUAL_SWEEPS = 80, 5
-_SLOW_START, _FAR, _LEAST_STEP = 3, 0.1, 0.15  # a sweep, a change that is still large by then, and the most damping
+_MOST_SWEEPS = 80
+_USUAL_SWEEPS = 5
+_SLOW_START = 3  # By this sweep, a good start has no change left that is far.
+_FAR = 0.1  # in sds of a marginal
+_LEAST_STEP = 0.15  # Sweeps are damped no further than this.
 # A solver takes no negative precision, and a tiny one would cost digits. The floor is a share of the cavity's
 # precision: the first for one row, and the second for all rows together.
-_LEAST_PRECISION, _LEAST_PRECISIONS = 1e-5, 1e-3
+_LEAST_PRECISION = 1e-5
+_LEAST_PRECISIONS = 1e-3
 _QUADRATURE_COST = 0.6  # µs a row
 
 
@@ -95,11 +100,11 @@ class Propagation:
         return self.regression.mean_at_rows
 
     def for_sampling(self) -> Density:
-        """Optimisers and curvatures need precise gradients. A sampler does not, since values correct it."""
+        """Return the density with rougher gradients, which suffice for a sampler because its values correct them."""
         return replace(self, gradient_tolerance=_VALUE_TOLERANCE).density
 
     def given(self, sites: Moments) -> Solver:
-        """The solver with these sites."""
+        """Return the solver on these sites."""
         return self.solver.on(Observations(self.solver.observations.design, *sites))
 
     def starting_from(self, sites: Moments) -> "Propagation":
@@ -109,16 +114,20 @@ class Propagation:
         return moved
 
     def term(self, parameters: Floats) -> Term:
-        """The likelihood as a function of the GP less its known mean."""
-        whole, known = likelihood_term(self.specification, self.gp, parameters), self.known_mean
+        """Return the likelihood as a function of the GP less its known mean."""
+        whole = likelihood_term(self.specification, self.gp, parameters)
+        known = self.known_mean
         return whole._replace(log_density=lambda f: whole.log_density(f + known), centre=whole.centre - known)
 
     def converge(self, theta: Floats, tolerance: float = _VALUE_TOLERANCE) -> Converged | None:
-        """None where it cannot be computed."""
-        own, parameters = self.prior.split(theta)
-        factorisation = self.regression.adjusted(self.solver).factorise(own)
-        held, noise = self.solver.observations, self.solver.noise_variance(own)
-        sites, step, last = Moments(held.y, held.known_variance), 1.0, np.zeros((2, len(held)))
+        """Update all sites in parallel until they settle (van Gerven and others 2009). Return None if that fails."""
+        of_kernel, parameters = self.prior.split(theta)
+        factorisation = self.regression.adjusted(self.solver).factorise(of_kernel)
+        observations = self.solver.observations
+        noise = self.solver.noise_variance(of_kernel)
+        sites = Moments(observations.y, observations.known_variance)
+        step = 1.0
+        last = np.zeros((2, len(observations)))
         with np.errstate(all="ignore"):
             term = self.term(parameters)
             for sweep in range(_MOST_SWEEPS):
@@ -126,7 +135,7 @@ class Propagation:
                 value = given_sites.log_likelihood
                 if not np.isfinite(value):
                     return None
-                left_out = given_sites.leave_one_out(np.arange(len(held)))
+                left_out = given_sites.leave_one_out(np.arange(len(observations)))
                 cavities = Moments(left_out.mean, np.maximum(left_out.variance - sites.variance, noise))
                 marginals = _product(cavities, sites)
                 tilted = tilt(term, cavities, marginals)
@@ -137,40 +146,45 @@ class Propagation:
                 if not np.isfinite(value + change):
                     return None
                 # Each update is one row's effect on itself, and those of all rows that share a parameter add up.
-                rows_per_parameter = len(held) / max(np.sum(marginals.variance / sites.variance), 1.0)
+                rows_per_parameter = len(observations) / max(np.sum(marginals.variance / sites.variance), 1.0)
                 has_settled = rows_per_parameter * change < tolerance
                 if has_settled and rows_per_parameter * np.vdot(update, update) < _VALUE_ERROR:
                     break
                 if sweep == _SLOW_START and term.log_concave and change > _FAR and update[1].mean() > 0:
                     # Sites from a far smaller amplitude hold each other in place, and it is quicker to begin anew.
-                    wide = 100 * self.solver.covariance.variance(own, held.design)
-                    sites, step, last = Moments(np.zeros(len(held)), wide), 0.5, 0 * last
+                    wide = 100 * self.solver.covariance.variance(of_kernel, observations.design)
+                    sites = Moments(np.zeros(len(observations)), wide)
+                    step = 0.5
+                    last = 0 * last
                     continue
                 # Parallel updates overshoot where neighbours say the same thing, which Aitken's relaxation corrects.
                 repeated = float(np.vdot(update, last) / (np.vdot(last, last) + 1e-300))
                 step = float(np.clip(step / max(1 - repeated, 0.5), _LEAST_STEP, 1.0))
-                sites, last = _between(sites, wanted, step), update
+                sites = _between(sites, wanted, step)
+                last = update
         # Sweeps that ran out close to a fixed point still give a usable value, since its error is the square.
         return Converged(float(value), sites, cavities, term, tilted, sweep + 1) if change < _FAR else None
 
     def value(self, theta: Floats) -> float:
-        found = self.converge(theta)
-        return -np.inf if found is None else found.value
+        state = self.converge(theta)
+        return -np.inf if state is None else state.value
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
-        found, (own, parameters) = self.converge(theta, self.gradient_tolerance), self.prior.split(theta)
-        if found is None:
+        state = self.converge(theta, self.gradient_tolerance)
+        of_kernel, parameters = self.prior.split(theta)
+        if state is None:
             return -np.inf, np.zeros(len(theta))
-        specification, by_parameters = self.specification, []
-        by_own = self.regression.adjusted(self.given(found.sites)).value_and_gradient(own)[1]
+        specification = self.specification
+        by_parameters = []
+        by_kernel = self.regression.adjusted(self.given(state.sites)).value_and_gradient(of_kernel)[1]
         if len(parameters):
-            f = [found.tilted.nodes + self.known_mean]
+            f = [state.tilted.nodes + self.known_mean]
             with np.errstate(all="ignore"):
                 scores = specification.likelihood.scores(
                     specification.observation.y, f, parameters, specification.observation.per_row
                 )
-            by_parameters = [found.tilted.mean_of(np.nan_to_num(each)).sum() for each in scores.by_parameters]
-        return found.value, np.concatenate([by_own, by_parameters])
+            by_parameters = [state.tilted.mean_of(np.nan_to_num(each)).sum() for each in scores.by_parameters]
+        return state.value, np.concatenate([by_kernel, by_parameters])
 
 
 def joint_prior(specification: Specification, gp: int) -> JointPrior:
@@ -178,12 +192,13 @@ def joint_prior(specification: Specification, gp: int) -> JointPrior:
 
 
 def is_separable(specification: Specification) -> bool:
-    """Whether each GP has observations of its own, which EP needs."""
+    """Return whether each GP has observations of its own, which EP needs."""
     return len(specification.regressions) == 1 or specification.likelihood.separable
 
 
 def likelihood_term(specification: Specification, gp: int, parameters: Floats) -> Term:
-    likelihood, y = specification.likelihood, specification.observation.y
+    likelihood = specification.likelihood
+    y = specification.observation.y
     return (
         Term.of_part(likelihood, gp, y, specification.observation.per_row)
         if likelihood.separable
@@ -198,7 +213,7 @@ def _matching_sites(cavities: Moments, tilted: Moments) -> Moments:
 
 
 def _between(old: Moments, new: Moments, step: float) -> Moments:
-    """In natural parameters."""
+    """Return the sites that lie a `step` of the way from `old` to `new`, in natural parameters."""
     return (
         new
         if step == 1
@@ -207,5 +222,5 @@ def _between(old: Moments, new: Moments, step: float) -> Moments:
 
 
 def _update(old: Moments, new: Moments) -> Floats:
-    """(2, rows): the change of each mean in sds, and of each log sd."""
+    """Return the (2, rows) changes of each mean in sds, and of each log sd."""
     return np.array([(new.mean - old.mean) / np.sqrt(old.variance), 0.5 * np.log(new.variance / old.variance)])

@@ -11,7 +11,7 @@ from gp_ppl.formula.fixed_effects import FixedEffects
 from gp_ppl.inputs.dataset import Inputs
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.symmetry import Symmetry
-from gp_ppl.model.adjustments import AdjustedSolver, Adjustment, MeanTerm
+from gp_ppl.model.adjustments import AdjustedSolver, Adjustment, MeanTerm, NoiseLevels
 from gp_ppl.model.coefficients import Readout, of_formula, of_kernel
 from gp_ppl.model.mean import KnownMean
 from gp_ppl.model.row_noise import RowNoise
@@ -61,15 +61,15 @@ class Regression:
         """Return values of z with interchangeable terms in their one order. Any further coordinates stay."""
         if not self.symmetry.log_orderings:
             return points
-        own, others = np.split(points, [len(self.prior)], axis=-1)
-        thetas = self.symmetry.ordered(self.prior.thetas(own.reshape(-1, len(self.prior))))
-        return np.concatenate([self.prior.unconstrain(thetas).reshape(own.shape), others], axis=-1)
+        of_prior, others = np.split(points, [len(self.prior)], axis=-1)
+        thetas = self.symmetry.ordered(self.prior.thetas(of_prior.reshape(-1, len(self.prior))))
+        return np.concatenate([self.prior.unconstrain(thetas).reshape(of_prior.shape), others], axis=-1)
 
     def adjusted(self, solver: Solver) -> Solver:
-        """A solver of these observations, made to follow θ where they depend on it."""
+        """Return a solver of these observations, made to follow θ where they depend on it."""
         return solver if self.adjustment is None else AdjustedSolver(solver, self.adjustment)
 
-    def own(self, solver: Solver) -> Solver:
+    def restated(self, solver: Solver) -> Solver:
         """Return a solver that was planned with the observations held at some θ, on those that are held here."""
         return solver if self.adjustment is None else solver.on(self.observations)
 
@@ -85,7 +85,12 @@ class Regression:
 
     @property
     def has_level_noise(self) -> bool:
-        return self.row_noise is not None or (self.adjustment is not None and self.adjustment.noise is not None)
+        return self.row_noise is not None or self.noise_levels is not None
+
+    @property
+    def noise_levels(self) -> NoiseLevels | None:
+        """The independent noises of the levels of a column, if they have any."""
+        return None if self.adjustment is None else self.adjustment.noise
 
     @property
     def mean_term(self) -> MeanTerm | None:
@@ -96,14 +101,14 @@ class Regression:
         return Density(self.prior, self.adjusted(solver))
 
     def held_at(self, theta: Floats) -> "Regression":
-        """The same posterior, with its observations held as they are at θ. Its `mean` is no longer theirs."""
+        """Return the same posterior with its observations held as they are at θ. Its `mean` is no longer theirs."""
         if self.adjustment is None:
             return self
         moved = self.adjustment.moved(self.observations, theta)
         return replace(self, observations=moved, adjustment=self.adjustment.held_at(theta))
 
     def mean_at(self, x: Floats, thetas: Floats) -> Floats:
-        """(rows of `thetas`, points), or one row for all: the mean that is not integrated out."""
+        """Return the mean that is not integrated out, with shape (thetas, points), or with one row for all θ."""
         if (term := self.mean_term) is None:
             return self.mean(x)[None]
         design = self.covariance.design.at(x)
@@ -133,7 +138,8 @@ class Density:
     """The log posterior of the hyperparameters over the unconstrained z, with the GP integrated out."""
 
     def __init__(self, prior: JointPrior, solver: LogLikelihood) -> None:
-        self.prior, self.solver = prior, solver
+        self.prior = prior
+        self.solver = solver
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         return self.prior.posterior(z, self.solver.value_and_gradient)

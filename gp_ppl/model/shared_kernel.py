@@ -35,11 +35,11 @@ class SharedKernel:
 
     @classmethod
     def of(cls, specification: Specification) -> Self | None:
-        """Return None unless the model is one kernel times a covariance of the outputs, beside a mean for each."""
+        """Return None unless this model with normal noise is one kernel times a covariance of outputs, plus means."""
         regression = specification.regression()
         covariance = regression.covariance
         outputs = regression.inputs.outputs
-        if not (outputs and specification.conjugate) or specification.observation.per_row.any():
+        if not outputs or specification.observation.per_row.any():
             return None
         column = len(regression.inputs.given)
         first, *others = (term for term in covariance.terms if not term.is_noise)

@@ -91,6 +91,11 @@ class Specification:
         """Return a view of the likelihood's own values, given θ for each group. Normal noise ends the GP's θ."""
         return thetas[0][..., -1:] if self.conjugate else thetas[-1]
 
+    @property
+    def likelihood_parameter_group(self) -> Hyperparameters:
+        """What `likelihood_parameters` gives the values of."""
+        return self.hyperparameters[0].only(-1) if self.conjugate else self.likelihood_hyperparameters
+
     def on(self, data: Dataset) -> "Specification":
         """Return the same statement for other data, with default priors set from those."""
         formulas = self.statement.formulas and self.statement.formulas.unchosen()

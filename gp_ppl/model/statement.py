@@ -16,9 +16,9 @@ from gp_ppl.likelihoods.normal import Normal
 from gp_ppl.likelihoods.weighted import with_weights_and_offsets
 from gp_ppl.model.formulas import Formulas
 from gp_ppl.model.mean import Mean
-from gp_ppl.model.refusals import Feature, refuse
 from gp_ppl.model.structure import across_outputs, default_kernel, with_completed_levels
 from gp_ppl.priors.hyperparameter import Setting, checked_setting
+from gp_ppl.refusals import Feature, refuse
 
 ESTIMATED_MEANS = ("constant", "linear")
 
@@ -53,8 +53,6 @@ class Statement:
         """Return those of the model's features that rule others out."""
         likelihood = self.likelihood
         present = {
-            Feature.ON_DISK: data.total_rows,
-            Feature.OUTPUTS: data.inputs.outputs,
             Feature.OUTPUT_NOISES: data.inputs.outputs and self.is_conjugate,
             Feature.Y_ERROR: "y_error" in data.extras,
             Feature.WEIGHTS: "weights" in data.extras,
@@ -67,13 +65,12 @@ class Statement:
             Feature.NOISE: self.noise is not None or self.noise_variance is not None,
             Feature.NOISE_BY: self.noise_by is not None and not (data.inputs.outputs and self.noise_by == OUTPUT),
             Feature.CORRELATED_NOISE: self.correlated_noise,
-            Feature.ONE_OUTPUT: not data.inputs.outputs,
             Feature.MEAN_BY: self.mean_by,
             Feature.GIVEN_MEAN: not isinstance(self.mean, str),
             Feature.MEAN_PARAMETERS: isinstance(self.mean, Mean),
             Feature.TRANSFORM: self.transform is not None,
         }
-        return {feature for feature, is_present in present.items() if is_present}
+        return data.features | {feature for feature, is_present in present.items() if is_present}
 
     def checked(self, data: Dataset) -> tuple["Statement", Dataset]:
         """Return the statement with its defaults filled in, and the data with the columns that it makes levels."""
@@ -104,8 +101,9 @@ class Statement:
             noise_by=noise_by,
             mean_by=mean_by,
         )
-        refuse(bound.features(data), likelihood.keyword)
-        for name in data.extras.keys() - likelihood.row_data.keys():
+        refuse(bound.features(data), likelihood=likelihood.keyword)
+        if unused := sorted(data.extras.keys() - likelihood.row_data.keys()):
+            name = unused[0]
             raise InputError(f"A {likelihood.keyword} likelihood takes no {name}. Drop it, or change the likelihood.")
 
         if data.inputs.outputs:  # Under normal noise, each output has a noise of its own.

@@ -10,6 +10,7 @@ import numpy as np
 
 from gp_ppl.errors import InputError, warn
 from gp_ppl.formula.dot import IDENTIFYING
+from gp_ppl.inputs.columns import Column
 from gp_ppl.inputs.dataset import OUTPUT, Dataset, Inputs
 from gp_ppl.kernels.base import Kernel, Sum, level_columns
 from gp_ppl.kernels.covariance import MEAN, columns_of
@@ -25,8 +26,10 @@ _FEW_INPUTS = 3
 
 
 def default_kernel(data: Dataset, fixed: Iterable[int] = ()) -> Kernel:
-    """Matérn 5/2, and for each column of levels but the `fixed` ones, an offset and a curve for each level."""
-    inputs, offsets, curves = data.inputs, list[Kernel](), list[tuple[str, str]]()
+    """Return Matérn 5/2, plus an offset and a curve for each level of each column of levels that is not `fixed`."""
+    inputs = data.inputs
+    offsets: list[Kernel] = []
+    curves: list[tuple[str, str]] = []
     rows = np.unique(data.rows, return_index=True)[1] if inputs.outputs else slice(None)
     for position in (position for position in inputs.grouping if position not in fixed):
         _, places, counts = np.unique(data.x[position, rows], return_inverse=True, return_counts=True)
@@ -61,7 +64,7 @@ def _varies_within(data: Dataset, position: int) -> bool:
 
 
 def across_outputs(kernel: Kernel, inputs: Inputs) -> Kernel:
-    """Each additive term gets correlations of its own between the outputs, unless it names them itself."""
+    """Give each additive term its own correlations between the outputs, unless it names them itself."""
     if not inputs.outputs:
         return kernel
 
@@ -83,33 +86,38 @@ def with_completed_levels(data: Dataset, kernels: Iterable[Kernel]) -> Dataset:
 
 
 def grouped_by(factors: Iterable[Factor], inputs: Inputs) -> set[int]:
-    """The user's columns of levels for which a term differs from level to level."""
+    """Return the user's columns of levels for which a term differs from level to level."""
     columns = {c for factor in factors if factor.on_levels for c in factor.columns}
     return columns & set(inputs.grouping)
 
 
+def _counted_levels(column: Column) -> str:
+    return "one level" if len(column.levels) == 1 else f"{len(column.levels):,} levels"
+
+
 def how_used(inputs: Inputs, position: int, terms: Iterable[Term], is_fixed: bool, has_noise: bool) -> str:
-    """A sentence about a column of levels."""
+    """Say in a sentence what the model does with a column of levels."""
     parts = ["fixed effect"] * is_fixed
     for term in (term for term in terms if position in grouped_by(term.factors, inputs)):
         varies = any(column in inputs.numeric for factor in term.factors for column in factor.columns)
         parts.append(f"{'curve' if varies else 'offset'} ({term.component})")
-    listed, column = " and ".join(dict.fromkeys(parts + ["noise"] * has_noise)), inputs.columns[position]
+    listed = " and ".join(dict.fromkeys(parts + ["noise"] * has_noise))
+    column = inputs.columns[position]
     use = f"each with its own {listed}" if listed else "for which the kernel has no terms of their own"
-    return f"{column.name} holds {len(column.levels):,} levels, {use}."
+    return f"{column.name} holds {_counted_levels(column)}, {use}."
 
 
 def warn_of_unused_levels(inputs: Inputs, terms: Iterable[Term], others: Iterable[int]) -> None:
     used = {column for term in terms for factor in term.factors for column in factor.columns} | set(others)
     for column in (inputs.columns[position] for position in inputs.grouping if position not in used):
         warn(
-            f"Column {column.name!r} holds {len(column.levels):,} level(s), and no term uses it. Drop it, or name it "
+            f"Column {column.name!r} holds {_counted_levels(column)}, and no term uses it. Drop it, or name it "
             "in a categorical term or in by=. If it holds measurements, give it as numbers."
         )
 
 
 def population_terms(terms: Iterable[Term], inputs: Inputs, columns: set[int]) -> tuple[int, ...]:
-    """Those that all levels of `columns` share. Fixed effects belong to the mean, and stay."""
+    """Return the terms that all levels of `columns` share. Fixed effects belong to the mean, and stay."""
     return tuple(
         t for t, term in enumerate(terms) if term.component == MEAN or not grouped_by(term.factors, inputs) & columns
     )

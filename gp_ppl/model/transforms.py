@@ -28,7 +28,7 @@ class Transform:
 
     @classmethod
     def of(cls, choice: str | float, y: Floats, rows: Ints, y_name: str) -> "Transform":
-        """For "boxcox" the power is a first guess. A number is a Box-Cox power."""
+        """Return the transform of a name, or of a Box-Cox power. For "boxcox" the power is only a first guess."""
         if isinstance(choice, str) and choice not in NAMES:
             raise unknown_name("transform", choice, NAMES)
         if not isinstance(choice, str) and (
@@ -53,7 +53,7 @@ class Transform:
             )
 
     def forward(self, y: Floats) -> Floats:
-        """−∞ below its domain."""
+        """Return the transformed values, which are −∞ below the domain."""
         inside = np.maximum(y, 0.0)
         return np.where(y < 0, -np.inf, np.sqrt(inside) if self.name == "sqrt" else self._box_cox(inside))
 
@@ -61,13 +61,13 @@ class Transform:
         return special.boxcox(y / self.unit, self.power)
 
     def inverse(self, z: Floats) -> Floats:
-        """0 below its range."""
+        """Return values of y, which are 0 below the range."""
         if self.name == "sqrt":
             return np.maximum(z, 0.0) ** 2
         return self.unit * np.where(z * self.power <= -1, 0.0, special.inv_boxcox(z, self.power))
 
     def log_slope(self, y: Floats) -> Floats:
-        """What turns a density of the transformed value into one of y."""
+        """Return the log derivative, which turns a density of the transformed value into one of y."""
         if self.name == "sqrt":
             return -np.log(2 * np.sqrt(np.maximum(y, self.resolution / 4)))
         return (self.power - 1) * np.log(y / self.unit) - np.log(self.unit)

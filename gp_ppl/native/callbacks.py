@@ -33,7 +33,8 @@ def call(typing_context: Any, address: Any, arguments: Any, like: Any) -> Any:
     """Call what `address_of` gave for arguments, and a result, of these very types."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        convention, kinds = context.call_conv, tuple(arguments)
+        convention = context.call_conv
+        kinds = tuple(arguments)
         function = builder.inttoptr(values[0], convention.get_function_type(like, kinds).as_pointer())
         status, result = convention.call_function(
             builder, function, like, kinds, cgutils.unpack_tuple(builder, values[1])

@@ -44,7 +44,8 @@ def _fortran(library: str, routine: str, result: Any = types.void) -> Callable[[
 
     The routine is linked by name, not by address, so that its callers can be cached on disk.
     """
-    symbol, address = f"gp_ppl_{routine}", get_cython_function_address(f"scipy.linalg.cython_{library}", routine)
+    symbol = f"gp_ppl_{routine}"
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", routine)
     binding.add_symbol(symbol, address)
     from_python = ctypes.CFUNCTYPE(None if result == types.void else ctypes.c_double)(address)
 
@@ -120,7 +121,8 @@ def _as_a_loop(matrix: object) -> object:
 @compiled
 def invert_lower(lower: Floats) -> None:
     """L ← L⁻¹, by merging ever larger diagonal blocks: OpenBLAS's `trtri` takes about twice as long."""
-    n, stride = len(lower), _stride(lower)
+    n = len(lower)
+    stride = _stride(lower)
     status = np.zeros(1, np.int64)
     for start in range(0, n, _SMALL_BLOCK):
         _dtrti2((_UPPER, _PLAIN, min(_SMALL_BLOCK, n - start), lower[start:, start:], stride, status))
@@ -129,7 +131,9 @@ def invert_lower(lower: Floats) -> None:
         for start in range(0, n - size, 2 * size):
             middle = start + size
             rows = min(size, n - middle)
-            first, second, corner = lower[start:, start:], lower[middle:, middle:], lower[middle:, start:]
+            first = lower[start:, start:]
+            second = lower[middle:, middle:]
+            corner = lower[middle:, start:]
             _dtrmm((_LEFT, _UPPER, _PLAIN, _PLAIN, size, rows, 1.0, first, stride, corner, stride))
             _dtrmm((_RIGHT, _UPPER, _PLAIN, _PLAIN, size, rows, -1.0, second, stride, corner, stride))
         size *= 2
@@ -254,7 +258,9 @@ def cholesky_pullback(inverse: Floats, projected: Floats) -> Floats:
 def diagonalise_both(matrix: Floats, other: Floats) -> Floats:
     """Return λ for which VᵀAV = diag(λ) and VᵀBV = I, or NaN on failure. A ← Vᵀ, and B ← its Cholesky factor."""
     n = len(matrix)
-    values, work, status = np.empty(n), np.empty(3 * n), np.zeros(1, np.int64)
+    values = np.empty(n)
+    work = np.empty(3 * n)
+    status = np.zeros(1, np.int64)
     _dsygv((1, _VECTORS, _UPPER, n, matrix, _stride(matrix), other, _stride(other), values, work, 3 * n, status))
     if status[0] != 0:
         values[0] = np.nan

@@ -18,7 +18,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Threads with tasks this short spend longer queueing for the GIL than they save.
-_MANY, _BRIEF_SECONDS = 100, 5e-4
+_MANY = 100
+_BRIEF_SECONDS = 5e-4
 
 _lock = threading.Lock()
 _limits: list[Any] = []
@@ -84,7 +85,8 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 
     Within a task of another `parallel_map`, whose threads already fill the cores, it runs one item at a time.
     """
-    waiting, results = list(items), list[Result]()
+    waiting = list(items)
+    results: list[Result] = []
     with single_blas_thread():
         threads = 1 if getattr(_pool, "inside", False) else min(available_cores(), len(waiting))
         if len(waiting) > _MANY:

@@ -18,19 +18,18 @@ from gp_ppl.solvers.base import Moments, Solver
 
 _ROUNDS = 2  # Each round chooses rough solvers, and then sweeps over the sites.
 _SWEEPS = 8
-_DAMPING = 0.7  # Full steps make the sites oscillate.
 
 
 @dataclass(frozen=True)
 class LatentPlan:
-    """A plan for each GP, and the mode of the likelihood's `own` hyperparameters."""
+    """A plan for each GP, and the mode of the likelihood's hyperparameters."""
 
     gps: list[Prepared]
-    own: Mode
+    likelihood_mode: Mode
 
     def typical(self, specification: Specification) -> list[Floats]:
         """Return θ at the mode for each GP, and then for the likelihood."""
-        modes = [*(gp.modes[0] for gp in self.gps), self.own]
+        modes = [*(gp.modes[0] for gp in self.gps), self.likelihood_mode]
         return [prior.thetas(mode.z[None])[0] for prior, mode in zip(specification.priors, modes, strict=True)]
 
 
@@ -62,7 +61,7 @@ def _sweep(
         if len(likelihood_mode.z):
             likelihood_mode = climb(sites.likelihood_objective(specification, marginals), likelihood_mode)
         parameters = specification.likelihood_prior.thetas(likelihood_mode.z[None])[0]
-        regressions = sites.improved_sites(specification, regressions, marginals, parameters, _DAMPING)
+        regressions = sites.improved_sites(specification, regressions, marginals, parameters, sites.DAMPING)
     return _Estimate(regressions, modes, marginals, likelihood_mode)
 
 

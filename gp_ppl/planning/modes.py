@@ -49,7 +49,7 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class Cloud:
+class ValidationPoints:
     """Weighted values of θ at which an approximation has to hold."""
 
     thetas: Floats
@@ -59,7 +59,7 @@ class Cloud:
     references: dict[Any, Any] = field(default_factory=dict, compare=False)  # It caches reference values.
 
     @classmethod
-    def of(cls, thetas: Floats, mode: Mode) -> "Cloud":
+    def of(cls, thetas: Floats, mode: Mode) -> "ValidationPoints":
         return cls(thetas, np.full(len(thetas), 1 / len(thetas)), mode)
 
     def quantile(self, level: float) -> Floats:
@@ -134,7 +134,9 @@ def distinct_modes(
     return heaviest_first(modes, within)
 
 
-def cloud_around(regression: Regression, density: Density, modes: Sequence[Mode], shrunk: float = 1.0) -> Cloud:
+def cloud_around(
+    regression: Regression, density: Density, modes: Sequence[Mode], shrunk: float = 1.0
+) -> ValidationPoints:
     """Return points a little wider than the Laplace approximations, pulled in where the density rules them out."""
     size = len(modes[0].z)
     normals = np.random.default_rng(0).standard_normal((_CLOUD_PAIRS, size))
@@ -155,16 +157,16 @@ def cloud_around(regression: Regression, density: Density, modes: Sequence[Mode]
         points.append(around)
         shares.append(np.full(len(around), share))
     weights = np.concatenate(shares)
-    return Cloud(regression.prior.thetas(np.vstack(points)), weights / weights.sum(), modes[0], shrunk)
+    return ValidationPoints(regression.prior.thetas(np.vstack(points)), weights / weights.sum(), modes[0], shrunk)
 
 
-def rough_cloud(regression: Regression, modes: Sequence[Mode], factor: float = 1.3) -> Cloud:
+def rough_cloud(regression: Regression, modes: Sequence[Mode], factor: float = 1.3) -> ValidationPoints:
     """Return a cloud for guessed modes: each as it is, and with lengthscales `factor` longer and shorter."""
     thetas = regression.prior.thetas(np.array([mode.z for mode in modes]))
     slots = regression.prior.slots[np.isin(regression.prior.roles, ["lengthscale", "smoothness"])]
     stretch = np.ones(thetas.shape[1])
     stretch[slots] = factor
-    return Cloud.of(np.vstack([thetas, thetas * stretch, thetas / stretch]), modes[0])
+    return ValidationPoints.of(np.vstack([thetas, thetas * stretch, thetas / stretch]), modes[0])
 
 
 def outer_draws(draws: Floats, count: int) -> tuple[Ints, Floats]:
@@ -177,7 +179,7 @@ def outer_draws(draws: Floats, count: int) -> tuple[Ints, Floats]:
     return np.concatenate([bulk, tails]), weights / weights.sum()
 
 
-def posterior_cloud(thetas: Floats, slots: Ints, mode: Mode) -> Cloud:
+def posterior_cloud(thetas: Floats, slots: Ints, mode: Mode) -> ValidationPoints:
     """Return the draws of θ at which a plan is checked after sampling."""
     chosen, weights = outer_draws(thetas[:, slots], _BULK_DRAWS)
-    return Cloud(thetas[chosen], weights, mode)
+    return ValidationPoints(thetas[chosen], weights, mode)

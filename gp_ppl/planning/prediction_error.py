@@ -5,7 +5,7 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.solvers.base import Moments, Solver
 
@@ -29,7 +29,7 @@ def shift_at_probes(ours: Moments, expected: Moments, prior_variance: Floats) ->
     return float(np.sqrt(squares.reshape(2, -1).mean(axis=1).max()))
 
 
-def prediction_error(regression: Regression, solver: Solver, reference: Solver, cloud: Cloud) -> float:
+def prediction_error(regression: Regression, solver: Solver, reference: Solver, cloud: ValidationPoints) -> float:
     """Compare the predictions of two solvers, each mixed over its own posterior.
 
     The `cloud` stands for that of `solver`, and is weighted by the ratio of the likelihoods for the `reference`.

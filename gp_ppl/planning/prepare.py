@@ -16,7 +16,7 @@ from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.aliases import with_aliases
 from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, Method, Plan
 from gp_ppl.planning.methods.exact import Exact
-from gp_ppl.planning.modes import Cloud, Mode, cloud_around, distinct_modes, is_among, rough_cloud
+from gp_ppl.planning.modes import Mode, ValidationPoints, cloud_around, distinct_modes, is_among, rough_cloud
 from gp_ppl.planning.prediction_error import prediction_error
 from gp_ppl.planning.starts import probes_around
 from gp_ppl.policy import EMULATOR, PLANNING, TOLERANCES
@@ -31,7 +31,7 @@ class Prepared:
     regression: Regression
     plan: Plan
     modes: list[Mode]
-    cloud: Cloud
+    cloud: ValidationPoints
     reason: str = "It was asked for."
     alternatives: tuple[Method, ...] = ()  # "auto" may fall back on these.
 
@@ -43,7 +43,7 @@ class Prepared:
     def accepted(self) -> bool:
         return self.plan.method.accepts(self.regression, self.plan, self.cloud, 1.0)
 
-    def measured(self, cloud: Cloud) -> "Prepared":
+    def measured(self, cloud: ValidationPoints) -> "Prepared":
         error = self.plan.method.measure(self.regression, self.plan, cloud)
         return replace(self, plan=replace(self.plan, error=error), cloud=cloud)
 

@@ -23,7 +23,7 @@ from gp_ppl.solvers.base import Moments, Solver
 # Behind a log or logit link, a site lies within this distance of the GP's mean, and has at least this precision.
 _LARGEST_STEP = 12.0
 _LEAST_PRECISION = 1e-6
-_NORMAL_RULE = (np.array([[-1.0, 1.0]]), np.full(2, 0.5))  # These nodes and weights are exact for normal noise.
+DAMPING = 0.7  # Full steps make the sites oscillate.
 _CROSSED_NODES = 3  # along each GP where several parameters have one, since the grid grows as a power of this
 _PRIOR_DRAWS = 501  # The median of so many is the start for the likelihood's hyperparameters.
 _FIRST_STEP = 0.3  # Their search first steps this far in z.
@@ -39,14 +39,14 @@ class Expectation(NamedTuple):
     by_mean: Floats  # (latents, rows)
     by_variance: Floats
     information: Floats
-    by_own: Floats  # It is by the log of each of the likelihood's hyperparameters, and summed over the rows.
+    by_parameters: Floats  # It is by the log of each of the likelihood's hyperparameters, and summed over the rows.
 
 
 def expect(specification: Specification, rows: Ints, latents: Sequence[Moments], parameters: Floats) -> Expectation:
     """Integrate the likelihood, with these `parameters`, by Gauss-Hermite quadrature. `latents` include their means."""
     likelihood = specification.likelihood
-    count = _CROSSED_NODES if len(likelihood.parameter_links) > 1 else None
-    nodes, weights = _NORMAL_RULE if specification.conjugate else normal_quadrature(len(latents), count)
+    count = _CROSSED_NODES if len(likelihood.parameter_links) > 1 else likelihood.expectation_nodes
+    nodes, weights = normal_quadrature(len(latents), count)
     sds = np.sqrt([np.maximum(variance, 1e-300) for _, variance in latents])
     f = np.array([mean for mean, _ in latents])[:, None] + nodes[:, :, None] * sds[:, None]
     arguments = (specification.observation.y[rows], f, parameters, specification.observation.per_row[rows])
@@ -115,7 +115,7 @@ def likelihood_objective(specification: Specification, latents: Sequence[Moments
     def expected(parameters: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
             expectation = expect(specification, rows, marginals, parameters)
-        return scale * expectation.value.sum(), scale * expectation.by_own
+        return scale * expectation.value.sum(), scale * expectation.by_parameters
 
     return lambda z: prior.posterior(z, expected)
 

@@ -13,18 +13,21 @@ from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.methods.vecchia import Vecchia, rough_summit
+from gp_ppl.refusals import Feature
 
 _DECISIVE = 10.0  # nats, by which a rougher kernel has to beat the one before it
 
 
 def with_suitable_smoothness(specify: Callable[[Kernel | None], Specification], method: Method | None) -> Specification:
-    """`specify` takes a kernel, or None for the default. `method` is None for "auto"."""
+    """Return the model with the Matérn that suits. `specify` takes a kernel, or None for the default."""
     default = specify(None)
     regression = default.regression()
     inputs = regression.inputs
     vecchia = method or Vecchia()
     is_map = 2 <= len(inputs.numeric) == len(inputs.columns) <= limits.HSGP_INPUTS
     if not (is_map and default.conjugate and isinstance(vecchia, Vecchia)):
+        return default
+    if not default.data.allows(Feature.HOLDING_METHOD):
         return default
     # With fewer rows the exact GP serves Matérn 5/2, so the default stays what it is everywhere else.
     if regression.rows <= limits.AUTO_DENSE_ROWS or not vecchia.suits(regression) or vecchia.obstacle(regression):

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 from gp_ppl.arrays import Floats, Ints, random_rows
 from gp_ppl.errors import InputError
@@ -23,6 +23,7 @@ from gp_ppl.likelihoods.base import LINKS, LikelihoodFamily
 from gp_ppl.likelihoods.distributional import NOISE, parameter_names, registered
 from gp_ppl.likelihoods.limited import with_limits
 from gp_ppl.likelihoods.weighted import with_weights_and_offsets
+from gp_ppl.optimise import minimise
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.priors.prior import Prior
@@ -147,7 +148,7 @@ class Adviser:
 
         start = np.append(prior.unconstrain(prior.typical), np.zeros(edges[-1] - len(prior)))
         with np.errstate(all="ignore"):
-            best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": _STEPS}).x
+            best = minimise(loss, start, gradient_tolerance=1e-5, relative_tolerance=2e-9, steps=_STEPS).point
             value = family.log_density(*arguments(best)).sum()
             by_parameters = family.scores(*arguments(best)).by_parameters
         scores = {
@@ -209,7 +210,7 @@ class Adviser:
         formula = f'"{parameter} ~ {term}"'
         if specification.statement.formulas is not None:
             return f"Add the formula {formula}."
-        if specification.conjugate:
+        if parameter == NOISE and self._likelihood.keyword == "normal" and not self.data.extras:
             return f'Try likelihood="heteroscedastic", or state the model by formulas and add {formula}.'
         return f"State the model by formulas, and add {formula}."
 

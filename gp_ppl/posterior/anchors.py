@@ -109,13 +109,15 @@ class Carrier:
     def functions(self, marginals: Moments, f: Floats, backwards: bool = False) -> Floats:
         """Return (draws, rows) values of a GP, moved from the `marginals` of each draw's anchor to the draw's own."""
         moved = np.empty_like(f)
+        draws = np.arange(len(f))
         for rows in chunks(f.shape[1], CHUNK_VALUES // len(f)):
-            at_anchors = Moments(marginals.mean[:, rows], marginals.variance[:, rows] + 1e-300)
-            source = Moments(*(values[self.nearest] for values in at_anchors))
-            target = self.moments(at_anchors, np.arange(len(f)))
-            if backwards:
-                source, target = target, source
-            moved[:, rows] = target.mean + (f[:, rows] - source.mean) * np.sqrt(target.variance / source.variance)
+            at_anchors = marginals.mean[:, rows]
+            shifts = self._changes(at_anchors, draws)
+            stretches = np.exp(self._changes(np.log(marginals.variance[:, rows] + 1e-300) / 2, draws))
+            centres = at_anchors[self.nearest]
+            deviations = f[:, rows] - centres
+            centres += (deviations - shifts) / stretches if backwards else deviations * stretches + shifts
+            moved[:, rows] = centres
         return moved
 
     def error(self, marginals: Moments) -> float:

@@ -77,8 +77,8 @@ def _contrasts(fit: Posterior, quantity: Quantity, coefficients: pd.DataFrame, p
         sign = "/" if quantity.is_multiplicative else "-"
         names = pd.Index([f"{column.name}: {name} {sign} {first}" for name in later], name="contrast")
         table = draws_table(values, averages.index_of(fit.draws, quantity, [names]), prob)
-        own = coefficients.reindex([f"{column.name}[{name}]" if column.levels else column.name for name in later])
-        if len(own) == len(table) and _are_alike(own, table):
+        stated = coefficients.reindex([f"{column.name}[{name}]" if column.levels else column.name for name in later])
+        if len(stated) == len(table) and _are_alike(stated, table):
             continue  # The coefficients say the same.
         parts.append(table.assign(probability=np.mean(values > float(quantity.is_multiplicative), axis=0)))
     return pd.concat(parts) if parts else None

@@ -158,12 +158,11 @@ class Approximation:
         for axis in self.axes:
             where = f"{axis['term']} on {axis['input']}"
             if axis["kind"] == "sine":
-                used, rules = (
-                    f"m={axis['m']}, c={axis['c']:.3g}",
-                    f"m={axis['rules_m']}, c={axis['rules_c']:.3g}",
-                )
+                used = f"m={axis['m']}, c={axis['c']:.3g}"
+                rules = f"m={axis['rules_m']}, c={axis['rules_c']:.3g}"
             else:
-                used, rules = f"{axis['m']} harmonics", str(axis["rules_m"])
+                used = f"{axis['m']} harmonics"
+                rules = str(axis["rules_m"])
             lines.append(f"{where}: {used} (by the Riutort-Mayol rules: {rules}).")
         if self.reference:
             lines.append(

@@ -39,7 +39,7 @@ class Setting(NamedTuple):
 
     @classmethod
     def of(cls, draws: Draws, name: str | int, values: Table = ...) -> "Setting":
-        """By default they are its levels, or cover its range. None stands for a new level."""
+        """Return the stated values, or else the column's levels or a grid on its range. None is a new level."""
         data = draws.specification.data
         if isinstance(name, bool) or not isinstance(name, str | int | np.integer):
             raise InputError(f"{name!r} does not name a column. Give one name, or a position.")
@@ -110,7 +110,7 @@ def index_of(draws: Draws, quantity: Quantity, inner: Sequence[pd.Index]) -> pd.
     parts = [*(pd.Index(labels, name=name) for name, labels in outer.items() if labels), *inner]
     places = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
     pairs = zip(parts, places, strict=True)
-    levels = [part.get_level_values(level)[own] for part, own in pairs for level in range(part.nlevels)]
+    levels = [part.get_level_values(level)[place] for part, place in pairs for level in range(part.nlevels)]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
@@ -187,10 +187,10 @@ def _confounder(draws: Draws, position: int, used: set[int]) -> str:
     others = {inputs.names[column]: regressors(column) for column in sorted(candidates - {position})}
     if position not in candidates or not 0 < sum(map(len, others.values())) < x.shape[1] - 1:
         return ""
-    own = regressors(position).T
+    explained = regressors(position).T
     matrix = np.vstack(list(others.values())).T
-    loadings = np.linalg.lstsq(matrix, own)[0]
-    if not own.size or np.linalg.norm(own - matrix @ loadings, axis=0).max() > 1e-7:
+    loadings = np.linalg.lstsq(matrix, explained)[0]
+    if not explained.size or np.linalg.norm(explained - matrix @ loadings, axis=0).max() > 1e-7:
         return ""
     names = np.repeat(list(others), list(map(len, others.values())))
     return ", ".join(map(repr, dict.fromkeys(names[np.abs(loadings).max(axis=1) > 1e-6].tolist())))

@@ -34,12 +34,12 @@ def prior_coefficient_draws(
 ) -> dict[str, Floats]:
     """Return the same from the prior, given (draws, slots) θ for each GP."""
     by_name: dict[str, Floats] = {}
-    for regression, own, prefix in zip(regressions, thetas, prefixes, strict=False):
+    for regression, of_gp, prefix in zip(regressions, thetas, prefixes, strict=False):
         readout = regression.readout
         part = regression.covariance.only(readout.query.terms)
-        at_points = np.array([draw_normal(prior_gram(part, theta, readout.query.design), rng, 1)[0] for theta in own])
+        at_points = np.array([draw_normal(prior_gram(part, theta, readout.query.design), rng, 1)[0] for theta in of_gp])
         by_name |= {
-            prefix + n: column for n, column in zip(readout.names, readout.values(at_points, own).T, strict=True)
+            prefix + n: column for n, column in zip(readout.names, readout.values(at_points, of_gp).T, strict=True)
         }
     return by_name
 

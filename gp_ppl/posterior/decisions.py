@@ -29,7 +29,7 @@ def rule_for(loss: Loss, quantile: float | None) -> Callable[[Mixture], Floats]:
 
 
 def _minimise(loss: Callable[[Floats, Floats], Any], outcomes: Floats) -> Floats:
-    """A grid over the outcomes' quantiles, then finer ones around its best: the loss need not be convex or smooth."""
+    """Search a grid of the outcomes' quantiles, and then finer ones, since the loss need not be convex or smooth."""
     points = np.arange(outcomes.shape[1])
     # Quantiles are outcomes themselves, which a loss on classes or counts needs.
     candidates = np.quantile(outcomes, np.linspace(0, 1, _CANDIDATES), axis=0, method="nearest")

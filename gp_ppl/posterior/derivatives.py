@@ -15,7 +15,6 @@ from gp_ppl.arrays import Floats, Ints, chunks, evenly_spaced, take_columns
 from gp_ppl.errors import InputError
 from gp_ppl.kernels.covariance import Covariance
 from gp_ppl.kernels.factors import Pairs
-from gp_ppl.model.adjustments import AdjustedSolver
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.posterior.latent import LatentPosterior
 from gp_ppl.posterior.mixtures import SUMMARY_COLUMNS, Mixture, mixed_normal
@@ -28,7 +27,8 @@ from gp_ppl.solvers.statespace.solver import StateSpaceSolver
 
 _STEP = 3e-4  # of the shortest distance over which a term changes
 _DENSE_ROWS = 500  # up to here the dense formula is quick, whatever the solver
-_PATHS, _LEAST_PATHS = 4000, 64  # in all, and for each draw of θ, where a slope has no closed form
+_PATHS = 4000  # So many functions give a slope that has no closed form.
+_LEAST_PATHS = 64  # Each draw of θ gets at least so many of them.
 _PATH_POINTS = 200
 
 
@@ -39,13 +39,13 @@ def _checked_column(gp: LatentPosterior, column: str | int, component: str | Non
     position = inputs.position(column)
     if inputs.columns[position].levels:
         raise InputError(f"Column {inputs.names[position]!r} holds levels, along which there is no slope.")
-    for term in (gp.regression.covariance.terms[t] for t in gp.terms(component)):
-        for factor in (factor for factor in term.factors if position in factor.columns and factor.smoothness < 1):
-            raise InputError(
-                f"The kernel {factor.family} is too rough to have a derivative in {inputs.names[position]!r}. Use a "
-                "smoother one, such as matern32, matern52, se or integrated_brownian. A kernel of your own that is "
-                "smooth says so with smoothness = 1."
-            )
+    factors = [factor for t in gp.terms(component) for factor in gp.regression.covariance.terms[t].factors]
+    if rough := [factor for factor in factors if position in factor.columns and factor.smoothness < 1]:
+        raise InputError(
+            f"The kernel {rough[0].family} is too rough to have a derivative in {inputs.names[position]!r}. Use a "
+            "smoother one, such as matern32, matern52, se or integrated_brownian. A kernel of your own that is "
+            "smooth says so with smoothness = 1."
+        )
     return position
 
 
@@ -61,10 +61,13 @@ def _difference_variance(part: Covariance, theta: Floats, below: Floats, above: 
 
 
 def _step(gp: LatentPosterior, position: int, component: str | None) -> float:
-    """A power of two, so that adding it rounds nothing."""
-    covariance, theta, x = gp.regression.covariance, np.median(gp.thetas, axis=0), gp.regression.x
+    """Return the step of the difference quotients: a power of two, so that adding it rounds nothing."""
+    covariance = gp.regression.covariance
+    theta = np.median(gp.thetas, axis=0)
+    x = gp.regression.x
     step = 2.0 ** np.floor(np.log2(_STEP * (np.ptp(x[position]) or 1.0)))
-    x, least = take_columns(x, evenly_spaced(x.shape[1], 200)), 16 * np.spacing(np.abs(x[position]).max())
+    least = 16 * np.spacing(np.abs(x[position]).max())
+    x = take_columns(x, evenly_spaced(x.shape[1], 200))
     for part in (covariance.only([t]) for t in gp.terms(component)):
         while step > least:
             below, above = map(covariance.design.at, _shifted(x, position, step))
@@ -87,7 +90,7 @@ def draw_slopes(
     component: str | None = None,
     response: Callable[[Floats], Floats] = _unchanged,
 ) -> Floats:
-    """(draws, points) joint draws of the slope of `response` of the function."""
+    """Return (draws, points) joint draws of the slope of `response` of the function."""
     position = _checked_column(gp, column, component)
     step = _step(gp, position, component)
     below, above = np.hsplit(response(gp.sample(np.hstack(_shifted(x, position, step)), draws, rng, component)), 2)
@@ -95,8 +98,9 @@ def draw_slopes(
 
 
 def _dense_variance(solver: Solver, theta: Floats, terms: Sequence[int], designs: list[Floats], step: float) -> Floats:
-    """`designs` lie a half and then a quarter of a step to each side."""
-    part, training = solver.covariance.only(terms), solver.observations.design
+    """Return the slope's variance by the dense formula. `designs` lie a half and a quarter step to each side."""
+    part = solver.covariance.only(terms)
+    training = solver.observations.design
     matrix = solver.covariance.values(theta, Pairs(training, training)) + np.diag(solver.row_variance(theta))
     cross = (
         (part.values(theta, Pairs(training, designs[3])) - part.values(theta, Pairs(training, designs[2]))) * 2 / step
@@ -114,8 +118,9 @@ def _new_level_slopes(gp: LatentPosterior, slopes: Query, used: Ints, position: 
 
 
 def _moments(gp: LatentPosterior, x: Floats, position: int, used: Ints, component: str | None) -> Moments:
-    """The means are exact for every solver. The variances are too, or else come from some thousands of paths."""
-    step, terms = _step(gp, position, component), gp.terms(component)
+    """Return the slope's moments. Where a solver has no formula for the variance, thousands of paths give it."""
+    step = _step(gp, position, component)
+    terms = gp.terms(component)
     sides = [*_shifted(x, position, step), *_shifted(x, position, step / 2)]
     designs = list(map(gp.regression.covariance.design.at, sides))
     if gp.has_free_draws:
@@ -127,17 +132,18 @@ def _moments(gp: LatentPosterior, x: Floats, position: int, used: Ints, componen
     served = gp.solver.serving(gp.thetas, np.hstack(designs[:2]))[-1][1]
 
     def at(draw: int) -> tuple[Floats, Floats]:
-        theta, solver = gp.thetas[draw], gp.conditioned(draw, served)
-        if isinstance(solver, AdjustedSolver):
-            solver = solver.inner.on(solver.adjustment.moved(solver.observations, theta))
+        theta = gp.thetas[draw]
+        solver = gp.conditioned(draw, served).at(theta)
         if isinstance(solver, StateSpaceSolver) and (
-            found := solver.slopes(theta, designs[0], designs[1], step, terms)
+            exact := solver.slopes(theta, designs[0], designs[1], step, terms)
         ):
-            return found
+            return exact
         mean = np.diff(solver.marginals(theta, np.hstack(designs[:2]), terms).mean.reshape(2, -1), axis=0)[0] / step
         if isinstance(solver, DenseSolver) or gp.regression.rows <= _DENSE_ROWS:
             return mean, _dense_variance(solver, theta, terms, designs, step)
-        rng, count, variance = np.random.default_rng(draw), max(_PATHS // len(used), _LEAST_PATHS), np.empty(len(mean))
+        rng = np.random.default_rng(draw)
+        count = max(_PATHS // len(used), _LEAST_PATHS)
+        variance = np.empty(len(mean))
         for chunk in chunks(len(mean), _PATH_POINTS):
             paths = solver.draw(
                 theta, np.hstack([take_columns(side, chunk) for side in designs[:2]]), terms, rng, count
@@ -154,10 +160,11 @@ def _moments(gp: LatentPosterior, x: Floats, position: int, used: Ints, componen
 def slope_table(
     fit: Predictor, request: Request, column: str | int, scale: str, prob: float, draws: int | None, median: bool
 ) -> pd.DataFrame:
-    """As `Fit.predict` gives it, per unit of the column; for dates, per day."""
+    """Return the table of `Fit.predict` for the slope, per unit of the column, or per day for dates."""
     if request.noise:
         raise InputError("A new observation has no slope, because its noise has none. Drop noise=True.")
-    (gp, component), mixing = fit.with_terms(request.terms, request.gp), fit.draws.subsets.mixing(draws)
+    gp, component = fit.with_terms(request.terms, request.gp)
+    mixing = fit.draws.subsets.mixing(draws)
     position = _checked_column(gp, column, component)
     if request.link == "identity":
         parts = (take_columns(request.x, chunk) for chunk in chunks(request.x.shape[1], 10 * _PATH_POINTS))
@@ -170,7 +177,8 @@ def slope_table(
         return summary_table(map(mixture, parts), request.labels, prob, median)
     # Through a link, the slope is a product of two uncertain factors.
     paths = partial(draw_slopes, component=component, response=fit.observation.response(scale))
-    rng, rows = np.random.default_rng(0), [np.empty((0, 5))]
+    rng = np.random.default_rng(0)
+    rows = [np.empty((0, 5))]
     chosen = fit.draws.subsets.for_functions(_PATHS, rng) if draws is None else np.resize(mixing.first, _PATHS)
     for chunk in chunks(request.x.shape[1], _PATH_POINTS):
         slopes = paths(gp, take_columns(request.x, chunk), position, chosen, rng)

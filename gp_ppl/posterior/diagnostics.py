@@ -80,7 +80,7 @@ def convergence_table(series: dict[str, Floats]) -> pd.DataFrame:
 
 
 def summary_table(draws: Draws, prob: float) -> pd.DataFrame:
-    scalars = draws.quantities()
+    scalars = draws.variables.quantities()
     if draws.run.is_point_estimate:
         return pd.DataFrame(
             {"estimate": {name: values.item() for name, values in scalars.items()}}, dtype=float
@@ -97,8 +97,9 @@ def checked_rows(rows: int) -> Ints:
 
 
 def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
-    """`series` holds (chains, draws) values by name."""
-    table, problems = convergence_table(series), []
+    """Return a sentence for each check that some (chains, draws) `series` fail: R-hat, ESS or divergences."""
+    table = convergence_table(series)
+    problems = []
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     if (r_hat > TOLERANCES.r_hat).any():
@@ -121,7 +122,7 @@ def mixing_problems(series: dict[str, Floats], diverging: Floats) -> list[str]:
 
 
 def approximation_problems(approximation: Approximation, use: str | None = None) -> list[str]:
-    """For one of the uses in `Trust`. By default, for what every fit gives: predictions and hyperparameters."""
+    """Return the problems for one of the uses in `Trust`, or by default for predictions and hyperparameters."""
     uses = [use] if use else ["predictions", "hyperparameters"]
     return [*_solver_problems(approximation, uses), *_emulator_problems(approximation, uses)]
 
@@ -130,12 +131,18 @@ def _emulator_problems(approximation: Approximation, uses: list[str]) -> list[st
     trusted = approximation.trusted
     if approximation.emulator_shift is None or all(getattr(trusted, use) for use in uses):
         return []
-    verdict = "can" if trusted.predictions else "cannot"
+    shift = f"{approximation.emulator_shift:.2g} sd"
+    if trusted.predictions:
+        verdict = f"can be trusted: they move by about {shift}"
+    elif (approximation.emulator_error or 0.0) > TOLERANCES.uncorrected_nats:
+        verdict = f"cannot be trusted either: above {TOLERANCES.uncorrected_nats:g} nat, their error cannot be measured"
+    else:
+        verdict = f"cannot be trusted either: this alone moves them by about {shift}"
     return [
         "Exact values are too slow here to correct the emulator, whose error has sd "
         f"{approximation.emulator_error:.2g} nats. So do not rely on the hyperparameters or the evidence. Predictions "
-        f"among the data {verdict} be trusted: they move by about {approximation.emulator_shift:.2g} sd. To wait for "
-        'the correction, give sampler="emulator". For a table, kernel="additive" takes seconds.'
+        f'among the data {verdict}. To wait for the correction, give sampler="emulator". For a table, '
+        'kernel="additive" takes seconds.'
     ]
 
 
@@ -194,12 +201,15 @@ def carrying_doubts(draws: Draws) -> list[str]:
 
 
 def diagnose(draws: Draws) -> Diagnosis:
-    problems, notes = [], list(draws.specification.notes)
+    problems = []
+    notes = list(draws.specification.notes)
     if draws.run.incomplete:
         problems.append(f"Sampling was interrupted, so this fit is incomplete: {len(draws)} draws. Run it again.")
     if draws.run.kind == "nuts":
         added = draws.groups.get("posterior", {})  # a constant among these has no R-hat
-        series = {k: v for k, v in draws.quantities().items() if np.ptp(v) > 0 or k.partition("[")[0] not in added}
+        series = {
+            k: v for k, v in draws.variables.quantities().items() if np.ptp(v) > 0 or k.partition("[")[0] not in added
+        }
         for name, f in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):
             series |= {f"{name}[{row}]": f[..., row] for row in checked_rows(f.shape[-1])}
         problems += mixing_problems(series, draws.statistics["diverging"])
@@ -207,8 +217,10 @@ def diagnose(draws: Draws) -> Diagnosis:
     shrunk = [*shrinkage_problems(draws), *separation_problems(draws)]
 
     def problems_for(use: str | None) -> list[str]:
-        own = [text for approximation in draws.approximations for text in approximation_problems(approximation, use)]
-        return [*problems, *own, *draws.run.problems, *(shrunk if use in (None, "hyperparameters") else [])]
+        of_solvers = [
+            text for approximation in draws.approximations for text in approximation_problems(approximation, use)
+        ]
+        return [*problems, *of_solvers, *draws.run.problems, *(shrunk if use in (None, "hyperparameters") else [])]
 
     for approximation in draws.approximations:
         notes += [] if approximation_problems(approximation) else approximation_problems(approximation, "evidence")

@@ -1,7 +1,7 @@
 """The result of inference: the draws, and a record of how they came about."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from gp_ppl.arrays import Floats, evenly_spaced
-from gp_ppl.formula.predictor import variable_name
 from gp_ppl.model.observation import MAIN
 from gp_ppl.model.propagation import Propagation
 from gp_ppl.model.specification import Specification
@@ -18,12 +17,11 @@ from gp_ppl.policy import MIXING
 from gp_ppl.posterior.anchors import Anchors
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.by_weights import ByWeights, ByWeightsAndNoise
-from gp_ppl.posterior.coefficients import coefficient_draws
 from gp_ppl.posterior.latent import ByFixedSites, BySites, LatentPosterior, Sampled, SkewCorrected
 from gp_ppl.posterior.mixing import whitened
 from gp_ppl.posterior.predictive import CorrelatedNoise, NormalNoise, Predictive, ThroughLikelihood
 from gp_ppl.posterior.subsets import Subsets
-from gp_ppl.priors.hyperparameter import Hyperparameters
+from gp_ppl.posterior.variables import Variables
 from gp_ppl.solvers.base import Solver
 
 
@@ -73,27 +71,6 @@ class Run:
         return self.kind in ("likelihood", "map")
 
 
-_MOST_ADDED_ELEMENTS = 20  # a longer variable that the user added stays out of the summary
-
-
-def _derived(group: Hyperparameters, thetas: Floats) -> dict[str, Floats]:
-    found: dict[str, Floats] = {}
-    for name, labels, function in group.derived:
-        names = [f"{name}[{label}]" for label in labels] or [name]
-        found |= dict(zip(names, np.moveaxis(function(thetas), -1, 0), strict=True))
-    return found
-
-
-def _elements(posterior: xr.Dataset) -> dict[str, Floats]:
-    found: dict[str, Floats] = {}
-    for name, variable in posterior.items():
-        axes = [variable[dimension].to_numpy() for dimension in variable.dims[2:]]
-        for index in np.ndindex(variable.shape[2:]) if variable[0, 0].size <= _MOST_ADDED_ELEMENTS else []:
-            label = ", ".join(str(axis[i]) for axis, i in zip(axes, index, strict=True))
-            found[f"{name}[{label}]" if index else str(name)] = variable.to_numpy()[:, :, *index].astype(float)
-    return found
-
-
 @dataclass
 class Draws:
     """What a fit holds and saves. `gps` and `predictive` hide how it was computed from all that read it."""
@@ -131,59 +108,10 @@ class Draws:
         gp = self.latent()
         return self.specification.observation.log_density_in_user_units(gp.solver.value(gp.thetas[draw]))
 
-    def parameters(self) -> Iterator[tuple[str, tuple[str, ...], Floats]]:
-        """Yield the name, labels and (chains, draws, ...) values of each free or derived hyperparameter."""
-        # Some ArviZ versions drop an empty posterior, so one with nothing else holds the fixed values.
-        is_empty = not (self.latents or any(map(len, self.specification.priors)))
-        for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
-            for parameter in group.all if is_empty else group.free:
-                if not parameter.hidden:
-                    yield parameter.name, parameter.labels, parameter.values(thetas)
-            for name, labels, function in group.derived:
-                yield name, labels, function(thetas) if labels else function(thetas)[..., 0]
-
-    def scalars(self) -> dict[str, Floats]:
-        """Return the (chains, draws) values of each free element, by name."""
-        pairs = zip(self.specification.priors, self.thetas, strict=True)
-        found = {n: thetas[..., s] for prior, thetas in pairs for n, s in zip(prior.names, prior.slots, strict=True)}
-        for group, thetas in zip(self.specification.hyperparameters, self.thetas, strict=True):
-            for name in (name for parameter in group.all if parameter.hidden for name in parameter.element_names):
-                found.pop(name, None)
-            found |= _derived(group, thetas)
-        return found | _elements(self.groups.get("posterior", xr.Dataset()))
-
     @cached_property
-    def coefficients(self) -> dict[str, Floats]:
-        """The (chains, draws) values of each coefficient, by name. A single θ gets one chain of many."""
-        by_name = coefficient_draws(self.gps, self.specification.likelihood.prefixes, self.run.seed)
-        return {name: values.reshape(self.shape[0], -1) for name, values in by_name.items()}
-
-    @property
-    def stated_coefficients(self) -> dict[str, Floats]:
-        """The `coefficients` of a formula, which stand beside the hyperparameters under names of their own."""
-        if not self.specification.predictors or len(self) == 1:
-            return {}
-        sampled = {name for gp in self.gps if (term := gp.regression.mean_term) for name in term.mean.parameters}
-        taken = {*self.specification.likelihood.latent_names, "chain", "draw", "row"}
-        taken |= {name for name, _, _ in self.parameters()} - sampled
-        return {
-            variable_name(f"{name}_coefficient" if name in taken else name): values
-            for name, values in self.coefficients.items()
-            if name not in sampled and np.ptp(values)
-        }
-
-    def quantities(self) -> dict[str, Floats]:
-        """Return all that a summary lists: the coefficients of a formula, and then the `scalars`."""
-        return self.stated_coefficients | self.scalars()
-
-    @cached_property
-    def prior_draws(self) -> dict[str, Floats]:
-        """Draws from the prior of each free element, by name."""
-        found: dict[str, Floats] = {}
-        for prior, group in zip(self.specification.priors, self.specification.hyperparameters, strict=True):
-            thetas = prior.draw(np.random.default_rng(0), 20_000)
-            found |= dict(zip(prior.names, thetas[:, prior.slots].T, strict=True)) | _derived(group, thetas)
-        return found
+    def variables(self) -> Variables:
+        """The hyperparameters and coefficients, by the names that users see."""
+        return Variables(self.specification, self.thetas, self.gps, bool(self.latents), self.groups, self.run.seed)
 
     @cached_property
     def gps(self) -> list[LatentPosterior]:

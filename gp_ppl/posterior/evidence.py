@@ -21,15 +21,20 @@ _LARGEST_SE = 0.25
 def bridge(
     log_density: Callable[[Floats], float], points: Floats, values: Floats, seed: int, standard: int = 0
 ) -> Evidence:
-    """log ∫ exp(log_density), from (chains, draws, size) `points` of the normalised density and their `values`.
+    """Estimate log ∫ exp(log_density), from (chains, draws, size) `points` of that density and their `values`.
 
     The first half of each chain shapes a normal proposal and the second half is bridged to it. The last
     `standard` coordinates are taken as uncorrelated, as there are too many to estimate their covariance.
     """
-    half, size = points.shape[1] // 2, points.shape[2]
-    shaping, points, values = points[:, :half].reshape(-1, size), points[:, half:], values[:, half:]
-    centre, scale = shaping.mean(axis=0), shaping.std(axis=0)
-    correlation, joint = np.eye(size), slice(size - standard)
+    half = points.shape[1] // 2
+    size = points.shape[2]
+    shaping = points[:, :half].reshape(-1, size)
+    points = points[:, half:]
+    values = values[:, half:]
+    centre = shaping.mean(axis=0)
+    scale = shaping.std(axis=0)
+    correlation = np.eye(size)
+    joint = slice(size - standard)
     if size - standard > 1:
         correlation[joint, joint] = np.corrcoef(shaping[:, joint], rowvar=False)
     proposal = stats.multivariate_normal(np.zeros(size), correlation)
@@ -61,7 +66,9 @@ def log_evidence(draws: Draws) -> Evidence:
 
 
 def _of_modelled_y(draws: Draws) -> Evidence:
-    run, regression, solver = draws.run, draws.specification.regression(), draws.solvers[0]
+    run = draws.run
+    regression = draws.specification.regression()
+    solver = draws.solvers[0]
     if run.evidence is not None:
         return run.evidence
     if run.is_point_estimate:
@@ -79,18 +86,20 @@ def _of_modelled_y(draws: Draws) -> Evidence:
         return _of_sampled_weights(draws)
     if draws.marginal_solver is None:
         raise InputError("The evidence of this latent GP cannot be estimated soundly. Compare by LOO instead.")
-    density, symmetry = regression.density(solver), regression.symmetry
+    density = regression.density(solver)
+    symmetry = regression.symmetry
 
     def log_density(z: Floats) -> float:
         # The draws hold interchangeable terms in order, so they cover one of several equal regions.
         theta = regression.prior.thetas(z[None])
         return density.value(z) if np.array_equal(symmetry.ordered(theta), theta) else -np.inf
 
-    points, values = regression.prior.unconstrain(draws.thetas[0]), draws.statistics.get("lp")
+    points = regression.prior.unconstrain(draws.thetas[0])
+    values = draws.statistics.get("lp")
     if values is None or draws.approximations[0].sampler == "emulator":  # An emulator records its own values.
         values = np.reshape(parallel_map(density.value, points.reshape(len(draws), -1)), draws.shape)
-    found = bridge(log_density, points, values, run.seed)
-    return found._replace(value=found.value + symmetry.log_orderings, is_bound=solver.is_bound)
+    estimate = bridge(log_density, points, values, run.seed)
+    return estimate._replace(value=estimate.value + symmetry.log_orderings, is_bound=solver.is_bound)
 
 
 def _of_sampled_weights(draws: Draws) -> Evidence:

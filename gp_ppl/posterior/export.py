@@ -16,9 +16,9 @@ def inference_data(draws: Draws) -> compat.InferenceData:
     sample = ("chain", "draw")
     coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(sample, draws.shape, strict=True)}
     posterior = xr.Dataset(coords=coords, attrs={"inference_library": "gp_ppl"})
-    for name, values in draws.stated_coefficients.items():
+    for name, values in draws.variables.stated_coefficients.items():
         posterior[name] = xr.DataArray(values, dims=sample)
-    for name, elements, values in draws.parameters():
+    for name, elements, values in draws.variables.parameters():
         labels = {f"{name}_input": list(elements)} if elements else {}
         posterior[name] = xr.DataArray(values, dims=(*sample, *labels), coords=labels)
     for name, values in zip(draws.specification.likelihood.latent_names, draws.latents, strict=False):

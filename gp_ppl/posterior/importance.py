@@ -70,8 +70,7 @@ def importance_table(
     columns: dict[str, Floats] = {}
     for name, values in zip(("first_order", "total"), shares.reshape(2, count, -1), strict=True):
         lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-        # Where nearly all draws are at 0 or 1, the few others would pull the mean just outside its interval.
-        columns |= {name: values.mean(axis=0).clip(lower, upper), f"{name}_lower": lower, f"{name}_upper": upper}
+        columns |= {name: np.median(values, axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
     return pd.DataFrame(columns, index_of(draws, quantity, [pd.Index(data.inputs.names[:inputs], name="input")]))
 
 

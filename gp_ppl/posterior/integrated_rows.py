@@ -38,7 +38,7 @@ def _affordable(draws: Draws, cost: float) -> Ints:
 
 
 def _given_variances(draws: Draws, rows: Ints) -> Floats:
-    """Given each row's variance the noise is normal, so the first GP can be integrated out altogether."""
+    """Integrate the first GP out altogether, which is possible because the noise is normal given its variances."""
     observation = draws.specification.observation
     likelihood = observation.likelihood
     gp, *others = draws.gps
@@ -79,16 +79,16 @@ def _along_line(draws: Draws, row: int, used: Ints) -> Floats:
     gps = [gp for gp in draws.gps if isinstance(gp, ByWeights)]
     parameters = draws.flat(-1)
     at_row = [gp.leave_one_out(np.arange(len(draws)), np.array([row])).mean for gp in gps]
-    own = observation.likelihood.log_density(
+    log_likelihoods = observation.likelihood.log_density(
         observation.y[[row]], at_row, parameters.T[:, :, None], observation.per_row[[row]]
     ).ravel()
     # A weight's covariance with a standard normal score is at most its sd. Ranks keep wild draws from deciding it.
-    scores = special.ndtri((np.argsort(np.argsort(own)) + 0.5) / len(own))
+    scores = special.ndtri((np.argsort(np.argsort(log_likelihoods)) + 0.5) / len(log_likelihoods))
     directions = [scores @ gp.weights / len(scores) for gp in gps]
     slopes = [gp.solver.matrix.times(direction[None]) for gp, direction in zip(gps, directions, strict=True)]
 
     def terms_at(some: Ints) -> Floats:
-        """The arrays have axes for the steps, the draws and the rows."""
+        """Return the term at some draws. The arrays have axes for the steps, the draws and the rows."""
         log_prior = np.zeros((len(_STEPS), len(some)))
         f = []
         for gp, direction, slope in zip(gps, directions, slopes, strict=True):
@@ -96,14 +96,11 @@ def _along_line(draws: Draws, row: int, used: Ints) -> Floats:
             log_prior -= np.sum((moved / gp.thetas[some][:, gp.features.amplitudes]) ** 2, axis=-1) / 2
             f.append(gp.leave_one_out(some, np.arange(len(observation.y))).mean + _STEPS[:, None, None] * slope)
         with np.errstate(all="ignore"):
-            by_row = observation.likelihood.log_density(
-                observation.y, f, parameters[some].T[:, :, None], observation.per_row
-            )
+            by_row = observation.log_densities(f, parameters[some].T[:, :, None])
         by_row = np.nan_to_num(by_row, nan=-1e100, neginf=-1e100)
         without_row = special.log_softmax(log_prior + np.delete(by_row, row, axis=-1).sum(axis=-1), axis=0)
         is_covered = np.exp(without_row[[0, -1]]).max(axis=0) < _SPILT
         return np.where(is_covered, special.logsumexp(without_row + by_row[..., row], axis=0), np.nan)
 
     size = max(CHUNK_VALUES // len(_STEPS) // len(observation.y), 1)
-    terms = np.concatenate([terms_at(used[chunk]) for chunk in chunks(len(used), size)])
-    return np.array([observation.log_density_in_user_units(term, np.array([row])) for term in terms])
+    return np.concatenate([terms_at(used[chunk]) for chunk in chunks(len(used), size)])

@@ -43,7 +43,8 @@ def interpolated_table(draws: Draws, request: Request, table_of: Callable[[Reque
         # A point near one end of its gap tests little of that gap.
         shares = (line[middle] - line[left]) / (line[right] - line[left])
         fails = ~(errors <= _TOLERANCE_SDS * rows[middle, sd] * 4 * shares * (1 - shares))
-        left, right = np.concatenate([left[fails], middle[fails]]), np.concatenate([middle[fails], right[fails]])
+        left = np.concatenate([left[fails], middle[fails]])
+        right = np.concatenate([middle[fails], right[fails]])
     others = np.setdiff1d(np.arange(len(line)), knots)
     after = np.searchsorted(knots, others)
     rows[others] = _between(line, rows, knots[after - 1], others, knots[after])

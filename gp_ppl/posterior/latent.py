@@ -212,8 +212,10 @@ class Sampled(LatentPosterior):
         return None
 
     def observations_at(self, draw: int) -> Observations:
-        held = self.solver.observations
-        return Observations(held.design, self.values[draw] - self.regression.mean_at_rows, held.known_variance)
+        observations = self.solver.observations
+        return Observations(
+            observations.design, self.values[draw] - self.regression.mean_at_rows, observations.known_variance
+        )
 
     def leave_one_out(self, draws: Ints, rows: Ints) -> Moments:
         return _points(self.values[np.ix_(draws, rows)])

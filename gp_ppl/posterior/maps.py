@@ -38,7 +38,7 @@ class Plane(NamedTuple):
 
     @classmethod
     def of(cls, draws: Draws, columns: ColumnPair = None, boundary: Table = None) -> "Plane":
-        """By default those of a kernel that has a geometry, or else the first two numbers or dates."""
+        """Take the stated columns, or else those of a kernel with a geometry, or the first two numbers or dates."""
         data = draws.specification.data
         factors = draws.specification.regression().covariance.factors
         planar = [
@@ -124,7 +124,7 @@ def within_region(grid: xr.Dataset, draws: Draws, plane: Plane) -> xr.Dataset:
 def grid_axes(
     draws: Draws, plane: Plane, resolution: int, coords: Mapping[str, Table] | xr.Dataset | xr.DataArray | None
 ) -> dict[str, pd.Index | object]:
-    """For each input, the map's first, its values or its one value. The map's longer side has `resolution`."""
+    """Return each input's values or its one value, with the map's inputs first. Its longer side has `resolution`."""
     inputs = draws.specification.data.inputs
     resolution = whole_number("resolution", resolution, 2, MOST_GRID_POINTS)
     if isinstance(coords, xr.Dataset | xr.DataArray):
@@ -149,7 +149,7 @@ def grid_axes(
 
 
 def grid_points(draws: Draws, axes: Mapping[str, pd.Index | object]) -> pd.DataFrame:
-    """The first axis changes fastest, as along the rows of an image."""
+    """Return every point of the grid. The first axis changes fastest, as along the rows of an image."""
     varying = {name: values for name, values in reversed(list(axes.items())) if isinstance(values, pd.Index)}
     if not varying:
         raise InputError("coords gives every input one value, which is no grid. Give a list, or use predict.")
@@ -184,9 +184,9 @@ def on_grid(
     threshold: float | None,
     warns: bool = True,
 ) -> xr.Dataset:
-    """`request` is for the `grid_points` of these axes. It `warns` of a mean that a far tail sets."""
+    """Predict at the `grid_points` of these axes, for which `request` is. It `warns` of means that a far tail sets."""
     limit = None if threshold is None else checked_threshold(threshold, pd.RangeIndex(1))[0]
-    chances = list[Floats]()
+    chances: list[Floats] = []
 
     def noted(mixture: Mixture) -> Mixture:
         if limit is not None:

@@ -151,7 +151,8 @@ class Mixing:
 
     def groups(self, moments_at: MomentsAt, count: int) -> list[Group]:
         """Return the moments at `count` points, each under as many draws as it needs."""
-        pending, used = np.arange(count), self.first
+        pending = np.arange(count)
+        used = self.first
         moments = moments_at(pending, used)
         groups: list[Group] = []
         while 1 < len(used) < len(self.points) and np.isfinite(self.tolerance):
@@ -166,7 +167,8 @@ class Mixing:
                 self._warn(errors[fails], used)
                 break
             groups.append(Group(pending[~fails], used, [Moments(*(v[:, ~fails] for v in part)) for part in moments]))
-            pending, used = pending[fails], np.concatenate([used, batch])
+            pending = pending[fails]
+            used = np.concatenate([used, batch])
             moments = [
                 Moments(np.vstack([old.mean[:, fails], new.mean]), np.vstack([old.variance[:, fails], new.variance]))
                 for old, new in zip(moments, moments_at(pending, batch), strict=True)

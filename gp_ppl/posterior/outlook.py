@@ -5,17 +5,21 @@ import numpy as np
 from gp_ppl.kernels.covariance import MEAN
 from gp_ppl.posterior.draws import Draws
 
-_DRAWS, _POINTS = 12, 48
+_DRAWS = 12
+_POINTS = 48
 _KEPT = 0.5  # of its distance from the mean, below which a forecast has collapsed
 _FORGOTTEN = 0.6  # of the function's own spread, above which the forecast's sd shows that the data no longer matter
 
 
 def collapses(draws: Draws, horizon: float) -> bool:
-    """Whether, by the last quarter of the horizon, the forecast has fallen back to a constant mean."""
-    time, mean = draws.specification.data.x[0], draws.specification.statement.mean
+    """Return whether the forecast has fallen back to a constant mean by the last quarter of the horizon."""
+    time = draws.specification.data.x[0]
+    mean = draws.specification.statement.mean
     if not (isinstance(mean, float) or (isinstance(mean, str) and mean == "constant")):
         return False
-    gp, used, end = draws.latent(), draws.subsets.cheap(_DRAWS), time.max()
+    gp = draws.latent()
+    used = draws.subsets.cheap(_DRAWS)
+    end = time.max()
     stretches = [(time.min(), end), (max(end - horizon, time.min()), end), (end + 0.75 * horizon, end + horizon)]
     x = np.concatenate([np.linspace(*stretch, _POINTS) for stretch in stretches])[None]
     function = gp.marginals(x, used)

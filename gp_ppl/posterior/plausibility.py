@@ -18,20 +18,25 @@ _ROWS = 2000
 
 
 def require_consistent(specification: Specification) -> None:
-    """Without noise, rows that the model cannot tell apart must agree."""
+    """Raise an error if normal noise is fixed at zero, and rows that the model cannot tell apart disagree."""
     regression = specification.regression()
-    held, covariance = regression.observations, regression.covariance
+    observations = regression.observations
+    covariance = regression.covariance
     depends_on_theta = regression.mean_term is not None or regression.has_level_noise
-    if not specification.conjugate or depends_on_theta or covariance.hyperparameters.fixed_theta()[-1] != 0:
+    if depends_on_theta or covariance.hyperparameters.fixed_theta()[-1] != 0:
         return
-    exact, read = np.flatnonzero(held.known_variance == 0), sorted({r for f in covariance.factors for r in f.rows})
+    exact = np.flatnonzero(observations.known_variance == 0)
+    read = sorted({r for f in covariance.factors for r in f.rows})
     if not len(exact) or not read:
         return
-    _, first, places = np.unique(held.design[read][:, exact], axis=1, return_index=True, return_inverse=True)
+    _, first, places = np.unique(observations.design[read][:, exact], axis=1, return_index=True, return_inverse=True)
     twins = exact[first[places.ravel()]]
-    differing = np.flatnonzero(np.abs(held.y[exact] - held.y[twins]) > np.sqrt(JITTER) * np.std(held.y))
+    differing = np.flatnonzero(
+        np.abs(observations.y[exact] - observations.y[twins]) > np.sqrt(JITTER) * np.std(observations.y)
+    )
     if len(differing):
-        pair, data = [twins[differing[0]], exact[differing[0]]], specification.data
+        pair = [twins[differing[0]], exact[differing[0]]]
+        data = specification.data
         more = f" (and {len(differing) - 1:,} more)" if len(differing) > 1 else ""
         raise InputError(
             f"Rows {data.rows[pair[0]]} and {data.rows[pair[1]]}{more} have the same inputs but different y "
@@ -44,17 +49,20 @@ def implausibilities(draws: Draws) -> list[str]:
 
 
 def _jitter_as_noise(draws: Draws) -> list[str]:
-    regression, theta = draws.specification.regression(), np.median(draws.flat(0), axis=0)
-    held, floor = regression.observations, jitter(regression.covariance.table, theta)
-    visible, rows = _VISIBLE * np.std(held.y), random_rows(len(held), _ROWS)
-    quiet = rows[theta[-1] ** 2 + held.known_variance[rows] < floor]
+    regression = draws.specification.regression()
+    theta = np.median(draws.flat(0), axis=0)
+    observations = regression.observations
+    floor = jitter(regression.covariance.table, theta)
+    visible = _VISIBLE * np.std(observations.y)
+    rows = random_rows(len(observations), _ROWS)
+    quiet = rows[theta[-1] ** 2 + observations.known_variance[rows] < floor]
     if draws.marginal_solver is None or not len(quiet) or not visible:
         return []
     try:
         mean, variance = draws.marginal_solver.factorise(theta).leave_one_out(quiet)
     except InputError:
         return []
-    misfit = floor * np.abs(held.y[quiet] - mean) / variance
+    misfit = floor * np.abs(observations.y[quiet] - mean) / variance
     if misfit.max() <= visible:
         return []
     return [
@@ -65,7 +73,8 @@ def _jitter_as_noise(draws: Draws) -> list[str]:
 
 
 def _outside_priors(draws: Draws) -> list[str]:
-    problems, shown = [], draws.scalars()
+    problems = []
+    shown = draws.variables.scalars()
     for group, prior in enumerate(draws.specification.priors):
         medians = np.median(draws.flat(group), axis=0)[prior.slots]
         for name, role, element, median, power in zip(

@@ -28,7 +28,7 @@ class Posterior(Predictor):
         return inference_data(self.draws)
 
     def add_group(self, name: str, group: xr.Dataset) -> None:
-        """To `idata`, and to what is saved."""
+        """Add a group to `idata`, and to what is saved."""
         self.draws.groups[name] = group
         compat.set_group(self.idata, name, group)
 
@@ -36,7 +36,7 @@ class Posterior(Predictor):
         return diagnostics.summary_table(self.draws, prob)
 
     def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
-        return coefficient_table(self.draws.coefficients, prob)
+        return coefficient_table(self.draws.variables.coefficients, prob)
 
     def describe(self) -> dict[str, str]:
         parts = {f"{label}: ": part for label, part in binary_fits(self.draws).items()} or {"": self.draws}
@@ -65,8 +65,8 @@ class Posterior(Predictor):
     @cached_property
     def evidence(self) -> Evidence:
         self.require_valid("evidence")
-        found = evidence.log_evidence(self.draws)
+        estimate = evidence.log_evidence(self.draws)
         failed = ["The log evidence rests on a fit that failed its checks: see diagnose()."]
         doubt = self.diagnosis.problems_for("evidence")
         doubt = failed if doubt and not self.diagnosis.ok else doubt
-        return found._replace(problems=(*found.problems, *doubt))
+        return estimate._replace(problems=(*estimate.problems, *doubt))

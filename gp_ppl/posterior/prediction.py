@@ -25,6 +25,7 @@ from gp_ppl.posterior.mixtures import (
     Outcomes,
     Stitched,
 )
+from gp_ppl.posterior.predictive import ThroughLikelihood
 from gp_ppl.posterior.requests import Request, RequestReader
 from gp_ppl.posterior.transformed import Transformed
 from gp_ppl.posterior.weights import weights_table
@@ -136,7 +137,9 @@ class Predictor(RequestReader):
             values = classes.label_values(likelihood)
             request = Request(x, index, np.full(len(index), classes.AVERAGE), False, 0, classes.CLASSES, None, values)
         else:
-            request = Request(x, index, self.per_row({}, index), not self.specification.conjugate, 0, "identity")
+            # Normal noise leaves the mean alone. Any other likelihood has to be averaged over the GP.
+            is_averaged = isinstance(self.draws.predictive, ThroughLikelihood)
+            request = Request(x, index, self.per_row({}, index), is_averaged, 0, "identity")
 
         def moments(points: Ints, mixture: Mixture) -> Floats:
             return np.array(mixture.without_noise() if isinstance(mixture, LikelihoodMixture) else mixture.moments())

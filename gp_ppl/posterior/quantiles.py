@@ -89,18 +89,18 @@ def invert(cdf: Callable[[Floats], Floats], level: float, lower: Floats, upper: 
             if is_found.all():
                 break
             guess = _between(lower, upper, np.where(bisects, 0.5, at_lower / (at_lower - at_upper)), bisects, discrete)
-            found = excess(guess)
-            is_close = ~is_found & (np.abs(found) < _TOLERANCE) & (not discrete)
-            falls = ~is_found & ((found >= 0) | is_close)
+            at_guess = excess(guess)
+            is_close = ~is_found & (np.abs(at_guess) < _TOLERANCE) & (not discrete)
+            falls = ~is_found & ((at_guess >= 0) | is_close)
             rises = ~is_found & ~falls
-            damping = np.where(found * last > 0, 0.5, 1.0)
-            at_lower = np.where(rises, found, at_lower * damping)
-            at_upper = np.where(falls, found, at_upper * damping)
+            damping = np.where(at_guess * last > 0, 0.5, 1.0)
+            at_lower = np.where(rises, at_guess, at_lower * damping)
+            at_upper = np.where(falls, at_guess, at_upper * damping)
             lower = np.where(rises, guess, lower)
             upper = np.where(falls, guess, upper)
-            bisects = ~bisects & (np.abs(found) > np.abs(last) / 2)
+            bisects = ~bisects & (np.abs(at_guess) > np.abs(last) / 2)
             is_found |= is_close
-            last = found
+            last = at_guess
     return upper
 
 

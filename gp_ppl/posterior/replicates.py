@@ -16,7 +16,7 @@ PRIOR_ROWS = 1000  # each function from the prior takes a factorisation of its o
 
 
 def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
-    """(draws, rows) values of each GP."""
+    """Return (draws, rows) values of each GP."""
     if draws.latents:
         return [f.reshape(len(draws), -1) for f in draws.latents]
     x = draws.specification.data.x
@@ -29,7 +29,7 @@ def posterior_functions(draws: Draws, rng: np.random.Generator) -> list[Floats]:
 
 
 def from_prior(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Draws, Floats | None]:
-    """The same model with one chain of prior draws, and observations from them unless the rows are many."""
+    """Return the same model with one chain of prior draws, and observations from them unless the rows are many."""
     specification = draws.specification
     thetas = [prior.draw(rng, count) for prior in specification.priors]
     # In the order that the posterior gives to interchangeable terms.
@@ -43,18 +43,21 @@ def from_prior(draws: Draws, count: int, rng: np.random.Generator) -> tuple[Draw
         groups={},
         weights=[],
     )
-    if draws.stated_coefficients:
-        by_name = prior_coefficient_draws(specification.regressions, thetas, specification.likelihood.prefixes, rng)
-        prior.coefficients = {name: values[None] for name, values in by_name.items()}
-    if len(specification.data) > PRIOR_ROWS:
-        return prior, None
-    functions = [_prior_functions(r, t, rng) for r, t in zip(specification.regressions, thetas, strict=False)]
-    prior.latents = [f[None] for f in functions] if draws.latents else []
-    return prior, prior.predictive.simulate(functions, rng)
+    coefficients = {}
+    if draws.variables.stated_coefficients:
+        prefixes = specification.likelihood.prefixes
+        coefficients = prior_coefficient_draws(specification.regressions, thetas, prefixes, rng)
+    y = None
+    if len(specification.data) <= PRIOR_ROWS:
+        functions = [_prior_functions(r, t, rng) for r, t in zip(specification.regressions, thetas, strict=False)]
+        prior.latents = [f[None] for f in functions] if draws.latents else []
+        y = prior.predictive.simulate(functions, rng)
+    prior.variables.coefficients = {name: values[None] for name, values in coefficients.items()}
+    return prior, y
 
 
 def _prior_functions(regression: Regression, thetas: Floats, rng: np.random.Generator) -> Floats:
-    """From the exact GP, as an approximation suits only the posterior."""
+    """Draw from the prior of the exact GP, since an approximation suits only the posterior."""
 
     def one(task: tuple[Floats, np.random.Generator]) -> Floats:
         covariance = regression.covariance

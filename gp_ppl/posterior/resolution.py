@@ -12,7 +12,8 @@ from gp_ppl.posterior.latent import LatentPosterior
 # up to which that variance is still a power of the distance.
 _SAFE = 1e-7
 _LOCAL = 1e-6
-_TRIALS, _TOLERANCE = 4000, 0.1  # so many draws give an sd to 1%
+_TRIALS = 4000  # So many draws give an sd to 1%.
+_TOLERANCE = 0.1
 
 
 def warn_if_unresolved(gp: LatentPosterior, x: Floats) -> None:

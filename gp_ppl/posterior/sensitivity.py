@@ -10,6 +10,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.posterior.latent import LatentPosterior
+from gp_ppl.refusals import Feature
 from gp_ppl.solvers.factorisation import Query
 
 # The step in the power and the threshold are those of the paper.
@@ -47,7 +48,7 @@ def log_prior_group(draws: Draws) -> xr.Dataset:
     variables = {"hyperparameters": hyperprior_log_densities(draws)}
     for gp, prefix in zip(draws.gps, draws.specification.likelihood.prefixes, strict=False):
         if gp.regression.fixed_effects is not None and (names := gp.regression.readout.names):
-            values = np.column_stack([draws.coefficients[prefix + name].ravel() for name in names])
+            values = np.column_stack([draws.variables.coefficients[prefix + name].ravel() for name in names])
             thetas = gp.thetas[(gp.integrated or gp).joint_draws()]
             variables[f"{prefix}coefficients"] = _coefficient_log_densities(gp, values, thetas)
     coords = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
@@ -104,8 +105,7 @@ def sensitivity_table(draws: Draws, x: Floats, labels: pd.Index, rng: np.random.
     specification = draws.specification
     if len(draws) == 1 or draws.run.is_point_estimate:
         raise InputError("Sensitivity reweights draws of the hyperparameters, and this fit has none. Use gp.fit.")
-    if specification.data.total_rows:
-        raise InputError("Sensitivity needs every row in memory. Fit a sample of the data, or see Fit.check.")
+    specification.data.require_allowed(Feature.SENSITIVITY)
     used = (draws.gps[0].integrated or draws.gps[0]).joint_draws()
     joint = _Joint(draws, x, used, rng)
     hyperprior = hyperprior_log_densities(draws)
@@ -115,7 +115,7 @@ def sensitivity_table(draws: Draws, x: Floats, labels: pd.Index, rng: np.random.
         readout = gp.regression.readout
         log_prior = log_prior + _coefficient_log_densities(gp, values, gp.thetas[used])
         quantities |= {prefix + readout.names[i]: values[:, i] for i in np.flatnonzero(readout.is_slope)}
-    quantities |= {name: values.ravel()[used] for name, values in draws.scalars().items()}
+    quantities |= {name: values.ravel()[used] for name, values in draws.variables.scalars().items()}
     for name, values in zip(specification.likelihood.latent_names, joint.at_points, strict=True):
         quantities |= {f"{name}[{label}]": column for label, column in zip(labels, values.T, strict=True)}
     rows = {

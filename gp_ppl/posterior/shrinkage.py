@@ -39,9 +39,11 @@ def separation_problems(draws: Draws) -> list[str]:
     names = []
     for regression, prefix in zip(specification.regressions, specification.likelihood.prefixes, strict=False):
         effects = regression.fixed_effects
-        for name, root in zip(effects.names, effects.root, strict=True) if effects else []:
+        if effects is None:
+            continue
+        for name, root in zip(effects.names, effects.root, strict=True):
             has_default = name != INTERCEPT.name and prefix + name not in specification.statement.named_priors
-            if has_default and draws.coefficients[prefix + name].std() > _UNBOUNDED * np.linalg.norm(root):
+            if has_default and draws.variables.coefficients[prefix + name].std() > _UNBOUNDED * np.linalg.norm(root):
                 names.append(prefix + name)
     if not names:
         return []
@@ -92,13 +94,17 @@ def _problems_of(draws: Draws, gp: LatentPosterior) -> Iterator[str]:
         if not label or not 0 < spread < _UNINFORMED * prior_variances[draw]:
             continue
         # Dividing the normal prior out of the posterior leaves what the data alone say.
-        own_variance = 1 / (1 / spread - 1 / prior_variances[draw])
-        own = shrunk * own_variance / spread
-        lost = float(np.mean(own_variance / (own_variance + prior_variances)))
-        score = abs(own) / np.sqrt(own_variance)
+        data_variance = 1 / (1 / spread - 1 / prior_variances[draw])
+        from_data = shrunk * data_variance / spread
+        lost = float(np.mean(data_variance / (data_variance + prior_variances)))
+        score = abs(from_data) / np.sqrt(data_variance)
         if score > least_score and lost * score > _LARGEST_SHIFT:
-            size = f", from about {figure(own, 2)} to {figure(own * (1 - lost), 2)}" if "slope" in label else ""
-            wide = figure(10 * abs(own), 1).replace(",", "")
+            size = (
+                f", from about {figure(from_data, 2)} to {figure(from_data * (1 - lost), 2)}"
+                if "slope" in label
+                else ""
+            )
+            wide = figure(10 * abs(from_data), 1).replace(",", "")
             remedy = (
                 f"Add a constant or linear term with a wide amplitude, such as {wide}."
                 if term.component == MEAN

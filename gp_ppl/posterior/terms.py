@@ -122,15 +122,16 @@ def drawn(draws: Draws, view: View, count: int, most_levels: int = _MOST_POINTS)
         quantity = Quantity([(gp, view.component)], lambda f, *_: f[0][:, None])
     along = [_numeric_setting(draws, view, position) for position in view.along]
     points = _combinations([setting.codes for setting in along])
-    held, counts = (
+    combinations, counts = (
         np.unique(data.x[list(view.levels)], axis=1, return_counts=True) if view.levels else (points[:0, :1], [1])
     )
-    shown = evenly_spaced(held.shape[1], min(most_levels, max(_MOST_POINTS // points.shape[1], 1)))
-    held = held[:, shown]
+    shown = evenly_spaced(combinations.shape[1], min(most_levels, max(_MOST_POINTS // points.shape[1], 1)))
+    combinations = combinations[:, shown]
     levels = [
-        Setting(c, codes, data.inputs.columns[c].decode(codes)) for c, codes in zip(view.levels, held, strict=True)
+        Setting(c, codes, data.inputs.columns[c].decode(codes))
+        for c, codes in zip(view.levels, combinations, strict=True)
     ]
-    grid = np.vstack([np.repeat(held, points.shape[1], axis=1), np.tile(points, held.shape[1])])
+    grid = np.vstack([np.repeat(combinations, points.shape[1], axis=1), np.tile(points, combinations.shape[1])])
     positions = [*view.levels, *view.along]
     if view.component != MEAN:
         # Averaging a joint term over its other columns would cost as much as all the rows, for each point.
@@ -146,7 +147,7 @@ def drawn(draws: Draws, view: View, count: int, most_levels: int = _MOST_POINTS)
         return (curves - view.is_centred * (curves @ weights / weights.sum())[..., None]).reshape(values.shape)
 
     values = averages.of(centred)
-    return Drawn(values.reshape(*values.shape[:3], held.shape[1], -1), levels, along, quantity)
+    return Drawn(values.reshape(*values.shape[:3], combinations.shape[1], -1), levels, along, quantity)
 
 
 def _combinations(codes: Sequence[Floats]) -> Floats:

@@ -14,7 +14,9 @@ from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.maps import Plane
 
 _MOST_ROWS = 3000  # 4.5 million pairs
-_PAIRS_PER_BIN, _DRAWS = 1000, 60  # behind the fitted curve
+# The fitted curve averages so many pairs and draws.
+_PAIRS_PER_BIN = 1000
+_DRAWS = 60
 _TOLERANCE = 22.5  # degrees on each side of an azimuth, so that four directions cover the compass
 
 
@@ -34,7 +36,8 @@ def variogram(
 ) -> pd.DataFrame:
     if obstacle := variogram_obstacle(draws):
         raise InputError(obstacle)
-    data, bins = draws.specification.data, whole_number("bins", bins, 1, 1000)
+    data = draws.specification.data
+    bins = whole_number("bins", bins, 1, 1000)
     if not (max_distance is None or (isinstance(max_distance, Real) and 0 < float(max_distance) < np.inf)):
         raise InputError(f"max_distance is {max_distance!r}. Give a positive number.")
     if not (azimuth is None or (isinstance(azimuth, Real) and np.isfinite(float(azimuth)) and len(plane.x) == 2)):
@@ -71,22 +74,24 @@ def variogram(
 
 
 def _residuals(draws: Draws) -> Floats:
-    """y on the scale of the GP, less its mean."""
+    """Return y on the scale of the GP, less its mean."""
     regression = draws.specification.regression()
     trend = draws.latent().marginals(regression.x, evenly_spaced(len(draws), 4), MEAN).mean.mean(axis=0)
     return regression.observations.y + regression.mean(regression.x) - trend
 
 
 def _expected(draws: Draws, first: Floats, second: Floats) -> Floats:
-    """(draws, pairs): half the variance of each difference."""
-    regression, solver = draws.specification.regression(), draws.solvers[0]
-    covariance, observations = regression.covariance, regression.observations
+    """Return half the variance of each difference, with shape (draws, pairs)."""
+    regression = draws.specification.regression()
+    solver = draws.solvers[0]
+    covariance = regression.covariance
+    observations = regression.observations
     kernel = covariance.only([t for t, term in enumerate(covariance.terms) if term.component != MEAN])
     pairs = Pairs(take_columns(observations.design, first), take_columns(observations.design, second), paired=True)
 
     def at(theta: Floats) -> Floats:
-        held = regression.held_at(theta).observations
-        noise = solver.noise_variance(theta) + (held.known_variance[first] + held.known_variance[second]) / 2
+        known = regression.held_at(theta).observations.known_variance
+        noise = solver.noise_variance(theta) + (known[first] + known[second]) / 2
         sill = (kernel.variance(theta, pairs.left) + kernel.variance(theta, pairs.right)) / 2
         return noise + sill - kernel.values(theta, pairs)
 

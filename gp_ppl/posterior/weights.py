@@ -20,11 +20,12 @@ _LOCATIONS = [0, 2, 3]  # of a summary: what moves when a constant is added
 
 
 def weights_table(draws: Draws, prob: float) -> pd.DataFrame:
-    covariance, rows = draws.specification.regression().covariance, dict[str, Floats]()
+    covariance = draws.specification.regression().covariance
+    rows: dict[str, Floats] = {}
     for name, terms in covariance.components().items():
         factors = covariance.terms[terms[0]].factors
         if name == MEAN and draws.specification.predictors:
-            table = coefficient_table(draws.coefficients, prob)
+            table = coefficient_table(draws.variables.coefficients, prob)
             rows |= {f"{MEAN}[{label}]": row.to_numpy() for label, row in table.iterrows()}
         elif any(isinstance(factor, FormulaFeatures) for factor in factors):
             continue
@@ -52,14 +53,18 @@ def _of_features(draws: Draws, term: int, prob: float) -> Floats:
 
 
 def _of_mean(draws: Draws, terms: list[int], prob: float) -> dict[str, Floats]:
-    """The constant is at the average of the inputs, and at the first level of each fixed effect."""
-    regression, outputs = draws.specification.regression(), draws.specification.data.inputs.outputs
+    """Summarise an estimated mean. Its constant is at the inputs' average, and at each factor's first level."""
+    regression = draws.specification.regression()
+    outputs = draws.specification.data.inputs.outputs
     x = np.repeat(regression.x[:, :1], max(len(outputs), 1), axis=1)
     if outputs:
         x[-1] = np.arange(len(outputs))
-    known, plain, named = regression.mean(x), [], dict[str, Floats]()
+    known = regression.mean(x)
+    plain = []
+    named: dict[str, Floats] = {}
     for i, term in enumerate(terms):
-        table, factors = _of_features(draws, term, prob), regression.covariance.terms[term].factors
+        table = _of_features(draws, term, prob)
+        factors = regression.covariance.terms[term].factors
         output, place = divmod(i, len(terms) // len(known))
         table[0, _LOCATIONS] += 0.0 if place else known[output]
         if factors and isinstance(factors[0], Coefficients):

@@ -20,7 +20,8 @@ class Support(NamedTuple):
         return f"({self.lower:g}, {self.upper:g}{']' if math.isfinite(self.upper) else ')'}"
 
 
-POSITIVE, REAL = Support(0.0, math.inf), Support(-math.inf, math.inf)
+POSITIVE = Support(0.0, math.inf)
+REAL = Support(-math.inf, math.inf)
 
 
 class Form(NamedTuple):

@@ -1,7 +1,7 @@
 """Named hyperparameters, and their places in the vector θ that solvers take."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -128,6 +128,15 @@ class Hyperparameters:
     def names(self) -> set[str]:
         """By which `theta_from` takes values."""
         return {p.name for p in self.all} | {p.square_name for p in self.all if p.role in ("amplitude", "noise")}
+
+    def only(self, slot: int) -> "Hyperparameters":
+        """Return one element as a group by itself, without its name."""
+        slot %= self.size
+        parameter = next(parameter for parameter in self.all if slot in parameter.slots)
+        setting = parameter.settings[slot - parameter.slots.start]
+        group = Hyperparameters()
+        group.all.append(replace(parameter, name="", slots=range(1), settings=(setting,), labels=(), columns=()))
+        return group
 
     def add(
         self,

@@ -42,26 +42,46 @@ class Constrained(NamedTuple):
 
 @brief
 def constrain(z: Floats, table: PriorTable) -> Constrained:
-    theta, gradient, stretch, total = np.empty(len(table.fixed)), np.empty(len(z)), np.empty(len(z)), 0.0
+    theta = np.empty(len(table.fixed))
+    gradient = np.empty(len(z))
+    stretch = np.empty(len(z))
+    total = 0.0
     for i in range(len(theta)):
         theta[i] = table.fixed[i]
     for i in range(len(z)):
         row = table.rows[i]
-        lower, upper = row[_LOWER], row[_UPPER]
-        constant, slope, rate, power = row[_DENSITY], row[_DENSITY + 1], row[_DENSITY + 2], row[_DENSITY + 3]
-        log_precision, precision, centre = row[_DENSITY + 4], row[_DENSITY + 5], row[_DENSITY + 6]
-        left, right, by_z = row[_DENSITY + 7], row[_DENSITY + 8], 0.0
+        lower = row[_LOWER]
+        upper = row[_UPPER]
+        constant = row[_DENSITY]
+        slope = row[_DENSITY + 1]
+        rate = row[_DENSITY + 2]
+        power = row[_DENSITY + 3]
+        log_precision = row[_DENSITY + 4]
+        precision = row[_DENSITY + 5]
+        centre = row[_DENSITY + 6]
+        left = row[_DENSITY + 7]
+        right = row[_DENSITY + 8]
+        by_z = 0.0
         if lower > -np.inf and upper < np.inf:
-            share, rest = 1.0 / (1.0 + math.exp(-z[i])), 1.0 / (1.0 + math.exp(z[i]))
-            value, speed, bend = lower + (upper - lower) * share, (upper - lower) * share * rest, rest - share
+            share = 1.0 / (1.0 + math.exp(-z[i]))
+            rest = 1.0 / (1.0 + math.exp(z[i]))
+            value = lower + (upper - lower) * share
+            speed = (upper - lower) * share * rest
+            bend = rest - share
             total += left * math.log(share) + right * math.log(rest)
             by_z = left * rest - right * share
         elif lower > -np.inf:
-            value, speed, bend = lower + math.exp(z[i]), math.exp(z[i]), 1.0
+            value = lower + math.exp(z[i])
+            speed = math.exp(z[i])
+            bend = 1.0
         elif upper < np.inf:
-            value, speed, bend = upper - math.exp(-z[i]), math.exp(-z[i]), -1.0
+            value = upper - math.exp(-z[i])
+            speed = math.exp(-z[i])
+            bend = -1.0
         else:
-            value, speed, bend = row[_SHIFT] + row[_SCALE] * z[i], row[_SCALE], 0.0
+            value = row[_SHIFT] + row[_SCALE] * z[i]
+            speed = row[_SCALE]
+            bend = 0.0
         total += constant + table.jacobian * math.log(speed)
         if precision:
             total -= 0.5 * precision * (value - centre) * (value - centre)
@@ -180,9 +200,11 @@ class JointPrior:
         self._from_pymc = [i for i, (prior, _) in enumerate(self.priors) if form_of(prior) is None]
         rows = np.empty((len(free), _DENSITY + len(_FLAT)))
         for row, (_, prior, parameter, _) in zip(rows, free, strict=True):
-            bounds, form = own_support(prior).within(parameter.support), form_of(prior)
+            bounds = own_support(prior).within(parameter.support)
+            form = form_of(prior)
             low, middle, high = quartiles(prior, bounds) if np.isinf(bounds).all() else (0.0, 0.0, 1.0)
-            exponent, logged = 0.5 if parameter.squared else 1.0, parameter.support.lower >= 0
+            exponent = 0.5 if parameter.squared else 1.0
+            logged = parameter.support.lower >= 0
             row[:] = *bounds, middle, high - low, exponent, logged, *_cut(form, prior, bounds)
         self._table = PriorTable(rows, self.slots, np.concatenate([group.fixed_theta() for group in groups]), 1.0)
         self._from_pymc += [i for i, row in enumerate(rows) if np.isnan(row[_DENSITY])]
@@ -206,7 +228,8 @@ class JointPrior:
 
     def as_penalty(self, flat: bool) -> "JointPrior":
         """For optimisers: the density of the values themselves, not of z; or none, with only the bounds."""
-        penalty, rows = copy.copy(self), self._table.rows.copy()
+        penalty = copy.copy(self)
+        rows = self._table.rows.copy()
         rows[self._are_jacobians | flat, _DENSITY:] = _FLAT
         table = self._table._replace(rows=rows, jacobian=0.0)
         vars(penalty).update(_table=table, _from_pymc=[] if flat else self._from_pymc)
@@ -247,7 +270,9 @@ class JointPrior:
     def unconstrain(self, theta: Floats) -> Floats:
         """z for θ, along the last axis. Values outside a prior's bounds move just inside."""
         lower, upper, shift, scale, exponent = self._table.rows[:, :_LOGGED].T
-        values, above, below = theta[..., self.slots] ** (1 / exponent), np.isfinite(lower), np.isfinite(upper)
+        values = theta[..., self.slots] ** (1 / exponent)
+        above = np.isfinite(lower)
+        below = np.isfinite(upper)
         margin = 1e-3 * np.where(above & below, upper - lower, np.abs(np.where(above, lower, upper)))
         from_lower, to_upper = (np.where(gap > 0, gap, margin) for gap in (values - lower, upper - values))
         logs = np.log(np.where(above, from_lower, 1.0) / np.where(below, to_upper, 1.0))

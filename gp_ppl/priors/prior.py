@@ -166,7 +166,8 @@ def pymc_variable(prior: Prior, support: Support, name: str | None = None, **opt
     """The prior, cut to `support`, as a variable of the current PyMC model; with no name, as a free distribution."""
     import pymc as pm
 
-    family, parameters = _named_distribution(prior), _plain_parameters(prior)
+    family = _named_distribution(prior)
+    parameters = _plain_parameters(prior)
     whole = own_support(per_input(prior)[0])
     if (cut := whole.within(support)) != whole:
         ends = {end: np.float64(value) for end, value in cut._asdict().items() if math.isfinite(value)}

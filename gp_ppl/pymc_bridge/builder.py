@@ -20,12 +20,14 @@ class Built(NamedTuple):
 
 def pymc_model(specification: Specification, solvers: Sequence[Solver], starts: Sequence[Floats]) -> Built:
     """`starts` holds a typical θ for each GP, then for the likelihood."""
-    y, likelihood, regressions = specification.observation.y, specification.likelihood, specification.regressions
+    y = specification.observation.y
+    likelihood = specification.likelihood
+    regressions = specification.regressions
     with pm.Model(model=None) as model:
         thetas = list(map(variables.hyperparameter_vector, specification.hyperparameters, starts))
         if specification.conjugate:
-            first = regressions[0]
-            variables.marginal_variable("y", first.adjusted(solvers[0]), thetas[0], first.mean(first.x), y)
+            regression = specification.regression()
+            variables.marginal_variable("y", regression.adjusted(solvers[0]), thetas[0], regression.mean_at_rows, y)
             return Built(model, thetas, [])
         f = [
             variables.latent_variable(name, solver, theta, variables.latent_mean(regression, theta), start)

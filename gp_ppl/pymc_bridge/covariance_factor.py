@@ -27,11 +27,14 @@ class CovarianceFactor(Factor):
     """With a spectral density it reads the centred inputs, and otherwise the values that the user gave."""
 
     def __init__(self, context: Context, function: Callable[..., object], slots: Mapping[str, Slots]) -> None:
-        fixed, logged = context.hyperparameters.fixed_theta(), context.hyperparameters.logged()
+        fixed = context.hyperparameters.fixed_theta()
+        logged = context.hyperparameters.logged()
         own = [int(slot) for group in slots.values() for slot in np.atleast_1d(group)]
         free = {slot: pt.dscalar() for slot in own if np.isnan(fixed[slot])}
-        self._function, self._fixed = function, tuple(fixed[slot] for slot in own if slot not in free)
-        self.shapes, self.real = tuple(free), tuple(slot for slot in free if not logged[slot])
+        self._function = function
+        self._fixed = tuple(fixed[slot] for slot in own if slot not in free)
+        self.shapes = tuple(free)
+        self.real = tuple(slot for slot in free if not logged[slot])
         self._steps = {slot: context.step_size(slot) for slot in free}
         try:
             with BUILDING:
@@ -53,12 +56,15 @@ class CovarianceFactor(Factor):
         """Returns the positions of the columns that it reads."""
         left, right, omega, weight = pt.dmatrices("left", "right", "omega", "weight")
         density = covariances.spectral_density(covariance, omega)
-        active, sides = list(range(columns)), [left, right]
+        active = list(range(columns))
+        sides = [left, right]
         if density is not None:
-            self.expansion, self._spectrum = Expansion.SINES, NumpyFunction([omega, *free], [density])
+            self.expansion = Expansion.SINES
+            self._spectrum = NumpyFunction([omega, *free], [density])
             active = [int(column) for column in covariance.active_dims]
             sides = [side[:, [active.index(c) if c in active else 0 for c in range(columns)]] for side in sides]
-        self.smoothness, self._stationary = covariances.smoothness(covariance), covariances.is_stationary(covariance)
+        self.smoothness = covariances.smoothness(covariance)
+        self._stationary = covariances.is_stationary(covariance)
         covariance = covariances.with_exact_distances(covariance)
 
         def functions(values: TensorVariable) -> tuple[NumpyFunction, NumpyFunction]:
@@ -84,7 +90,8 @@ class CovarianceFactor(Factor):
 
     def _paired_blocks(self, pairs: Pairs) -> Iterator[tuple[tuple[NumpyFunction, ...], slice, Floats, Floats]]:
         """Sets of points whose matrix holds the pairs: as its one column, or else as its diagonal."""
-        left, right = pairs.left.T, pairs.right.T
+        left = pairs.left.T
+        right = pairs.right.T
         same = self._diagonal if np.array_equal(left, right) else None
         for chunk in chunks(len(left), _BLOCK_VALUES if self._stationary or same else _DIAGONAL_BLOCK):
             if self._stationary:
@@ -93,7 +100,8 @@ class CovarianceFactor(Factor):
                 yield same or self._matrix, chunk, left[chunk], right[chunk]
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
-        out, free = np.empty(pairs.shape), theta[list(self.shapes)]
+        out = np.empty(pairs.shape)
+        free = theta[list(self.shapes)]
         if pairs.paired:
             for functions, chunk, left, right in self._paired_blocks(pairs):
                 found = functions[0](left, right, *free)[0]
@@ -111,7 +119,8 @@ class CovarianceFactor(Factor):
         return self.values(theta, pairs), lambda weight, gradient: self._pull_back(theta, pairs, weight, gradient)
 
     def _pull_back(self, theta: Floats, pairs: Pairs, weight: Floats, gradient: Floats) -> None:
-        slots, total = list(self.shapes), np.zeros(len(self.shapes))
+        slots = list(self.shapes)
+        total = np.zeros(len(self.shapes))
         if pairs.paired:
             for functions, chunk, left, right in self._paired_blocks(pairs):
                 column = self._stationary or functions is self._diagonal

@@ -31,7 +31,8 @@ def parts_of(covariance: cov.BaseCovariance) -> Iterator[cov.BaseCovariance]:
 
 
 def _square_dist(part: cov.Stationary, X: TensorVariable, Xs: TensorVariable | None) -> TensorVariable:
-    Xs, ls = X if Xs is None else Xs, part.ls.astype("float64")
+    Xs = X if Xs is None else Xs
+    ls = part.ls.astype("float64")
     weights = pt.broadcast_to(ls**-2, (part.n_dims,))
     terms = [pt.square(X[:, j][:, None] - Xs[:, j][None, :]) * weights[j] for j in range(part.n_dims)]
     return functools.reduce(operator.add, terms)

@@ -39,7 +39,9 @@ class Custom(Kernel):
     custom(amplitude=HalfNormal(sigma=2.0), period=11) + linear
     """
 
-    keyword, takes_function, scales_itself = "custom", True, True
+    keyword = "custom"
+    takes_function = True
+    scales_itself = True
 
     def __init__(
         self,
@@ -65,5 +67,6 @@ class Custom(Kernel):
     def __repr__(self) -> str:
         # Here these two are keywords like any other.
         shown = copy.copy(self)
-        shown.amplitude, shown.variance = self.settings.get("amplitude"), self.settings.get("variance")
+        shown.amplitude = self.settings.get("amplitude")
+        shown.variance = self.settings.get("variance")
         return Kernel.__repr__(shown)

@@ -23,7 +23,8 @@ from gp_ppl.pymc_bridge.quadrature import Quadrature
 _PER_ROW = {"exposure": 1.0, "trials": 1.0, "y_error": 0.0}  # with their values for a new row
 _REACH = {"identity": 1e15, "log": 60.0, "logit": 30.0}  # of the search for a peak in f
 _STEP = 1e-5  # of a central difference
-_PRIOR_DRAWS, _SEARCHED_ROWS = 20, 2000
+_PRIOR_DRAWS = 20
+_SEARCHED_ROWS = 2000
 
 
 class Likelihood(LikelihoodFamily):
@@ -49,7 +50,8 @@ class Likelihood(LikelihoodFamily):
     weibull(k=Gamma(alpha=2.0, beta=1.0))
     """
 
-    keyword, takes_function = "custom", True
+    keyword = "custom"
+    takes_function = True
     moment_nodes = 8  # its moments are integrals themselves
 
     def __init__(self, function: Callable[..., Tensor], /, **hyperparameters: Setting) -> None:
@@ -57,17 +59,16 @@ class Likelihood(LikelihoodFamily):
 
         arguments = inspect.signature(function).parameters if callable(function) else {}
         taken = [name for name in _PER_ROW if name in arguments and name not in hyperparameters][:1]
-        self.function, self._settings = (
-            function,
-            keywords.checked_keywords("Likelihood", function, hyperparameters, 1, taken),
-        )
+        self.function = function
+        self._settings = keywords.checked_keywords("Likelihood", function, hyperparameters, 1, taken)
         for name in hyperparameters.keys() & {"f", "y", "kernel", "row"}:
             raise InputError(f"The name {name!r} is in use. Call this hyperparameter of gp.Likelihood something else.")
         slots = keywords.register(own := Hyperparameters(), self._settings)
         if any(is_symbolic(setting) for parameter in own.all for setting in parameter.settings):
             raise InputError("A hyperparameter of gp.Likelihood is a PyMC expression. Give a gp.Prior or a number.")
         self._distribution = Distribution(function, slots, own.fixed_theta(), "".join(taken))
-        self.discrete, self.real = self._distribution.discrete, tuple(np.flatnonzero(~own.logged()).tolist())
+        self.discrete = self._distribution.discrete
+        self.real = tuple(np.flatnonzero(~own.logged()).tolist())
         # Other families state these for their class.
         extra = taken[0] if taken else "censored"
         vars(self).update(extra=extra, default_per_row=_PER_ROW.get(extra, 0.0), link=self._distribution.link)
@@ -156,7 +157,8 @@ class Likelihood(LikelihoodFamily):
         return np.fmax(function(y, *self._cells(f, parameters, per_row))[0], -np.inf)
 
     def scores(self, y: Floats, f: Rows, parameters: Rows, per_row: Floats) -> Scores:
-        own, cells = self._distribution, self._cells(f, parameters, per_row)
+        own = self._distribution
+        cells = self._cells(f, parameters, per_row)
         function = own.censored_slopes if self._is_censored(per_row) else own.slopes
         slopes = function(y, *cells) if function else [np.array(np.nan)] * (len(cells) - 1)
         by_parameters = [np.zeros(np.broadcast(y, *cells).shape)] * len(parameters)
@@ -197,7 +199,9 @@ class Likelihood(LikelihoodFamily):
     ) -> tuple[Quadrature, tuple[int, ...]]:
         """The latest is kept, as a search for a quantile asks many times about the same distributions."""
         arrays = np.broadcast_arrays(*more, *self._cells(f, parameters, per_row))[len(more) :]
-        cells, latest, own = np.reshape(arrays, (len(arrays), -1)).astype(float), self._latest, self._distribution
+        cells = np.reshape(arrays, (len(arrays), -1)).astype(float)
+        latest = self._latest
+        own = self._distribution
         if latest is None or not np.array_equal(latest[0], cells):
             latest = self._latest = cells, Quadrature(own.log_density, own.outline, cells, self.discrete)
         return latest[1], arrays[0].shape

@@ -40,7 +40,8 @@ class Ends(NamedTuple):
 
 def _parts(variable: TensorVariable) -> list[TensorVariable]:
     """The distributions that it censors, truncates or mixes."""
-    op, inputs = variable.owner.op, list(variable.owner.inputs)
+    op = variable.owner.op
+    inputs = list(variable.owner.inputs)
     if isinstance(op, TruncatedRV):
         return [op.base_rv_op.make_node(*inputs[:-2]).default_output()]
     is_mixture = isinstance(op, MixtureRV) or "Hurdle" in type(op).__name__
@@ -48,9 +49,14 @@ def _parts(variable: TensorVariable) -> list[TensorVariable]:
 
 
 def _ends(variable: TensorVariable) -> Ends:
-    op, inputs, parts = variable.owner.op, variable.owner.inputs, [_ends(part) for part in _parts(variable)]
+    op = variable.owner.op
+    inputs = variable.owner.inputs
+    parts = [_ends(part) for part in _parts(variable)]
     if isinstance(op, CensoredRV | TruncatedRV):
-        (inner,), lower, upper, piled = parts, pt.min(inputs[-2]), pt.max(inputs[-1]), float(isinstance(op, CensoredRV))
+        (inner,) = parts
+        lower = pt.min(inputs[-2])
+        upper = pt.max(inputs[-1])
+        piled = float(isinstance(op, CensoredRV))
         return Ends(
             pt.maximum(lower, inner.lower),
             pt.minimum(upper, inner.upper),
@@ -58,7 +64,8 @@ def _ends(variable: TensorVariable) -> Ends:
             pt.switch(upper < inner.upper, piled, inner.upper_atom),
         )
     if parts:
-        lower, upper = reduce(pt.minimum, [p.lower for p in parts]), reduce(pt.maximum, [p.upper for p in parts])
+        lower = reduce(pt.minimum, [p.lower for p in parts])
+        upper = reduce(pt.maximum, [p.upper for p in parts])
         return Ends(lower, upper, float(not isinstance(op, MixtureRV)))  # a hurdle's zeros
     if isinstance(op, pm.DiracDelta.rv_type):
         return Ends(pt.min(inputs[-1]), pt.max(inputs[-1]))
@@ -90,7 +97,10 @@ class Distribution:
         extra: str,
     ) -> None:
         """`extra` names the per-row argument, if the function takes one."""
-        self._function, self._slots, self._fixed, self._extra = function, slots, fixed, extra
+        self._function = function
+        self._slots = slots
+        self._fixed = fixed
+        self._extra = extra
         self.free = [int(slot) for slot in np.flatnonzero(np.isnan(fixed))]
         self._y, self._cells = pt.dscalar("y"), [pt.dscalar() for _ in range(2 + len(self.free))]
         try:
@@ -211,7 +221,8 @@ class Distribution:
     @property
     def link(self) -> str:
         """Read off the graph: the one function through which f enters."""
-        f, inner = self._cells[0], self._variable
+        f = self._cells[0]
+        inner = self._variable
         while _parts(inner):
             inner = _parts(inner)[-1]
         uses = {type(getattr(n.op, "scalar_op", None)) for n in applys_between([], [self._variable]) if f in n.inputs}

@@ -44,7 +44,8 @@ def _content(data: object) -> int:
 
 class Snapshot:
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.variables = model, list(model.named_vars.values())
+        self.model = model
+        self.variables = list(model.named_vars.values())
         self._meanings = [self._meaning(variable) for variable in self.variables]
         self._steering = [self._steers(variable) for variable in self.variables]
 

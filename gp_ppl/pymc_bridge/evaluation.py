@@ -60,8 +60,10 @@ class FlatModel:
             )
             found = dict(zip(model.free_RVs, pm.draw(start, random_seed=0, mode="FAST_COMPILE"), strict=True))
             parts = [np.asarray(found[variable]) for variable in order]
-            self.sizes, self.start = [part.size for part in parts], np.concatenate([part.ravel() for part in parts])
-            z, edges = pt.tensor("z", shape=self.start.shape, dtype="float64"), np.cumsum([0, *self.sizes])
+            self.sizes = [part.size for part in parts]
+            self.start = np.concatenate([part.ravel() for part in parts])
+            z = pt.tensor("z", shape=self.start.shape, dtype="float64")
+            edges = np.cumsum([0, *self.sizes])
             pieces = {
                 value: value.type.filter_variable(
                     z[edges[i] : edges[i + 1]].reshape(parts[i].shape).astype(value.dtype)

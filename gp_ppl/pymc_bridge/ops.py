@@ -42,7 +42,8 @@ class SolverOp(Op):
     is_small = False  # if so, BLAS's threads would cost more than they save
 
     def __init__(self, shapes: Shapes, logged: Mask) -> None:
-        self.shapes, self.logged = shapes, logged
+        self.shapes = shapes
+        self.logged = logged
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -108,7 +109,9 @@ class CompiledOp(SolverOp):
     def __init__(self, function: Compiled, arrays: tuple[object, ...], shapes: Shapes, logged: Mask) -> None:
         super().__init__(shapes, logged)
         # By name: a compiled function that is pickled loses its disk cache, and each chain would compile it again.
-        self._home, self._name, self.arrays = function.__module__, function.__name__, arrays
+        self._home = function.__module__
+        self._name = function.__name__
+        self.arrays = arrays
 
     @property
     def function(self) -> Compiled:
@@ -118,7 +121,8 @@ class CompiledOp(SolverOp):
         return self.function(self.arrays, *inputs)
 
     def numba_body(self, inputs: int) -> Callable[..., Values] | None:
-        function, arrays = self.function, self.arrays
+        function = self.function
+        arrays = self.arrays
         bodies: dict[int, Callable[..., Values]] = {
             1: lambda a: function(arrays, a.copy())[0],
             2: lambda a, b: function(arrays, a.copy(), b.copy())[0],
@@ -137,11 +141,13 @@ class LogLikelihood(SolverOp):
     def __init__(self, solver: Solver, any_y: bool) -> None:
         logged = solver.covariance.hyperparameters.logged()
         super().__init__([(), logged.shape, *[(len(solver.observations),)] * any_y], logged)
-        self.solver, self.any_y = solver.for_any_y() if any_y else solver, any_y
+        self.solver = solver.for_any_y() if any_y else solver
+        self.any_y = any_y
         self.is_small = solver.cost < _SMALL_COST
 
     def call(self, *inputs: Floats) -> Sequence[Values]:
-        (theta, y), solver = inputs, self.solver
+        theta, y = inputs
+        solver = self.solver
         if not self.any_y:
             return solver.evaluate(theta)
         if type(solver).evaluate is Solver.evaluate:
@@ -150,10 +156,12 @@ class LogLikelihood(SolverOp):
         return solver.on(Observations(held.design, y, held.known_variance)).for_any_y().evaluate(theta)
 
     def numba_body(self, inputs: int) -> Callable[..., Values] | None:
-        solver, count = self.solver.compiled(), len(self.shapes)
+        solver = self.solver.compiled()
+        count = len(self.shapes)
         if not solver.is_compiled:
             return None
-        function, arrays = type(solver).log_likelihood, solver.arrays
+        function = type(solver).log_likelihood
+        arrays = solver.arrays
 
         def body(theta: Floats, y: Floats) -> Values:
             value, by_theta, by_y = function(arrays, theta.copy(), y.copy(), np.bool_(True))
@@ -184,7 +192,8 @@ class Gram(CompiledOp):
     """θ → the covariance matrix of the training inputs."""
 
     def __init__(self, solver: Solver) -> None:
-        rows, arrays = len(solver.observations), (solver.covariance.table, solver.observations.design)
+        rows = len(solver.observations)
+        arrays = (solver.covariance.table, solver.observations.design)
         logged = solver.covariance.hyperparameters.logged()
         super().__init__(jittered_gram, arrays, [(rows, rows)], logged)
         self._backward = CompiledOp(jittered_gram_pullback, arrays, [logged.shape], logged)
@@ -200,7 +209,8 @@ class OfTheta(SolverOp):
         self, function: Callable[..., Floats], size: int, logged: Mask, pullback: Callable[..., Floats] | None
     ) -> None:
         super().__init__([(size,)], logged)
-        self._function, self._backward = function, pullback and OfTheta(pullback, len(logged), logged, None)
+        self._function = function
+        self._backward = pullback and OfTheta(pullback, len(logged), logged, None)
 
     def call(self, *inputs: Floats) -> Sequence[Values]:
         return [self._function(*inputs)]

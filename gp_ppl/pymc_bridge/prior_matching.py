@@ -16,7 +16,8 @@ from gp_ppl.priors.hyperparameter import is_symbolic
 from gp_ppl.priors.prior import Prior
 
 MeanAt = Callable[[Floats | None], TensorVariable | Floats]  # at new points, or with None at the training rows
-_PRIOR_DRAWS, _MEAN_DRAWS = 200, 40
+_PRIOR_DRAWS = 200
+_MEAN_DRAWS = 40
 _MEAN_DIRECTIONS = 10
 _OUTSIDE_SHARE = 0.05  # of a prior, beyond which it is taken for a mistake
 
@@ -42,7 +43,8 @@ def _matching_prior(expression: TensorVariable, support: Support) -> Prior:
             )
         raise InputError(f"The prior of {expression} allows values outside {support}. Use one within that.")
     if support not in (POSITIVE, REAL):
-        lower, upper = support.lower, min(support.upper, max(draws.max(), support.lower + 1))
+        lower = support.lower
+        upper = min(support.upper, max(draws.max(), support.lower + 1))
         return Prior(
             "Uniform", lower=max(lower, min(draws.min(), upper - 1)) if np.isinf(lower) else lower, upper=upper
         )

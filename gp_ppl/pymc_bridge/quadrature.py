@@ -21,7 +21,8 @@ _LOST_MASS = 3e-4
 _FAILED_MASS = 0.01
 _DIVERGENT_SHARE = 0.05  # of the variance in the last unit of t; a t with 2 degrees of freedom has a seventh there
 _BLOCK_VALUES = 2**15
-_SEARCH_REACH, _BISECTIONS = 30.0, 32
+_SEARCH_REACH = 30.0
+_BISECTIONS = 32
 
 
 @functools.cache
@@ -36,18 +37,18 @@ class Quadrature:
     """For many distributions at once: `cells` holds a flat array for each argument of the density after y."""
 
     def __init__(self, density: Density, outline: Density, cells: Floats, discrete: bool) -> None:
-        self._density, self._cells, self._discrete = density, cells, discrete
+        self._density = density
+        self._cells = cells
+        self._discrete = discrete
         self.lower, self.upper, *rest = outline(*cells)
         self.atoms = [
             np.where((discrete | (piled > 0)) & np.isfinite(end), self._heights(end, slice(None)), 0.0)
             for end, piled in zip((self.lower, self.upper), rest, strict=False)
         ]
         self._inner_mass = np.maximum(1 - sum(self.atoms), 1e-12)
-        self.centre, self.scale, self._peak = (
-            np.zeros(cells.shape[1]),
-            np.ones(cells.shape[1]),
-            np.zeros(cells.shape[1]),
-        )
+        self.centre = np.zeros(cells.shape[1])
+        self.scale = np.ones(cells.shape[1])
+        self._peak = np.zeros(cells.shape[1])
         for guess in [*rest[2:], self._value(self.centre, slice(None))[0] + discrete]:
             self._consider(self._coordinate(guess)[None], np.arange(len(guess)))
 
@@ -58,20 +59,24 @@ class Quadrature:
     def _coordinate(self, y: Floats) -> Floats:
         if self._discrete:
             return np.clip(np.round(y), self.lower + 1, self.upper - 1)
-        above, below = np.isfinite(self.lower), np.isfinite(self.upper)
+        above = np.isfinite(self.lower)
+        below = np.isfinite(self.upper)
         logs = np.log(np.where(above, y - self.lower, 1.0) / np.where(below, self.upper - y, 1.0))
         return np.where(above | below, logs, y)
 
     def _value(self, u: Floats, which: Ints | slice) -> tuple[Floats, Floats | float]:
         """y, and dy/du."""
-        lower, upper = self.lower[which], self.upper[which]
-        above, below = np.isfinite(lower), np.isfinite(upper)
+        lower = self.lower[which]
+        upper = self.upper[which]
+        above = np.isfinite(lower)
+        below = np.isfinite(upper)
         if self._discrete or not (above.any() or below.any()):
             return np.round(u) if self._discrete else u, 1.0
         grown = np.exp(u)
         if above.all() and not below.any():
             return lower + grown, grown
-        share, cases = special.expit(u), [above & below, above, below]
+        share = special.expit(u)
+        cases = [above & below, above, below]
         y = np.select(cases, [lower + (upper - lower) * share, lower + grown, upper - 1 / grown], u)
         return y, np.select(cases, [(upper - lower) * share * special.expit(-u), grown, 1 / grown], 1.0)
 
@@ -87,21 +92,27 @@ class Quadrature:
         best = heights.argmax(axis=0), np.arange(len(which))
         higher = heights[best] > self._peak[which]
         moved = which[higher]
-        self.centre[moved], self._peak[moved] = u[best][higher], heights[best][higher]
+        self.centre[moved] = u[best][higher]
+        self._peak[moved] = heights[best][higher]
         widest = 1 + np.abs(self.centre[moved]) if self._discrete else np.inf
         self.scale[moved] = np.clip(0.4 * self._inner_mass[moved] / self._peak[moved], float(self._discrete), widest)
 
     def _tail(self, which: Ints, side: Floats | float, start: Floats, order: int) -> tuple[Floats, Floats, Floats]:
         """From u = `start` outwards: the nodes as u and as y, and their probabilities."""
-        (nodes, weights, edges), centre, scale = _rule(order), self.centre[which], self.scale[which]
+        nodes, weights, edges = _rule(order)
+        centre = self.centre[which]
+        scale = self.scale[which]
         first = np.minimum(np.arcsinh(np.abs(start - centre) / scale), _REACH)
-        t, span = first + (_REACH - first) * nodes, _REACH - first
+        t = first + (_REACH - first) * nodes
+        span = _REACH - first
         if self._discrete:  # each node stands for the whole numbers in its share
             cuts = np.floor(centre + side * scale * np.sinh(first + span * edges)) + 0.5
             cuts = np.clip(cuts, self.lower[which] + 0.5, self.upper[which] - 0.5)
-            u, widths = (cuts[1:] + cuts[:-1]) / 2, np.abs(np.diff(cuts, axis=0))
+            u = (cuts[1:] + cuts[:-1]) / 2
+            widths = np.abs(np.diff(cuts, axis=0))
         else:
-            u, widths = centre + side * scale * np.sinh(t), scale * np.cosh(t) * span * weights
+            u = centre + side * scale * np.sinh(t)
+            widths = scale * np.cosh(t) * span * weights
         y, heights = self._inner(u, which)
         return u, y, np.where(heights > 0, heights * widths, 0.0)
 
@@ -109,7 +120,9 @@ class Quadrature:
     def _integrals(self) -> tuple[Floats, Floats, Floats, Ints]:
         """The mean, the variance, the total probability and the order that they took."""
         count = len(self.centre)
-        (mean, variance, total), orders, pending = np.zeros((3, count)), np.zeros(count, int), np.arange(count)
+        mean, variance, total = np.zeros((3, count))
+        orders = np.zeros(count, int)
+        pending = np.arange(count)
         for order in _ORDERS[self._discrete :]:
             for which in _blocks(pending, 2 * order):
                 start = self.centre[which]
@@ -117,7 +130,9 @@ class Quadrature:
                 u, y, mass = (np.vstack(pair) for pair in zip(*sides, strict=True))
                 y = np.vstack([y, self.lower[which], self.upper[which]])
                 mass = np.vstack([mass, *(atom[which] for atom in self.atoms)])
-                y, total[which], orders[which] = np.where(mass > 0, y, 0.0), mass.sum(axis=0), order
+                y = np.where(mass > 0, y, 0.0)
+                total[which] = mass.sum(axis=0)
+                orders[which] = order
                 mean[which] = np.sum(mass * y, axis=0) / total[which]
                 spread = mass * (y - mean[which]) ** 2 / total[which]
                 outermost = spread[:-2][np.tile(_rule(order)[0][:, 0] > 1 - 1 / _REACH, 2)].sum(axis=0)
@@ -137,7 +152,8 @@ class Quadrature:
         return float(np.mean(np.abs(self._integrals[2] - 1) > _FAILED_MASS))
 
     def cdf(self, y: Floats) -> Floats:
-        orders, found = self._integrals[3], np.empty(len(y))
+        orders = self._integrals[3]
+        found = np.empty(len(y))
         start = np.floor(y) + 0.5 if self._discrete else np.nan_to_num(self._coordinate(y))
         for order in np.unique(orders):
             for which in _blocks(np.flatnonzero(orders == order), order):
@@ -149,7 +165,8 @@ class Quadrature:
 
     def quantile(self, level: Floats, cdf: Callable[[Floats], Floats]) -> Floats:
         """By bisection in t."""
-        centre, scale = self.centre.copy(), self.scale.copy()
+        centre = self.centre.copy()
+        scale = self.scale.copy()
 
         def value(t: Floats) -> Floats:
             return self._value(centre + scale * np.sinh(t), slice(None))[0]

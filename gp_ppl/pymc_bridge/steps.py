@@ -37,7 +37,8 @@ _SCALAR: dict[type, Step] = {
 
 
 def _elementwise(node: Apply) -> Step | None:
-    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    scalar = node.op.scalar_op
+    dtype = node.outputs[0].dtype
     function = _SCALAR.get(type(scalar))
     if isinstance(scalar, ps.Cast):
         return lambda x: np.asarray(x).astype(dtype)
@@ -89,7 +90,8 @@ def _joined(axis: Values, *vectors: Floats) -> Floats:
 
 def _batched(node: Apply) -> Step | None:
     """What mixtures and ordered classes do to one vector for each row."""
-    core, ranks = type(node.op.core_op).__name__, [len(shape) for shape in node.op.inputs_sig]
+    core = type(node.op.core_op).__name__
+    ranks = [len(shape) for shape in node.op.inputs_sig]
     if core == "LogSumExp" and ranks == [1]:
         return functools.partial(np.logaddexp.reduce, axis=-1)
     if core == "Join" and set(ranks[1:]) == {1}:  # PyTensor 2 passes the axis first

@@ -26,7 +26,8 @@ def hyperparameter_vector(hyperparameters: Hyperparameters, start: Floats | None
     theta = pt.specify_shape(pt.concatenate(parts), hyperparameters.size) if parts else pt.zeros(0)
     logged = hyperparameters.logged()
     for name, labels, function in hyperparameters.derived:
-        size, dims = len(function(typical_theta(hyperparameters))), f"{prefix}{name}_input" if labels else None
+        size = len(function(typical_theta(hyperparameters)))
+        dims = f"{prefix}{name}_input" if labels else None
         if dims:
             pm.modelcontext(None).add_coord(dims, labels)
         values = OfTheta(function, size, logged, partial(_differenced, function, logged))(theta)
@@ -41,10 +42,8 @@ def _differenced(function: Callable[[Floats], Floats], logged: Mask, theta: Floa
 
 def hyperparameter_variable(parameter: Hyperparameter, start: Floats | None, prefix: str) -> TensorVariable:
     """Return a scalar, or a vector if it has labels, after adding a variable for each prior to the current model."""
-    settings, name = (
-        parameter.settings,
-        prefix + (parameter.square_name if parameter.squared else parameter.name),
-    )
+    settings = parameter.settings
+    name = prefix + (parameter.square_name if parameter.squared else parameter.name)
     has_prior = any(isinstance(setting, Prior) for setting in settings)
     dims = prefix + parameter.dimension if parameter.labels and has_prior else None
     if dims:
@@ -94,7 +93,8 @@ class _Marginal:
 
     def __init__(self, solver: Solver, y: Floats | None) -> None:
         """`y` is given if the solver holds it, less a known mean."""
-        self.solver, self.y = solver, y
+        self.solver = solver
+        self.y = y
         self._ops: dict[bool, LogLikelihood] = {}
 
     def logp(self, value: TensorVariable, theta: TensorVariable, mean: TensorVariable) -> TensorVariable:
@@ -124,7 +124,8 @@ def marginal_variable(
     dims: str | None = None,
 ) -> TensorVariable:
     """Observed y with the GP integrated out. If `mean` and y are arrays, the solver holds their difference."""
-    rows, known = len(solver.observations), isinstance(mean, np.ndarray) and isinstance(y, np.ndarray)
+    rows = len(solver.observations)
+    known = isinstance(mean, np.ndarray) and isinstance(y, np.ndarray)
     marginal = _Marginal(solver, y if known else None)
     means = pt.as_tensor(np.full(rows, mean)) if known else pt.broadcast_to(_tensor(mean).squeeze(), (rows,))
     return pm.CustomDist(
@@ -168,7 +169,8 @@ def latent_variable(
 
     A weight is centred to the degree that the solver's observations determine it at the `typical` θ.
     """
-    root, rows = solver.square_root(typical), len(solver.observations)
+    root = solver.square_root(typical)
+    rows = len(solver.observations)
     colour = Colour(root.symbolic(), rows, root.size, solver.covariance.hyperparameters.logged())
     centring, start = partial_centring(root, typical)
     sd = pt.exp(colour(theta, np.zeros(root.size), centring)[1])

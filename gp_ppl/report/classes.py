@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DRAWS, _POINTS, _MOST_TICKS = 100, 200, 600
+_DRAWS = 100
+_POINTS = 200
+_MOST_TICKS = 600
 
 
 def probabilities(
@@ -41,7 +43,8 @@ def probabilities(
     Figure
         Ticks below the curves mark the rows of each class.
     """
-    inputs, prob = fit.data.inputs, probability("prob", prob)
+    inputs = fit.data.inputs
+    prob = probability("prob", prob)
     shown = inputs.numeric or inputs.grouping if column is None else [inputs.position(column)]
     size = style.WIDE if len(shown) == 1 else style.SMALL
     panels = style.panels(len(shown), size, columns=3) if ax is None else [style.axes(ax)]
@@ -57,7 +60,8 @@ def _along(fit: Posterior, position: int, ax: "Axes", prob: float) -> None:
     likelihood = classes.by_class(fit.specification.likelihood)
     if likelihood is None:
         raise InputError('This plot is for likelihood="ordinal" or "categorical". Use Fit.plot.')
-    data, column = fit.data, fit.data.inputs.columns[position]
+    data = fit.data
+    column = fit.data.inputs.columns[position]
     values = data.x[position]
     along = np.array(column.codes) if column.levels else np.linspace(values.min(), values.max(), _POINTS)
     grid = effects.at_medians(fit.draws, len(along))
@@ -65,7 +69,9 @@ def _along(fit: Posterior, position: int, ax: "Axes", prob: float) -> None:
     request = Request(*classes.for_each_class(likelihood, grid, pd.RangeIndex(len(along))), False, 0, classes.CLASSES)
     mixing = fit.draws.subsets.plot_mixing(_DRAWS, _DRAWS, len(along))
     summaries = fit.apply(lambda mixture: mixture.summary(prob), request, mixing).reshape(-1, len(along), 4)
-    x, rows, count = style.positions(column, along, ax.xaxis), random_rows(len(data), _MOST_TICKS), len(summaries)
+    x = style.positions(column, along, ax.xaxis)
+    rows = random_rows(len(data), _MOST_TICKS)
+    count = len(summaries)
     distinct = classes.is_nominal(likelihood) and count <= 10
     colours = matplotlib.colormaps["tab10" if distinct else "viridis"](
         range(count) if distinct else np.linspace(0, 0.9, count)

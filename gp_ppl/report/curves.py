@@ -24,7 +24,8 @@ _COORDINATES = [
 
 def measured(fit: Posterior) -> list[int]:
     """The inputs along which the function can be drawn."""
-    inputs, used = fit.data.inputs, groups.used_levels(fit)
+    inputs = fit.data.inputs
+    used = groups.used_levels(fit)
     return inputs.numeric or [c for c in inputs.grouping if c not in used and inputs.columns[c].kind != "text"]
 
 
@@ -175,13 +176,18 @@ def curve(
     >>> gp.plots.curve(fit, between=[1900, 1990]).axes[0].get_xlabel()
     'year'
     """
-    data, prob = fit.data, probability("prob", prob)
+    data = fit.data
+    prob = probability("prob", prob)
     if len(measured(fit)) != 1 or groups.used_levels(fit):
         raise InputError("A curve needs a model with one input. Use surface, partial_effect or levels.")
-    (position,), own, specification = measured(fit), marks.chosen_output(fit, output), fit.specification
-    column, values = data.inputs.columns[position], data.x[position]
+    (position,) = measured(fit)
+    own = marks.chosen_output(fit, output)
+    specification = fit.specification
+    column = data.inputs.columns[position]
+    values = data.x[position]
     ends = values if between is None else Inputs((column,), False).encode(between, "between")[0][0]
-    grid, ax = effects.grid(fit.draws, position, ends.min(), ends.max(), rows=own), style.axes(ax)
+    grid = effects.grid(fit.draws, position, ends.min(), ends.max(), rows=own)
+    ax = style.axes(ax)
     # With a noise for each level, no one band holds for all the data.
     one_noise = data.inputs.outputs or specification.statement.noise_by is None
     if (
@@ -190,10 +196,10 @@ def curve(
         and not (specification.likelihood.link == "logit" and specification.likelihood.discrete)
         and one_noise
     ):
-        coarse = grid if specification.conjugate else np.ascontiguousarray(grid[:, ::2])
-        summary = fit.summary_at(coarse, True, scale, prob)
-        marks.band(ax, style.positions(column, coarse[position], ax.xaxis), summary, f"{prob:.0%}, new data")
-    places, summary = style.positions(column, grid[position], ax.xaxis), fit.summary_at(grid, False, scale, prob)
+        summary = fit.summary_at(grid, True, scale, prob)
+        marks.band(ax, style.positions(column, grid[position], ax.xaxis), summary, f"{prob:.0%}, new data")
+    places = style.positions(column, grid[position], ax.xaxis)
+    summary = fit.summary_at(grid, False, scale, prob)
     marks.band(ax, places, summary, f"{prob:.0%}, function", marks.centre_name(fit, scale))
     if scale == "response" or (specification.likelihood.link == "identity" and scale == "latent"):
         marks.data_points(fit, ax, position, np.flatnonzero(own & (values >= ends.min()) & (values <= ends.max())))
@@ -243,11 +249,14 @@ def partial_effect(
     Figure
         Matplotlib's.
     """
-    data, position, own = fit.data, fit.data.inputs.position(column), marks.chosen_output(fit, output)
+    data = fit.data
+    position = fit.data.inputs.position(column)
+    own = marks.chosen_output(fit, output)
     if position not in measured(fit):
         return groups.level_intervals(fit, ax, column, None, output, probability("prob", prob))
     ax = style.axes(ax, style.SMALL)
-    values, shown = data.x[position], data.inputs.columns[position]
+    values = data.x[position]
+    shown = data.inputs.columns[position]
     grid = effects.grid(fit.draws, position, values.min(), values.max(), rows=own)
     summary = fit.summary_at(grid, False, "response", probability("prob", prob))
     marks.band(ax, style.positions(shown, grid[position], ax.xaxis), summary, "", "mean")
@@ -273,7 +282,8 @@ def predicted(fit: Posterior, ax: Any = None, *, output: str | None = None) -> A
         Matplotlib's.
     """
     own = np.flatnonzero(marks.chosen_output(fit, output))
-    ax, rows = style.axes(ax, style.SMALL), own[random_rows(len(own), 1000)]
+    ax = style.axes(ax, style.SMALL)
+    rows = own[random_rows(len(own), 1000)]
     fitted = fit.summary_at(np.ascontiguousarray(fit.data.x[:, rows]), False, "response", 0.95)[:, 0]
     ax.scatter(fitted, marks.observed(fit)[rows], s=6, color=INK, alpha=0.5, lw=0)
     ax.axline((fitted.mean(),) * 2, slope=1, color=BLUE, lw=1)
@@ -282,7 +292,8 @@ def predicted(fit: Posterior, ax: Any = None, *, output: str | None = None) -> A
 
 def of_levels_and_outputs(fit: Posterior) -> list[tuple[str, tuple[float, float], list[groups.Panel]]] | None:
     """For a report: each picture's caption, the size of its panels, and the panels. None for a model without either."""
-    inputs, used = fit.data.inputs, groups.used_levels(fit)
+    inputs = fit.data.inputs
+    used = groups.used_levels(fit)
     if len(measured(fit)) == len(inputs.columns):
         return None
     if not used and not inputs.outputs and len(inputs.numeric) == 2:

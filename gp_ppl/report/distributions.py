@@ -16,7 +16,8 @@ from gp_ppl.posterior.survival import kaplan_meier_by
 from gp_ppl.report import marks, style
 from gp_ppl.report.style import BLUE, INK
 
-_DRAWS, _SAMPLED_DRAWS = 60, 400
+_DRAWS = 60
+_SAMPLED_DRAWS = 400
 _POINTS = 100  # along a curve
 _MOST_CURVES = 10  # Matplotlib has so many colours.
 _LABEL_GAP = 0.045  # of the height of the axes, which is about a line of small text

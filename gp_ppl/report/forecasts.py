@@ -66,12 +66,16 @@ def forecast(
     centre: str = "median",
 ) -> Figure:
     """The recent data, and a `band` (centre, lower, upper) at `times` along the first input."""
-    data, ax = fit.data, style.axes(ax)
-    column, time, end = data.inputs.columns[0], data.x[0], data.x[0].max()
+    data = fit.data
+    ax = style.axes(ax)
+    column = data.inputs.columns[0]
+    time = data.x[0]
+    end = data.x[0].max()
     first = _first_shown(time, times.max())
     for fold, rows in [] if back_tests is None else back_tests.groupby("fold"):
         x = time[np.searchsorted(data.rows, rows.index)]
-        order, first = np.argsort(x), min(first, x.min() - np.ptp(x) / 2)
+        order = np.argsort(x)
+        first = min(first, x.min() - np.ptp(x) / 2)
         values = rows[[centre, "lower", "upper"]].to_numpy()[order]
         _band(ax, column, x[order], values, ORANGE, None if fold else "back-tests, 95%")
         if "naive" in rows:
@@ -82,7 +86,8 @@ def forecast(
     ax.axvline(style.positions(column, np.array([end]), ax.xaxis)[0], color=GREY, lw=0.6, zorder=0)
     recent = np.flatnonzero(time >= first)
     recent = recent[evenly_spaced(len(recent), style.MOST_POINTS)]
-    places, size = style.positions(column, time[recent], ax.xaxis), 9 if len(recent) <= 300 else 3
+    places = style.positions(column, time[recent], ax.xaxis)
+    size = 9 if len(recent) <= 300 else 3
     ax.scatter(places, data.y[recent], s=size, color=INK, alpha=0.7, lw=0, label="data", zorder=3)
     ax.margins(x=0.01)
     ax.legend(frameon=False, ncols=4, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
@@ -92,7 +97,8 @@ def forecast(
 def record(fit: Posterior, back_tests: pd.DataFrame) -> str:
     """How the back-tests turned out, in words."""
     y = fit.data.y[np.searchsorted(fit.data.rows, back_tests.index)]
-    error, inside = np.abs(y - back_tests["median"]).mean(), (back_tests["lower"] <= y) & (y <= back_tests["upper"])
+    error = np.abs(y - back_tests["median"]).mean()
+    inside = (back_tests["lower"] <= y) & (y <= back_tests["upper"])
     count = back_tests["fold"].nunique()
     return (
         f"In {count} back-test{'s, each' if count > 1 else ','} made from the data before it, the forecast of "

@@ -21,14 +21,17 @@ from gp_ppl.report.style import BLUE, INK, ORANGE
 
 Panel = Callable[..., object]  # called with `ax`
 PANEL = (2.3, 1.9)
-_MOST_PANELS, _MOST_DOTS = 12, 40  # by default
+# These two are defaults.
+_MOST_PANELS = 12
+_MOST_DOTS = 40
 _PANEL_POINTS = 400
 _MOST_WRITTEN = 10  # levels, for which each correlation is written in its cell
 
 
 def used_levels(fit: Posterior) -> list[int]:
     """The columns of levels on which the function depends, the one with the most levels first."""
-    inputs, factors = fit.data.inputs, fit.specification.regression().covariance.factors
+    inputs = fit.data.inputs
+    factors = fit.specification.regression().covariance.factors
     # A factor with a lengthscale along a column takes its numbers as measurements.
     used = [c for c in inputs.grouping if any(c in factor.columns and not factor.lengthscales for factor in factors)]
     return sorted(used, key=lambda column: -len(inputs.columns[column].levels))
@@ -81,7 +84,8 @@ def _chosen(
     fit: Posterior, column: str | int | None, names: Sequence[object] | None, most: int, output: str | None
 ) -> tuple[int, list[Ints]]:
     """A column of levels, and the rows of each level to show."""
-    data, used = fit.data, used_levels(fit)
+    data = fit.data
+    used = used_levels(fit)
     if not used:
         raise InputError("No term of this model depends on a column of levels. Use gp.plots.fit.")
     position = used[0] if column is None else data.inputs.position(column)
@@ -115,7 +119,8 @@ def level_panels(
     prob: float = 0.95,
 ) -> list[Panel]:
     """Each factorisation serves all panels, so they are computed together and drawn afterwards."""
-    data, (position, levels) = fit.data, _chosen(fit, column, names, _MOST_PANELS, output)
+    data = fit.data
+    position, levels = _chosen(fit, column, names, _MOST_PANELS, output)
     across = [*varying_within(fit, position), *data.inputs.numeric][0] if along is None else data.inputs.position(along)
     if across not in data.inputs.numeric:
         raise unknown_name("column of numbers or dates", along, [data.inputs.names[c] for c in data.inputs.numeric])
@@ -221,7 +226,8 @@ def level_intervals(
     position, shown = _chosen(fit, column, names, _MOST_DOTS, output)
     x, others = _typical_points(fit, position, shown, 1)
     summary = fit.summary_at(x, False, "response", prob, _terms_without(fit, others))
-    order, places = np.argsort(summary[:, 0]), np.arange(len(shown))
+    order = np.argsort(summary[:, 0])
+    places = np.arange(len(shown))
     ax = style.axes(ax, (5.5, 1.2 + 0.18 * len(shown)))
     ax.hlines(places, summary[order, 2], summary[order, 3], color=BLUE, alpha=0.5, lw=2)
     ax.plot(summary[order, 0], places, "o", color=BLUE, ms=4, label=f"{marks.centre_name(fit)}, {prob:.0%}")
@@ -267,18 +273,18 @@ def correlations(fit: Posterior, term: str | None = None, ax: Axes | None = None
     Figure
         Matplotlib's.
     """
-    matrices, prob = correlation_matrices(fit), probability("prob", prob)
+    matrices = correlation_matrices(fit)
+    prob = probability("prob", prob)
     if not matrices:
         raise InputError("This model learns no correlations. They come with several outputs, or a coregion term.")
     if (term := next(iter(matrices)) if term is None else term) not in matrices:
         raise unknown_name("term", term, matrices)
-    labels, draws = (
-        matrices[term].labels,
-        matrices[term].correlations(fit.draws.flat(0)[evenly_spaced(len(fit.draws), 1000)]),
-    )
+    labels = matrices[term].labels
+    draws = matrices[term].correlations(fit.draws.flat(0)[evenly_spaced(len(fit.draws), 1000)])
     lower, median, upper = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
     side = min(2.2 + 0.7 * len(labels), 8.0)
-    ax, above = style.axes(ax, (side + 0.8, side - 0.4)), ~np.tri(len(labels), dtype=bool)
+    ax = style.axes(ax, (side + 0.8, side - 0.4))
+    above = ~np.tri(len(labels), dtype=bool)
     image = ax.imshow(np.ma.masked_array(median, above), vmin=-1, vmax=1, cmap="RdBu")
     for i, j in zip(*np.tril_indices(len(labels) if len(labels) <= _MOST_WRITTEN else 0, -1), strict=True):
         interval = f"\n{lower[i, j]:.2f} to {upper[i, j]:.2f}" if len(draws) > 1 else ""

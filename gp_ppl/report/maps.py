@@ -24,8 +24,10 @@ from gp_ppl.report import marks, style
 from gp_ppl.report.style import BLUE, INK, ORANGE, RED
 
 SIZE = (5.4, 4.2)
-_DRAWS, _SAMPLED_DRAWS = 24, 400  # a sampled GP has all its variance between draws
-_FEW_DOTS, _MOST_DOTS = 400, 1500
+_DRAWS = 24
+_SAMPLED_DRAWS = 400  # A sampled GP has all its variance between draws.
+_FEW_DOTS = 400
+_MOST_DOTS = 1500
 _LONGEST = 4.0  # a map whose sides differ by more than this is stretched to be legible
 
 
@@ -74,8 +76,10 @@ def layer(
     fit: Posterior, plane: Plane, grid: xr.Dataset, show: str, output: str | None = None, ax: Axes | None = None
 ) -> Figure:
     """One variable of `grid_of`, with the data on it."""
-    inputs, by_class = fit.data.inputs, classes.by_class(fit.draws.specification.likelihood)
-    names, subject = [inputs.names[column] for column in plane.columns], marks.target(fit)
+    inputs = fit.data.inputs
+    by_class = classes.by_class(fit.draws.specification.likelihood)
+    names = [inputs.names[column] for column in plane.columns]
+    subject = marks.target(fit)
     show = marks.centre_name(fit) if show == "mean" else show
     values = grid[f"{show}_" if show in inputs.names else show]
     for dimension in set(values.dims) - set(names):  # outputs or classes
@@ -83,13 +87,12 @@ def layer(
         if output is not None and str(output) not in labels:
             raise unknown_name(str(dimension), output, labels)
         output = labels[0] if output is None else str(output)
-        values, subject = (
-            values.isel({dimension: labels.index(output)}),
-            output if dimension == OUTPUT else f"P({output})",
-        )
+        values = values.isel({dimension: labels.index(output)})
+        subject = output if dimension == OUTPUT else f"P({output})"
     rows = np.flatnonzero(marks.chosen_output(fit, None if by_class else output))
     rows = rows[random_rows(len(rows), _MOST_DOTS)]
-    ax, seen = style.axes(ax, SIZE), marks.observed(fit)[rows]
+    ax = style.axes(ax, SIZE)
+    seen = marks.observed(fit)[rows]
     ticks = [inputs.columns[c].encode(grid[name].to_series()) for c, name in zip(plane.columns, names, strict=True)]
     palette = {"sd": "magma_r", "exceedance": "Reds"}.get(show, "viridis")
     shown = maps.within_region(values.to_dataset(name="shown"), fit.draws, plane)["shown"]
@@ -191,7 +194,8 @@ def exceedance(
     Figure
         Matplotlib's.
     """
-    plane, limit = _plane(fit, columns, boundary), maps.checked_threshold(threshold, pd.RangeIndex(1))[0]
+    plane = _plane(fit, columns, boundary)
+    limit = maps.checked_threshold(threshold, pd.RangeIndex(1))[0]
     return layer(fit, plane, grid_of(fit, plane, limit, resolution, coords), "exceedance", output, ax)
 
 
@@ -229,7 +233,8 @@ def variogram(
     Figure
         Matplotlib's.
     """
-    plane, directions = Plane.of(fit.draws, columns), np.atleast_1d(np.array(azimuth, dtype=object)).tolist()
+    plane = Plane.of(fit.draws, columns)
+    directions = np.atleast_1d(np.array(azimuth, dtype=object)).tolist()
     tables = [variograms.variogram(fit.draws, plane, bins, max_distance, each, output) for each in directions]
     ax = style.axes(ax, style.SMALL)
     for table, direction, colour in zip(tables, directions, [BLUE, ORANGE, RED, INK] * len(tables), strict=False):
@@ -267,7 +272,9 @@ def folds(fit: Posterior, folds: Folds | None = None, ax: Axes | None = None, *,
     scheme = SpatialBlocks(columns=plane.columns) if folds is None else folds
     if not isinstance(scheme, Folds):
         raise InputError(f"folds is {folds!r}. Give gp.SpatialBlocks(...) or gp.KFold(...).")
-    splits, ax, rows = scheme.splits(fit.data), style.axes(ax, SIZE), random_rows(len(fit.data), style.MOST_POINTS)
+    splits = scheme.splits(fit.data)
+    ax = style.axes(ax, SIZE)
+    rows = random_rows(len(fit.data), style.MOST_POINTS)
     for fold, (_, held_out) in enumerate(splits):
         places = _places(fit, plane, plane.x[:, rows[held_out[rows]]], ax)
         ax.scatter(*places, s=14 if len(rows) < _FEW_DOTS else 5, lw=0, color=f"C{fold}", label=str(fold))

@@ -27,7 +27,8 @@ def y_name(fit: Posterior, output: str | None = None) -> str:
 
 
 def target(fit: Posterior, output: str | None = None) -> str:
-    data, likelihood = fit.data, fit.specification.likelihood
+    data = fit.data
+    likelihood = fit.specification.likelihood
     if len(data.classes) == 2 and likelihood.link == "logit":
         return f"P({data.y_name} = {data.classes[1]})"
     per = {"exposure": " per unit of exposure", "trials": " per trial", "offset": " without its offset"}
@@ -59,12 +60,19 @@ def centre_name(fit: Posterior, scale: str = "response") -> str:
 
 def data_points(fit: Posterior, ax: Axes, position: int, among: Ints) -> None:
     """Against one input. A value that is only a bound points to where the true one lies."""
-    data, rows = fit.data, among[random_rows(len(among), style.MOST_POINTS)]
-    x, y = style.positions(data.inputs.columns[position], data.x[position, rows], ax.xaxis), observed(fit)[rows]
-    few, sides = len(rows) <= _FEW, data.extras.get("censored", np.zeros(len(data)))[rows]
+    data = fit.data
+    rows = among[random_rows(len(among), style.MOST_POINTS)]
+    x = style.positions(data.inputs.columns[position], data.x[position, rows], ax.xaxis)
+    y = observed(fit)[rows]
+    few = len(rows) <= _FEW
+    sides = data.extras.get("censored", np.zeros(len(data)))[rows]
     if "y_error" in data.extras and few:
         ax.errorbar(x, y, data.extras["y_error"][rows], fmt="none", color=INK, alpha=0.4, lw=0.7)
-    name = "data" if len(rows) == len(among) and not data.total_rows else f"data ({len(rows):,} of them)"
+    name = (
+        "data"
+        if len(rows) == len(among) and len(data) == fit.specification.regression().rows
+        else f"data ({len(rows):,} of them)"
+    )
     for side, marker, label in (
         (0, "o", name),
         (-1, "v", "below limit"),

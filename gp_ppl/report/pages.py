@@ -97,7 +97,8 @@ def _formula(fit: Posterior) -> str | None:
 
 
 def _overview(fit: Posterior) -> dict[str, Any]:
-    specification, data = fit.draws.specification, fit.data
+    specification = fit.draws.specification
+    data = fit.data
     return {
         "y": data.y_name,
         "inputs": ", ".join(column.name for column in data.inputs.given),
@@ -130,7 +131,8 @@ def _answers(fit: Posterior) -> list[dict[str, Any]]:
 
 
 def _details(fit: Posterior) -> dict[str, Any]:
-    run, sentences = fit.draws.run, fit.describe()
+    run = fit.draws.run
+    sentences = fit.describe()
     refusal = run.refusals.get("loo")
     counts_divergences = run.kind == "nuts" and fit.approximation.sampler != "importance"
     basis = fit.approximation.basis.set_index("term").drop(columns="L")
@@ -178,7 +180,8 @@ def write_sections(sections: Sequence[Section], path: PathLike, title: str) -> N
 def write_fit_report(fit: Posterior, path: PathLike, title: str | None, sections: Sequence[Section] = ()) -> None:
     writable(path)
     with _plain_plots():
-        details, shown = _details(fit), [_section(section) for section in sections]
+        details = _details(fit)
+        shown = [_section(section) for section in sections]
     _write(path, "fit.html", fit=details, sections=shown, title=title or f"A Gaussian-process model of {details['y']}")
 
 

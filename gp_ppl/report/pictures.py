@@ -50,7 +50,8 @@ def of_panels(captions: list[str], draw: Callable[[list[Any]], Any]) -> list[Pic
 
 
 def _packed(caption: str, figure: Figure) -> Picture:
-    drawn, packed = io.BytesIO(), io.BytesIO()
+    drawn = io.BytesIO()
+    packed = io.BytesIO()
     # A label in a script that the font lacks still shows in the page's text. The filter holds for this module only.
     warnings.filterwarnings("ignore", message="Glyph .* missing", module=re.escape(__name__))
     figure.savefig(drawn, format="png", dpi=_DPI, facecolor="white", pil_kwargs={"compress_level": 1})
@@ -87,7 +88,8 @@ def of_map(fit: Posterior, columns: list[int] | None = None) -> list[Picture]:
 
 def _notable(values: Floats) -> float:
     """A round number near the upper quartile, or for classes, midway."""
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     quartile = np.nanquantile(values, 0.75)
     digits = 1 - int(np.floor(np.log10((np.nanstd(values) or 1.0) * 3)))
     return round(float(quartile if low < quartile < high else (low + high) / 2), digits)
@@ -153,7 +155,7 @@ def of_hyperparameters(fit: Posterior) -> list[Picture]:
         summaries.trace(fit, name, ax)
         style.label(ax, "", "", "chains")
 
-    names = list(fit.draws.scalars())[:_MOST_PANELS] if fit.draws.run.kind == "nuts" else []
+    names = list(fit.draws.variables.scalars())[:_MOST_PANELS] if fit.draws.run.kind == "nuts" else []
     return [
         picture(name, (2.5, 1.8), partial(summaries.prior_posterior, fit, name), partial(chains, name))
         for name in names

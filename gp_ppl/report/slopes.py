@@ -12,7 +12,8 @@ from gp_ppl.posterior.posterior import Posterior
 from gp_ppl.report import style
 from gp_ppl.report.style import BLUE, GREY, INK, ORANGE
 
-_DRAWS, _MOST_POINTS = 60, 1000
+_DRAWS = 60
+_MOST_POINTS = 1000
 
 
 def slope(fit: Posterior, column: str | int = 0, ax: Axes | None = None, *, prob: float = 0.95) -> Figure:
@@ -34,11 +35,11 @@ def slope(fit: Posterior, column: str | int = 0, ax: Axes | None = None, *, prob
     Figure
         Matplotlib's.
     """
-    data, position, prob = fit.data, fit.data.inputs.position(column), probability("prob", prob)
-    grid, shown = (
-        effects.grid(fit.draws, position, data.x[position].min(), data.x[position].max()),
-        data.inputs.columns[position],
-    )
+    data = fit.data
+    position = fit.data.inputs.position(column)
+    prob = probability("prob", prob)
+    grid = effects.grid(fit.draws, position, data.x[position].min(), data.x[position].max())
+    shown = data.inputs.columns[position]
     grid = take_columns(grid, evenly_spaced(grid.shape[1], _MOST_POINTS))
     table = slope_table(fit, fit.request_at(grid, False, "response"), position, "response", prob, _DRAWS, median=True)
     ax = style.axes(ax)

@@ -16,7 +16,8 @@ from gp_ppl.inputs.columns import Column
 from gp_ppl.report import fonts
 
 BLUE, ORANGE, GREY, INK, RED = "#1f63a8", "#d9822b", "#9aa3ad", "#252a31", "#b3261e"
-WIDE, SMALL = (8.0, 3.6), (4.2, 2.9)
+WIDE = (8.0, 3.6)
+SMALL = (4.2, 2.9)
 MOST_POINTS = 4000  # of the data that a plot shows
 _LETTERS_PER_INCH = 11  # of a panel, whose margins take some of the room
 _WIDEST_SHARED = 8.0  # A scale so many times as wide leaves a typical panel a flat line.
@@ -105,7 +106,8 @@ def positions(column: Column, values: Floats, axis: Any) -> Any:
     """Held values as the user knows them, with the ticks of `axis` to suit."""
     if column.kind != "dates":
         return values
-    zone, decoded = column.centre.tz, column.decode(values)
+    zone = column.centre.tz
+    decoded = column.decode(values)
     axis.axis_date(zone)
     locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=7)
     axis.set_major_locator(locator)

@@ -29,7 +29,7 @@ class _Plotted(Protocol):
 
 
 def _chains(fit: Posterior, name: str | None) -> tuple[str, Floats]:
-    scalars = fit.draws.scalars()
+    scalars = fit.draws.variables.scalars()
     if fit.draws.run.kind != "nuts" or not scalars:
         raise InputError("This fit has no draws of hyperparameters to plot. Use Model.sample with some of them free.")
     name = name or next(iter(scalars))
@@ -64,12 +64,14 @@ def prior_posterior(fit: Posterior, name: str | None = None, ax: Axes | None = N
         Matplotlib's.
     """
     name, values = _chains(fit, name)
-    posterior, prior = values.ravel(), fit.draws.prior_draws.get(name)
+    posterior = values.ravel()
+    prior = fit.draws.variables.prior_draws.get(name)
     logged = posterior.min() > 0 and prior is not None and prior.min() >= 0 and "location" not in name
     undo = np.exp if logged else np.asarray
     known, prior = prior is not None, posterior if prior is None else prior  # the user's own variables have none here
     if logged:
-        posterior, prior = np.log(posterior), np.log(prior.clip(1e-300, 1e300))
+        posterior = np.log(posterior)
+        prior = np.log(prior.clip(1e-300, 1e300))
     low, high = np.quantile(posterior, [0.001, 0.999])
     # Show as much of the prior as leaves the posterior visible.
     margin = max(high - low, 1e-9)
@@ -79,7 +81,8 @@ def prior_posterior(fit: Posterior, name: str | None = None, ax: Axes | None = N
         np.clip(prior_high, high + 0.1 * margin, high + 2 * margin),
         _BINS + 1,
     )
-    centres, ax = (edges[1:] + edges[:-1]) / 2, style.axes(ax, style.SMALL)
+    centres = (edges[1:] + edges[:-1]) / 2
+    ax = style.axes(ax, style.SMALL)
     whole = np.linspace(
         min(np.quantile(prior, 1e-4), edges[0]) - 1e-9,
         max(np.quantile(prior, 0.9999), edges[-1]),
@@ -118,7 +121,8 @@ def trace(fit: Posterior, name: str | None = None, ax: Axes | None = None) -> Fi
         Matplotlib's.
     """
     name, values = _chains(fit, name)
-    ax, shown = style.axes(ax, style.SMALL), evenly_spaced(values.shape[1], 250)
+    ax = style.axes(ax, style.SMALL)
+    shown = evenly_spaced(values.shape[1], 250)
     ax.plot(shown, values[:, shown].T, lw=0.5, alpha=0.7)
     diverging = fit.draws.statistics["diverging"]
     ax.plot(np.nonzero(diverging)[1], values[diverging], "x", color=RED, ms=5)
@@ -145,7 +149,8 @@ def calibration(fit: Posterior, ax: Axes | None = None) -> Figure:
     Figure
         Matplotlib's.
     """
-    pit, ax = np.sort(fit.checks.pit.to_numpy()), style.axes(ax, style.SMALL)
+    pit = np.sort(fit.checks.pit.to_numpy())
+    ax = style.axes(ax, style.SMALL)
     levels = np.linspace(0, 1, 201)
     # 3 sd at each level gives about 95% for the whole curve.
     band = 3 * np.sqrt(levels * (1 - levels) / len(pit))
@@ -180,9 +185,11 @@ def ranking_size(table: pd.DataFrame) -> tuple[float, float]:
 def ranking_table(table: pd.DataFrame, rank_by: str, ax: Axes | None = None) -> Figure:
     score, error, title = _GAPS[rank_by]
     table = table.dropna(subset=score)
-    ax, gaps = style.axes(ax, ranking_size(table)), table[score].iloc[0] - table[score]
+    ax = style.axes(ax, ranking_size(table))
+    gaps = table[score].iloc[0] - table[score]
     for row, (name, gap) in enumerate(gaps.items()):
-        colour, se = BLUE if table.loc[name, "ok"] else RED, table.loc[name, error] if error else 0.0
+        colour = BLUE if table.loc[name, "ok"] else RED
+        se = table.loc[name, error] if error else 0.0
         ax.plot([gap - 2 * se, gap + 2 * se], [row, row], color=colour, lw=1)
         ax.plot([gap - se, gap + se], [row, row], color=colour, lw=3.5, solid_capstyle="butt")
         ax.plot(gap, row, "o" if table.loc[name, "ok"] else "X", color=colour, ms=8, mec="white")

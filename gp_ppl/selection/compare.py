@@ -142,7 +142,8 @@ def _models(X: Table, y: Table, kernels: Kernels, options: dict[str, Setting]) -
 
 def shared_dataset(X: Table, y: Table, models: Sequence[Mapping[str, Setting]], options: dict[str, Setting]) -> Dataset:
     """The data, checked once for the arguments of several `models`. What is given by row leaves `options`."""
-    likelihoods, levels = [as_likelihood(model.get("likelihood", "normal")) for model in models], []
+    likelihoods = [as_likelihood(model.get("likelihood", "normal")) for model in models]
+    levels = []
     for model, likelihood in zip(models, likelihoods, strict=True):
         kernel = None if model.get("kernel") is None or is_additive(model["kernel"]) else as_kernel(model["kernel"])
         levels += named_levels(kernel, likelihood, model.get("mean_by"), model.get("noise_by"))
@@ -200,7 +201,8 @@ def compare_models(
     screen = question.score == "likelihood"
     if screen and not all(inference_of(model).specification.conjugate for model in models.values()):
         raise InputError('Only normal noise has a marginal likelihood to maximise. Use rank_by="loo".')
-    executor, seed = checked_executor(executor), checked_seed(given_seed)
+    executor = checked_executor(executor)
+    seed = checked_seed(given_seed)
     settings = replace(settings, progress=settings.progress and executor is None)
     paths: dict[str, Path] = {}
     if resume is not None:
@@ -217,7 +219,8 @@ def compare_models(
             name: _checkpoint(folder, m, [*how, None if given_seed is None else seed]) for name, m in models.items()
         }
 
-    names, fits = list(models), dict[str, Fit]()
+    names = list(models)
+    fits: dict[str, Fit] = {}
     tasks = [
         (name, model, _resumed(model, paths.get(name)), settings, seed, question) for name, model in models.items()
     ]

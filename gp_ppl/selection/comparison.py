@@ -227,7 +227,8 @@ class Comparison:
         columns = {"stacking": "weight", "evidence": "probability"}
         if weights not in columns:
             raise unknown_name("weights", weights, columns)
-        shares, prob = self.table[columns[weights]], probability("prob", prob)
+        shares = self.table[columns[weights]]
+        prob = probability("prob", prob)
         shares = shares[shares > _LEAST_WEIGHT]
         if shares.empty:
             lacking, other = ("evidence", "stacking") if weights == "evidence" else ("held-out score", "evidence")
@@ -277,7 +278,8 @@ class Comparison:
         from gp_ppl.report import forecasts
         from gp_ppl.report.sections import Section
 
-        best, validation = self._posteriors[self._best_name], self._terms.validations.get(self._best_name)
+        best = self._posteriors[self._best_name]
+        validation = self._terms.validations.get(self._best_name)
         tests = validation.pointwise if validation and "median" in validation.pointwise else None
         plot = partial(forecasts.forecast, best, *forecasts.ahead(best, horizon), back_tests=tests)
         caption = "New observations, as forecast from all the data."

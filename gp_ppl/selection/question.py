@@ -15,6 +15,7 @@ from gp_ppl.inputs.durations import DAYS, Duration
 from gp_ppl.inputs.folds import Folds, KFold, LeaveFutureOut
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.posterior.draws import Draws
+from gp_ppl.refusals import Feature
 
 Horizon: TypeAlias = float | str | timedelta | np.timedelta64 | None
 _MOST_FORECASTS = 5
@@ -60,7 +61,7 @@ def question_of(rank_by: str | Folds, horizon: Horizon, data: Dataset) -> Questi
     if (usual := default_horizon(data)) is not None:
         with suppress(InputError):  # the times are too bunched to leave rows to forecast from
             return _by_folds(_forecasts(usual, data), data)
-    return Question("loo", _QUESTIONS["loo"], may_turn=not data.total_rows)
+    return Question("loo", _QUESTIONS["loo"], may_turn=data.allows(Feature.FOLDS))
 
 
 def blocked_question(data: Dataset) -> Question:
@@ -76,12 +77,13 @@ def _measured(data: Dataset) -> list[int]:
 def default_horizon(data: Dataset) -> Duration | None:
     """Where the one input is a date: a round length, up to an eighth of the record and at least one step."""
     measured = _measured(data)
-    if data.total_rows or [data.inputs.columns[i].kind for i in measured] != ["dates"]:
+    if not data.allows(Feature.FOLDS) or [data.inputs.columns[i].kind for i in measured] != ["dates"]:
         return None
     times = np.unique(data.x[measured[0]])
     if len(times) < _LEAST_SERIES:
         return None
-    longest, step = float(np.ptp(times)) / 8, float(np.median(np.diff(times)))
+    longest = float(np.ptp(times)) / 8
+    step = float(np.median(np.diff(times)))
     return Duration(max((days for days in _ROUND_HORIZONS if 0.9 * step <= days <= longest), default=longest))
 
 
@@ -107,9 +109,11 @@ def in_words(days: float) -> str:
 def _by_folds(folds: Folds, data: Dataset) -> Question:
     folds.splits(data)  # so that folds that cannot be made stop the comparison before any sampling
     if isinstance(folds, LeaveFutureOut):
-        column, length = data.inputs.columns[data.inputs.position(folds.column)], length_of(folds)
+        column = data.inputs.columns[data.inputs.position(folds.column)]
+        length = length_of(folds)
         reach = f"{in_words(length)} ahead" if column.in_days else f"{length:g} ahead in {column.name}"
         return Question("folds", f"Which model forecasts best, up to {reach}?", folds)
-    regions, groups = getattr(folds, "blocked", False), getattr(folds, "groups", None) is not None
+    regions = getattr(folds, "blocked", False)
+    groups = getattr(folds, "groups", None) is not None
     unseen = "a region" if regions else "a group" if groups else "rows"
     return Question("folds", f"Which model best predicts {unseen} that it has not seen?", folds, reweighted=False)

@@ -157,10 +157,12 @@ def _gap(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms, best:
         error = np.hypot(*table.loc[[best, other], "evidence_se"])
         return f"{gap:.1f} ± {error:.2g} in log odds", gap > _LEAST_LOG_ODDS + 2 * error
     if terms.rank_by == "loo":
-        first, second = fits[best].loo(None), fits[other].loo(None)
+        first = fits[best].loo(None)
+        second = fits[other].loo(None)
         error = first.scale * np.sqrt(len(first.rows) * np.var(first.elpd - second.elpd))
     else:
-        ahead, behind = terms.validations[best].pointwise, terms.validations[other].pointwise
+        ahead = terms.validations[best].pointwise
+        behind = terms.validations[other].pointwise
         error = clustered_se((ahead["log_density"] - behind["log_density"]).to_numpy(), ahead["fold"].to_numpy())
     return f"{gap:.1f} ± {error:.1f} in elpd", gap > max(2 * error, _LEAST_ELPD)
 
@@ -235,7 +237,8 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Posterior], terms: Terms) ->
 
 
 def score_problems(name: str, fit: Posterior, terms: Terms) -> list[str]:
-    loo, validation = loo_of(fit), terms.validations.get(name)
+    loo = loo_of(fit)
+    validation = terms.validations.get(name)
     return [*(loo.problems() if loo else []), *(validation.problems if validation else [])]
 
 
@@ -243,7 +246,8 @@ def cautions(fits: Mapping[str, Posterior], terms: Terms) -> list[str]:
     """What limits the figures in the table, beyond the diagnostics."""
     found = []
     for name, fit in fits.items():
-        evidence, own = evidence_of(fit), score_problems(name, fit, terms)
+        evidence = evidence_of(fit)
+        own = score_problems(name, fit, terms)
         if evidence is not None:
             own += evidence.problems if fit.diagnosis.ok else []
         if fit.draws.solvers[0].is_bound and (evidence is not None or terms.rank_by == "likelihood"):

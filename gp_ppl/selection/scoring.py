@@ -43,7 +43,8 @@ def answer(question: Question, fits: Mapping[str, Fit], terms: Terms, executor: 
             question = question_of("loo", None, first.data)
     if question.score != "evidence" and all("loo" in fit.draws.run.refusals for fit in posteriors.values()):
         raise InputError(f"No model has a held-out score to rank by. {first.draws.run.refusals['loo']}")
-    terms.rank_by, terms.question = question.score, question.words
+    terms.rank_by = question.score
+    terms.question = question.words
     if question.folds is not None:
         unscored = {name: fit for name, fit in fits.items() if name not in terms.validations}
         found = terms.validations | _validations(question, unscored, executor, progress)
@@ -65,7 +66,8 @@ def _turn_if_contradicted(fits: Mapping[str, Fit], terms: Terms, executor: Execu
     except InputError as error:
         terms.turned = f"Blocked folds could not check this: {error}"
     else:
-        terms.rank_by, terms.question = question.score, question.words
+        terms.rank_by = question.score
+        terms.question = question.words
         terms.turned = (
             f"Leaving out one row at a time put “{found[0]}” first, but the evidence favours “{found[1]}” by "
             f"{found[2]:.0f} nats, so whole regions were held out instead."

@@ -46,7 +46,9 @@ _BEAM = 2  # structures whose neighbours are tried in each round
 # Time is allotted as on a typical laptop, whatever this machine is, so that a seed gives one result everywhere.
 _NOMINAL_CORES = 2
 _GRADIENTS_PER_HYPERPARAMETER = 60  # to find a candidate's modes from all its starts
-_COMPILED_FACTORS, _PYTHON_FACTORS = 4, 24  # what an atom counts as in the cost of a gradient
+# In the cost of a gradient, an atom counts as so many factors.
+_COMPILED_FACTORS = 4
+_PYTHON_FACTORS = 24
 
 
 class Atom(NamedTuple):
@@ -90,7 +92,8 @@ def _neighbours(structure: Structure, columns: Sequence[int], times: Sequence[in
     terms = [*((atom,) for atom in joint + atoms + turning), *drifting]
     options = [(*structure, term) for term in terms if len(structure) < most_terms]
     for i, term in enumerate(structure):
-        others, first = (*structure[:i], *structure[i + 1 :]), term[0]
+        others = (*structure[:i], *structure[i + 1 :])
+        first = term[0]
         for atom in atoms if len(term) < _MOST_FACTORS else []:
             # Two stationary factors on one input are again stationary, and add nothing new.
             alike = atom.column == first.column or first.column < 0
@@ -114,13 +117,11 @@ def _neighbours(structure: Structure, columns: Sequence[int], times: Sequence[in
 def _screen(data: Dataset, text: str, options: dict[str, Setting]) -> _Screened:
     """The Laplace evidence of the exact GP, with periods started from the periodogram."""
     options = options | {"method": "exact"}
-    specification = inference_of(build(data, None, text, **options)).specification
-    regression = specification.regression()
+    inference = inference_of(build(data, None, text, **options))
+    regression = inference.specification.regression()
     with single_blas_thread():
         mode = pilot_modes(regression, one_of_many=True)[0]
-    log_evidence = specification.observation.log_density_in_user_units(
-        mode.log_mass + regression.symmetry.log_orderings
-    )
+    log_evidence = inference.laplace_evidence(mode) + regression.symmetry.log_orderings
     return _Screened(log_evidence, regression.prior.thetas(mode.z[None])[0])
 
 
@@ -148,7 +149,8 @@ def _explore(
     columns = [column for column in data.inputs.numeric if np.ptp(data.x[column])]
     times = [column for column in columns if len(columns) == 1 or data.inputs.columns[column].in_days]
     leaders: list[Structure] = [()]
-    screened, seen = {leaders[0]: _screen(data, _text((), data), options)}, set(leaders)
+    screened = {leaders[0]: _screen(data, _text((), data), options)}
+    seen = set(leaders)
     with stage("Screening kernels", progress) as report:
         while True:
             near = dict.fromkeys(
@@ -158,7 +160,8 @@ def _explore(
             seen |= set(fresh)
             costs = np.cumsum([_screening_seconds(structure, data) for structure in fresh])
             affordable = max(int(np.sum(costs <= allotted)), int(len(screened) == 1))
-            out_of_time, fresh = affordable < len(fresh), fresh[:affordable]
+            out_of_time = affordable < len(fresh)
+            fresh = fresh[:affordable]
             allotted -= costs[affordable - 1] if fresh else 0.0
             for position, result in outcomes(_screen, [(data, _text(s, data), options) for s in fresh], executor):
                 if isinstance(result, _Screened):
@@ -288,7 +291,8 @@ def search(
     began = time.monotonic()
     if not isinstance(time_budget, int | float) or not time_budget > 0:
         raise InputError(f"time_budget is {time_budget!r}. Give a positive number of seconds.")
-    most_terms, wanted = whole_number("max_terms", max_terms, 1), whole_number("finalists", finalists, 1)
+    most_terms = whole_number("max_terms", max_terms, 1)
+    wanted = whole_number("finalists", finalists, 1)
     for_build, for_sample = split_options(options)
     for_build |= {"method": method, "transform": transform, "mean": mean, "noise": noise}
     settings = nuts.Settings(draws, tune, chains, progress=progress, **for_sample)
@@ -299,7 +303,8 @@ def search(
     )
     question = question_of(rank_by, horizon, data)
     sample = rough.subset(pilot_rows(data.x))
-    allotted, deadline = _SCREENING_SHARE * time_budget, began + time_budget
+    allotted = _SCREENING_SHARE * time_budget
+    deadline = began + time_budget
     screened, winner, out_of_time = _explore(sample, rough_options, most_terms, allotted, deadline, executor, progress)
 
     ranked = sorted(sorted(screened), key=lambda structure: -_merit(structure, screened[structure]))
@@ -310,7 +315,8 @@ def search(
     )
     remarks += ["The time budget ended the screening early."] if out_of_time else []
     # From the budget, not the clock, so that the choice does not depend on the machine or the workers.
-    left, models = time_budget - allotted if time.monotonic() < deadline else 0.0, dict[str, Model]()
+    left = time_budget - allotted if time.monotonic() < deadline else 0.0
+    models: dict[str, Model] = {}
     contenders = [s for s in ranked[: 4 * wanted] if s] if winner else [winner]
     options_of = []
     for structure in contenders:
@@ -320,7 +326,8 @@ def search(
         raise InputError(f'The given method cannot fit the best kernel, {_text(winner, data)}. Use method="auto".')
     for model, seconds, fixed in options_of:
         if len(models) < wanted and seconds <= left:
-            models[repr(model.kernel)], left = model, left - seconds
+            models[repr(model.kernel)] = model
+            left = left - seconds
             remarks += ["Some periods were fixed at their estimates to save time."] if fixed else []
     if not models:
         cheapest = min(options_of, key=lambda option: option[1])[0]

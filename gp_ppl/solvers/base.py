@@ -130,6 +130,10 @@ class Solver(ABC):
         """The same solver with compiled code, for so many evaluations that compiling pays."""
         return self
 
+    def at(self, theta: Floats) -> "Solver":
+        """Return the solver whose own algebra serves θ. It is this one, unless the observations depend on θ."""
+        return self
+
     def factorise(self, theta: Floats) -> Factorisation:
         """Return this solver at one θ. Everything that reads a fit goes through that."""
         return Factorisation(self, theta)

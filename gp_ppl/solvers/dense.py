@@ -4,6 +4,7 @@ from functools import cached_property
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+from scipy import linalg
 
 from gp_ppl import limits
 from gp_ppl.arrays import Floats, Ints, chunks, take_columns
@@ -22,7 +23,8 @@ from gp_ppl.solvers.observations import Observations
 
 # Up to here NumPy is nearly as quick as compiled code, which would take longer to compile than to fit.
 UNCOMPILED_ROWS = 250
-_WIDE_ROWS, _FEW_AXES = 100, 3  # or up to here with more inputs, whose lengthscales take thousands of evaluations
+_WIDE_ROWS = 100  # That is the limit with more inputs, whose lengthscales take thousands of evaluations.
+_FEW_AXES = 3
 _NUMPY_BLOCK = 15_000  # values of a temporary array that the allocator still serves without asking the system
 _Arrays = tuple[KernelTable, Floats, Floats]  # with the design and the known variances
 
@@ -32,7 +34,8 @@ def _factorise(arrays: _Arrays, theta: Floats) -> tuple[Floats, Floats, float]:
     """The embedded points, the Cholesky factor of C = K + noise, and log |C|."""
     table, design, known_variance = arrays
     n = design.shape[1]
-    points, matrix = embed(table, theta, design), np.empty((n, n))
+    points = embed(table, theta, design)
+    matrix = np.empty((n, n))
     fill_gram(table, theta, points, points, matrix, np.bool_(True))
     noise = noise_variance(table, theta)
     for i in range(n):
@@ -44,7 +47,8 @@ def _factorise(arrays: _Arrays, theta: Floats) -> tuple[Floats, Floats, float]:
 def derivatives(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool, by_variance: Floats) -> Evaluation:
     """With the gradient, it also fills in the derivative by each row's variance."""
     table, design, _ = arrays
-    gradient, solved = np.zeros(len(theta)), y.copy()
+    gradient = np.zeros(len(theta))
+    solved = y.copy()
     points, matrix, log_determinant = _factorise(arrays, theta)
     if not np.isfinite(log_determinant):
         return Evaluation(-np.inf, gradient, solved)
@@ -59,11 +63,13 @@ def derivatives(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool, 
     # The derivative by C is (aaᵀ − C⁻¹)/2, and each entry below the diagonal stands for two.
     by_noise = 0.0
     for i in range(len(y)):
-        row, here = matrix[i], solved[i]
+        row = matrix[i]
+        here = solved[i]
         for j in range(i + 1):
             row[j] = here * solved[j] - row[j]
         row[i] *= 0.5
-        by_noise, by_variance[i] = by_noise + row[i], row[i]
+        by_noise = by_noise + row[i]
+        by_variance[i] = row[i]
     by_points = np.zeros(points.shape)
     by_others = np.zeros(points.shape)
     gram_pullback(table, theta, points, points, matrix, np.bool_(True), gradient, by_points, by_others)
@@ -82,7 +88,7 @@ def dense_cost(rows: int, factors: float) -> float:
 
 
 def dense_obstacle(observations: Observations) -> str | None:
-    if observations.total_rows <= limits.DENSE_ROWS and not observations.on_disk:
+    if observations.total_rows <= limits.DENSE_ROWS:
         return None
     return (
         f"The exact method takes up to {limits.DENSE_ROWS:,} rows, not {observations.total_rows:,}. "
@@ -138,7 +144,8 @@ class DenseSolver(FactorisingSolver):
     def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
         if self._compiled:
             return super().evaluate(theta, with_gradient)
-        pairs, gradient = Pairs(self.observations.design, self.observations.design), np.zeros(len(theta))
+        pairs = Pairs(self.observations.design, self.observations.design)
+        gradient = np.zeros(len(theta))
         with np.errstate(all="ignore"):
             matrix, pullback = (
                 self.covariance.linearised(theta, pairs) if with_gradient else (self.lower_gram(theta), None)
@@ -176,7 +183,8 @@ class DenseSolver(FactorisingSolver):
     def factorised(self, matrix: Floats, variance: Floats, y: Floats) -> tuple[float, Floats]:
         """Turn K into the Cholesky factor L of K + variance, in place. Returns the log likelihood, and L⁻¹y."""
         matrix.flat[:: len(y) + 1] += variance
-        log_determinant, white_y = self.routines.cholesky(matrix), y.copy()
+        log_determinant = self.routines.cholesky(matrix)
+        white_y = y.copy()
         self.routines.solve_vector(matrix, white_y, False)
         value = -0.5 * (white_y @ white_y + log_determinant + len(y) * LOG_2PI)
         return value if np.isfinite(value) else -np.inf, white_y
@@ -287,16 +295,14 @@ class _Cholesky(Factorisation):
         cross = self._whitened(part, lower, query.design)
         return white_y @ cross + base.draw_normal(prior, rng, count, cross.T @ cross)
 
-    def sample_at_rows(self, rng: np.random.Generator) -> Floats:
+    def sample_at_rows(self, rng: np.random.Generator, count: int) -> Floats:
         if self.theta[-1]:  # The shortcut below would count this noise as part of the GP.
-            return super().sample_at_rows(rng)
+            return super().sample_at_rows(rng, count)
         # Matheron's rule corrects a draw from the prior, and needs no product of two matrices.
         solver = self.solver
         y = solver.observations.y
         variance = solver.observations.known_variance
-        noise = np.sqrt(variance) * rng.standard_normal(len(y))
-        misfit = y - self._shared_prior().root @ rng.standard_normal(len(y)) - noise
+        perturbed = y - np.sqrt(variance) * rng.standard_normal((count, len(y)))
+        misfit = perturbed - rng.standard_normal((count, len(y))) @ self._shared_prior().root.T
         lower, _ = self._whitener()
-        solver.routines.solve_vector(lower, misfit, False)
-        solver.routines.solve_vector(lower, misfit, True)
-        return y - noise - variance * misfit
+        return perturbed - variance * linalg.cho_solve((lower.T, False), misfit.T, check_finite=False).T

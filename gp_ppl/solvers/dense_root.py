@@ -17,8 +17,10 @@ from gp_ppl.solvers.observations import Observations
 
 @compiled
 def jittered_gram(arrays: Any, theta: Floats) -> tuple[Floats]:
-    table, design = arrays[0], arrays[1]
-    points, matrix = embed(table, theta, design), np.zeros((design.shape[1], design.shape[1]))
+    table = arrays[0]
+    design = arrays[1]
+    points = embed(table, theta, design)
+    matrix = np.zeros((design.shape[1], design.shape[1]))
     fill_gram(table, theta, points, points, matrix, np.bool_(True))
     for i in range(len(matrix)):
         matrix[i, i] += jitter(table, theta)
@@ -28,15 +30,19 @@ def jittered_gram(arrays: Any, theta: Floats) -> tuple[Floats]:
 
 @compiled
 def jittered_gram_pullback(arrays: Any, theta: Floats, by_gram: Floats) -> tuple[Floats]:
-    table, design = arrays[0], arrays[1]
-    points, gradient = embed(table, theta, design), np.zeros(len(theta))
-    folded, by_jitter = np.empty(by_gram.shape), 0.0
+    table = arrays[0]
+    design = arrays[1]
+    points = embed(table, theta, design)
+    gradient = np.zeros(len(theta))
+    folded = np.empty(by_gram.shape)
+    by_jitter = 0.0
     for i in range(len(folded)):
         for j in range(i):
             folded[i, j] = by_gram[i, j] + by_gram[j, i]
         folded[i, i] = by_gram[i, i]
         by_jitter += by_gram[i, i]
-    by_points, by_others = np.zeros(points.shape), np.zeros(points.shape)
+    by_points = np.zeros(points.shape)
+    by_others = np.zeros(points.shape)
     gram_pullback(table, theta, points, points, folded, np.bool_(True), gradient, by_points, by_others)
     embed_pullback(table, theta, design, points, by_points + by_others, gradient)
     jitter_pullback(table, theta, by_jitter, gradient)
@@ -64,12 +70,15 @@ def _factor_pullback(arrays: Any, theta: Floats, lower: Floats, projected: Float
 
 @compiled
 def _colour(arrays: Any, theta: Floats, w: Floats, centring: Floats) -> tuple[Floats, Floats]:
-    lower, places = _lower_factor(arrays, theta), arrays[2]
-    log_sd, v = np.empty(len(w)), np.empty(len(w))
+    lower = _lower_factor(arrays, theta)
+    places = arrays[2]
+    log_sd = np.empty(len(w))
+    v = np.empty(len(w))
     for j in range(len(w)):
         log_sd[j] = centring[j] * np.log(lower[j, j])
         v[j] = w[j] * np.exp(-log_sd[j])
-    distinct, f = lapack.apply(lower, v, np.bool_(False)), np.empty(len(places))
+    distinct = lapack.apply(lower, v, np.bool_(False))
+    f = np.empty(len(places))
     for i in range(len(f)):
         f[i] = distinct[places[i]]
     return f, log_sd
@@ -79,14 +88,20 @@ def _colour(arrays: Any, theta: Floats, w: Floats, centring: Floats) -> tuple[Fl
 def _colour_pullback(
     arrays: Any, theta: Floats, w: Floats, centring: Floats, by_f: Floats, by_log_sd: Floats
 ) -> tuple[Floats, Floats]:
-    lower, places, n = _lower_factor(arrays, theta), arrays[2], len(w)
-    ordered, v, by_w = np.zeros(n), np.empty(n), np.empty(n)
+    lower = _lower_factor(arrays, theta)
+    places = arrays[2]
+    n = len(w)
+    ordered = np.zeros(n)
+    v = np.empty(n)
+    by_w = np.empty(n)
     for i in range(len(places)):
         ordered[places[i]] += by_f[i]
-    by_v, projected = lapack.apply(lower, ordered, np.bool_(True)), np.zeros((n, n))
+    by_v = lapack.apply(lower, ordered, np.bool_(True))
+    projected = np.zeros((n, n))
     for i in range(n):
         shrink = lower[i, i] ** -centring[i]
-        v[i], by_w[i] = w[i] * shrink, by_v[i] * shrink
+        v[i] = w[i] * shrink
+        by_w[i] = by_v[i] * shrink
         for j in range(i + 1):
             projected[i, j] = by_v[i] * v[j]
         projected[i, i] += centring[i] * (by_log_sd[i] - by_v[i] * v[i])

@@ -83,10 +83,10 @@ class Factorisation:
         """Return (count, points) joint draws from the posterior."""
         return self.solver.draw(self.theta, *query, rng, count)
 
-    def sample_at_rows(self, rng: np.random.Generator) -> Floats:
-        """Return one joint draw of the whole GP at the training rows."""
+    def sample_at_rows(self, rng: np.random.Generator, count: int) -> Floats:
+        """Return (count, rows) joint draws of the whole GP at the training rows."""
         query = Query(self.solver.observations.design, range(len(self.solver.covariance.terms)))
-        return self.sample(query, rng, 1)[0]
+        return self.sample(query, rng, count)
 
     def observing(self, y: Floats, known_variance: Floats) -> "Factorisation":
         """Return the same θ with other observations at the same points, as each sweep of EP needs."""

@@ -30,7 +30,8 @@ def _from_format_1(record: Record, arrays: Arrays) -> None:
             arrays[f"gp0.sums.{key}.{name.rpartition('.')[2]}"] = arrays.pop(name)
     keyword, text = model["likelihood"]
     model["likelihood"] = [keyword, {_FIRST_ARGUMENTS[keyword]: text} if keyword in _FIRST_ARGUMENTS else {}]
-    model["classes"], record["groups"] = [], {}
+    model["classes"] = []
+    record["groups"] = {}
     for approximation in record["approximations"]:
         approximation["axes"] = approximation.pop("_axes")
 

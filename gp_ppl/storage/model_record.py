@@ -55,7 +55,8 @@ def user_functions(specification: Specification) -> dict[str, Any]:
 
 def _fingerprint(regression: Regression) -> Floats:
     """Weighted sums of the features, the mean and the kernel, which tell whether a function is the same."""
-    covariance, design = regression.covariance, regression.observations.design
+    covariance = regression.covariance
+    design = regression.observations.design
     values = np.vstack([design, regression.mean(regression.x)])
     if not covariance.is_compiled:  # a kernel in Python may be the user's own
         neighbours = Pairs(design, np.roll(design, 1, axis=1), paired=True)
@@ -65,11 +66,9 @@ def _fingerprint(regression: Regression) -> Floats:
 
 def _likelihood_fingerprint(specification: Specification) -> Floats:
     """The same for a likelihood that the user wrote."""
-    likelihood, y, per_row = (
-        specification.likelihood,
-        specification.observation.y[:_PROBED],
-        specification.observation.per_row[:_PROBED],
-    )
+    likelihood = specification.likelihood
+    y = specification.observation.y[:_PROBED]
+    per_row = specification.observation.per_row[:_PROBED]
     f = [values + 0.1 for values in likelihood.working(y, per_row)]
     return likelihood.log_density(y, f, typical_theta(specification.likelihood_hyperparameters), per_row)
 
@@ -92,7 +91,9 @@ def _column(record: Record) -> Column:
 
 
 def model_record(specification: Specification, method: Method | None) -> tuple[Record, Arrays]:
-    data, likelihood, mean = specification.data, specification.likelihood, specification.statement.mean
+    data = specification.data
+    likelihood = specification.likelihood
+    mean = specification.statement.mean
     formulas = specification.statement.formulas
     arrays = {"x": data.x, "y": data.y, "rows": data.rows} | {f"extras.{k}": v for k, v in data.extras.items()}
     settings = {} if method is None else method.settings()
@@ -213,7 +214,8 @@ def restored_specification(record: Record, arrays: Arrays, given: Functions) -> 
     statement = Statement(kernel, likelihood, mean, *noise, priors=priors, box_cox_power=record.get("power"), **options)
     specification = Specification(data, statement)
     for g, regression in enumerate(specification.regressions):
-        now, then = _fingerprint(regression), arrays[f"gp{g}.fingerprint"]
+        now = _fingerprint(regression)
+        then = arrays[f"gp{g}.fingerprint"]
         if now.shape != then.shape or (np.abs(now - then) > 1e-6 * np.abs(then).max(axis=1, keepdims=True)).any():
             raise InputError(
                 "A function given to load returns other values than when the fit was saved. Pass the same one."

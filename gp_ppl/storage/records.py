@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
+from gp_ppl.arrays import Floats
 from gp_ppl.inputs.alignment import hashed
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import Method
@@ -44,7 +46,7 @@ def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
         if isinstance(held, SampledObservations):
             used: dict[str, tuple[Any, ...]] = {}
             solver.on(replace(held, used=used)).value(draws.flat(g)[0])
-            arrays |= {f"gp{g}.sums.{key}.{i}": np.asarray(v) for key, sums in used.items() for i, v in enumerate(sums)}
+            arrays |= {f"gp{g}.sums.{key}.{i}": _dense(v) for key, sums in used.items() for i, v in enumerate(sums)}
     approximations = [{k: v for k, v in vars(a).items() if k != "inducing"} for a in draws.approximations]
     solvers = [solver.keyword for solver in draws.solvers]
     return {
@@ -54,6 +56,10 @@ def fit_record(draws: Draws, method: Method | None) -> tuple[Record, Arrays]:
         "run": asdict(draws.run),
         "groups": {name: list(group.data_vars) for name, group in draws.groups.items()},
     }, arrays
+
+
+def _dense(values: Any) -> Floats:
+    return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 
 def _observations(regression: Regression, own: Arrays) -> Observations:
@@ -68,7 +74,9 @@ def restore(
     record: Record, arrays: Arrays, groups: dict[str, xr.Dataset], functions: Functions
 ) -> tuple[Draws, Method | None]:
     specification = restored_specification(record["model"], arrays, functions)
-    inputs, solvers, approximations = specification.data.inputs, [], []
+    inputs = specification.data.inputs
+    solvers = []
+    approximations = []
     for g, regression in enumerate(specification.regressions):
         own = within(arrays, f"gp{g}.")
         saved = within(own, "solver.")

@@ -59,7 +59,8 @@ def _counts_rows(cells: pa.Array) -> bool:
 
 def _has_row_names(grid: Grid, names_row: int, rows: np.ndarray, first_column: pa.Array) -> bool:
     """R quotes its row names and printed frames indent their names; neither names the first column."""
-    names_line, data_line = grid.raw_line(names_row), grid.raw_line(rows[0])
+    names_line = grid.raw_line(names_row)
+    data_line = grid.raw_line(rows[0])
     if names_line[:1] == data_line[:1] == '"' and not data_line.endswith('"'):
         return len(first_column.unique()) == len(first_column)
     is_indented = grid.delimiter == WHITESPACE and names_line[:1] == " " and data_line[:1] != " "

@@ -29,7 +29,9 @@ from gp_ppl.tables.options import Options
 from gp_ppl.tables.table import Table
 from gp_ppl.tables.text import read_text
 
-_HEAD_LINES, _HEAD_BYTES = 500, 2**16  # longer than nearly any preamble. The tail is as long.
+# The head is longer than nearly any preamble, and the tail is as long.
+_HEAD_LINES = 500
+_HEAD_BYTES = 2**16
 _SHORTEST = 10  # heads: a shorter file gains nothing from being sampled
 _BLOCK_BYTES = 2**23  # the text held at one time
 _BYTES_A_THREAD = 2**20  # Arrow parses the parts of a block side by side
@@ -59,7 +61,8 @@ class _Body:
             self.file.seek(start + _BLOCK_BYTES)
             stop = min(self.end, self.file.tell() + len(self.file.readline()))
             self.file.seek(start)
-            block, start = self.file.read(stop - start), stop
+            block = self.file.read(stop - start)
+            start = stop
             if not block.isascii():
                 block = unicodedata.normalize("NFC", block.decode(str(self.sample.encoding))).encode()
             yield pa.py_buffer(block)
@@ -75,7 +78,8 @@ def read_in_bulk(file: IO[bytes], options: Options) -> Table | None:
     columns = _parse_with_retries(body, types, mark)
     if columns is None or not _are_all_data(columns, body):
         return None
-    first, count = int(sample.lines[0]), len(columns[0])
+    first = int(sample.lines[0])
+    count = len(columns[0])
     cells: dict[str, Cells] = {}
     for label in sample.cells:
         column = columns.pop(0)  # One at a time, so that the table is never held twice.
@@ -99,7 +103,9 @@ def _find_body(file: IO[bytes], options: Options) -> _Body | None:
         sample = read_text(ends, options)
     except InputError:
         return None  # The careful reader has more to go by, and knows the true line numbers.
-    first, last, delimiter = sample.lines[0], sample.lines[-1], str(sample.converter.delimiter)
+    first = sample.lines[0]
+    last = sample.lines[-1]
+    delimiter = str(sample.converter.delimiter)
     is_unbroken = first < len(top) < last and last - first + 1 == len(sample.lines)
     has_unnamed_end = sample.names_line is not None and list(sample.cells)[-1] == str(len(sample.cells))
     if not is_unbroken or has_unnamed_end or delimiter == WHITESPACE or not delimiter.isascii():
@@ -111,7 +117,8 @@ def _find_body(file: IO[bytes], options: Options) -> _Body | None:
 
     width = len(cells_on(first))
     names = [name.strip() for name in cells_on(sample.names_line)][: len(sample.cells)] if sample.names_line else []
-    start, end = sum(map(len, lines[: first - 1])), size - sum(map(len, lines[last:]))
+    start = sum(map(len, lines[: first - 1]))
+    end = size - sum(map(len, lines[last:]))
     return _Body(file, start, end, width, names, sample) if width >= len(sample.cells) else None
 
 

@@ -45,7 +45,9 @@ def screen_codes(columns: dict[str, pd.Series], options: Options, notes: list[st
         if code.number not in options.real_numbers
     ]
     certain = {code.number for _, code in found if code.is_certain and code.number != -1}  # It is data too often.
-    missing, likely, possible = [], [], []
+    missing = []
+    likely = []
+    possible = []
     for label, code in found:
         # One certain code shows that the publisher uses codes, which settles the other columns.
         stands_out = code.is_suspect or (code.is_apart and code.recurs)
@@ -72,15 +74,18 @@ def _codes(column: pd.Series) -> Iterator[_Code]:
         return
     values = (column if isinstance(column.dtype, np.dtype) else column.dropna()).to_numpy()
     rest = values if (finite := np.isfinite(values)).all() else values[finite]
-    present, counts = rest.size, {}
+    present = rest.size
+    counts = {}
     yield from _minus_one(rest)
     for pick in (np.min, np.max, lambda values: _commonest(values)[0]):
         # Going through text gives -99.99 for its nearest float32 too.
         while rest.size and _is_code(number := float(str(value := pick(rest)))):
-            before, rest = rest.size, rest[rest != value]
+            before = rest.size
+            rest = rest[rest != value]
             counts[number] = before - rest.size
     for number, count in counts.items():
-        is_usual, recurs = bool(_USUAL_CODE.fullmatch(repr(number))), count >= _RECURRING
+        is_usual = bool(_USUAL_CODE.fullmatch(repr(number)))
+        recurs = count >= _RECURRING
         fills_most = count >= _BEYOND_CHANCE and 2 * count >= present
         if not rest.size:
             # A constant 999 may be the number of a station, but a 999.0 hardly is.
@@ -88,7 +93,8 @@ def _codes(column: pd.Series) -> Iterator[_Code]:
             is_certain = is_apart and fills_most and (number < 0 or values.dtype.kind == "f")
             yield _Code(number, is_usual, is_apart, is_certain, is_usual and number < 0, recurs)
             continue
-        low, high = float(rest.min()), float(rest.max())
+        low = float(rest.min())
+        high = float(rest.max())
         width = high - low
         is_apart = number < 0 <= low or max(low - number, number - high) > max(abs(number), width) / 4
         is_far = number < 0 <= low or number < low - width / 4 or number > high + 2 * width

@@ -34,8 +34,10 @@ _MONTHS = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"
 }
-_YEAR, _SHORT_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
-_DAY, _NAME = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<name>[^\W\d_]{3,10})\.?"
+_YEAR = r"(?P<year>\d{4})"
+_SHORT_YEAR = r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _DAY_PATTERNS = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{pattern}")
     for pattern in [
@@ -134,7 +136,8 @@ def _read_day(text: str) -> _Day | None:
         month = 3 * int(parts["quarter"]) - 2
     else:
         month = int(parts.get("month") or parts["swappable"])
-    year, short_year = int(parts["year"]), len(parts["year"]) == 2
+    year = int(parts["year"])
+    short_year = len(parts["year"]) == 2
     if short_year:
         year += 1900 if year >= CENTURY_PIVOT else 2000
     return _Day(year, month, int(parts.get("day") or 1), "swappable" in parts, short_year) if month else None

@@ -20,7 +20,9 @@ _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
 _NO_BREAK_GAP = re.compile(r"\s{2,}|^\s|\s$|(?<=\d)\s(?=[-+−]?[\d.])(?!\d{3}(?!\d))")
 _QUOTED_PROSE = re.compile(r'"[^"]* "\w[^"]*"[^"]*"')
 _COMMENT = re.compile(rf"\s*({COMMENT_MARK})")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 2000  # ample to tell a delimiter
+# These are ample to tell a delimiter.
+_SAMPLE_LINES = 100
+_SAMPLE_CHARACTERS = 2000
 
 
 class _Trial(NamedTuple):
@@ -35,7 +37,8 @@ class _Trial(NamedTuple):
 def split_lines(lines: list[str], delimiter: str | None, decimal: str | None) -> Grid:
     """The cells of a text file. The delimiter is found if not given."""
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
-        delimiter, lines = delimiter or declared[1], ["", *lines[1:]]
+        delimiter = delimiter or declared[1]
+        lines = ["", *lines[1:]]
     lines = ["" if line.startswith("```") else line for line in lines]
     delimiter = delimiter or _find_delimiter(lines, decimal)
     if delimiter == WHITESPACE:
@@ -119,7 +122,8 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     if not marks:
         return WHITESPACE if plausible else _ONE_COLUMN
     best = min(marks, key=lambda mark: (trials[mark].lines_with_values == 0, -trials[mark].split_lines))
-    spaced, marked = trials[WHITESPACE], trials[best]
+    spaced = trials[WHITESPACE]
+    marked = trials[best]
     splits_as_well = spaced.split_lines >= marked.split_lines and spaced.value_cells >= marked.value_cells
     if splits_as_well and spaced.text_cells < marked.text_cells:
         return WHITESPACE

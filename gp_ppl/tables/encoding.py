@@ -61,7 +61,8 @@ def _wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    even, odd = content[:_SAMPLE:2], content[1:_SAMPLE:2]
+    even = content[:_SAMPLE:2]
+    odd = content[1:_SAMPLE:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > 0.6 * len(high) and low.count(0) < 0.1 * len(low):
             return encoding

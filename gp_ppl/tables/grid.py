@@ -33,7 +33,9 @@ class Grid:
         cls, rows: Iterable[tuple[int, list[str]]], delimiter: str | None = None, lines: Sequence[str] = ()
     ) -> Self:
         """Collect rows, each given with its line number."""
-        chunks, lengths, line_numbers = [], [], []
+        chunks = []
+        lengths = []
+        line_numbers = []
         pending: list[str] = []
         for line_number, row in rows:
             if row:

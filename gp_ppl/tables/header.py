@@ -16,7 +16,9 @@ from gp_ppl.tables.units import is_unit
 ROWS_TO_SEARCH = 1000  # longer than any preamble
 YEAR = re.compile(r"(1[5-9]|2[01])[0-9][0-9]")
 _KEYWORD = re.compile(r"\S+ = |[^\s:]+: [^:]*$|\\\w")  # as in "RA = 10.68" or "Station: Oslo"
-_FEWEST_PERIODS, _FEWEST_UNEVEN_YEARS = 3, 5  # fewer could be data by chance
+# Fewer could be data by chance.
+_FEWEST_PERIODS = 3
+_FEWEST_UNEVEN_YEARS = 5
 
 
 def names_in(profile: Profile, row: int) -> list[str]:
@@ -146,9 +148,11 @@ def _are_better_names(profile: Profile, row: int, earlier: int) -> bool:
         # The first name is often left out, above an index or dates.
         return sum(map(bool, names[1 : profile.widest])), sum(map(bool, names[: profile.widest]))
 
-    names, rivals = names_in(profile, row), names_in(profile, earlier)
+    names = names_in(profile, row)
+    rivals = names_in(profile, earlier)
     # A logger's line about itself has serial numbers where names would have none.
-    has_numbers, is_all_words = Kind.VALUE in profile.kinds(earlier), set(profile.kinds(row)) == {Kind.TEXT}
+    has_numbers = Kind.VALUE in profile.kinds(earlier)
+    is_all_words = set(profile.kinds(row)) == {Kind.TEXT}
     if has_numbers and is_all_words and len(set(names)) >= profile.width and profile.share_of_units(row) < 0.5:
         return profile.is_description(row) or fullness(names) > fullness(rivals)
     if fullness(names) != fullness(rivals):

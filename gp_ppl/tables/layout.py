@@ -85,7 +85,8 @@ def _count_titles(profile: Profile, rows: np.ndarray) -> int:
     """How many rows above a table without names are not data."""
     above = rows_before_data(profile, rows) or []
     for offset, row in enumerate(above):
-        values, texts = profile.count(row, Kind.VALUE), profile.count(row, Kind.TEXT)
+        values = profile.count(row, Kind.VALUE)
+        texts = profile.count(row, Kind.TEXT)
         is_title = profile.grid.reaches[row] != profile.width and (
             texts > values or (not values and profile.kinds(row)[0] is Kind.TEXT)
         )
@@ -105,7 +106,8 @@ def _without_repeats(profile: Profile, rows: np.ndarray) -> np.ndarray:
     """Long tables, and files joined end to end, repeat their names and the lines around them."""
     if not profile.value_columns or not rows.size:
         return rows
-    grid, heading = profile.grid, _heading(profile, rows[0])
+    grid = profile.grid
+    heading = _heading(profile, rows[0])
     alike = pc.is_in(grid.column(0, rows), pa.array([cells[0] for cells in heading], pa.string()))
     suspects = rows[alike.to_numpy(zero_copy_only=False)]
     left_out = {row for row in suspects.tolist() if tuple(grid.row(row)) in heading}

@@ -52,7 +52,8 @@ def number_spellings(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
     """The cells with plain signs and no units or footnote marks. Raises `OddCell` unless all are numbers."""
     if cast_or_none(cells, pa.float64()) is not None:
         return cells
-    written, first = cells, cells.drop_null()[0].as_py()
+    written = cells
+    first = cells.drop_null()[0].as_py()
     if not is_number(first):
         raise OddCell(first)
     all_flagged = pc.all(pc.match_substring_regex(cells, _FLAGGED)).as_py()
@@ -64,7 +65,8 @@ def number_spellings(cells: pa.Array, remarks: list[Remark]) -> pa.Array:
         raise OddCell(odd)  # With a letter in every cell, they are mixed units or names.
     # Only the few cells that need it are respelled.
     unusual = pc.invert(_matches(cells, _NUMBER.pattern)).fill_null(False)
-    written, respelled = written.filter(unusual), cells.filter(unusual)
+    written = written.filter(unusual)
+    respelled = cells.filter(unusual)
     for pattern, replacement, message in _RESPELLINGS:
         if message and (example := _first(written, pc.match_substring_regex(respelled, pattern))):
             remarks.append(Remark(message, example))

@@ -27,7 +27,8 @@ class Profile:
     """The shape of a typical data row, against which single rows are judged."""
 
     def __init__(self, grid: Grid, own_markers: Collection[str]) -> None:
-        self.grid, self._own_markers = grid, own_markers
+        self.grid = grid
+        self._own_markers = own_markers
         self._kinds: dict[int, list[Kind]] = {}
         rows = np.flatnonzero(~self.comments)
         # "15s" would pass for fifteen seconds, but for its place under the names.
@@ -97,16 +98,19 @@ class Profile:
 
     def share_of_units(self, row: int) -> float:
         """How much of the text over the columns of values reads as units."""
-        cells, kinds = self.grid.row(row), self.kinds(row)
+        cells = self.grid.row(row)
+        kinds = self.kinds(row)
         texts = [cells[i] for i in self.value_columns if i < len(cells) and kinds[i] is Kind.TEXT]
         return sum(map(is_unit, texts)) / max(len(texts), 1)
 
     def is_description(self, row: int) -> bool:
         """Whether a row between the names and the data has nothing that a data row would have."""
-        cells, kinds = self.grid.row(row), self.kinds(row)
+        cells = self.grid.row(row)
+        kinds = self.kinds(row)
         if row == self.formats_row or self.is_rule(row) or (len(cells) > 1 and set(cells) <= {"", "-"}):
             return True
-        values, texts = self.count(row, Kind.VALUE), self.count(row, Kind.TEXT)
+        values = self.count(row, Kind.VALUE)
+        texts = self.count(row, Kind.TEXT)
         if values or not texts:
             # The unit of a ratio is written 1.
             return texts > values == cells.count("1") and self.share_of_units(row) >= 0.5
@@ -132,14 +136,16 @@ class Profile:
                 and not self.count(row, Kind.VALUE)
                 and (len(cells) == 1 < self.width or 0 in self.value_columns)
             )
-        texts, values = self.count(row, Kind.TEXT), self.count(row, Kind.VALUE)
+        texts = self.count(row, Kind.TEXT)
+        values = self.count(row, Kind.VALUE)
         if self.kinds(row)[0] is Kind.VALUE or 0 not in self.value_columns:
             return len(cells) != self.width and texts > values
         return texts > max(1, values) or (len(cells) != self.width and texts > values)
 
     def is_footer(self, row: int) -> bool:
         """Whether a row at the end is a note or a total, and not data with a faulty cell."""
-        grid, cells = self.grid, self.grid.row(row)
+        grid = self.grid
+        cells = self.grid.row(row)
         if self.is_rule(row) or self.is_stub(row) or self._is_note(row):
             return True
         if not cells[0] and Kind.VALUE not in self.kinds(row):  # Remarks may stand under the columns that they explain.
@@ -149,7 +155,8 @@ class Profile:
         if _TOTAL.fullmatch(cells[0]):
             # A label that also occurs higher up is a category.
             return pc.index(grid.column(0, np.arange(row)), cells[0]).as_py() < 0
-        values, values_first = self.count(row, Kind.VALUE), self.value_columns[0] == 0
+        values = self.count(row, Kind.VALUE)
+        values_first = self.value_columns[0] == 0
         if self.is_labelled(row) and (values_first or not values):
             return True
         if grid.delimiter == WHITESPACE:

@@ -73,7 +73,8 @@ class Table:
 
     def typed(self, labels: Iterable[str], refuse_strays: bool = False) -> dict[str, pd.Series]:
         """Several columns with their types. What was done to them goes into the notes."""
-        columns, remarks = {}, defaultdict(list)
+        columns = {}
+        remarks = defaultdict(list)
         for label in dict.fromkeys(labels):
             columns[label], made, stray = self.convert(label)
             for message, cell in made:

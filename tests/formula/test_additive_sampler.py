@@ -107,10 +107,10 @@ def test_the_curvature_is_that_of_the_likelihood(likelihood):
     formulas = ["y ~ s(x, k=4) + (1 | g)", *(["noise ~ x"] if likelihood == "student_t" else [])]
     exact = likelihood_of(Layout(inference_of(gp.build(formulas, table, likelihood=likelihood)).specification))
     state = rng.normal(0, 0.05, exact.layout.size)
-    state[exact.layout.own] = 1.0
+    state[exact.layout.of_likelihood] = 1.0
     gradient = exact(state[None])[1][0]
     np.testing.assert_allclose(gradient, differences(lambda u: exact(u[None])[0][0], state), rtol=1e-5, atol=1e-6)
-    weights = exact.layout.own.start
+    weights = exact.layout.of_likelihood.start
     direction = rng.normal(size=len(state))
     change = (exact(state[None] - 1e-6 * direction)[1] - exact(state[None] + 1e-6 * direction)[1])[0] / 2e-6
     curvature = exact.curvature(state[None], is_cautious=False)

@@ -9,6 +9,7 @@ import gp_ppl as gp
 from gp_ppl.inference import nuts
 from gp_ppl.inference.driver import GiveWay, Problem, Repeat, Replan, Route, Sample, drive
 from gp_ppl.inference.ep import inference as ep
+from gp_ppl.inference.tuning import TunedNuts
 from gp_ppl.policy import SAMPLING
 from gp_ppl.posterior.draws import Run
 from gp_ppl.posterior.importance_weights import Weights
@@ -105,3 +106,24 @@ def test_an_interrupt_among_several_gps_stays_an_interrupt(monkeypatch):
     x = np.linspace(0, 6, 30)
     with pytest.raises(KeyboardInterrupt):
         gp.fit(x, np.resize(list("abc"), 30), gp.SquaredExponential(1, 1), likelihood="categorical", mean=0, seed=1)
+
+
+def test_a_run_that_was_only_too_short_is_extended(monkeypatch):
+    rng = np.random.default_rng(0)
+    runs = []
+
+    def slow_chains(density, centre, root, settings, target_accept, seed):
+        """Each value stands for four steps, so the ESS is a quarter of the draws."""
+        points = np.repeat(rng.standard_normal((4, settings.draws // 4, 1)), 4, axis=1)
+        statistics = {"diverging": np.zeros(points.shape[:2], dtype=bool), "n_steps": np.ones(points.shape[:2])}
+        runs.append((seed, points))
+        return nuts.Chains(points, statistics, False)
+
+    monkeypatch.setattr(nuts, "sample", slow_chains)
+    sampler = TunedNuts(nuts.Settings(), Run("nuts", 1), 1, np.zeros(1), 0.1 * np.eye(1))
+    sampler.be_thorough()
+    assert "ESS was too low" in sampler.learn(sampler.sample(None), gradient_us=1.0)
+    thinned = sampler.sample(None)
+    (first_seed, first), (second_seed, second) = runs
+    assert first_seed != second_seed and second.shape == first.shape
+    np.testing.assert_array_equal(thinned.points, np.hstack([first, second])[:, 1::2])

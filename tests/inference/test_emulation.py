@@ -36,7 +36,7 @@ def by_quadrature(model, ranges, count=45):
 
 
 def logs_of(fit):
-    return np.log([values.ravel() for values in fit._posterior.draws.scalars().values()])
+    return np.log([values.ravel() for values in fit._posterior.draws.variables.scalars().values()])
 
 
 def assert_agrees(fit, mean, sd):

@@ -47,7 +47,7 @@ def from_the_prior(level_sd=0.0, count=2_000_000):
 
 def logs_and_function(fit):
     draws = fit._posterior.draws
-    logs = np.log([draws.scalars()[name].ravel() for name in ("amplitude", "nu", "noise")])
+    logs = np.log([draws.variables.scalars()[name].ravel() for name in ("amplitude", "nu", "noise")])
     return np.vstack([logs, draws.latents[0].reshape(len(draws), -1).T])
 
 
@@ -103,7 +103,7 @@ def test_draws_at_the_rows_have_the_posteriors_moments(noise):
     gain = prior @ np.linalg.inv(prior + np.diag(np.linspace(0.01, 0.5, 8) + noise**2))
     covariance = prior - gain @ prior
     rng = np.random.default_rng(0)
-    draws = np.array([factorisation.sample_at_rows(rng) for _ in range(4000)])
+    draws = factorisation.sample_at_rows(rng, 4000)
     sds = np.sqrt(np.diag(covariance))
     np.testing.assert_allclose((draws.mean(axis=0) - gain @ y) / sds, 0, atol=0.07)
     np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sds, sds), 0, atol=0.08)
@@ -127,7 +127,9 @@ def test_steps_leave_their_own_distribution_as_it_is():
 
 
 def assert_same_posterior(fit, reference, points, parameters=()):
-    ours, plain = (np.log([v.ravel() for v in f._posterior.draws.scalars().values()]) for f in (fit, reference))
+    ours, plain = (
+        np.log([v.ravel() for v in f._posterior.draws.variables.scalars().values()]) for f in (fit, reference)
+    )
     np.testing.assert_allclose((ours.mean(axis=1) - plain.mean(axis=1)) / plain.std(axis=1), 0, atol=0.15)
     np.testing.assert_allclose(ours.std(axis=1), plain.std(axis=1), rtol=0.15)
     for options in ({}, *({"parameter": name} for name in parameters)):

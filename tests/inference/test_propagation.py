@@ -131,4 +131,4 @@ def test_finlands_deaths_agree_with_stan(reference_data):
     density, logs = fit.model._inference.plans[0].propagation.density, np.linspace(1.5, 9, 40)
     mass = np.exp([[density.value(np.array([a, b])) for b in np.linspace(-1.5, 1.2, 12)] for a in logs]).sum(axis=1)
     expected = np.sqrt(np.cov(logs, aweights=mass, ddof=0))
-    assert np.log(fit._posterior.draws.scalars()["lengthscale"]).std() == pytest.approx(expected, rel=0.1)
+    assert np.log(fit._posterior.draws.variables.scalars()["lengthscale"]).std() == pytest.approx(expected, rel=0.1)

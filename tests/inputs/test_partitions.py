@@ -8,6 +8,8 @@ import pytest
 import gp_ppl as gp
 from gp_ppl.inputs import partitions
 from gp_ppl.inputs.partitions import partitioned_dataset
+from gp_ppl.planning.methods.exact import Exact
+from gp_ppl.refusals import REFUSALS, Feature
 
 TABLE = pd.DataFrame(np.random.default_rng(0).uniform(size=(60, 4)), columns=["y", "x", "y_", "z"])
 FIXED = {"kernel": gp.SquaredExponential(1, 1), "mean": 0, "noise": 0.2}
@@ -67,3 +69,46 @@ def test_uneven_data_that_fit_in_memory_are_held_whole(monkeypatch):
     data = partitioned_dataset(in_parts([800] + [5] * 20), "y")
     assert data.total_rows is None
     np.testing.assert_array_equal(data.y, [*range(800), *list(range(5)) * 20])
+
+
+class FirstRows(Exact):
+    """A user's method, which knows nothing of data on disk."""
+
+    def obstacle(self, regression):
+        return None
+
+
+def fixed_fit(lazy):
+    return gp.fit(lazy[["x", "z"]], "z", gp.SquaredExponential(1), method=gp.HSGP(m=5, c=2), draws=20, chains=1, seed=1)
+
+
+REFUSED_ON_DISK = {
+    Feature.NOT_NORMAL: lambda lazy: gp.build(lazy, "z", likelihood="student_t"),
+    Feature.NOISE_BY: lambda lazy: gp.build("z ~ x", lazy, noise_by="y"),
+    Feature.MEAN_PARAMETERS: lambda lazy: gp.build(lazy, "z", mean=gp.Mean(lambda X, a: a, a=gp.Prior("Normal"))),
+    Feature.TRANSFORM: lambda lazy: gp.build(lazy, "z", transform="log"),
+    Feature.SVGP: lambda lazy: gp.build(lazy, "z", method="svgp"),
+    Feature.HOLDING_METHOD: lambda lazy: gp.build(lazy, "z", method=FirstRows()),
+    Feature.ROW_DATA: lambda lazy: gp.build("z ~ x", lazy, weights="y"),
+    Feature.LEVELS_WITHOUT_FORMULA: lambda lazy: gp.build(lazy, "z", mean_by="y"),
+    Feature.COMPUTED_RESPONSE: lambda lazy: gp.build("I(z / y) ~ x", lazy),
+    Feature.FOLDS: lambda lazy: gp.build("z ~ x", lazy).cross_validate(gp.KFold(2)),
+    Feature.SENSITIVITY: lambda lazy: fixed_fit(lazy).sensitivity(),
+    Feature.PLAIN_PYMC: lambda lazy: gp.build("z ~ x", lazy).to_pymc(),
+}
+
+
+@pytest.mark.filterwarnings("ignore::gp_ppl.FitWarning")
+@pytest.mark.parametrize("refusal", [r for r in REFUSALS if r.first is Feature.ON_DISK], ids=lambda r: r.second.name)
+def test_what_data_on_disk_rule_out_is_refused_with_its_remedy(refusal, monkeypatch):
+    monkeypatch.setattr(partitions, "HELD_ROWS", 20)
+    with pytest.raises(gp.InputError) as error:
+        REFUSED_ON_DISK[refusal.second](dd.from_pandas(TABLE, 3))
+    assert str(error.value).endswith(refusal.remedy) and "{" not in str(error.value)
+
+
+@pytest.mark.parametrize("method", ["exact", "grouped", "kronecker", "statespace", "toeplitz", "vecchia"])
+def test_no_method_fits_the_sample_in_the_place_of_all_rows(method, monkeypatch):
+    monkeypatch.setattr(partitions, "HELD_ROWS", 20)
+    with pytest.raises(gp.InputError, match=f"The {method} method needs every row in memory"):
+        gp.build(dd.from_pandas(TABLE[["x", "z"]], 3), "z", method=method)

@@ -15,7 +15,7 @@ from gp_ppl.model.latent import LatentDensity, Transported, informed_weights
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.starts import start_at
 from gp_ppl.posterior.mixtures import LikelihoodMixture
 from gp_ppl.solvers.base import Moments
@@ -61,9 +61,9 @@ def test_joint_gradient_matches_finite_differences(name, method):
     for regression in sites.first_sites(specification)[0]:
         theta = regression.prior.thetas(np.zeros((1, len(regression.prior))))
         roots.append(
-            method.sketch(regression, Cloud.of(theta, start_at(regression, theta[0])), np.inf).solver.square_root(
-                theta[0]
-            )
+            method.sketch(
+                regression, ValidationPoints.of(theta, start_at(regression, theta[0])), np.inf
+            ).solver.square_root(theta[0])
         )
     for step in (1, 2):  # all weights transported, then every other
         density = LatentDensity(specification, roots, [np.arange(0, root.size, step) for root in roots])

@@ -23,9 +23,11 @@ FAMILIES = {
 
 def assert_same_posterior(fit, exact):
     """Means of the logs within 0.1 sd, beyond three Monte Carlo errors."""
-    for name, values in exact._posterior.draws.scalars().items():
+    for name, values in exact._posterior.draws.variables.scalars().items():
         error = np.sqrt(sum(1 / other.summary().loc[name, "ess_bulk"] for other in (fit, exact)))
-        gap = (np.log(fit._posterior.draws.scalars()[name]).mean() - np.log(values).mean()) / np.log(values).std()
+        gap = (np.log(fit._posterior.draws.variables.scalars()[name]).mean() - np.log(values).mean()) / np.log(
+            values
+        ).std()
         assert abs(gap) < 0.1 + 3 * error, name
 
 

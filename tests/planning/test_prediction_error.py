@@ -6,7 +6,7 @@ from helpers import condition, log_normal, regression_of, some_theta, wiggly
 from scipy import special
 
 from gp_ppl.kernels.gram import gram
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.prediction_error import PROBES, prediction_error, probes
 from gp_ppl.planning.starts import start_at
 from gp_ppl.solvers.dense import DenseSolver
@@ -14,7 +14,7 @@ from gp_ppl.solvers.inducing.solver import DTC, InducingSolver
 
 REGRESSION = regression_of(*wiggly(120, 2), "se")
 THETAS = some_theta(REGRESSION) * np.exp(np.random.default_rng(0).normal(0, 0.03, (6, 1)))
-CLOUD = Cloud.of(THETAS, start_at(REGRESSION, THETAS[0]))
+CLOUD = ValidationPoints.of(THETAS, start_at(REGRESSION, THETAS[0]))
 EXACT = DenseSolver(REGRESSION.covariance, REGRESSION.observations)
 
 

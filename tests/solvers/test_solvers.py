@@ -11,7 +11,7 @@ from gp_ppl.native import lapack
 from gp_ppl.planning.methods.hsgp import HSGP
 from gp_ppl.planning.methods.sizing import Fixed, Level, Sizer
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.starts import start_at
 from gp_ppl.solvers.basis import statistics
 from gp_ppl.solvers.basis.solver import BasisSolver
@@ -23,7 +23,7 @@ VARIANTS = {"sor": inducing.SOR, "dtc": inducing.DTC, "fitc": inducing.FITC, "vf
 
 
 def cloud_at(regression, theta):
-    return Cloud.of(theta[None], start_at(regression, theta))
+    return ValidationPoints.of(theta[None], start_at(regression, theta))
 
 
 def dense(regression, theta):

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from gp_ppl.arrays import Floats, Ints, evenly_spaced
-from gp_ppl.inference.additive.state import prior_of
 from gp_ppl.policy import ADDITIVE
-from gp_ppl.priors.hyperparameter import Hyperparameter
+from gp_ppl.priors.hyperparameter import Hyperparameters
+from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.additive.features import Sparse
 
 _TAIL = 1e-10  # of the prior, on each side of the grid, before it is widened
@@ -30,8 +30,8 @@ class _FineGrid(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _fine_grid(amplitude: Hyperparameter) -> _FineGrid:
-    prior = prior_of(amplitude)
+def _fine_grid(amplitude: Hyperparameters) -> _FineGrid:
+    prior = JointPrior(amplitude)
     low, high = prior.unconstrain(prior.quantiles(np.array([_TAIL, 1 - _TAIL])))[:, 0]
     z = np.linspace(low - _WIDENING * (high - low), high + _WIDENING * (high - low), _FINE_POINTS)
     thetas, log_prior, _, _ = prior.evaluate_each(z[:, None])
@@ -44,10 +44,10 @@ class Grid:
     The sampler sees each cell's middle, which is the trapezoid rule, and so exact to many digits at this spacing.
     """
 
-    def __init__(self, amplitude: Hyperparameter, curvatures: Floats) -> None:
+    def __init__(self, amplitude: Hyperparameters, curvatures: Floats) -> None:
         self._fine: tuple[Floats, Floats] | None = None  # the prior's log density in the log of the amplitude
         if not amplitude.free:
-            self.amplitudes = prior_of(amplitude).typical
+            self.amplitudes = JointPrior(amplitude).typical
             self.log_masses = np.zeros(1)
             return
         z, amplitudes, log_prior = _fine_grid(amplitude)

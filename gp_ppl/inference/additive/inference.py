@@ -9,15 +9,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from gp_ppl import limits
-from gp_ppl.arrays import Floats, evenly_spaced
+from gp_ppl.arrays import Floats
 from gp_ppl.errors import InputError
 from gp_ppl.inference import nuts
-from gp_ppl.inference.additive.likelihood import RowLikelihood, likelihood_of
+from gp_ppl.inference.additive.likelihood import Likelihood, likelihood_of
 from gp_ppl.inference.additive.normal import has_exact_surrogate
 from gp_ppl.inference.additive.routes import Corrected, Exact, Task, Weighted
 from gp_ppl.inference.additive.state import Layout
 from gp_ppl.inference.additive.warmup import warm_start
-from gp_ppl.inference.base import Inference
+from gp_ppl.inference.base import Inference, PyMCPlanner
 from gp_ppl.inference.driver import Problem, Route, Sample, drive
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.additive import Additive
@@ -29,9 +29,6 @@ from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
 from gp_ppl.solvers.base import Solver
-from gp_ppl.solvers.observations import Observations
-
-_SITE_DRAWS = 32
 
 
 @dataclass
@@ -62,10 +59,11 @@ class AdditiveInference(Inference):
         if settings.chains * settings.draws * layout.size > limits.STORED_VALUES:
             raise InputError(f"So many draws of {layout.size:,} weights would take over 2 GB. Lower draws.")
         began = time.perf_counter()
+        likelihood = likelihood_of(layout)
         sample = None
         # A surrogate can be singular to rounding, as where the terms leave no noise.
         with suppress(np.linalg.LinAlgError):
-            sample = self._sampled(layout, settings, run)
+            sample = self._sampled(likelihood, settings, run)
         if sample is None:
             reason = "Gibbs sampling in weight space failed its checks, so NUTS took over."
             announce(reason, settings.progress)
@@ -73,29 +71,27 @@ class AdditiveInference(Inference):
             draws.approximations[0].steps.insert(0, reason)
             return draws
         run.seconds += time.perf_counter() - began
-        return self._draws(layout, run, sample, _solvers_with_sites(layout, sample.chains.flat))
+        return self._draws(layout, run, sample, likelihood.solvers_at(sample.chains.flat))
 
     def draws_from(self, thetas: list[Floats], weights: list[Floats], statistics: dict[str, Floats], run: Run) -> Draws:
         """Return another sampler's (draws, ...) θ of each group and weights of each GP, as `Draws`."""
         layout = Layout(self.specification)
-        own = self.specification.likelihood_parameters(thetas)
-        states = np.hstack([*weights, layout.own_prior.unconstrain(own)])
+        parameters = self.specification.likelihood_parameters(thetas)
+        states = np.hstack([*weights, layout.likelihood_prior.unconstrain(parameters)])
         chains = nuts.Chains(states.reshape(*statistics["diverging"].shape, -1), statistics, run.incomplete)
-        return self._draws(layout, run, Sample(chains, thetas), _solvers_with_sites(layout, states))
+        return self._draws(layout, run, Sample(chains, thetas), likelihood_of(layout).solvers_at(states))
 
-    def _sampled(self, layout: Layout, settings: nuts.Settings, run: Run) -> Sample | None:
+    def _sampled(self, likelihood: Likelihood, settings: nuts.Settings, run: Run) -> Sample | None:
         rng = np.random.default_rng(run.seed)
         with stage("Fitting a surrogate of the likelihood", settings.progress):
-            likelihood = likelihood_of(layout)
             start = warm_start(likelihood, rng)
-        size = layout.size if self.specification.conjugate else len(self.specification.data)
-        has_fallback = size <= ADDITIVE.fallback_size
-        task = Task(likelihood, start, settings, rng, partial(self._mixes_badly, layout, run), has_fallback)
+        has_fallback = likelihood.fallback_size <= ADDITIVE.fallback_size
+        task = Task(likelihood, start, settings, rng, partial(self._mixes_badly, likelihood.layout, run), has_fallback)
         return drive(_Weights(task), run, settings.progress)
 
     def _mixes_badly(self, layout: Layout, run: Run, sample: Sample) -> bool:
         draws = self._draws(layout, run, sample, list(layout.solvers))
-        return bool(mixing_problems(draws.quantities(), np.zeros(1)))
+        return bool(mixing_problems(draws.variables.quantities(), np.zeros(1)))
 
     def _draws(self, layout: Layout, run: Run, sample: Sample, solvers: list[Solver]) -> Draws:
         states = sample.chains.points
@@ -116,14 +112,5 @@ class AdditiveInference(Inference):
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         return self.general._log_marginal_likelihood(values, fitted)  # noqa: SLF001
 
-    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
-        return self.general.pymc_parts(fitted)
-
-
-def _solvers_with_sites(layout: Layout, states: Floats) -> list[Solver]:
-    """Return the solvers, on sites unless the noise is normal. The evidence and the repair of LOO start from those."""
-    if layout.specification.conjugate:
-        return list(layout.solvers)
-    sites = RowLikelihood(layout).sites(states[evenly_spaced(len(states), _SITE_DRAWS)])
-    pairs = zip(layout.solvers, sites, strict=True)
-    return [solver.on(Observations(solver.observations.design, *own)) for solver, own in pairs]
+    def pymc_planner(self) -> PyMCPlanner:
+        return self.general.pymc_planner()

@@ -9,12 +9,13 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from gp_ppl.arrays import Floats, chunks
-from gp_ppl.inference.additive.state import OWN_PRECISION, Layout
+from gp_ppl.arrays import Floats, chunks, evenly_spaced
+from gp_ppl.inference.additive.state import LIKELIHOOD_PRECISION, Layout
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.solvers.additive.features import ModelMatrix, Sparse
 from gp_ppl.solvers.additive.solver import unit_statistics
-from gp_ppl.solvers.base import LOG_2PI, Moments
+from gp_ppl.solvers.base import LOG_2PI, Moments, Solver
+from gp_ppl.solvers.observations import Observations
 
 Result = TypeVar("Result")
 # So many draws and rows are evaluated at a time, which keeps the likelihood's temporary arrays in the cache.
@@ -23,6 +24,7 @@ _ROWS = 4096
 _THREADED_CELLS = 200_000  # Fewer draws times rows do not repay starting threads.
 _CELL_US = 0.05  # for a log density and its derivative
 _ROUNDING = 1e-12  # of yᵀy, below which a sum of squared residuals cannot be told from the statistics
+_SITE_DRAWS = 32  # Sites are averaged over so many.
 _STEP = 1e-4  # of a forward difference, in the sds that one row leaves
 
 
@@ -37,6 +39,15 @@ class Likelihood(ABC):
     def cost(self) -> float:
         """The estimated time of one gradient, in microseconds."""
 
+    @property
+    def fallback_size(self) -> int:
+        """The order of the matrix that NUTS would factorise, should it have to take over."""
+        return self.layout.size
+
+    def solvers_at(self, states: Floats) -> list[Solver]:
+        """Return a solver for each GP, from which the evidence and the repair of LOO start."""
+        return list(self.layout.solvers)
+
     @abstractmethod
     def _of_data(self, states: Floats, parameters: Floats, with_gradient: bool) -> tuple[Floats, Floats, Floats]:
         """Return the log likelihoods, and their derivatives by the weights and by the (draws, slots) `parameters`."""
@@ -45,31 +56,38 @@ class Likelihood(ABC):
     def _data_curvature(self, states: Floats, is_cautious: bool) -> Sparse:
         """Return minus the Hessian by u, averaged over the states."""
 
-    def _own(self, states: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def _prior_at(self, states: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the likelihood's θ, its log prior, that one's gradient, and the derivative of log θ by z."""
-        points = states[:, self.layout.own]
-        theta, value, gradient, stretch = self.layout.own_prior.evaluate_each(points)
-        return theta, value + OWN_PRECISION * np.sum(points**2, axis=1) / 2, gradient + OWN_PRECISION * points, stretch
+        points = states[:, self.layout.of_likelihood]
+        theta, value, gradient, stretch = self.layout.likelihood_prior.evaluate_each(points)
+        return (
+            theta,
+            value + LIKELIHOOD_PRECISION * np.sum(points**2, axis=1) / 2,
+            gradient + LIKELIHOOD_PRECISION * points,
+            stretch,
+        )
 
     def __call__(self, states: Floats, with_gradient: bool = True) -> tuple[Floats, Floats]:
         """Return the values, which are −∞ where they cannot be computed, and the gradients."""
-        parameters, log_prior, by_prior, stretch = self._own(states)
+        parameters, log_prior, by_prior, stretch = self._prior_at(states)
         with np.errstate(all="ignore"):
             values, by_weights, by_parameters = self._of_data(states, parameters, with_gradient)
-            gradients = np.hstack([by_weights, by_prior + stretch * by_parameters[:, self.layout.own_prior.slots]])
+            gradients = np.hstack(
+                [by_weights, by_prior + stretch * by_parameters[:, self.layout.likelihood_prior.slots]]
+            )
             values = values + log_prior
             is_finite = np.isfinite(values + gradients.sum(axis=1))
         return np.where(is_finite, values, -np.inf), np.where(is_finite[:, None], gradients, 0.0)
 
     def curvature(self, states: Floats, is_cautious: bool) -> Sparse:
         """Return minus the average Hessian. The cautious kind is surely positive, as it couples no two parts of u."""
-        own = self.layout.own
-        by_prior = self._own(states)[2]
+        part = self.layout.of_likelihood
+        by_prior = self._prior_at(states)[2]
         diagonal = np.zeros(self.layout.size)
-        for place in range(own.start, own.stop):
+        for place in range(part.start, part.stop):
             moved = states.copy()
             moved[:, place] += _STEP
-            diagonal[place] = max(np.mean((by_prior - self._own(moved)[2])[:, place - own.start]) / _STEP, 0.0)
+            diagonal[place] = max(np.mean((by_prior - self._prior_at(moved)[2])[:, place - part.start]) / _STEP, 0.0)
         with np.errstate(all="ignore"):
             return sparse.csr_array(self._data_curvature(states, is_cautious) + sparse.diags_array(diagonal))
 
@@ -97,7 +115,7 @@ class NormalLikelihood(Likelihood):
         return np.maximum(misfits, _ROUNDING * self._energy), pulled
 
     def noise(self, states: Floats) -> Floats:
-        return self._own(states)[0][:, 0]
+        return self._prior_at(states)[0][:, 0]
 
     def log_density(self, misfits: Floats, noise: Floats) -> Floats:
         return -0.5 * (misfits / noise**2 + self.rows * (2 * np.log(noise) + LOG_2PI))
@@ -108,7 +126,7 @@ class NormalLikelihood(Likelihood):
         return self.log_density(misfits, parameters[:, 0]), pulled / parameters**2, by_noise
 
     def _data_curvature(self, states: Floats, is_cautious: bool) -> Sparse:
-        noise, _, _, stretch = self._own(states)
+        noise, _, _, stretch = self._prior_at(states)
         gram = self._sparse_gram * np.mean(noise**-2)
         if not stretch.size:
             return gram
@@ -177,14 +195,14 @@ class RowLikelihood(Likelihood):
 
         batches = list(chunks(len(states), _DRAWS))
         sums = np.vstack(parallel_map(of_batch, batches) if len(batches) > 1 else [of_batch(batches[0])])
-        weights = self.layout.own.start
+        weights = self.layout.of_likelihood.start
         if not with_gradient:
             return sums[:, 0], np.zeros((len(states), weights)), np.zeros_like(parameters)
         return sums[:, 0], sums[:, 1 : 1 + weights], sums[:, 1 + weights :]
 
     def sites(self, states: Floats) -> list[Moments]:
         """Return for each GP normal observations that pull on it as the likelihood does, on average over the states."""
-        parameters = self._own(states)[0]
+        parameters = self._prior_at(states)[0]
 
         def of_rows(rows: slice) -> Floats:
             arguments = self._arguments(states, parameters, rows)
@@ -199,29 +217,29 @@ class RowLikelihood(Likelihood):
 
     def _row_curvatures(self, states: Floats, is_cautious: bool, rows: slice) -> Floats:
         """Return (parts, parts, rows): minus each row's Hessian by each GP and each own coordinate, averaged."""
-        parameters, _, _, stretch = self._own(states)
-        y, f, own, per_row = self._arguments(states, parameters, rows)
-        slots = self.layout.own_prior.slots
+        parameters, _, _, stretch = self._prior_at(states)
+        y, f, by_draw, per_row = self._arguments(states, parameters, rows)
+        slots = self.layout.likelihood_prior.slots
 
-        def slopes(f: Sequence[Floats], own: Floats, stretch: Floats) -> Floats:
-            by_f, by_own = self._family.scores(y, f, own, per_row)
+        def slopes(f: Sequence[Floats], by_draw: Floats, stretch: Floats) -> Floats:
+            by_f, by_own = self._family.scores(y, f, by_draw, per_row)
             by_z = [by_own[slot] * factor[:, None] for slot, factor in zip(slots, stretch.T, strict=True)]
             return np.array([np.broadcast_to(each, f[0].shape) for each in (*by_f, *by_z)])
 
-        here = slopes(f, own, stretch)
+        here = slopes(f, by_draw, stretch)
         curvatures = np.zeros((len(here), len(here), len(y)))
-        for gp, information in enumerate(self._family.information(y, f, own, per_row)):
+        for gp, information in enumerate(self._family.information(y, f, by_draw, per_row)):
             information = np.broadcast_to(information, f[0].shape)
             if is_cautious:
                 curvatures[gp, gp] = information.mean(axis=0)
                 continue
             step = _STEP / np.sqrt(information.mean())
             moved = [values + step * (other == gp) for other, values in enumerate(f)]
-            curvatures[gp] = np.mean(here - slopes(moved, own, stretch), axis=1) / step
+            curvatures[gp] = np.mean(here - slopes(moved, by_draw, stretch), axis=1) / step
         for place in range(len(f), len(here)):
             shifted = states.copy()
-            shifted[:, self.layout.own.start + place - len(f)] += _STEP
-            parameters, _, _, moved_stretch = self._own(shifted)
+            shifted[:, self.layout.of_likelihood.start + place - len(f)] += _STEP
+            parameters, _, _, moved_stretch = self._prior_at(shifted)
             changes = np.mean(here - slopes(f, parameters.T[:, :, None], moved_stretch), axis=1) / _STEP
             curvatures[place, len(f) * is_cautious :] = changes[len(f) * is_cautious :]
         return (curvatures + np.swapaxes(curvatures, 0, 1)) / 2
@@ -244,6 +262,18 @@ class RowLikelihood(Likelihood):
         return sparse.block_array(blocks)
 
 
+class NonNormalLikelihood(RowLikelihood):
+    """A likelihood that solvers cannot take, so that sites stand for its rows."""
+
+    @property
+    def fallback_size(self) -> int:
+        return len(self._observation.y)
+
+    def solvers_at(self, states: Floats) -> list[Solver]:
+        pairs = zip(self.layout.solvers, self.sites(states[evenly_spaced(len(states), _SITE_DRAWS)]), strict=True)
+        return [solver.on(Observations(solver.observations.design, *sites)) for solver, sites in pairs]
+
+
 def positive_part(matrix: Floats) -> Floats:
     """Return a symmetric matrix with the signs of its eigenvalues dropped, after scaling its diagonal to 1."""
     sizes = np.sqrt(np.abs(np.diag(matrix)))
@@ -253,5 +283,7 @@ def positive_part(matrix: Floats) -> Floats:
 
 
 def likelihood_of(layout: Layout) -> Likelihood:
-    has_one_noise = layout.specification.conjugate and not layout.solvers[0].observations.has_known_variance
-    return NormalLikelihood(layout) if has_one_noise else RowLikelihood(layout)
+    """Return the quickest form that the model's likelihood has."""
+    if not layout.specification.conjugate:
+        return NonNormalLikelihood(layout)
+    return RowLikelihood(layout) if layout.solvers[0].observations.has_known_variance else NormalLikelihood(layout)

@@ -14,7 +14,7 @@ from gp_ppl.priors.prior import Prior, own_support
 
 def has_exact_surrogate(likelihood: Likelihood) -> bool:
     """Return whether `NormalGibbs` can serve. Its grids slide with the noise, and would slide past a prior's bound."""
-    settings = [scaled.amplitude.settings[0] for scaled in likelihood.layout.scaled]
+    settings = [scaled.amplitude.all[0].settings[0] for scaled in likelihood.layout.scaled]
     priors = [setting for setting in settings if isinstance(setting, Prior)]
     is_unbounded = all(own_support(prior).within(POSITIVE) == POSITIVE for prior in priors)
     return isinstance(likelihood, NormalLikelihood) and is_unbounded
@@ -43,17 +43,17 @@ class NormalGibbs(Gibbs):
         self._move_amplitudes(units)
         # Scaling the data's precision is the same as scaling the prior's the other way.
         precision = layout.precision(self.amplitudes) * units[:, None] ** 2
-        own = self.states[:, layout.own].copy()
+        log_noise = self.states[:, layout.of_likelihood].copy()
         for group in self.surrogate.groups:
             conditional = Conditional(group, precision)
             means = self.surrogate.means(conditional, self.states, precision)
             self.states = means + conditional.deviations(self.rng) * units[:, None]
-        self.states[:, layout.own] = own
-        if own.size:
+        self.states[:, layout.of_likelihood] = log_noise
+        if log_noise.size:
             self._move_noise()
 
     def _move_amplitudes(self, units: Floats) -> None:
-        """The steps scale the prior of the fixed effects along with the data, which a Metropolis test takes back."""
+        """Draw the amplitudes. That also scales the fixed effects' prior, which a Metropolis test undoes."""
         states, amplitudes = self.position
         steps = self.surrogate.steps
         for place in self.rng.permutation(len(steps)):
@@ -66,9 +66,9 @@ class NormalGibbs(Gibbs):
     def _move_noise(self) -> None:
         """Propose from the likelihood alone. A step of a random walk follows, for a prior that is narrower."""
         layout = self.surrogate.layout
-        prior = layout.own_prior
+        prior = layout.likelihood_prior
         misfits = self._likelihood.misfits(self.states)[0]
-        points = self.states[:, layout.own]
+        points = self.states[:, layout.of_likelihood]
 
         def log_densities(points: Floats) -> tuple[Floats, Floats, Floats]:
             """Return the noise, the prior's log density in its log, and the posterior's in the sampler's coordinate."""
@@ -83,7 +83,9 @@ class NormalGibbs(Gibbs):
         accepted = is_allowed & (self.rng.exponential(size=len(noise)) > log_densities(points)[1] - log_prior)
         points[accepted] = proposed[accepted]
 
-        own = layout.own.start
-        proposed = points + 2 * self.rng.standard_normal(points.shape) / np.sqrt(self.surrogate.curvature[own, own] + 1)
+        noise_place = layout.of_likelihood.start
+        proposed = points + 2 * self.rng.standard_normal(points.shape) / np.sqrt(
+            self.surrogate.curvature[noise_place, noise_place] + 1
+        )
         accepted = self.rng.exponential(size=len(noise)) > log_densities(points)[2] - log_densities(proposed)[2]
         points[accepted] = proposed[accepted]

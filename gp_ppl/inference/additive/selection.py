@@ -63,8 +63,8 @@ class _Residuals:
     def curvature(self, new: Floats | Sparse) -> Floats:
         """Return that of the log likelihood in the weights of new features, with the present ones integrated out."""
         explained = new @ self._explaining
-        own = (new * self.precisions) @ new.T
-        return (own.toarray() if sparse.issparse(own) else own) - explained @ explained.T
+        gram = (new * self.precisions) @ new.T
+        return (gram.toarray() if sparse.issparse(gram) else gram) - explained @ explained.T
 
 
 def with_choices(specification: Specification) -> Specification:

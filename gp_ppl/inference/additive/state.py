@@ -1,7 +1,6 @@
 """Where each weight and hyperparameter stands in the sampler's state u."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +8,14 @@ import numpy as np
 from gp_ppl.arrays import Floats, Ints
 from gp_ppl.model.specification import Specification
 from gp_ppl.policy import ADDITIVE
-from gp_ppl.priors.hyperparameter import Hyperparameter, Hyperparameters
+from gp_ppl.priors.hyperparameter import Hyperparameters
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.additive.features import Block, has_features
 from gp_ppl.solvers.additive.solver import AdditiveSolver
 
 # A normal prior this wide on each of the likelihood's coordinates keeps every precision positive. The likelihood's
 # side takes it off again.
-OWN_PRECISION = 1e-2
+LIKELIHOOD_PRECISION = 1e-2
 
 
 class Scaled(NamedTuple):
@@ -25,17 +24,19 @@ class Scaled(NamedTuple):
     gp: int
     block: Block
     span: slice  # of u
-    amplitude: Hyperparameter  # with this block's element alone
+    amplitude: Hyperparameters  # with this block's element alone
     is_large: bool
 
 
 def can_sample(specification: Specification) -> bool:
     """Return whether each term has features and one amplitude of its own, and nothing else depends on θ."""
+    parameters = specification.likelihood_parameter_group
+    if (parameters.fixed_theta()[parameters.slots_of("noise")] == 0).any():
+        return False
     for regression in specification.regressions:
         terms = regression.covariance.terms
         amplitudes = [term.amplitude for term in terms]
-        noise = regression.covariance.hyperparameters.fixed_theta()[-1]
-        if regression.adjustment is not None or (specification.conjugate and noise == 0):
+        if regression.mean_term is not None or regression.has_level_noise:
             return False
         if len(set(amplitudes)) < len(terms) or any(f.slots for f in regression.covariance.factors):
             return False
@@ -45,26 +46,24 @@ def can_sample(specification: Specification) -> bool:
 
 
 class Layout:
-    """The parts of u: `parts` for the GPs, and `own` for the likelihood, in the coordinates of `own_prior`."""
+    """The state holds the `parts` of the GPs, and then the unconstrained hyperparameters `of_likelihood`."""
 
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         self.solvers = [AdditiveSolver(each.covariance, each.observations) for each in specification.regressions]
-        self.own_prior = specification.likelihood_prior
-        if specification.conjugate:  # The noise is then the last of the GP's hyperparameters.
-            self.own_prior = prior_of(_element(specification.hyperparameters[0], -1))
+        self.likelihood_prior = JointPrior(specification.likelihood_parameter_group)
         edges = np.cumsum([0, *(solver.features.size for solver in self.solvers)]).tolist()
         self.parts = [slice(*edges[gp : gp + 2]) for gp in range(len(self.solvers))]
-        self.size = edges[-1] + len(self.own_prior)
-        self.own = slice(edges[-1], self.size)
+        self.size = edges[-1] + len(self.likelihood_prior)
+        self.of_likelihood = slice(edges[-1], self.size)
 
         self.scaled: list[Scaled] = []
         self.fixed_precision = np.zeros(self.size)
-        self.fixed_precision[self.own] = OWN_PRECISION
+        self.fixed_precision[self.of_likelihood] = LIKELIHOOD_PRECISION
         for gp, solver in enumerate(self.solvers):
             for block in solver.features.blocks:
                 span = slice(edges[gp] + block.start, edges[gp] + block.span.stop)
-                amplitude = _element(solver.covariance.hyperparameters, block.amplitude)
+                amplitude = solver.covariance.hyperparameters.only(block.amplitude)
                 is_large = self.size > ADDITIVE.dense_weights and block.count > ADDITIVE.dense_levels
                 if amplitude.free or is_large:
                     self.scaled.append(Scaled(gp, block, span, amplitude, is_large))
@@ -82,10 +81,10 @@ class Layout:
     @property
     def has_coupled_parts(self) -> bool:
         """Whether a surrogate's curvature may join one GP to another, or to the likelihood's hyperparameters."""
-        return len(self.parts) + len(self.own_prior) > 1 and not self.has_large_blocks
+        return len(self.parts) + len(self.likelihood_prior) > 1 and not self.has_large_blocks
 
     def typical_amplitudes(self) -> Floats:
-        return np.array([prior_of(scaled.amplitude).typical[0] for scaled in self.scaled])
+        return np.array([JointPrior(scaled.amplitude).typical[0] for scaled in self.scaled])
 
     def precision(self, amplitudes: Floats) -> Floats:
         """Return the (chains, size) prior precisions, given (chains, blocks) amplitudes."""
@@ -97,22 +96,11 @@ class Layout:
         thetas = [np.tile(group.fixed_theta(), (len(states), 1)) for group in self.specification.hyperparameters]
         for scaled, values in zip(self.scaled, amplitudes.T, strict=True):
             thetas[scaled.gp][:, scaled.block.amplitude] = values
-        self.specification.likelihood_parameters(thetas)[:] = self.own_prior.evaluate_each(states[:, self.own])[0]
+        self.specification.likelihood_parameters(thetas)[:] = self.likelihood_prior.evaluate_each(
+            states[:, self.of_likelihood]
+        )[0]
         return thetas
 
     def indices(self, chosen: Sequence[Scaled]) -> Ints:
         """Return the places in u of the fixed block, and of some others."""
         return np.concatenate([self.fixed, *(np.arange(self.size)[scaled.span] for scaled in chosen)])
-
-
-def _element(group: Hyperparameters, slot: int) -> Hyperparameter:
-    slot %= group.size
-    parameter = next(parameter for parameter in group.all if slot in parameter.slots)
-    setting = parameter.settings[slot - parameter.slots.start]
-    return replace(parameter, name="", slots=range(1), settings=(setting,), labels=(), columns=())
-
-
-def prior_of(parameter: Hyperparameter) -> JointPrior:
-    group = Hyperparameters()
-    group.all.append(parameter)
-    return JointPrior(group)

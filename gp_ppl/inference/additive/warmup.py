@@ -125,13 +125,13 @@ def _first_state(likelihood: Likelihood, amplitudes: Floats) -> Floats:
     """Return the weights that best give each row's rough value, at typical hyperparameters."""
     layout = likelihood.layout
     state = np.zeros(layout.size)
-    state[layout.own] = layout.own_prior.unconstrain(layout.own_prior.typical)
+    state[layout.of_likelihood] = layout.likelihood_prior.unconstrain(layout.likelihood_prior.typical)
     if isinstance(likelihood, NormalLikelihood):
         return state
     observation = layout.specification.observation
     working = observation.likelihood.working(observation.y, observation.per_row)
     information = observation.likelihood.information(
-        observation.y, working, layout.own_prior.typical, observation.per_row
+        observation.y, working, layout.likelihood_prior.typical, observation.per_row
     )
     grams = []
     slope = np.zeros(layout.size)
@@ -140,9 +140,9 @@ def _first_state(likelihood: Likelihood, amplitudes: Floats) -> Floats:
         precisions = np.full(len(observation.y), np.mean(precisions))
         grams.append(solver.matrix.gram(precisions))
         slope[part] = solver.matrix.pull((precisions * solver.observations.y)[None])[0]
-    curvature = sparse.block_diag([*grams, sparse.eye_array(len(layout.own_prior))], format="csr")
+    curvature = sparse.block_diag([*grams, sparse.eye_array(len(layout.likelihood_prior))], format="csr")
     fitted = _solved(Surrogate(layout, state, slope, sparse.csr_array(curvature)), state, amplitudes)
-    fitted[layout.own] = state[layout.own]
+    fitted[layout.of_likelihood] = state[layout.of_likelihood]
     return fitted
 
 
@@ -169,7 +169,7 @@ def _climbed(likelihood: Likelihood, start: Mode) -> Mode:
     for _ in range(_NEWTON_STEPS):
         step = _solved(Surrogate.fitted(likelihood, state[None], is_cautious=True), state, start.amplitudes) - state
         # Far from the mode, the curvature in a log scale says little.
-        step[layout.own] = np.clip(step[layout.own], -1.0, 1.0)
+        step[layout.of_likelihood] = np.clip(step[layout.of_likelihood], -1.0, 1.0)
         for _ in range(_HALVINGS):
             if (gain := height(state + step) - reached) > 0:
                 break

@@ -49,7 +49,8 @@ def _log_likelihood(arrays: Arrays, theta: Floats, y: Floats, with_gradient: boo
     pull = room[5]
     features[0] = 1.0
     for k in range(units):
-        sums[k], tilted[k] = 0.0, net.tilt[0, k]
+        sums[k] = 0.0
+        tilted[k] = net.tilt[0, k]
     for i in range(size):
         here = theta[arrays.slots[i]]
         gap = (math.log(here) if arrays.logged[i] else here) - net.origin[i]

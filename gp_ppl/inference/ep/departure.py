@@ -43,12 +43,15 @@ def converged(propagation: Propagation, theta: Floats) -> Converged:
 def normal_draws(
     propagation: Propagation, theta: Floats, state: Converged, rows: Ints, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Return (count, rows) draws from EP's normal, less the known mean."""
+    """Return (count, rows) draws from EP's normal at some sorted `rows`, less the known mean."""
     regression = propagation.regression
     of_kernel, _ = propagation.prior.split(theta)
     solver = regression.adjusted(propagation.given(state.sites))
     design = take_columns(solver.observations.design, rows)
-    draws = solver.draw(of_kernel, design, range(len(solver.covariance.terms)), rng, count)
+    if len(rows) == len(solver.observations):
+        draws = solver.factorise(of_kernel).sample_at_rows(rng, count)
+    else:
+        draws = solver.draw(of_kernel, design, range(len(solver.covariance.terms)), rng, count)
     return draws + regression.mean_shift(of_kernel, design)
 
 
@@ -89,9 +92,10 @@ def most_skewed_row(state: Converged) -> int:
 
 
 def _log_ratios(state: Converged, f: Floats) -> Floats:
-    """Return log Π (1 + εᵢ(fᵢ)) for each of (draws, rows) values of the GP."""
-    tilted = state.term.log_density(f) + normal_log_density(f, *state.cavities) - state.tilted.log_normaliser
-    return np.nan_to_num(np.sum(tilted - normal_log_density(f, *state.marginals), axis=1), nan=-np.inf)
+    """Return log Π (1 + εᵢ(fᵢ)) for each of (draws, rows) values of the GP, less a constant."""
+    # The cavity over the marginal is a constant over the site.
+    log_ratios = np.sum(state.term.log_density(f) + (f - state.sites.mean) ** 2 * (0.5 / state.sites.variance), axis=1)
+    return np.where(np.isnan(log_ratios), -np.inf, log_ratios)
 
 
 def _metropolis_step(
@@ -132,7 +136,11 @@ def annealed_error(state: Converged, proposals: Floats, rng: np.random.Generator
     `proposals` holds (stages, particles, rows) draws from EP's normal.
     """
     f = proposals[0]
-    error = 0.0
+    centre = state.marginals.mean
+    at_centre = normal_log_density(centre, *state.cavities) - normal_log_density(centre, *state.marginals)
+    at_centre += state.term.log_density(centre[None])[0] - state.tilted.log_normaliser
+    # The powers below rise by 1 in all, so the constant that the ratios lack counts once.
+    error = float(at_centre.sum() - _log_ratios(state, centre[None])[0])
     powers = np.linspace(0, 1, len(proposals) + 1) ** 2
     with np.errstate(all="ignore"):
         log_ratios = _log_ratios(state, f)

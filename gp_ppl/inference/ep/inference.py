@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gp_ppl.arrays import Floats
-from gp_ppl.errors import InputError
+from gp_ppl.errors import InputError, unknown_name
 from gp_ppl.inference import nuts
-from gp_ppl.inference.base import PLANNING, Inference
+from gp_ppl.inference.base import PLANNING, Inference, PyMCPlanner
 from gp_ppl.inference.driver import Problem, Route, drive
 from gp_ppl.inference.emulator.budget import Budget
 from gp_ppl.inference.emulator.route import Emulated
@@ -32,7 +31,6 @@ from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import announce, stage
-from gp_ppl.solvers.base import Solver
 from gp_ppl.solvers.dense import UNCOMPILED_ROWS
 
 _PLAINLY_SAMPLED_ROWS = 20  # With nothing else to sample, NUTS on so few values of the GP takes seconds.
@@ -165,16 +163,19 @@ class PropagatedInference(Inference):
 
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         groups = self.specification.hyperparameters
-        for name in values.keys() - {name for group in groups for name in group.names}:
-            groups[0].theta_from({name: values[name]})  # This raises the error that names the nearest.
+        known = {name for group in groups for name in group.names}
+        if unknown := [name for name in values if name not in known]:
+            raise unknown_name("hyperparameter", unknown[0], [each.name for group in groups for each in group.free])
         *kernels, likelihood = (
             group.theta_from({name: value for name, value in values.items() if name in group.names}) for group in groups
         )
         pairs = zip(self.plans, kernels, strict=True)
         return sum(plan.propagation.value(np.concatenate([theta, likelihood])) for plan, theta in pairs)
 
-    def pymc_parts(self, fitted: Draws | None) -> tuple[list[Solver], list[Floats]]:
-        return self.latent.pymc_parts(fitted)
+    def pymc_planner(self) -> PyMCPlanner:
+        # A PyMC model holds a latent GP as weights. Where the method gives none, the exact one or HSGP stands in.
+        method = self.method if self.method and self.method.takes_latent else None
+        return LatentInference.for_methods(self.specification, method)
 
 
 def _skewness_at_mode(plan: Propagated, seed: int) -> float:

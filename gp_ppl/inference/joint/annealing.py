@@ -41,7 +41,7 @@ def _given_sites(gp: Prepared) -> _Normal:
     root = square_root_of(gp)
 
     def by_root(theta: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """This is quicker, since a root has summed its rows already."""
+        """Draw through the square root, which is quicker because it has summed its rows already."""
         gram, projection, factor = root.products(theta)
         mean, _, lower, _ = transport(gram, projection, np.arange(root.size), np.zeros(root.size))
         deviations = rng.standard_normal((count, root.size))
@@ -75,11 +75,11 @@ class Annealer:
         self._site_variances = np.array([gp.plan.solver.observations.known_variance for gp in plans])
 
     def weighted(self, thetas: Sequence[Floats], stages: int) -> Weighted:
-        """`thetas` holds (draws, slots) values for each GP."""
+        """Return a weighted draw of everything for each row of the (draws, slots) `thetas` of each GP."""
         task = self._task
         count = len(thetas[0])
         functions = np.empty((len(thetas), count, task.rows))
-        of_likelihood = np.empty((count, len(task.plan.own.z)))
+        of_likelihood = np.empty((count, len(task.plan.likelihood_mode.z)))
 
         def weigh(draw: int) -> float:
             rng = np.random.default_rng([task.run.seed, draw, stages])
@@ -128,7 +128,7 @@ class Annealer:
     def _following(self, f: Floats) -> Ellipsoid:
         """Return a proposal for the likelihood's hyperparameters, one Newton step from their mode towards `f`."""
         observation = self._task.specification.observation
-        mode = self._task.plan.own
+        mode = self._task.plan.likelihood_mode
 
         def only_slopes(parameters: Floats) -> tuple[float, Floats]:
             scores = observation.likelihood.scores(observation.y, f, parameters, observation.per_row)

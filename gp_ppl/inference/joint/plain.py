@@ -26,7 +26,7 @@ class JointNuts(Route):
     """It never gives way, but needs a square root of each GP's covariance."""
 
     def __init__(self, task: Task) -> None:
-        modes = [*(gp.modes[0] for gp in task.plan.gps), task.plan.own]
+        modes = [*(gp.modes[0] for gp in task.plan.gps), task.plan.likelihood_mode]
         centre = np.concatenate([mode.z for mode in modes])
         root = block_diag(*(mode.root for mode in modes))
         self._task = task

@@ -142,14 +142,14 @@ class _Chain:
     def _drawn_residuals(self) -> Floats:
         regression = self._posterior.regression
         shift = regression.mean_shift(self._given.theta, regression.observations.design)
-        return self._posterior.y - shift - self._given.sample_at_rows(self._rng)
+        return self._posterior.y - shift - self._given.sample_at_rows(self._rng, 1)[0]
 
 
 class ScaleMixture(Route):
     """Each attempt runs the chains for as long again as they have run so far, until they mix."""
 
     def __init__(self, task: Task) -> None:
-        modes = task.plan.gps[0].modes[0], task.plan.own
+        modes = task.plan.gps[0].modes[0], task.plan.likelihood_mode
         self._task = task
         self._solver: Solver | None = None  # under which the chains run
         self._chains: list[_Chain] = []
@@ -187,7 +187,7 @@ class ScaleMixture(Route):
         settings = self._task.settings
         rngs = np.random.default_rng(self._task.run.seed).spawn(settings.chains)
         self._solver = plan.plan.solver
-        self._chains = [_Chain(posterior, plan.modes[0].z, self._task.plan.own.z, rng) for rng in rngs]
+        self._chains = [_Chain(posterior, plan.modes[0].z, self._task.plan.likelihood_mode.z, rng) for rng in rngs]
         self._blocks = []
         self._sweeps = 0
         length = -(-settings.tune // _WARMUP_ROUNDS)

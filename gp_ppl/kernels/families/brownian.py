@@ -15,7 +15,8 @@ class _Walk(Markov):
     def __init__(self, context: Context, family: str) -> None:
         super().__init__(only_column(context, family), family)
         x = context.design.training[self.rows[0]]
-        self.origin, self.span = float(x.min()), float(np.ptp(x)) or 1.0
+        self.origin = float(x.min())
+        self.span = float(np.ptp(x)) or 1.0
 
     def blocks(self, theta: Floats) -> list[Block]:
         return [Block(0.0, 0.0, 1.0, 1.0)]
@@ -52,7 +53,8 @@ class _Walk(Markov):
 
 
 class _SmoothWalk(_Walk):
-    sizes, smoothness = (2,), 1
+    sizes = (2,)
+    smoothness = 1
 
     def _one_way(self, near: Floats, far: Floats) -> Floats:
         return near**2 * (3 * far - near) / 6
@@ -62,7 +64,8 @@ class _SmoothWalk(_Walk):
         return super().values(theta, pairs) + self.span * left * right
 
     def growth(self, x: Floats) -> Floats:
-        line, since = x - self.origin, np.maximum(x - self.origin, 0.0)
+        line = x - self.origin
+        since = np.maximum(x - self.origin, 0.0)
         return np.column_stack([since**3 / 3 + self.span * line**2, since**2 / 2 + self.span * line])
 
     def phrase(self, theta: Floats, wording: Wording) -> str:

@@ -29,7 +29,8 @@ class Categorical(Kernel):
     matern52 + categorical(columns=subject)
     """
 
-    keyword, reads_levels = "categorical", True
+    keyword = "categorical"
+    reads_levels = True
 
     def __init__(
         self,

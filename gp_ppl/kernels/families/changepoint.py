@@ -21,7 +21,8 @@ from gp_ppl.priors.prior import Prior
 
 _ANYWHERE = Support(-np.inf, np.inf)
 # A switch much sharper than the spacing would make the likelihood a staircase, which NUTS cannot climb.
-_WIDTH_IN_GAPS, _WIDTH_IN_SPANS = 0.7, 0.004
+_WIDTH_IN_GAPS = 0.7
+_WIDTH_IN_SPANS = 0.004
 
 
 class Switch(Factor):
@@ -31,7 +32,10 @@ class Switch(Factor):
 
     def __init__(self, position: int, column: Column, location: int, width: int, sign: float) -> None:
         super().__init__((position,), (position,), "after" if sign > 0 else "before")
-        self.shapes, self.real, self.column, self.sign = (location, width), (location,), column, sign
+        self.shapes = (location, width)
+        self.real = (location,)
+        self.column = column
+        self.sign = sign
 
     def values(self, theta: Floats, pairs: Pairs) -> Floats:
         return self.linearised(theta, pairs)[0]
@@ -117,7 +121,8 @@ class Changepoint(Kernel):
 
     def expand(self, context: Context) -> Products:
         position = only_column(context, self.keyword)
-        column, x = context.inputs.columns[position], context.design.training[position]
+        column = context.inputs.columns[position]
+        x = context.design.training[position]
 
         def anywhere() -> Prior:
             first = float(x.min() + column.offset)

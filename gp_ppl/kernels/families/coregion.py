@@ -14,7 +14,8 @@ from gp_ppl.priors.hyperparameter import Setting, checked_setting
 from gp_ppl.priors.prior import Prior
 
 MOST_LEVELS = 50
-_MOST_AT_FULL_RANK, _DEFAULT_RANK = 8, 2  # 28 correlations; beyond that they outnumber what most data can tell
+_MOST_AT_FULL_RANK = 8  # They have 28 correlations, and more would outnumber what most data can tell.
+_DEFAULT_RANK = 2
 
 
 class Coregion(Kernel):
@@ -49,7 +50,8 @@ class Coregion(Kernel):
     matern52 * coregion(rank=1, columns=site)
     """
 
-    keyword, reads_levels = "coregion", True
+    keyword = "coregion"
+    reads_levels = True
 
     def __init__(
         self,
@@ -116,8 +118,10 @@ class BetweenLevels(Correlated):
         return self.linearised(theta, pairs)[0]
 
     def linearised(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        count, (left, right) = len(self.codes), (side[0] for side in pairs.sides())
-        here, there = places_among(self.codes, left), places_among(self.codes, right)
+        count = len(self.codes)
+        left, right = (side[0] for side in pairs.sides())
+        here = places_among(self.codes, left)
+        there = places_among(self.codes, right)
         padded = np.zeros((count + 1, count + 1))
         padded[:count, :count] = self.matrix.at(theta)
         padded[count, count] = np.trace(padded) / count

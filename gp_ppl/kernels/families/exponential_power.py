@@ -30,7 +30,8 @@ class ExponentialPower(Stationary):
     exponential_power(power=1.5)
     """
 
-    keyword, texture = "exponential_power", "rough"
+    keyword = "exponential_power"
+    texture = "rough"
     hyperparameters = {"power": Prior("Uniform", lower=0, upper=2)}
 
     def derivatives(self) -> float:

@@ -105,7 +105,8 @@ class Linear(Kernel):
         slopes = {context.inputs.names[c]: slope_factor(context, c, self.settings["center"]) for c in context.columns}
         if not self.settings["correlated"]:
             return {name: (factor,) for name, factor in slopes.items()}
-        rows, labels = tuple(factor.rows[0] for factor in slopes.values()), ["intercept", *slopes]
+        rows = tuple(factor.rows[0] for factor in slopes.values())
+        labels = ["intercept", *slopes]
         units = [1.0, *np.sqrt(np.mean(context.design.training[list(rows)] ** 2, axis=1))]
 
         def default(i: int) -> Prior:
@@ -183,7 +184,8 @@ class Features(Kernel):
     matern32 + features(name=dam)
     """
 
-    keyword, takes_function = "features", True
+    keyword = "features"
+    takes_function = True
 
     def __init__(
         self,

@@ -50,7 +50,8 @@ class Matern(Stationary):
     matern(nu=1)
     """
 
-    keyword, texture = "matern", "Matérn"
+    keyword = "matern"
+    texture = "Matérn"
     hyperparameters = {"nu": inverse_gamma_between(0.3, 15.0)}
 
     def support_of(self, name: str) -> Support:
@@ -65,7 +66,8 @@ class Matern(Stationary):
         if r2.size < 4 * len(_LOG_R2):
             return _by_bessel(r2, shapes[0])
         log_r2 = np.log(np.maximum(r2, 1e-300))
-        values, close = _spline(shapes[0])(np.clip(log_r2, *_LOG_R2[[0, -1]])), log_r2 < _LOG_R2[0]
+        values = _spline(shapes[0])(np.clip(log_r2, *_LOG_R2[[0, -1]]))
+        close = log_r2 < _LOG_R2[0]
         values[close] = _by_bessel(r2[close], shapes[0])
         return values
 

@@ -62,8 +62,12 @@ class Matern12(Stationary):
     matern12(sphere=True, columns=[lon, lat])
     """
 
-    keyword, profile, texture = "matern12", Profile.MATERN12, "jagged"
-    rules, states, smoothness = (5.0, 8.0), 1, 0
+    keyword = "matern12"
+    profile = Profile.MATERN12
+    texture = "jagged"
+    rules = (5.0, 8.0)
+    states = 1
+    smoothness = 0
     with_slopes = staticmethod(matern12)
 
 
@@ -86,8 +90,12 @@ class Matern32(Stationary):
     matern32(lengthscale=500, isotropic=True)
     """
 
-    keyword, profile, texture = "matern32", Profile.MATERN32, "rough"
-    rules, states, smoothness = (4.5, 3.42), 2, 1
+    keyword = "matern32"
+    profile = Profile.MATERN32
+    texture = "rough"
+    rules = (4.5, 3.42)
+    states = 2
+    smoothness = 1
     with_slopes = staticmethod(matern32)
 
 
@@ -110,6 +118,10 @@ class Matern52(Stationary):
     matern52(lengthscale=2) + linear
     """
 
-    keyword, profile, texture = "matern52", Profile.MATERN52, "fairly smooth"
-    rules, states, smoothness = (4.1, 2.65), 3, 2
+    keyword = "matern52"
+    profile = Profile.MATERN52
+    texture = "fairly smooth"
+    rules = (4.1, 2.65)
+    states = 3
+    smoothness = 2
     with_slopes = staticmethod(matern52)

@@ -15,7 +15,9 @@ _QUALITY = Prior("LogNormal", mu=1.0, sigma=1.5)
 
 class Swing(Markov):
     sizes: tuple[int, ...] = (2,)
-    unit_diagonal, is_stationary, smoothness = True, True, 1
+    unit_diagonal = True
+    is_stationary = True
+    smoothness = 1
 
     def __init__(self, kernel: Kernel, context: Context) -> None:
         super().__init__(only_column(context, kernel.keyword), kernel.keyword)
@@ -27,12 +29,14 @@ class Swing(Markov):
         )
 
     def blocks(self, theta: Floats) -> list[Block]:
-        frequency, quality = 2 * math.pi / theta[self.periods[0]], theta[self.shapes[0]]
+        frequency = 2 * math.pi / theta[self.periods[0]]
+        quality = theta[self.shapes[0]]
         decay = frequency / (2 * quality)
         return [Block(decay, (frequency - decay) * (frequency + decay), 1.0, decay)]
 
     def phrase(self, theta: Floats, wording: Wording) -> str:
-        first, period = self.blocks(theta)[0], wording.distances(self.columns, theta[list(self.periods)], 3)
+        first = self.blocks(theta)[0]
+        period = wording.distances(self.columns, theta[list(self.periods)], 3)
         if first.stiffness <= 0:
             return f"variation that is too damped to oscillate, with a natural period of {period}"
         memory = wording.distances(self.columns, theta[list(self.periods)] * 0 + 1 / first.decay, 2)
@@ -46,7 +50,8 @@ class Rotating(Swing):
         quality, extra, harmonic = theta[list(self.shapes)]
         blocks = []
         for cycles, excess, share in ((1, quality + extra, 1.0), (2, quality, harmonic)):
-            frequency, variance = 2 * math.pi * cycles / theta[self.periods[0]], share / (1 + harmonic)
+            frequency = 2 * math.pi * cycles / theta[self.periods[0]]
+            variance = share / (1 + harmonic)
             decay = frequency / (2 * math.sqrt(excess * (1 + excess)))  # as Q is ½ + excess
             blocks.append(Block(decay, frequency * frequency, variance, variance * decay))
         return blocks

@@ -22,7 +22,9 @@ class Cycle(Radial):
 
     def __init__(self, columns: tuple[int, ...], lengthscales: tuple[int, ...], periods: tuple[int, ...]) -> None:
         super().__init__(SquaredExponential(), columns, lengthscales)
-        self.family, self.periods, self.expansion = "periodic", periods, Expansion.HARMONICS
+        self.family = "periodic"
+        self.periods = periods
+        self.expansion = Expansion.HARMONICS
 
     def _angles(self, theta: Floats, points: Floats) -> Floats:
         return 2 * np.pi / theta[list(self.periods), None] * points
@@ -32,7 +34,8 @@ class Cycle(Radial):
         return np.vstack([Radial.embedded(self, theta, wave(angles)) for wave in (np.cos, np.sin)])
 
     def embedding_pullback(self, theta: Floats, points: Floats, embedded: Floats, by_embedded: Floats) -> Floats:
-        (cos, sin), (by_cos, by_sin) = np.split(embedded, 2), np.split(by_embedded, 2)
+        cos, sin = np.split(embedded, 2)
+        by_cos, by_sin = np.split(by_embedded, 2)
         outward = np.sum(cos * by_cos + sin * by_sin, axis=1)
         turning = np.sum((by_sin * cos - by_cos * sin) * self._angles(theta, points), axis=1)
         return -np.bincount([*self.lengthscales, *self.periods], [*outward, *turning], len(theta))
@@ -54,7 +57,8 @@ def log_harmonic_variances(lengthscale: float, count: int) -> tuple[Floats, Floa
     for j in range(len(ratios) - 2, 0, -1):
         ratios[j] = 1.0 / (2.0 * j / z + ratios[j + 1])
         tail = ratios[j] * (1.0 + tail)
-    values, slopes = np.empty(count), np.empty(count)
+    values = np.empty(count)
+    slopes = np.empty(count)
     running = -math.log1p(2.0 * tail)
     for j in range(count):
         values[j] = running + (math.log(2.0) if j else 0.0)
@@ -125,5 +129,6 @@ class LocallyPeriodic(Periodic):
     hyperparameters = {**Periodic.hyperparameters, "decay": "lengthscale"}
 
     def expand(self, context: Context) -> Products:
-        cycle, decays = super().expand(context)[""], context.lengthscales("decay", self.settings["decay"])
+        cycle = super().expand(context)[""]
+        decays = context.lengthscales("decay", self.settings["decay"])
         return {"": (*cycle, Radial(SquaredExponential(), tuple(context.columns), decays))}

@@ -16,7 +16,8 @@ from gp_ppl.priors.defaults import inverse_gamma_between
 @either
 def rational_quadratic(r2: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:
     exponent = alpha * np.log1p(0.5 * r2 / alpha)
-    k, rate = decay(exponent), 0.5 / (1.0 + 0.5 * r2 / alpha)
+    k = decay(exponent)
+    rate = 0.5 / (1.0 + 0.5 * r2 / alpha)
     return k, -rate * k, (r2 * rate - exponent) * k
 
 
@@ -27,7 +28,8 @@ def rational_quadratic_spectrum(s: float, inputs: int, alpha: float) -> tuple[fl
     The closed form is a Bessel function with no usable derivative in its order. The trapezoid rule in
     log τ converges geometrically, and gives the derivatives as averages.
     """
-    order, s = alpha - 0.5 * inputs, max(s, 1e-200)
+    order = alpha - 0.5 * inputs
+    s = max(s, 1e-200)
     root = math.sqrt(order * order + 2.0 * alpha * s)
     peak = (order + root) / (2.0 * alpha) if order > 0.0 else s / (root - order)
     step = min(0.3, 0.6 / math.sqrt(root))
@@ -41,7 +43,9 @@ def rational_quadratic_spectrum(s: float, inputs: int, alpha: float) -> tuple[fl
             weight = math.exp(order * u - alpha * tau - 0.5 * s / tau - top)
             if not weight > 1e-16:
                 break
-            total, inverse, spread = total + weight, inverse + weight / tau, spread + weight * (u - tau)
+            total = total + weight
+            inverse = inverse + weight / tau
+            spread = spread + weight * (u - tau)
     digamma = (math.lgamma(alpha * 1.0001) - math.lgamma(alpha * 0.9999)) / (0.0002 * alpha)
     value = alpha * math.log(alpha) - math.lgamma(alpha) + top + math.log(total * step)
     value += squared_exponential_spectrum(0.0, inputs)[0]
@@ -69,6 +73,9 @@ class RationalQuadratic(Stationary):
     rq(alpha=1)
     """
 
-    keyword, profile, texture, smoothness = "rq", Profile.RATIONAL_QUADRATIC, "multi-scale", math.inf
+    keyword = "rq"
+    profile = Profile.RATIONAL_QUADRATIC
+    texture = "multi-scale"
+    smoothness = math.inf
     hyperparameters = {"alpha": inverse_gamma_between(0.3, 20.0)}
     with_slopes = staticmethod(rational_quadratic)

@@ -24,7 +24,11 @@ _ROUGHNESS = Prior("LogNormal", mu=-0.5, sigma=0.7)  # From nearly a sine wave t
 @compiled
 def fill_harmonic(harmonic: Ints, theta: Floats, block: Floats, jacobian: Floats) -> None:
     """Fill in the `Block` of one `Harmonic`, and its (coefficients, slots) derivatives by the logs of θ."""
-    order, count, period, memory, roughness = harmonic[0], harmonic[1], harmonic[2], harmonic[3], harmonic[4]
+    order = harmonic[0]
+    count = harmonic[1]
+    period = harmonic[2]
+    memory = harmonic[3]
+    roughness = harmonic[4]
     total = 0.0
     mean_exponent = 0.0
     for other in range(1, count + 1):

@@ -19,7 +19,9 @@ _MOST_COMPONENTS = 10
 class Wave(Factor):
     """cos(2πΔ/period) along one input."""
 
-    unit_diagonal, is_stationary, smoothness = True, True, np.inf
+    unit_diagonal = True
+    is_stationary = True
+    smoothness = np.inf
 
     def __init__(self, column: int, period: int) -> None:
         super().__init__((column,), (column,), "cosine")

@@ -40,6 +40,9 @@ class SquaredExponential(Stationary):
     se(lengthscale=2, amplitude=1)
     """
 
-    keyword, profile, texture = "se", Profile.SQUARED_EXPONENTIAL, "smooth"
-    rules, smoothness = (3.2, 1.75), math.inf
+    keyword = "se"
+    profile = Profile.SQUARED_EXPONENTIAL
+    texture = "smooth"
+    rules = (3.2, 1.75)
+    smoothness = math.inf
     with_slopes = staticmethod(squared_exponential)

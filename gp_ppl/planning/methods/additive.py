@@ -3,7 +3,7 @@
 from gp_ppl import limits
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.solvers.additive.features import Features, has_features
 from gp_ppl.solvers.additive.solver import AdditiveSolver, additive_cost
 from gp_ppl.solvers.base import Solver
@@ -13,6 +13,7 @@ class Additive(Method):
     keyword = "additive"
     is_exact = True
     takes_latent = True
+    sums_rows = True
 
     def suits(self, regression: Regression) -> bool:
         return regression.fixed_effects is not None
@@ -29,11 +30,11 @@ class Additive(Method):
             return f"The terms have {size:,} weights, and the limit is {limits.ADDITIVE_WEIGHTS:,}. Use fewer levels."
         return None
 
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         return additive_cost(Features(regression.covariance).size)
 
     def fixed_solver(self, regression: Regression) -> Solver:
         return AdditiveSolver(regression.covariance, regression.observations)
 
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         return Plan(self, self.fixed_solver(regression), NO_ERROR, exhausted=True)

@@ -34,11 +34,14 @@ def as_method(method: Method | str) -> Method | None:
 
 def candidates(regression: Regression) -> list[Method]:
     """Return the methods that can serve, the exact ones first. If there are none, only SVGP is left."""
-    # An exact fit then takes a second or two, and any other solver would first have to be compiled.
-    if not regression.observations.on_disk and regression.rows <= UNCOMPILED_ROWS:
-        return [Exact()]
     options = sorted((method() for method in METHODS.values()), key=lambda m: (not m.is_exact, m.keyword))
-    options = [method for method in options if not _exact_is_better(regression, method)]
+    if regression.observations.on_disk:
+        options = [method for method in options if method.sums_rows]
+    elif regression.rows <= UNCOMPILED_ROWS:
+        # An exact fit then takes a second or two, and any other solver would first have to be compiled.
+        return [Exact()]
+    else:
+        options = [method for method in options if not _exact_is_better(regression, method)]
     serving = [method for method in options if method.suits(regression) and method.obstacle(regression) is None]
     # Terms with finitely many features are their own basis, so there is nothing to gain from approximating them.
     has_features = any(isinstance(method, Additive) for method in serving)

@@ -12,7 +12,7 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Cloud, Mode
+from gp_ppl.planning.modes import Mode, ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
@@ -72,6 +72,8 @@ class Method(ABC):
     follows_levels: ClassVar[bool] = False
     # NUTS can sample the GP itself with such a method.
     takes_latent: ClassVar[bool] = False
+    # Its solver reads the rows only through `Observations.summed`, so that they may stay on disk.
+    sums_rows: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "keyword" in vars(cls):
@@ -106,7 +108,7 @@ class Method(ABC):
         """Return why it cannot serve this problem, with a remedy."""
 
     @abstractmethod
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         """Return the likely cost of a gradient in microseconds, without touching the data."""
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
@@ -114,38 +116,38 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         """Return a first plan, for a cloud that is only a guess. A gradient should cost at most `budget`."""
 
-    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
         """Return the error of the plan's log likelihood over `cloud`."""
         return NO_ERROR
 
-    def reference(self, regression: Regression, plan: Plan, cloud: Cloud) -> Reference | None:
+    def reference(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Reference | None:
         """Return a better solver, if the predictions of a plan that failed may be checked against one."""
         return None
 
-    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
+    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
         """Return a measured plan that is accurate over `cloud`, or else the best there is."""
         return plan
 
-    def accepts(self, regression: Regression, plan: Plan, cloud: Cloud, slack: float) -> bool:
+    def accepts(self, regression: Regression, plan: Plan, cloud: ValidationPoints, slack: float) -> bool:
         """Return whether a measured plan needs no more work."""
         return plan.excess <= slack
 
-    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+    def at(self, regression: Regression, cloud: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
         """Return the plan that gives the log likelihood at the one θ of `cloud`."""
         return prepared()
 
-    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
         return Approximation(self.keyword, reason)
 
 
-def values_over(solver: Solver, cloud: Cloud) -> Floats:
+def values_over(solver: Solver, cloud: ValidationPoints) -> Floats:
     return np.array(parallel_map(solver.value, cloud.thetas))
 
 
-def error_against(solver: Solver, cloud: Cloud, reference: Reference) -> Error:
+def error_against(solver: Solver, cloud: ValidationPoints, reference: Reference) -> Error:
     key, name, build = reference
     if key not in cloud.references:
         cloud.references[key] = values_over(build(), cloud)
@@ -158,15 +160,15 @@ def error_against(solver: Solver, cloud: Cloud, reference: Reference) -> Error:
     return Error(float(spread), float(mean), name)
 
 
-def dense_error(regression: Regression, solver: Solver, cloud: Cloud) -> Error:
+def dense_error(regression: Regression, solver: Solver, cloud: ValidationPoints) -> Error:
     """Measure `solver` against the exact GP. Where that is slow, two values can show that the rest would be wasted."""
 
-    def over(points: Cloud) -> Error:
+    def over(points: ValidationPoints) -> Error:
         exact = partial(DenseSolver, regression.covariance, regression.observations)
         return error_against(solver, points, Reference("dense", "the exact GP", exact))
 
     if regression.rows > PLANNING.slow_reference_rows and len(cloud.thetas) > 2 and "dense" not in cloud.references:
-        first = over(cloud.references.setdefault("first two", Cloud.of(cloud.thetas[:2], cloud.mode)))
+        first = over(cloud.references.setdefault("first two", ValidationPoints.of(cloud.thetas[:2], cloud.mode)))
         if abs(first.mean) - first.spread > PLANNING.hopeless_nats:
             return first
     return over(cloud)

@@ -9,7 +9,7 @@ from gp_ppl.kernels.table import Term, level_codes
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base
 from gp_ppl.planning.methods.sizing import Fixed, Level, Sizer
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.posterior.approximation import Error
 from gp_ppl.solvers.additive.features import has_features
 from gp_ppl.solvers.base import Solver
@@ -120,8 +120,8 @@ def _named(factor: Factor, term: Term, regression: Regression) -> str:
 
 def basis_obstacle(regression: Regression, markov: Sequence[int]) -> str | None:
     for term in (regression.covariance.terms[t] for t in basis_terms(regression, markov)):
-        for factor in (factor for factor in term.factors if factor.expansion is None):
-            return f'A basis needs a spectral density, and {_named(factor, term, regression)}. Use method="auto".'
+        if lacking := [factor for factor in term.factors if factor.expansion is None]:
+            return f'A basis needs a spectral density, and {_named(lacking[0], term, regression)}. Use method="auto".'
         if _inputs(term) > limits.HSGP_INPUTS:
             return (
                 f"A basis takes up to {limits.HSGP_INPUTS} inputs a term, but {term.component!r} has "
@@ -140,7 +140,7 @@ def is_markov(regression: Regression) -> bool:
 
 
 def measured_error(
-    regression: Regression, solver: Solver, cloud: Cloud, level: Level = FIRST_LEVEL, size: int = 0
+    regression: Regression, solver: Solver, cloud: ValidationPoints, level: Level = FIRST_LEVEL, size: int = 0
 ) -> Error:
     """Measure against the exact GP where that is affordable, or else a basis well beyond `level` and `size`."""
     if regression.rows <= base.EXACT_REFERENCE_ROWS and not is_markov(regression):
@@ -148,7 +148,9 @@ def measured_error(
     return base.error_against(solver, cloud, basis_reference(regression, cloud, level, size))
 
 
-def basis_reference(regression: Regression, cloud: Cloud, level: Level = FIRST_LEVEL, size: int = 0) -> base.Reference:
+def basis_reference(
+    regression: Regression, cloud: ValidationPoints, level: Level = FIRST_LEVEL, size: int = 0
+) -> base.Reference:
     """Return the Kalman filter where that is exact, or else a basis well beyond `level` and `size`."""
     exact = is_markov(regression)
     markov = markov_terms(regression.covariance) if markov_obstacle(regression) is None else []

@@ -21,7 +21,7 @@ from gp_ppl.planning.methods.basis_solvers import (
     suits_basis,
 )
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level, Sized, Sizer
-from gp_ppl.planning.modes import Cloud, Mode
+from gp_ppl.planning.modes import Mode, ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
@@ -54,7 +54,7 @@ class BasisMethod(Method):
     def _first_level(self) -> Level:
         return FIRST_LEVEL
 
-    def _sizer(self, regression: Regression, cloud: Cloud) -> Sizer:
+    def _sizer(self, regression: Regression, cloud: ValidationPoints) -> Sizer:
         return Sizer(regression, basis_terms(regression, self._markov(regression)), cloud, self._fixed(regression))
 
     def _cap(self, regression: Regression) -> int:
@@ -87,26 +87,31 @@ class BasisMethod(Method):
         theta = regression.covariance.hyperparameters.fixed_theta()
         if any(np.isnan(theta[list(factor.periods)]).any() for factor in factors):
             return None
-        anywhere = Cloud.of(np.nan_to_num(theta, nan=1.0)[None], Mode(np.empty(0), np.empty((0, 0))))
+        anywhere = ValidationPoints.of(np.nan_to_num(theta, nan=1.0)[None], Mode(np.empty(0), np.empty((0, 0))))
         return self.sketch(regression, anywhere, np.inf).solver
 
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         sized = self._sized(self._sizer(regression, cloud), FIRST_LEVEL, np.inf)
         return cost_of(regression, self._markov(regression), sized.basis) * (_CAPPED_COST_RATIO if sized.capped else 1)
 
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         level = self._first_level()
         return self._plan(regression, level, self._sized(self._sizer(regression, cloud), level, budget))
 
-    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
         level, sized = plan.state
         return measured_error(regression, plan.solver, cloud, level, len(sized.basis)) if sized.axes else NO_ERROR
 
-    def reference(self, regression: Regression, plan: Plan, cloud: Cloud) -> Reference:
+    def reference(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Reference:
         return basis_reference(regression, cloud, plan.state.level, len(plan.state.sized.basis))
 
     def refine(
-        self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = PLANNING.aimed_share
+        self,
+        regression: Regression,
+        plan: Plan,
+        cloud: ValidationPoints,
+        budget: float,
+        aim: float = PLANNING.aimed_share,
     ) -> Plan:
         """Step deeper, wider or both, whichever helps most, until the error is small or nothing helps."""
         sizer = self._sizer(regression, cloud)
@@ -121,7 +126,9 @@ class BasisMethod(Method):
             best = better
         return replace(best, exhausted=best.excess > 1)
 
-    def _step(self, regression: Regression, plan: Plan, cloud: Cloud, sizer: Sizer, budget: float) -> Plan | None:
+    def _step(
+        self, regression: Regression, plan: Plan, cloud: ValidationPoints, sizer: Sizer, budget: float
+    ) -> Plan | None:
         """Return the best of the next levels, or None if none is worth taking."""
         depth, width = plan.state.level
         current = plan.state.sized
@@ -143,10 +150,10 @@ class BasisMethod(Method):
         # Errors of opposite sign can hide progress for a step, so a free basis keeps growing.
         return None if len(tried) == 1 or any(sizer.fixed) else tried[-1]
 
-    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+    def at(self, regression: Regression, cloud: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
         return self.refine(regression, self.sketch(regression, cloud, np.inf), cloud, np.inf, aim=_SINGLE_VALUE_AIM)
 
-    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
         level, sized = plan.state
         error = plan.error or NO_ERROR
         by_rules = None
@@ -169,7 +176,7 @@ class BasisMethod(Method):
             axes=sized.axes,
         )
 
-    def _advice(self, regression: Regression, plan: Plan, cloud: Cloud) -> str:
+    def _advice(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> str:
         better = "statespace" if is_markov(regression) and self.keyword != "statespace" else "exact"
         better = better if better != "exact" or regression.rows <= limits.DENSE_ROWS else "vfe"
         return (

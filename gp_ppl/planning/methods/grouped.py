@@ -10,7 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.kernels.factors import ABSENT, Factor
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference, dense_error, error_against
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
@@ -80,8 +80,6 @@ class Grouped(Method):
         return any(columns[c].levels for factor in regression.covariance.factors for c in factor.columns)
 
     def obstacle(self, regression: Regression) -> str | None:
-        if regression.observations.on_disk:
-            return 'The grouped method needs the data in memory. Load them, or use method="auto".'
         if _cheapest(regression, None) is None:
             return (
                 f"The grouped method needs small groups, and shared terms that {MOST_SHARED_POINTS:,} points can "
@@ -89,14 +87,14 @@ class Grouped(Method):
             )
         return None
 
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         solver = _cheapest(regression, cloud.quantile(_SHORT))
         return np.inf if solver is None else solver.cost
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
         return _cheapest(regression, None, interpolating=False)
 
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         solver = _cheapest(regression, cloud.quantile(_SHORT))
         if solver is None or solver.cost > budget:
             solver = _cheapest(regression, cloud.quantile(0.5)) or _cheapest(regression, None)
@@ -108,7 +106,7 @@ class Grouped(Method):
             return Plan(self, solver, NO_ERROR, exhausted=True)
         return Plan(self, solver, error, exhausted=not _fits(_finer(solver, _GROWTH)))
 
-    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
         solver = plan.solver
         assert isinstance(solver, GroupedSolver)
         if solver.shared.is_exact:
@@ -123,7 +121,7 @@ class Grouped(Method):
         # For the roughest kernels, twice the knots only halve the error.
         return error if finer.shared.is_exact else Error(2 * error.spread, 2 * error.mean, error.reference)
 
-    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
+    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
         plan = self.sketch(regression, cloud, budget)
         while True:
             assert isinstance(plan.solver, GroupedSolver)
@@ -133,10 +131,10 @@ class Grouped(Method):
                 return plan
             plan = self._plan(_finer(plan.solver, _GROWTH))
 
-    def at(self, regression: Regression, cloud: Cloud, prepared: object) -> Plan:
+    def at(self, regression: Regression, cloud: ValidationPoints, prepared: object) -> Plan:
         return self.refine(regression, self.sketch(regression, cloud, np.inf), cloud, np.inf)
 
-    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
         solver = plan.solver
         assert isinstance(solver, GroupedSolver)
         column = solver.core.column

@@ -19,7 +19,7 @@ from gp_ppl.planning.methods.basis_solvers import (
 )
 from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.policy import PLANNING
 
 
@@ -53,6 +53,7 @@ class HSGP(BasisMethod):
 
     keyword = "hsgp"
     takes_latent = True
+    sums_rows = True
 
     def __init__(
         self,
@@ -105,11 +106,11 @@ class HSGP(BasisMethod):
                 )
         return basis_obstacle(regression, [])
 
-    def accepts(self, regression: Regression, plan: Plan, cloud: Cloud, slack: float) -> bool:
+    def accepts(self, regression: Regression, plan: Plan, cloud: ValidationPoints, slack: float) -> bool:
         if self._refines:
             return super().accepts(regression, plan, cloud, slack)
         # The rules' own check, at the estimate: ℓ ≥ a₂cS/m, with c large enough for ℓ.
-        estimate = Cloud.of(cloud.quantile(0.5)[None], cloud.mode)
+        estimate = ValidationPoints.of(cloud.quantile(0.5)[None], cloud.mode)
         needed = self._sizer(regression, estimate).size(RULES, self._cap(regression)).axes
         return all(
             has["m"] / has.get("L", 1) >= (needs["m"] - 1) / needs.get("L", 1) and has.get("L", 0) >= needs.get("L", 0)
@@ -117,12 +118,17 @@ class HSGP(BasisMethod):
         )
 
     def refine(
-        self, regression: Regression, plan: Plan, cloud: Cloud, budget: float, aim: float = PLANNING.aimed_share
+        self,
+        regression: Regression,
+        plan: Plan,
+        cloud: ValidationPoints,
+        budget: float,
+        aim: float = PLANNING.aimed_share,
     ) -> Plan:
         refined = super().refine(regression, plan, cloud, budget, aim)
         return refined if self._refines else replace(refined, exhausted=refined.state.sized.capped)
 
-    def _advice(self, regression: Regression, plan: Plan, cloud: Cloud) -> str:
+    def _advice(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> str:
         if self.settings():
             free = HSGP().refine(regression, plan, cloud, np.inf)
             sines = [axis for axis in free.state.sized.axes if axis["kind"] == "sine"]

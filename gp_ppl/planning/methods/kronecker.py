@@ -32,7 +32,7 @@ class Kronecker(Structured):
         observations = regression.observations
         if not has_simple_noise(regression):
             return []
-        noise = regression.adjustment and regression.adjustment.noise
+        noise = regression.noise_levels
         solvers = [
             KroneckerSolver.of(covariance, observations, t, split)
             for t, term in enumerate(covariance.terms)

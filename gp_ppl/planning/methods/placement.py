@@ -80,7 +80,7 @@ def best_random(regression: Regression, theta: Floats, count: int) -> Floats:
 
 
 def input_scales(regression: Regression, theta: Floats) -> Floats:
-    """(columns, 1): each input's shortest lengthscale, or at most a few times its range."""
+    """Return each input's shortest lengthscale, but at most a few times its range, with shape (columns, 1)."""
     half_ranges = regression.covariance.design.half_ranges
     scales = 4 * np.where(half_ranges > 0, half_ranges, 1.0)
     for factor in (

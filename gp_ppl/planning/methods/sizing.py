@@ -19,7 +19,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.kernels.factors import Expansion, Factor, Profile
 from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, LEVEL_COUNT, noise_variance
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.solvers.basis.functions import Basis, Functions, log_variances
 
 # These two are from Riutort-Mayol and others (2023).
@@ -87,7 +87,7 @@ class Sized(NamedTuple):
 class Sizer:
     """The bases, at every level, for some `terms` of a kernel whose hyperparameters lie in `cloud`."""
 
-    def __init__(self, regression: Regression, terms: Sequence[int], cloud: Cloud, fixed: Fixed) -> None:
+    def __init__(self, regression: Regression, terms: Sequence[int], cloud: ValidationPoints, fixed: Fixed) -> None:
         self.regression = regression
         self.terms = terms
         self.cloud = cloud

@@ -17,7 +17,7 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference
 from gp_ppl.planning.methods.basis_solvers import basis_reference, is_markov
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver, sum_of_squares
@@ -44,6 +44,7 @@ class Inducing(Method):
     """What the methods with inducing points share: placing them, and adding more until the check passes."""
 
     _variant: ClassVar[Variant]
+    sums_rows = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -62,7 +63,7 @@ class Inducing(Method):
         return given | ({} if self.selection == "optimize" else {"selection": self.selection})
 
     def moves_points(self, regression: Regression) -> bool:
-        """Only compiled factors give derivatives by the points, and a level cannot move."""
+        """Return whether to optimise the points. Only compiled factors give those derivatives, and no level moves."""
         covariance = regression.covariance
         movable = covariance.is_compiled and all(factor.profile != Profile.SAME_LEVEL for factor in covariance.factors)
         movable &= not any(isinstance(factor, Chordal) for factor in covariance.factors)  # nor a place pass a pole
@@ -97,13 +98,13 @@ class Inducing(Method):
         affordable = [count for count in _COUNTS if inducing_cost(regression.rows, count) <= min(budget, _SLOWEST)]
         return affordable if budget < _SLOWEST and affordable else _COUNTS[: max(len(affordable), 5)]
 
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         # How many points it needs shows only by trying, and where a basis fits it is rarely fewer.
         hopeless = regression.rows > _QUICK_ROWS and self._unexplained(regression, cloud) > _HOPELESS
         return inducing_cost(regression.rows, limits.INDUCING_POINTS if hopeless else _COUNTS[8])
 
-    def _unexplained(self, regression: Regression, cloud: Cloud) -> float:
-        """Roughly the nats by which the bound falls short with the most points that it would use."""
+    def _unexplained(self, regression: Regression, cloud: ValidationPoints) -> float:
+        """Estimate by how many nats the bound falls short, with the most points that the method would use."""
         theta = cloud.quantile(0.5)
         covariance = regression.covariance
         count = self._counts(regression, np.inf)[-1]
@@ -118,7 +119,7 @@ class Inducing(Method):
         noise = noise_variance(covariance.table, theta) + regression.observations.known_variance[rows[-200:]]
         return float(0.5 * regression.rows * np.median(left / noise))
 
-    def _place(self, regression: Regression, cloud: Cloud, count: int) -> Plan:
+    def _place(self, regression: Regression, cloud: ValidationPoints, count: int) -> Plan:
         if self._given:
             return Plan(self, self._solver(regression, self._points(regression)))
         # Short lengthscales need the most points, and what serves them serves longer ones.
@@ -127,16 +128,16 @@ class Inducing(Method):
         theta[slots] = cloud.quantile(0.2)[slots]
         return Plan(self, self._solver(regression, placement.SELECTIONS[self.selection](regression, theta, count)))
 
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         plan = self._place(regression, cloud, self._counts(regression, budget)[-1])
         return replace(plan, exhausted=self._given)
 
-    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
         if regression.rows <= base.EXACT_REFERENCE_ROWS and not is_markov(regression):
             return base.dense_error(regression, plan.solver, cloud)
         return base.error_against(plan.solver, cloud, self.reference(regression, plan, cloud))
 
-    def reference(self, regression: Regression, plan: Plan, cloud: Cloud) -> Reference:
+    def reference(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Reference:
         if is_markov(regression):
             return basis_reference(regression, cloud)
         x = plan.solver.saved()["inducing"]
@@ -147,8 +148,8 @@ class Inducing(Method):
 
         return Reference((x.tobytes(), plan.state), "VFE with at least twice the points", larger)
 
-    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
-        centre = Cloud.of(regression.prior.thetas(cloud.mode.z[None]), cloud.mode)
+    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
+        centre = ValidationPoints.of(regression.prior.thetas(cloud.mode.z[None]), cloud.mode)
         counts = self._counts(regression, budget)
         for count in counts:
             plan = self._place(regression, cloud, count)
@@ -167,7 +168,7 @@ class Inducing(Method):
             return replace(plan, exhausted=self._given or hopeless)
         return replace(self._fewest_as_good(regression, plan, cloud, counts), exhausted=True)
 
-    def _fewest_as_good(self, regression: Regression, failed: Plan, cloud: Cloud, counts: list[int]) -> Plan:
+    def _fewest_as_good(self, regression: Regression, failed: Plan, cloud: ValidationPoints, counts: list[int]) -> Plan:
         """Return the smallest plan that is nearly as good as the largest, which failed.
 
         A faint, rough term leaves the same error at every count. The `state` keeps the largest plan's reference.
@@ -182,7 +183,7 @@ class Inducing(Method):
                 return replace(plan, error=error)
         return failed
 
-    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
         x = plan.solver.saved()["inducing"]
         error = plan.error or NO_ERROR
         exact = 'method="exact", ' if regression.rows <= limits.DENSE_ROWS else ""

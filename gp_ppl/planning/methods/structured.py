@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.solvers.base import Solver
 
@@ -22,15 +22,14 @@ class Structured(Method):
 
     @abstractmethod
     def options(self, regression: Regression) -> list[Solver]:
-        """Return a solver for each way in which it can serve data in memory."""
+        """Return a solver for each way in which it can serve."""
 
     @abstractmethod
     def layout(self, solver: Solver) -> str:
-        """What the data are, in words."""
+        """Say in words how the data are laid out."""
 
     def cheapest(self, regression: Regression) -> Solver | None:
-        options = [] if regression.observations.on_disk else self.options(regression)
-        return min(options, key=lambda solver: solver.cost, default=None)
+        return min(self.options(regression), key=lambda solver: solver.cost, default=None)
 
     def obstacle(self, regression: Regression) -> str | None:
         if self.cheapest(regression) is None:
@@ -42,13 +41,13 @@ class Structured(Method):
         assert solver is not None
         return solver
 
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         return self.fixed_solver(regression).cost
 
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         return Plan(self, self.fixed_solver(regression), NO_ERROR, exhausted=True)
 
-    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
         return Approximation(
             self.keyword, f"{reason} The data are {self.layout(plan.solver)}. Nothing is approximated."
         )

@@ -13,7 +13,7 @@ from gp_ppl.optimise import maximise
 from gp_ppl.planning.methods import vecchia_errors as errors
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.kronecker import Kronecker
-from gp_ppl.planning.modes import Cloud, Mode, climb, distinct_modes, is_among
+from gp_ppl.planning.modes import Mode, ValidationPoints, climb, distinct_modes, is_among
 from gp_ppl.planning.starts import probes_around, start_at
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation, Error
@@ -114,33 +114,35 @@ class Vecchia(Method):
             else None
         )
 
-    def estimate(self, regression: Regression, cloud: Cloud) -> float:
+    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
         split = Split(regression.covariance)
         local = split.local_part()
         inputs = len({column for factor in local.factors if factor.slots for column in factor.columns})
         slowness = split.slowness * (1 if local.is_compiled else 3)
         return _COST_PER_ROW * regression.rows * slowness * max(inputs / 2, 1) ** 2
 
-    def _layout(self, regression: Regression, cloud: Cloud, old: Layout | None = None) -> Layout:
+    def _layout(self, regression: Regression, cloud: ValidationPoints, old: Layout | None = None) -> Layout:
         new = Layout(regression.covariance, regression.observations.design, errors.centre_of(regression, cloud))
         return old if old is not None and old.design is new.design and old.change_to(new) < _SAME_METRIC else new
 
     def _fewest(self, layout: Layout) -> int:
-        """Estimate a gradient's cost. In many dimensions near rows share few neighbours, so each costs more."""
+        """Return the neighbours to start from. In many dimensions near rows share few, so each costs more."""
         return 20 if layout.metric.coordinates <= _FEW_COORDINATES else 10
 
     def _plan(self, solver: VecchiaSolver, error: Error | None = None) -> Plan:
         return Plan(self, solver, error, state=solver.neighbors)
 
-    def sketch(self, regression: Regression, cloud: Cloud, budget: float) -> Plan:
+    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
         layout = self._layout(regression, cloud)
         neighbors = min(self.neighbors or MOST_NEIGHBORS, self._fewest(layout))
         return self._plan(VecchiaSolver(regression.observations, layout, neighbors, _WIDTHS[1]))
 
-    def measure(self, regression: Regression, plan: Plan, cloud: Cloud) -> Error:
+    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
         return errors.likelihood_error(regression, _solver_of(plan), cloud)
 
-    def _grown(self, regression: Regression, layout: Layout, cloud: Cloud, budget: float, least: int) -> Plan:
+    def _grown(
+        self, regression: Regression, layout: Layout, cloud: ValidationPoints, budget: float, least: int
+    ) -> Plan:
         """Take the fewest neighbours that pass at the centre of the cloud, or else the most that are affordable."""
         affordable = min(budget, _SLOWEST / max(len(regression.prior), 4))
         plan = None
@@ -154,7 +156,7 @@ class Vecchia(Method):
         assert plan is not None
         return replace(plan, exhausted=True)
 
-    def refine(self, regression: Regression, plan: Plan, cloud: Cloud, budget: float) -> Plan:
+    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
         old = _solver_of(plan)
         layout = self._layout(regression, cloud, old.layout)
         # What has just failed on these very neighbours need not be tried again.
@@ -163,11 +165,11 @@ class Vecchia(Method):
         solver, error = _widened(regression, _solver_of(grown), cloud)
         return replace(grown, solver=solver, predicts_well=error <= TOLERANCES.prediction_sds)
 
-    def at(self, regression: Regression, cloud: Cloud, prepared: Callable[[], Plan]) -> Plan:
+    def at(self, regression: Regression, cloud: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
         layout = self._layout(regression, cloud)
         return self._grown(regression, layout, cloud, np.inf, self._fewest(layout))
 
-    def describe(self, regression: Regression, plan: Plan, cloud: Cloud, reason: str) -> Approximation:
+    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
         solver = _solver_of(plan)
         error = plan.error or self.measure(regression, plan, cloud)
         approximation = Approximation(
@@ -212,7 +214,7 @@ def _solver_of(plan: Plan) -> VecchiaSolver:
     return plan.solver
 
 
-def _widened(regression: Regression, solver: VecchiaSolver, cloud: Cloud) -> tuple[VecchiaSolver, float]:
+def _widened(regression: Regression, solver: VecchiaSolver, cloud: ValidationPoints) -> tuple[VecchiaSolver, float]:
     """Return the solver with enough rows behind each prediction, and the error that is left."""
     rows = regression.rows
     many = solver.layout.metric.coordinates > _FEW_COORDINATES

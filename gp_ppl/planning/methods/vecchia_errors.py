@@ -7,7 +7,7 @@ from gp_ppl.arrays import Floats, evenly_spaced
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, dense_error
-from gp_ppl.planning.modes import Cloud
+from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.prediction_error import PROBES, probes, shift_at_probes
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Error
@@ -21,7 +21,7 @@ _WIDER = 3
 
 
 def _coordinates(regression: Regression, thetas: Floats) -> Floats:
-    """Those that gradients are by. A slot that is fixed at zero stays there."""
+    """Return θ in the coordinates that gradients are by. A slot that is fixed at zero stays there."""
     return np.log(thetas, out=thetas.copy(), where=regression.covariance.hyperparameters.logged() & (thetas > 0))
 
 
@@ -29,7 +29,7 @@ def _moved(regression: Regression, theta: Floats, step: Floats) -> Floats:
     return np.where(regression.covariance.hyperparameters.logged(), theta * np.exp(step), theta + step)
 
 
-def centre_of(regression: Regression, cloud: Cloud) -> Floats:
+def centre_of(regression: Regression, cloud: ValidationPoints) -> Floats:
     """Return the member nearest to the middle. With several modes an average could lie between them."""
     points = _coordinates(regression, cloud.thetas)
     offsets = (points - cloud.weights @ points) / np.maximum(points.std(axis=0), 1e-12)
@@ -46,7 +46,7 @@ def _reference(regression: Regression, solver: VecchiaSolver) -> tuple[Solver, s
     return solver.with_counts(neighbors, solver.width), f"{neighbors} neighbours"
 
 
-def _at_centre(regression: Regression, solver: Solver, cloud: Cloud) -> Evaluation:
+def _at_centre(regression: Regression, solver: Solver, cloud: ValidationPoints) -> Evaluation:
     key = (solver.layout, solver.neighbors) if isinstance(solver, VecchiaSolver) else "exact at the centre"
     if key not in cloud.references:
         value, gradient = regression.adjusted(solver).value_and_gradient(centre_of(regression, cloud))
@@ -54,7 +54,9 @@ def _at_centre(regression: Regression, solver: Solver, cloud: Cloud) -> Evaluati
     return Evaluation(cloud.references[key][0], cloud.references[key][1:], np.empty(0))
 
 
-def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, linear_beyond: float = 3.0) -> Error:
+def likelihood_error(
+    regression: Regression, solver: VecchiaSolver, cloud: ValidationPoints, linear_beyond: float = 3.0
+) -> Error:
     """Measure the error mostly from one gradient of each solver, as it is nearly linear in θ across a posterior.
 
     Values at some of the cloud add the rest, unless the excess is already `linear_beyond`. With few enough rows
@@ -80,7 +82,9 @@ def likelihood_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud
     return Error(float(spread), mean + float(rest.mean()), name)
 
 
-def prediction_error(regression: Regression, solver: VecchiaSolver, cloud: Cloud, error: Error | None = None) -> float:
+def prediction_error(
+    regression: Regression, solver: VecchiaSolver, cloud: ValidationPoints, error: Error | None = None
+) -> float:
     """Return the root mean square error in the function's mean and sd, in its sds, at the worse kind of probe.
 
     The reference predicts from more rows. Given the likelihood's `error`, it also moves θ to undo that.

@@ -37,7 +37,7 @@ def plain_model(specification: Specification, solvers: Sequence[Solver], starts:
         thetas = list(map(theta_of, specification.hyperparameters, starts, factors))
         vectors = [vector(theta) for theta in thetas]
         if specification.conjugate and not isinstance(solvers[0], AdditiveSolver):
-            mean = _mean(regressions[0], thetas[0])
+            mean = _mean(specification.regression(), thetas[0])
             observe_marginal(solvers[0], thetas[0], mean, _noise_variance(specification, thetas[0]), y)
             return Plain(Built(model, vectors, []), [])
 
@@ -84,6 +84,6 @@ def _noise_variance(specification: Specification, theta: Theta) -> TensorVariabl
     variance = pt.sqrt(theta[-1] ** 4 + jitter_of(regression.covariance, theta) ** 2)
     if (errors := specification.observation.per_row).any():
         variance += errors**2
-    if regression.adjustment is not None and (levels := regression.adjustment.noise) is not None:
+    if (levels := regression.noise_levels) is not None:
         variance += vector(theta, levels.slots)[levels.places(regression.covariance.design.training)] ** 2
     return variance

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from gp_ppl.arrays import Floats, Ints, chunks
 from gp_ppl.errors import InputError
@@ -34,13 +34,12 @@ class Statistics(NamedTuple):
 
 def unit_statistics(features: Features, observations: Observations) -> Statistics:
     """Return the statistics at precision 1, over all rows, also those on disk."""
-    gram, *others = observations.summed(partial(_of_part, features, observations.on_disk), "additive", keep=True)
-    return Statistics(gram, *others)
+    gram, *others = observations.summed(partial(_of_part, features), "additive", keep=True)
+    return Statistics(sparse.csr_array(gram), *others)  # A saved file holds it as a dense array.
 
 
-def _of_part(features: Features, is_saved: bool, part: Observations) -> tuple[object, ...]:
-    gram, *others = Statistics.of(features.matrix(part.design), part.y, np.ones(len(part)))
-    return gram.toarray() if is_saved else gram, *others
+def _of_part(features: Features, part: Observations) -> Statistics:
+    return Statistics.of(features.matrix(part.design), part.y, np.ones(len(part)))
 
 
 def additive_cost(size: int) -> float:
@@ -109,7 +108,7 @@ class AdditiveSolver(FactorisingSolver):
         if self.observations.has_known_variance:
             return self._weighted_statistics(self.covariance.hyperparameters.fixed_theta())
         statistics = unit_statistics(self.features, self.observations)
-        return statistics if self.observations.on_disk else statistics._replace(gram=statistics.gram.toarray())
+        return statistics._replace(gram=statistics.gram.toarray())
 
     def statistics(self, theta: Floats) -> Statistics:
         """Return the statistics at the precisions of θ, with a dense gram matrix."""

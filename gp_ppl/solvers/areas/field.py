@@ -22,7 +22,8 @@ def _inverse_diagonal(lower: Floats) -> Floats:
     inverse = np.zeros((size, width))
     for j in range(size - 1, -1, -1):
         reach = min(width, size - j)
-        column, result = lower[j], inverse[j]
+        column = lower[j]
+        result = inverse[j]
         if reach > 1:
             lapack.apply_within_band(inverse[j + 1 :], column[1:reach], result[1:reach])
         diagonal = 1.0 / column[0]

@@ -52,7 +52,8 @@ class ExpansionSolver(Solver):
         return self.basis.functions._asdict() | {"typical": self.basis.typical}
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:
-        half_width, half_range = self.basis.functions.half_width[self._sine_axes], self._half_ranges
+        half_width = self.basis.functions.half_width[self._sine_axes]
+        half_range = self._half_ranges
         trusted = np.minimum(half_range + 0.05 * (half_width - half_range), half_width - 0.15 * half_range)
         near = (np.abs(design[self._sine_columns]) <= trusted[:, None]).all(axis=0)
         if near.all():
@@ -68,7 +69,8 @@ class ExpansionSolver(Solver):
         return self._wide[wanted.tobytes()]
 
     def _solver_for_domain(self, half_width: Floats) -> Solver:
-        narrow, order = self.basis.functions.half_width, self.basis.functions.order
+        narrow = self.basis.functions.half_width
+        order = self.basis.functions.order
         growth = np.log(np.divide(half_width, narrow, out=np.ones_like(narrow), where=narrow > 0))
         shares = np.linspace(0, 1, 21)
         sizes = np.exp(np.outer((order > 0) @ growth, shares)).sum(axis=0)
@@ -111,7 +113,8 @@ class ExpansionSolver(Solver):
         """What is missing at each point beyond what is missing at the data's edge, which the data pin down."""
         if not self.widened:
             return np.zeros(design.shape[1])
-        edge, limit = design.copy(), self._half_ranges[:, None]
+        edge = design.copy()
+        limit = self._half_ranges[:, None]
         edge[self._sine_columns] = np.clip(design[self._sine_columns], -limit, limit)
         return np.maximum(self._missing(theta, design, terms) - self._missing(theta, edge, terms), 0.0)
 
@@ -139,8 +142,10 @@ class ExpansionSolver(Solver):
 
 def _reaches(covariance: Covariance, thetas: Floats) -> Floats:
     """For each axis, the distance at which its factor has died out under nearly all of `thetas`."""
-    table, some = covariance.table, thetas[evenly_spaced(len(thetas), 100)]
-    reaches, typical = np.zeros(len(table.axes)), np.quantile(thetas, 0.25, axis=0, method="nearest")
+    table = covariance.table
+    some = thetas[evenly_spaced(len(thetas), 100)]
+    reaches = np.zeros(len(table.axes))
+    typical = np.quantile(thetas, 0.25, axis=0, method="nearest")
     for factor, row in zip(covariance.factors, table.factors, strict=True):
         if factor.expansion == Expansion.SINES:
             lengthscales = np.minimum(factor.reach(typical, _DIED_OUT) / factor.scales(typical), _LONGEST_REACH)

@@ -64,15 +64,21 @@ def _axis_values(axis: Ints, half_width: float, theta: Floats, x: Floats, top: i
             values[1, i] = x[i]
         return values
     periodic = axis[PERIOD] != ABSENT
-    angle, turn_cos, turn_sin, cos, sin = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.zeros(n)
+    angle = np.empty(n)
+    turn_cos = np.empty(n)
+    turn_sin = np.empty(n)
+    cos = np.empty(n)
+    sin = np.zeros(n)
     for i in range(n):
         if periodic:
-            angle[i], cos[i] = 2.0 * np.pi * x[i] / theta[axis[PERIOD]], 1.0
+            angle[i] = 2.0 * np.pi * x[i] / theta[axis[PERIOD]]
+            cos[i] = 1.0
             values[1, i] = 0.0 if by_period else 1.0
         else:
             angle[i] = 0.5 * np.pi * (x[i] / half_width + 1.0)
             cos[i] = half_width**-0.5 if abs(x[i]) < half_width else 0.0
-        turn_cos[i], turn_sin[i] = np.cos(angle[i]), np.sin(angle[i])
+        turn_cos[i] = np.cos(angle[i])
+        turn_sin[i] = np.sin(angle[i])
     # Each order is the last one turned once more, which spares the trigonometric calls.
     for j in range(1, (top // 2 if periodic else top) + 1):
         for i in range(n):
@@ -85,10 +91,12 @@ def _axis_values(axis: Ints, half_width: float, theta: Floats, x: Floats, top: i
                 values[j, i] = sin[i]
         elif by_period:
             for i in range(n):
-                values[2 * j, i], values[2 * j + 1, i] = j * angle[i] * sin[i], -j * angle[i] * cos[i]
+                values[2 * j, i] = j * angle[i] * sin[i]
+                values[2 * j + 1, i] = -j * angle[i] * cos[i]
         else:
             for i in range(n):
-                values[2 * j, i], values[2 * j + 1, i] = cos[i], sin[i]
+                values[2 * j, i] = cos[i]
+                values[2 * j + 1, i] = sin[i]
     return values
 
 
@@ -115,7 +123,8 @@ def evaluate(
     table: KernelTable, functions: Functions, first: int, theta: Floats, design: Floats, period_axis: int
 ) -> Floats:
     """(functions from `first` on, points) values; or their derivatives by the log period of one axis."""
-    order, n = functions.order, design.shape[1]
+    order = functions.order
+    n = design.shape[1]
     out = np.ones((len(order) - first, n))
     for a in range(len(table.axes)):
         top = _top_order(order, a, first)
@@ -126,7 +135,8 @@ def evaluate(
             else:
                 values = _axis_values(table.axes[a], functions.half_width[a], theta, x, top, a == period_axis)
             for b in range(first, len(order)):
-                target, source = out[b - first, start : start + _BLOCK], values[order[b, a]]
+                target = out[b - first, start : start + _BLOCK]
+                source = values[order[b, a]]
                 if order[b, a]:
                     for i in range(len(x)):
                         target[i] *= source[i]
@@ -140,12 +150,14 @@ def evaluate(
 def _add_python_spectrum(factor: Ints, functions: Functions, theta: Floats, values: Floats, jacobian: Floats) -> None:
     """For a factor that is not compiled. Its term has sines alone, with no constant."""
     _, order, half_width = functions
-    first, count = factor[FIRST_AXIS], len(values)
+    first = factor[FIRST_AXIS]
+    count = len(values)
     frequencies = np.empty((factor[STOP_AXIS] - first, count))
     for a in range(len(frequencies)):
         for b in range(count):
             frequencies[a, b] = 0.5 * np.pi * max(order[b, first + a], 1) / half_width[first + a]
-    densities, slopes = np.empty(count), np.zeros(jacobian.shape)
+    densities = np.empty(count)
+    slopes = np.zeros(jacobian.shape)
     ask(factor[HANDLE], _SPECTRUM, (theta, frequencies, densities, slopes))
     for b in range(count):
         if order[b, first]:
@@ -158,7 +170,8 @@ def _add_python_spectrum(factor: Ints, functions: Functions, theta: Floats, valu
 def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tuple[Floats, Floats]:
     """The log prior variance of each weight, and its (m, slots) Jacobian by log θ."""
     term, order, half_width = functions
-    values, jacobian = np.empty(len(term)), np.zeros((len(term), len(theta)))
+    values = np.empty(len(term))
+    jacobian = np.zeros((len(term), len(theta)))
     log_theta = np.log(theta)
     losses = np.zeros((len(table.axes), 3))
     for factor in table.factors:
@@ -170,16 +183,16 @@ def log_variances(table: KernelTable, functions: Functions, theta: Floats) -> tu
                 )
     for b in range(len(term)):
         slot = table.terms[term[b], AMPLITUDE]
-        values[b], jacobian[b, slot] = 2.0 * log_theta[slot], 2.0
+        values[b] = 2.0 * log_theta[slot]
+        jacobian[b, slot] = 2.0
         for f in range(table.terms[term[b], FIRST_FACTOR], table.terms[term[b], STOP_FACTOR]):
-            first, stop, shape = (
-                table.factors[f, FIRST_AXIS],
-                table.factors[f, STOP_AXIS],
-                table.factors[f, SHAPE],
-            )
+            first = table.factors[f, FIRST_AXIS]
+            stop = table.factors[f, STOP_AXIS]
+            shape = table.factors[f, SHAPE]
             if half_width[first] == 0.0 or table.factors[f, PROFILE] == IN_PYTHON:
                 continue
-            s, inputs = 0.0, 0
+            s = 0.0
+            inputs = 0
             for a in range(first, stop):
                 s += (0.5 * np.pi * order[b, a] / half_width[a] * theta[table.axes[a, LENGTHSCALE]]) ** 2
                 inputs += order[b, a] > 0

@@ -16,7 +16,8 @@ from gp_ppl.native.jit import compiled
 from gp_ppl.solvers.basis.weights import VALUE, WeightFit, gaussian_value, only_value
 
 # As signal-to-noise ratios: what may be left out of a function, and the most that rounding allows.
-_LEFT_OUT, _LARGEST = 1e-9, 1e10
+_LEFT_OUT = 1e-9
+_LARGEST = 1e10
 LEAST_FUNCTIONS = 120
 NOT_REDUCED = np.empty((0, 0))
 
@@ -60,7 +61,9 @@ def regress_reduced(
 ) -> WeightFit:
     """From R, Uy and yᵀy."""
     r, m = loadings.shape
-    scale, scaled, matrix = np.empty(m), np.empty((r, m)), np.zeros((r, r))
+    scale = np.empty(m)
+    scaled = np.empty((r, m))
+    matrix = np.zeros((r, r))
     for j in range(m):
         ratio = np.exp(log_variances[j]) / noise
         scale[j] = np.sqrt(ratio) if ratio > 1e-100 else 0.0
@@ -69,7 +72,8 @@ def regress_reduced(
         for j in range(m):
             scaled[i, j] = loadings[i, j] * scale[j]
     lapack.add_outer(scaled, matrix, np.bool_(False))
-    log_determinant, solved = lapack.cholesky(matrix), projection.copy()
+    log_determinant = lapack.cholesky(matrix)
+    solved = projection.copy()
     lapack.solve_vector(matrix, solved, np.bool_(False))
     misfit = (energy - lapack.dot(projection, projection) + lapack.dot(solved, solved)) / noise
     value = gaussian_value(misfit, log_determinant, rows, noise)
@@ -78,7 +82,8 @@ def regress_reduced(
 
     lapack.invert_lower(matrix)
     lapack.multiply_lower(matrix, scaled, np.bool_(False))
-    mean, by_log_variances = lapack.apply(scaled, solved, np.bool_(True)), np.zeros(m)
+    mean = lapack.apply(scaled, solved, np.bool_(True))
+    by_log_variances = np.zeros(m)
     for i in range(r):
         for j in range(m):
             by_log_variances[j] -= 0.5 * scaled[i, j] ** 2
@@ -99,7 +104,9 @@ def regress_whitened(
     Also returns the posterior mean of Rw, and a root of its covariance.
     """
     r = len(gram)
-    lower, white, mixed = gram.copy(), projection.copy(), loadings.copy()
+    lower = gram.copy()
+    white = projection.copy()
+    mixed = loadings.copy()
     if not np.isfinite(lapack.cholesky(lower)):
         return only_value(-np.inf, len(log_variances)), white, lower
     lapack.solve_vector(lower, white, np.bool_(False))
@@ -110,7 +117,8 @@ def regress_whitened(
     inverse = fit.whitener.copy()
     lapack.square_lower(inverse)
     # I − B⁻¹ is the covariance in whitened coordinates; rounding can make it slightly indefinite.
-    explained, lift = np.zeros((r, r)), 1e-13
+    explained = np.zeros((r, r))
+    lift = 1e-13
     while lift < 1.0:
         for i in range(r):
             for j in range(i + 1):

@@ -19,7 +19,8 @@ def _colour(arrays: Any, theta: Floats, w: Floats, centring: Floats) -> tuple[Fl
     table, functions, design, static = arrays
     moving = evaluate(table, functions, len(static), theta, design, np.int64(ABSENT))
     variances = log_variances(table, functions, theta)[0]
-    f, log_sd = np.zeros(design.shape[1]), np.empty(len(w))
+    f = np.zeros(design.shape[1])
+    log_sd = np.empty(len(w))
     for b in range(len(w)):
         log_sd[b] = 0.5 * centring[b] * variances[b]
         weight = w[b] * np.exp(0.5 * variances[b] - log_sd[b])
@@ -36,7 +37,9 @@ def _colour_pullback(
     table, functions, design, static = arrays
     moving = evaluate(table, functions, len(static), theta, design, np.int64(ABSENT))
     variances, jacobian = log_variances(table, functions, theta)
-    by_w, by_variances, by_moving = np.empty(len(w)), np.empty(len(w)), np.empty(moving.shape)
+    by_w = np.empty(len(w))
+    by_variances = np.empty(len(w))
+    by_moving = np.empty(moving.shape)
     for b in range(len(w)):
         scale = np.exp(0.5 * (1.0 - centring[b]) * variances[b])
         by_w[b] = scale * lapack.dot(static[b] if b < len(static) else moving[b - len(static)], by_f)
@@ -60,11 +63,15 @@ class Scaled(NamedTuple):
 @compiled
 def scaled_statistics(arrays: Any, theta: Floats, gram: Floats, projection: Floats) -> Scaled:
     variances, jacobian = log_variances(arrays[0], arrays[1], theta)
-    sd, scaled, least = np.empty(len(gram)), np.empty(gram.shape), variances.max() - 200  # clear of subnormal numbers
+    sd = np.empty(len(gram))
+    scaled = np.empty(gram.shape)
+    least = variances.max() - 200  # This keeps clear of subnormal numbers.
     for i in range(len(sd)):
         sd[i] = np.exp(0.5 * max(variances[i], least))
     for i in range(len(sd)):
-        row, source, here = scaled[i], gram[i], sd[i]
+        row = scaled[i]
+        source = gram[i]
+        here = sd[i]
         for j in range(len(sd)):
             row[j] = source[j] * here * sd[j]
     return Scaled(sd, jacobian, scaled, projection * sd)
@@ -84,19 +91,23 @@ def scaled_pullback(at: Scaled, by_gram: Floats, by_projection: Floats, by_log_s
 class BasisRoot(SquareRoot):
     def __init__(self, basis: Basis, observations: Observations) -> None:
         base.require_storable(len(observations), len(basis), 'Use method="svgp".')
-        self._basis, self._design, self.size = basis, observations.design, len(basis)
+        self._basis = basis
+        self._design = observations.design
+        self.size = len(basis)
         self._static = basis.static_values(self._design)
         self.spectrum = basis.covariance.table, basis.functions
         self._moves = basis.static < len(basis)
         self.observe(observations.y, 1 / observations.known_variance)
 
     def observe(self, y: Floats, precision: Floats) -> None:
-        self._precision, self._target = precision, y * precision
+        self._precision = precision
+        self._target = y * precision
         # Φ and both statistics, unless a free period moves the functions.
         self.fixed = None if self._moves else self._statistics(self._static)
 
     def quadratic(self, factor: Any, matrix: Floats) -> Floats:
-        values, sd = factor[0], factor[1].sd
+        values = factor[0]
+        sd = factor[1].sd
         return np.einsum("ij,ij->j", (matrix * sd * sd[:, None]) @ values, values)
 
     def _statistics(self, values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -108,16 +119,19 @@ class BasisRoot(SquareRoot):
         return at.gram, at.projection, (values, at)
 
     def times(self, factor: Any, vector: Floats, transposed: bool) -> Floats:
-        values, sd = factor[0], factor[1].sd
+        values = factor[0]
+        sd = factor[1].sd
         return (sd * vector) @ values if transposed else sd * (values @ vector)
 
     def pullback(
         self, theta: Floats, factor: Any, by_gram: Floats, by_projection: Floats, v: Floats, by_f: Floats
     ) -> Floats:
-        values, sd = factor[0], factor[1].sd
+        values = factor[0]
+        sd = factor[1].sd
         gradient = scaled_pullback(factor[1], by_gram, by_projection, v * self.times(factor, by_f, False))
         if self._moves:
-            basis, moving = self._basis, slice(self._basis.static, None)
+            basis = self._basis
+            moving = slice(self._basis.static, None)
             by_root = 2 * (by_gram[moving] * sd) @ values * self._precision
             by_root += np.outer(by_projection[moving], self._target) + np.outer(v[moving], by_f)
             by_values = sd[moving, None] * by_root

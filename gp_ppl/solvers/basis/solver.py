@@ -44,9 +44,14 @@ class _Arrays(NamedTuple):
 @compiled
 def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[WeightFit, Floats, Floats, Floats]:
     """Also the Jacobian of the log variances, the moving functions at the nodes, and the nodes' targets."""
-    gram, projection, energy = arrays.gram, arrays.projection.copy(), arrays.energy
-    design, weight, target = arrays.nodes.design, arrays.nodes.weight, arrays.nodes.target.copy()
-    static, m = len(arrays.static_values), len(arrays.functions.term)
+    gram = arrays.gram
+    projection = arrays.projection.copy()
+    energy = arrays.energy
+    design = arrays.nodes.design
+    weight = arrays.nodes.weight
+    target = arrays.nodes.target.copy()
+    static = len(arrays.static_values)
+    m = len(arrays.functions.term)
     if arrays.reads_y:
         for i in range(len(y)):
             target[i] = weight[i] * y[i]
@@ -75,7 +80,8 @@ def _regression(arrays: _Arrays, theta: Floats, y: Floats, level: int) -> tuple[
 
 @compiled
 def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
-    static, m = len(arrays.static_values), len(arrays.functions.term)
+    static = len(arrays.static_values)
+    m = len(arrays.functions.term)
     level = (POSTERIOR if static < m else GRADIENT) if with_gradient else VALUE
     fit, jacobian, moving, target = _regression(arrays, theta, y, level)
     value = fit.value + 0.5 * arrays.log_precision
@@ -149,7 +155,8 @@ class BasisSolver(ExpansionSolver):
         noise = 1.0 if observations.has_known_variance else self.noise_variance(basis.typical)
         reduction = None if reads_y else basis.reduction(gram, noise, 0.5)
         if reduction is not None:
-            gram, projection = NOT_REDUCED, reduction.coordinates(projection)
+            gram = NOT_REDUCED
+            projection = reduction.coordinates(projection)
         energy, log_precision = statistics.totals(observations)
         self.arrays: _Arrays = _Arrays(
             self.covariance.table,
@@ -206,8 +213,10 @@ class BasisSolver(ExpansionSolver):
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         within = self.basis.within(list(terms))
-        fit, basis = self._weights(theta).only(within), self.basis.only(within)
-        mean, variance = np.empty(design.shape[1]), self.variance_beyond_basis(theta, design, terms)
+        fit = self._weights(theta).only(within)
+        basis = self.basis.only(within)
+        mean = np.empty(design.shape[1])
+        variance = self.variance_beyond_basis(theta, design, terms)
         for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(basis)):
             values = basis.values(theta, take_columns(design, chunk))
             mean[chunk] = fit.mean @ values

@@ -19,7 +19,8 @@ from gp_ppl.solvers.basis.functions import Basis
 from gp_ppl.solvers.observations import Observations
 
 # 32 nodes interpolate a wave to 1e-16 if its phase runs over at most 16 radians.
-_NODES, _PHASE = 32, 16.0
+_NODES = 32
+_PHASE = 16.0
 _LANES = 256
 
 
@@ -84,19 +85,25 @@ def _part_moments(column: int, reach: float, intervals: int, part: Observations)
 def _chebyshev_moments(x: Floats, weight: Floats, y: Floats, reach: float, intervals: int) -> Floats:
     """(2, intervals, degree) sums of weight·T(x) and weight·y·T(x)."""
     moments = np.zeros((2, intervals, _NODES))
-    terms, home = np.empty((_NODES, _LANES)), np.empty(_LANES, np.int64)
+    terms = np.empty((_NODES, _LANES))
+    home = np.empty(_LANES, np.int64)
     for start in range(0, len(x), _LANES):
         count = min(_LANES, len(x) - start)
         for i in range(count):
             position = 0.5 * (x[start + i] / reach + 1.0) * intervals
             home[i] = min(max(int(position), 0), intervals - 1)
-            terms[0, i], terms[1, i] = 1.0, 2.0 * (position - home[i]) - 1.0
+            terms[0, i] = 1.0
+            terms[1, i] = 2.0 * (position - home[i]) - 1.0
         for k in range(2, _NODES):
-            new, last, before, local = terms[k], terms[k - 1], terms[k - 2], terms[1]
+            new = terms[k]
+            last = terms[k - 1]
+            before = terms[k - 2]
+            local = terms[1]
             for i in range(count):
                 new[i] = 2.0 * local[i] * last[i] - before[i]
         for i in range(count):
-            plain, weighted = weight[start + i], weight[start + i] * y[start + i]
+            plain = weight[start + i]
+            weighted = weight[start + i] * y[start + i]
             for k in range(_NODES):
                 moments[0, home[i], k] += plain * terms[k, i]
                 moments[1, home[i], k] += weighted * terms[k, i]
@@ -105,11 +112,13 @@ def _chebyshev_moments(x: Floats, weight: Floats, y: Floats, reach: float, inter
 
 def static_statistics(basis: Basis, nodes: Nodes) -> tuple[Floats, Floats]:
     """ΦΦᵀ (lower triangle) and Φy for all functions, filled in for those that do not move."""
-    gram, projection = np.zeros((len(basis), len(basis))), np.zeros(len(basis))
+    gram = np.zeros((len(basis), len(basis)))
+    projection = np.zeros(len(basis))
     static = basis.static
     block = np.zeros((static, static))
     for chunk in chunks(len(nodes.weight) if static else 0, max(CHUNK_VALUES // max(static, 1), 512)):
-        values, weight = basis.static_values(take_columns(nodes.design, chunk)), nodes.weight[chunk]
+        values = basis.static_values(take_columns(nodes.design, chunk))
+        weight = nodes.weight[chunk]
         projection[:static] += values @ nodes.target[chunk]
         if weight.min() < 0:
             block += (values * weight) @ values.T

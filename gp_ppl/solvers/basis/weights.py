@@ -54,16 +54,20 @@ def regress(
 ) -> WeightFit:
     """From ΦΦᵀ (its lower triangle), Φy and yᵀy."""
     m = len(projection)
-    active, scale = np.empty(m, np.int64), np.empty(m)
+    active = np.empty(m, np.int64)
+    scale = np.empty(m)
     size = 0
     for j in range(m):
         ratio = np.exp(log_variances[j]) / noise
         if level == POSTERIOR or not ratio * gram[j, j] * (1.0 + energy / noise) < _NO_EFFECT:
-            active[size], scale[size] = j, np.sqrt(ratio) if ratio > 1e-100 else 0.0
+            active[size] = j
+            scale[size] = np.sqrt(ratio) if ratio > 1e-100 else 0.0
             size += 1
-    matrix, solved = np.zeros((size, size)), np.empty(size)
+    matrix = np.zeros((size, size))
+    solved = np.empty(size)
     for i in range(size):
-        row, here = active[i], scale[i]
+        row = active[i]
+        here = scale[i]
         if row == i:  # nothing before it is skipped, so the loop can run straight
             for j in range(i + 1):
                 matrix[i, j] = here * gram[i, j] * scale[j]
@@ -73,7 +77,8 @@ def regress(
         matrix[i, i] += 1.0
         solved[i] = here * projection[row]
 
-    by_log_variances, mean = np.zeros(m), np.zeros(m)
+    by_log_variances = np.zeros(m)
+    mean = np.zeros(m)
     log_determinant = lapack.cholesky(matrix)
     lapack.solve_vector(matrix, solved, np.bool_(False))
     misfit = (energy - lapack.dot(solved, solved)) / noise
@@ -106,14 +111,18 @@ class Weights:
 
     def __init__(self, fit: WeightFit, log_variances: Floats) -> None:
         require_factorised(fit.value)
-        self.mean, self.root, self._whitener = fit.mean, fit.root, fit.whitener
+        self.mean = fit.mean
+        self.root = fit.root
+        self._whitener = fit.whitener
         self.prior_sd = np.exp(0.5 * log_variances)
 
     def only(self, kept: Mask) -> "Weights":
         """The marginal posterior of some weights."""
         part = copy.copy(self)
         if not kept.all():
-            part.mean, part.prior_sd, part.root = self.mean[kept], self.prior_sd[kept], self.root[:, kept]
+            part.mean = self.mean[kept]
+            part.prior_sd = self.prior_sd[kept]
+            part.root = self.root[:, kept]
             if not self._whitener.size:  # lower triangular again
                 part.root = np.flip(np.linalg.qr(part.root[:, ::-1], mode="r")).copy()
         return part

@@ -53,7 +53,8 @@ class Collapsed(NamedTuple):
 def whitener(setup: Setup, theta: Floats) -> tuple[Floats, Floats, float]:
     """The embedded inducing points, L⁻¹, and log |K_uu|."""
     m = setup.inducing.shape[1]
-    points, inverse = embed(setup.table, theta, setup.inducing), np.zeros((m, m))
+    points = embed(setup.table, theta, setup.inducing)
+    inverse = np.zeros((m, m))
     fill_gram(setup.table, theta, points, points, inverse, np.bool_(True))
     for i in range(m):
         inverse[i, i] += jitter(setup.table, theta)
@@ -78,17 +79,26 @@ def accumulate(
     setup: Setup, rows: Rows, theta: Floats, y: Floats, points: Floats, inverse: Floats, keep: bool
 ) -> tuple[Sums, Floats, Floats, Floats]:
     """The sums; then VΛ^(−1/2) in blocks (only the last, unless `keep`), diag(K − Q) and Λ."""
-    n, m, table = len(y), len(inverse), setup.table
+    n = len(y)
+    m = len(inverse)
+    table = setup.table
     store = np.empty(m * (n if keep else min(n, BLOCK)))
-    gram, projection, constant = np.zeros((m, m)), np.zeros(m), 0.0
-    residuals, variances, noise = np.zeros(n), np.empty(n), noise_variance(table, theta)
+    gram = np.zeros((m, m))
+    projection = np.zeros(m)
+    constant = 0.0
+    residuals = np.zeros(n)
+    variances = np.empty(n)
+    noise = noise_variance(table, theta)
     for start in range(0, n, BLOCK):
         design, here = _block(setup, rows, theta, start)
-        count, offset = design.shape[1], m * start if keep else 0
+        count = design.shape[1]
+        offset = m * start if keep else 0
         cross = store[offset : offset + m * count].reshape(m, count)
         fill_gram(table, theta, points, here, cross, np.bool_(False))
         lapack.multiply_lower(inverse, cross, np.bool_(False))
-        residual, scale, white_y = residuals[start : start + count], np.empty(count), np.empty(count)
+        residual = residuals[start : start + count]
+        scale = np.empty(count)
+        white_y = np.empty(count)
         prior = diagonal(table, theta, here, scale[:0], scale)
         for i in range(count):
             residual[i] = prior[i]
@@ -99,7 +109,8 @@ def accumulate(
         for i in range(count):
             residual[i] = max(residual[i], 0.0)
             variance = noise + rows.known_variance[start + i] + (residual[i] if setup.adds_residual else 0.0)
-            variances[start + i], scale[i] = variance, 1.0 / np.sqrt(variance)
+            variances[start + i] = variance
+            scale[i] = 1.0 / np.sqrt(variance)
             white_y[i] = y[start + i] * scale[i]
             charge = residual[i] / variance if setup.charges_residual else 0.0
             constant -= 0.5 * (LOG_2PI + np.log(variance) + white_y[i] ** 2 + charge)
@@ -114,7 +125,8 @@ def accumulate(
 
 @compiled
 def collapse(sums: Sums) -> Collapsed:
-    root, mean = sums.gram.copy(), sums.projection.copy()
+    root = sums.gram.copy()
+    mean = sums.projection.copy()
     for i in range(len(root)):
         root[i, i] += 1.0
     log_determinant = lapack.cholesky(root)
@@ -149,13 +161,20 @@ def pull_rows(
     With a = C⁻¹y and ρ the derivative by diag(K − Q), that by V is mean·aᵀ − B⁻¹VΛ⁻¹ − 2V diag(ρ).
     """
     own, store, residuals, variances = kept
-    n, m, table = len(y), len(inverse), setup.table
-    gradient, by_points, by_y = np.zeros(len(theta)), np.zeros(points.shape), np.empty(n)
-    covariance, curvature, by_noise = _posterior_covariance(collapsed), np.zeros((m, m)), 0.0
+    n = len(y)
+    m = len(inverse)
+    table = setup.table
+    gradient = np.zeros(len(theta))
+    by_points = np.zeros(points.shape)
+    by_y = np.empty(n)
+    covariance = _posterior_covariance(collapsed)
+    curvature = np.zeros((m, m))
+    by_noise = 0.0
     charged = 1.0 if setup.charges_residual else 0.0
     # With one Λ for all rows, no row needs its own variance, and two matrix products merge into one.
     merged = rows.uniform and not setup.adds_residual
-    operator, direction = covariance.copy(), collapsed.mean.copy()
+    operator = covariance.copy()
+    direction = collapsed.mean.copy()
     for u in range(m):
         for v in range(m):
             operator[u, v] = (charged if u == v and merged else 0.0) - covariance[u, v]
@@ -173,16 +192,18 @@ def pull_rows(
         design, here = _block(setup, rows, theta, start)
         count = design.shape[1]
         cross = store[m * start : m * (start + count)].reshape(m, count)
-        by_cross, bent = (
-            room[: m * count].reshape(m, count),
-            room[m * count : 2 * m * count].reshape(m, count),
-        )
+        by_cross = room[: m * count].reshape(m, count)
+        bent = room[m * count : 2 * m * count].reshape(m, count)
         lapack.multiply(operator, cross, by_cross, np.bool_(False), 0.0)
-        fitted, leverage = lapack.apply(cross, collapsed.mean, np.bool_(True)), np.zeros(count)
+        fitted = lapack.apply(cross, collapsed.mean, np.bool_(True))
+        leverage = np.zeros(count)
         for u in range(0 if merged else m):
             for i in range(count):
                 leverage[i] -= cross[u, i] * by_cross[u, i]
-        solved, scale, bend, by_diagonal = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+        solved = np.empty(count)
+        scale = np.empty(count)
+        bend = np.empty(count)
+        by_diagonal = np.empty(count)
         for i in range(count):
             variance = variances[start + i]
             scale[i] = 1.0 / np.sqrt(variance)
@@ -191,12 +212,16 @@ def pull_rows(
                 solved[i] ** 2 + (leverage[i] - 1.0 + charged * residuals[start + i] / variance) / variance
             )
             by_residual = by_variance if setup.adds_residual else -0.5 * charged / variance
-            by_y[start + i], bend[i] = -solved[i], by_residual * variance
+            by_y[start + i] = -solved[i]
+            bend[i] = by_residual * variance
             by_noise += by_variance
             by_diagonal[i] = by_residual
         diagonal(table, theta, here, by_diagonal, gradient)
         for u in range(m):
-            target, source, along, extra = by_cross[u], cross[u], direction[u], bent[u]
+            target = by_cross[u]
+            source = cross[u]
+            along = direction[u]
+            extra = bent[u]
             if merged:
                 for i in range(count):
                     target[i] = target[i] * scale[i] + along * solved[i]
@@ -230,7 +255,8 @@ def pull_whitener(
     by_gram = np.empty((m, m))
     lapack.multiply(by_white, inverse, by_gram, np.bool_(False), 0.0)
     lapack.multiply_lower(inverse, by_gram, np.bool_(True))
-    by_others, by_jitter = np.zeros(points.shape), 0.0
+    by_others = np.zeros(points.shape)
+    by_jitter = 0.0
     gram_pullback(setup.table, theta, points, points, by_gram, np.bool_(False), gradient, by_points, by_others)
     for u in range(m):
         by_jitter += by_gram[u, u]

@@ -33,8 +33,10 @@ class Variant(NamedTuple):
         return Moments(mean, variance + (self.predicts_residual and not self.adds_residual) * residual)
 
 
-SOR, DTC = Variant(predicts_residual=False), Variant()
-FITC, VFE = Variant(adds_residual=True), Variant(charges_residual=True)
+SOR = Variant(predicts_residual=False)
+DTC = Variant()
+FITC = Variant(adds_residual=True)
+VFE = Variant(charges_residual=True)
 
 
 class _Posterior(NamedTuple):
@@ -60,7 +62,8 @@ def _part_sums(setup: Setup, theta: Floats, part: Observations) -> Sums:
 def _part_derivatives(
     setup: Setup, theta: Floats, collapsed: Collapsed, part: Observations
 ) -> tuple[Floats, Floats, Floats]:
-    rows, (points, inverse, _) = _rows(part), bound.whitener(setup, theta)
+    rows = _rows(part)
+    points, inverse, _ = bound.whitener(setup, theta)
     kept = bound.accumulate(setup, rows, theta, part.y, points, inverse, True)
     gradient, by_points, _, curvature = bound.pull_rows(setup, rows, theta, part.y, points, inverse, kept, collapsed)
     return gradient, by_points, curvature
@@ -73,7 +76,9 @@ class InducingSolver(Solver):
     def __init__(self, covariance: Covariance, observations: Observations, x: Floats, variant: Variant) -> None:
         """`x` holds the inducing points as (columns, m)."""
         super().__init__(covariance, observations)
-        self.x, self.variant, self.is_bound = x, variant, variant.charges_residual
+        self.x = x
+        self.variant = variant
+        self.is_bound = variant.charges_residual
         self.setup = Setup(covariance.table, covariance.design.at(x), *variant[:2])
         self.arrays = (self.setup, _rows(observations))
         self._last: _Posterior | None = None
@@ -136,7 +141,8 @@ class InducingSolver(Solver):
 
     def low_rank(self, theta: Floats, design: Floats, terms: Sequence[int]) -> tuple[Moments, Floats]:
         """The posterior of what the inducing points explain, and the prior variance that they do not."""
-        (_, inverse, collapsed), part = self._posterior(theta), self.covariance.only(terms)
+        _, inverse, collapsed = self._posterior(theta)
+        part = self.covariance.only(terms)
         mean, variance = np.empty((2, design.shape[1]))
         residual = part.variance(theta, design)
         for chunk in chunks(design.shape[1], base.CHUNK_VALUES // len(inverse)):

@@ -80,7 +80,8 @@ def _stack_allocator(width: int) -> Any:
     return allocate
 
 
-on_stack, in_lanes = _stack_allocator(limits.MARKOV_STATES), _stack_allocator(LANES)
+on_stack = _stack_allocator(limits.MARKOV_STATES)
+in_lanes = _stack_allocator(LANES)
 
 
 @compiled
@@ -101,17 +102,25 @@ def _fill_transitions(fading: float, rate: float, back: float, gaps: Floats, dam
 
 @compiled
 def make_system(blocks: Blocks, theta: Floats, gaps: Floats, growth: Floats) -> System:
-    d, count = len(blocks.size) - 1, len(blocks.states)
-    block, vectors, stated = np.empty(d, np.int64), np.zeros((6, d)), np.empty(4)
-    h, g, linked, back, rate, fading = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
-    damping, swing, jacobian = (
-        np.empty((count, len(gaps))),
-        np.empty((count, len(growth))),
-        np.empty((count, 4, len(theta))),
-    )
+    d = len(blocks.size) - 1
+    count = len(blocks.states)
+    block = np.empty(d, np.int64)
+    vectors = np.zeros((6, d))
+    stated = np.empty(4)
+    h = vectors[0]
+    g = vectors[1]
+    linked = vectors[2]
+    back = vectors[3]
+    rate = vectors[4]
+    fading = vectors[5]
+    damping = np.empty((count, len(gaps)))
+    swing = np.empty((count, len(growth)))
+    jacobian = np.empty((count, 4, len(theta)))
     i = 0
     for b in range(count):
-        states, handle, turn = blocks.states[b], blocks.handle[b], 0.0
+        states = blocks.states[b]
+        handle = blocks.handle[b]
+        turn = 0.0
         if handle:
             if blocks.harmonic[b, 0]:
                 fill_harmonic(blocks.harmonic[b], theta, stated, jacobian[b])
@@ -125,8 +134,11 @@ def make_system(blocks: Blocks, theta: Floats, gaps: Floats, growth: Floats) -> 
         _fill_transitions(stated[0], speed, turn, gaps, damping[b], swing[b])
         h[i] = 1.0
         for k in range(states):
-            block[i], rate[i], fading[i] = b, speed, stated[0]
-            linked[i], back[i] = 1.0 if k < states - 1 else 0.0, turn if k else 0.0
+            block[i] = b
+            rate[i] = speed
+            fading[i] = stated[0]
+            linked[i] = 1.0 if k < states - 1 else 0.0
+            back[i] = turn if k else 0.0
             g[i] = theta[blocks.amplitude[b]] ** 2 * (stated[2 + k] if handle else _GAINS[states - 1, k])
             i += 1
     return System(
@@ -138,12 +150,11 @@ def make_system(blocks: Blocks, theta: Floats, gaps: Floats, growth: Floats) -> 
 def system_pullback(blocks: Blocks, system: System, theta: Floats, derivatives: Floats, gradient: Floats) -> None:
     """From the rows of `derivatives` that the smoother leaves, to the gradient by θ."""
     for i in range(len(system.g)):
-        b, rate = system.block[i], system.rate[i]
-        by_log_g, by_log_rate, by_decay = (
-            derivatives[BY_G, i] * system.g[i],
-            derivatives[BY_RATE, i],
-            derivatives[BY_DECAY, i],
-        )
+        b = system.block[i]
+        rate = system.rate[i]
+        by_log_g = derivatives[BY_G, i] * system.g[i]
+        by_log_rate = derivatives[BY_RATE, i]
+        by_decay = derivatives[BY_DECAY, i]
         gradient[blocks.amplitude[b]] += 2.0 * by_log_g
         if not blocks.handle[b]:
             gradient[blocks.lengthscale[b]] -= by_log_rate + by_decay * system.decay[i]
@@ -173,14 +184,16 @@ def transition(d: int, system: System, t: int, a: Floats, low: Floats) -> None:
 @compiled
 def filter_gains(system: System, variance: Floats, explained: Floats, gain: Floats, precision: Floats) -> None:
     """The part of the filter that does not depend on y. An infinite variance marks an unobserved row."""
-    size, h, g = system.size, system.h, system.g
-    d, general = len(size) - 1, len(system.form) > 1
-    a, current, half = (
-        carray(on_stack(size), (d, d)),
-        carray(on_stack(size), (d, d)),
-        carray(on_stack(size), (d, d)),
-    )
-    cross, low = carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
+    size = system.size
+    h = system.h
+    g = system.g
+    d = len(size) - 1
+    general = len(system.form) > 1
+    a = carray(on_stack(size), (d, d))
+    current = carray(on_stack(size), (d, d))
+    half = carray(on_stack(size), (d, d))
+    cross = carray(on_stack(size), (d,))
+    low = carray(on_stack(size), (d,))
     for i in range(d):
         for j in range(d):
             current[i, j] = 0.0
@@ -221,9 +234,13 @@ def filter_columns(system: System, gains: Gains, columns: Floats, predicted: Flo
     `predicted` receives the (rows, d, p) states before each row, unless it is empty.
     """
     size = system.size
-    d, general = len(size) - 1, len(system.form) > 1
-    a, gain, h = carray(on_stack(size), (d, d)), carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
-    state, moved = carray(in_lanes(size), (d, LANES)), carray(in_lanes(size), (d, LANES))
+    d = len(size) - 1
+    general = len(system.form) > 1
+    a = carray(on_stack(size), (d, d))
+    gain = carray(on_stack(size), (d,))
+    h = carray(on_stack(size), (d,))
+    state = carray(in_lanes(size), (d, LANES))
+    moved = carray(in_lanes(size), (d, LANES))
     low = carray(on_stack(size), (d,))
     for start in range(0, columns.shape[1], LANES):
         count = min(LANES, columns.shape[1] - start)
@@ -238,7 +255,8 @@ def filter_columns(system: System, gains: Gains, columns: Floats, predicted: Flo
             for i in range(d):
                 gain[i] = gains.gain[t, i]
             for c in range(count):
-                column, forecast = np.uint64(start + c), 0.0
+                column = np.uint64(start + c)
+                forecast = 0.0
                 for i in range(d):
                     total = low[i] * state[i - 1, c] if general and i else 0.0
                     for k in range(min(3, d - i)):

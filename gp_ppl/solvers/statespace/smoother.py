@@ -56,20 +56,20 @@ def smooth_information(system: System, gains: Gains, wanted: Target, derivatives
     Returns the diagonal of C⁻¹ at observed rows, and at the others the variance of what is `wanted`.
     Adds the derivatives of −log |C|/2 to the rows of `derivatives`.
     """
-    size, h = system.size, system.h
-    d, general = len(size) - 1, len(system.form) > 1
-    a, half, information = (
-        carray(on_stack(size), (d, d)),
-        carray(on_stack(size), (d, d)),
-        carray(on_stack(size), (d, d)),
-    )
-    pulled, by_g, by_rate = (
-        carray(on_stack(size), (d,)),
-        carray(on_stack(size), (d,)),
-        carray(on_stack(size), (d,)),
-    )
-    low, by_decay = carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
-    diagonal, by_noise = np.empty(len(gains.precision)), 0.0
+    size = system.size
+    h = system.h
+    d = len(size) - 1
+    general = len(system.form) > 1
+    a = carray(on_stack(size), (d, d))
+    half = carray(on_stack(size), (d, d))
+    information = carray(on_stack(size), (d, d))
+    pulled = carray(on_stack(size), (d,))
+    by_g = carray(on_stack(size), (d,))
+    by_rate = carray(on_stack(size), (d,))
+    low = carray(on_stack(size), (d,))
+    by_decay = carray(on_stack(size), (d,))
+    diagonal = np.empty(len(gains.precision))
+    by_noise = 0.0
     for i in range(d):
         by_g[i] = by_rate[i] = by_decay[i] = 0.0
         for j in range(d):
@@ -134,30 +134,39 @@ def smooth_columns(
     Adds the derivatives of −Σ columnᵀC⁻¹column/2, as `smooth_information` does.
     """
     size = system.size
-    d, general = len(size) - 1, len(system.form) > 1
-    a, drift = carray(on_stack(size), (d, d)), carray(on_stack(size), (d, d))
-    gain, h, linked = carray(on_stack(size), (d,)), carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
-    score, new = carray(in_lanes(size), (d, LANES)), carray(in_lanes(size), (d, LANES))
-    by_g, by_rate, energy = (
-        carray(in_lanes(size), (d, LANES)),
-        carray(in_lanes(size), (d, LANES)),
-        carray(in_lanes(size), (LANES,)),
-    )
-    low, grown = carray(on_stack(size), (d,)), carray(on_stack(size), (d,))
-    back, known = carray(on_stack(size), (d,)), carray(on_stack(size), (d, d))
+    d = len(size) - 1
+    general = len(system.form) > 1
+    a = carray(on_stack(size), (d, d))
+    drift = carray(on_stack(size), (d, d))
+    gain = carray(on_stack(size), (d,))
+    h = carray(on_stack(size), (d,))
+    linked = carray(on_stack(size), (d,))
+    score = carray(in_lanes(size), (d, LANES))
+    new = carray(in_lanes(size), (d, LANES))
+    by_g = carray(in_lanes(size), (d, LANES))
+    by_rate = carray(in_lanes(size), (d, LANES))
+    energy = carray(in_lanes(size), (LANES,))
+    low = carray(on_stack(size), (d,))
+    grown = carray(on_stack(size), (d,))
+    back = carray(on_stack(size), (d,))
+    known = carray(on_stack(size), (d, d))
     by_decay = carray(in_lanes(size), (d, LANES))
     for start in range(0, columns.shape[1], LANES):
         count = min(LANES, columns.shape[1] - start)
         for c in range(count):
             energy[c] = 0.0
             for i in range(d):
-                h[i], linked[i], back[i] = system.h[i], system.linked[i], system.back[i]
+                h[i] = system.h[i]
+                linked[i] = system.linked[i]
+                back[i] = system.back[i]
                 score[i, c] = by_g[i, c] = by_rate[i, c] = by_decay[i, c] = 0.0
         for t in range(len(columns) - 1, -1, -1):
-            root, gap = np.sqrt(gains.precision[t]), system.gaps[t]
+            root = np.sqrt(gains.precision[t])
+            gap = system.gaps[t]
             if root > 0.0:
                 for i in range(d):
-                    gain[i], grown[i] = gains.gain[t, i], system.growth[t, i] if general else 1.0
+                    gain[i] = gains.gain[t, i]
+                    grown[i] = system.growth[t, i] if general else 1.0
                 for c in range(count):
                     solved = columns[t, np.uint64(start + c)] * root
                     for i in range(d):

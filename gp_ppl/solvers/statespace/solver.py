@@ -71,14 +71,18 @@ class _Pass(NamedTuple):
 @compiled
 def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
     n, static = arrays.static_values.shape
-    m, reduced = len(arrays.functions.term), len(arrays.loadings) > 0
-    d, p = len(arrays.blocks.size) - 1, 1 + (static if reduced else m)
+    m = len(arrays.functions.term)
+    reduced = len(arrays.loadings) > 0
+    d = len(arrays.blocks.size) - 1
+    p = 1 + (static if reduced else m)
     # One allocation: the allocator returns several large ones to the system, and faults them in anew.
     room = np.empty(n * (d * d + d + 2 + p * (d + 2)))
     edges = n * np.cumsum(np.array((d * d, d, 1, 1, p, p)))
     gains = Gains(room[: edges[0]].reshape(n, d, d), room[edges[0] : edges[1]].reshape(n, d), room[edges[1] : edges[2]])
-    variance, predicted = room[edges[2] : edges[3]], room[edges[5] :].reshape(n, d, p)
-    columns, work = room[edges[3] : edges[4]].reshape(n, p), room[edges[4] : edges[5]].reshape(n, p)
+    variance = room[edges[2] : edges[3]]
+    predicted = room[edges[5] :].reshape(n, d, p)
+    columns = room[edges[3] : edges[4]].reshape(n, p)
+    work = room[edges[4] : edges[5]].reshape(n, p)
 
     moving = evaluate(arrays.table, arrays.functions, m if reduced else static, theta, arrays.design, np.int64(ABSENT))
     noise = noise_variance(arrays.table, theta)
@@ -93,7 +97,9 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
     filter_gains(system, variance, gains.explained, gains.gain, gains.precision)
     filter_columns(system, gains, work, predicted[:0], np.bool_(False))
 
-    products, gram, projection = np.zeros((p, p)), np.zeros((p - 1, p - 1)), np.empty(p - 1)
+    products = np.zeros((p, p))
+    gram = np.zeros((p - 1, p - 1))
+    projection = np.empty(p - 1)
     lapack.add_outer(work, products, np.bool_(True))
     for i in range(p - 1):
         projection[i] = products[i + 1, 0]
@@ -104,7 +110,8 @@ def _forward(arrays: _Arrays, theta: Floats, y: Floats) -> _Pass:
         weights, mean, root = regress_whitened(arrays.loadings, gram, projection, products[0, 0], float(n), variances)
     else:
         weights = regress(gram, projection, products[0, 0], float(n), variances, 1.0, np.int64(POSTERIOR))
-        mean, root = weights.mean, weights.root
+        mean = weights.mean
+        root = weights.root
     # Maps the columns to the residual at the weights' mean, and to its deviation along each of their roots.
     mixing = np.zeros((p, p))
     mixing[0, 0] = 1.0
@@ -134,17 +141,21 @@ def _backward(forward: _Pass) -> tuple[Floats, Floats]:
 
     The gradient of the marginal is the posterior mean of the gradient given the weights, hence the mixing.
     """
-    system, gains, work = forward.system, forward.gains, forward.work
+    system = forward.system
+    gains = forward.gains
+    work = forward.work
     lapack.multiply(forward.columns, forward.mixing, work, np.bool_(True), 0.0)
     filter_columns(system, gains, work, forward.predicted, np.bool_(False))
-    derivatives, nothing = np.zeros((4, len(system.size))), Target(system.h, gains.gain)  # every row is observed
+    derivatives = np.zeros((4, len(system.size)))
+    nothing = Target(system.h, gains.gain)  # Every row is observed.
     smooth_columns(system, gains, work, forward.predicted, nothing, derivatives)
     return smooth_information(system, gains, nothing, derivatives), derivatives
 
 
 @compiled
 def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bool) -> Evaluation:
-    forward, by_y = _forward(arrays, theta, y), np.zeros(len(y))
+    forward = _forward(arrays, theta, y)
+    by_y = np.zeros(len(y))
     if not (with_gradient and np.isfinite(forward.value)):
         return Evaluation(forward.value if np.isfinite(forward.value) else -np.inf, np.zeros(len(theta)), by_y)
     derivatives = _backward(forward)[1]
@@ -153,9 +164,11 @@ def _log_likelihood(arrays: _Arrays, theta: Floats, y: Floats, with_gradient: bo
     system_pullback(arrays.blocks, forward.system, theta, derivatives, gradient)
     for t in range(len(y)):
         by_y[arrays.order[t]] = -forward.work[t, 0]
-    static, p = arrays.static_values.shape[1], forward.work.shape[1]
+    static = arrays.static_values.shape[1]
+    p = forward.work.shape[1]
     if static < p - 1:
-        mixing, by_values = forward.mixing, np.empty((p - 1 - static, len(y)))
+        mixing = forward.mixing
+        by_values = np.empty((p - 1 - static, len(y)))
         unmixing = np.empty((len(by_values), p))
         for b in range(len(unmixing)):
             for c in range(p):
@@ -183,14 +196,17 @@ class StateSpaceSolver(ExpansionSolver):
 
     def __init__(self, basis: Basis, observations: Observations, markov: Sequence[int]) -> None:
         super().__init__(basis, observations)
-        self.markov, self._terms = list(markov), MarkovTerms(self.covariance, markov)
+        self.markov = list(markov)
+        self._terms = MarkovTerms(self.covariance, markov)
         base.require_storable(
             len(observations), statespace_values(1, self._terms.states, len(basis)), 'Use method="svgp".'
         )
         self._column = self._terms.column
         order, gaps = _ordered(observations.design[self._column])
-        design, known_variance = take_columns(observations.design, order), observations.known_variance[order]
-        self.places, self._least_variance = np.argsort(order), known_variance.min()
+        design = take_columns(observations.design, order)
+        known_variance = observations.known_variance[order]
+        self.places = np.argsort(order)
+        self._least_variance = known_variance.min()
         values, loadings = self._static_columns(basis.static_values(design))
         self.arrays: _Arrays = _Arrays(
             self.covariance.table,
@@ -259,7 +275,8 @@ class StateSpaceSolver(ExpansionSolver):
 
     def _filter(self, theta: Floats, x: Floats, variance: Floats) -> tuple[System, Gains]:
         """Along x, which is in order."""
-        n, d = len(x), self._terms.states
+        n = len(x)
+        d = self._terms.states
         system = make_system(self.arrays.blocks, theta, np.diff(x, prepend=x[0]), self._terms.growth(x))
         gains = Gains(np.empty((n, d, d)), np.empty((n, d)), np.empty(n))
         filter_gains(system, variance, *gains)
@@ -269,18 +286,19 @@ class StateSpaceSolver(ExpansionSolver):
         self, theta: Floats, columns: Floats, design: Floats, terms: Sequence[int], slope: bool = False
     ) -> Moments:
         """The posterior of the Markov part of `terms` at new points, given each column as the data."""
-        n, count = len(columns), design.shape[1]
+        n = len(columns)
+        count = design.shape[1]
         x = np.concatenate([self.arrays.design[self._column], design[self._column]])
         order = np.argsort(x, kind="stable")
         variance = np.concatenate([self.noise_variance(theta) + self.arrays.known_variance, np.full(count, np.inf)])
         system, gains = self._filter(theta, x[order], variance[order])
-        merged = np.vstack([columns, np.zeros((count, columns.shape[1]))])[order]
-        predicted, unused = (
-            np.empty((n + count, len(system.h), merged.shape[1])),
-            np.zeros((4, len(system.size))),
-        )
+        ranks = np.argsort(order)
+        merged = np.zeros((n + count, columns.shape[1]))
+        merged[ranks[:n]] = columns
+        predicted = np.empty((n + count, len(system.h), merged.shape[1]))
+        unused = np.zeros((4, len(system.size)))
         filter_columns(system, gains, merged, predicted, False)
-        places = np.argsort(order)[n:]
+        places = ranks[n:]
         # The smoother runs backwards, and can stop at the first new point. A forecast then skips all the data.
         first = 0 if slope else int(places.min(initial=n + count - 1))
         system = _from_row(system, first)
@@ -327,7 +345,8 @@ class StateSpaceSolver(ExpansionSolver):
         return side_by_side[1] if side_by_side is not None and np.isfinite(side_by_side[0]).all() else None
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
-        forward, x = self._forward(theta), design[[self._column]]
+        forward = self._forward(theta)
+        x = design[[self._column]]
         markov = self._interpolate(theta, forward.columns, design, terms)
         mean, variance = self._with_basis(
             theta, forward, markov, terms, lambda chunk: self.basis.values(theta, take_columns(design, chunk))
@@ -341,7 +360,8 @@ class StateSpaceSolver(ExpansionSolver):
         design = (below + above) / 2
         if self.widened or self._terms.beyond(design[self._column]).any():
             return None
-        forward, along = self._forward(theta), (below[self._column] != above[self._column]).any()
+        forward = self._forward(theta)
+        along = (below[self._column] != above[self._column]).any()
         markov = self._interpolate(theta, forward.columns, design, terms if along else [], slope=True)
 
         def quotients(chunk: slice) -> Floats:
@@ -353,8 +373,10 @@ class StateSpaceSolver(ExpansionSolver):
     def _with_basis(
         self, theta: Floats, forward: _Pass, markov: Moments, terms: Sequence[int], functions: Callable[[slice], Floats]
     ) -> Moments:
-        weights, within = Weights(forward.weights, self.basis.log_variances(theta)), self.basis.within(list(terms))
-        mean, variance = markov.mean[:, 0].copy(), markov.variance.copy()
+        weights = Weights(forward.weights, self.basis.log_variances(theta))
+        within = self.basis.within(list(terms))
+        mean = markov.mean[:, 0].copy()
+        variance = markov.variance.copy()
         for chunk in chunks(len(mean) if len(within) else 0, base.CHUNK_VALUES // max(len(within), 1)):
             # A weight acts directly, and through what it leaves for the Markov terms to explain.
             values = functions(chunk) * within[:, None] - self._per_function(markov.mean[chunk, 1:]).T
@@ -372,25 +394,33 @@ class StateSpaceSolver(ExpansionSolver):
         silent = ~np.isin(self._terms.term_of_block, terms)
         if silent.all():
             return np.zeros((len(x), count))
-        order = np.argsort(x, kind="stable")
-        floor, theta = np.full(len(x), _PATH_FLOOR * jitter(self.covariance.table, theta)), theta.copy()
+        # Points that coincide, as new ones often do with the rows, share their value.
+        distinct, places = np.unique(x, return_inverse=True)
+        floor = np.full(len(distinct), _PATH_FLOOR * jitter(self.covariance.table, theta))
+        theta = theta.copy()
         theta[self.arrays.blocks.amplitude[silent]] = 0.0
-        system, gains = self._filter(theta, x[order], floor)
-        paths = rng.standard_normal((len(x), count))
+        system, gains = self._filter(theta, distinct, floor)
+        paths = rng.standard_normal((len(distinct), count))
         filter_columns(system, gains, paths, np.empty((0, 0, 0)), True)
-        return paths[np.argsort(order)]
+        return paths[places]
 
     def draw(self, theta: Floats, design: Floats, terms: Sequence[int], rng: np.random.Generator, count: int) -> Floats:
         """The weights first; then a prior path, corrected by the posterior mean of its misfit."""
-        forward, n = self._forward(theta), len(self.observations)
+        forward = self._forward(theta)
+        n = len(self.observations)
         weights = Weights(forward.weights, self.basis.log_variances(theta)).draw(rng, count)
         coefficients = self.arrays.loadings @ weights.T if len(self.arrays.loadings) else weights.T
         x = np.concatenate([self.arrays.design[self._column], design[self._column]])
         paths = self._markov_prior(theta, x, terms, rng, count)
-        others = self._markov_prior(theta, x[:n], [t for t in self.markov if t not in terms], rng, count)
-        noise = np.sqrt(self.row_variance(theta)[self.arrays.order, None]) * rng.standard_normal((n, count))
-        misfit = forward.columns[:, :1] - forward.columns[:, 1:] @ coefficients - paths[:n] - others - noise
-        markov = paths[n:] + self._interpolate(theta, misfit, design, terms).mean
+        misfit = rng.standard_normal((n, count))
+        misfit *= -np.sqrt(self.row_variance(theta)[self.arrays.order, None])
+        misfit += forward.columns[:, :1]
+        misfit -= forward.columns[:, 1:] @ coefficients
+        misfit -= paths[:n]
+        if others := [t for t in self.markov if t not in terms]:
+            misfit -= self._markov_prior(theta, x[:n], others, rng, count)
+        markov = self._interpolate(theta, misfit, design, terms).mean
+        markov += paths[n:]
         markov += self._terms.draw_left_out(theta, design[self._column], terms, rng, count).T
         return markov.T + self.expand(theta, weights, design, terms, rng)
 

@@ -58,7 +58,8 @@ class MarkovTerms:
     def target(self, system: System, x: Floats, terms: Sequence[int], slope: bool) -> Target:
         """The sum of `terms`, or its slope, at each of x."""
         wanted = np.isin(self._term_of_state, terms)
-        h, g = system.h * wanted, system.g * wanted * (system.growth if self._stating else np.ones((len(x), 1)))
+        h = system.h * wanted
+        g = system.g * wanted * (system.growth if self._stating else np.ones((len(x), 1)))
         if not slope:
             return Target(h, g)
         coupling = np.diag(system.linked[:-1], 1) + np.diag(system.back[1:], -1) if self.states else np.empty((0, 0))
@@ -82,7 +83,8 @@ class MarkovTerms:
     def draw_left_out(
         self, theta: Floats, x: Floats, terms: Sequence[int], rng: np.random.Generator, count: int
     ) -> Floats:
-        draws, outside = np.zeros((count, len(x))), self.beyond(x)
+        draws = np.zeros((count, len(x)))
+        outside = self.beyond(x)
         if outside.any() and (lacking := self.left_out(theta, Pairs(x[None, outside], x[None, outside]), terms)).any():
             draws[:, outside] = base.draw_normal(lacking, rng, count)
         return draws

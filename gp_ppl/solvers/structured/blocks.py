@@ -49,9 +49,13 @@ class Blocks(Core):
     def __init__(
         self, covariance: Covariance, design: Floats, column: int, shared: Shared, merged: bool = True
     ) -> None:
-        self.covariance, self.design, self.column, self.shared = covariance, design, column, shared
+        self.covariance = covariance
+        self.design = design
+        self.column = column
+        self.shared = shared
         self.links = terms_within(covariance, design, column)
-        self.terms, self.kernel = list(self.links), covariance.only(list(self.links))
+        self.terms = list(self.links)
+        self.kernel = covariance.only(self.terms)
         self.groups = np.arange(design.shape[1]) if column == ABSENT else distinct(design[[column]])[1]
         # Which level a block has matters only if something other than SameLevel reads it.
         reading = [f for f in self.kernel.factors if not isinstance(f, SameLevel)] + covariance.only(
@@ -76,7 +80,8 @@ class Blocks(Core):
 
     @property
     def cost(self) -> float:
-        m, sizes = self.shared.size, [rows.shape[:2] for rows in self.batches]
+        m = self.shared.size
+        sizes = [rows.shape[:2] for rows in self.batches]
         algebra = sum(80 + p * (0.3 * b + b * (b + m) ** 2 / 4000) for p, b in sizes)
         return 200 + algebra + 0.02 * (1 + len(self.kernel.factors)) * self.pair_count + 0.03 * len(self.groups)
 
@@ -87,7 +92,8 @@ class Blocks(Core):
     @cached_property
     def triangles(self) -> list[tuple[slice, Ints]]:
         """For each batch: its span of `pairs`, and where in a flat block the lower triangle lies."""
-        found, first = [], 0
+        found = []
+        first = 0
         for rows in self.batches:
             cells = np.flatnonzero(np.tri(rows.shape[1], dtype=bool))
             found.append((slice(first, first := first + len(rows) * len(cells)), cells))
@@ -112,7 +118,8 @@ class Blocks(Core):
         homes = np.empty((3, self.groups.max() + 1), dtype=np.int64)
         for batch, rows in enumerate(self.batches):
             groups = self.groups[rows[:, 0]]
-            homes[0, groups], homes[1:, groups] = batch, np.indices(groups.shape)
+            homes[0, groups] = batch
+            homes[1:, groups] = np.indices(groups.shape)
         return homes
 
     @cached_property
@@ -123,7 +130,8 @@ class Blocks(Core):
 
     def touched(self, design: Floats, terms: Sequence[int]) -> tuple[Ints, Ints]:
         """Each point that covaries with a group, and that group's home."""
-        count, keys = self._homes.shape[1], [np.empty(0, dtype=np.int64)]
+        count = self._homes.shape[1]
+        keys = [np.empty(0, dtype=np.int64)]
         for column in {self.links[t] for t in terms}:
             codes, groups = self._levels[column]
             own = groups[places_among(codes, design[column])]
@@ -142,8 +150,10 @@ class Blocks(Core):
 
 def _batches(design: Floats, groups: Ints, merged: bool) -> list[Ints]:
     """Row numbers of shape (blocks, rows in a block, copies)."""
-    order, sizes = np.lexsort([*design, groups]), np.bincount(groups)
-    starts, batches = np.cumsum(sizes) - sizes, []
+    order = np.lexsort([*design, groups])
+    sizes = np.bincount(groups)
+    starts = np.cumsum(sizes) - sizes
+    batches = []
     for size in np.unique(sizes):
         rows = order[starts[sizes == size, None] + np.arange(size)]
         patterns = np.arange(len(rows))
@@ -151,7 +161,8 @@ def _batches(design: Floats, groups: Ints, merged: bool) -> list[Ints]:
             keys = np.ascontiguousarray(design.T[rows].reshape(len(rows), -1))
             patterns = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_inverse=True)[1]
         by_pattern = np.argsort(patterns, kind="stable")
-        rows, copies = rows[by_pattern], np.bincount(patterns)[patterns[by_pattern]]
+        rows = rows[by_pattern]
+        copies = np.bincount(patterns)[patterns[by_pattern]]
         copies[copies < _LEAST_COPIES] = 1
         batches += [rows[copies == count].reshape(-1, count, size).transpose(0, 2, 1) for count in np.unique(copies)]
     return batches
@@ -183,9 +194,13 @@ class _Factorised(Factorised):
     def __init__(
         self, core: Blocks, theta: Floats, values: Floats, pullback: Pullback | None, variance: Floats
     ) -> None:
-        self._core, self._theta, self._pullback, self._batches = core, theta, pullback, list[_Batch]()
+        self._core = core
+        self._theta = theta
+        self._pullback = pullback
+        self._batches = list[_Batch]()
         self._values = values
-        self.log_determinant, self.gram = 0.0, np.zeros((core.shared.size,) * 2)
+        self.log_determinant = 0.0
+        self.gram = np.zeros((core.shared.size,) * 2)
         for rows, (span, cells), weights in zip(core.batches, core.triangles, core.weights, strict=True):
             count, size, copies = rows.shape
             blocks = np.zeros((count, size * size))
@@ -206,9 +221,11 @@ class _Factorised(Factorised):
         return solved
 
     def precisions(self, alpha: Floats, root: Floats, gradient: Floats | None) -> Floats:
-        diagonal, by_pairs = np.empty(len(alpha)), []
+        diagonal = np.empty(len(alpha))
+        by_pairs = []
         for (rows, factors, white), (_, cells) in zip(self._batches, self._core.triangles, strict=True):
-            (count, size, copies), whitener = rows.shape, factors.inverse
+            count, size, copies = rows.shape
+            whitener = factors.inverse
             coloured = (white.reshape(count * size, -1) @ root).reshape(count, size, -1)
             shared = _transposed(whitener) @ coloured
             diagonal[rows] = (np.einsum("pij,pij->pj", whitener, whitener) - np.einsum("pij,pij->pi", shared, shared))[
@@ -216,7 +233,8 @@ class _Factorised(Factorised):
             ]
             if gradient is not None and self._core.terms:
                 # The derivative by C is (ααᵀ − C⁻¹)/2, and each entry below the diagonal stands for two.
-                own, precision = alpha[rows], _transposed(whitener) @ whitener - shared @ _transposed(shared)
+                own = alpha[rows]
+                precision = _transposed(whitener) @ whitener - shared @ _transposed(shared)
                 by_blocks = (own @ _transposed(own) - copies * precision).reshape(count, -1)
                 by_blocks[:, :: size + 1] /= 2
                 by_pairs.append(by_blocks[:, cells].ravel())
@@ -225,18 +243,23 @@ class _Factorised(Factorised):
         return diagonal
 
     def cross(self, alpha: Floats, design: Floats, terms: Sequence[int], joint: bool) -> Cross:
-        core, count = self._core, design.shape[1]
+        core = self._core
+        count = design.shape[1]
         points, (batches, blocks, copies) = core.touched(design, terms)
-        kernel, parts = core.covariance.only(terms), [np.empty((5, 0))]
+        kernel = core.covariance.only(terms)
+        parts = [np.empty((5, 0))]
         for batch in np.unique(batches):
-            here, (rows, factors, _) = batches == batch, self._batches[batch]
-            own, where = rows[blocks[here], :, copies[here]], np.repeat(points[here], rows.shape[1])
+            here = batches == batch
+            rows, factors, _ = self._batches[batch]
+            own = rows[blocks[here], :, copies[here]]
+            where = np.repeat(points[here], rows.shape[1])
             values = kernel.values(self._theta, Pairs(core.design[:, own.ravel()], design[:, where], paired=True))
             white = _each_solved(factors, blocks[here], values.reshape(own.shape), False)
             solved = _each_solved(factors, blocks[here], white, True)
             parts.append(np.array([where, own.ravel(), values, white.ravel(), solved.ravel()]))
         where, own, values, white, solved = np.hstack(parts)
-        cells, shape = (where.astype(np.int64), own.astype(np.int64)), (count, len(alpha))
+        cells = (where.astype(np.int64), own.astype(np.int64))
+        shape = (count, len(alpha))
         mean, explained = (np.bincount(cells[0], v, count).astype(float) for v in (values * alpha[cells[1]], white**2))
         if joint:
             whitened = sparse.csr_array((white, cells), shape)
@@ -245,7 +268,8 @@ class _Factorised(Factorised):
 
     def draw_at_rows(self, residual: Floats, root: Floats, rng: np.random.Generator, count: int) -> Floats:
         """Given the shared terms, the blocks are independent."""
-        core, shared = self._core, rng.standard_normal((root.shape[1], count))
+        core = self._core
+        shared = rng.standard_normal((root.shape[1], count))
         draws = np.empty((len(residual), count))
         for (rows, factors, white), (span, cells), weights in zip(
             self._batches, core.triangles, core.weights, strict=True

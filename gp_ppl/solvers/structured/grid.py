@@ -54,9 +54,14 @@ class _Side(NamedTuple):
 
 class Grid(Core):
     def __init__(self, covariance: Covariance, design: Floats, term: int, split: Sequence[int], shared: Shared) -> None:
-        self.covariance, self.design, self.terms, self.split, self.shared = covariance, design, [term], split, shared
+        self.covariance = covariance
+        self.design = design
+        self.terms = [term]
+        self.split = split
+        self.shared = shared
         whole = covariance.terms[term]
-        self.amplitude, rest = whole.amplitude, [c for c in columns_of(whole.factors) if c not in split]
+        self.amplitude = whole.amplitude
+        rest = [c for c in columns_of(whole.factors) if c not in split]
         across = distinct(design[list(split)])
         # A repeated measurement is a further point of the second side.
         cells = distinct(design[[*split, *rest]])[1]
@@ -99,7 +104,8 @@ class Grid(Core):
 
     @property
     def cost(self) -> float:
-        (p, n), extra = map(float, self.shape), self.gap_count + self.shared.size + 1.0
+        p, n = map(float, self.shape)
+        extra = self.gap_count + self.shared.size + 1.0
         slices = p * n**3 / 20_000 if p <= FEW else n**3 / 3000
         return 400 + p**3 / 3000 + slices + 0.02 * (p**2 + n**2) + extra * p * n * (p + n + extra) / 8000
 
@@ -131,7 +137,10 @@ class _Factorised(Factorised):
     def __init__(
         self, core: Grid, theta: Floats, sides: list[_Linearised], noise: _Linearised | None, variance: Floats
     ) -> None:
-        self._core, self._theta, self._sides, self._variance = core, theta, sides, variance
+        self._core = core
+        self._theta = theta
+        self._sides = sides
+        self._variance = variance
         noises = core.noise_by_side(variance)
         self._noise = noise
         if noises is None or not all(np.isfinite(matrix).all() for matrix, _ in filter(None, [*sides, noise])):
@@ -186,10 +195,8 @@ class _Factorised(Factorised):
         less = self._solved(np.vstack([root.T @ self._white_weights, self._gaps]))
         diagonals = self._slices.diagonals()
         if gradient is not None:
-            stack, (by_scales, by_matrix) = (
-                np.concatenate([self._on_grid(alpha[None]), less]),
-                self._slices.derivatives(),
-            )
+            stack = np.concatenate([self._on_grid(alpha[None]), less])
+            by_scales, by_matrix = self._slices.derivatives()
             (first, first_pullback), (second, second_pullback) = self._sides
             by_first = np.tensordot(times(stack, second), stack, ([0, 2], [0, 2]))
             first_pullback((by_first - (self._across * by_scales) @ self._across.T) / 2, gradient)
@@ -206,7 +213,8 @@ class _Factorised(Factorised):
         return self._solved(np.vstack([self._white_weights, self._gaps]))
 
     def cross(self, alpha: Floats, design: Floats, terms: Sequence[int], joint: bool) -> Cross:
-        core, count = self._core, design.shape[1]
+        core = self._core
+        count = design.shape[1]
         products = self._products(design, terms)
         if not products:
             return Cross(np.zeros(count), np.zeros((core.shared.size, count)), np.zeros((count,) * (1 + joint)))

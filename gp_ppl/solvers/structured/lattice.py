@@ -33,7 +33,8 @@ def stationary_terms(covariance: Covariance, column: int) -> list[int]:
 
 def steps_of(x: Floats) -> Ints | None:
     """The place of each value among evenly spaced ones, if they are distinct and leave few enough gaps."""
-    shortest, span = np.diff(np.sort(x)).min(initial=np.inf), np.ptp(x)
+    shortest = np.diff(np.sort(x)).min(initial=np.inf)
+    span = np.ptp(x)
     if not 0 < span < (len(x) + MOST_GAPS - 0.5) * shortest:
         return None
     steps = (x - x.min()) * (round(span / shortest) / span)
@@ -42,19 +43,25 @@ def steps_of(x: Floats) -> Ints | None:
 
 class Lattice(Core):
     def __init__(self, covariance: Covariance, design: Floats, column: int, steps: Ints, shared: Shared) -> None:
-        self.covariance, self.column, self.steps, self.shared = covariance, column, steps, shared
-        self.terms, self.size = stationary_terms(covariance, column), int(steps.max()) + 1
+        self.covariance = covariance
+        self.column = column
+        self.steps = steps
+        self.shared = shared
+        self.terms = stationary_terms(covariance, column)
+        self.size = int(steps.max()) + 1
         self.gaps = np.setdiff1d(np.arange(self.size), steps)
         self.points = np.zeros((len(design), self.size))
         self.points[column] = np.linspace(design[column].min(), design[column].max(), self.size)
-        self._kernel, self._lags = covariance.only(self.terms), Pairs(self.points[:, :1], self.points)
+        self._kernel = covariance.only(self.terms)
+        self._lags = Pairs(self.points[:, :1], self.points)
 
     def suited_to(self, known_variance: Floats | None) -> Core | None:
         return None if known_variance is None or np.ptp(known_variance) else self
 
     @property
     def cost(self) -> float:
-        size, extra = float(self.size), len(self.gaps) + 4.0 * self.shared.size
+        size = float(self.size)
+        extra = len(self.gaps) + 4.0 * self.shared.size
         return 700 + size * (0.3 + 0.05 * len(self._kernel.factors) + 0.0006 * size + extra * (0.02 + extra / 10_000))
 
     @property
@@ -62,7 +69,8 @@ class Lattice(Core):
         return 32 * self.size  # more than it holds, so that the transforms of a chunk stay in the cache
 
     def at(self, theta: Floats, with_gradient: bool) -> Factoriser:
-        kernel, lags = self._kernel, self._lags
+        kernel = self._kernel
+        lags = self._lags
         values, pullback = (
             kernel.linearised(theta, lags) if with_gradient else (kernel.values(theta, lags), no_pullback)
         )
@@ -73,11 +81,14 @@ class _Factorised(Factorised):
     """Over all steps, B⁻¹ = T⁻¹ − GᵀG, where G has a row for each gap. Vectors lie along the last axis."""
 
     def __init__(self, core: Lattice, theta: Floats, by_lag: Floats, pullback: Pullback, variance: Floats) -> None:
-        self._core, self._theta, self._pullback = core, theta, pullback
+        self._core = core
+        self._theta = theta
+        self._pullback = pullback
         self._column = np.append(by_lag[0] + variance[0], by_lag[1:])
         self._matrix = Toeplitz(self._column)
         self._corrections = int(np.abs(by_lag).sum() > _ILL_CONDITIONED * variance[0])
-        self.log_determinant, self._gaps = self._matrix.log_determinant, np.empty((0, core.size))
+        self.log_determinant = self._matrix.log_determinant
+        self._gaps = np.empty((0, core.size))
         if len(core.gaps):
             rows = self._matrix.inverse_rows(core.gaps)
             lower = np.linalg.cholesky(rows[:, core.gaps])

@@ -40,7 +40,10 @@ class _Features:
     is_exact = True
 
     def __init__(self, terms: list[int], rows: Sequence[int], design: Floats) -> None:
-        self.terms, self.size, self._rows, self._design = terms, max(len(rows), 1), list(rows), design
+        self.terms = terms
+        self.size = max(len(rows), 1)
+        self._rows = list(rows)
+        self._design = design
 
     def build(self, covariance: Covariance) -> tuple[Floats, Floats]:
         points = np.zeros((len(self._design), self.size))
@@ -54,18 +57,23 @@ class _Points:
     def __init__(
         self, terms: list[int], columns: Sequence[int], straight: Sequence[int], knots: Knots, design: Floats
     ) -> None:
-        self.terms, self._design = terms, design
+        self.terms = terms
+        self._design = design
         wanted = {c: 2 if c in straight else knots.get(c, design.shape[1]) for c in columns}
         self._knots = {c: count for c, count in wanted.items() if count < len(np.unique(design[c]))}
         self._first, self._places = distinct(design[[c for c in columns if c not in self._knots]])
         self.size = len(self._first) * math.prod(self._knots.values())
         if self._knots and len((every := distinct(design[list(columns)]))[0]) <= self.size:
-            self._knots, (self._first, self._places), self.size = {}, every, len(every[0])
+            self._knots = {}
+            self._first, self._places = every
+            self.size = len(every[0])
         self.is_exact = set(self._knots) <= set(straight)
 
     def build(self, covariance: Covariance) -> tuple[Floats, Floats]:
-        design, rows = self._design, self._design.shape[1]
-        points, weights = design[:, self._first], np.zeros((rows, len(self._first)))
+        design = self._design
+        rows = self._design.shape[1]
+        points = design[:, self._first]
+        weights = np.zeros((rows, len(self._first)))
         weights[np.arange(rows), self._places] = 1.0
         for column, count in self._knots.items():
             knots = np.linspace(design[column].min(), design[column].max(), count)
@@ -91,7 +99,10 @@ class Root(NamedTuple):
 
 class Shared:
     def __init__(self, covariance: Covariance, terms: Sequence[int], design: Floats, knots: Knots) -> None:
-        self.covariance, self.terms, self.knots, self._rows = covariance, list(terms), dict(knots), design.shape[1]
+        self.covariance = covariance
+        self.terms = list(terms)
+        self.knots = dict(knots)
+        self._rows = design.shape[1]
         self._parts: list[_Features | _Points] = []
         alike = defaultdict(list)
         for t in terms:
@@ -107,9 +118,12 @@ class Shared:
 
     @cached_property
     def _built(self) -> tuple[list[tuple[list[int], slice, Floats]], Floats]:
-        parts, weights, first = [], np.empty((self._rows, self.size)), 0
+        parts = []
+        weights = np.empty((self._rows, self.size))
+        first = 0
         for part in self._parts:
-            span, first = slice(first, first + part.size), first + part.size
+            span = slice(first, first + part.size)
+            first = first + part.size
             points, weights[:, span] = part.build(self.covariance)
             parts.append((part.terms, span, points))
         return parts, weights
@@ -130,7 +144,8 @@ class Shared:
 
     def at(self, theta: Floats, with_gradient: bool) -> tuple[Root | None, Callable[[Floats, Floats], None]]:
         """The root of A, if A is finite, and the pullback from the derivative by A."""
-        matrix, pullbacks = np.zeros((self.size, self.size)), list[tuple[slice, Pullback]]()
+        matrix = np.zeros((self.size, self.size))
+        pullbacks: list[tuple[slice, Pullback]] = []
         for kernel, span, pairs in self._kernels:
             if with_gradient:
                 matrix[span, span], own = kernel.linearised(theta, pairs)

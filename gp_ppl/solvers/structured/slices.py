@@ -56,7 +56,8 @@ class Slices(ABC):
 
 class _ByEigenvalues(Slices):
     def __init__(self, scales: Floats, matrix: Floats, noise: Floats) -> None:
-        self._scales, (self._values, self._vectors) = scales, diagonalised(matrix, noise)
+        self._scales = scales
+        self._values, self._vectors = diagonalised(matrix, noise)
         self._inverse = 1 / (1 + np.outer(scales, self._values))
         self.log_determinant = len(scales) * np.log(noise).sum() - np.log(self._inverse).sum()
 
@@ -79,7 +80,10 @@ class _ByEigenvalues(Slices):
 
 class _ByCholesky(Slices):
     def __init__(self, scales: Floats, matrix: Floats, noise: Floats) -> None:
-        self._scales, self._matrix, self._factors, self.log_determinant = scales, matrix, list[Triangles](), 0.0
+        self._scales = scales
+        self._matrix = matrix
+        self._factors = list[Triangles]()
+        self.log_determinant = 0.0
         for scale in scales:
             own = scale * matrix
             own.flat[:: len(own) + 1] += noise

@@ -31,7 +31,9 @@ class _Conditioned:
     def __init__(self, factoriser: Factoriser, root: Root | None, weights: Floats, y: Floats, variance: Floats) -> None:
         if root is None:
             raise np.linalg.LinAlgError("The shared terms are not finite.")
-        self.core, self.root, self.y = factoriser(variance), root, y
+        self.core = factoriser(variance)
+        self.root = root
+        self.y = y
         identity = np.eye(root.matrix.shape[1])
         lower = np.linalg.cholesky(identity + root.matrix.T @ self.core.gram @ root.matrix)
         self.spread = (
@@ -94,7 +96,9 @@ class _Observed(Factorisation):
 class StructuredSolver(Solver):
     def __init__(self, covariance: Covariance, observations: Observations, core: Core, shared: Shared) -> None:
         super().__init__(covariance, observations)
-        self.core, self.shared, self.depends_on_region = core, shared, not shared.is_exact
+        self.core = core
+        self.shared = shared
+        self.depends_on_region = not shared.is_exact
         self._suited = core.suited_to(observations.known_variance)
 
     @property
@@ -169,7 +173,8 @@ class StructuredSolver(Solver):
 
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         at = self._required(theta)
-        mean, variance = np.empty(design.shape[1]), self.covariance.only(terms).variance(theta, design)
+        mean = np.empty(design.shape[1])
+        variance = self.covariance.only(terms).variance(theta, design)
         for chunk in chunks(design.shape[1], 4 * base.CHUNK_VALUES // (self.core.width + 4 * self.shared.size)):
             mean[chunk], with_v, explained, loadings = self._at_points(at, theta, design[:, chunk], terms, False)
             variance[chunk] += base.sum_of_squares(loadings) - base.sum_of_squares(with_v) - explained

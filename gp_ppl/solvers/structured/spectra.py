@@ -102,12 +102,16 @@ def _at_node(
 
     The rows of `vectors` turn the outputs into independent ones, with unit noise and signals of these `scales`.
     """
-    plain, transposed = np.bool_(False), np.bool_(True)
+    plain = np.bool_(False)
+    transposed = np.bool_(True)
     outputs, features, prior_precisions = tables.weights
-    values, y, basis = tables.nodes.values[node], tables.nodes.y[node], tables.nodes.features[node]
+    values = tables.nodes.values[node]
+    y = tables.nodes.y[node]
+    basis = tables.nodes.features[node]
     products = tables.nodes.products[node]
     p, n = y.shape
-    m, q = len(outputs), len(basis)
+    m = len(outputs)
+    q = len(basis)
 
     residuals = _product(vectors, y, plain)
     precisions = np.empty((p, n))

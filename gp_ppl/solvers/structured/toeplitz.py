@@ -23,8 +23,13 @@ def _rotate(first: Floats, second: Floats, reflection: float) -> None:
 def _error_filter(column: Floats) -> tuple[Floats, float]:
     """a, scaled to give errors of unit variance, and log |T|. Schur's recursion is stabler than Levinson's."""
     n = len(column)
-    ahead, behind, forward, backward = column.copy(), column.copy(), np.zeros(n), np.zeros(n)
-    forward[0], backward[n - 1], log_determinant = 1.0, 1.0, math.log(column[0])
+    ahead = column.copy()
+    behind = column.copy()
+    forward = np.zeros(n)
+    backward = np.zeros(n)
+    forward[0] = 1.0
+    backward[n - 1] = 1.0
+    log_determinant = math.log(column[0])
     for k in range(1, n):
         reflection = -ahead[k] / behind[0]
         if not abs(reflection) < 1:
@@ -38,11 +43,15 @@ def _error_filter(column: Floats) -> tuple[Floats, float]:
 @compiled
 def _rows(a: Floats, b: Floats, wanted: Ints) -> Floats:
     """Each row of T⁻¹ is the one above, moved right, plus a term of rank two. Those `wanted` are in rising order."""
-    n, done = len(a), 0
-    found, strip = np.empty((len(wanted), n)), np.zeros(2 * n)
+    n = len(a)
+    done = 0
+    found = np.empty((len(wanted), n))
+    strip = np.zeros(2 * n)
     for place in range(len(wanted)):
         for i in range(done, wanted[place] + 1):
-            row, along, against = strip[n - i : 2 * n - i], a[i], b[i]
+            row = strip[n - i : 2 * n - i]
+            along = a[i]
+            against = b[i]
             for j in range(n):
                 row[j] += along * a[j] - against * b[j]
         done = wanted[place] + 1
@@ -58,7 +67,8 @@ class Toeplitz:
         a, self.log_determinant = _error_filter(column)
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("The Toeplitz matrix is not positive definite.")
-        self._size, self._padded = len(column), fft.next_fast_len(2 * len(column), real=True)
+        self._size = len(column)
+        self._padded = fft.next_fast_len(2 * len(column), real=True)
         self._filters = np.array([a, np.append(0.0, a[:0:-1])])
         self._spectra = self._spectrum(self._filters)
         self._eigenvalues = 2 * self._spectrum(column).real - column[0]  # of a circulant that has T in its corner

@@ -36,7 +36,8 @@ def gathered(matrix: Floats, columns: Ints) -> Floats:
 @compiled
 def factorised(gp: NoisyGP, rows: Ints) -> tuple[Floats, Floats, bool]:
     """The embedded points, L, and whether it could be computed."""
-    points, lower = embed(gp.table, gp.theta, gathered(gp.design, rows)), np.empty((len(rows), len(rows)))
+    points = embed(gp.table, gp.theta, gathered(gp.design, rows))
+    lower = np.empty((len(rows), len(rows)))
     fill_gram(gp.table, gp.theta, points, points, lower, np.bool_(True))
     noise = 1.0
     for i in range(len(rows)):
@@ -82,7 +83,8 @@ def differentiate(
     for block in range(first, stop):
         start = blocks.starts[block] - blocks.starts[first]
         rows = blocks.rows[blocks.starts[block] : blocks.starts[block + 1]]
-        length, given = len(rows), len(rows) - blocks.sizes[block]
+        length = len(rows)
+        given = len(rows) - blocks.sizes[block]
         points, lower, _ = factorised(gp, rows)
         last = panels.last_rows_of_inverse(lower, length - given)
         # C⁻¹z = a + d, where a comes from the neighbours alone and d = BᵀBz. `half` becomes a + d/2.
@@ -117,7 +119,8 @@ def _pull_back(
     lapack.subtract_products(own, half, weight)
     for i in range(len(rows)):
         weight[i, i] *= 0.5
-    by_points, by_theta = np.zeros(points.shape), np.zeros(len(gradient))
+    by_points = np.zeros(points.shape)
+    by_theta = np.zeros(len(gradient))
     gram_pullback(gp.table, gp.theta, points, points, weight, np.bool_(True), by_theta, by_points, by_points)
     embed_pullback(gp.table, gp.theta, gathered(gp.design, rows), points, by_points, by_theta)
     for slot in range(len(gradient)):
@@ -132,7 +135,8 @@ def colour(gp: NoisyGP, blocks: Blocks, values: Floats) -> bool:
         _, lower, worked = factorised(gp, rows)
         if not worked:
             return False
-        white, given = whitened(lower, values, rows), len(rows) - blocks.sizes[block]
+        white = whitened(lower, values, rows)
+        given = len(rows) - blocks.sizes[block]
         for c in range(len(values)):
             for i in range(given, len(rows)):
                 white[c, i] = values[c, rows[i]]

@@ -39,8 +39,10 @@ class Surroundings:
 
     def __init__(self, points: Floats) -> None:
         points = untied(points)
-        self._lower, self._span = points.min(axis=0), np.ptp(points, axis=0)
-        rows, self._levels = along_tree(points), list[tuple[Ints, Tree]]()
+        self._lower = points.min(axis=0)
+        self._span = np.ptp(points, axis=0)
+        rows = along_tree(points)
+        self._levels = list[tuple[Ints, Tree]]()
         while len(rows) > THINNING or not self._levels:
             self._levels.append((rows, Tree(points[rows])))
             rows = rows[::THINNING]
@@ -65,8 +67,11 @@ class Surroundings:
 
     def _lattice(self, points: Floats, width: int) -> tuple[Ints, Floats]:
         """Each point's cell, and the cells' centres."""
-        homes, centres, count = np.empty(len(points), np.int64), [], 0
-        waiting, side = np.arange(len(points)), self._span.max() or 1.0
+        homes = np.empty(len(points), np.int64)
+        centres = []
+        count = 0
+        waiting = np.arange(len(points))
+        side = self._span.max() or 1.0
         for halvings in range(_FINEST + 1):
             # Along an input that hardly matters, all the data lie within one cell. Its centre is then theirs.
             sides = np.where(self._span < side, np.maximum(self._span, 1e-3 * side), side) * (1 + 1e-6)
@@ -79,7 +84,9 @@ class Surroundings:
             settled = small[places]
             homes[waiting[settled]] = (count + np.cumsum(small) - 1)[places[settled]]
             centres.append(middles[small])
-            waiting, side, count = waiting[~settled], side / 2, count + small.sum()
+            waiting = waiting[~settled]
+            side = side / 2
+            count = count + small.sum()
             if not len(waiting):
                 break
         return homes, np.vstack(centres)
@@ -125,10 +132,12 @@ def _krige(
         known, lower, worked = factorised(gp, rows)
         if not worked:
             return False
-        white, step = whitened(lower, columns, rows), max(CHUNK_VALUES // len(rows), 256)
+        white = whitened(lower, columns, rows)
+        step = max(CHUNK_VALUES // len(rows), 256)
         for start in range(cells.edges[cell], cells.edges[cell + 1], step):
             points = cells.points[start : min(start + step, cells.edges[cell + 1])]
-            cross, fitted = np.empty((len(rows), len(points))), np.empty((len(white), len(points)))
+            cross = np.empty((len(rows), len(points)))
+            fitted = np.empty((len(white), len(points)))
             # Rows of `fill_gram` are quick if they are long, and most cells have few points.
             flipped = np.empty((len(points), len(rows)))
             fill_gram(part, gp.theta, embed(part, gp.theta, gathered(design, points)), known, flipped, np.bool_(False))

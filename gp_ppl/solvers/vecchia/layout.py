@@ -21,7 +21,8 @@ class Memo:
     """The latest few results. Threads that want the same one wait for the first, since each is costly."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size = size
+        self._lock = threading.Lock()
         self._kept: dict[Hashable, tuple[threading.Lock, list[object]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -46,9 +47,13 @@ class Layout:
     """Rows are near as judged at one `theta`. That stays fixed, so that the likelihood is smooth in θ."""
 
     def __init__(self, covariance: Covariance, design: Floats, theta: Floats) -> None:
-        self.split, self.design, self.theta = Split(covariance), design, theta
+        self.split = Split(covariance)
+        self.design = design
+        self.theta = theta
         self.metric = Metric(self.split.local_part(), theta, design)
-        self._blocks, self._surroundings, self._cells = Memo(3), Memo(1), Memo(6)
+        self._blocks = Memo(3)
+        self._surroundings = Memo(1)
+        self._cells = Memo(6)
 
     @cached_property
     def features(self) -> Floats:

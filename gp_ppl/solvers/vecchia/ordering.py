@@ -33,7 +33,8 @@ class Tree:
     """Nearest points. In many dimensions an exact search reads every point, so there it settles for nearly nearest."""
 
     def __init__(self, points: Floats) -> None:
-        self._tree, self.size = cKDTree(points), len(points)
+        self._tree = cKDTree(points)
+        self.size = len(points)
         self._slack = float(np.clip(points.shape[1] / 4 - 1, 0, 3))
 
     def nearest(self, points: Floats, count: int) -> tuple[Floats, Ints]:
@@ -62,7 +63,8 @@ def rows_at_all_scales(points: Floats, most: int) -> Ints:
     """Half from everywhere, and half in patches that keep every row."""
     if len(points) <= most:
         return np.arange(len(points))
-    leaves, patch = along_tree(untied(points)), most // (2 * _PATCHES)
+    leaves = along_tree(untied(points))
+    patch = most // (2 * _PATCHES)
     starts = evenly_spaced(len(leaves) - patch, _PATCHES)
     return np.union1d(leaves[starts[:, None] + np.arange(patch)], random_rows(len(leaves), most // 2))
 
@@ -75,15 +77,18 @@ def block_cost(length: Ints, own: Ints) -> Floats:
 
 def make_blocks(points: Floats, neighbors: int) -> Blocks:
     """Each row is conditioned on at least its `neighbors` nearest earlier rows."""
-    n, points = len(points), untied(points)
-    leaves, stride = along_tree(points), 1
+    n = len(points)
+    points = untied(points)
+    leaves = along_tree(points)
+    stride = 1
     while n > THINNING * neighbors * stride:
         stride *= THINNING
     order = np.arange(0, n, stride)  # as positions among the leaves
     parts = [Blocks(np.arange(len(order)), np.array([0, len(order)]), np.array([len(order)]))]
     while stride > 1:
         stride //= THINNING
-        first, level = len(order), np.arange(0, n, stride)
+        first = len(order)
+        level = np.arange(0, n, stride)
         order = np.concatenate([order, level[level % (THINNING * stride) > 0]])
         earlier = _nearest_earlier(points[leaves[order]], first, neighbors)
         parts.append(_gathered(earlier, first, _cheapest_cuts(earlier, first, order[first:], n)))
@@ -94,10 +99,12 @@ def make_blocks(points: Floats, neighbors: int) -> Blocks:
 
 def _nearest_earlier(points: Floats, first: int, neighbors: int) -> Ints:
     """For each of the points from `first` on."""
-    tree, found = Tree(points), np.full((len(points) - first, neighbors), _NONE, np.int32)
+    tree = Tree(points)
+    found = np.full((len(points) - first, neighbors), _NONE, np.int32)
 
     def search(chunk: slice) -> None:
-        waiting, count = np.arange(chunk.start, chunk.stop), int(2.4 * neighbors) + 2
+        waiting = np.arange(chunk.start, chunk.stop)
+        count = int(2.4 * neighbors) + 2
         while len(waiting):
             near = tree.nearest(points[first + waiting], count)[1]
             waiting = waiting[_keep_earlier(near, waiting, first, found) & (count < tree.size)]
@@ -123,13 +130,16 @@ def _keep_earlier(near: Ints, rows: Ints, first: int, found: Ints) -> Ints:
 
 def _cheapest_cuts(earlier: Ints, first: int, positions: Ints, n: int) -> Ints:
     """Blocks are the tree's cells at one depth. In few dimensions large ones pay, and in many they do not."""
-    edges, best, least = np.array([0, n]), np.array([0, len(positions)]), np.inf
+    edges = np.array([0, n])
+    best = np.array([0, len(positions)])
+    least = np.inf
     while True:
         cuts = np.unique(np.searchsorted(positions, edges))
         if len(positions) <= 32 * earlier.shape[1] * (len(cuts) - 1):
             cost = block_cost(_gather(earlier, first, cuts, np.empty(0, np.int64)), np.diff(cuts)).sum()
             if cost < least:
-                best, least = cuts, cost
+                best = cuts
+                least = cost
             if len(cuts) > len(positions) or cost > 2 * least:
                 return best
         edges = np.union1d(edges, edges[:-1] + np.diff(edges) // 2)
@@ -145,9 +155,13 @@ def _gathered(earlier: Ints, first: int, cuts: Ints) -> Blocks:
 @compiled
 def _gather(earlier: Ints, first: int, cuts: Ints, rows: Ints) -> Ints:
     """The length of each block. Unless `rows` is empty, this also fills it."""
-    seen, lengths, total = np.zeros(first + len(earlier), np.int64), np.empty(len(cuts) - 1, np.int64), 0
+    seen = np.zeros(first + len(earlier), np.int64)
+    lengths = np.empty(len(cuts) - 1, np.int64)
+    total = 0
     for block in range(len(lengths)):
-        start, stop, before = cuts[block], cuts[block + 1], total
+        start = cuts[block]
+        stop = cuts[block + 1]
+        before = total
         for i in range(start, stop):
             for other in earlier[i]:
                 if _NONE < other < first + start and seen[other] <= block:

@@ -12,7 +12,8 @@ from gp_ppl.native.jit import compiled, uncounted
 
 _PANEL = 16
 # Beyond this size LAPACK is as fast. Below this share of noise on the diagonal the inverses would lose too many digits.
-_LARGEST, _LEAST_NOISE = 1000, 1e-6
+_LARGEST = 1000
+_LEAST_NOISE = 1e-6
 
 
 # Loops run over views from 0, because an index that might be negative stops LLVM from vectorising.
@@ -20,12 +21,14 @@ _LARGEST, _LEAST_NOISE = 1000, 1e-6
 def _invert_negated(block: Floats, inverse: Floats) -> None:
     """inverse ← −block⁻¹."""
     for i in range(len(block)):
-        row, weights = inverse[i], block[i]
+        row = inverse[i]
+        weights = block[i]
         for j in range(_PANEL):
             row[j] = 0.0
         row[i] = -1.0
         for k in range(i):
-            weight, earlier = weights[k], inverse[k]
+            weight = weights[k]
+            earlier = inverse[k]
             for j in range(_PANEL):
                 row[j] -= weight * earlier[j]
         scale = 1.0 / weights[i]
@@ -43,7 +46,8 @@ def _factorise_negated(work: Floats, size: int, column: Floats, block: Floats) -
         for k in range(j, size):
             block[k, j] = column[k] = work[k, j] * scale
         for i in range(j + 1, size):
-            weight, row = column[i], work[i]
+            weight = column[i]
+            row = work[i]
             for k in range(_PANEL):
                 row[k] += weight * column[k]
     return True
@@ -54,9 +58,12 @@ def _cholesky(matrix: Floats, work: Floats, turned: Floats, inverse: Floats) -> 
     n = len(matrix)
     for start in range(0, n, _PANEL):
         stop = min(start + _PANEL, n)
-        size, rest, sign = stop - start, n - start, 1.0 if start else -1.0
+        size = stop - start
+        rest = n - start
+        sign = 1.0 if start else -1.0
         for i in range(rest):
-            source, row = matrix[start + i, start:stop], work[i]
+            source = matrix[start + i, start:stop]
+            row = work[i]
             if i < _PANEL:
                 for j in range(_PANEL):
                     row[j] = sign * source[j] if j <= i else 0.0
@@ -104,10 +111,12 @@ def last_rows_of_inverse(lower: Floats, count: int) -> Floats:
 def _last_rows(lower: Floats, out: Floats, work: Floats, inverse: Floats) -> None:
     count, n = out.shape
     for start in range((n - 1) // _PANEL * _PANEL, -1, -_PANEL):
-        stop, first = min(start + _PANEL, n), max(start - (n - count), 0)  # earlier rows are zero in this panel
+        stop = min(start + _PANEL, n)
+        first = max(start - (n - count), 0)  # Earlier rows are zero in this panel.
         size = stop - start
         for i in range(first, count):
-            row, one = work[i], n - count + i - start
+            row = work[i]
+            one = n - count + i - start
             for j in range(_PANEL):
                 row[j] = -1.0 if j == one else 0.0
         if stop < n:

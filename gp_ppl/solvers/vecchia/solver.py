@@ -24,19 +24,25 @@ from gp_ppl.solvers.vecchia.layout import Layout, Memo, digest
 from gp_ppl.solvers.vecchia.ordering import Blocks, block_cost
 
 MOST_ROWS = 2_000_000  # a fit then holds about 3 GB
-_TASK_COST, _MOST_TASKS = 4000.0, 64  # a thread's share is worth this many microseconds at least
-_PYTHON_CALL_COST, _PYTHON_SLOWNESS = 300.0, 3.0  # of a block whose kernel is not compiled
+_TASK_COST = 4000.0  # A thread's share is worth at least so many microseconds.
+_MOST_TASKS = 64
+# A block whose kernel is not compiled takes so many microseconds more, and so many times as long.
+_PYTHON_CALL_COST = 300.0
+_PYTHON_SLOWNESS = 3.0
 # A prior draw is exact at up to this many points. Beyond, a nugget of this share of the variance keeps it stable.
-_DENSE_DRAW_POINTS, _DRAW_NUGGET, _DRAW_NEIGHBORS = 1000, 1e-10, 30
+_DENSE_DRAW_POINTS = 1000
+_DRAW_NUGGET = 1e-10
+_DRAW_NEIGHBORS = 30
 _DRAW_VALUES = 2**23
-_NARROW, _UNANCHORED_ROWS = 40, 1000
-_ANCHOR_TRIALS, _ANCHOR_PROBES = 3, 16  # draws, and points of each kind, at which anchoring is measured
+_NARROW = 40
+_UNANCHORED_ROWS = 1000
+# Anchoring is measured at so many draws, and so many points of each kind.
+_ANCHOR_TRIALS = 3
+_ANCHOR_PROBES = 16
 _ANCHOR_TOLERANCE = 0.1  # in sds, at one draw. Most of that averages out over the draws.
 
 
 def vecchia_obstacle(observations: Observations) -> str | None:
-    if observations.on_disk:
-        return 'The Vecchia method needs the data in memory. Load them, or use method="hsgp".'
     if len(observations) > MOST_ROWS:
         return (
             f"The Vecchia method takes up to {MOST_ROWS:,} rows, not {len(observations):,}. "
@@ -67,9 +73,13 @@ class VecchiaSolver(Solver):
         if obstacle := vecchia_obstacle(observations):
             raise InputError(obstacle)
         super().__init__(layout.split.covariance, observations)
-        self.layout, self.neighbors, self.width = layout, neighbors, width
-        self._split, self._table = layout.split, layout.split.local_part().table
-        self._known_weights, self._corrections = Memo(1000), Memo(4)
+        self.layout = layout
+        self.neighbors = neighbors
+        self.width = width
+        self._split = layout.split
+        self._table = layout.split.local_part().table
+        self._known_weights = Memo(1000)
+        self._corrections = Memo(4)
         self._anchoring_errors = Memo(4)
         self._anchor: Floats | None = None
 
@@ -94,10 +104,12 @@ class VecchiaSolver(Solver):
 
     def _anchoring_error(self, anchored: "VecchiaSolver", thetas: Floats) -> float:
         """Return the worst point's root mean square error, in sds, at points among the data and around them."""
-        x, rng = self.covariance.design.x, np.random.default_rng(0)
+        x = self.covariance.design.x
+        rng = np.random.default_rng(0)
         inside = np.take_along_axis(x, rng.integers(x.shape[1], size=(len(x), _ANCHOR_PROBES)), axis=1)
         stretched = inside + 0.5 * (inside - np.median(x, axis=1, keepdims=True))
-        design, terms = self.covariance.design.at(np.hstack([inside, stretched])), range(len(self.covariance.terms))
+        design = self.covariance.design.at(np.hstack([inside, stretched]))
+        terms = range(len(self.covariance.terms))
         squares = []
         for theta in thetas:
             found, wide = (solver.marginals(theta, design, terms) for solver in (anchored, self))
@@ -158,7 +170,8 @@ class VecchiaSolver(Solver):
         return np.ascontiguousarray(np.vstack([self.observations.y, loadings.T]))
 
     def _weights(self, gp: NoisyGP, columns: Floats) -> Weights:
-        white, count = np.empty_like(columns), len(columns) - 1
+        white = np.empty_like(columns)
+        count = len(columns) - 1
         log_determinant = sum(parallel_map(lambda task: whiten(gp, self.blocks, *task, columns, white), self._tasks))
         with np.errstate(all="ignore"):
             products = white @ white.T
@@ -177,7 +190,8 @@ class VecchiaSolver(Solver):
 
     def _posterior(self, theta: Floats) -> tuple[NoisyGP, Weights, Floats]:
         """With y − Hβ at its mean, and its deviations."""
-        gp, columns = self._gp(theta), self._columns(theta)
+        gp = self._gp(theta)
+        columns = self._columns(theta)
         if len(columns) == 1:
             return gp, Weights(0.0, np.zeros(0), np.eye(0)), columns
         weights = self.weights_at(theta)
@@ -186,10 +200,13 @@ class VecchiaSolver(Solver):
 
     def _differentiated(self, gp: NoisyGP, columns: Floats, slots: int) -> tuple[Floats, Floats]:
         """The sums for each row of what `differentiate` writes, and the gradient."""
-        blocks, sums, gradient = self.blocks, np.zeros((len(columns) + 1, columns.shape[1])), np.zeros(slots)
+        blocks = self.blocks
+        sums = np.zeros((len(columns) + 1, columns.shape[1]))
+        gradient = np.zeros(slots)
 
         def part(task: tuple[int, int]) -> tuple[Floats, Floats]:
-            out, own = np.empty((len(sums), np.ptp(blocks.starts[list(task)]))), np.zeros(slots)
+            out = np.empty((len(sums), np.ptp(blocks.starts[list(task)])))
+            own = np.zeros(slots)
             differentiate(gp, blocks, *task, columns, out, own)
             return out, own
 
@@ -200,7 +217,8 @@ class VecchiaSolver(Solver):
         return sums, gradient
 
     def evaluate(self, theta: Floats, with_gradient: bool = True) -> Evaluation:
-        gp, columns = self._gp(theta), self._columns(theta)
+        gp = self._gp(theta)
+        columns = self._columns(theta)
         weights = self._weights(gp, columns)
         if not with_gradient or not np.isfinite(weights.value):
             return Evaluation(weights.value, np.zeros(len(theta)), np.zeros(columns.shape[1]))
@@ -242,12 +260,15 @@ class VecchiaSolver(Solver):
         gp, weights, columns = self._posterior(theta)
         query = Query(design, terms)
         features = self._split.loadings(theta, query)
-        mean, deviations = features @ weights.mean, (features @ weights.root).T
+        mean = features @ weights.mean
+        deviations = (features @ weights.root).T
         part = self._split.local_part(terms)
         variance = part.variance(theta, design)
         if part.terms and design.shape[1]:
             fitted, explained = krige(gp, part.table, self.layout.cells(design, width), design, columns)
-            mean, deviations, variance = mean + fitted[0], deviations - fitted[1:], variance - explained
+            mean = mean + fitted[0]
+            deviations = deviations - fitted[1:]
+            variance = variance - explained
         of_new_levels = self._split.features.new_level_variance(query, theta[None])[0]
         return Moments(mean, np.maximum(variance, 0.0) + base.sum_of_squares(deviations) + of_new_levels)
 
@@ -259,7 +280,8 @@ class VecchiaSolver(Solver):
         shocks = rng.standard_normal((count, len(weights.mean)))
         draws = (weights.mean + shocks @ weights.root.T) @ features.T
         draws += self._split.features.new_level_draws(query, np.tile(theta, (count, 1)), rng)
-        part, rest = self._split.local_part(terms), self._split.local_part(_others(self.covariance, terms))
+        part = self._split.local_part(terms)
+        rest = self._split.local_part(_others(self.covariance, terms))
         if not part.terms:
             return draws
         cells = self.layout.cells(design, self.width)

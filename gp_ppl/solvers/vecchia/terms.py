@@ -99,11 +99,13 @@ def _rates(factor: Factor, theta: Floats, points: Floats) -> Floats:
         # Only values that occur are tried, since a row may hold levels.
         order = np.argsort(values, kind="stable")
         for shift in 2 ** np.arange(int(np.log2(max(len(values), 2)))):
-            here, there = points[:, order[:-shift]], points[:, order[:-shift]].copy()
+            here = points[:, order[:-shift]]
+            there = points[:, order[:-shift]].copy()
             there[row] = values[order[shift:]]
             with np.errstate(all="ignore"):
                 correlation = between(here, there) / np.sqrt(between(here, here) * between(there, there))
-            loss, distance = np.mean(1 - np.nan_to_num(correlation, nan=1.0) ** 2), np.mean((there - here)[row] ** 2)
+            loss = np.mean(1 - np.nan_to_num(correlation, nan=1.0) ** 2)
+            distance = np.mean((there - here)[row] ** 2)
             rates[row] = np.sqrt(max(loss, 0.0) / distance) if distance > 0 else 0.0
             if loss > 0.3:
                 break

@@ -1,4 +1,7 @@
-"""The features of a model that cannot go together. The manual's table is made from this one."""
+"""The features of a model, and the uses of it, that cannot go together.
+
+The manual's table is made from this one.
+"""
 
 from collections.abc import Collection
 from enum import Enum
@@ -31,10 +34,17 @@ class Feature(Enum):
     TRANSFORM = "transform"
     SVGP = "SVGP"
     OTHER_METHOD = "a method other than exact or Kronecker"
+    HOLDING_METHOD = "a method other than additive, HSGP or inducing points"
+    ROW_DATA = "values for each row, such as y_error or weights"
+    LEVELS_WITHOUT_FORMULA = "columns of levels, without a formula"
+    COMPUTED_RESPONSE = "a response that the formula computes"
+    FOLDS = "cross-validation by folds"
+    SENSITIVITY = "the sensitivity table"
+    PLAIN_PYMC = "a plain PyMC model, from to_pymc"
 
 
 class Refusal(NamedTuple):
-    """Two features, why they do not go together, and what to do. `{likelihood}` in a cause stands for its name."""
+    """Two features, why they do not go together, and what to do. A cause may leave a name for `refuse` to fill in."""
 
     first: Feature
     second: Feature
@@ -67,6 +77,38 @@ REFUSALS = (
         Feature.SVGP,
         'Data on disk take method="hsgp", or "vfe" with optimize.',
         "For SVGP, load them into memory.",
+    ),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.HOLDING_METHOD,
+        "The {method} method needs every row in memory.",
+        'Load them, or use method="auto".',
+    ),
+    Refusal(Feature.ON_DISK, Feature.ROW_DATA, "Data on disk take no {argument}.", _LOAD),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.LEVELS_WITHOUT_FORMULA,
+        "Without a formula, data on disk take no columns of levels.",
+        "Write one, or load them into memory.",
+    ),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.COMPUTED_RESPONSE,
+        "Data on disk take a plain column as the response.",
+        "Add it to the table.",
+    ),
+    Refusal(Feature.ON_DISK, Feature.FOLDS, "Cross-validation by folds needs every row in memory.", "Use LOO."),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.SENSITIVITY,
+        "Sensitivity needs every row in memory.",
+        "Fit a sample of the data, or see Fit.check.",
+    ),
+    Refusal(
+        Feature.ON_DISK,
+        Feature.PLAIN_PYMC,
+        "A plain PyMC model holds all its rows.",
+        "Load the data into memory, or use Model.pymc.",
     ),
     Refusal(
         Feature.OUTPUTS,
@@ -129,7 +171,7 @@ def refusal_of(features: Collection[Feature]) -> Refusal | None:
     return next((each for each in REFUSALS if each.first in features and each.second in features), None)
 
 
-def refuse(features: Collection[Feature], likelihood: str) -> None:
+def refuse(features: Collection[Feature], **names: str) -> None:
     """Raise an error if any two of the features cannot go together."""
     if refusal := refusal_of(features):
-        raise InputError(f"{refusal.cause.format(likelihood=likelihood)} {refusal.remedy}")
+        raise InputError(f"{refusal.cause.format(**names)} {refusal.remedy}")
