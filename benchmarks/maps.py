@@ -10,7 +10,7 @@ import gp_ppl as gp
 from benchmarks.common import MissingData, in_process, published, race, timed
 from gp_ppl.api.fit import posterior_of
 from gp_ppl.api.model import inference_of
-from gp_ppl.planning.modes import maximise, whitening
+from gp_ppl.planning.modes import covariance_root, maximise
 from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.solver import VecchiaSolver
@@ -135,7 +135,7 @@ def exact_scores(fit, X_new, y_new):
     draws = posterior_of(fit).draws
     regression, solver = draws.specification.regression(), draws.solvers[0]
     dense, points = DenseSolver(solver.covariance, solver.observations), regression.prior.unconstrain(draws.flat(0))
-    z = maximise(regression.density(dense), points.mean(axis=0), whitening(np.cov(points.T)), 4, 0.2)[0]
+    z = maximise(regression.density(dense), points.mean(axis=0), covariance_root(np.cov(points.T)), 4, 0.2)[0]
     theta, x = regression.prior.theta(z), regression.inputs.encode(X_new)[0]
     mean, variance = dense.marginals(theta, solver.covariance.design.at(x), range(len(solver.covariance.terms)))
     return scores(mean + regression.mean(x), np.sqrt(variance + dense.noise_variance(theta)), y_new)

@@ -76,27 +76,18 @@ class PlanningBudget:
     accepted_share: float = 0.7
     # Beyond this cost of a gradient, modes that a refinement moves by less than `same_mode_sds` are not climbed again.
     slow_gradient_us: float = 8_000.0
-    # Beyond this many rows exact values are slow, so two of them may reject a plan that is this far off.
-    slow_reference_rows: int = 1200
-    hopeless_nats: float = 20.0
 
     # The search for modes at other lengthscales is repeated while it moves the best mode, up to this many times.
     most_probe_rounds: int = 3
     # Short lengthscales need a finer solver. It may cost this multiple of the plan's, or this much if that is more.
     probe_cost_ratio: float = 4.0
     cheap_probe_us: float = 2_000.0
-    # A plan that failed will be flagged or replaced, so its search gets no more than this for a gradient.
-    failed_probe_us: float = 15_000.0
     # Beyond this many rows, the dense solver takes its modes from the methods that were tried before it.
     most_probed_dense_rows: int = 1500
 
     # An approximation must be this many times cheaper than an exact method to be worth its checks.
     exact_preference: float = 2.0
-    # Estimates of cost are rough, so another method is tried only if it promises to be this many times cheaper.
-    least_saving: float = 1.5
-    # A Kalman filter with a basis beside it must stay this many times cheaper than the dense solver to pay.
-    least_saving_over_dense: float = 6.0
-    # Refinement gives way at this multiple of the cost of a method that is sure to serve.
+    # Refinement gives way at this multiple of the cost of an exact method.
     fallback_cost_ratio: float = 2.0
     # The solver that finds EP's first sites is thrown away, so a gradient of it may cost no more than this.
     first_sites_us: float = 20_000.0
@@ -155,8 +146,8 @@ class EmulatorBudget:
 class PropagationBudget:
     """How much of expectation propagation's result is computed and kept during a fit."""
 
-    # One value of the log posterior takes about so many passes of the solver.
-    usual_passes: int = 3
+    # One value of the log posterior takes about so many solves.
+    usual_solves: int = 3
     # So many draws get sites of their own: as many as take a second and a half, within these bounds.
     fewest_anchors: int = 40
     most_anchors: int = 250

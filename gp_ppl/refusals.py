@@ -34,7 +34,7 @@ class Feature(Enum):
     TRANSFORM = "transform"
     SVGP = "SVGP"
     OTHER_METHOD = "a method other than exact or Kronecker"
-    HOLDING_METHOD = "a method other than additive, HSGP or inducing points"
+    IN_MEMORY_METHOD = "a method other than additive, HSGP or inducing points"
     ROW_DATA = "values for each row, such as y_error or weights"
     LEVELS_WITHOUT_FORMULA = "columns of levels, without a formula"
     COMPUTED_RESPONSE = "a response that the formula computes"
@@ -80,7 +80,7 @@ REFUSALS = (
     ),
     Refusal(
         Feature.ON_DISK,
-        Feature.HOLDING_METHOD,
+        Feature.IN_MEMORY_METHOD,
         "The {method} method needs every row in memory.",
         'Load them, or use method="auto".',
     ),

@@ -28,8 +28,8 @@ from gp_ppl.model.statement import Statement
 from gp_ppl.planning.methods.auto import as_method
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.exact import Exact
-from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.priors.defaults import inverse_gamma_between
 from gp_ppl.priors.hyperparameter import Setting, is_symbolic
 from gp_ppl.pymc_bridge import variables
@@ -275,9 +275,9 @@ def _plan_from_prior(inference: Inference, ranges: dict[int, float]) -> tuple[Re
         thetas[[0, 2], slot] = _SHORTEST * span, _LONGEST * span
     variance = _WEAK_ROW * regression.covariance.variance(thetas[1], regression.observations.design).mean()
     regression = regression.observing(np.zeros(regression.rows), np.full(regression.rows, variance))
-    cloud = ValidationPoints.of(thetas, start_at(regression, thetas[1]))
+    validation_points = ValidationPoints.of(thetas, start_at(regression, thetas[1]))
     budget = basis_cost(_UNINFORMED_FUNCTIONS, _UNINFORMED_FUNCTIONS)
-    return regression, inference.candidates[0][0].sketch(regression, cloud, budget), thetas[1]
+    return regression, inference.candidates[0][0].sketch(regression, validation_points, budget), thetas[1]
 
 
 def _as_a_smooth(stated: Specification) -> tuple[Specification, dict[int, float]]:

@@ -23,9 +23,9 @@ from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Plan
-from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import points_at_draws
 from gp_ppl.policy import MIXING
 from gp_ppl.posterior import loo
 from gp_ppl.posterior.approximation import Approximation
@@ -202,10 +202,12 @@ class EmbeddedGP:
         )
         plan = replace(self._parts.plan, solver=self._parts.plan.solver.on(regression.observations))
         mode = start_at(regression, np.median(thetas, axis=0))
-        cloud = posterior_cloud(thetas, np.flatnonzero(np.ptp(thetas, axis=0)), mode)
+        validation_points = points_at_draws(thetas, np.flatnonzero(np.ptp(thetas, axis=0)), mode)
         with single_blas_thread():
             approximation = (
-                Prepared(regression, plan, [mode], cloud, self._parts.reason).measured(cloud).approximation()
+                Prepared(regression, plan, [mode], validation_points, self._parts.reason)
+                .measured(validation_points)
+                .approximation()
             )
         for text in approximation_problems(approximation):
             warn(f"{self.name}: {text}")

@@ -13,7 +13,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
 from gp_ppl.inference.base import PyMCPlanner
 from gp_ppl.inference.latent import nugget
-from gp_ppl.planning.modes import posterior_cloud
+from gp_ppl.planning.validation_points import points_at_draws
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.pymc_bridge import evaluation
@@ -92,6 +92,6 @@ class Collector:
             # That fit fell back on an exact method.
             return replace(self.fitted.approximations[gp], sampler="nuts", shortcuts=[], emulator_error=None)
         solver = self.solvers[gp].on(prepared.regression.observations)
-        cloud = posterior_cloud(thetas, prepared.regression.prior.slots, prepared.modes[0])
-        measured = replace(prepared, plan=replace(prepared.plan, solver=solver)).measured(cloud)
+        validation_points = points_at_draws(thetas, prepared.regression.prior.slots, prepared.modes[0])
+        measured = replace(prepared, plan=replace(prepared.plan, solver=solver)).measured(validation_points)
         return replace(measured.approximation(), sampler="nuts")

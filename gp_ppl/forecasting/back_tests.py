@@ -18,7 +18,7 @@ from gp_ppl.forecasting.calendar import Calendar
 from gp_ppl.forecasting.fitting import CLIMB_GRADIENT
 from gp_ppl.inference.choice import inference_for
 from gp_ppl.native.threads import single_blas_thread
-from gp_ppl.planning.modes import Mode, climb, whitening
+from gp_ppl.planning.modes import Mode, climb, covariance_root
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.selection.question import in_words
 
@@ -108,7 +108,7 @@ def _at_mode(draws: Draws, train: Mask) -> Draws:
     prior = regression.prior
     solver = draws.solvers[0].on(draws.solvers[0].observations.subset(train))
     points = prior.unconstrain(draws.flat(0))
-    start = Mode(points.mean(axis=0), whitening(np.atleast_2d(np.cov(points.T))))
+    start = Mode(points.mean(axis=0), covariance_root(np.atleast_2d(np.cov(points.T))))
     theta = prior.theta(climb(regression.density(solver), start, CLIMB_GRADIENT).z)
     return replace(draws, solvers=[solver], thetas=[theta[None, None], np.empty((1, 1, 0))], statistics={})
 

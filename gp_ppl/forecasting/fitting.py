@@ -23,16 +23,9 @@ from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import (
-    Mode,
-    ValidationPoints,
-    climb,
-    cloud_around,
-    posterior_cloud,
-    rough_cloud,
-    with_curvature,
-)
+from gp_ppl.planning.modes import Mode, climb, with_curvature
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import ValidationPoints, guessed_points, points_around, points_at_draws
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.draws import Draws
 from gp_ppl.posterior.mixtures import NormalMixture, Outcomes
@@ -118,8 +111,8 @@ def _regression(model: Model) -> Regression:
 
 def _plan_around(regression: Regression, solver: Solver, mode: Mode) -> Plan:
     """Return the filter on all rows, with the harmonics that the posterior under `solver` calls for."""
-    cloud = cloud_around(regression, Density(regression.prior, solver), [mode])
-    return StateSpace().sketch(regression, cloud, np.inf)
+    validation_points = points_around(regression, Density(regression.prior, solver), [mode])
+    return StateSpace().sketch(regression, validation_points, np.inf)
 
 
 def _summit(regression: Regression, solver: Solver, start: Mode) -> Mode:
@@ -142,7 +135,7 @@ def _candidate(model: Model, neighbour: _Candidate | None) -> _Candidate:
     observations = regression.observations.subset(rows)
     start = _typical(regression)
     if is_markov(regression):
-        plan = StateSpace().sketch(regression, rough_cloud(regression, [start], _SHARPER), np.inf)
+        plan = StateSpace().sketch(regression, guessed_points(regression, [start], _SHARPER), np.inf)
         solver = plan.solver.on(observations)
     else:
         solver = DenseSolver(regression.covariance, observations)
@@ -214,7 +207,7 @@ def _by_importance(candidate: _Candidate, seed: int) -> Draws | None:
     draws = sample_near(inference_of(model).specification, plan.solver, approximation, mode, seed, new_sample)
     if draws is None:
         return None
-    error = method.measure(regression, plan, posterior_cloud(draws.flat(0), regression.prior.slots, mode))
+    error = method.measure(regression, plan, points_at_draws(draws.flat(0), regression.prior.slots, mode))
     measured = replace(draws.approximations[0], error_sd=error.spread, error_mean=error.mean, reference=error.reference)
     return replace(draws, approximations=[measured]) if error.excess <= 1 else None
 

@@ -53,7 +53,7 @@ class Inference(ABC):
     Planning is deterministic and done once, when it is first needed.
     """
 
-    passes = PROPAGATION.usual_passes  # of the solver, for one value of the log posterior
+    solves_per_value = PROPAGATION.usual_solves
 
     def __init__(
         self, specification: Specification, method: Method | None, candidates: Sequence[Sequence[Method]]
@@ -68,7 +68,9 @@ class Inference(ABC):
         run = new_run("nuts", seed)
         run.settings |= {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
         with single_blas_thread():
-            effort.suggest_additive(self.specification.regression(), self.candidates[0], self.passes, settings)
+            effort.suggest_additive(
+                self.specification.regression(), self.candidates[0], self.solves_per_value, settings
+            )
             return with_doubts(self.sample_as(settings, run))
 
     @property

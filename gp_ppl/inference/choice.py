@@ -49,7 +49,7 @@ def _candidates(specification: Specification, method: Method | None) -> list[lis
         options = list(map(candidates, specification.regressions))
         return options if all(options) else None
     if not method.sums_rows:
-        specification.data.require_allowed(Feature.HOLDING_METHOD, method=method.keyword)
+        specification.data.require_allowed(Feature.IN_MEMORY_METHOD, method=method.keyword)
     for regression in specification.regressions:
         if obstacle := method.obstacle(regression):
             raise InputError(obstacle)

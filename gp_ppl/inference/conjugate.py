@@ -24,9 +24,10 @@ from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import Mode, ValidationPoints
+from gp_ppl.planning.modes import Mode
 from gp_ppl.planning.prepare import Prepared, prepare
 from gp_ppl.planning.starts import pilot_modes, start_at
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.policy import SAMPLING
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.hyperparameter import Setting
@@ -66,7 +67,7 @@ class _Hyperparameters(Problem):
 class ConjugateInference(PyMCPlanner):
     """The solver gives the marginal likelihood itself."""
 
-    passes = 1
+    solves_per_value = 1
 
     @cached_property
     def prepared(self) -> Prepared:
@@ -141,6 +142,6 @@ class ConjugateInference(PyMCPlanner):
         if self.fixed_solver is not None:
             return Plan(self.method or Exact(), self.fixed_solver, NO_ERROR)
         method = self.method or (StateSpace() if is_markov(regression) else self.prepared.plan.method)
-        cloud = ValidationPoints.of(theta[None], start_at(regression, theta))
+        validation_points = ValidationPoints.of(theta[None], start_at(regression, theta))
         with single_blas_thread():
-            return method.at(regression, cloud, lambda: self.prepared.plan)
+            return method.at(regression, validation_points, lambda: self.prepared.plan)

@@ -13,8 +13,9 @@ import numpy as np
 
 from gp_ppl.arrays import Floats
 from gp_ppl.inference import nuts
-from gp_ppl.planning.modes import Mode, posterior_cloud
+from gp_ppl.planning.modes import Mode
 from gp_ppl.planning.prepare import Prepared, revise
+from gp_ppl.planning.validation_points import points_at_draws
 from gp_ppl.policy import SAMPLING, TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Evidence, Run
@@ -157,7 +158,7 @@ def drive(problem: Problem, run: Run, progress: bool) -> Sample | None:
 def _measured(plans: Sequence[Prepared], thetas: Sequence[Floats]) -> list[Prepared]:
     """Return the plans with their errors at the draws."""
     return [
-        plan.measured(posterior_cloud(draws, plan.regression.prior.slots, plan.modes[0]))
+        plan.measured(points_at_draws(draws, plan.regression.prior.slots, plan.modes[0]))
         for plan, draws in zip(plans, thetas, strict=False)
     ]
 

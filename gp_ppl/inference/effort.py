@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from gp_ppl.inference import nuts
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import rough_cloud
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import guessed_points
 from gp_ppl.policy import EMULATOR, SAMPLING
 from gp_ppl.progress import announce
 
@@ -51,19 +51,19 @@ def is_quick(density: Density, settings: nuts.Settings) -> bool:
     return nuts_seconds(density.solver.compiled().cost, len(density.prior), settings) < SAMPLING.long_wait_seconds
 
 
-def suggest_additive(regression: Regression, methods: Sequence[Method], passes: int, settings: nuts.Settings) -> None:
+def suggest_additive(regression: Regression, methods: Sequence[Method], solves: int, settings: nuts.Settings) -> None:
     """Say before any planning that a table would be far quicker as an additive model, if that is so.
 
-    One value of the log posterior takes so many `passes` of the solver.
+    One value of the log posterior takes so many `solves`.
     """
     is_table = regression.fixed_effects is None and len(regression.inputs.given) >= _TABLE_COLUMNS
     is_large = regression.rows >= _QUICKLY_PLANNED_ROWS and len(regression.prior)
     if not (settings.progress and is_table and is_large) or regression.inputs.outputs:
         return
-    cloud = rough_cloud(regression, [start_at(regression, regression.prior.typical)])
+    validation_points = guessed_points(regression, [start_at(regression, regression.prior.typical)])
     # Before the mode is known, a basis looks smaller than it will be.
     sure = [method for method in methods if method.is_exact or method.is_general]
-    cost = passes * min(method.estimate(regression, cloud) for method in sure or methods)
+    cost = solves * min(method.estimate(regression, validation_points) for method in sure or methods)
     seconds = 1e-6 * cost * _PLANNING_GRADIENTS + emulator_seconds(cost, len(regression.prior), settings)
     if seconds > _ADDITIVE_SECONDS:
         announce('One surface over all columns is slow here. kernel="additive", or a formula, takes seconds.', True)

@@ -8,9 +8,10 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.model.specification import Specification
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import Mode, cloud_around
+from gp_ppl.planning.modes import Mode
 from gp_ppl.planning.prepare import prepare, settle
 from gp_ppl.planning.starts import pilot_modes
+from gp_ppl.planning.validation_points import points_around
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.joint import JointPrior
 
@@ -34,7 +35,11 @@ def optimise(
     if not len(regression.prior):
         run.kind = "fixed"
     # What matters to a point estimate is how far the error tilts the optimum itself.
-    near = cloud_around(regression, final.density, optima[:1], shrunk=0.1) if not final.plan.exact else final.cloud
+    near = (
+        points_around(regression, final.density, optima[:1], shrunk=0.1)
+        if not final.plan.exact
+        else final.validation_points
+    )
     approximation = replace(final, reason=prepared.reason).measured(near).approximation()
     return Draws(specification, [solver], [approximation], [thetas[None, :1], np.empty((1, 1, 0))], run)
 

@@ -19,9 +19,9 @@ from gp_ppl.planning.methods import placement
 from gp_ppl.planning.methods.base import Plan
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.sparse import SVGP
-from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at, step_sizes
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.posterior.draws import Draws, Run
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.priors.joint import chain_rule
@@ -200,9 +200,9 @@ def _train(trainer: _Trainer, reason: str, run: Run, progress: bool) -> Draws:
     with stage("Conditioning on all rows", progress):
         for regression, gp, theta in zip(trainer.final_regressions(), trainer.gps, thetas, strict=False):
             plan = Plan(trainer.method, placement.vfe_solver(regression, gp.x))
-            cloud = _only_at(regression, theta)
-            prepared = Prepared(regression, plan, [cloud.mode], cloud, explained)
-            approximations.append(prepared.measured(cloud).approximation())
+            validation_points = _only_at(regression, theta)
+            prepared = Prepared(regression, plan, [validation_points.mode], validation_points, explained)
+            approximations.append(prepared.measured(validation_points).approximation())
             solvers.append(plan.solver)
     return Draws(trainer.specification, solvers, approximations, [theta[None, None] for theta in thetas], run)
 

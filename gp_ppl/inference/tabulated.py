@@ -12,14 +12,14 @@ from gp_ppl.inference.marginal import Marginal
 from gp_ppl.model.regression import Density
 from gp_ppl.model.shared_kernel import SharedKernel
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import outer_draws
 from gp_ppl.planning.prepare import Prepared
+from gp_ppl.planning.validation_points import outer_draws
 from gp_ppl.policy import EMULATOR, SAMPLING, TOLERANCES
 
 _DEGREES = (2, 3, 4, 6, 8, 11, 14)
 _USUAL_DEGREE = 4
 _TRIAL_POINTS = 32
-_SCOUTING = {"draws": 100, "tune": 50, "chains": 2}  # enough to place the mean and the sd of a few hyperparameters
+_TRIAL_RUN = {"draws": 100, "tune": 50, "chains": 2}  # enough to place the mean and the sd of a few hyperparameters
 
 
 class Tabulated(Route):
@@ -49,7 +49,7 @@ class Tabulated(Route):
             return GiveWay("The kernel could not be diagonalised everywhere around the mode.")
 
     def _attempt(self, exact: Density, plan: Prepared) -> Step:
-        density = self._density = self._density or self._tabulated(exact, self._scouted(exact))
+        density = self._density = self._density or self._tabulated(exact, self._trial_draws(exact))
         if density is None:
             return GiveWay("No polynomial could follow the likelihood in the kernel's hyperparameters.")
         chains = self._nuts.sample(density)
@@ -71,13 +71,13 @@ class Tabulated(Route):
         )
         return self._target.sample_of(chains, plan, sampler="emulator", shortcuts=(sentence,), emulator_error=error)
 
-    def _scouted(self, exact: Density) -> Floats:
+    def _trial_draws(self, exact: Density) -> Floats:
         """Return a few draws of z. With many hyperparameters, the mass lies well away from the mode."""
         target = self._target
         mode = target.modes[0]
         guesses = mode.z + np.random.default_rng(0).standard_normal((1000, len(mode.z))) @ mode.root.T
         rough = Density(exact.prior, self._shared.spectra(exact.prior.thetas(guesses), _USUAL_DEGREE))
-        settings = nuts.Settings(**_SCOUTING, cores=target.settings.cores, progress=False)  # type: ignore[arg-type]
+        settings = nuts.Settings(**_TRIAL_RUN, cores=target.settings.cores, progress=False)  # type: ignore[arg-type]
         chains = nuts.sample(rough, mode.z, mode.root, settings, SAMPLING.target_accepts[0], target.seed)
         if chains.incomplete:
             raise KeyboardInterrupt

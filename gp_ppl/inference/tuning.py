@@ -2,14 +2,13 @@
 
 import math
 import time
-from functools import partial
 
 import numpy as np
 
 from gp_ppl import compat, limits
 from gp_ppl.arrays import Floats, normal_scores
 from gp_ppl.inference import nuts
-from gp_ppl.planning.modes import Objective, whitening
+from gp_ppl.planning.modes import Objective, covariance_root
 from gp_ppl.policy import SAMPLING
 from gp_ppl.posterior.diagnostics import mixing_problems
 from gp_ppl.posterior.draws import Run
@@ -74,12 +73,15 @@ class TunedNuts:
         earlier = self._unthinned if self._extends else None
         self._extends = False
         times_done = 0 if earlier is None else earlier.points.shape[1] // self.settings.draws
-        run = partial(nuts.sample, density, centre, self.root, target_accept=self._target_accepts[0])
+
+        def run(times: int, seed: int) -> nuts.Chains:
+            settings = self.settings.lengthened(times)
+            return nuts.sample(density, centre, self.root, settings, self._target_accepts[0], seed)
+
         if earlier is None or times_done >= times:
-            return run(self.settings.lengthened(times), seed=self.seed)
-        seed = int(np.random.default_rng([self.seed, times_done]).integers(2**31))
-        later = run(self.settings.lengthened(times - times_done), seed=seed)
-        return later if later.incomplete else earlier.followed_by(later)
+            return run(times, self.seed)
+        later = run(times - times_done, int(np.random.default_rng([self.seed, times_done]).integers(2**31)))
+        return earlier._replace(incomplete=True) if later.incomplete else earlier.followed_by(later)
 
     def learn(self, chains: nuts.Chains, gradient_us: float = np.inf) -> str | None:
         """Learn from a run. Return a reason if another promises to be better."""
@@ -87,7 +89,7 @@ class TunedNuts:
         hyperparameters = chains.points[..., :size]
         flat = chains.flat[:, :size]
         if size and len(flat) > _DRAWS_FOR_WHITENING * size and flat.std(axis=0).all():
-            self.root = whitening(np.atleast_2d(np.cov(flat, rowvar=False)))
+            self.root = covariance_root(np.atleast_2d(np.cov(flat, rowvar=False)))
         reason = None
         if chains.statistics["diverging"].any() and len(self._target_accepts) > 1:
             del self._target_accepts[0]

@@ -30,7 +30,7 @@ class Regression:
     adjustment: Adjustment | None = None
     fixed_effects: FixedEffects | None = None  # of a formula
     row_noise: RowNoise | None = None
-    passes: int = 1  # of a solver, each on other observations, that one value of the log posterior will take
+    solves_per_value: int = 1  # EP solves again on new observations, several times for each value of the posterior.
 
     @cached_property
     def readout(self) -> Readout:

@@ -5,7 +5,7 @@ import numpy as np
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.solvers.base import Moments, Solver
 
@@ -29,21 +29,26 @@ def shift_at_probes(ours: Moments, expected: Moments, prior_variance: Floats) ->
     return float(np.sqrt(squares.reshape(2, -1).mean(axis=1).max()))
 
 
-def prediction_error(regression: Regression, solver: Solver, reference: Solver, cloud: ValidationPoints) -> float:
+def prediction_error(
+    regression: Regression, solver: Solver, reference: Solver, validation_points: ValidationPoints
+) -> float:
     """Compare the predictions of two solvers, each mixed over its own posterior.
 
-    The `cloud` stands for that of `solver`, and is weighted by the ratio of the likelihoods for the `reference`.
+    The `validation_points` stand for the posterior under `solver`. For the `reference` they are weighted by the ratio
+    of the likelihoods.
     """
     design = probes(regression)
     terms = range(len(regression.covariance.terms))
 
     def evaluated(each: Solver) -> tuple[Floats, Moments]:
-        values = np.array(parallel_map(each.value, cloud.thetas))
-        marginals = parallel_map(lambda theta: each.marginals(theta, design, terms), cloud.thetas)
+        values = np.array(parallel_map(each.value, validation_points.thetas))
+        marginals = parallel_map(lambda theta: each.marginals(theta, design, terms), validation_points.thetas)
         return values, Moments(*np.swapaxes(marginals, 0, 1))
 
     values, marginals = evaluated(solver)
     reference_values, reference_marginals = evaluated(reference)
-    ratios = Weights(reference_values - values + np.log(cloud.weights))
-    prior_variance = regression.covariance.variance(cloud.thetas[0], design)
-    return shift_at_probes(marginals.mixed(cloud.weights), reference_marginals.mixed(ratios.shares), prior_variance)
+    ratios = Weights(reference_values - values + np.log(validation_points.weights))
+    prior_variance = regression.covariance.variance(validation_points.thetas[0], design)
+    return shift_at_probes(
+        marginals.mixed(validation_points.weights), reference_marginals.mixed(ratios.shares), prior_variance
+    )

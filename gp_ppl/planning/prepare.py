@@ -1,7 +1,7 @@
 """Everything before sampling: find the mode, choose a method, and refine it until it holds around the mode.
 
 A method first sketches a plan from guessed modes. `settle` climbs to the modes under that plan, and measures its error
-over a cloud of points around them. The two steps alternate until the error is small. "auto" does this for one method
+at validation points around them. The two steps alternate until the error is small. "auto" does this for one method
 after another, the cheapest first, until none that is left promises a saving.
 """
 
@@ -14,11 +14,12 @@ import numpy as np
 from gp_ppl.errors import InputError
 from gp_ppl.model.regression import Density, Regression
 from gp_ppl.planning.aliases import with_aliases
-from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, Method, Plan
+from gp_ppl.planning.methods.base import EXACT_REFERENCE_ROWS, Method, Plan, weighted_cost
 from gp_ppl.planning.methods.exact import Exact
-from gp_ppl.planning.modes import Mode, ValidationPoints, cloud_around, distinct_modes, is_among, rough_cloud
+from gp_ppl.planning.modes import Mode, distinct_modes, is_among
 from gp_ppl.planning.prediction_error import prediction_error
 from gp_ppl.planning.starts import probes_around
+from gp_ppl.planning.validation_points import ValidationPoints, guessed_points, points_around
 from gp_ppl.policy import EMULATOR, PLANNING, TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.description import figure
@@ -26,12 +27,12 @@ from gp_ppl.posterior.description import figure
 
 @dataclass(frozen=True)
 class Prepared:
-    """A plan, the modes under it, and the cloud over which its error was measured."""
+    """A plan, the modes under it, and the points at which its error was measured."""
 
     regression: Regression
     plan: Plan
     modes: list[Mode]
-    cloud: ValidationPoints
+    validation_points: ValidationPoints
     reason: str = "It was asked for."
     alternatives: tuple[Method, ...] = ()  # "auto" may fall back on these.
 
@@ -41,24 +42,29 @@ class Prepared:
 
     @property
     def accepted(self) -> bool:
-        return self.plan.method.accepts(self.regression, self.plan, self.cloud, 1.0)
+        return self.plan.method.accepts(self.regression, self.plan, self.validation_points, 1.0)
 
-    def measured(self, cloud: ValidationPoints) -> "Prepared":
-        error = self.plan.method.measure(self.regression, self.plan, cloud)
-        return replace(self, plan=replace(self.plan, error=error), cloud=cloud)
+    def measured(self, validation_points: ValidationPoints) -> "Prepared":
+        error = self.plan.method.measure(self.regression, self.plan, validation_points)
+        return replace(self, plan=replace(self.plan, error=error), validation_points=validation_points)
 
     @cached_property
     def prediction_error(self) -> float | None:
-        """That of a plan that failed narrowly, on too many rows for the exact GP to take over."""
+        """How far the predictions are off, in sds, or None if that was not measured.
+
+        It is measured for a plan that failed narrowly, on too many rows for the exact GP to take over.
+        """
         plan = self.plan
         is_narrow = 1 < plan.excess <= TOLERANCES.uncorrected_nats / TOLERANCES.spread_nats
-        if not is_narrow or self.regression.rows <= EXACT_REFERENCE_ROWS or len(self.cloud.thetas) == 1:
+        if not is_narrow or self.regression.rows <= EXACT_REFERENCE_ROWS or len(self.validation_points.thetas) == 1:
             return None
-        reference = plan.method.reference(self.regression, plan, self.cloud)
+        reference = plan.method.reference(self.regression, plan, self.validation_points)
         if reference is None:
             return None
         adjusted = self.regression.adjusted
-        return prediction_error(self.regression, adjusted(plan.solver), adjusted(reference.solver()), self.cloud)
+        return prediction_error(
+            self.regression, adjusted(plan.solver), adjusted(reference.solver()), self.validation_points
+        )
 
     @property
     def predicts_well(self) -> bool:
@@ -66,7 +72,7 @@ class Prepared:
         return self.plan.predicts_well if error is None else error <= TOLERANCES.prediction_sds
 
     def approximation(self) -> Approximation:
-        described = self.plan.method.describe(self.regression, self.plan, self.cloud, self.reason)
+        described = self.plan.method.describe(self.regression, self.plan, self.validation_points, self.reason)
         error = self.prediction_error
         return described if error is None else replace(described, prediction_error=error)
 
@@ -86,16 +92,18 @@ def settle(
             f"The {plan.method.keyword} likelihood cannot be computed near the mode, because the noise is too "
             'small beside the signal. Fix a larger noise, or use method="exact".'
         )
-    cloud = rough_cloud(regression, summits) if plan.exact else cloud_around(regression, density, summits)
-    return Prepared(regression, plan, summits, cloud).measured(cloud)
+    validation_points = (
+        guessed_points(regression, summits) if plan.exact else points_around(regression, density, summits)
+    )
+    return Prepared(regression, plan, summits, validation_points).measured(validation_points)
 
 
 def _settle_again(before: Prepared, plan: Plan) -> Prepared:
-    """Settle a refined plan. If its gradients are slow and it hardly moves the modes, keep them and their cloud."""
+    """Settle a refined plan. If its gradients are slow and it hardly moves the modes, keep them and their points."""
     if plan.solver.cost > PLANNING.slow_gradient_us and not plan.exact:
         modes = _unmoved_modes(before.regression.density(plan.solver), before.modes)
         if modes is not None:
-            return Prepared(before.regression, plan, modes, before.cloud).measured(before.cloud)
+            return Prepared(before.regression, plan, modes, before.validation_points).measured(before.validation_points)
     return settle(before.regression, plan, before.modes)
 
 
@@ -112,7 +120,7 @@ def _unmoved_modes(density: Density, modes: Sequence[Mode]) -> list[Mode] | None
 
 
 def _refine(prepared: Prepared, budget: float) -> Prepared:
-    plan = prepared.plan.method.refine(prepared.regression, prepared.plan, prepared.cloud, budget)
+    plan = prepared.plan.method.refine(prepared.regression, prepared.plan, prepared.validation_points, budget)
     return _settle_again(prepared, plan)
 
 
@@ -123,15 +131,21 @@ def _has_stalled(before: Prepared, after: Prepared) -> bool:
 
 def _converge(regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf) -> Prepared:
     """Sketch a plan, and refine it until it is accepted or gets no better."""
-    sketch = method.sketch(regression, rough_cloud(regression, modes), budget)
+    sketch = method.sketch(regression, guessed_points(regression, modes), budget)
     prepared = settle(regression, sketch, modes)
-    if prepared.plan.exact or (prepared.plan.exhausted and not prepared.plan.state):
+    # Inducing points that the user gave are an example of a plan with nothing to refine.
+    has_nothing_to_refine = prepared.plan.exhausted and not prepared.plan.state
+    if prepared.plan.exact or has_nothing_to_refine:
         return prepared
     # The sketch served every candidate mode, so even one that passes is planned again for those that are left.
     prepared = _refine(prepared, budget)
     for _ in range(PLANNING.most_refinements - 1):
         plan = prepared.plan
-        if plan.exact or plan.exhausted or method.accepts(regression, plan, prepared.cloud, PLANNING.accepted_share):
+        if (
+            plan.exact
+            or plan.exhausted
+            or method.accepts(regression, plan, prepared.validation_points, PLANNING.accepted_share)
+        ):
             break
         before = prepared
         prepared = _refine(before, budget)
@@ -148,25 +162,20 @@ def _rival_modes(prepared: Prepared, budget: float) -> list[Mode]:
     if not probes:
         return []
     allowed = min(budget, max(PLANNING.probe_cost_ratio * prepared.plan.solver.cost, PLANNING.cheap_probe_us))
-    if not prepared.plan.passes:
-        allowed = min(allowed, PLANNING.failed_probe_us)
-    cloud = rough_cloud(regression, [best, *probes], factor=1.0)
-    density = regression.density(prepared.plan.method.sketch(regression, cloud, allowed).solver)
+    validation_points = guessed_points(regression, [best, *probes], factor=1.0)
+    density = regression.density(prepared.plan.method.sketch(regression, validation_points, allowed).solver)
     rivals = distinct_modes(regression, density, probes, PLANNING.rough_climb_gradient, known=prepared.modes)
     return [mode for mode in rivals if mode.log_mass > best.log_mass - PLANNING.negligible_nats]
 
 
 def prepare_method(
-    regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf, probed: bool = False
+    regression: Regression, method: Method, modes: Sequence[Mode], budget: float = np.inf, skip_probes: bool = False
 ) -> Prepared:
-    """Plan one method, whose gradient should cost at most `budget`. Seek rival modes, unless `modes` were `probed`."""
+    """Plan one method, whose gradient should cost at most `budget`. Then seek rival modes, unless `skip_probes`."""
     prepared = _converge(regression, method, modes, budget)
-    if probed or method.finds_rivals(regression):
+    if skip_probes or method.finds_rivals(regression):
         return prepared
     for _ in range(PLANNING.most_probe_rounds):
-        # A finite budget means that another method is there to replace a plan that failed.
-        if not prepared.plan.passes and np.isfinite(budget):
-            break
         rivals = _rival_modes(prepared, budget)
         if not rivals:
             break
@@ -177,7 +186,7 @@ def prepare_method(
     return prepared
 
 
-def scouted(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode]) -> Sequence[Mode]:
+def improved_starts(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode]) -> Sequence[Mode]:
     """Return the pilot's `modes`, improved by each method that has a cheap way to do so."""
     for method in methods:
         modes = method.scout(regression, modes)
@@ -185,13 +194,15 @@ def scouted(regression: Regression, methods: Sequence[Method], modes: Sequence[M
 
 
 def prepare(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
-    """Return the cheapest of `methods` that passes its check, or else the closest, with the modes that matter."""
-    return prepare_scouted(regression, methods, scouted(regression, methods, modes), automatic)
+    """Return the cheapest of `methods` that passes its check, with the modes that matter.
+
+    If none passes, one that predicts well is preferred, and then the one with the highest mode.
+    """
+    return prepare_from(regression, methods, improved_starts(regression, methods, modes), automatic)
 
 
-def prepare_scouted(
-    regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool
-) -> Prepared:
+def prepare_from(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode], automatic: bool) -> Prepared:
+    """Do as `prepare` does, from `modes` that have been through `improved_starts`."""
     if len(methods) > 1:
         prepared = _cheapest(regression, methods, modes)
     elif automatic:
@@ -217,36 +228,38 @@ def _only_candidate(regression: Regression, method: Method, modes: Sequence[Mode
 def _cheapest(regression: Regression, methods: Sequence[Method], modes: Sequence[Mode]) -> Prepared:
     """Try `methods` in the order of their estimated costs, until the rest promise no saving."""
     # Beyond this cost of a gradient, sampling would run out of time and be flagged too.
-    gradients = regression.passes * EMULATOR.usual_gradients_each * max(len(regression.prior), 1)
+    gradients = regression.solves_per_value * EMULATOR.usual_gradients_each * max(len(regression.prior), 1)
     affordable = EMULATOR.most_exact_us / gradients
     waiting = list(methods)
     too_slow: list[Method] = []
     tried: list[Prepared] = []
     passed: list[Prepared] = []
     while waiting:
-        cloud = (passed or tried)[-1].cloud if tried else rough_cloud(regression, modes)
-        costs = {method: method.estimate(regression, cloud) for method in waiting}
-        waiting.sort(key=lambda method: _weighted(method, costs[method]))
-        promised_cost = _weighted(waiting[0], costs[waiting[0]])
-        if passed and min(map(_weighted_cost, passed)) <= PLANNING.least_saving * promised_cost:
+        validation_points = (passed or tried)[-1].validation_points if tried else guessed_points(regression, modes)
+        costs = {method: method.estimate(regression, validation_points) for method in waiting}
+        waiting.sort(key=lambda method: weighted_cost(method, costs[method]))
+        promised_cost = weighted_cost(waiting[0], costs[waiting[0]])
+        if passed and min(map(_compared_cost, passed)) <= promised_cost:
             break
         method = waiting.pop(0).quickest_form(regression)
         budget = _budget(method, {other: costs[other] for other in waiting}, passed)
-        probed = isinstance(method, Exact) and bool(tried) and regression.rows > PLANNING.most_probed_dense_rows
+        # Probing with a large dense solver is slow, and the methods before it have searched already.
+        skip_probes = isinstance(method, Exact) and bool(tried) and regression.rows > PLANNING.most_probed_dense_rows
         if passed:
             starts: Sequence[Mode] = passed[0].modes
         else:
-            starts = max(tried, key=_height).modes if probed else modes
-        latest = prepare_method(regression, method, starts, budget, probed)
+            starts = max(tried, key=_height).modes if skip_probes else modes
+        latest = prepare_method(regression, method, starts, budget, skip_probes)
         tried.append(latest)
         if latest.plan.passes:
             passed.append(latest)
+        # A plan that failed but predicts well will do, if the methods that are left would run out of time.
         ceiling = max(affordable, latest.plan.solver.cost) if not passed and latest.predicts_well else np.inf
         too_slow += [other for other in waiting if costs[other] >= ceiling and not isinstance(other, Exact)]
         waiting = [other for other in waiting if other not in too_slow]
 
     if passed:
-        best = min(passed, key=_weighted_cost)
+        best = min(passed, key=_compared_cost)
     else:
         best = max(tried, key=lambda prepared: (prepared.predicts_well, _height(prepared)))
     reason = _explanation(best, tried, {method: costs[method] for method in waiting}, too_slow)
@@ -258,10 +271,9 @@ def _budget(method: Method, untried: dict[Method, float], passed: Sequence[Prepa
     """Return the cost of a gradient beyond which `method` should give way to another."""
     if method.is_exact:
         dense_costs = [cost for other, cost in untried.items() if isinstance(other, Exact)]
-        return min(dense_costs, default=np.inf) / PLANNING.least_saving_over_dense
+        return min(dense_costs, default=np.inf)
     ceilings = [prepared.plan.solver.cost for prepared in passed]
     ceilings += [cost for other, cost in untried.items() if other.is_exact]
-    ceilings += [PLANNING.fallback_cost_ratio * cost for other, cost in untried.items() if other.is_general]
     return min(ceilings, default=np.inf)
 
 
@@ -269,12 +281,8 @@ def _height(prepared: Prepared) -> float:
     return prepared.modes[0].value
 
 
-def _weighted(method: Method, cost: float) -> float:
-    return cost / PLANNING.exact_preference if method.is_exact else cost
-
-
-def _weighted_cost(prepared: Prepared) -> float:
-    return _weighted(prepared.plan.method, prepared.plan.solver.cost)
+def _compared_cost(prepared: Prepared) -> float:
+    return weighted_cost(prepared.plan.method, prepared.plan.solver.cost)
 
 
 def _explanation(
@@ -296,7 +304,7 @@ def _explanation(
         ratio = cost / best.plan.solver.cost
         others.append(
             f"{method.keyword} would "
-            + (f"cost about {figure(ratio, 2)} times as much" if ratio > PLANNING.least_saving else "save little")
+            + (f"cost about {figure(ratio, 2)} times as much" if round(ratio, 1) > 1 else "save little")
         )
     return f"{verdict} for {best.regression.rows:,} rows{': ' * bool(others)}{'; '.join(others)}."
 
@@ -305,18 +313,19 @@ def revise(prepared: Prepared) -> Prepared | None:
     """Return a better plan for one that failed its check at the real draws, if there is one."""
     regression = prepared.regression
     plan = prepared.plan
-    cloud = prepared.cloud
+    validation_points = prepared.validation_points
     exact = [method for method in prepared.alternatives if method.is_exact]
     budget = min(
-        (PLANNING.fallback_cost_ratio * method.estimate(regression, cloud) for method in exact), default=np.inf
+        (PLANNING.fallback_cost_ratio * method.estimate(regression, validation_points) for method in exact),
+        default=np.inf,
     )
     if not plan.exhausted:
-        refined = plan.method.refine(regression, plan, cloud, budget)
-        if plan.method.accepts(regression, refined, cloud, 1.0):
+        refined = plan.method.refine(regression, plan, validation_points, budget)
+        if plan.method.accepts(regression, refined, validation_points, 1.0):
             return replace(prepared, plan=refined)
     if not exact:
         return None
-    cheapest = min(exact, key=lambda method: method.estimate(regression, cloud))
+    cheapest = min(exact, key=lambda method: method.estimate(regression, validation_points))
     fallback = prepare_method(regression, cheapest.quickest_form(regression), prepared.modes)
     remaining = tuple(method for method in exact if method is not cheapest)
     return replace(

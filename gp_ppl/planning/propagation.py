@@ -15,7 +15,7 @@ from gp_ppl.native.threads import parallel_map
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.base import Method
 from gp_ppl.planning.modes import Mode, climb, is_among, with_curvature
-from gp_ppl.planning.prepare import Prepared, prepare_scouted, scouted
+from gp_ppl.planning.prepare import Prepared, improved_starts, prepare_from
 from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.policy import PLANNING, PROPAGATION
 from gp_ppl.priors.joint import JointPrior
@@ -80,26 +80,27 @@ def plan_propagation(
 ) -> Propagated:
     """Find rough sites, plan a solver on them, and climb EP's own density. An optimiser gives its own `prior`."""
     regressions, likelihood_start = sites.first_sites(specification)
-    first = replace(regressions[gp], passes=PROPAGATION.usual_passes)
+    first = replace(regressions[gp], solves_per_value=PROPAGATION.usual_solves)
     climbed = partial(_climbed, specification, gp, first, methods, likelihood_start)
     regression, gp_mode, likelihood_mode = climbed(pilot_modes(first)[0])
 
     # The sites change the landscape, so the search starts afresh beside what it has found.
-    starts = scouted(regression, methods, [gp_mode, *pilot_modes(regression)])
+    starts = improved_starts(regression, methods, [gp_mode, *pilot_modes(regression)])
     if not is_among(gp_mode.z, starts[:1], rough=True):
         # The pilot can miss a signal in rare events, and the sites of a flat function are no start for a steep one.
         regression, gp_mode, likelihood_mode = climbed(starts[0])
         starts = [gp_mode, *starts[1:]]
-    prepared = prepare_scouted(regression, methods, starts, automatic)
+    prepared = prepare_from(regression, methods, starts, automatic)
 
     propagation = Propagation(specification, gp, prepared.plan.solver)
     density = Density(prior or propagation.prior, propagation)
-    tolerance = _OPTIMUM_GRADIENT if prior else PLANNING.rough_climb_gradient
+    is_optimising = bool(prior)
+    tolerance = _OPTIMUM_GRADIENT if is_optimising else PLANNING.rough_climb_gradient
     summits = parallel_map(lambda mode: climb(density, _joined(mode, likelihood_mode), tolerance), prepared.modes)
     highest, *others = sorted(summits, key=lambda mode: -mode.value)
     modes = [with_curvature(density, highest)]
     for other in others:
         if other.value > highest.value - PLANNING.negligible_nats and not is_among(other.z, modes, rough=True):
             modes.append(with_curvature(density, other))
-    modes.sort(key=lambda mode: -(mode.value if prior else mode.log_mass))
+    modes.sort(key=lambda mode: -(mode.value if is_optimising else mode.log_mass))
     return Propagated(prepared, _with_counted_sweeps(_at_summit(propagation, modes[0]), modes[0]), modes)

@@ -15,8 +15,9 @@ from gp_ppl.likelihoods.base import normal_quadrature
 from gp_ppl.model.regression import Regression
 from gp_ppl.model.specification import Specification
 from gp_ppl.optimise import Objective
-from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import Mode, rough_cloud
+from gp_ppl.planning.methods.base import Method, weighted_cost
+from gp_ppl.planning.modes import Mode
+from gp_ppl.planning.validation_points import guessed_points
 from gp_ppl.policy import PLANNING
 from gp_ppl.solvers.base import Moments, Solver
 
@@ -28,7 +29,6 @@ _CROSSED_NODES = 3  # along each GP where several parameters have one, since the
 _PRIOR_DRAWS = 501  # The median of so many is the start for the likelihood's hyperparameters.
 _FIRST_STEP = 0.3  # Their search first steps this far in z.
 _OBJECTIVE_ROWS = 5000  # So many rows stand for all in that search.
-_EXACT_PREFERENCE = 4.0  # A rough solver is not checked, so an exact one is worth this many times the cost.
 _CHUNK_ROWS = 20_000  # This bounds the memory that quadrature takes.
 
 
@@ -92,12 +92,9 @@ def first_sites(specification: Specification) -> tuple[list[Regression], Mode]:
 
 def rough_solver(regression: Regression, methods: Sequence[Method], start: Mode) -> Solver:
     """Return a cheap solver, whose only job is to find sites."""
-    cloud = rough_cloud(regression, [start])
-
-    def weighted_cost(method: Method) -> float:
-        return method.estimate(regression, cloud) / (_EXACT_PREFERENCE if method.is_exact else 1)
-
-    return min(methods, key=weighted_cost).sketch(regression, cloud, PLANNING.first_sites_us).solver
+    validation_points = guessed_points(regression, [start])
+    cheapest = min(methods, key=lambda method: weighted_cost(method, method.estimate(regression, validation_points)))
+    return cheapest.sketch(regression, validation_points, PLANNING.first_sites_us).solver
 
 
 def marginals_at_rows(regression: Regression, solver: Solver, theta: Floats) -> Moments:

@@ -27,7 +27,7 @@ def with_suitable_smoothness(specify: Callable[[Kernel | None], Specification], 
     is_map = 2 <= len(inputs.numeric) == len(inputs.columns) <= limits.HSGP_INPUTS
     if not (is_map and default.conjugate and isinstance(vecchia, Vecchia)):
         return default
-    if not default.data.allows(Feature.HOLDING_METHOD):
+    if not default.data.allows(Feature.IN_MEMORY_METHOD):
         return default
     # With fewer rows the exact GP serves Matérn 5/2, so the default stays what it is everywhere else.
     if regression.rows <= limits.AUTO_DENSE_ROWS or not vecchia.suits(regression) or vecchia.obstacle(regression):

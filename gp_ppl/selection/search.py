@@ -23,8 +23,8 @@ from gp_ppl.kernels.text import as_kernel
 from gp_ppl.model.specification import Specification
 from gp_ppl.native.threads import single_blas_thread
 from gp_ppl.planning.methods.base import Method
-from gp_ppl.planning.modes import rough_cloud
 from gp_ppl.planning.starts import pilot_modes, pilot_rows, start_at
+from gp_ppl.planning.validation_points import guessed_points
 from gp_ppl.posterior.classes import is_nominal
 from gp_ppl.priors.hyperparameter import Setting
 from gp_ppl.progress import stage
@@ -183,8 +183,8 @@ def _merit(structure: Structure, screened: _Screened) -> float:
 
 def _seconds(model: Model, theta: Floats, settings: nuts.Settings) -> float:
     regression = inference_of(model).specification.regression()
-    cloud = rough_cloud(regression, [start_at(regression, theta)])
-    cost = min(method.estimate(regression, cloud) for method in inference_of(model).candidates[0])
+    validation_points = guessed_points(regression, [start_at(regression, theta)])
+    cost = min(method.estimate(regression, validation_points) for method in inference_of(model).candidates[0])
     chains = settings.chains / min(_NOMINAL_CORES, settings.chains)
     return 2 + 1e-6 * cost * _GRADIENTS_PER_DRAW * (settings.draws + settings.tune) * chains
 

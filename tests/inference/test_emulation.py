@@ -139,7 +139,7 @@ class KnownError:
 def test_a_slight_trend_is_undone_without_the_exact_value_of_every_draw():
     points, known = np.random.default_rng(0).standard_normal((4, 1000, 2)), KnownError(0.1, 0.25)
     chains = nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False)
-    tilted = chains.resampled(Check(known, chains).verdict(briefly=False).tilt, 1000, known.rng)
+    tilted = chains.resampled(Check(known, chains).verdict().tilt, 1000, known.rng)
     np.testing.assert_allclose(tilted.flat.mean(axis=0) - chains.flat.mean(axis=0), [0.1, 0], atol=0.03)
     assert known.asked <= 1000 + 70
 
@@ -148,7 +148,7 @@ def test_a_slight_trend_is_undone_without_the_exact_value_of_every_draw():
 def test_a_ripple_is_let_stand_and_a_smaller_trend_is_not(trend, ripple, stands):
     points, known = np.random.default_rng(0).standard_normal((4, 1000, 2)), KnownError(trend, ripple)
     check = Check(known, nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False))
-    assert (check.verdict(briefly=False) is not None) == stands
+    assert (check.verdict() is not None) == stands
     # A normal tilted by a trend has that trend for its mean. Half the draws do, and none is computed twice.
     assert check.corrected(1000)[0].flat[:, 0].mean() == pytest.approx(trend + points[:, ::2, 0].mean(), abs=0.03)
     assert known.asked <= 2000 + 70
@@ -320,7 +320,7 @@ def test_a_small_error_that_changes_the_sd_of_a_heavy_tail_is_corrected_where_va
     points, known = np.random.default_rng(0).laplace(size=(4, 1000, 2)) ** 2, KnownError(0.02, 0.0)
     known.budget = Budget(100, np.inf, np.inf)
     check = Check(known, nuts.Chains(points, {"lp": np.zeros((4, 1000))}, False))
-    assert check.error < 0.1 and check.verdict(briefly=False) is None
+    assert check.error < 0.1 and check.verdict() is None
 
 
 @pytest.mark.slow

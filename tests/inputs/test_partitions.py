@@ -88,7 +88,7 @@ REFUSED_ON_DISK = {
     Feature.MEAN_PARAMETERS: lambda lazy: gp.build(lazy, "z", mean=gp.Mean(lambda X, a: a, a=gp.Prior("Normal"))),
     Feature.TRANSFORM: lambda lazy: gp.build(lazy, "z", transform="log"),
     Feature.SVGP: lambda lazy: gp.build(lazy, "z", method="svgp"),
-    Feature.HOLDING_METHOD: lambda lazy: gp.build(lazy, "z", method=FirstRows()),
+    Feature.IN_MEMORY_METHOD: lambda lazy: gp.build(lazy, "z", method=FirstRows()),
     Feature.ROW_DATA: lambda lazy: gp.build("z ~ x", lazy, weights="y"),
     Feature.LEVELS_WITHOUT_FORMULA: lambda lazy: gp.build(lazy, "z", mean_by="y"),
     Feature.COMPUTED_RESPONSE: lambda lazy: gp.build("I(z / y) ~ x", lazy),

@@ -15,8 +15,8 @@ from gp_ppl.model.latent import LatentDensity, Transported, informed_weights
 from gp_ppl.planning import sites
 from gp_ppl.planning.methods.exact import Exact
 from gp_ppl.planning.methods.hsgp import HSGP
-from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.posterior.mixtures import LikelihoodMixture
 from gp_ppl.solvers.base import Moments
 
@@ -152,7 +152,7 @@ def test_a_weight_that_only_long_lengthscales_wake_is_centred():
     x = np.linspace(0, 10, 200)
     y = np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(200) + 4 * (np.arange(200) % 20 == 7)
     planned = gp.build(x, y, likelihood="student_t", method="hsgp")._inference.latent.latent_plan.gps[0]
-    solver, far = planned.plan.solver, planned.cloud.thetas[0].copy()
+    solver, far = planned.plan.solver, planned.validation_points.thetas[0].copy()
     far[planned.regression.prior.slots] = 5.0
     root = solver.square_root(far)
     woken = np.flatnonzero(np.diag(root.products(far)[0]) > 100)

@@ -222,7 +222,7 @@ def test_svgp_meets_the_vfe_bound_at_its_optimum():
     assert lower_bound(specification, [variational], [theta], rows) == pytest.approx(vfe.value(theta), rel=1e-9)
     expected = sites.expect(specification, rows, [variational.marginals(batch, rows)], theta[-1:])
     gradient, by_x = variational.gradients(batch, expected.by_mean[0], expected.by_variance[0])
-    gradient[-1] += expected.by_own[0]
+    gradient[-1] += expected.by_parameters[0]
     np.testing.assert_allclose(gradient, vfe.value_and_gradients(theta)[1], rtol=1e-6)
     np.testing.assert_allclose(by_x, vfe.value_and_gradients(theta)[2], rtol=1e-5, atol=1e-7)
 

@@ -6,9 +6,9 @@ from helpers import condition, log_normal, regression_of, some_theta, wiggly
 from scipy import special
 
 from gp_ppl.kernels.gram import gram
-from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.prediction_error import PROBES, prediction_error, probes
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.solvers.dense import DenseSolver
 from gp_ppl.solvers.inducing.solver import DTC, InducingSolver
 

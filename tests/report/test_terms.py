@@ -94,9 +94,9 @@ def test_a_letter_that_the_default_font_lacks_comes_from_another():
 def test_an_intercept_that_is_not_shown_is_not_drawn(trial, tmp_path):
     fit = gp.fit(trial["week"], trial["y"], gp.Matern32(1, 1), noise=0.5, progress=False)
     fit.report(tmp_path / "report.html")
-    assert "coefficients" not in vars(fit._posterior.draws)
+    assert "coefficients" not in vars(fit._posterior.draws.variables)
     assert list(fit.coefficients().index) == ["Intercept"]
-    assert "coefficients" in vars(fit._posterior.draws)
+    assert "coefficients" in vars(fit._posterior.draws.variables)
 
 
 @pytest.mark.slow

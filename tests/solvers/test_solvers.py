@@ -11,8 +11,8 @@ from gp_ppl.native import lapack
 from gp_ppl.planning.methods.hsgp import HSGP
 from gp_ppl.planning.methods.sizing import Fixed, Level, Sizer
 from gp_ppl.planning.methods.statespace import StateSpace
-from gp_ppl.planning.modes import ValidationPoints
 from gp_ppl.planning.starts import start_at
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.solvers.basis import statistics
 from gp_ppl.solvers.basis.solver import BasisSolver
 from gp_ppl.solvers.dense import DenseSolver
@@ -22,7 +22,7 @@ from gp_ppl.solvers.inducing.solver import InducingSolver
 VARIANTS = {"sor": inducing.SOR, "dtc": inducing.DTC, "fitc": inducing.FITC, "vfe": inducing.VFE}
 
 
-def cloud_at(regression, theta):
+def points_at(regression, theta):
     return ValidationPoints.of(theta[None], start_at(regression, theta))
 
 
@@ -31,11 +31,11 @@ def dense(regression, theta):
 
 
 def statespace(regression, theta):
-    return StateSpace().at(regression, cloud_at(regression, theta), None).solver
+    return StateSpace().at(regression, points_at(regression, theta), None).solver
 
 
 def deep_basis(regression, theta, level=Level(14, 3)):  # noqa: B008
-    sized = Sizer(regression, range(len(regression.covariance.terms)), cloud_at(regression, theta), Fixed()).size(
+    sized = Sizer(regression, range(len(regression.covariance.terms)), points_at(regression, theta), Fixed()).size(
         level, 2000
     )
     return HSGP()._plan(regression, level, sized).solver

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from gp_ppl.arrays import Floats, Ints, evenly_spaced
 from gp_ppl.policy import ADDITIVE
-from gp_ppl.priors.hyperparameter import Hyperparameters
+from gp_ppl.priors.hyperparameter import Hyperparameter, Hyperparameters
 from gp_ppl.priors.joint import JointPrior
 from gp_ppl.solvers.additive.features import Sparse
 
@@ -30,8 +30,11 @@ class _FineGrid(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _fine_grid(amplitude: Hyperparameters) -> _FineGrid:
-    prior = JointPrior(amplitude)
+def _fine_grid(amplitude: Hyperparameter) -> _FineGrid:
+    """Tabulate an amplitude's prior. Many terms share one, and it is the cache's key."""
+    alone = Hyperparameters()
+    alone.all.append(amplitude)
+    prior = JointPrior(alone)
     low, high = prior.unconstrain(prior.quantiles(np.array([_TAIL, 1 - _TAIL])))[:, 0]
     z = np.linspace(low - _WIDENING * (high - low), high + _WIDENING * (high - low), _FINE_POINTS)
     thetas, log_prior, _, _ = prior.evaluate_each(z[:, None])
@@ -50,7 +53,7 @@ class Grid:
             self.amplitudes = JointPrior(amplitude).typical
             self.log_masses = np.zeros(1)
             return
-        z, amplitudes, log_prior = _fine_grid(amplitude)
+        z, amplitudes, log_prior = _fine_grid(amplitude.all[0])
         step = z[1] - z[0]
         signal = np.outer(amplitudes**2, np.sort(curvatures)[evenly_spaced(len(curvatures), _TYPICAL_WEIGHTS)])
         information = 2 * len(curvatures) * np.mean((signal / (1 + signal)) ** 2, axis=1)

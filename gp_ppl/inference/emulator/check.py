@@ -17,7 +17,7 @@ from gp_ppl.arrays import Floats, Ints, normal_scores
 from gp_ppl.inference import nuts
 from gp_ppl.inference.emulator.training import EFFECT_DRAWS, Emulation, capped, error_sd
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import outer_draws
+from gp_ppl.planning.validation_points import outer_draws
 from gp_ppl.policy import EMULATOR, TOLERANCES
 from gp_ppl.posterior.importance_weights import Weights
 from gp_ppl.posterior.mixing import typical_draws
@@ -77,10 +77,9 @@ class Check:
         self._emulation = emulation
         self._chains = chains
         self._errors = np.full(len(chains.flat), np.nan)
-        count = _FIRST_DRAWS // 2 if emulation.budget.is_very_slow else _FIRST_DRAWS
         # Training ends with a test at new draws too, so one that it passed easily need not be repeated at length.
-        if emulation.budget.is_slow and emulation.error < EMULATOR.negligible_nats:
-            count = _FIRST_DRAWS // 4
+        passed_easily = emulation.budget.is_slow and emulation.error < EMULATOR.negligible_nats
+        count = _FIRST_DRAWS // 4 if passed_easily else _FIRST_DRAWS
         self._first_draws, self._first_weights = outer_draws(chains.flat, count)
         self.error = error_sd(self._errors_at(self._first_draws), self._first_weights)
 
@@ -117,13 +116,13 @@ class Check:
         """Whether the emulator is far off at some draws, which training there would cure."""
         return len(self._faults_among(self._known_by_harm())) > 0
 
-    def verdict(self, briefly: bool) -> Verdict | None:
-        """Return a verdict from a subset of the draws, or None. If `briefly`, use only the first few dozen."""
+    def verdict(self) -> Verdict | None:
+        """Return a verdict from a subset of the draws, or None if every draw needs its exact value."""
         # Normal scores hide a heavy tail, whose few draws can decide an sd. Where values are cheap, all are weighed.
         is_cheap = self._emulation.budget.is_cheap
         if self.error * (_tail_leverage(self._chains.flat) if is_cheap else 1.0) <= TOLERANCES.spread_nats:
             return self._by_first_draws()
-        return None if briefly or is_cheap or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
+        return None if is_cheap or self.error > 2 * _LARGEST_WEIGHT_SD else self._verdict_by_effect()
 
     def _by_first_draws(self) -> Verdict:
         log_ratio = float(special.logsumexp(self._errors[self._first_draws], b=self._first_weights))
@@ -139,8 +138,7 @@ class Check:
         scores = normal_scores(self._chains.flat)
         # The means of these move as the mean and the log sd of each hyperparameter do.
         moments = np.hstack([scores, (scores**2 - 1) / 2])
-        needed = EFFECT_DRAWS * np.clip(self.error / TOLERANCES.measurable_nats, 0.6, 1.0) ** 2
-        stride = 2 ** max(round(math.log2(total / needed)), 0)
+        stride = 2 ** max(round(math.log2(total / EFFECT_DRAWS)), 0)
         while True:
             chosen = np.arange(0, total, stride)
             if not self._can_afford(chosen):

@@ -96,10 +96,9 @@ class Emulated(Route):
         self._checks_left -= 1
         check = Check(emulation, raw)
         # The last check is kept for weights, which can correct what training did not.
-        may_train = self._checks_left > 1 and emulation.can_afford_round
-        may_train &= emulation.can_improve or emulation.budget.is_slow
-        verdict = check.verdict(briefly=may_train and emulation.round_costs_less_than_check)
-        training_pays = emulation.round_costs_less_than_check or emulation.budget.is_very_slow or check.found_faults
+        may_train = self._checks_left > 1 and emulation.can_improve
+        verdict = check.verdict()
+        training_pays = emulation.budget.is_very_slow or check.found_faults
         if verdict is None and may_train and training_pays:
             self._oversampling = 1
             return self._retrain(emulation, check, check.error)

@@ -19,7 +19,7 @@ from gp_ppl.inference.emulator.fitting import Kinds, Training, fitted
 from gp_ppl.inference.emulator.network import Emulator, Network
 from gp_ppl.model.regression import Density
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Mode, whitening
+from gp_ppl.planning.modes import Mode, covariance_root
 from gp_ppl.policy import EMULATOR, TOLERANCES
 from gp_ppl.progress import Wait, stage
 from gp_ppl.tasks import outcomes
@@ -44,7 +44,7 @@ _MANY_POINTS = 140
 _FEWEST_STEPS = 150
 _MOST_STEPS = 900
 _STEP_US = 500.0
-EFFECT_DRAWS = 600  # About so many exact values measure an error's effect.
+EFFECT_DRAWS = 250  # The measure of an error's effect starts from about so many exact values.
 
 # The rest are in nats. Chains do not cross a deeper valley between two modes.
 _DEEPEST_VALLEY = 12.0
@@ -125,11 +125,6 @@ class Emulation:
         return len(self._points) < self._most_points and self.can_afford_round
 
     @property
-    def round_costs_less_than_check(self) -> bool:
-        """Whether another round takes less time than the few hundred exact values that measure an error's effect."""
-        return self.budget.is_slow and len(self._points) < 2 * _FEW_POINTS
-
-    @property
     def _expected_gradients(self) -> float:
         """How many the whole fit is likely to take, as the error falls about in proportion to the points."""
         wanted = len(self._points) * max(self.error / self._sufficient_error, 1.0)
@@ -156,12 +151,7 @@ class Emulation:
                 self._fit(_GROWTH * len(self._points) * gradient_steps)
                 self.error, cut_a_tail_short = self._explore()
                 report(rounds_done + 1, f"error {self.error:.2g} nats after {self.gradients} gradients")
-                # The first round tests at few points, and so must pass by a wider margin.
-                aim = self._sufficient_error if rounds_done else EMULATOR.negligible_nats
-                if (self.error < aim and not cut_a_tail_short) or not self.can_improve:
-                    break
-                # An error that is still hopeless after six rounds probably comes from a jump in the exact values.
-                if rounds_done > 4 and self.error > EMULATOR.hopeless_nats:
+                if (self.error < self._sufficient_error and not cut_a_tail_short) or not self.can_improve:
                     break
                 wait.update(self.gradients / self._expected_gradients)
             self._fit(max(3 * _FEWEST_STEPS, len(self._points) * gradient_steps))
@@ -277,7 +267,7 @@ class Emulation:
         typical = typical[np.unique(draws[typical], axis=0, return_index=True)[1]]
         values = self._learn(draws[np.concatenate([typical, np.setdiff1d(outermost, typical)])])
         if len(typical) > self._size:
-            self.root = whitening(np.atleast_2d(np.cov(draws, rowvar=False)))
+            self.root = covariance_root(np.atleast_2d(np.cov(draws, rowvar=False)))
         errors = values[: len(typical)] - self._emulated(draws[typical])
         # These weights undo the power, so that the error is that over the posterior itself.
         error = error_sd(errors, special.softmax((1 - _POWER) * log_densities[typical]))

@@ -24,8 +24,8 @@ from gp_ppl.inference.optimisation import record_optima
 from gp_ppl.inference.svgp import StochasticInference
 from gp_ppl.model.propagation import NotConverged, joint_prior
 from gp_ppl.native.threads import one_thread, single_blas_thread
-from gp_ppl.planning.modes import posterior_cloud
 from gp_ppl.planning.propagation import Propagated, plan_propagation
+from gp_ppl.planning.validation_points import points_at_draws
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.posterior.draws import Draws, Evidence, Run
@@ -158,8 +158,8 @@ class PropagatedInference(Inference):
             plan = plan_propagation(self.specification, gp, self.candidates[gp], self.automatic, prior)
         record_optima(run, prior, plan.modes, plan.propagation.value)
         of_kernel, _ = prior.split(prior.thetas(plan.modes[0].z[None]))
-        cloud = posterior_cloud(of_kernel, plan.prepared.regression.prior.slots, plan.prepared.modes[0])
-        return _at_mode(plan._replace(prepared=plan.prepared.measured(cloud)), run.seed)
+        validation_points = points_at_draws(of_kernel, plan.prepared.regression.prior.slots, plan.prepared.modes[0])
+        return _at_mode(plan._replace(prepared=plan.prepared.measured(validation_points)), run.seed)
 
     def _log_marginal_likelihood(self, values: Mapping[str, Setting], fitted: Draws | None) -> float:
         groups = self.specification.hyperparameters

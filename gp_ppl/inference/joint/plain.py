@@ -75,10 +75,10 @@ class JointNuts(Route):
 
 
 def _with_long_tail(gp: Prepared) -> Floats:
-    """Return the cloud and its copy at longer lengthscales, where a basis's constant gains weight very steeply."""
-    longer = gp.cloud.thetas.copy()
+    """Return the validation points and copies at longer lengthscales, where a basis's constant soon gains weight."""
+    longer = gp.validation_points.thetas.copy()
     longer[:, gp.regression.covariance.hyperparameters.slots_of("lengthscale")] *= _LONG_TAIL
-    return np.vstack([gp.cloud.thetas, longer])
+    return np.vstack([gp.validation_points.thetas, longer])
 
 
 def _functions(density: LatentDensity, points: Floats, rows: int) -> Floats:

@@ -20,7 +20,7 @@ from gp_ppl.inference.joint.proposals import Ellipsoid
 from gp_ppl.likelihoods.normal import normal_log_density
 from gp_ppl.likelihoods.student_t import StudentT
 from gp_ppl.native.threads import one_thread, parallel_map
-from gp_ppl.planning.modes import whitening
+from gp_ppl.planning.modes import covariance_root
 from gp_ppl.planning.prepare import Prepared
 from gp_ppl.policy import JOINT
 from gp_ppl.posterior import evidence
@@ -252,4 +252,4 @@ def _refitted(proposal: Ellipsoid, points: Floats) -> Ellipsoid:
     flat = points.reshape(points.shape[0] * points.shape[1], -1)
     if not flat.size or len(np.unique(flat, axis=0)) <= 4 * flat.shape[1]:
         return proposal
-    return Ellipsoid(flat.mean(axis=0), whitening(np.atleast_2d(np.cov(flat, rowvar=False))))
+    return Ellipsoid(flat.mean(axis=0), covariance_root(np.atleast_2d(np.cov(flat, rowvar=False))))

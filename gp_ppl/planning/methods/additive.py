@@ -3,7 +3,7 @@
 from gp_ppl import limits
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.solvers.additive.features import Features, has_features
 from gp_ppl.solvers.additive.solver import AdditiveSolver, additive_cost
 from gp_ppl.solvers.base import Solver
@@ -30,11 +30,11 @@ class Additive(Method):
             return f"The terms have {size:,} weights, and the limit is {limits.ADDITIVE_WEIGHTS:,}. Use fewer levels."
         return None
 
-    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
+    def estimate(self, regression: Regression, validation_points: ValidationPoints) -> float:
         return additive_cost(Features(regression.covariance).size)
 
     def fixed_solver(self, regression: Regression) -> Solver:
         return AdditiveSolver(regression.covariance, regression.observations)
 
-    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
+    def sketch(self, regression: Regression, validation_points: ValidationPoints, budget: float) -> Plan:
         return Plan(self, self.fixed_solver(regression), NO_ERROR, exhausted=True)

@@ -12,7 +12,8 @@ from gp_ppl import limits
 from gp_ppl.arrays import Floats
 from gp_ppl.model.regression import Regression
 from gp_ppl.native.threads import parallel_map
-from gp_ppl.planning.modes import Mode, ValidationPoints
+from gp_ppl.planning.modes import Mode
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
@@ -35,6 +36,7 @@ class Plan:
 
     @property
     def exact(self) -> bool:
+        """Whether this very plan has no error. A method that `is_exact` as a rule may still need a basis."""
         return self.error == NO_ERROR
 
     @property
@@ -48,7 +50,7 @@ class Plan:
 
 
 class Reference(NamedTuple):
-    """A solver to measure against. It is built only when needed, and evaluated once for each `key` and cloud."""
+    """A solver to measure against. It is built when needed, and evaluated once for each `key` and set of points."""
 
     key: Any
     name: str
@@ -64,7 +66,7 @@ class Method(ABC):
     keyword: ClassVar[str]
     # "auto" prefers a method that is exact as a rule, and falls back on it.
     is_exact: ClassVar[bool] = False
-    # A general method comes close for any kernel at about its estimate, so no other is refined far beyond that cost.
+    # A general method comes close for any kernel, so its estimate says how long a fit may take.
     is_general: ClassVar[bool] = False
     # "auto" leaves such a method out where the exact GP is known to be the better choice.
     yields_to_exact: ClassVar[bool] = False
@@ -108,7 +110,7 @@ class Method(ABC):
         """Return why it cannot serve this problem, with a remedy."""
 
     @abstractmethod
-    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
+    def estimate(self, regression: Regression, validation_points: ValidationPoints) -> float:
         """Return the likely cost of a gradient in microseconds, without touching the data."""
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
@@ -116,59 +118,67 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
-        """Return a first plan, for a cloud that is only a guess. A gradient should cost at most `budget`."""
+    def sketch(self, regression: Regression, validation_points: ValidationPoints, budget: float) -> Plan:
+        """Return a first plan, for points that are only a guess. A gradient should cost at most `budget`."""
 
-    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
-        """Return the error of the plan's log likelihood over `cloud`."""
+    def measure(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> Error:
+        """Return the error of the plan's log likelihood over the `validation_points`."""
         return NO_ERROR
 
-    def reference(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Reference | None:
+    def reference(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> Reference | None:
         """Return a better solver, if the predictions of a plan that failed may be checked against one."""
         return None
 
-    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
-        """Return a measured plan that is accurate over `cloud`, or else the best there is."""
+    def refine(self, regression: Regression, plan: Plan, validation_points: ValidationPoints, budget: float) -> Plan:
+        """Return a measured plan that is accurate over the `validation_points`, or else the best there is."""
         return plan
 
-    def accepts(self, regression: Regression, plan: Plan, cloud: ValidationPoints, slack: float) -> bool:
-        """Return whether a measured plan needs no more work."""
-        return plan.excess <= slack
+    def accepts(self, regression: Regression, plan: Plan, validation_points: ValidationPoints, share: float) -> bool:
+        """Return whether a measured plan needs no more work, as its error is within this `share` of the tolerance.
 
-    def at(self, regression: Regression, cloud: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
-        """Return the plan that gives the log likelihood at the one θ of `cloud`."""
+        Only `HSGP(refine=False)` answers otherwise: it follows the published rules, whether they pass or not.
+        """
+        return plan.excess <= share
+
+    def at(self, regression: Regression, validation_points: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
+        """Return the plan that gives the log likelihood at the one θ among the `validation_points`.
+
+        `prepared` returns the plan for the whole posterior, which serves unless the method has a quicker way.
+        """
         return prepared()
 
-    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
+    def describe(
+        self, regression: Regression, plan: Plan, validation_points: ValidationPoints, reason: str
+    ) -> Approximation:
         return Approximation(self.keyword, reason)
 
 
-def values_over(solver: Solver, cloud: ValidationPoints) -> Floats:
-    return np.array(parallel_map(solver.value, cloud.thetas))
+def weighted_cost(method: Method, cost: float) -> float:
+    """Return a gradient's `cost` as "auto" compares it. An exact method needs no checks, so it counts for less."""
+    return cost / PLANNING.exact_preference if method.is_exact else cost
 
 
-def error_against(solver: Solver, cloud: ValidationPoints, reference: Reference) -> Error:
+def values_over(solver: Solver, validation_points: ValidationPoints) -> Floats:
+    return np.array(parallel_map(solver.value, validation_points.thetas))
+
+
+def error_against(solver: Solver, validation_points: ValidationPoints, reference: Reference) -> Error:
     key, name, build = reference
-    if key not in cloud.references:
-        cloud.references[key] = values_over(build(), cloud)
-    usable = np.isfinite(cloud.references[key])
-    differences = values_over(solver, cloud)[usable] - cloud.references[key][usable]
+    if key not in validation_points.references:
+        validation_points.references[key] = values_over(build(), validation_points)
+    usable = np.isfinite(validation_points.references[key])
+    differences = values_over(solver, validation_points)[usable] - validation_points.references[key][usable]
     if not usable.any() or not np.isfinite(differences).all():
         return Error(np.inf, -np.inf, name)
-    mean = np.average(differences, weights=cloud.weights[usable])
-    spread = np.sqrt(np.average((differences - mean) ** 2, weights=cloud.weights[usable])) / cloud.shrunk
+    mean = np.average(differences, weights=validation_points.weights[usable])
+    spread = (
+        np.sqrt(np.average((differences - mean) ** 2, weights=validation_points.weights[usable]))
+        / validation_points.shrunk
+    )
     return Error(float(spread), float(mean), name)
 
 
-def dense_error(regression: Regression, solver: Solver, cloud: ValidationPoints) -> Error:
-    """Measure `solver` against the exact GP. Where that is slow, two values can show that the rest would be wasted."""
-
-    def over(points: ValidationPoints) -> Error:
-        exact = partial(DenseSolver, regression.covariance, regression.observations)
-        return error_against(solver, points, Reference("dense", "the exact GP", exact))
-
-    if regression.rows > PLANNING.slow_reference_rows and len(cloud.thetas) > 2 and "dense" not in cloud.references:
-        first = over(cloud.references.setdefault("first two", ValidationPoints.of(cloud.thetas[:2], cloud.mode)))
-        if abs(first.mean) - first.spread > PLANNING.hopeless_nats:
-            return first
-    return over(cloud)
+def dense_error(regression: Regression, solver: Solver, validation_points: ValidationPoints) -> Error:
+    """Measure `solver` against the exact GP."""
+    exact = partial(DenseSolver, regression.covariance, regression.observations)
+    return error_against(solver, validation_points, Reference("dense", "the exact GP", exact))

@@ -9,7 +9,7 @@ from gp_ppl.kernels.table import Term, level_codes
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base
 from gp_ppl.planning.methods.sizing import Fixed, Level, Sizer
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.posterior.approximation import Error
 from gp_ppl.solvers.additive.features import has_features
 from gp_ppl.solvers.base import Solver
@@ -75,7 +75,7 @@ def cost_of(regression: Regression, markov: Sequence[int], basis: Basis) -> floa
     if markov or _uneven_noise(regression):
         return statespace_cost(regression.rows, _states(regression, markov), size, rank)
     nodes = min(regression.rows, 25 * size) if basis.static < size else 0
-    sweep = pass_cost(regression.rows, size) if regression.passes > 1 else 0.0
+    sweep = pass_cost(regression.rows, size) if regression.solves_per_value > 1 else 0.0
     return basis_cost(size, rank, size - basis.static, nodes) + sweep
 
 
@@ -140,16 +140,20 @@ def is_markov(regression: Regression) -> bool:
 
 
 def measured_error(
-    regression: Regression, solver: Solver, cloud: ValidationPoints, level: Level = FIRST_LEVEL, size: int = 0
+    regression: Regression,
+    solver: Solver,
+    validation_points: ValidationPoints,
+    level: Level = FIRST_LEVEL,
+    size: int = 0,
 ) -> Error:
     """Measure against the exact GP where that is affordable, or else a basis well beyond `level` and `size`."""
     if regression.rows <= base.EXACT_REFERENCE_ROWS and not is_markov(regression):
-        return base.dense_error(regression, solver, cloud)
-    return base.error_against(solver, cloud, basis_reference(regression, cloud, level, size))
+        return base.dense_error(regression, solver, validation_points)
+    return base.error_against(solver, validation_points, basis_reference(regression, validation_points, level, size))
 
 
 def basis_reference(
-    regression: Regression, cloud: ValidationPoints, level: Level = FIRST_LEVEL, size: int = 0
+    regression: Regression, validation_points: ValidationPoints, level: Level = FIRST_LEVEL, size: int = 0
 ) -> base.Reference:
     """Return the Kalman filter where that is exact, or else a basis well beyond `level` and `size`."""
     exact = is_markov(regression)
@@ -160,7 +164,7 @@ def basis_reference(
         cap = storable(regression, markov, min(max(3 * size, 1024), 2 * max(size, limits.REFINED_BASIS_FUNCTIONS)))
         return solver_for(
             regression,
-            Sizer(regression, basis_terms(regression, markov), cloud, Fixed()).size(finer, cap).basis,
+            Sizer(regression, basis_terms(regression, markov), validation_points, Fixed()).size(finer, cap).basis,
             markov,
         )
 

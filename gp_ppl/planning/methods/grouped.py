@@ -10,7 +10,7 @@ from gp_ppl.arrays import Floats
 from gp_ppl.kernels.factors import ABSENT, Factor
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference, dense_error, error_against
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver
@@ -87,17 +87,17 @@ class Grouped(Method):
             )
         return None
 
-    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
-        solver = _cheapest(regression, cloud.quantile(_SHORT))
+    def estimate(self, regression: Regression, validation_points: ValidationPoints) -> float:
+        solver = _cheapest(regression, validation_points.quantile(_SHORT))
         return np.inf if solver is None else solver.cost
 
     def fixed_solver(self, regression: Regression) -> Solver | None:
         return _cheapest(regression, None, interpolating=False)
 
-    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
-        solver = _cheapest(regression, cloud.quantile(_SHORT))
+    def sketch(self, regression: Regression, validation_points: ValidationPoints, budget: float) -> Plan:
+        solver = _cheapest(regression, validation_points.quantile(_SHORT))
         if solver is None or solver.cost > budget:
-            solver = _cheapest(regression, cloud.quantile(0.5)) or _cheapest(regression, None)
+            solver = _cheapest(regression, validation_points.quantile(0.5)) or _cheapest(regression, None)
         assert solver is not None
         return self._plan(solver)
 
@@ -106,35 +106,37 @@ class Grouped(Method):
             return Plan(self, solver, NO_ERROR, exhausted=True)
         return Plan(self, solver, error, exhausted=not _fits(_finer(solver, _GROWTH)))
 
-    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
+    def measure(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> Error:
         solver = plan.solver
         assert isinstance(solver, GroupedSolver)
         if solver.shared.is_exact:
             return NO_ERROR
         if regression.rows <= _DENSE_REFERENCE_ROWS:
-            return dense_error(regression, solver, cloud)
+            return dense_error(regression, solver, validation_points)
         finer = _finer(solver, 2)
         if not _fits(finer, 4 * MOST_SHARED_POINTS):
             return Error(np.inf, -np.inf, "twice the knots, which are too many to hold")
         key = (self.keyword, solver.core.column, *finer.shared.knots.items())
-        error = error_against(solver, cloud, Reference(key, "twice the knots", lambda: finer))
+        error = error_against(solver, validation_points, Reference(key, "twice the knots", lambda: finer))
         # For the roughest kernels, twice the knots only halve the error.
         return error if finer.shared.is_exact else Error(2 * error.spread, 2 * error.mean, error.reference)
 
-    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
-        plan = self.sketch(regression, cloud, budget)
+    def refine(self, regression: Regression, plan: Plan, validation_points: ValidationPoints, budget: float) -> Plan:
+        plan = self.sketch(regression, validation_points, budget)
         while True:
             assert isinstance(plan.solver, GroupedSolver)
-            plan = self._plan(plan.solver, self.measure(regression, plan, cloud))
+            plan = self._plan(plan.solver, self.measure(regression, plan, validation_points))
             assert isinstance(plan.solver, GroupedSolver)
             if plan.excess <= PLANNING.aimed_share or plan.exhausted or plan.solver.cost > budget:
                 return plan
             plan = self._plan(_finer(plan.solver, _GROWTH))
 
-    def at(self, regression: Regression, cloud: ValidationPoints, prepared: object) -> Plan:
-        return self.refine(regression, self.sketch(regression, cloud, np.inf), cloud, np.inf)
+    def at(self, regression: Regression, validation_points: ValidationPoints, prepared: object) -> Plan:
+        return self.refine(regression, self.sketch(regression, validation_points, np.inf), validation_points, np.inf)
 
-    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
+    def describe(
+        self, regression: Regression, plan: Plan, validation_points: ValidationPoints, reason: str
+    ) -> Approximation:
         solver = plan.solver
         assert isinstance(solver, GroupedSolver)
         column = solver.core.column
@@ -142,7 +144,7 @@ class Grouped(Method):
         blocks = "" if column == ABSENT else f" Each level of {regression.inputs.names[column]} is solved by itself."
         if solver.shared.is_exact:
             return Approximation(self.keyword, f"{reason}{blocks} Nothing is approximated.", size=size)
-        error = plan.error or self.measure(regression, plan, cloud)
+        error = plan.error or self.measure(regression, plan, validation_points)
         advice = (
             "" if error.excess <= 1 else 'Give the shared term a smoother kernel, or use method="exact" or "vecchia".'
         )

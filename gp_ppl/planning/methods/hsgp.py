@@ -19,7 +19,7 @@ from gp_ppl.planning.methods.basis_solvers import (
 )
 from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import RULES, Fixed, Level
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.policy import PLANNING
 
 
@@ -106,11 +106,11 @@ class HSGP(BasisMethod):
                 )
         return basis_obstacle(regression, [])
 
-    def accepts(self, regression: Regression, plan: Plan, cloud: ValidationPoints, slack: float) -> bool:
+    def accepts(self, regression: Regression, plan: Plan, validation_points: ValidationPoints, share: float) -> bool:
         if self._refines:
-            return super().accepts(regression, plan, cloud, slack)
+            return super().accepts(regression, plan, validation_points, share)
         # The rules' own check, at the estimate: ℓ ≥ a₂cS/m, with c large enough for ℓ.
-        estimate = ValidationPoints.of(cloud.quantile(0.5)[None], cloud.mode)
+        estimate = ValidationPoints.of(validation_points.quantile(0.5)[None], validation_points.mode)
         needed = self._sizer(regression, estimate).size(RULES, self._cap(regression)).axes
         return all(
             has["m"] / has.get("L", 1) >= (needs["m"] - 1) / needs.get("L", 1) and has.get("L", 0) >= needs.get("L", 0)
@@ -121,16 +121,16 @@ class HSGP(BasisMethod):
         self,
         regression: Regression,
         plan: Plan,
-        cloud: ValidationPoints,
+        validation_points: ValidationPoints,
         budget: float,
         aim: float = PLANNING.aimed_share,
     ) -> Plan:
-        refined = super().refine(regression, plan, cloud, budget, aim)
+        refined = super().refine(regression, plan, validation_points, budget, aim)
         return refined if self._refines else replace(refined, exhausted=refined.state.sized.capped)
 
-    def _advice(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> str:
+    def _advice(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> str:
         if self.settings():
-            free = HSGP().refine(regression, plan, cloud, np.inf)
+            free = HSGP().refine(regression, plan, validation_points, np.inf)
             sines = [axis for axis in free.state.sized.axes if axis["kind"] == "sine"]
             if free.excess <= 1 and sines:
                 c = math.ceil(10 * max(axis["c"] for axis in sines)) / 10
@@ -138,7 +138,7 @@ class HSGP(BasisMethod):
                 return f"Use gp.HSGP(), which sizes the basis itself; here it needs about m={m}, c={c:g}."
             if free.excess <= 1:
                 return "Use gp.HSGP(), which sizes the basis itself."
-        return super()._advice(regression, plan, cloud)
+        return super()._advice(regression, plan, validation_points)
 
 
 def _each(value: Any, check: Callable[[Any], Any]) -> Any:

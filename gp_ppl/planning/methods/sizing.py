@@ -19,7 +19,7 @@ from gp_ppl.errors import InputError
 from gp_ppl.kernels.factors import Expansion, Factor, Profile
 from gp_ppl.kernels.table import FIRST_AXIS, FIRST_FACTOR, LEVEL_COUNT, noise_variance
 from gp_ppl.model.regression import Regression
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.solvers.basis.functions import Basis, Functions, log_variances
 
 # These two are from Riutort-Mayol and others (2023).
@@ -28,11 +28,10 @@ _HARMONICS_RULE = 3.72
 _LARGEST_RULE = 1e6  # This keeps an order finite however short the lengthscale.
 _RULES_FLOOR = 128  # A term on one axis keeps the rules' functions, up to this many, even if they have no weight.
 
-_SHORT = 0.05  # The basis serves lengthscales between these quantiles of the cloud.
+_SHORT = 0.05  # The basis serves lengthscales between these quantiles of the points.
 _LONG = 0.95
 _NOISE_ROWS = 2000  # So many rows stand for all in the mean precision of the noise.
 _DEPTH_RATIO = 4  # Each level of depth keeps functions whose signal is this many times weaker.
-_HARMONICS_RATIO = 100  # A series of harmonics converges so fast that this much stricter a threshold is nearly free.
 _FIRST_MARGIN = 0.6  # The first level of width leaves this share of the rules' reach beyond the data.
 _MARGIN_GROWTH = 1.4
 _LONGEST_RATIO = 4  # The boundary serves no lengthscale beyond both the half-range and this multiple of the short one.
@@ -85,20 +84,22 @@ class Sized(NamedTuple):
 
 
 class Sizer:
-    """The bases, at every level, for some `terms` of a kernel whose hyperparameters lie in `cloud`."""
+    """The bases, at every level, for some `terms` of a kernel at the `validation_points`."""
 
-    def __init__(self, regression: Regression, terms: Sequence[int], cloud: ValidationPoints, fixed: Fixed) -> None:
+    def __init__(
+        self, regression: Regression, terms: Sequence[int], validation_points: ValidationPoints, fixed: Fixed
+    ) -> None:
         self.regression = regression
         self.terms = terms
-        self.cloud = cloud
+        self.validation_points = validation_points
         self.fixed = fixed
         self.table = regression.covariance.table
         self.half_ranges = regression.covariance.design.half_ranges
-        self.long = cloud.quantile(_LONG)
+        self.long = validation_points.quantile(_LONG)
         known = regression.observations.known_variance[random_rows(len(regression.observations), _NOISE_ROWS)]
         self.log_precisions = [
             math.log(regression.rows * np.mean(1 / (noise_variance(self.table, theta) + known)))
-            for theta in cloud.thetas
+            for theta in validation_points.thetas
         ]
 
     def size(self, level: Level, cap: int) -> Sized:
@@ -129,7 +130,7 @@ class Sizer:
 
     def _typical(self) -> Floats:
         hyperparameters = self.regression.covariance.hyperparameters
-        typical = self.cloud.thetas.min(axis=0)
+        typical = self.validation_points.thetas.min(axis=0)
         # A basis of a given size is used as it is, at any θ.
         typical[hyperparameters.slots_of("amplitude")] = (
             np.nan if self.fixed.m else self.long[hyperparameters.slots_of("amplitude")]
@@ -158,9 +159,11 @@ class Sizer:
         return axes
 
     def _scales(self, factor: Factor) -> Floats:
-        """Return a short and a long lengthscale over the cloud, with shape (2, axes)."""
-        scales = [factor.scales(theta) for theta in self.cloud.thetas]
-        return np.quantile(scales, [_SHORT, _LONG], axis=0, weights=self.cloud.weights, method="inverted_cdf")
+        """Return a short and a long lengthscale over the points, with shape (2, axes)."""
+        scales = [factor.scales(theta) for theta in self.validation_points.thetas]
+        return np.quantile(
+            scales, [_SHORT, _LONG], axis=0, weights=self.validation_points.weights, method="inverted_cdf"
+        )
 
     def _sine_axis(self, factor: Factor, place: int, column: int, short: float, long: float, level: Level) -> _Axis:
         for_c, for_m = factor.rules
@@ -189,9 +192,9 @@ class Sizer:
         return order
 
     def _log_ratios(self, t: int, axes: list[_Axis], half_width: Floats, grid: Ints) -> Floats:
-        """Return each function's largest log signal-to-noise ratio over the cloud, as a density that L leaves alone."""
+        """Return each function's largest log signal-to-noise ratio at any θ, as a density that L leaves alone."""
         functions = Functions(np.full(grid.shape[1], t), self._orders(axes, grid), half_width)
-        pairs = zip(self.cloud.thetas, self.log_precisions, strict=True)
+        pairs = zip(self.validation_points.thetas, self.log_precisions, strict=True)
         ratios = np.max(
             [log_variances(self.table, functions, theta)[0] + precision for theta, precision in pairs], axis=0
         )
@@ -202,7 +205,6 @@ class Sizer:
         self, t: int, axes: list[_Axis], half_width: Floats, level: Level, cap: int
     ) -> tuple[Ints, Floats, bool]:
         """Return a term's orders, their ratios (infinite for those that must stay), and whether the grid was cut."""
-        threshold = level.threshold - (0 if any(axis.kind == "sine" for axis in axes) else math.log(_HARMONICS_RATIO))
         free = np.array([not axis.given for axis in axes], dtype=bool)
         rules = np.array([axis.rule for axis in axes], dtype=np.int64)
         if level.depth:
@@ -213,7 +215,7 @@ class Sizer:
         for i in np.flatnonzero(free):
             probes = np.ones((len(axes), len(_PROBES)), np.int64)
             probes[i] = _PROBES
-            passing = int(np.sum(self._log_ratios(t, axes, half_width, probes) > threshold))
+            passing = int(np.sum(self._log_ratios(t, axes, half_width, probes) > level.threshold))
             tops[i] = max(rules[i], _PROBES[min(passing, len(_PROBES) - 1)] if level.depth else 1)
         cut = False
         while free.any() and math.prod(tops.tolist()) > max(_GRID_FACTOR * cap, given):
@@ -226,7 +228,7 @@ class Sizer:
         ratios = self._log_ratios(t, axes, half_width, leading) if free.any() else np.zeros(given)
         by_rules = np.sum(((leading - 1) / rules[:, None]) ** 2, axis=0) < 1
         ratios[(leading == 1).all(axis=0)] = np.inf
-        kept = by_rules | (ratios > threshold)
+        kept = by_rules | (ratios > level.threshold)
         grid = grid[:, kept]
         ratios = ratios[kept]
         for i in np.flatnonzero([level.depth and axis.has_constant and not axis.given for axis in axes]):

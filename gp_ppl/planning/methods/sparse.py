@@ -17,7 +17,7 @@ from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods import base, placement
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan, Reference
 from gp_ppl.planning.methods.basis_solvers import basis_reference, is_markov
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.policy import PLANNING
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.base import Solver, sum_of_squares
@@ -98,14 +98,14 @@ class Inducing(Method):
         affordable = [count for count in _COUNTS if inducing_cost(regression.rows, count) <= min(budget, _SLOWEST)]
         return affordable if budget < _SLOWEST and affordable else _COUNTS[: max(len(affordable), 5)]
 
-    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
+    def estimate(self, regression: Regression, validation_points: ValidationPoints) -> float:
         # How many points it needs shows only by trying, and where a basis fits it is rarely fewer.
-        hopeless = regression.rows > _QUICK_ROWS and self._unexplained(regression, cloud) > _HOPELESS
+        hopeless = regression.rows > _QUICK_ROWS and self._unexplained(regression, validation_points) > _HOPELESS
         return inducing_cost(regression.rows, limits.INDUCING_POINTS if hopeless else _COUNTS[8])
 
-    def _unexplained(self, regression: Regression, cloud: ValidationPoints) -> float:
+    def _unexplained(self, regression: Regression, validation_points: ValidationPoints) -> float:
         """Estimate by how many nats the bound falls short, with the most points that the method would use."""
-        theta = cloud.quantile(0.5)
+        theta = validation_points.quantile(0.5)
         covariance = regression.covariance
         count = self._counts(regression, np.inf)[-1]
         rows = np.random.default_rng(0).permutation(len(regression.observations))[: 2 * count + 200]
@@ -119,71 +119,51 @@ class Inducing(Method):
         noise = noise_variance(covariance.table, theta) + regression.observations.known_variance[rows[-200:]]
         return float(0.5 * regression.rows * np.median(left / noise))
 
-    def _place(self, regression: Regression, cloud: ValidationPoints, count: int) -> Plan:
+    def _place(self, regression: Regression, validation_points: ValidationPoints, count: int) -> Plan:
         if self._given:
             return Plan(self, self._solver(regression, self._points(regression)))
-        # Short lengthscales need the most points, and what serves them serves longer ones.
-        theta = cloud.quantile(0.5)
-        slots = regression.covariance.hyperparameters.slots_of("lengthscale", "smoothness")
-        theta[slots] = cloud.quantile(0.2)[slots]
+        theta = validation_points.quantile(0.5)
         return Plan(self, self._solver(regression, placement.SELECTIONS[self.selection](regression, theta, count)))
 
-    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
-        plan = self._place(regression, cloud, self._counts(regression, budget)[-1])
+    def sketch(self, regression: Regression, validation_points: ValidationPoints, budget: float) -> Plan:
+        plan = self._place(regression, validation_points, self._counts(regression, budget)[-1])
         return replace(plan, exhausted=self._given)
 
-    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
+    def measure(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> Error:
         if regression.rows <= base.EXACT_REFERENCE_ROWS and not is_markov(regression):
-            return base.dense_error(regression, plan.solver, cloud)
-        return base.error_against(plan.solver, cloud, self.reference(regression, plan, cloud))
+            return base.dense_error(regression, plan.solver, validation_points)
+        return base.error_against(plan.solver, validation_points, self.reference(regression, plan, validation_points))
 
-    def reference(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Reference:
+    def reference(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> Reference:
         if is_markov(regression):
-            return basis_reference(regression, cloud)
+            return basis_reference(regression, validation_points)
         x = plan.solver.saved()["inducing"]
 
         def larger() -> Solver:
-            count = max(2 * (plan.state or x.shape[1]), 128)
-            return placement.vfe_solver(regression, placement.greedy(regression, cloud.quantile(0.2), count, first=x))
+            count = max(2 * x.shape[1], 128)
+            return placement.vfe_solver(
+                regression, placement.greedy(regression, validation_points.quantile(0.2), count, first=x)
+            )
 
-        return Reference((x.tobytes(), plan.state), "VFE with at least twice the points", larger)
+        return Reference(x.tobytes(), "VFE with at least twice the points", larger)
 
-    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
-        centre = ValidationPoints.of(regression.prior.thetas(cloud.mode.z[None]), cloud.mode)
-        counts = self._counts(regression, budget)
-        for count in counts:
-            plan = self._place(regression, cloud, count)
-            # One θ is enough to rule most counts out.
-            if count < counts[-1] and self.measure(regression, plan, centre).excess > PLANNING.aimed_share:
-                continue
-            plan = replace(plan, error=self.measure(regression, plan, cloud))
+    def refine(self, regression: Regression, plan: Plan, validation_points: ValidationPoints, budget: float) -> Plan:
+        for count in self._counts(regression, budget):
+            plan = self._place(regression, validation_points, count)
+            plan = replace(plan, error=self.measure(regression, plan, validation_points))
             if plan.excess <= PLANNING.aimed_share:
                 break
         hopeless = plan.excess > 10 and np.isfinite(budget)  # and another method is waiting
         if self.moves_points(regression) and (self._count or plan.excess > PLANNING.aimed_share) and not hopeless:
-            x = placement.optimised(regression, cloud.mode, plan.solver.saved()["inducing"])[0]
+            x = placement.optimised(regression, validation_points.mode, plan.solver.saved()["inducing"])[0]
             plan = Plan(self, self._solver(regression, x))
-            return replace(plan, error=self.measure(regression, plan, cloud), exhausted=True)
-        if plan.passes or hopeless or self.inducing is not None:
-            return replace(plan, exhausted=self._given or hopeless)
-        return replace(self._fewest_as_good(regression, plan, cloud, counts), exhausted=True)
+            return replace(plan, error=self.measure(regression, plan, validation_points), exhausted=True)
+        may_change = plan.passes or self._count is not None
+        return replace(plan, exhausted=self._given or hopeless or not may_change)
 
-    def _fewest_as_good(self, regression: Regression, failed: Plan, cloud: ValidationPoints, counts: list[int]) -> Plan:
-        """Return the smallest plan that is nearly as good as the largest, which failed.
-
-        A faint, rough term leaves the same error at every count. The `state` keeps the largest plan's reference.
-        """
-        if regression.rows <= base.EXACT_REFERENCE_ROWS:
-            return failed
-        reference = self.reference(regression, failed, cloud)
-        for count in counts[:-1]:
-            plan = replace(self._place(regression, cloud, count), state=counts[-1])
-            error = base.error_against(plan.solver, cloud, reference)
-            if PLANNING.stalled_error_share * error.excess <= failed.excess:
-                return replace(plan, error=error)
-        return failed
-
-    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
+    def describe(
+        self, regression: Regression, plan: Plan, validation_points: ValidationPoints, reason: str
+    ) -> Approximation:
         x = plan.solver.saved()["inducing"]
         error = plan.error or NO_ERROR
         exact = 'method="exact", ' if regression.rows <= limits.DENSE_ROWS else ""

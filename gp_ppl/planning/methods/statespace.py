@@ -8,7 +8,7 @@ from gp_ppl.planning.methods.base import NO_ERROR, Plan
 from gp_ppl.planning.methods.basis_solvers import is_markov, markov_obstacle
 from gp_ppl.planning.methods.expansion import BasisMethod
 from gp_ppl.planning.methods.sizing import Level
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.solvers.statespace.terms import markov_terms
 
 
@@ -22,9 +22,13 @@ class StateSpace(BasisMethod):
     def obstacle(self, regression: Regression) -> str | None:
         return markov_obstacle(regression)
 
-    def at(self, regression: Regression, cloud: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
+    def at(self, regression: Regression, validation_points: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
         if not is_markov(regression):
-            return super().at(regression, cloud, prepared)
+            return super().at(regression, validation_points, prepared)
         level = Level(20, 0)  # harmonics down to rounding error
-        plan = self._plan(regression, level, self._sizer(regression, cloud).size(level, self._cap(regression)))
-        return replace(plan, error=self.measure(regression, plan, cloud) if plan.state.sized.capped else NO_ERROR)
+        plan = self._plan(
+            regression, level, self._sizer(regression, validation_points).size(level, self._cap(regression))
+        )
+        return replace(
+            plan, error=self.measure(regression, plan, validation_points) if plan.state.sized.capped else NO_ERROR
+        )

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from gp_ppl.model.regression import Regression
 from gp_ppl.planning.methods.base import NO_ERROR, Method, Plan
-from gp_ppl.planning.modes import ValidationPoints
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.posterior.approximation import Approximation
 from gp_ppl.solvers.base import Solver
 
@@ -41,13 +41,15 @@ class Structured(Method):
         assert solver is not None
         return solver
 
-    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
+    def estimate(self, regression: Regression, validation_points: ValidationPoints) -> float:
         return self.fixed_solver(regression).cost
 
-    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
+    def sketch(self, regression: Regression, validation_points: ValidationPoints, budget: float) -> Plan:
         return Plan(self, self.fixed_solver(regression), NO_ERROR, exhausted=True)
 
-    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
+    def describe(
+        self, regression: Regression, plan: Plan, validation_points: ValidationPoints, reason: str
+    ) -> Approximation:
         return Approximation(
             self.keyword, f"{reason} The data are {self.layout(plan.solver)}. Nothing is approximated."
         )

@@ -13,8 +13,9 @@ from gp_ppl.optimise import maximise
 from gp_ppl.planning.methods import vecchia_errors as errors
 from gp_ppl.planning.methods.base import Method, Plan
 from gp_ppl.planning.methods.kronecker import Kronecker
-from gp_ppl.planning.modes import Mode, ValidationPoints, climb, distinct_modes, is_among
+from gp_ppl.planning.modes import Mode, climb, distinct_modes, is_among
 from gp_ppl.planning.starts import probes_around, start_at
+from gp_ppl.planning.validation_points import ValidationPoints
 from gp_ppl.policy import TOLERANCES
 from gp_ppl.posterior.approximation import Approximation, Error
 from gp_ppl.solvers.observations import Observations
@@ -32,12 +33,12 @@ _LEAST_AUTO_ROWS = 1200  # with fewer, checking it takes about as long as the ex
 _DENSE_PREDICTION_ROWS = 1000  # up to here one factorisation is cheaper than one for each cell
 _FEW_COORDINATES = 3
 _COST_PER_ROW = 10.0  # with the 70 or so neighbours that a map needs to pass
-_SCOUTED_ROWS = 10_000
-_SCOUTING_US = 50_000.0  # for a gradient, which is a little more than that many rows of a map take
-_SCOUTED_MODES = 3
+_SEARCH_ROWS = 10_000
+_SEARCH_US = 50_000.0  # for a gradient, which is a little more than that many rows of a map take
+_SEARCH_MODES = 3
 _SUMMIT_ROWS = 2000
-_SCOUTED_WITHIN = 20.0  # nats, which is wide since ten neighbours are coarse
-_SCOUTING_STEPS = 20
+_SEARCH_NATS = 20.0  # nats, which is wide since ten neighbours are coarse
+_SEARCH_STEPS = 20
 _FIRST_STEP = 0.1
 _SAME_METRIC = 0.15  # the change in the log of a distance that is not worth new neighbours
 
@@ -87,11 +88,11 @@ class Vecchia(Method):
         """Seek modes on more rows. The pilot's show only a map's long range, so a small basis looks sufficient."""
         if not (self.finds_rivals(regression) and len(regression.prior)):
             return modes
-        some = _some_rows(regression, modes[0], _SCOUTED_ROWS)
+        some = _some_rows(regression, modes[0], _SEARCH_ROWS)
         first = _coarse_density(regression, some, modes[0])
         # Many terms or inputs make each row costlier, and such tables have less to hide than maps have.
-        if first.solver.cost > _SCOUTING_US:
-            some = _some_rows(regression, modes[0], int(len(some) * _SCOUTING_US / first.solver.cost))
+        if first.solver.cost > _SEARCH_US:
+            some = _some_rows(regression, modes[0], int(len(some) * _SEARCH_US / first.solver.cost))
             first = _coarse_density(regression, some, modes[0])
         ends = sorted(parallel_map(lambda start: _briefly_climbed(first, start), modes), key=lambda end: -end.value)
         # Neighbours depend on the lengthscales, so they are found again. Short climbs show what is worth finishing.
@@ -101,9 +102,9 @@ class Vecchia(Method):
         ends.sort(key=lambda end: -end.value)
         promising: list[Mode] = []
         for end in ends:
-            if end.value >= ends[0].value - _SCOUTED_WITHIN and not is_among(end.z, promising, rough=True):
+            if end.value >= ends[0].value - _SEARCH_NATS and not is_among(end.z, promising, rough=True):
                 promising.append(end)
-        return distinct_modes(regression, density, promising[:_SCOUTED_MODES], 0.3, _SCOUTED_WITHIN) or modes
+        return distinct_modes(regression, density, promising[:_SEARCH_MODES], 0.3, _SEARCH_NATS) or modes
 
     def obstacle(self, regression: Regression) -> str | None:
         rows = regression.rows
@@ -114,15 +115,17 @@ class Vecchia(Method):
             else None
         )
 
-    def estimate(self, regression: Regression, cloud: ValidationPoints) -> float:
+    def estimate(self, regression: Regression, validation_points: ValidationPoints) -> float:
         split = Split(regression.covariance)
         local = split.local_part()
         inputs = len({column for factor in local.factors if factor.slots for column in factor.columns})
         slowness = split.slowness * (1 if local.is_compiled else 3)
         return _COST_PER_ROW * regression.rows * slowness * max(inputs / 2, 1) ** 2
 
-    def _layout(self, regression: Regression, cloud: ValidationPoints, old: Layout | None = None) -> Layout:
-        new = Layout(regression.covariance, regression.observations.design, errors.centre_of(regression, cloud))
+    def _layout(self, regression: Regression, validation_points: ValidationPoints, old: Layout | None = None) -> Layout:
+        new = Layout(
+            regression.covariance, regression.observations.design, errors.centre_of(regression, validation_points)
+        )
         return old if old is not None and old.design is new.design and old.change_to(new) < _SAME_METRIC else new
 
     def _fewest(self, layout: Layout) -> int:
@@ -132,52 +135,56 @@ class Vecchia(Method):
     def _plan(self, solver: VecchiaSolver, error: Error | None = None) -> Plan:
         return Plan(self, solver, error, state=solver.neighbors)
 
-    def sketch(self, regression: Regression, cloud: ValidationPoints, budget: float) -> Plan:
-        layout = self._layout(regression, cloud)
+    def sketch(self, regression: Regression, validation_points: ValidationPoints, budget: float) -> Plan:
+        layout = self._layout(regression, validation_points)
         neighbors = min(self.neighbors or MOST_NEIGHBORS, self._fewest(layout))
         return self._plan(VecchiaSolver(regression.observations, layout, neighbors, _WIDTHS[1]))
 
-    def measure(self, regression: Regression, plan: Plan, cloud: ValidationPoints) -> Error:
-        return errors.likelihood_error(regression, _solver_of(plan), cloud)
+    def measure(self, regression: Regression, plan: Plan, validation_points: ValidationPoints) -> Error:
+        return errors.likelihood_error(regression, _solver_of(plan), validation_points)
 
     def _grown(
-        self, regression: Regression, layout: Layout, cloud: ValidationPoints, budget: float, least: int
+        self, regression: Regression, layout: Layout, validation_points: ValidationPoints, budget: float, least: int
     ) -> Plan:
-        """Take the fewest neighbours that pass at the centre of the cloud, or else the most that are affordable."""
+        """Take the fewest neighbours that pass at the centre of the points, or else the most that are affordable."""
         affordable = min(budget, _SLOWEST / max(len(regression.prior), 4))
         plan = None
         for neighbors in [self.neighbors] if self.neighbors else [m for m in errors.NEIGHBORS if m >= least]:
             solver = VecchiaSolver(regression.observations, layout, neighbors, _WIDTHS[1])
             if plan is not None and solver.cost > affordable:
                 break
-            plan = self._plan(solver, errors.likelihood_error(regression, solver, cloud, linear_beyond=0.0))
+            plan = self._plan(solver, errors.likelihood_error(regression, solver, validation_points, linear_beyond=0.0))
             if plan.excess <= _AIM:
                 return plan
         assert plan is not None
         return replace(plan, exhausted=True)
 
-    def refine(self, regression: Regression, plan: Plan, cloud: ValidationPoints, budget: float) -> Plan:
+    def refine(self, regression: Regression, plan: Plan, validation_points: ValidationPoints, budget: float) -> Plan:
         old = _solver_of(plan)
-        layout = self._layout(regression, cloud, old.layout)
+        layout = self._layout(regression, validation_points, old.layout)
         # What has just failed on these very neighbours need not be tried again.
         failed = layout is old.layout and plan.excess > _AIM and old.neighbors < errors.NEIGHBORS[-1]
-        grown = self._grown(regression, layout, cloud, budget, max(self._fewest(layout), old.neighbors * failed))
-        solver, error = _widened(regression, _solver_of(grown), cloud)
+        grown = self._grown(
+            regression, layout, validation_points, budget, max(self._fewest(layout), old.neighbors * failed)
+        )
+        solver, error = _widened(regression, _solver_of(grown), validation_points)
         return replace(grown, solver=solver, predicts_well=error <= TOLERANCES.prediction_sds)
 
-    def at(self, regression: Regression, cloud: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
-        layout = self._layout(regression, cloud)
-        return self._grown(regression, layout, cloud, np.inf, self._fewest(layout))
+    def at(self, regression: Regression, validation_points: ValidationPoints, prepared: Callable[[], Plan]) -> Plan:
+        layout = self._layout(regression, validation_points)
+        return self._grown(regression, layout, validation_points, np.inf, self._fewest(layout))
 
-    def describe(self, regression: Regression, plan: Plan, cloud: ValidationPoints, reason: str) -> Approximation:
+    def describe(
+        self, regression: Regression, plan: Plan, validation_points: ValidationPoints, reason: str
+    ) -> Approximation:
         solver = _solver_of(plan)
-        error = plan.error or self.measure(regression, plan, cloud)
+        error = plan.error or self.measure(regression, plan, validation_points)
         approximation = Approximation(
             self.keyword,
             reason,
             *error,
             neighbors=solver.neighbors,
-            prediction_error=errors.prediction_error(regression, solver, cloud, error),
+            prediction_error=errors.prediction_error(regression, solver, validation_points, error),
         )
         exact = ', or method="exact"' if regression.rows <= limits.DENSE_ROWS else ""
         advice = f"More neighbours take longer and do better: try gp.Vecchia(neighbors={3 * solver.neighbors}){exact}."
@@ -205,7 +212,7 @@ def _coarse_density(regression: Regression, some: Observations, mode: Mode) -> D
 def _briefly_climbed(density: Density, start: Mode) -> Mode:
     """Climb from a start with no curvature of its own, in steps of about the posterior's width."""
     root = start.root * min(1.0, _FIRST_STEP / np.linalg.norm(start.root, axis=1).max())
-    z, value, _ = maximise(density, start.z, root, _SCOUTING_STEPS, 0.3)
+    z, value, _ = maximise(density, start.z, root, _SEARCH_STEPS, 0.3)
     return Mode(z, root, value)
 
 
@@ -214,19 +221,16 @@ def _solver_of(plan: Plan) -> VecchiaSolver:
     return plan.solver
 
 
-def _widened(regression: Regression, solver: VecchiaSolver, cloud: ValidationPoints) -> tuple[VecchiaSolver, float]:
+def _widened(
+    regression: Regression, solver: VecchiaSolver, validation_points: ValidationPoints
+) -> tuple[VecchiaSolver, float]:
     """Return the solver with enough rows behind each prediction, and the error that is left."""
     rows = regression.rows
-    many = solver.layout.metric.coordinates > _FEW_COORDINATES
     widths = [width for width in _WIDTHS if width >= solver.neighbors] or [solver.neighbors]
     if rows <= _DENSE_PREDICTION_ROWS or solver.neighbors >= rows - 1:
         widths = []
-    elif many and rows <= limits.DENSE_ROWS:
-        widths = [
-            width for width in widths if width <= _WIDTHS[1]
-        ]  # each point is then a cell of its own, and a few hundred wide ones cost more than all rows
     for width in widths:
         solver = solver.with_counts(solver.neighbors, width)
-        if (error := errors.prediction_error(regression, solver, cloud)) <= 0.6 * TOLERANCES.prediction_sds:
+        if (error := errors.prediction_error(regression, solver, validation_points)) <= 0.6 * TOLERANCES.prediction_sds:
             return solver, error
     return (solver.with_counts(solver.neighbors, rows), 0.0) if rows <= limits.DENSE_ROWS else (solver, error)
