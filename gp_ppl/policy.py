@@ -87,6 +87,8 @@ class PlanningBudget:
 
     # An approximation must be this many times cheaper than an exact method to be worth its checks.
     exact_preference: float = 2.0
+    # A Kalman filter with a basis beside it must stay this many times cheaper than the dense solver to pay.
+    least_saving_over_dense: float = 6.0
     # Refinement gives way at this multiple of the cost of an exact method.
     fallback_cost_ratio: float = 2.0
     # The solver that finds EP's first sites is thrown away, so a gradient of it may cost no more than this.

@@ -176,6 +176,9 @@ def prepare_method(
     if skip_probes or method.finds_rivals(regression):
         return prepared
     for _ in range(PLANNING.most_probe_rounds):
+        # A finite budget means that another method is there to replace a plan that failed.
+        if not prepared.plan.passes and np.isfinite(budget):
+            break
         rivals = _rival_modes(prepared, budget)
         if not rivals:
             break
@@ -271,7 +274,7 @@ def _budget(method: Method, untried: dict[Method, float], passed: Sequence[Prepa
     """Return the cost of a gradient beyond which `method` should give way to another."""
     if method.is_exact:
         dense_costs = [cost for other, cost in untried.items() if isinstance(other, Exact)]
-        return min(dense_costs, default=np.inf)
+        return min(dense_costs, default=np.inf) / PLANNING.least_saving_over_dense
     ceilings = [prepared.plan.solver.cost for prepared in passed]
     ceilings += [cost for other, cost in untried.items() if other.is_exact]
     return min(ceilings, default=np.inf)
