@@ -15,7 +15,7 @@ from gp_ppl.solvers.observations import Observations
 from gp_ppl.solvers.vecchia import panels
 from gp_ppl.solvers.vecchia.layout import Layout
 from gp_ppl.solvers.vecchia.ordering import make_blocks
-from gp_ppl.solvers.vecchia.solver import VecchiaSolver
+from gp_ppl.solvers.vecchia.solver import Anchor, VecchiaSolver
 
 KERNELS = [
     "matern12",
@@ -173,7 +173,20 @@ def test_anchoring_is_dropped_where_the_draws_lie_too_far_apart():
         found = serving.marginals(thetas[2], new, range(4))
         return np.sqrt(np.mean((found.mean - expected.mean) ** 2 / expected.variance))
 
-    assert error(solver.anchored_at(theta)) > 2 * error(solver.serving(thetas, new)[0][1])
+    assert error(solver.anchored_at(Anchor(theta))) > 2 * error(solver.serving(thetas, new)[0][1])
+
+
+@pytest.mark.parametrize(("spread", "width"), [(1.2, 40), (3.0, 80)])
+def test_an_anchor_is_as_narrow_as_the_spread_of_the_draws_allows(spread, width):
+    regression, theta, solver, dense = pair("matern32", 1100, 20, 240)
+    new = design_of(regression, wiggly(100, 2, seed=1)[0])
+    thetas = theta * np.array([1 / spread, 1.0, spread])[:, None] ** (np.arange(len(theta)) == len(theta) - 1)
+    ((_, serving),) = solver.serving(thetas, new)
+    assert serving._anchor.width == width
+    for draw in thetas:
+        found = serving.marginals(draw, new, range(4))
+        expected = dense.marginals(draw, new, range(4))
+        assert np.sqrt(np.mean((found.mean - expected.mean) ** 2 / expected.variance)) < 0.1
 
 
 @pytest.mark.parametrize(("rows", "terms"), [(100, [0]), (100, range(5)), (1100, range(5))])

@@ -34,7 +34,7 @@ _DENSE_DRAW_POINTS = 1000
 _DRAW_NUGGET = 1e-10
 _DRAW_NEIGHBORS = 30
 _DRAW_VALUES = 2**23
-_NARROW = 40
+_NARROW_WIDTHS = (40, 80)  # Many inputs can need the second, which costs about five times as much.
 _UNANCHORED_ROWS = 1000
 # Anchoring is measured at so many draws, and so many points of each kind.
 _ANCHOR_TRIALS = 3
@@ -51,6 +51,15 @@ def vecchia_obstacle(observations: Observations) -> str | None:
     return None
 
 
+def _worst_shift(found: Sequence[Moments], expected: Sequence[Moments]) -> float:
+    """Return the worst point's root mean square error over some draws, in its sds."""
+    squares = []
+    for ours, exact in zip(found, expected, strict=True):
+        gaps = (ours.mean - exact.mean) ** 2 + (np.sqrt(ours.variance) - np.sqrt(exact.variance)) ** 2
+        squares.append(gaps / (exact.variance + 1e-300))
+    return float(np.sqrt(np.mean(squares, axis=0).max()))
+
+
 class Weights(NamedTuple):
     """The log likelihood, and the posterior of β, which is `mean` + `root` @ a standard normal vector."""
 
@@ -61,6 +70,13 @@ class Weights(NamedTuple):
     def mixing(self) -> Floats:
         """Turns the rows y and H into y − Hβ at its mean, and its independent deviations."""
         return np.block([[np.ones((1, 1)), -self.mean[None]], [np.zeros((len(self.mean), 1)), self.root.T]])
+
+
+class Anchor(NamedTuple):
+    """The θ at which a prediction is solved in full, and the width of the solves that follow its change from there."""
+
+    theta: Floats
+    width: int = _NARROW_WIDTHS[0]
 
 
 class VecchiaSolver(Solver):
@@ -79,43 +95,49 @@ class VecchiaSolver(Solver):
         self._split = layout.split
         self._table = layout.split.local_part().table
         self._known_weights = Memo(1000)
-        self._corrections = Memo(4)
-        self._anchoring_errors = Memo(4)
-        self._anchor: Floats | None = None
+        self._at_anchors = Memo(8)
+        self._chosen_anchors = Memo(4)
+        self._anchor: Anchor | None = None
 
     def with_counts(self, neighbors: int, width: int) -> "VecchiaSolver":
         return VecchiaSolver(self.observations, self.layout, neighbors, width)
 
-    def anchored_at(self, theta: Floats) -> "VecchiaSolver":
-        """For predictions at many θ near this one. With thousands of rows the draws lie close together, so one
-        wide solve gives the prediction, and narrow ones show how it changes from draw to draw."""
+    def anchored_at(self, anchor: Anchor | None) -> "VecchiaSolver":
+        """Return a solver for predictions at many θ near the anchor's.
+
+        With thousands of rows the draws lie close together. So one wide solve gives the prediction, and narrow ones
+        show how it changes from draw to draw.
+        """
         solver = copy.copy(self)
-        pays = len(self.observations) > _UNANCHORED_ROWS and self.width > 2 * _NARROW
-        solver._anchor = theta if pays else None  # noqa: SLF001
+        solver._anchor = anchor  # noqa: SLF001
         return solver
 
     def serving(self, thetas: Floats, design: Floats) -> list[tuple[Mask, Solver]]:
-        some = thetas[evenly_spaced(len(thetas), _ANCHOR_TRIALS)]
-        solver = self.anchored_at(np.median(thetas, axis=0))
-        if solver._anchor is not None:  # noqa: SLF001
-            error = self._anchoring_errors.get(digest(some), lambda: self._anchoring_error(solver, some))
-            solver = solver if error <= _ANCHOR_TOLERANCE else self
-        return [(np.ones(design.shape[1], dtype=bool), solver)]
+        trials = thetas[evenly_spaced(len(thetas), _ANCHOR_TRIALS)]
+        anchor = self._chosen_anchors.get(digest(trials), lambda: self._choose_anchor(thetas, trials))
+        return [(np.ones(design.shape[1], dtype=bool), self.anchored_at(anchor))]
 
-    def _anchoring_error(self, anchored: "VecchiaSolver", thetas: Floats) -> float:
-        """Return the worst point's root mean square error, in sds, at points among the data and around them."""
+    def _choose_anchor(self, thetas: Floats, trials: Floats) -> Anchor | None:
+        """Return the narrowest anchor that is accurate at the `trials`, or None if none is, or none would save time."""
+        anchors = [Anchor(np.median(thetas, axis=0), width) for width in _NARROW_WIDTHS if 2 * width < self.width]
+        if len(self.observations) <= _UNANCHORED_ROWS or not anchors:
+            return None
+        design = self._anchor_probes()
+        terms = range(len(self.covariance.terms))
+        expected = parallel_map(lambda theta: self._marginals(theta, design, terms, self.width), trials)
+        for anchor in anchors:
+            found = [self.anchored_at(anchor).marginals(theta, design, terms) for theta in trials]
+            if _worst_shift(found, expected) <= _ANCHOR_TOLERANCE:
+                return anchor
+        return None
+
+    def _anchor_probes(self) -> Floats:
+        """Return the design of some points among the data and around them."""
         x = self.covariance.design.x
         rng = np.random.default_rng(0)
         inside = np.take_along_axis(x, rng.integers(x.shape[1], size=(len(x), _ANCHOR_PROBES)), axis=1)
         stretched = inside + 0.5 * (inside - np.median(x, axis=1, keepdims=True))
-        design = self.covariance.design.at(np.hstack([inside, stretched]))
-        terms = range(len(self.covariance.terms))
-        squares = []
-        for theta in thetas:
-            found, wide = (solver.marginals(theta, design, terms) for solver in (anchored, self))
-            gaps = (found.mean - wide.mean) ** 2 + (np.sqrt(found.variance) - np.sqrt(wide.variance)) ** 2
-            squares.append(gaps / (wide.variance + 1e-300))
-        return float(np.sqrt(np.mean(squares, axis=0).max()))
+        return self.covariance.design.at(np.hstack([inside, stretched]))
 
     def on(self, observations: Observations) -> Solver:
         layout = self.layout
@@ -248,13 +270,15 @@ class VecchiaSolver(Solver):
     def marginals(self, theta: Floats, design: Floats, terms: Sequence[int]) -> Moments:
         if (anchor := self._anchor) is None:
             return self._marginals(theta, design, terms, self.width)
-        wide, narrow = self._corrections.get(
-            (anchor.tobytes(), digest(design), tuple(terms)),
-            lambda: [self._marginals(anchor, design, terms, width) for width in (self.width, _NARROW)],
-        )
-        mean, variance = self._marginals(theta, design, terms, _NARROW)
+        wide = self._kept_marginals(anchor.theta, design, terms, self.width)
+        narrow = self._kept_marginals(anchor.theta, design, terms, anchor.width)
+        mean, variance = self._marginals(theta, design, terms, anchor.width)
         ratio = np.divide(variance, narrow.variance, out=np.ones(len(mean)), where=narrow.variance > 0)
         return Moments(wide.mean + mean - narrow.mean, wide.variance * ratio)
+
+    def _kept_marginals(self, theta: Floats, design: Floats, terms: Sequence[int], width: int) -> Moments:
+        key = (theta.tobytes(), digest(design), tuple(terms), width)
+        return self._at_anchors.get(key, lambda: self._marginals(theta, design, terms, width))
 
     def _marginals(self, theta: Floats, design: Floats, terms: Sequence[int], width: int) -> Moments:
         gp, weights, columns = self._posterior(theta)
