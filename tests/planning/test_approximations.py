@@ -5,13 +5,14 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulated, some_theta, specify, wiggly
+from helpers import regression_of, simulated, some_theta, specify, wiggly
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import gp_ppl as gp
 from gp_ppl import limits
 from gp_ppl.inference.variational import VariationalGP, lower_bound
-from gp_ppl.planning import sites
+from gp_ppl.planning import prepare, sites
+from gp_ppl.planning.starts import pilot_modes
 from gp_ppl.solvers.base import Moments
 
 FAMILIES = {
@@ -243,3 +244,15 @@ def test_svgp_on_minibatches_comes_close_to_vfe():
         > best.optima["objective"][0] - 0.003 * 6000
     )
     assert np.std(fit.predict(X)["mean"] - np.sin(1.5 * X).sum(axis=1)) < 0.025
+
+
+@pytest.mark.parametrize(("budget", "searches"), [(1e6, 0), (np.inf, 1)])
+def test_a_failed_plan_seeks_rival_modes_only_if_no_other_method_can_replace_it(monkeypatch, budget, searches):
+    x = np.linspace(0, 10, 150)
+    y = np.sin(4 * x) + 0.1 * np.random.default_rng(0).standard_normal(len(x))
+    regression = regression_of(x, y, "se")
+    searched = []
+    monkeypatch.setattr(prepare, "_rival_modes", lambda prepared, _: searched.append(prepared) or [])
+    prepared = prepare.prepare_method(regression, gp.HSGP(m=4), pilot_modes(regression), budget)
+    assert not prepared.plan.passes
+    assert len(searched) == searches

@@ -77,9 +77,10 @@ class Check:
         self._emulation = emulation
         self._chains = chains
         self._errors = np.full(len(chains.flat), np.nan)
+        count = _FIRST_DRAWS // 2 if emulation.budget.is_very_slow else _FIRST_DRAWS
         # Training ends with a test at new draws too, so one that it passed easily need not be repeated at length.
-        passed_easily = emulation.budget.is_slow and emulation.error < EMULATOR.negligible_nats
-        count = _FIRST_DRAWS // 4 if passed_easily else _FIRST_DRAWS
+        if emulation.budget.is_slow and emulation.error < EMULATOR.negligible_nats:
+            count = _FIRST_DRAWS // 4
         self._first_draws, self._first_weights = outer_draws(chains.flat, count)
         self.error = error_sd(self._errors_at(self._first_draws), self._first_weights)
 
@@ -138,7 +139,9 @@ class Check:
         scores = normal_scores(self._chains.flat)
         # The means of these move as the mean and the log sd of each hyperparameter do.
         moments = np.hstack([scores, (scores**2 - 1) / 2])
-        stride = 2 ** max(round(math.log2(total / EFFECT_DRAWS)), 0)
+        # The margins grow with the error, and a subset that is too small to decide only wastes its exact values.
+        needed = EFFECT_DRAWS * np.clip(self.error / TOLERANCES.measurable_nats, 0.6, 1.0) ** 2
+        stride = 2 ** max(round(math.log2(total / needed)), 0)
         while True:
             chosen = np.arange(0, total, stride)
             if not self._can_afford(chosen):

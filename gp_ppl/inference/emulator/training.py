@@ -44,7 +44,7 @@ _MANY_POINTS = 140
 _FEWEST_STEPS = 150
 _MOST_STEPS = 900
 _STEP_US = 500.0
-EFFECT_DRAWS = 250  # The measure of an error's effect starts from about so many exact values.
+EFFECT_DRAWS = 600  # About so many exact values measure an error's effect.
 
 # The rest are in nats. Chains do not cross a deeper valley between two modes.
 _DEEPEST_VALLEY = 12.0

@@ -32,6 +32,7 @@ _SHORT = 0.05  # The basis serves lengthscales between these quantiles of the po
 _LONG = 0.95
 _NOISE_ROWS = 2000  # So many rows stand for all in the mean precision of the noise.
 _DEPTH_RATIO = 4  # Each level of depth keeps functions whose signal is this many times weaker.
+_HARMONICS_RATIO = 100  # A series of harmonics converges so fast that this much stricter a threshold is nearly free.
 _FIRST_MARGIN = 0.6  # The first level of width leaves this share of the rules' reach beyond the data.
 _MARGIN_GROWTH = 1.4
 _LONGEST_RATIO = 4  # The boundary serves no lengthscale beyond both the half-range and this multiple of the short one.
@@ -205,6 +206,7 @@ class Sizer:
         self, t: int, axes: list[_Axis], half_width: Floats, level: Level, cap: int
     ) -> tuple[Ints, Floats, bool]:
         """Return a term's orders, their ratios (infinite for those that must stay), and whether the grid was cut."""
+        threshold = level.threshold - (0 if any(axis.kind == "sine" for axis in axes) else math.log(_HARMONICS_RATIO))
         free = np.array([not axis.given for axis in axes], dtype=bool)
         rules = np.array([axis.rule for axis in axes], dtype=np.int64)
         if level.depth:
@@ -215,7 +217,7 @@ class Sizer:
         for i in np.flatnonzero(free):
             probes = np.ones((len(axes), len(_PROBES)), np.int64)
             probes[i] = _PROBES
-            passing = int(np.sum(self._log_ratios(t, axes, half_width, probes) > level.threshold))
+            passing = int(np.sum(self._log_ratios(t, axes, half_width, probes) > threshold))
             tops[i] = max(rules[i], _PROBES[min(passing, len(_PROBES) - 1)] if level.depth else 1)
         cut = False
         while free.any() and math.prod(tops.tolist()) > max(_GRID_FACTOR * cap, given):
@@ -228,7 +230,7 @@ class Sizer:
         ratios = self._log_ratios(t, axes, half_width, leading) if free.any() else np.zeros(given)
         by_rules = np.sum(((leading - 1) / rules[:, None]) ** 2, axis=0) < 1
         ratios[(leading == 1).all(axis=0)] = np.inf
-        kept = by_rules | (ratios > level.threshold)
+        kept = by_rules | (ratios > threshold)
         grid = grid[:, kept]
         ratios = ratios[kept]
         for i in np.flatnonzero([level.depth and axis.has_constant and not axis.given for axis in axes]):
