@@ -34,7 +34,7 @@ _DENSE_DRAW_POINTS = 1000
 _DRAW_NUGGET = 1e-10
 _DRAW_NEIGHBORS = 30
 _DRAW_VALUES = 2**23
-_NARROW_WIDTHS = (40, 80)  # Many inputs can need the second, which costs about five times as much.
+_NARROW_WIDTHS = (40, 80)  # A table with many inputs can need the second.
 _UNANCHORED_ROWS = 1000
 # Anchoring is measured at so many draws, and so many points of each kind.
 _ANCHOR_TRIALS = 3
