@@ -173,7 +173,7 @@ def test_anchoring_is_dropped_where_the_draws_lie_too_far_apart():
         found = serving.marginals(thetas[2], new, range(4))
         return np.sqrt(np.mean((found.mean - expected.mean) ** 2 / expected.variance))
 
-    assert error(solver.anchored_at(Anchor(theta))) > 2 * error(solver.serving(thetas, new)[0][1])
+    assert error(solver.anchored_at(Anchor(theta, 40))) > 2 * error(solver.serving(thetas, new)[0][1])
 
 
 @pytest.mark.parametrize(("spread", "width"), [(1.2, 40), (3.0, 80)])

@@ -53,10 +53,12 @@ def vecchia_obstacle(observations: Observations) -> str | None:
 
 def _worst_shift(found: Sequence[Moments], expected: Sequence[Moments]) -> float:
     """Return the worst point's root mean square error over some draws, in its sds."""
-    squares = []
-    for ours, exact in zip(found, expected, strict=True):
-        gaps = (ours.mean - exact.mean) ** 2 + (np.sqrt(ours.variance) - np.sqrt(exact.variance)) ** 2
-        squares.append(gaps / (exact.variance + 1e-300))
+
+    def floored(moments: Moments) -> Moments:
+        """Keep a point that has no variance from dividing zero by zero."""
+        return Moments(moments.mean, moments.variance + 1e-300)
+
+    squares = [floored(ours).squared_shifts(floored(exact)) for ours, exact in zip(found, expected, strict=True)]
     return float(np.sqrt(np.mean(squares, axis=0).max()))
 
 
@@ -76,7 +78,7 @@ class Anchor(NamedTuple):
     """The θ at which a prediction is solved in full, and the width of the solves that follow its change from there."""
 
     theta: Floats
-    width: int = _NARROW_WIDTHS[0]
+    width: int
 
 
 class VecchiaSolver(Solver):
@@ -119,13 +121,15 @@ class VecchiaSolver(Solver):
 
     def _choose_anchor(self, thetas: Floats, trials: Floats) -> Anchor | None:
         """Return the narrowest anchor that is accurate at the `trials`, or None if none is, or none would save time."""
-        anchors = [Anchor(np.median(thetas, axis=0), width) for width in _NARROW_WIDTHS if 2 * width < self.width]
-        if len(self.observations) <= _UNANCHORED_ROWS or not anchors:
+        widths = [width for width in _NARROW_WIDTHS if 2 * width < self.width]
+        if len(self.observations) <= _UNANCHORED_ROWS or not widths:
             return None
+        centre = np.median(thetas, axis=0)
         design = self._anchor_probes()
         terms = range(len(self.covariance.terms))
         expected = parallel_map(lambda theta: self._marginals(theta, design, terms, self.width), trials)
-        for anchor in anchors:
+        for width in widths:
+            anchor = Anchor(centre, width)
             found = [self.anchored_at(anchor).marginals(theta, design, terms) for theta in trials]
             if _worst_shift(found, expected) <= _ANCHOR_TOLERANCE:
                 return anchor
